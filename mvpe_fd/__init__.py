@@ -1,0 +1,72 @@
+"""Morpho-visco-poroelastic tissue on Firedrake. The public names are those of `__all__`.
+
+Names load on first use, because importing Firedrake takes seconds.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import laws, theory
+    from .adjoint.fit import Fit, fit
+    from .adjoint.sensitivities import Sensitivity, reduced_functional, sensitivity
+    from .adjoint.sweeps import SweepPoint, choose_beta, sweep
+    from .errors import InputError, SimulationError
+    from .inputs.case import load_case
+    from .inputs.problem import Problem
+    from .inputs.sections import (
+        Boundary,
+        Box,
+        Initial,
+        Laws,
+        Load,
+        Material,
+        MeshFile,
+        Method,
+        Region,
+        Time,
+    )
+    from .measures import grid_total_variation, total_variation
+    from .model.domain import make_mesh
+    from .model.fields import Fields
+    from .results.pictures import draw
+    from .results.runs import run
+    from .simulation import Simulation, State
+
+_HOMES = {
+    "errors": "InputError SimulationError",
+    "inputs.sections": "Boundary Box Initial Laws Load Material MeshFile Method Region Time",
+    "inputs.problem": "Problem",
+    "inputs.case": "load_case",
+    "model.domain": "make_mesh",
+    "model.fields": "Fields",
+    "simulation": "Simulation State",
+    "measures": "grid_total_variation total_variation",
+    "adjoint.sensitivities": "Sensitivity reduced_functional sensitivity",
+    "adjoint.sweeps": "SweepPoint choose_beta sweep",
+    "adjoint.fit": "Fit fit",
+    "results.runs": "run",
+    "results.pictures": "draw",
+}
+__all__ = [
+    "Boundary", "Box", "Fields", "Fit", "Initial", "InputError", "Laws", "Load", "Material",
+    "MeshFile", "Method", "Problem", "Region", "Sensitivity", "Simulation", "SimulationError",
+    "State", "SweepPoint", "Time", "choose_beta", "draw", "fit", "grid_total_variation", "laws",
+    "load_case", "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory",
+    "total_variation",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("laws", "theory"):
+        return importlib.import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

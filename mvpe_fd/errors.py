@@ -1,0 +1,25 @@
+"""The two ways in which a run can go wrong."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The problem or a file is at fault. The message names the key or line. Exit status 2."""
+
+
+class SimulationError(RuntimeError):
+    """A valid problem could not be solved. Exit status 1."""
+
+
+def unknown(where: str, what: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the nearest spelling and the choices."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(name.lower(), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listing = f"Choose from: {', '.join(choices)}." if choices else "There are none."
+    return InputError(f"{where}: unknown {what} {name!r}.{hint} {listing}")
+
+
+def point_text(point: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"

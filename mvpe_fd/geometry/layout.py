@@ -1,0 +1,151 @@
+"""Which cells, facets and points a problem's regions, conditions and probes mean."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, point_text, unknown
+from ..inputs.expression import AXES, parse
+from ..inputs.problem import Problem
+from ..inputs.schema import given, is_list, is_number
+from ..inputs.sections import Box, MeshFile, Value
+from ..inputs.validation import check_dimension
+from .gmsh_file import read_gmsh
+from .simplices import Geometry, Group, box_geometry
+
+
+@dataclass(eq=False)
+class Condition:
+    """One boundary key, and the mask of the boundary facets on which it acts."""
+
+    key: str
+    name: str
+    value: Value
+    facets: np.ndarray
+
+    def held_axes(self, dimension: int) -> list[int]:
+        if self.name == "velocity":
+            return list(range(dimension))
+        return [AXES.index(self.name[-1])] if self.name.startswith("velocity_") else []
+
+    def along(self, axis: int) -> Value:
+        return self.value[axis] if is_list(self.value) else self.value
+
+
+def read_geometry(mesh: Box | MeshFile) -> Geometry:
+    return box_geometry(mesh) if isinstance(mesh, Box) else read_gmsh(Path(mesh.file))
+
+
+class Layout:
+    """A problem laid onto its mesh. Regions and boundaries are masks of cells and facets."""
+
+    def __init__(self, problem: Problem, geometry: Geometry) -> None:
+        check_dimension(problem, geometry.dimension)
+        self.problem, self.geometry = problem, geometry
+        self.regions = {
+            name: self._select("regions", name, region.where, geometry.cell_groups, geometry.centres)
+            for name, region in problem.regions.items()
+        }
+        self.boundaries = {
+            name: self._select("boundary", name, side.where, geometry.facet_groups, geometry.facet_centres)
+            for name, side in problem.boundary.items()
+        }
+        self.conditions = [
+            Condition(f"boundary.{side}.{name}", name, value, self.boundaries[side])
+            for side, entries in problem.boundary.items()
+            for name, value in given(entries).items()
+            if name != "where"
+        ]
+        self.held = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
+        for condition in self.conditions:
+            self.held[:, condition.held_axes(geometry.dimension)] |= condition.facets[:, None]
+        self._settle_overlaps()
+        self._refuse_idle_tractions()
+        self.probes = {name: self._locate(name) for name in problem.probes}
+
+    def facets_with(self, name: str) -> np.ndarray:
+        masks = [condition.facets for condition in self.conditions if condition.name == name]
+        return np.any([np.zeros(len(self.geometry.facets), dtype=bool), *masks], axis=0)
+
+    def _select(
+        self, section: str, name: str, where: str | None, groups: list[Group], centres: np.ndarray
+    ) -> np.ndarray:
+        key, entity = f"{section}.{name}", "cell" if section == "regions" else "boundary facet"
+        matches = [group for group in groups if group.name == name]
+        matches = matches or [group for group in groups if str(group.number) == name]
+        if not matches and where is None:
+            error = unknown(key, f"{entity} group", name, [g.name or str(g.number) for g in groups])
+            raise InputError(f"{error} A new group needs `where`.")
+        mask = np.full(len(centres), not matches)
+        for group in matches:
+            if group.inside:
+                raise InputError(
+                    f"{key}: {group.inside} facets of this group lie inside the body, "
+                    "where no condition can be set."
+                )
+            mask[group.members] = True
+        if where is not None:
+            variables = {**self.problem.parameters, **dict(zip(AXES, centres.T, strict=False))}
+            mask &= parse(where).evaluate(variables) != 0
+        if not mask.any():
+            reason = f".where: {where!r} holds at the centre of" if where else ": the group has"
+            within = f" of the mesh's group {name!r}" if where and matches else ""
+            raise InputError(f"{key}{reason} no {entity}{within}.")
+        return mask
+
+    def _settle_overlaps(self) -> None:
+        for index, later in enumerate(self.conditions):
+            for earlier in self.conditions[:index]:
+                shared = earlier.facets & later.facets
+                if not shared.any():
+                    continue
+                if self._contradict(earlier, later):
+                    raise self._conflict(later.key, earlier.key, shared)
+                if earlier.name == later.name == "pressure":
+                    later.facets = later.facets & ~shared  # or it would press twice
+
+    def _contradict(self, one: Condition, other: Condition) -> bool:
+        def differ(a: Value, b: Value) -> bool:
+            return a is not b and not ((is_number(a) or isinstance(a, str)) and (a == b) is True)
+
+        if one.name == other.name == "pressure":
+            return differ(one.value, other.value)
+        dimension = self.geometry.dimension
+        axes = set(one.held_axes(dimension)) & set(other.held_axes(dimension))
+        return {one.name, other.name} == {"pressure", "inflow"} or any(
+            differ(one.along(axis), other.along(axis)) for axis in axes
+        )
+
+    def _refuse_idle_tractions(self) -> None:
+        """A traction along a prescribed velocity would have no effect."""
+        for load in self.conditions:
+            if load.name == "traction" and is_list(load.value):
+                loaded = [not (is_number(entry) and entry == 0) for entry in load.value]
+                idle = (self.held & loaded).any(axis=1)
+            elif load.name == "traction":
+                idle = self.held.all(axis=1)
+            elif load.name == "normal_traction" and not (is_number(load.value) and load.value == 0):
+                idle = (self.held | (abs(self.geometry.facet_normals) < 1e-9)).all(axis=1)
+            else:
+                continue
+            for other in self.conditions:
+                shared = idle & load.facets & other.facets
+                if other.name.startswith("velocity") and shared.any():
+                    raise self._conflict(load.key, other.key, shared)
+
+    def _conflict(self, key: str, other_key: str, facets: np.ndarray) -> InputError:
+        place = point_text(self.geometry.facet_centres[facets][0])
+        return InputError(f"{key} conflicts with {other_key}: both act on the facet at {place}.")
+
+    def _locate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        point = np.array(self.problem.probes[name], dtype=float)
+        found = self.geometry.locate(point)
+        if found is None:
+            points = self.geometry.points
+            nearest = points[np.linalg.norm(points - point, axis=1).argmin()]
+            raise InputError(
+                f"probes.{name}: {point_text(point)} is outside the mesh. "
+                f"The nearest vertex is {nearest.tolist()}."
+            )
+        return found

@@ -1,0 +1,167 @@
+"""The values of the coefficients on the mesh, and the checks that they are physical."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..errors import InputError, point_text
+from ..inputs.expression import AXES, parse
+from ..inputs.schema import MATERIAL, QUANTITIES, TENSOR, components, given, is_list, is_number
+from ..inputs.sections import Value
+from .layout import Layout
+from .materials import overlay
+from .uniqueness import check_unique
+
+# Evaluates a UFL value at all cell centres, at a time.
+SymbolicSampler = Callable[[Value, float], np.ndarray]
+
+
+class Samples:
+    """Evaluates a problem's values: at cell centres, or on the boundary at vertices."""
+
+    def __init__(self, layout: Layout, symbolic: SymbolicSampler | None = None) -> None:
+        self.layout, self._symbolic = layout, symbolic
+        self._changing = {
+            key
+            for key, _, value in layout.problem.quantities()
+            for _, entry in components(key, value)
+            if not key.startswith("initial.") and self._may_change(entry)
+        }
+        self.material_changes = any(key.rpartition(".")[2] in MATERIAL for key in self._changing)
+
+    def material(self, t: float) -> dict[str, np.ndarray]:
+        """rho, mu, lambda, mu1, mu2, kappa and alpha in each cell."""
+        problem = self.layout.problem
+        values: dict[str, np.ndarray] = {}
+        layers = [(problem.material, np.True_)]
+        layers += [(problem.regions[name], mask) for name, mask in self.layout.regions.items()]
+        for section, mask in layers:
+            above = {k: self._in_cells(v, t) for k, v in given(section).items() if k in MATERIAL}
+            with np.errstate(all="ignore"):
+                values = overlay(values, above, partial(np.where, mask))
+        cells = len(self.layout.geometry.cells)
+        return {name: np.broadcast_to(value, cells) for name, value in values.items()}
+
+    def check_start(self) -> None:
+        """Raise InputError unless the first step has physical data and a unique solution."""
+        problem = self.layout.problem
+        t = problem.time.at(1)
+        self._check({key for key, _, _ in problem.quantities()}, t)
+        self._check_material(t)
+        check_unique(self.layout, self.material(t)["rho"])
+
+    def check_changes(self, t: float) -> None:
+        """Raise InputError for a value that has become undefined or not physical by time t."""
+        self._check(self._changing, t)
+        if self.material_changes:
+            self._check_material(t)
+            check_unique(self.layout, self.material(t)["rho"])
+
+    def _may_change(self, entry: Value) -> bool:
+        if self._is_plain(entry):
+            return "t" in parse(entry).names
+        return not is_number(entry)
+
+    def _check(self, keys: set[str], t: float) -> None:
+        for key, name, value in self.layout.problem.quantities():
+            if key not in keys:
+                continue
+            time = 0.0 if key.startswith("initial.") else t
+            for entry_key, entry in components(key, value):
+                if not is_number(entry):
+                    self._check_entry(key, entry_key, name, entry, time)
+            if QUANTITIES[name].rank == TENSOR and not is_number(value):
+                self._check_symmetry(key, value, time)
+
+    def _in_cells(self, value: Value, t: float) -> np.ndarray:
+        if is_number(value):
+            return np.asarray(value, dtype=float)
+        if self._is_plain(value):
+            return self._evaluate(value, self.layout.geometry.centres, t)
+        assert self._symbolic is not None
+        return self._symbolic(value, t)
+
+    def _is_plain(self, value: Value) -> bool:
+        parameters = self.layout.problem.parameters
+        return isinstance(value, str) and all(
+            is_number(parameters.get(name, 0)) for name in parse(value).names
+        )
+
+    def _evaluate(self, text: str, points: np.ndarray, t: float) -> np.ndarray:
+        numbers = {k: float(v) for k, v in self.layout.problem.parameters.items() if is_number(v)}
+        variables = {**numbers, **dict(zip(AXES, points.T, strict=False)), "t": t}
+        return np.asarray(parse(text).evaluate(variables), dtype=float)
+
+    def _cells_of(self, key: str, name: str) -> np.ndarray:
+        """The cells in which a key holds: those of its table that no later region takes over."""
+        layout = self.layout
+        mask = np.ones(len(layout.geometry.cells), dtype=bool)
+        for region, cells in layout.regions.items():
+            if key == f"regions.{region}.{name}":
+                mask = cells.copy()
+            elif name in given(layout.problem.regions[region]):
+                mask &= ~cells
+        return mask
+
+    def _check_entry(self, key: str, entry_key: str, name: str, entry: Value, t: float) -> None:
+        geometry = self.layout.geometry
+        if key.startswith("boundary."):
+            if not self._is_plain(entry):
+                return
+            facets = next(c.facets for c in self.layout.conditions if c.key == key)
+            points = geometry.points[np.unique(geometry.facets[facets])]
+            if not name.startswith(("velocity", "pressure")):
+                points = geometry.facet_centres[facets]
+            values = np.broadcast_to(self._evaluate(entry, points, t), len(points))
+        else:
+            cells, values = self._cells_of(key, name), self._in_cells(entry, t)
+            cells = np.flatnonzero(cells)[: None if values.ndim else 1]
+            points = geometry.centres[cells]
+            values = values[cells] if values.ndim else np.full(len(points), values)
+        quantity = QUANTITIES[name]
+        for place in np.argwhere(~(np.isfinite(values) & quantity.is_legal(values))):
+            value = values[tuple(place)]
+            raise InputError(
+                f"{entry_key}: must be {quantity.rule if np.isfinite(value) else 'finite'}, "
+                f"but is {value:.4g} at {point_text(points[place[0]])} at t = {t:g}."
+            )
+
+    def _check_symmetry(self, key: str, value: Value, t: float) -> None:
+        if is_list(value):
+            entries = [self._in_cells(entry, t) for _, entry in components(key, value)]
+            matrix = np.stack(np.broadcast_arrays(*entries), -1).reshape(-1, len(value), len(value))
+        else:
+            matrix = self._in_cells(value, t)
+        if matrix.ndim == 3:
+            matrix = np.nan_to_num(matrix)
+            if abs(matrix - matrix.transpose(0, 2, 1)).max() > 1e-12 * abs(matrix).max():
+                raise InputError(f"{key}: the matrix must be symmetric.")
+
+    def _check_material(self, t: float) -> None:
+        problem, dimension = self.layout.problem, self.layout.geometry.dimension
+        m = self.material(t)
+        rules = [
+            ("lambda", dimension * m["lambda"] + 2 * m["mu"] >= 0,
+             f"the bulk modulus lambda + 2 mu/{dimension} is negative"),
+            ("mu", m["mu"] + m["mu1"] + (dimension == 1) * (m["lambda"] + m["mu2"]) > 0,
+             "mu and mu1 are both zero, so nothing resists deformation"),
+            ("alpha", 1 + m["alpha"] * problem.time.step > 0,
+             "time.step is too long for this negative alpha: 1 + alpha × step must be positive"),
+        ]  # fmt: skip
+        if problem.method.beta == "paper":
+            reason = 'method.beta = "paper" needs viscosity; use "auto". mu1 + mu2 is zero'
+            rules.append(("mu1", m["mu1"] + m["mu2"] > 0, reason))
+        if problem.method.beta == 0 and problem.laws.permeability is None:
+            reason = "kappa and method.beta are both zero, which leaves the pressure undetermined"
+            rules.append(("kappa", m["kappa"] > 0, reason))
+        for name, holds, reason in rules:
+            for cell in np.flatnonzero(~holds):
+                place = point_text(self.layout.geometry.centres[cell])
+                raise InputError(f"{self._key_at(name, cell)}: {reason} (at {place}, t = {t:g}).")
+
+    def _key_at(self, name: str, cell: int) -> str:
+        for region, cells in reversed(self.layout.regions.items()):
+            if cells[cell] and name in given(self.layout.problem.regions[region]):
+                return f"regions.{region}.{name}"
+        return f"material.{name}"

@@ -1,0 +1,142 @@
+"""A simplex mesh with its groups, and the built-in boxes."""
+
+import itertools
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inputs.sections import Box
+
+SIDES = ("left", "right", "bottom", "top", "back", "front")
+
+
+class Group(NamedTuple):
+    """Cells, or boundary facets, that the mesh marks. `inside` counts its interior facets."""
+
+    number: int
+    name: str
+    members: np.ndarray
+    inside: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.number})" if self.name else str(self.number)
+
+
+@dataclass(eq=False)
+class Geometry:
+    points: np.ndarray
+    cells: np.ndarray
+    cell_groups: list[Group] = field(default_factory=list)
+    facet_groups: list[Group] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def extent(self) -> float:
+        return float(np.ptp(self.points, axis=0).max())
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return self.points[self.cells].mean(axis=1)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        corners = self.points[self.cells]
+        spans = corners[:, 1:] - corners[:, :1]
+        return np.abs(np.linalg.det(spans)) / math.factorial(self.dimension)
+
+    def edges(self) -> np.ndarray:
+        """The edge vectors of each cell: cells × edges × dimension."""
+        heads, tails = np.triu_indices(self.dimension + 1, 1)
+        return self.points[self.cells[:, heads]] - self.points[self.cells[:, tails]]
+
+    @cached_property
+    def diameter(self) -> float:
+        """The largest cell diameter."""
+        return float(np.linalg.norm(self.edges(), axis=2).max())
+
+    @cached_property
+    def neighbours(self) -> np.ndarray:
+        """For each cell and corner, the cell across the opposite facet, or -1."""
+        corners = self.dimension + 1
+        facets = np.sort(self.cells[:, _facet_corners(corners)], axis=2).reshape(-1, corners - 1)
+        order = np.lexsort(facets.T)
+        twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+        across = np.full(len(facets), -1)
+        across[order[twins]] = order[twins + 1] // corners
+        across[order[twins + 1]] = order[twins] // corners
+        return across.reshape(-1, corners)
+
+    @cached_property
+    def facet_owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cell of each boundary facet, and that cell's corner opposite the facet."""
+        cells, corners = np.nonzero(self.neighbours < 0)
+        return cells, corners
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """The vertices of each boundary facet."""
+        cells, corners = self.facet_owners
+        return self.cells[cells[:, None], _facet_corners(self.dimension + 1)[corners]]
+
+    @cached_property
+    def facet_centres(self) -> np.ndarray:
+        return self.points[self.facets].mean(axis=1)
+
+    @cached_property
+    def facet_normals(self) -> np.ndarray:
+        cells, corners = self.facet_owners
+        inwards = self.hat_gradients(cells)[np.arange(len(cells)), corners]
+        return -inwards / np.linalg.norm(inwards, axis=1, keepdims=True)
+
+    def hat_gradients(self, cells: np.ndarray) -> np.ndarray:
+        """The gradients of the barycentric coordinates: cells × corners × dimension."""
+        corners = self.points[self.cells[cells]]
+        gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+        return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+
+    def locate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The vertices and weights that interpolate at a point; None if it is outside."""
+        near = np.flatnonzero(np.linalg.norm(self.centres - point, axis=1) <= self.diameter)
+        if not len(near):
+            return None
+        offsets = point - self.centres[near]
+        weights = np.einsum("cij,cj->ci", self.hat_gradients(near), offsets)
+        weights += 1 / (self.dimension + 1)
+        best = weights.min(axis=1).argmax()
+        return (self.cells[near[best]], weights[best]) if weights[best].min() > -1e-6 else None
+
+    def add_facet_group(self, number: int, name: str, facets: np.ndarray) -> None:
+        """Mark facets given by their vertices."""
+        both = np.sort(np.concatenate([self.facets, facets]), axis=1)
+        ids = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+        boundary, marked = ids[: len(self.facets)], np.unique(ids[len(self.facets) :])
+        members = np.flatnonzero(np.isin(boundary, marked))
+        self.facet_groups.append(Group(number, name, members, len(marked) - len(members)))
+
+
+def _facet_corners(corners: int) -> np.ndarray:
+    return np.array([[j for j in range(corners) if j != i] for i in range(corners)])
+
+
+def box_geometry(box: Box) -> Geometry:
+    """Each brick is cut along its rising diagonal. Vertices are numbered with x fastest."""
+    counts = np.array(box.cells)
+    size = np.ones(len(counts)) if box.size is None else box.size
+    lines = [np.linspace(0, length, n + 1) for length, n in zip(size, counts, strict=True)]
+    grid = np.meshgrid(*lines, indexing="ij")
+    points = np.column_stack([coordinate.ravel(order="F") for coordinate in grid])
+    strides = np.cumprod([1, *counts[:-1] + 1])
+    origins = np.sort(strides @ np.indices(tuple(counts)).reshape(len(counts), -1))
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    geometry = Geometry(points, (origins[:, None, None] + paths).reshape(-1, len(counts) + 1))
+    for number, side in enumerate(SIDES[: 2 * len(counts)]):
+        axis, is_far = divmod(number, 2)
+        on_side = (points[geometry.facets, axis] == is_far * size[axis]).all(axis=1)
+        geometry.facet_groups.append(Group(number + 1, side, np.flatnonzero(on_side)))
+    return geometry

@@ -1,0 +1,86 @@
+"""Refuses problems with no unique solution, and says what is missing."""
+
+import itertools
+
+import numpy as np
+
+from ..errors import InputError, point_text
+from ..inputs.expression import AXES
+from .layout import Layout
+from .simplices import Geometry
+
+
+def check_unique(layout: Layout, density: np.ndarray) -> None:
+    geometry = layout.geometry
+    held = np.zeros(geometry.points.shape, dtype=bool)
+    for axis in range(geometry.dimension):
+        held[geometry.facets[layout.held[:, axis]], axis] = True
+    anchored = held.copy()
+    anchored[geometry.cells[density > 0]] = True
+    drained = np.zeros(len(geometry.points), dtype=bool)
+    drained[geometry.facets[layout.facets_with("pressure")]] = True
+    can_swell = ((abs(_volume_gradient(geometry)) > 1e-9) & ~held).any(axis=1)
+
+    pieces = _pieces(geometry)
+    labels = np.unique(pieces)
+    for label in labels:
+        inside = pieces == label
+        points = geometry.points[inside]
+        body = f"the piece of the mesh at {point_text(points[0])}" if len(labels) > 1 else "the body"
+        if motions := _free_motions(points, anchored[inside]):
+            raise InputError(
+                f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "
+                "is no unique solution. Prescribe a velocity or a roller, or set rho > 0."
+            )
+        if not (drained | can_swell)[inside].any():
+            raise InputError(
+                f"boundary: {body} is sealed and clamped all round, so its pressure has no unique "
+                "value. Prescribe a pressure on some side, or leave a side free to move."
+            )
+
+
+def rigid_motions(points: np.ndarray) -> dict[str, np.ndarray]:
+    """The translations, and the rotations about the origin, by name."""
+    axes = np.eye(points.shape[1])
+    motions = {f"translation in {AXES[i]}": 0 * points + axis for i, axis in enumerate(axes)}
+    for i, j in itertools.combinations(range(len(axes)), 2):
+        rotation = np.outer(points[:, i], axes[j]) - np.outer(points[:, j], axes[i])
+        motions[f"rotation in the {AXES[i]}{AXES[j]} plane"] = rotation
+    return motions
+
+
+def _free_motions(points: np.ndarray, anchored: np.ndarray) -> str:
+    motions = rigid_motions((points - points.mean(axis=0)) / np.ptp(points, axis=0).max())
+    restraints = np.array([motion[anchored] for motion in motions.values()])
+    free = []
+    for count, name in enumerate(motions):
+        # A motion is free if the restraints cannot tell it from a blend of the earlier ones.
+        rank = np.linalg.matrix_rank(restraints[: count + 1], tol=1e-9) if anchored.any() else 0
+        if rank + len(free) <= count:
+            free.append(name)
+    return ", ".join(free)
+
+
+def _volume_gradient(geometry: Geometry) -> np.ndarray:
+    """How the volume changes as each vertex moves, relative to the area around the vertex."""
+    cells, corners = geometry.facet_owners
+    inwards = geometry.hat_gradients(cells)[np.arange(len(cells)), corners]
+    areas = -inwards * geometry.volumes[cells, None]
+    gradient, scale = np.zeros(geometry.points.shape), np.full(len(geometry.points), 1e-300)
+    np.add.at(gradient, geometry.facets, areas[:, None])
+    np.add.at(scale, geometry.facets, np.linalg.norm(areas, axis=1)[:, None])
+    return gradient / scale[:, None]
+
+
+def _pieces(geometry: Geometry) -> np.ndarray:
+    """A label per vertex that is constant on each connected piece of the mesh."""
+    # By hand: importing scipy.sparse would take most of the half second that errors may take.
+    labels = np.arange(len(geometry.points))
+    while True:
+        roots = labels[geometry.cells]
+        lowest = roots.min(axis=1)
+        if (roots == lowest[:, None]).all():
+            return labels
+        np.minimum.at(labels, roots.ravel(), np.repeat(lowest, roots.shape[1]))
+        while (labels != labels[labels]).any():
+            labels = labels[labels]

@@ -1,0 +1,1 @@
+"""What the user states: problems, case files, expressions, measurements. No Firedrake here."""

@@ -1,0 +1,93 @@
+"""Case files: the only module that knows TOML."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ..errors import InputError, unknown
+from . import keys
+from .problem import Problem, from_tables
+from .schema import is_list, is_symbolic
+from .sections import MeshFile
+from .text import read_text
+
+FORMAT = 1
+BUNDLED = Path(__file__).parent.parent / "cases"
+
+
+def bundled_cases() -> list[str]:
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
+
+
+def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
+    """The problem in a case file or a bundled case, with `changes` by dotted key."""
+    path = Path(case)
+    if not os.path.exists(path) or os.path.isdir(path):  # noqa: PTH110, PTH112 (these never raise)
+        if str(case) not in bundled_cases():
+            raise unknown("no such file", "bundled case", str(case), bundled_cases())
+        path = BUNDLED / f"{case}.toml"
+    tables = _parse(path)
+    version = tables.pop("format", FORMAT)
+    if version != FORMAT:
+        raise InputError(f"format: {path} has format {version!r}; this release reads {FORMAT}.")
+    tables.pop("versions", None)
+    for key, value in (changes or {}).items():
+        keys.put(tables, key, value)
+    mesh = tables.get("mesh")
+    if isinstance(mesh, dict) and isinstance(mesh.get("file"), str):
+        # A path in the file starts at the file; one among the changes at the working directory.
+        folder = Path.cwd() if "mesh.file" in (changes or {}) else path.absolute().parent
+        mesh["file"] = str(folder / mesh["file"].replace("\\", "/"))
+    return from_tables(tables)
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is TOML, otherwise a word or expression."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    if text.strip().startswith("[") and text.strip().endswith("]") and text.count("[") == 1:
+        # The shell has eaten the quotes of [0, "sin(t)"]. Commas within brackets do not split.
+        return [parse_value(part) for part in re.split(r",(?![^(]*\))", text.strip()[1:-1])]
+    return text.strip()
+
+
+def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
+    """The problem as a case file that runs again, unless it holds Python objects."""
+    tables = problem.tables()
+    if isinstance(problem.mesh, MeshFile):
+        tables["mesh"] = {"file": str(Path(problem.mesh.file).absolute())}
+    tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
+    return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
+
+
+def _plain(value: Any, prune: bool = False) -> Any:
+    if isinstance(value, Mapping):
+        plain = {name: _plain(entry) for name, entry in value.items()}
+        return {name: entry for name, entry in plain.items() if entry != {} or not prune}
+    if is_list(value):
+        return [_plain(entry) for entry in value]
+    if is_symbolic(value) or hasattr(value, "topology"):
+        return f"<Python object: {getattr(value, '__name__', type(value).__name__)}>"
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = "\n    " + text.split("\n")[int(place[1]) - 1][:200] if place else ""
+        raise InputError(f"{path}: not valid TOML: {error}{line}") from None

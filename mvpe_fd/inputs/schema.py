@@ -1,0 +1,85 @@
+"""One table of the physical quantities: their shapes, defaults and legal ranges."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .sections import Value
+
+SCALAR, VECTOR, TENSOR = 0, 1, 2
+
+
+class Quantity(NamedTuple):
+    rank: int = SCALAR
+    default: float | None = None
+    is_legal: Callable[[Any], Any] = np.isfinite
+    rule: str = "finite"
+
+
+def _non_negative(default: float) -> Quantity:
+    return Quantity(SCALAR, default, lambda value: value >= 0, "zero or positive")
+
+
+MATERIAL = {
+    "rho": _non_negative(1),
+    "mu": _non_negative(0.5),
+    "lambda": Quantity(SCALAR, 1),
+    "young": Quantity(SCALAR, None, lambda value: value > 0, "positive"),
+    "poisson": Quantity(
+        SCALAR, None, lambda value: (value > -1) & (value < 0.5), "above -1 and below 0.5"
+    ),
+    "mu1": _non_negative(1),
+    "mu2": _non_negative(1),
+    "kappa": _non_negative(1e-6),
+    "alpha": Quantity(SCALAR, 1),
+}
+LOAD = {
+    "body_force": Quantity(VECTOR, 0),
+    "fluid_source": Quantity(SCALAR, 0),
+    "active_stress": Quantity(SCALAR, 0),
+    "growth": Quantity(TENSOR, 0),
+}
+QUANTITIES = {
+    **MATERIAL,
+    **LOAD,
+    **dict.fromkeys(["velocity", "traction"], Quantity(VECTOR)),
+    **dict.fromkeys(["velocity_x", "velocity_y", "velocity_z"], Quantity()),
+    **dict.fromkeys(["normal_traction", "pressure", "inflow"], Quantity()),
+    "strain": Quantity(TENSOR),
+}
+
+
+def key_names(section: Any) -> dict[str, str]:
+    """Case-file key -> attribute. They differ for `lambda`, which Python reserves."""
+    return {field.name.rstrip("_"): field.name for field in dataclasses.fields(section)}
+
+
+def given(section: Any) -> dict[str, Value]:
+    """The entries of a section that are set, by case-file key."""
+    values = {key: getattr(section, name) for key, name in key_names(section).items()}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def is_number(value: Value) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_list(value: Value) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def is_symbolic(value: Value) -> bool:
+    """A UFL value or a function that returns one: only Firedrake can evaluate it."""
+    return hasattr(value, "ufl_shape") or callable(value)
+
+
+def components(key: str, value: Value) -> Iterator[tuple[str, Value]]:
+    """The entries of a scalar, vector or matrix, with keys such as "load.body_force.1"."""
+    if is_list(value):
+        for index, entry in enumerate(value):
+            yield from components(f"{key}.{index}", entry)
+    else:
+        yield key, value

@@ -1,0 +1,126 @@
+"""The parts of a problem. Each class is a table of the case file, with the same keys."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any, TypeAlias
+
+# A number, an expression string, a UFL expression or Function, or a function (x, t) -> UFL.
+# Vectors and matrices are lists of these, or one UFL value or function of that shape.
+Value: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Box:
+    """An interval, rectangle or box of simplices, with a corner at the origin."""
+
+    cells: Sequence[int]
+    size: Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class MeshFile:
+    """A Gmsh mesh of intervals, triangles or tetrahedra."""
+
+    file: str | PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Material:
+    """None means the default. `young` and `poisson` may replace `mu` and `lambda_`."""
+
+    rho: Value = None
+    mu: Value = None
+    lambda_: Value = None
+    young: Value = None
+    poisson: Value = None
+    mu1: Value = None
+    mu2: Value = None
+    kappa: Value = None
+    alpha: Value = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Load:
+    """Sources per current volume. Positive active stress contracts; positive growth expands."""
+
+    body_force: Value = None
+    fluid_source: Value = None
+    active_stress: Value = None
+    growth: Value = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Region(Material, Load):
+    """Values that hold in a cell group of the mesh, or in the cells that `where` selects."""
+
+    where: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Boundary:
+    """Conditions on a side, a facet group, or the boundary facets that `where` selects."""
+
+    where: str | None = None
+    velocity: Value = None
+    velocity_x: Value = None
+    velocity_y: Value = None
+    velocity_z: Value = None
+    traction: Value = None
+    normal_traction: Value = None
+    pressure: Value = None
+    inflow: Value = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Initial:
+    """The state at t = 0; zero where not given."""
+
+    velocity: Value = None
+    strain: Value = None
+    pressure: Value = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Time:
+    """Steps of equal length from t = 0; the last is shortened to meet `end`."""
+
+    step: float
+    end: float
+
+    @property
+    def whole_steps(self) -> int:
+        return math.floor(self.end / self.step * (1 + 1e-12))
+
+    @property
+    def steps(self) -> int:
+        return math.ceil(self.end / self.step * (1 - 1e-12))
+
+    def at(self, index: int) -> float:
+        """The time after `index` steps, rounded so that 3 × 0.1 passes a test t <= 0.3."""
+        return float(self.end) if index >= self.steps else float(f"{index * self.step:.15g}")
+
+    def length(self, index: int) -> float:
+        """The length of the step that ends at `at(index)`."""
+        return float(self.step) if index <= self.whole_steps else self.end - self.at(index - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The discretisation and the solver. `petsc` overrides single PETSc options."""
+
+    strain: str = "DG0"
+    beta: float | str = "auto"
+    solver: str = "auto"
+    tolerance: float | None = None
+    petsc: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laws:
+    """Functions from `Fields` to UFL that replace those of `mvpe_fd.laws`."""
+
+    stress: Callable[[Any], Any] | None = None
+    growth: Callable[[Any], Any] | None = None
+    permeability: Callable[[Any], Any] | None = None

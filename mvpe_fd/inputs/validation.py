@@ -1,0 +1,195 @@
+"""The checks that need no mesh: types, shapes, names, and keys that exclude each other."""
+
+import keyword
+import math
+import os
+from collections.abc import Mapping
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError, unknown
+from .expression import AXES, RESERVED_NAMES, parse
+from .schema import (
+    QUANTITIES,
+    SCALAR,
+    TENSOR,
+    VECTOR,
+    components,
+    given,
+    is_list,
+    is_number,
+    is_symbolic,
+)
+from .sections import Box, MeshFile, Method, Time, Value
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+MAX_CELLS = 20_000_000
+MAX_STEPS = 10_000_000
+
+_EXCLUSIVE = [
+    ({"mu", "lambda"}, {"young", "poisson"}),
+    ({"velocity"}, {"velocity_x", "velocity_y", "velocity_z"}),
+    ({"traction"}, {"normal_traction"}),
+    ({"pressure"}, {"inflow"}),
+]
+
+
+def check_problem(problem: "Problem") -> None:
+    check_mesh(problem.mesh)
+    _check_time(problem.time)
+    _check_method(problem.method)
+    _check_parameters(problem.parameters)
+    _check_exclusive("material", problem.material)
+    for section in ("regions", "boundary"):
+        for name, entries in getattr(problem, section).items():
+            _check_label(f"{section}.{name}", name)
+            _check_exclusive(f"{section}.{name}", entries)
+    if (problem.material.young is None) != (problem.material.poisson is None):
+        raise InputError("material.young and material.poisson must be given together.")
+    for key, name, value in problem.quantities():
+        for entry_key, entry in components(key, value):
+            _check_entry(entry_key, name, entry)
+    for key, text in problem.selections():
+        if not (isinstance(text, str) and parse(text, key).is_condition):
+            raise InputError(f'{key}: must be a condition in quotes, such as "x < 0.5".')
+    for name, point in problem.probes.items():
+        _check_label(f"probes.{name}", name)
+        if name[0] in "=+-@" or name == "volume":
+            raise InputError(f"probes.{name}: a name cannot be 'volume' or start with = + - @.")
+        if not is_list(point):
+            raise InputError(f"probes.{name}: must be a list of coordinates.")
+        for key, coordinate in components(f"probes.{name}", point):
+            check_number(key, coordinate)
+    for name, law in given(problem.laws).items():
+        if not callable(law):
+            raise InputError(f"laws.{name}: must be a function of the fields.")
+
+
+def check_dimension(problem: "Problem", dimension: int) -> None:
+    """The checks that need to know the mesh's dimension."""
+    space = [*AXES[:dimension], *problem.parameters]
+    for key, name, value in problem.quantities():
+        if name.startswith("velocity_") and name[-1] not in AXES[:dimension]:
+            raise InputError(f"{key}: the mesh is {dimension}D.")
+        _check_shape(key, value, QUANTITIES[name].rank, dimension)
+        for entry_key, entry in components(key, value):
+            _check_names(entry_key, entry, ["t", *space])
+    numbers = [name for name in space if not is_symbolic(problem.parameters.get(name))]
+    for key, text in problem.selections():
+        _check_names(key, text, numbers)
+    for name, point in problem.probes.items():
+        _check_shape(f"probes.{name}", point, VECTOR, dimension)
+
+
+def check_number(key: str, value: Any, positive: bool = False) -> None:
+    if not is_number(value):
+        raise InputError(f"{key}: must be a number, not {value!r}.")
+    if not abs(value) < 1e300:
+        raise InputError(f"{key}: must be a finite number.")
+    if positive and value <= 0:
+        raise InputError(f"{key}: must be positive, not {value}.")
+
+
+def _check_entry(key: str, name: str, entry: Value) -> None:
+    if isinstance(entry, str):
+        parse(entry, key)
+    elif is_number(entry):
+        check_number(key, entry)
+        if not QUANTITIES[name].is_legal(float(entry)):
+            raise InputError(f"{key}: must be {QUANTITIES[name].rule}, not {entry}.")
+    elif not is_symbolic(entry):
+        raise InputError(f"{key}: must be a number or an expression, not {entry!r}.")
+
+
+def _check_names(key: str, entry: Value, known: list[str]) -> None:
+    if isinstance(entry, str):
+        for name in sorted(parse(entry, key).names.difference(known)):
+            raise unknown(key, "name", name, [*known, "pi"])
+
+
+def _check_shape(key: str, value: Value, rank: int, dimension: int) -> None:
+    def is_vector(entries: Value) -> bool:
+        return is_list(entries) and len(entries) == dimension and not any(map(is_list, entries))
+
+    if rank == SCALAR and is_list(value):
+        raise InputError(f"{key}: must be one number or expression, not a list.")
+    if rank == VECTOR and not (is_symbolic(value) or is_vector(value)):
+        raise InputError(f"{key}: must be a list of {dimension}, as the mesh is {dimension}D.")
+    if rank == TENSOR and is_list(value) and (len(value) != dimension or not all(map(is_vector, value))):
+        raise InputError(f"{key}: must be a scalar or a {dimension} × {dimension} matrix.")
+
+
+def _check_exclusive(prefix: str, section: Any) -> None:
+    present = set(given(section))
+    for ones, others in _EXCLUSIVE:
+        if present & ones and present & others:
+            one, other = min(present & ones), min(present & others)
+            raise InputError(f"{prefix}.{one} conflicts with {prefix}.{other}: give only one.")
+
+
+def _check_label(key: str, name: str) -> None:
+    if not name or name != name.strip() or not name.isprintable():
+        raise InputError(f"{key!r}: a name must be printable, with no space at either end.")
+
+
+def check_mesh(mesh: Any) -> None:
+    if isinstance(mesh, Box):
+        _check_box(mesh)
+    elif isinstance(mesh, MeshFile):
+        if not isinstance(mesh.file, str | os.PathLike):
+            raise InputError("mesh.file: must be a path in quotes.")
+    elif not hasattr(mesh, "topology"):
+        raise InputError("mesh: must be a Box, a MeshFile or a Firedrake mesh.")
+
+
+def _check_box(box: Box) -> None:
+    def is_count(count: Any) -> bool:
+        return is_number(count) and isinstance(count, Integral) and int(count) > 0
+
+    if not (is_list(box.cells) and 1 <= len(box.cells) <= 3 and all(map(is_count, box.cells))):
+        raise InputError("mesh.cells: must be a list of 1, 2 or 3 positive whole numbers.")
+    if math.prod(map(int, box.cells)) * math.factorial(len(box.cells)) > MAX_CELLS:
+        raise InputError(f"mesh.cells: this makes more than the limit of {MAX_CELLS:,} cells.")
+    if box.size is not None:
+        _check_shape("mesh.size", box.size, VECTOR, len(box.cells))
+        for key, length in components("mesh.size", box.size):
+            check_number(key, length, positive=True)
+
+
+def _check_time(time: Time) -> None:
+    check_number("time.step", time.step, positive=True)
+    check_number("time.end", time.end, positive=True)
+    if time.end > MAX_STEPS * time.step:
+        raise InputError(f"time.step: time.end needs more than the limit of {MAX_STEPS:,} steps.")
+
+
+def _check_method(method: Method) -> None:
+    choices = {"strain": ["DG0", "P1"], "solver": ["auto", "direct", "iterative"]}
+    if isinstance(method.beta, str):
+        choices["beta"] = ["auto", "paper"]
+    else:
+        check_number("method.beta", method.beta)
+        if method.beta < 0:
+            raise InputError(f"method.beta: must be zero or positive, not {method.beta}.")
+    for name, known in choices.items():
+        if getattr(method, name) not in known:
+            raise unknown(f"method.{name}", "choice", str(getattr(method, name)), known)
+    if method.tolerance is not None:
+        check_number("method.tolerance", method.tolerance, positive=True)
+        if method.tolerance > 1e-2:
+            raise InputError("method.tolerance: must be at most 1e-2.")
+    if not isinstance(method.petsc, Mapping):
+        raise InputError("method.petsc: must be a table of PETSc options.")
+    for name, value in method.petsc.items():
+        if not isinstance(value, str | int | float):
+            raise InputError(f"method.petsc.{name}: must be a number, a word, true or false.")
+
+
+def _check_parameters(parameters: Mapping[str, Value]) -> None:
+    for name, value in parameters.items():
+        if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED_NAMES:
+            raise InputError(f"parameters.{name}: expressions could not use this name.")
+        if getattr(value, "ufl_shape", None) != ():
+            check_number(f"parameters.{name}", value)

@@ -1,0 +1,37 @@
+"""The constitutive laws: plain functions from `Fields` to UFL, replaced through `Laws`.
+
+The loads τI and Γ are added to whatever the stress and growth laws return.
+"""
+
+from ufl import Identity, tr
+from ufl.core.expr import Expr
+
+from .model.fields import Fields
+
+__all__ = ["elastic_stress", "growth", "permeability", "stress", "viscous_stress"]
+
+
+def elastic_stress(f: Fields) -> Expr:
+    """2μ ε + λ tr(ε) I"""
+    return 2 * f.material.mu * f.strain + f.material.lambda_ * tr(f.strain) * Identity(f.dimension)
+
+
+def viscous_stress(f: Fields) -> Expr:
+    """μ1 D + μ2 tr(D) I"""
+    D = f.strain_rate
+    return f.material.mu1 * D + f.material.mu2 * tr(D) * Identity(f.dimension)
+
+
+def stress(f: Fields) -> Expr:
+    """The Cauchy stress of the solid, without the pore pressure."""
+    return elastic_stress(f) + viscous_stress(f)
+
+
+def growth(f: Fields) -> Expr:
+    """G = α ε: the tissue remodels towards its present shape."""
+    return f.material.alpha * f.strain
+
+
+def permeability(f: Fields) -> Expr:
+    """κ, a scalar or a matrix: the Darcy flux is −κ ∇p."""
+    return f.material.kappa

@@ -1,0 +1,1 @@
+"""The physics: a problem as Firedrake spaces and UFL forms. Nothing here reads or writes files."""

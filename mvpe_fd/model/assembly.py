@@ -1,0 +1,93 @@
+"""Forms that are prepared once and assembled many times, and Functions as flat arrays."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from ufl import Form
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Zero
+
+
+def flat(function: Any) -> np.ndarray:
+    """A copy of the values that this rank owns, field after field, as PETSc orders them."""
+    return np.concatenate([part.data_ro.ravel() for part in function.dat.split])
+
+
+def put(function: Any, values: np.ndarray) -> Any:
+    start = 0
+    for part in function.dat.split:
+        data = part.data
+        data.reshape(-1)[:] = values[start : start + data.size]
+        start += data.size
+    return function
+
+
+def copy(source: Any, target: Any) -> None:
+    """`assign` without its symbolic work, and without touching any tape."""
+    for old, new in zip(source.dat.split, target.dat.split, strict=True):
+        new.data[...] = old.data_ro
+
+
+def is_empty(form: Any) -> bool:
+    return not isinstance(form, Form) or all(isinstance(i.integrand(), Zero) for i in form.integrals())
+
+
+class Vector:
+    """The sum of some 1-forms. They compile apart, so problems share whichever they can."""
+
+    def __init__(self, space: Any, *forms: Form) -> None:
+        self.result = fd.Cofunction(space.dual())
+        self._assemblers = [
+            get_assembler(form, needs_zeroing=False, is_base_form_preprocessed=True)
+            for form in forms
+            if not is_empty(form)
+        ]
+
+    def __call__(self) -> np.ndarray:
+        self.result.dat.zero()
+        for assembler in self._assemblers:
+            assembler.assemble(tensor=self.result)
+        return flat(self.result)
+
+
+class Matrix:
+    """The sum of some 2-forms. The first must couple all that the others do."""
+
+    def __init__(self, *forms: Form, mat_type: str = "aij") -> None:
+        first, *others = (form for form in forms if not is_empty(form))
+        options = {"mat_type": mat_type, "is_base_form_preprocessed": True}
+        self._assemblers = [get_assembler(first, **options)]
+        self._assemblers += [get_assembler(f, needs_zeroing=False, **options) for f in others]
+        self._matrix = self._assemblers[0].allocate()
+        self.petsc = self._matrix.petscmat
+
+    def __call__(self) -> Any:
+        for assembler in self._assemblers:
+            assembler.assemble(tensor=self._matrix)
+        return self.petsc
+
+
+class Scalar:
+    """The sum of some 0-forms."""
+
+    def __init__(self, *forms: Form) -> None:
+        self._assemblers = [
+            get_assembler(form, is_base_form_preprocessed=True)
+            for form in forms
+            if not is_empty(form)
+        ]
+
+    def __call__(self) -> float:
+        return float(sum(assembler.assemble() for assembler in self._assemblers))
+
+
+def derivatives(forms: Any, function: Any, direction: Any = None) -> list[Form]:
+    """The derivatives of those forms that depend on `function`."""
+    found = [
+        expand_derivatives(fd.derivative(form, function, direction))
+        for form in forms
+        if not is_empty(form) and function in form.coefficients()
+    ]
+    return [form for form in found if not is_empty(form)]

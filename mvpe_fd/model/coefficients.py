@@ -1,0 +1,114 @@
+"""A problem's values as UFL.
+
+Every number lives in a Real-space Function. A changed number then compiles nothing, and any
+number can be a control.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..errors import InputError
+from ..inputs.expression import AXES, Node, parse
+from ..inputs.problem import Problem
+from ..inputs.schema import QUANTITIES, SCALAR, TENSOR, is_list, is_number
+from ..inputs.sections import Value
+
+
+def _as_number(test: Callable[..., Expr]) -> Callable[..., Expr]:
+    return lambda *operands: ufl.conditional(test(*operands), 1.0, 0.0)
+
+
+_SAME_NAME = "sin cos tan asin acos atan atan2 sinh cosh tanh exp sqrt erf sign"
+_TESTS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
+_OPERATIONS: dict[str, Callable[..., Expr]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "negate": operator.neg,
+    "log": ufl.ln,
+    "abs": abs,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "where": lambda test, yes, no: ufl.conditional(ufl.ne(test, 0), yes, no),
+    "and": _as_number(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "or": _as_number(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "not": _as_number(lambda a: ufl.eq(a, 0)),
+    **{symbol: _as_number(test) for symbol, test in _TESTS.items()},
+    **{name: getattr(ufl, name) for name in _SAME_NAME.split()},
+}
+
+
+class Coefficients:
+    """`by_key` holds the Function behind each value that is a number or a Function."""
+
+    def __init__(self, problem: Problem, mesh: Any) -> None:
+        self.mesh = mesh
+        self._real_space = fd.FunctionSpace(mesh, "R", 0)
+        self._timed: list[tuple[fd.Function, Node]] = []
+        self.by_key: dict[str, fd.Function] = {}
+        self.x = ufl.SpatialCoordinate(mesh)
+        self.t, self.dt = self.real(0.0), self.real(problem.time.step)
+        self.parameters = {
+            name: self.convert(f"parameters.{name}", value)
+            for name, value in problem.parameters.items()
+        }
+
+    def real(self, value: float) -> fd.Function:
+        return fd.Function(self._real_space, val=float(value))
+
+    def set_time(self, t: float, dt: float | None = None) -> None:
+        self.t.dat.data[0] = t
+        if dt is not None:
+            self.dt.dat.data[0] = dt
+        for function, tree in self._timed:
+            function.dat.data[0] = tree.evaluate({"t": t})
+
+    def quantity(self, key: str, name: str, value: Value) -> Expr:
+        """A value with the shape that its name asks for."""
+        expression = self.convert(key, value)
+        rank, dimension = QUANTITIES[name].rank, len(self.x)
+        if rank == TENSOR and expression.ufl_shape == ():
+            return expression * ufl.Identity(dimension)
+        if expression.ufl_shape != (dimension,) * rank:
+            wanted = "a scalar" if rank == SCALAR else f"of shape {(dimension,) * rank}"
+            raise InputError(f"{key}: must be {wanted}, not of shape {expression.ufl_shape}.")
+        return expression
+
+    def convert(self, key: str | None, value: Value) -> Expr:
+        if is_list(value):
+            return ufl.as_tensor([self.convert(key and f"{key}.{i}", v) for i, v in enumerate(value)])
+        if isinstance(value, str):
+            return self._translate(parse(value))
+        if is_number(value):
+            value = self.real(value)
+        elif not isinstance(value, Expr):
+            value = value(self.x, self.t)
+            value = ufl.as_tensor(value) if is_list(value) else ufl.as_ufl(value)
+        if any(domain is not self.mesh for domain in extract_domains(value)):
+            raise InputError(f"{key}: it lives on another mesh. Pass that mesh to the Problem.")
+        if key and isinstance(value, fd.Function):
+            self.by_key[key] = value
+        return value
+
+    def _translate(self, node: Node) -> Expr:
+        if node.names <= {"t"}:
+            # Uniform in space and free of parameters: evaluated once a step, not once a cell.
+            function = self.real(node.evaluate({"t": self.t.dat.data_ro[0]}))
+            if node.names:
+                self._timed.append((function, node))
+            return function
+        if node.operation == "name":
+            if node.name in self.parameters:
+                return self.parameters[node.name]
+            return self.x[AXES.index(node.name)]
+        if node.operation == "**" and node.operands[1].value in (2, 3, 4):
+            return self._translate(node.operands[0]) ** int(node.operands[1].value)
+        return _OPERATIONS[node.operation](*map(self._translate, node.operands))

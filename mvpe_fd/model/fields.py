@@ -1,0 +1,108 @@
+"""The named fields that laws and functionals are written in."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import ufl
+from ufl.core.expr import Expr
+
+from ..inputs.sections import Laws, Load, Material
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The state and the coefficients as UFL, on the initial mesh.
+
+    `x` is the initial position. `ufl.grad` and `dx` refer to the initial mesh; `f.grad` and
+    `f.volume_ratio * dx` to the deformed tissue.
+    """
+
+    t: Expr
+    x: Expr
+    displacement: Expr
+    velocity: Expr
+    strain: Expr
+    pressure: Expr
+    material: Material
+    load: Load
+    parameters: Mapping[str, Expr]
+    region: Callable[[str], Expr]
+    boundary: Callable[[str], Expr]
+    laws: Laws
+
+    def replace(self, **fields: Expr) -> "Fields":
+        """A copy with other fields: `f.replace(strain=...)` evaluates a law for another strain."""
+        return dataclasses.replace(self, **fields)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.x)
+
+    @cached_property
+    def deformation_gradient(self) -> Expr:
+        """F = I + ∇₀u"""
+        return ufl.Identity(self.dimension) + ufl.grad(self.displacement)
+
+    @cached_property
+    def volume_ratio(self) -> Expr:
+        """J = det F"""
+        return ufl.det(self.deformation_gradient)
+
+    def grad(self, field: Expr) -> Expr:
+        """∇a = (∇₀a) F⁻¹"""
+        return ufl.dot(ufl.grad(field), self._inverse)
+
+    @cached_property
+    def strain_rate(self) -> Expr:
+        """D = sym ∇w"""
+        return ufl.sym(self.grad(self.velocity))
+
+    @cached_property
+    def spin(self) -> Expr:
+        """W = skw ∇w"""
+        return ufl.skew(self.grad(self.velocity))
+
+    @cached_property
+    def stress(self) -> Expr:
+        """σ: the stress law plus the active stress, without the pore pressure."""
+        return self._law("stress") + self.load.active_stress * ufl.Identity(self.dimension)
+
+    @cached_property
+    def growth(self) -> Expr:
+        """G: the growth law plus the prescribed growth."""
+        return self._law("growth") + self.load.growth
+
+    @cached_property
+    def permeability(self) -> Expr:
+        return self._law("permeability")
+
+    @cached_property
+    def darcy_flux(self) -> Expr:
+        """−κ ∇p"""
+        return -self.permeability * self.grad(self.pressure)
+
+    @cached_property
+    def _inverse(self) -> Expr:
+        return ufl.inv(self.deformation_gradient)
+
+    def _law(self, name: str) -> Expr:
+        value = ufl.as_ufl(getattr(self.laws, name)(self))
+        if value.ufl_shape == () and name != "permeability":
+            return value * ufl.Identity(self.dimension)
+        return value
+
+
+def symmetric_components(dimension: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(dimension) for j in range(i, dimension)]
+
+
+def unpack(packed: Any) -> list[list[Any]]:
+    """The rows of the symmetric matrix whose upper triangle is stored in `packed`."""
+    dimension = math.isqrt(2 * len(packed))
+    place = symmetric_components(dimension).index
+    axes = range(dimension)
+    return [[packed[place((min(i, j), max(i, j)))] for j in axes] for i in axes]

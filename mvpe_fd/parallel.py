@@ -1,0 +1,29 @@
+"""Work that one rank does for all: files and messages."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+logger = logging.getLogger("mvpe_fd")
+
+
+def on_root(comm: Any, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0. All ranks get its result, or its exception, so none waits forever."""
+    if comm.size == 1:
+        return work()
+    outcome: Any = None
+    if comm.rank == 0:
+        try:
+            outcome = work()
+        except Exception as error:
+            outcome = error
+    outcome = comm.bcast(outcome)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def warn(comm: Any, message: str) -> None:
+    if comm.rank == 0:
+        logger.warning(message)

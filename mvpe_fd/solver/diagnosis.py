@@ -1,0 +1,39 @@
+"""Where a simulation broke down, and the likely reason."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+
+from ..errors import point_text
+from ..model.model import Model
+from .newton import StepFailure
+
+if TYPE_CHECKING:
+    from .stepper import Frame
+
+
+def diagnose(model: Model, last: "Frame", failure: StepFailure, dt: float) -> str:
+    """`model` still holds the last good state and the failed iterate."""
+    old, new = model.fields, model.new_fields
+    probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
+    volume, dilation, attempted = model.domain.gather(model.domain.sample(probes)).T
+    if volume.min() < 0.1:
+        cell = volume.argmin()
+        cause = f"this cell is crushed to {volume[cell]:.2g} of its volume. Reduce the load"
+    elif dilation.max() > 0.8 or volume.max() > 10:
+        cell = volume.argmax()
+        cause = "the tension exceeds what the stress law can carry (tr ε stays below 1). Reduce it"
+    else:
+        cell = np.nan_to_num(abs(attempted / volume - 1), nan=np.inf).argmax()
+        if failure.linear:
+            cause = 'the system is singular, or too hard for multigrid. Try solver = "direct"'
+        elif "finite" in str(failure):
+            cause = "a law or an expression is undefined for this state"
+        else:
+            cause = "a load or velocity is too large or too sudden. Check its units, or ramp it up"
+    return (
+        f"Stopped at t = {last.t:g}: {failure}, even with the step shortened to {dt:.3g}. "
+        f"The worst cell started at {point_text(model.geometry.centres[cell])}. "
+        f"Likely cause: {cause}."
+    )

@@ -1,0 +1,42 @@
+"""The assembled Jacobian, factorised by MUMPS."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import PETSc
+
+from ..model.assembly import Matrix, derivatives
+from .equations import Equations
+
+
+class Direct:
+    tolerance = 1e-10
+    options: dict[str, Any] = {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 200,  # room for the pivoting that a small κ + β brings
+    }
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+        model = equations.model
+        self._jacobian = Matrix(*derivatives(model.residual, model.unknown))
+        self.operator = self._jacobian.petsc
+        self.operator.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._columns, self._rows = self.operator.createVecs()
+        first = self._rows.getOwnershipRange()[0]
+        self._held_rows = (first + np.flatnonzero(equations.held)).astype(PETSc.IntType)
+        self.iterations = 0
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        self._ksp = ksp
+
+    def linearise(self, new_step: bool) -> None:
+        scaling = self._equations.scaling
+        self._rows.array[:], self._columns.array[:] = scaling.rows, 1 / scaling.columns
+        self._jacobian().diagonalScale(self._rows, self._columns)
+        self.operator.zeroRows(self._held_rows, 1.0)
+
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
+        (self._ksp.solveTranspose if transposed else self._ksp.solve)(rhs, solution)

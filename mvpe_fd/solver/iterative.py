@@ -1,0 +1,181 @@
+"""FGMRES on the exact, matrix-free Jacobian, preconditioned by eliminating the strain."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import PETSc
+from ufl import inner
+
+from .. import laws
+from ..model.assembly import Matrix, Vector, derivatives, put
+from ..model.fields import unpack
+from .equations import Equations
+from .saddle import SaddleSolver
+
+
+class Iterative:
+    """It is PETSc's Python context for both the operator (`mult`) and the preconditioner (`apply`).
+
+    The preconditioner is a block LU factorisation of the Jacobian without its geometric terms.
+    It leaves a Stokes-like system in (w, p), which `SaddleSolver` solves roughly. So the costly
+    Jacobian is applied a few times a step, and most iterations use small assembled matrices.
+    """
+
+    tolerance = 1e-8
+    options: dict[str, Any] = {
+        "ksp_type": "fgmres",
+        "ksp_max_it": 60,
+        "ksp_gmres_restart": 30,
+        "snes_ksp_ew": True,
+        "snes_ksp_ew_version": 2,
+        "snes_ksp_ew_rtol0": 1e-2,
+        "snes_ksp_ew_rtolmax": 1e-2,
+        "snes_ksp_ew_alpha": 2,
+        "snes_ksp_ew_gamma": 0.9,
+        "snes_ksp_ew_threshold": 1,
+        "strain_ksp_type": "cg",
+        "strain_ksp_rtol": 1e-2,
+        "strain_pc_type": "jacobi",
+        **SaddleSolver.options,
+    }
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._model = equations, equations.model
+        model = self._model
+        self._direction = fd.Function(model.space)
+        self._transposed = False
+        size = (len(equations.held), None)
+        self.operator = PETSc.Mat().createPython((size, size), self, comm=model.space.comm)
+        self.operator.setUp()
+        self._saddle = SaddleSolver(equations)
+
+        frozen, dt = self._saddle.frozen, model.coefficients.dt
+        relaxation = frozen.volume_ratio * (1 / dt + frozen.material.alpha)
+        self._w, self._strain = fd.Function(model.velocity_space), fd.Function(model.strain_space)
+        zeta = _matrix(fd.TestFunction(model.strain_space))
+        self._strain_ksp = None
+        if model.rule.strain_degree:
+            trial = _matrix(fd.TrialFunction(model.strain_space))
+            self._strain_mass: Any = Matrix(relaxation * inner(trial, zeta) * model.rule.dx(2))
+            self._strain_ksp = PETSc.KSP().create(model.space.comm)
+        else:
+            ones = _matrix([1.0] * model.strain_space.block_size)
+            diagonal = relaxation * inner(ones, zeta) * model.rule.dx(0)
+            self._strain_mass = Vector(model.strain_space, diagonal)
+
+    @property
+    def iterations(self) -> int:
+        return self._saddle.iterations
+
+    def attach(self, ksp: PETSc.KSP) -> None:
+        self._ksp = ksp
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(_Preconditioner(self))
+        self._saddle.configure(ksp.getOptionsPrefix())
+        if self._strain_ksp:
+            self._strain_ksp.setOptionsPrefix(ksp.getOptionsPrefix() + "strain_")
+            self._strain_ksp.setFromOptions()
+
+    def linearise(self, new_step: bool) -> None:
+        if new_step:
+            self._saddle.update()
+            self._strain_block = self._strain_mass()
+            if self._strain_ksp:
+                self._strain_ksp.setOperators(self._strain_block)
+
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
+        self._transposed = transposed
+        try:
+            self._ksp.solve(rhs, solution)
+        finally:
+            self._transposed = False
+
+    def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        scaling, held, values = self._equations.scaling, self._equations.held, x.array_r
+        if self._transposed:
+            put(self._direction, np.where(held, 0, scaling.rows * values))
+            y.array[:] = self._transposed_action() / scaling.columns + held * values
+        else:
+            put(self._direction, values / scaling.columns)
+            y.array[:] = np.where(held, values, scaling.rows * self._action())
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        scaling, held = self._equations.scaling, self._equations.held
+        w, strain, p = scaling.fields
+        if self._transposed:
+            into, out_of, (force, rate) = scaling.columns, 1 / scaling.rows, self._transposed_pair
+        else:
+            into, out_of, (force, rate) = 1 / scaling.rows, scaling.columns, self._pair
+        free = ~held[w]
+
+        strain_load = into[strain] * residual[strain]
+        put(self._strain, self._solve_strain(strain_load))
+        w_load = residual[w] - free * force() / into[w]
+        # No more accurately than the outer iteration still needs.
+        rtol, atol, *_ = self._ksp.getTolerances()
+        if self._ksp.its == 0:
+            self._goal = max(rtol * self._ksp.getRhs().norm(), atol)
+        needed = 0.5 * self._goal / self._ksp.getResidualNorm()
+        dw, dp = self._saddle.solve(w_load, residual[p], needed, self._transposed)
+        put(self._w, free * dw / out_of[w] if self._transposed else dw / out_of[w])
+        return np.concatenate([dw, out_of[strain] * self._solve_strain(strain_load - rate()), dp])
+
+    def _solve_strain(self, load: np.ndarray) -> np.ndarray:
+        if self._strain_ksp is None:
+            return load / self._strain_block
+        solution, rhs = self._strain_block.createVecs()
+        rhs.array[:] = load
+        self._strain_ksp.solve(rhs, solution)
+        return solution.array_r.copy()
+
+    @cached_property
+    def _action(self) -> Vector:
+        model = self._model
+        return Vector(model.space, *derivatives(model.residual, model.unknown, self._direction))
+
+    @cached_property
+    def _transposed_action(self) -> Vector:
+        model = self._model
+        return Vector(model.space, *derivatives(model.tested_with(self._direction), model.unknown))
+
+    def _force(self, strain: Any, phi: Any) -> ufl.Form:
+        """The Jacobian's block from the strain to the momentum balance."""
+        frozen = self._saddle.frozen
+        stress = laws.elastic_stress(frozen.replace(strain=_matrix(strain)))
+        return frozen.volume_ratio * inner(stress, frozen.grad(phi)) * self._model.rule.dx(1)
+
+    def _rate(self, w: Any, zeta: Any) -> ufl.Form:
+        """The Jacobian's block from the velocity to the strain equation."""
+        frozen = self._saddle.frozen
+        return -frozen.volume_ratio * inner(frozen.grad(w), _matrix(zeta)) * self._model.rule.dx(1)
+
+    @cached_property
+    def _pair(self) -> tuple[Vector, Vector]:
+        V, E = self._model.velocity_space, self._model.strain_space
+        return (
+            Vector(V, self._force(self._strain, fd.TestFunction(V))),
+            Vector(E, self._rate(self._w, fd.TestFunction(E))),
+        )
+
+    @cached_property
+    def _transposed_pair(self) -> tuple[Vector, Vector]:
+        V, E = self._model.velocity_space, self._model.strain_space
+        return (
+            Vector(V, self._rate(fd.TestFunction(V), self._strain)),
+            Vector(E, self._force(fd.TestFunction(E), self._w)),
+        )
+
+
+class _Preconditioner:
+    def __init__(self, solver: Iterative) -> None:
+        self._solver = solver
+
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._solver.precondition(x.array_r)
+
+
+def _matrix(packed: Any) -> Any:
+    return ufl.as_matrix(unpack(packed))

@@ -1,0 +1,132 @@
+"""One SNES solve on the scaled mixed system, and linear solves with its Jacobian."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from firedrake import PETSc
+from petsctools import OptionsManager
+
+from ..errors import InputError
+from ..model.assembly import put
+from .direct import Direct
+from .equations import Equations
+from .iterative import Iterative
+
+_OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 25}
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class StepFailure(Exception):
+    """`linear` tells that the linear solver gave up on a sound geometry."""
+
+    def __init__(self, what: str, linear: bool = False) -> None:
+        super().__init__(what)
+        self.linear = linear
+
+
+class Newton:
+    """Solves for `model.unknown`. `residuals` are the scaled norms of the last solve."""
+
+    def __init__(self, equations: Equations, kind: type[Direct] | type[Iterative], overrides: Mapping[str, Any]) -> None:
+        self.equations, self._model, self._scaling = equations, equations.model, equations.scaling
+        method = self._model.problem.method
+        self.linear = kind(equations)
+        self.tolerance = method.tolerance or kind.tolerance
+        self.residuals: list[float] = []
+        self._x, self._rhs = equations.new_vector(), equations.new_vector()
+
+        self._snes = PETSc.SNES().create(self._model.space.comm)
+        self._snes.setFunction(self._residual, equations.new_vector())
+        self._snes.setJacobian(self._jacobian, self.linear.operator)
+        self._options = OptionsManager({**_OPTIONS, **kind.options, **overrides}, None)
+        self._snes.setOptionsPrefix(self._options.options_prefix)
+        try:
+            with self._options.inserted_options():
+                self.linear.attach(self._snes.ksp)
+                self._snes.setFromOptions()
+        except PETSc.Error as error:
+            reason = str(error).splitlines()[-1].split("] ", 1)[-1]
+            raise InputError(f"method.petsc: PETSc refuses these options: {reason}") from None
+        self._snes.setConvergenceTest(self._test)
+
+    def solve(self, guesses: Sequence[np.ndarray]) -> int:
+        """Start from the best of the guesses; return the number of iterations."""
+        self._held_values = self.equations.held_values()
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        starts = [guess * self._scaling.columns for guess in guesses]
+        if len(starts) > 1:
+            trials = [(x, self._evaluate(x)) for x in starts]
+            self._last = min(trials, key=lambda trial: np.nan_to_num(self._norm(trial[1]), nan=np.inf))
+            starts = [self._last[0]]
+        self._x.array[:] = starts[0]
+        self.residuals = []
+        with self._options.inserted_options(), np.errstate(all="ignore"):
+            self._snes.solve(None, self._x)
+        solution = self._x.array_r / self._scaling.columns
+        solution[self.equations.held] = self._held_values
+        put(self._model.unknown, solution)
+
+        reason = self._snes.getConvergedReason()
+        if self.residuals and self.equations.inverts_a_cell():
+            raise StepFailure("a cell turned inside out")
+        if reason == _Reason.DIVERGED_LINEAR_SOLVE:
+            raise StepFailure("the linear solver failed", linear=True)
+        if reason < 0:
+            finite = self.residuals and math.isfinite(self.residuals[-1])
+            raise StepFailure("Newton's method diverged" if finite else "the residual is not finite")
+        return self._snes.its
+
+    def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve with the Jacobian at `model.unknown`, in the problem's own units."""
+        scaling, ksp = self._scaling, self._snes.ksp
+        self._rhs.array[:] = rhs / scaling.columns if transposed else rhs * scaling.rows
+        if self._rhs.norm() == 0:
+            return np.zeros_like(rhs)
+        with self._options.inserted_options():
+            self.linear.linearise(new_step=True)
+            ksp.setOperators(self.linear.operator)
+            ksp.setTolerances(rtol=self.tolerance, atol=0)
+            self.linear.solve(self._rhs, self._x, transposed)
+        if ksp.getConvergedReason() < 0 or not math.isfinite(self._x.norm()):
+            raise StepFailure("the linear solver failed", linear=True)
+        return self._x.array_r * scaling.rows if transposed else self._x.array_r / scaling.columns
+
+    def _norm(self, values: np.ndarray) -> float:
+        return math.hypot(*self._scaling.norms(values))
+
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+        """The scaled residual, with the reactions still in the Dirichlet rows."""
+        put(self._model.unknown, x / self._scaling.columns)
+        return self.equations.residual() * self._scaling.free_rows
+
+    def _residual(self, _snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        held, values = self.equations.held, x.array_r
+        residual = self._last[1] if self._last else self._evaluate(values)
+        self._last = None
+        self._reactions = self._norm(held * residual)
+        residual[held] = values[held] - self._scaling.columns[held] * self._held_values
+        f.array[:] = residual
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
+        put(self._model.unknown, x.array_r / self._scaling.columns)
+        self.linear.linearise(new_step=snes.its == 0)
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        total, history = norms[2], self.residuals
+        history.append(total)
+        if not total <= 1e8 * history[0]:
+            return _Reason.DIVERGED_DTOL
+        fields = self._scaling.norms(snes.getFunction()[0].array_r)
+        # A slow drift must not be mistaken for rest, so only round-off ends a step at once.
+        targets, stall = self._scaling.targets(self._x.array_r, self._reactions, self.tolerance)
+        at_rest = total <= 1e-4 * stall
+        if at_rest or (iteration and (fields <= targets).all()):
+            return _Reason.CONVERGED_FNORM_RELATIVE
+        if iteration and history[-2] / 2 < total <= stall:
+            return _Reason.CONVERGED_FNORM_ABS
+        if iteration >= snes.max_it:
+            return _Reason.DIVERGED_MAX_IT
+        snes.ksp.setTolerances(atol=min(0.5 * targets.min(), 0.1 * total))
+        return _Reason.ITERATING

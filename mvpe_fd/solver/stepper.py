@@ -1,0 +1,141 @@
+"""Advances a state by one step of the time grid, in shorter steps if it must."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..errors import InputError, SimulationError
+from ..geometry.monotonicity import shortfall
+from ..model.assembly import Vector, flat, is_empty, put
+from ..model.model import Model
+from ..parallel import warn
+from .diagnosis import diagnose
+from .direct import Direct
+from .equations import Equations
+from .iterative import Iterative
+from .newton import Newton, StepFailure
+
+T = TypeVar("T")
+MAX_HALVINGS = 10
+# In unknowns, by dimension: above the first multigrid is faster, above the second LU is too large.
+_DIRECT_IS_FASTER = {1: np.inf, 2: 15_000, 3: 8_000}
+_DIRECT_FITS = {1: np.inf, 2: 3_000_000, 3: 400_000}
+
+
+class Frame(NamedTuple):
+    """This rank's values of (w, ε, p) and of u at time t, after a step of length dt."""
+
+    solution: np.ndarray
+    displacement: np.ndarray
+    t: float = 0.0
+    dt: float = 0.0
+    newton: int = 0
+
+
+class Stepper:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.equations = Equations(model)
+        choice, dimension = model.problem.method.solver, model.geometry.dimension
+        if choice == "auto":
+            choice = "direct" if model.space.dim() <= _DIRECT_IS_FASTER[dimension] else "iterative"
+        self.newton = Newton(self.equations, Direct if choice == "direct" else Iterative, model.problem.method.petsc)
+        self.velocity = self.equations.scaling.fields[0]
+        self._trail: list[Frame] = []
+        self._warned: set[str] = set()
+        self._shortest_judged = np.inf
+
+    def warn_about_beta(self, dt: float) -> None:
+        model = self.model
+        if "beta" not in self._warned and dt < self._shortest_judged:
+            self._shortest_judged = dt
+            material = model.samples.material(model.problem.time.at(1))
+            if message := shortfall(model.problem.method.beta, model.geometry, material, dt):
+                self._warn_once("beta", message)
+
+    def initial(self) -> Frame:
+        model = self.model
+        model.coefficients.set_time(0.0)
+        solution = np.zeros(len(self.equations.held))
+        if not is_empty(model.initial):
+            solution = Vector(model.space, model.initial)() / self.equations.node_weights
+        if not all(model.comm.allgather(np.isfinite(solution).all())):
+            raise InputError("initial: a value is not finite at some vertex.")
+        return Frame(solution, np.zeros_like(solution[self.velocity]))
+
+    def advance(self, frame: Frame, index: int) -> Iterator[Frame]:
+        """The frames up to the time of step `index`: one, unless the step had to be split."""
+        time = self.model.problem.time
+        start, end, length = frame.t, time.at(index), time.length(index)
+        done, share = 0.0, 1.0  # binary fractions, so that their sums are exact
+        while done < 1:
+            t = end if done + share == 1 else start + (done + share) * length
+            try:
+                self.model.samples.check_changes(t)
+            except InputError as error:
+                raise SimulationError(f"Stopped at t = {frame.t:g}. {error}") from None
+            try:
+                frame = self.step(frame, t, share * length)
+            except StepFailure as failure:
+                if share <= 0.5**MAX_HALVINGS:
+                    raise SimulationError(diagnose(self.model, frame, failure, share * length)) from None
+                self._warn_once("split", f"At t = {t:g} {failure}; such steps are retried in parts.")
+                share /= 2
+                continue
+            yield frame
+            done += share
+            if done % (2 * share) == 0:
+                share *= 2
+
+    def step(self, old: Frame, t: float, dt: float) -> Frame:
+        """One backward Euler step, or StepFailure."""
+        self.load(old, t, dt)
+        if not self._trail or self._trail[-1] is not old:
+            self._trail = [old]
+        guesses = self._guesses(t)
+        iterations = self._with_fallback(lambda: self.newton.solve(guesses))
+        solution = flat(self.model.unknown)
+        new = Frame(solution, old.displacement + dt * solution[self.velocity], t, dt, iterations)
+        self._trail = [*self._trail[-3:], new]
+        return new
+
+    def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        try:
+            return self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed))
+        except StepFailure as failure:
+            t = self.model.coefficients.t.dat.data_ro[0]
+            raise SimulationError(f"The derivative stopped at t = {t:g}: {failure}.") from None
+
+    def load(self, old: Frame, t: float, dt: float) -> None:
+        put(self.model.known, old.solution)
+        put(self.model.displacement, old.displacement)
+        self.model.coefficients.set_time(t, dt)
+        self.equations.scaling.update(t, dt)
+
+    def _guesses(self, t: float) -> list[np.ndarray]:
+        """The last state, and the polynomial through the last few."""
+        trail = [frame for frame in self._trail if frame.t > 0]  # t = 0 need not solve anything
+        guesses = [self._trail[-1].solution]
+        if len(trail) > 1:
+            weights = [np.prod([(t - b.t) / (a.t - b.t) for b in trail if b is not a]) for a in trail]
+            guesses.append(sum(c * frame.solution for c, frame in zip(weights, trail, strict=True)))
+        return guesses
+
+    def _with_fallback(self, solve: Callable[[], T]) -> T:
+        try:
+            return solve()
+        except StepFailure as failure:
+            model = self.model
+            automatic = model.problem.method.solver == "auto"
+            fits = model.space.dim() <= _DIRECT_FITS[model.geometry.dimension]
+            if not (failure.linear and automatic and fits and isinstance(self.newton.linear, Iterative)):
+                raise
+        self._warn_once("direct", "The iterative solver failed; the direct solver takes over.")
+        self.newton = Newton(self.equations, Direct, overrides={})
+        return solve()
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warn(self.model.comm, message)

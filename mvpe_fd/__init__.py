@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import laws, theory
-    from .adjoint.fit import Fit, fit
+    from .adjoint.fitting import Fit, fit
     from .adjoint.sensitivities import Sensitivity, reduced_functional, sensitivity
     from .adjoint.sweeps import SweepPoint, choose_beta, sweep
     from .errors import InputError, SimulationError
@@ -46,7 +46,7 @@ _HOMES = {
     "measures": "grid_total_variation total_variation",
     "adjoint.sensitivities": "Sensitivity reduced_functional sensitivity",
     "adjoint.sweeps": "SweepPoint choose_beta sweep",
-    "adjoint.fit": "Fit fit",
+    "adjoint.fitting": "Fit fit",
     "results.runs": "run",
     "results.pictures": "draw",
 }

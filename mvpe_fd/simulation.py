@@ -10,6 +10,7 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl import Form
 
+from .derived import DerivedFields
 from .inputs.columns import history_columns
 from .inputs.problem import Problem
 from .measures import Measures
@@ -61,7 +62,12 @@ class State:
     def arrays(self) -> dict[str, np.ndarray]:
         """The contents of final.npz, for the whole mesh, on every rank."""
         geometry, gather = self._model.geometry, self._model.domain.gather
-        fields = {"u": self.displacement, "w": self.velocity, "p": self.pressure, "strain": self.strain}
+        fields = {
+            "u": self.displacement,
+            "w": self.velocity,
+            "p": self.pressure,
+            "strain": self.strain,
+        }
         arrays = {"X": geometry.points.copy(), "cells": geometry.cells.copy()}
         return arrays | {name: gather(function) for name, function in fields.items()}
 
@@ -106,16 +112,22 @@ class Simulation:
     def _next(self, state: State) -> State:
         newton, frame = 0, state._frame
         for frame in self._stepper.advance(state._frame, state.step + 1):
-            self._stepper.warn_about_beta(frame.dt)
             newton += frame.newton
         return self._state(frame, state.step + 1, newton)
 
     @no_annotations
     def _state(self, frame: Frame, step: int, newton: int = 0) -> State:
         model = self._model
-        put(model.known, frame.solution)
-        put(model.displacement, frame.displacement)
-        model.coefficients.set_time(frame.t)
+        model.load(frame.solution, frame.displacement, frame.t)
         row = {"t": frame.t, "newton": newton, **self._measures()}
         columns = history_columns(self.problem, model.geometry.dimension)
         return State(model, frame, step, {name: row[name] for name in columns})
+
+    @no_annotations
+    def _derived(self, state: State) -> dict[str, np.ndarray]:
+        self._model.load(state._frame.solution, state._frame.displacement, state.t)
+        return self._derived_fields()
+
+    @cached_property
+    def _derived_fields(self) -> DerivedFields:
+        return DerivedFields(self._model)

@@ -25,7 +25,9 @@ class _Content:
 
     points: np.ndarray
     elements: dict[int, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
-    groups: dict[tuple[int, int], list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    groups: dict[tuple[int, int], list[np.ndarray]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     other_kinds: set[str] = field(default_factory=set)
 

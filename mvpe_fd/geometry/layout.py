@@ -44,11 +44,15 @@ class Layout:
         check_dimension(problem, geometry.dimension)
         self.problem, self.geometry = problem, geometry
         self.regions = {
-            name: self._select("regions", name, region.where, geometry.cell_groups, geometry.centres)
+            name: self._select(
+                "regions", name, region.where, geometry.cell_groups, geometry.centres
+            )
             for name, region in problem.regions.items()
         }
         self.boundaries = {
-            name: self._select("boundary", name, side.where, geometry.facet_groups, geometry.facet_centres)
+            name: self._select(
+                "boundary", name, side.where, geometry.facet_groups, geometry.facet_centres
+            )
             for name, side in problem.boundary.items()
         }
         self.conditions = [

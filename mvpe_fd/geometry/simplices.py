@@ -109,7 +109,10 @@ class Geometry:
         weights = np.einsum("cij,cj->ci", self.hat_gradients(near), offsets)
         weights += 1 / (self.dimension + 1)
         best = weights.min(axis=1).argmax()
-        return (self.cells[near[best]], weights[best]) if weights[best].min() > -1e-6 else None
+        if weights[best].min() < -1e-6:
+            return None
+        # So that a probe on a side sees only that side's values, without round-off from the rest.
+        return self.cells[near[best]], np.where(abs(weights[best]) < 1e-13, 0, weights[best])
 
     def add_facet_group(self, number: int, name: str, facets: np.ndarray) -> None:
         """Mark facets given by their vertices."""

@@ -26,7 +26,9 @@ def check_unique(layout: Layout, density: np.ndarray) -> None:
     for label in labels:
         inside = pieces == label
         points = geometry.points[inside]
-        body = f"the piece of the mesh at {point_text(points[0])}" if len(labels) > 1 else "the body"
+        body = (
+            f"the piece of the mesh at {point_text(points[0])}" if len(labels) > 1 else "the body"
+        )
         if motions := _free_motions(points, anchored[inside]):
             raise InputError(
                 f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "

@@ -26,7 +26,9 @@ def history_columns(problem: Problem, dimension: int) -> list[str]:
 
 def require_differentiable(problem: Problem, dimension: int, column: str, where: str) -> None:
     if column in _NOT_DIFFERENTIABLE:
-        raise InputError(f"{where}: {column} cannot be differentiated: {_NOT_DIFFERENTIABLE[column]}.")
+        raise InputError(
+            f"{where}: {column} cannot be differentiated: {_NOT_DIFFERENTIABLE[column]}."
+        )
     known = [c for c in history_columns(problem, dimension) if c not in _NOT_DIFFERENTIABLE]
     if column not in known:
         raise unknown(where, "column", column, known)

@@ -180,7 +180,9 @@ def _convert(syntax: ast.AST, shown: str) -> Node:
         case ast.Compare(ops=ops) if all(type(op) in _SYMBOLS for op in ops):
             sides = nodes(syntax.left, *syntax.comparators)
             # a < b < c uses b twice, so chains within chains would grow exponentially.
-            if any(isinstance(n, ast.Compare) for b in syntax.comparators[:-1] for n in ast.walk(b)):
+            if any(
+                isinstance(n, ast.Compare) for b in syntax.comparators[:-1] for n in ast.walk(b)
+            ):
                 raise InputError(f"{shown}: the middle of a < b < c cannot hold a comparison.")
             pairs = (Node(_SYMBOLS[type(op)], sides[i : i + 2]) for i, op in enumerate(ops))
             return chain("and", tuple(pairs))

@@ -117,7 +117,11 @@ def _check_shape(key: str, value: Value, rank: int, dimension: int) -> None:
         raise InputError(f"{key}: must be one number or expression, not a list.")
     if rank == VECTOR and not (is_symbolic(value) or is_vector(value)):
         raise InputError(f"{key}: must be a list of {dimension}, as the mesh is {dimension}D.")
-    if rank == TENSOR and is_list(value) and (len(value) != dimension or not all(map(is_vector, value))):
+    if (
+        rank == TENSOR
+        and is_list(value)
+        and (len(value) != dimension or not all(map(is_vector, value)))
+    ):
         raise InputError(f"{key}: must be a scalar or a {dimension} × {dimension} matrix.")
 
 

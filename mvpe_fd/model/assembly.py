@@ -31,7 +31,9 @@ def copy(source: Any, target: Any) -> None:
 
 
 def is_empty(form: Any) -> bool:
-    return not isinstance(form, Form) or all(isinstance(i.integrand(), Zero) for i in form.integrals())
+    return not isinstance(form, Form) or all(
+        isinstance(i.integrand(), Zero) for i in form.integrals()
+    )
 
 
 class Vector:

@@ -84,7 +84,9 @@ class Coefficients:
 
     def convert(self, key: str | None, value: Value) -> Expr:
         if is_list(value):
-            return ufl.as_tensor([self.convert(key and f"{key}.{i}", v) for i, v in enumerate(value)])
+            return ufl.as_tensor(
+                [self.convert(key and f"{key}.{i}", v) for i, v in enumerate(value)]
+            )
         if isinstance(value, str):
             return self._translate(parse(value))
         if is_number(value):

@@ -49,7 +49,7 @@ def distribute(geometry: Geometry, comm: Any) -> Any:
 class Domain:
     """Moves values between Functions and arrays that are in the order of `geometry`."""
 
-    def __init__(self, mesh: Any) -> None:
+    def __init__(self, mesh: Any, geometry: Geometry | None = None) -> None:
         _require_flat_simplices(mesh)
         self.mesh, self.comm = mesh, mesh.comm
         self.cell_space = fd.FunctionSpace(mesh, "DG", 0)
@@ -59,7 +59,8 @@ class Domain:
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
         self._corners = coordinates[mesh.coordinates.cell_node_map().values_with_halo]
         # A mesh that was moved after `make_mesh` no longer matches its arrays.
-        if mesh not in _geometries or not self._number(_geometries[mesh]):
+        geometry = geometry or _geometries.get(mesh)
+        if geometry is None or not self._number(geometry):
             self._number(self._collect())
             self._collect_groups()
 

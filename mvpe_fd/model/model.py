@@ -19,6 +19,7 @@ from ..inputs.problem import Problem
 from ..inputs.schema import LOAD, MATERIAL, given, key_names
 from ..inputs.sections import Box, Laws, Load, Material, MeshFile, Value
 from . import forms, stabilisation
+from .assembly import put
 from .coefficients import Coefficients
 from .domain import Domain, distribute
 from .fields import Fields, symmetric_components, unpack
@@ -29,7 +30,7 @@ class Model:
     """A step finds `unknown` = (w, ε, p) from `known` and `displacement`.
 
     These Functions are scratch space: whoever assembles a form loads them first. `perturbations`
-    are zero DG0 fields added to the coefficients named in `maps`, to differentiate by.
+    are zero DG0 fields added to the `mapped` coefficients, to differentiate by.
     """
 
     def __init__(self, problem: Problem, comm: Any = None, maps: Sequence[str] = ()) -> None:
@@ -52,6 +53,7 @@ class Model:
         self.unknown, self.known = fd.Function(self.space), fd.Function(self.space)
         self.displacement = fd.Function(self.velocity_space)
         self.perturbations = {name: fd.Function(self.domain.cell_space) for name in maps}
+        self.mapped: dict[str, Expr] = {}
         self.rule = forms.Quadrature(mesh, degree, nonlinear_laws=bool(given(problem.laws)))
 
         self.fields = self._known_fields()
@@ -66,6 +68,13 @@ class Model:
     def fields_of(self, solution: fd.Function, displacement: Expr) -> Fields:
         return self.fields.replace(displacement=displacement, **split(solution)._asdict())
 
+    def load(
+        self, solution: np.ndarray, displacement: np.ndarray, t: float, dt: float | None = None
+    ) -> None:
+        put(self.known, solution)
+        put(self.displacement, displacement)
+        self.coefficients.set_time(t, dt)
+
     def tested_with(self, multiplier: fd.Function) -> list[ufl.Form]:
         """The residual with a Function in place of the test function."""
         return [fd.action(form, multiplier) for form in self.residual if not form.empty()]
@@ -79,10 +88,11 @@ class Model:
         self._check_values()
 
     def _check_values(self) -> None:
-        self.samples = Samples(self.layout, self._sample)
+        self.samples = Samples(self.layout, self.sample)
         self.samples.check_start()
 
-    def _sample(self, value: Value, t: float) -> np.ndarray:
+    def sample(self, value: Value, t: float) -> np.ndarray:
+        """One of the problem's values at all cell centres."""
         if id(value) not in self._sampled:
             self._sampled[id(value)] = self.coefficients.convert(None, value)
         now = self.coefficients.t.dat.data_ro[0]
@@ -109,8 +119,8 @@ class Model:
             values = overlay(values, above, partial(forms.where, self._region(name)))
         for name, change in self.perturbations.items():
             young, poisson = young_and_poisson(values["mu"], values["lambda"])
-            present = {**values, "young": young, "poisson": poisson}[name]
-            values = overlay(values, {name: present + change}, _newer)
+            self.mapped[name] = {**values, "young": young, "poisson": poisson}[name]
+            values = overlay(values, {name: self.mapped[name] + change}, _newer)
         names = key_names(Material)
         return Fields(
             t=coefficients.t,

@@ -29,7 +29,12 @@ class StepFailure(Exception):
 class Newton:
     """Solves for `model.unknown`. `residuals` are the scaled norms of the last solve."""
 
-    def __init__(self, equations: Equations, kind: type[Direct] | type[Iterative], overrides: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        kind: type[Direct] | type[Iterative],
+        overrides: Mapping[str, Any],
+    ) -> None:
         self.equations, self._model, self._scaling = equations, equations.model, equations.scaling
         method = self._model.problem.method
         self.linear = kind(equations)
@@ -58,7 +63,9 @@ class Newton:
         starts = [guess * self._scaling.columns for guess in guesses]
         if len(starts) > 1:
             trials = [(x, self._evaluate(x)) for x in starts]
-            self._last = min(trials, key=lambda trial: np.nan_to_num(self._norm(trial[1]), nan=np.inf))
+            self._last = min(
+                trials, key=lambda trial: np.nan_to_num(self._norm(trial[1]), nan=np.inf)
+            )
             starts = [self._last[0]]
         self._x.array[:] = starts[0]
         self.residuals = []
@@ -75,7 +82,9 @@ class Newton:
             raise StepFailure("the linear solver failed", linear=True)
         if reason < 0:
             finite = self.residuals and math.isfinite(self.residuals[-1])
-            raise StepFailure("Newton's method diverged" if finite else "the residual is not finite")
+            raise StepFailure(
+                "Newton's method diverged" if finite else "the residual is not finite"
+            )
         return self._snes.its
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:

@@ -54,13 +54,28 @@ class SaddleSolver:
         self.frozen = model.fields_of(model.unknown, self._predicted)
         f, m, dt, dx = self.frozen, self.frozen.material, model.coefficients.dt, model.rule.dx
         V, Q = model.velocity_space, model.domain.vertex_space
-        w, phi, p, psi = fd.TrialFunction(V), fd.TestFunction(V), fd.TrialFunction(Q), fd.TestFunction(Q)
-        J, elastic, mu_eff = f.volume_ratio, dt / (1 + m.alpha * dt), effective_viscosity(given(m), dt)
+        w, phi, p, psi = (
+            fd.TrialFunction(V),
+            fd.TestFunction(V),
+            fd.TrialFunction(Q),
+            fd.TestFunction(Q),
+        )
+        J, elastic, mu_eff = (
+            f.volume_ratio,
+            dt / (1 + m.alpha * dt),
+            effective_viscosity(given(m), dt),
+        )
 
         shear, bulk = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic
-        viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * tr(f.grad(w)) * tr(f.grad(phi))
-        flow = J * dot(f.permeability * f.grad(p), f.grad(psi)) + model.stabilisation.integrand(f, p, psi)
-        self._K = Matrix(J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), mat_type="baij")
+        viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * tr(f.grad(w)) * tr(
+            f.grad(phi)
+        )
+        flow = J * dot(f.permeability * f.grad(p), f.grad(psi)) + model.stabilisation.integrand(
+            f, p, psi
+        )
+        self._K = Matrix(
+            J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), mat_type="baij"
+        )
         self._D = Matrix(J * psi * tr(f.grad(w)) * dx(1))
         self._C = Matrix(flow * dx(1))
         self._mass = Matrix(J * p * psi / mu_eff * dx(2))
@@ -70,7 +85,9 @@ class SaddleSolver:
 
         comm = model.space.comm
         self._ksp = PETSc.KSP().create(comm)
-        self._pcs = {name: PETSc.PC().create(comm) for name in ("velocity", "pressure", "storage", "darcy")}
+        self._pcs = {
+            name: PETSc.PC().create(comm) for name in ("velocity", "pressure", "storage", "darcy")
+        }
         self._blocks: dict[str, PETSc.Mat] = {}
         self._built_for = 0
         self._digits, self._spent, self._best_rate = 0.0, 0, np.inf
@@ -91,7 +108,9 @@ class SaddleSolver:
         """Assemble on the geometry that the current velocity leads to."""
         model, scaling, blocks = self._model, self._equations.scaling, self._blocks
         copy(model.displacement, self._predicted)
-        self._predicted.dat.data[...] += model.coefficients.dt.dat.data_ro[0] * model.unknown.dat[0].data_ro
+        self._predicted.dat.data[...] += (
+            model.coefficients.dt.dat.data_ro[0] * model.unknown.dat[0].data_ro
+        )
         w, _, p = scaling.fields
         first = not blocks
 
@@ -109,7 +128,9 @@ class SaddleSolver:
             self._w, self._p = blocks["D"].createVecs()
             self._w_in, self._p_in = blocks["D"].createVecs()
             size = (self._w.getLocalSize() + self._p.getLocalSize(), None)
-            operator = PETSc.Mat().createPython((size, size), _Operator(self), comm=model.space.comm)
+            operator = PETSc.Mat().createPython(
+                (size, size), _Operator(self), comm=model.space.comm
+            )
             operator.setUp()
             self._ksp.setOperators(operator)
             self._solution, self._rhs = operator.createVecs()
@@ -161,7 +182,9 @@ class SaddleSolver:
                 constant = operator.createVecRight()
                 constant.array[:] = scaling.columns[scaling.fields[2]]
                 constant.normalize()
-                operator.setNearNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=operator.comm))
+                operator.setNearNullSpace(
+                    PETSc.NullSpace().create(vectors=[constant], comm=operator.comm)
+                )
             pc = self._pcs[name]
             pc.setOperators(operator)
             pc.setReusePreconditioner(False)

@@ -62,7 +62,9 @@ class Scaling:
         squares = np.array([values[field] @ values[field] for field in self.fields])
         return np.sqrt(self._model.comm.allreduce(squares))
 
-    def targets(self, x: np.ndarray, reactions: float, tolerance: float) -> tuple[np.ndarray, float]:
+    def targets(
+        self, x: np.ndarray, reactions: float, tolerance: float
+    ) -> tuple[np.ndarray, float]:
         """The residual norm at which each field has converged, and the one of a stall.
 
         Each field is measured against its own size. A field that is zero, as in a body at rest,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError, SimulationError
 from ..geometry.monotonicity import shortfall
-from ..model.assembly import Vector, flat, is_empty, put
+from ..model.assembly import Vector, flat, is_empty
 from ..model.model import Model
 from ..parallel import warn
 from .diagnosis import diagnose
@@ -40,16 +40,21 @@ class Stepper:
         choice, dimension = model.problem.method.solver, model.geometry.dimension
         if choice == "auto":
             choice = "direct" if model.space.dim() <= _DIRECT_IS_FASTER[dimension] else "iterative"
-        self.newton = Newton(self.equations, Direct if choice == "direct" else Iterative, model.problem.method.petsc)
+        self.newton = Newton(
+            self.equations, Direct if choice == "direct" else Iterative, model.problem.method.petsc
+        )
         self.velocity = self.equations.scaling.fields[0]
         self._trail: list[Frame] = []
         self._warned: set[str] = set()
-        self._shortest_judged = np.inf
+        self._judged: tuple | None = None
 
-    def warn_about_beta(self, dt: float) -> None:
+    def silence_beta_warning(self) -> None:
+        self._warned.add("beta")
+
+    def _warn_about_beta(self, dt: float) -> None:
         model = self.model
-        if "beta" not in self._warned and dt < self._shortest_judged:
-            self._shortest_judged = dt
+        if "beta" not in self._warned and (model.problem, dt) != self._judged:
+            self._judged = (model.problem, dt)
             material = model.samples.material(model.problem.time.at(1))
             if message := shortfall(model.problem.method.beta, model.geometry, material, dt):
                 self._warn_once("beta", message)
@@ -79,10 +84,15 @@ class Stepper:
                 frame = self.step(frame, t, share * length)
             except StepFailure as failure:
                 if share <= 0.5**MAX_HALVINGS:
-                    raise SimulationError(diagnose(self.model, frame, failure, share * length)) from None
-                self._warn_once("split", f"At t = {t:g} {failure}; such steps are retried in parts.")
+                    raise SimulationError(
+                        diagnose(self.model, frame, failure, share * length)
+                    ) from None
+                self._warn_once(
+                    "split", f"At t = {t:g} {failure}; such steps are retried in parts."
+                )
                 share /= 2
                 continue
+            self._warn_about_beta(frame.dt)
             yield frame
             done += share
             if done % (2 * share) == 0:
@@ -108,17 +118,18 @@ class Stepper:
             raise SimulationError(f"The derivative stopped at t = {t:g}: {failure}.") from None
 
     def load(self, old: Frame, t: float, dt: float) -> None:
-        put(self.model.known, old.solution)
-        put(self.model.displacement, old.displacement)
-        self.model.coefficients.set_time(t, dt)
+        self.model.load(old.solution, old.displacement, t, dt)
         self.equations.scaling.update(t, dt)
 
     def _guesses(self, t: float) -> list[np.ndarray]:
         """The last state, and the polynomial through the last few."""
         trail = [frame for frame in self._trail if frame.t > 0]  # t = 0 need not solve anything
         guesses = [self._trail[-1].solution]
-        if len(trail) > 1:
-            weights = [np.prod([(t - b.t) / (a.t - b.t) for b in trail if b is not a]) for a in trail]
+        # Not for the direct solver, whose result then depends on the last state alone, to the bit.
+        if len(trail) > 1 and isinstance(self.newton.linear, Iterative):
+            weights = [
+                np.prod([(t - b.t) / (a.t - b.t) for b in trail if b is not a]) for a in trail
+            ]
             guesses.append(sum(c * frame.solution for c, frame in zip(weights, trail, strict=True)))
         return guesses
 
@@ -129,7 +140,9 @@ class Stepper:
             model = self.model
             automatic = model.problem.method.solver == "auto"
             fits = model.space.dim() <= _DIRECT_FITS[model.geometry.dimension]
-            if not (failure.linear and automatic and fits and isinstance(self.newton.linear, Iterative)):
+            if not (
+                failure.linear and automatic and fits and isinstance(self.newton.linear, Iterative)
+            ):
                 raise
         self._warn_once("direct", "The iterative solver failed; the direct solver takes over.")
         self.newton = Newton(self.equations, Direct, overrides={})

@@ -1,0 +1,1 @@
+"""Runs on a pyadjoint tape, and what they give: gradients, sweeps and fits."""

@@ -1,0 +1,53 @@
+"""From dotted keys to the Functions to differentiate by. Anything doubtful is refused by name."""
+
+from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+from ufl import Form
+from ufl.classes import Condition
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from ..errors import InputError
+from ..inputs.differentiable import control_keys
+from ..model.assembly import is_empty
+from ..model.model import Model
+
+
+def find_controls(
+    model: Model, keys: Sequence[str], functionals: Sequence[Form]
+) -> dict[str, fd.Function]:
+    """The working Function of each scalar entry under the keys."""
+    forms = [*model.residual, model.dirichlet, model.initial, *functionals]
+    forms = [form for form in forms if not is_empty(form)]
+    used = {coefficient for form in forms for coefficient in form.coefficients()}
+    switches = _in_comparisons(forms)
+    controls = {}
+    for key in (entry for key in keys for entry in control_keys(model.problem, key)):
+        function = model.coefficients.by_key.get(key)
+        if function is None:
+            raise InputError(f"{key}: only a number or a Function can be differentiated by.")
+        if function in switches:
+            raise InputError(
+                f"{key}: it stands in a comparison or in sign(), whose jump a derivative would "
+                "miss. Write the switch with tanh, min or max."
+            )
+        if function not in used:
+            raise InputError(f"{key}: nothing in the problem uses it.")
+        controls[key] = function
+    if _in_comparisons(functionals) & {model.known, model.displacement}:
+        raise InputError(
+            "of: the functional compares the solution with something, and a derivative would miss "
+            "the jump. Write the switch with tanh, min_value or max_value."
+        )
+    return controls
+
+
+def _in_comparisons(forms: Iterable[Form]) -> set:
+    return {
+        terminal
+        for form in forms
+        for integral in form.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+        if isinstance(node, Condition)
+        for terminal in traverse_unique_terminals(node)
+    }

@@ -1,0 +1,134 @@
+"""Calibration: the values of some keys that fit measured histories best."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyadjoint import no_annotations
+
+from ..errors import InputError
+from ..inputs.columns import history_columns
+from ..inputs.measurements import Data, read_measurements
+from ..inputs.problem import Problem
+from ..inputs.unknowns import Unknowns
+from ..model.model import Model
+from ..parallel import warn
+from .minimise import minimise
+from .misfit import Misfit
+
+_INDISTINGUISHABLE = 0.99
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`misfit` is ½ Σ ((model − measured)/σ)², and `problem` holds the fitted values.
+
+    Standard errors and correlations come from the Gauss–Newton covariance.
+    """
+
+    parameters: dict[str, float]
+    standard_errors: dict[str, float]
+    correlations: dict[str, dict[str, float]]
+    misfit: float
+    converged: bool
+    runs: int
+    warnings: list[str]
+    problem: Problem
+
+
+@no_annotations
+def fit(
+    problem: Problem,
+    data: Data,
+    keys: Sequence[str],
+    *,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    max_runs: int = 200,
+    comm: Any = None,
+    progress: Callable[[float], Any] | None = None,
+) -> Fit:
+    """Fit the numbers under `keys`, starting from the problem's values, by L-BFGS-B.
+
+    `data` is a CSV file or a table of columns: `t`, history columns, and optionally their standard
+    deviations as `<column>.sd`. `progress` is called with the misfit after each run.
+    """
+    unknowns = Unknowns(problem, keys, bounds or {})
+    model = Model(problem, comm)
+    columns = history_columns(problem, model.geometry.dimension)
+    measurements = read_measurements(data, columns, problem.time.end)
+    misfit = Misfit(model, measurements, unknowns.keys)
+    if len(misfit) < len(unknowns.keys):
+        raise InputError(f"data: {len(misfit)} values cannot fix {len(unknowns.keys)} parameters.")
+
+    def run(x: np.ndarray) -> float:
+        model.change_numbers(unknowns.values(x))
+        return float(misfit.record().functional)
+
+    def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = run(x), misfit.gradient() * unknowns.slopes(x)
+        if progress:
+            progress(value)
+        return value, gradient
+
+    x, runs = minimise(value_and_gradient, unknowns.start, unknowns.lower, unknowns.upper, max_runs)
+    value = run(x)
+    residuals, jacobian = misfit.linearise()
+    jacobian *= unknowns.slopes(x)
+    spare = len(misfit) - len(x)
+    variance = 1.0 if measurements.deviations else 2 * value / spare if spare else math.inf
+    errors, correlations = _uncertainty(jacobian, variance)
+
+    at_bound = (x <= unknowns.lower) | (x >= unknowns.upper)
+    remaining = np.linalg.lstsq(jacobian[:, ~at_bound], residuals, rcond=1e-6)[0]
+    converged = bool((abs(remaining) <= np.maximum(1e-3, 0.1 * errors[~at_bound])).all())
+    names = unknowns.keys
+    notes = _doubts(names, errors, correlations, at_bound)
+    if measurements.ignored:
+        notes.append(f"Left out, as they have no derivative: {', '.join(measurements.ignored)}.")
+    if not converged:
+        notes.append(f"The fit did not converge in {runs} runs; these are the best values so far.")
+    for note in notes:
+        warn(model.comm, note)
+    return Fit(
+        parameters=unknowns.values(x),
+        standard_errors=dict(zip(names, (errors * unknowns.slopes(x)).tolist(), strict=True)),
+        correlations={
+            name: dict(zip(names, row, strict=True))
+            for name, row in zip(names, correlations.tolist(), strict=True)
+        },
+        misfit=value,
+        converged=converged,
+        runs=runs,
+        warnings=notes,
+        problem=model.problem,
+    )
+
+
+def _uncertainty(jacobian: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Standard errors and correlations. A direction that the data do not see has infinite error."""
+    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
+    floor = 1e-7 * singular[0] or 1e-100
+    covariance = (directions.T / np.maximum(singular, floor) ** 2) @ directions
+    deviations = np.sqrt(np.diag(covariance))
+    unseen = (abs(directions[singular < floor]) > 1e-3).any(axis=0)
+    errors = np.where(unseen, np.inf, deviations * math.sqrt(variance))
+    return errors, covariance / np.outer(deviations, deviations)
+
+
+def _doubts(
+    names: list[str], errors: np.ndarray, correlations: np.ndarray, at_bound: np.ndarray
+) -> list[str]:
+    notes = [
+        f"The data cannot tell {names[i]} from {names[j]} (correlation {correlations[i, j]:.4f})."
+        for i, j in itertools.combinations(range(len(names)), 2)
+        if abs(correlations[i, j]) > _INDISTINGUISHABLE
+    ]
+    for name, error, bounded in zip(names, errors, at_bound, strict=True):
+        if error > 1:
+            notes.append(f"The data do not determine {name}: its standard error exceeds its size.")
+        if bounded:
+            notes.append(f"{name} ended at a bound, where its standard error means little.")
+    return notes

@@ -1,0 +1,121 @@
+"""Records a run on a tape of its own. The user's tape and annotation switch are left alone."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+from checkpoint_schedules import MultistageCheckpointSchedule
+from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, set_working_tape
+from ufl import Form
+
+from ..errors import InputError
+from ..inputs.columns import require_differentiable
+from ..measures import Measures
+from ..model.assembly import flat, put
+from ..model.fields import Fields
+from ..model.model import Model
+from ..solver.stepper import Stepper
+from .blocks import TOTAL, OperationBlock
+from .calculus import Functional
+from .controls import find_controls
+from .operations import STATE, Calculus, Observation, Start, Step, joined
+
+Quantity = str | Callable[[Fields], Form]
+Progress = Callable[[], Any]
+_TAPE_BYTES = 2**31  # over all ranks, for the states and their adjoints
+
+
+class Recorder:
+    """Tapes runs of one model for some quantities, with the controls that `keys` name.
+
+    `controls` holds each control's working Function, by scalar key or by the name of a map.
+    Annotation must be off: blocks are added by hand.
+    """
+
+    def __init__(self, model: Model, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
+        self.model = model
+        forms = [_form(model, quantity) for quantity in quantities]
+        self.controls = find_controls(model, keys, forms) | model.perturbations
+        self.stepper = Stepper(model)
+        self._calculus = Calculus(self.stepper, list(dict.fromkeys(self.controls.values())))
+        inputs = [*self._calculus.state_inputs, *self._calculus.controls]
+        self._functionals = [Functional([form], inputs) for form in forms]
+        self._state_space = fd.MixedFunctionSpace([*model.space, model.velocity_space])
+        self.affordable_snapshots = max(10, _TAPE_BYTES // (16 * self._state_space.dim()))
+
+    @contextmanager
+    def taping(self, snapshots: int | None = None) -> Iterator[None]:
+        """Start a new tape at the initial state. With `snapshots`, it stores only that many."""
+        steps = self.model.problem.time.steps
+        self._tape = Tape()
+        if snapshots is not None and snapshots < steps:
+            self._tape.enable_checkpointing(MultistageCheckpointSchedule(steps, snapshots, 0))
+        self._variables = {
+            working: put(fd.Function(working.function_space()), flat(working))
+            for working in self._calculus.controls
+        }
+        self._controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
+        self._state = fd.Function(self._state_space)
+        with set_working_tape(self._tape):
+            self._frame = self.stepper.initial()
+            self._add_state(Start(self._calculus), {})
+            yield
+
+    def step(self, index: int) -> None:
+        if index > 1:
+            self._tape.end_timestep()
+        for frame in self.stepper.advance(self._frame, index):
+            operation = Step(self._calculus, self._frame.t, frame.t, frame.dt)
+            self._frame = frame
+            self._add_state(operation, {STATE: self._state})
+
+    def observe(
+        self, quantity: int, weight: float = 1.0, total: AdjFloat | None = None
+    ) -> AdjFloat:
+        """total + weight × the quantity's value in the present state."""
+        operation = Observation(self._calculus, self._functionals[quantity], self._frame.t, weight)
+        inputs = {STATE: self._state} | ({} if total is None else {TOTAL: total})
+        result = AdjFloat(operation.evaluate(joined(self._frame)) + float(total or 0.0))
+        self._add(operation, inputs).add_output(result.create_block_variable())
+        return result
+
+    def reduce(self, functional: AdjFloat) -> ReducedFunctional:
+        return ReducedFunctional(functional, list(self._controls.values()), tape=self._tape)
+
+    def record(
+        self,
+        integrate: bool = False,
+        snapshots: int | None = None,
+        progress: Progress | None = None,
+    ) -> ReducedFunctional:
+        """The first quantity at the end time, or its sum over the steps times their lengths."""
+        time, total = self.model.problem.time, None
+        with self.taping(snapshots):
+            for index in range(1, time.steps + 1):
+                self.step(index)
+                if integrate:
+                    total = self.observe(0, time.length(index), total)
+                if progress:
+                    progress()
+            return self.reduce(total if integrate else self.observe(0))
+
+    def _add(self, operation: Any, inputs: Mapping[Any, Any]) -> OperationBlock:
+        block = OperationBlock(operation, {**inputs, **self._variables})
+        self._tape.add_block(block)
+        return block
+
+    def _add_state(self, operation: Any, inputs: Mapping[Any, Any]) -> None:
+        block = self._add(operation, inputs)
+        put(self._state, joined(self._frame))
+        block.add_output(self._state.create_block_variable())
+
+
+def _form(model: Model, quantity: Quantity) -> Form:
+    if isinstance(quantity, str):
+        require_differentiable(model.problem, model.geometry.dimension, quantity, "of")
+        return Measures(model).form(quantity)
+    form = quantity(model.fields)
+    if not isinstance(form, Form) or form.arguments():
+        raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")
+    return form

@@ -1,0 +1,74 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from pathlib import Path
+
+from .. import __version__
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mvpe",
+        description="Simulate tissue that is elastic, viscous, fluid-filled and growing.",
+        epilog="Start with: mvpe run paper. Exit status: 0 done, 1 failed simulation, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"mvpe_fd {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        # argparse would take -1e-3 for a flag.
+        sub._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+        sub.add_argument(
+            "case", metavar="CASE", help="a case file, or paper, wound, tumour or indentation"
+        )
+        sub.add_argument("--out", type=Path, metavar="DIR", help="default: results/<case>")
+        sub.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE",
+            help="change a dotted key, as in material.kappa=1e-4; repeatable",
+        )  # fmt: skip
+        if name != "check":
+            sub.add_argument(
+                "--overwrite", action="store_true", help="replace earlier results in DIR"
+            )
+            sub.add_argument(
+                "--no-plots", dest="plots", action="store_false", help="draw no pictures"
+            )
+        return sub
+
+    run = command("run", "simulate a case")
+    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    run.add_argument(
+        "--no-fields", dest="fields", action="store_false", help="write no ParaView series"
+    )
+    run.add_argument("--animate", action="store_true", help="also write animation.gif")
+
+    sweep = command("sweep", "the pressure's total variation and its slope, over values of a key")
+    sweep.add_argument(
+        "--over", nargs="+", required=True, metavar=("KEY", "VALUE"), help="a key and its values"
+    )
+
+    keys = {"nargs": "+", "action": "extend", "default": [], "metavar": "KEY"}
+    gradient = command("sensitivity", "the gradient of a result, from one adjoint run")
+    gradient.add_argument(
+        "--of", required=True, metavar="NAME", help="a history column, at the end time"
+    )
+    gradient.add_argument("--wrt", help="the keys to differentiate by", **keys)  # type: ignore[arg-type]
+    gradient.add_argument("--map", help="coefficients to map cell by cell, such as kappa", **keys)  # type: ignore[arg-type]
+    gradient.add_argument("--verify", action="store_true", help="run a Taylor test for each key")
+    gradient.add_argument("--snapshots", type=int, metavar="N", help="store at most N states")
+
+    fit = command("fit", "the values of some keys that fit measurements best")
+    fit.add_argument(
+        "--data", type=Path, required=True, metavar="FILE.csv", help="t and history columns"
+    )
+    fit.add_argument("--for", dest="keys", required=True, help="the keys to fit", **keys)  # type: ignore[arg-type]
+    fit.add_argument(
+        "--bounds", nargs=3, action="append", default=[], metavar=("KEY", "LOW", "HIGH"),
+        help="keep a key within bounds; repeatable",
+    )  # fmt: skip
+    fit.add_argument("--max-runs", type=int, default=200, metavar="N", help="default: 200")
+
+    command("check", "validate a case, list its groups, and judge stability and monotonicity")
+    return parser

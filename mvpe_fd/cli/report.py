@@ -1,0 +1,87 @@
+"""What `mvpe check` prints."""
+
+import numpy as np
+
+from .. import theory
+from ..errors import point_text
+from ..geometry.monotonicity import needed_beta, shortfall
+from ..geometry.sampling import Samples
+from ..inputs.schema import key_names
+from ..inputs.sections import Material
+
+_TIMES_CHECKED = 200
+_MODES = np.arange(1, 201) / 4  # quarter waves, the longest that a clamped and a free end allow
+
+
+def report(samples: Samples) -> str:
+    layout = samples.layout
+    problem, geometry, time = layout.problem, layout.geometry, layout.problem.time
+    times = [
+        time.at(int(step)) for step in np.unique(np.linspace(1, time.steps, _TIMES_CHECKED).round())
+    ]
+    for t in times:
+        samples.check_changes(t)
+    moments = [samples.material(t) for t in (times if samples.material_changes else times[:1])]
+
+    def listing(items: list[str]) -> str:
+        return "; ".join(items) or "none"
+
+    box = f"{point_text(geometry.points.min(axis=0))} to {point_text(geometry.points.max(axis=0))}"
+    lines = {
+        "Mesh": f"{geometry.dimension}D, {len(geometry.cells)} cells, {len(geometry.points)} vertices, "
+        f"from {box}, largest cell diameter h = {geometry.diameter:.4g}",
+        "Cell groups": listing([f"{g}: {len(g.members)} cells" for g in geometry.cell_groups]),
+        "Facet groups": listing(
+            [
+                f"{g}: {len(g.members)} facets" + f" and {g.inside} inside" * bool(g.inside)
+                for g in geometry.facet_groups
+            ]
+        ),
+        "Regions": listing(
+            [f"{name}: {mask.sum()} cells" for name, mask in layout.regions.items()]
+        ),
+        "Boundaries": listing(
+            [f"{name}: {mask.sum()} facets" for name, mask in layout.boundaries.items()]
+        ),
+        "Time": f"{time.steps} step(s) of {time.step:g} to t = {time.end:g}",
+        "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
+        "Monotonicity": _monotonicity(samples, moments[0]),
+    }
+    return "\n".join(
+        ["The case is valid.", *(f"{name + ':':<14}{text}" for name, text in lines.items())]
+    )
+
+
+def _in_cell(material: dict[str, np.ndarray], cell: int) -> Material:
+    return Material(**{key_names(Material)[name]: float(v[cell]) for name, v in material.items()})
+
+
+def _stability(samples: Samples, material: dict[str, np.ndarray]) -> str:
+    geometry, cell = samples.layout.geometry, int(material["alpha"].argmin())
+    worst = _in_cell(material, cell)
+    rate = max(
+        theory.mode_eigenvalues(mode, worst, length=geometry.extent).real.max() for mode in _MODES
+    )
+    rates = f"the largest growth rate of a 1D mode is {rate:.4g}"
+    if worst.alpha >= 0:
+        return f"stable: alpha >= 0 everywhere; {rates}"
+    place = point_text(geometry.centres[cell])
+    return f"UNSTABLE: alpha = {worst.alpha:g} at {place}, so strain held in place grows; {rates}"
+
+
+def _monotonicity(samples: Samples, material: dict[str, np.ndarray]) -> str:
+    geometry, problem = samples.layout.geometry, samples.layout.problem
+    dt, beta = problem.time.length(1), problem.method.beta
+    needed = needed_beta(geometry, material, dt)
+    worst = _in_cell(material, int(needed.argmax()))
+    lines = [
+        shortfall(beta, geometry, material, dt)
+        or f"method.beta = {beta!r} is enough for this mesh and step",
+        f"a uniform beta must be at least {needed.max():.4g}; none is needed where "
+        f"h <= {theory.critical_mesh_size(worst, dt):.4g}",
+        f"the paper's bounds: beta* = {theory.beta_star(geometry.diameter, worst):.4g}, "
+        f"h <= {theory.critical_mesh_size(worst):.4g}",
+    ]
+    if problem.method.strain == "P1":
+        lines.append("these bounds are for DG0 strain; with P1 strain some overshoot can remain")
+    return ("\n" + 14 * " ").join(lines)

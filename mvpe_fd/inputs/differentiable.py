@@ -1,0 +1,64 @@
+"""Which keys a result can be differentiated by, as far as the problem alone can tell."""
+
+from ..errors import InputError, unknown
+from . import keys
+from .expression import parse
+from .problem import Problem
+from .schema import MATERIAL, components, is_number
+
+MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
+
+
+def control_keys(problem: Problem, key: str) -> list[str]:
+    """The keys of the scalar entries under `key`: one, or those of a vector."""
+    section, *_, name = keys.split(key)
+    key = keys.normal(key)
+    if section in ("mesh", "time", "probes", "method") and key != "method.beta" or name == "where":
+        raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
+    try:
+        value = problem[key]
+    except InputError as error:
+        raise InputError(
+            f"{error} A key needs a value before it can be differentiated by."
+        ) from None
+    if (
+        section in ("load", "regions")
+        and name.isdecimal()
+        and "growth" in keys.split(key)[-3:-1]
+        or key.startswith("initial.strain.")
+    ):
+        row, column = keys.split(key)[-2:]
+        if row != column:
+            raise InputError(
+                f"{key}: the matrix must stay symmetric. Put one name from [parameters] in both "
+                "off-diagonal places, and use that."
+            )
+    entries = dict(components(key, value))
+    for entry_key, entry in entries.items():
+        if isinstance(entry, str):
+            advice = (
+                "Give it a number"
+                if section == "method"
+                else "Name a number in it under [parameters]"
+            )
+            raise InputError(
+                f"{entry_key}: {entry!r} is not a number to differentiate by. {advice}."
+            )
+        if not (is_number(entry) or hasattr(entry, "dat")):
+            raise InputError(f"{entry_key}: only a number or a Function can be differentiated by.")
+        if entry_key != key:
+            control_keys(problem, entry_key)
+    for place, text in problem.selections():
+        if section == "parameters" and name in parse(text).names:
+            raise InputError(
+                f"{key}: {place} uses it to select cells or facets, which has no derivative."
+            )
+    return list(entries)
+
+
+def map_name(name: str) -> str:
+    """The coefficient that a map is asked for; "material.kappa" means "kappa"."""
+    bare = name.removeprefix("material.").removeprefix("load.")
+    if bare not in MAP_NAMES:
+        raise unknown("map", "coefficient", name, MAP_NAMES)
+    return bare

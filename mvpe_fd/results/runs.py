@@ -1,0 +1,174 @@
+"""A simulation that writes its results as it goes, and can be resumed after a kill."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, SimulationError
+from ..inputs.case import case_text
+from ..inputs.problem import Problem
+from ..parallel import on_root, warn
+from ..simulation import Simulation, State
+from . import folder, paraview, tables
+from .checkpoint import load_checkpoint, save_checkpoint
+from .identity import identity, require_same
+
+_SHORTEST_PAUSE = 2.0  # seconds between checkpoints
+_PAUSE_PER_COST = 30  # so that checkpoints take about 3% of a run
+
+
+def run(
+    problem: Problem,
+    out: str | os.PathLike[str],
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    plots: bool = True,
+    fields: bool = True,
+    animate: bool = False,
+    comm: Any = None,
+    progress: Callable[[State], Any] | None = None,
+) -> State:
+    """Simulate, write the results into the folder `out`, and return the final state.
+
+    If the simulation fails, the results so far are written before SimulationError is raised.
+    """
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other.")
+    if animate and not fields:
+        raise InputError("--animate draws from the ParaView series, which --no-fields leaves out.")
+    simulation = Simulation(problem, comm)
+    writer = _Writer(simulation, Path(out), fields)
+    state = writer.open(resume, overwrite)
+    try:
+        for state in simulation._after(state):  # noqa: B020 (the last good state is needed below)
+            writer.add(state)
+            if progress:
+                progress(state)
+    except SimulationError as error:
+        writer.close(state, "last_good.npz", plots, animate)
+        raise SimulationError(f"{error}\nThe results up to t = {state.t:g} are in {out}.") from None
+    writer.close(state, "final.npz", plots, animate)
+    return state
+
+
+class _Writer:
+    """A step's row and fields are written before its checkpoint. Resuming drops any later ones."""
+
+    def __init__(self, simulation: Simulation, out: Path, fields: bool) -> None:
+        self._simulation, self._out, self._fields = simulation, out, fields
+        self._comm, self._time = simulation.mesh.comm, simulation.problem.time
+        self._history, self._checkpoint = out / "history.csv", out / "checkpoint.h5"
+        self._frames: list[tuple[int, float]] = []
+        self._saved_step = 0
+        cells = len(simulation._model.geometry.cells)
+        self._schedule(cost=1e-5 * cells)
+
+    def open(self, resume: bool, overwrite: bool) -> State:
+        """The state to go on from."""
+        out, simulation = self._out, self._simulation
+        self._root(lambda: folder.claim(out, "run", resume or overwrite))
+        now, state = identity(simulation._model), None
+        if resume and self._root(lambda: folder.earlier_results(out, "run")):
+            self._root(lambda: self._check_resumable(now))
+            if self._root(self._checkpoint.exists):
+                state = load_checkpoint(self._checkpoint, simulation)
+        elif resume:
+            warn(self._comm, f"There is nothing to resume in {out}; starting from t = 0.")
+        if state is None:
+            state = simulation._start()
+            if not resume:
+                self._root(lambda: folder.clear(out, "run"))
+            self._root(lambda: folder.write_json(out / "run.json", {"identity": now}))
+            self._root(lambda: self._rewind(0))
+            self.add(state)
+        else:
+            self._saved_step = state.step
+            self._root(lambda: self._rewind(self._saved_step + 1))
+        resolved = case_text(simulation.problem, folder.versions())
+        self._root(lambda: folder.write_text(out / "resolved.toml", resolved))
+        return state
+
+    def add(self, state: State) -> None:
+        self._root(lambda: tables.append_row(self._history, state.measures))
+        if self._fields:
+            arrays, derived = state.arrays(), self._simulation._derived(state)
+            self._root(lambda: self._write_fields(state, arrays, derived))
+        if state.step == self._time.whole_steps or self._comm.bcast(time.monotonic() > self._due):
+            self._save(state)
+
+    def close(self, state: State, name: str, plots: bool, animate: bool) -> None:
+        self._save(state)
+        arrays = state.arrays()
+        derived = self._simulation._derived(state) if plots else {}
+
+        def write() -> None:
+            with folder.replacing(self._out / name) as partial:
+                np.savez(partial, **arrays, t=state.t, format=folder.FORMAT)  # type: ignore[arg-type]
+            if plots or animate:
+                from . import charts, pictures  # Matplotlib takes a while to import
+            if plots:
+                pictures.tissue_figure(arrays, derived, state.t).savefig(self._out / "tissue.png")
+                history = tables.read_history(self._history)
+                charts.history_figure(history).savefig(self._out / "history.png")
+            if animate:
+                pictures.animate(self._out, self._frames)
+
+        self._root(write)
+
+    def _save(self, state: State) -> None:
+        # Never after a shortened last step: a later time.end must find the unbroken run's grid.
+        if self._saved_step < state.step <= self._time.whole_steps:
+            start = time.monotonic()
+            self._root(lambda: folder.sync(self._history))
+            save_checkpoint(self._checkpoint, state)
+            self._saved_step = state.step
+            self._schedule(cost=time.monotonic() - start)
+
+    def _schedule(self, cost: float) -> None:
+        self._due = time.monotonic() + max(_SHORTEST_PAUSE, _PAUSE_PER_COST * cost)
+
+    def _check_resumable(self, now: dict[str, Any]) -> None:
+        require_same(self._out / "run.json", now)
+        if len(tables.whole_lines(self._history)) > 1:
+            try:
+                reached = tables.read_history(self._history)["t"][-1]
+            except (ValueError, IndexError, KeyError):
+                raise InputError(f"--resume: {self._history} is damaged.") from None
+            if reached > self._time.end * (1 + 1e-12):
+                raise InputError(
+                    f"time.end: the run in {self._out} has already reached t = {reached:g}."
+                )
+
+    def _rewind(self, rows: int) -> None:
+        """Keep the first rows and their fields, and drop what described the old end."""
+        if rows and len(tables.whole_lines(self._history)) <= rows:
+            raise InputError(f"--resume: {self._history} ends before the checkpoint.")
+        tables.keep_rows(self._history, rows or -1)
+        paths = {paraview.step_path(self._out, step): step for step in range(rows)}
+        kept = {self._out / "run.json", self._history, self._checkpoint, *paths}
+        for path in set(folder.earlier_results(self._out, "run")) - kept:
+            path.unlink()
+        self._frames = [
+            (step, self._time.at(step)) for path, step in paths.items() if path.exists()
+        ]
+        if self._frames:
+            paraview.write_series(self._out, self._frames)
+
+    def _write_fields(
+        self, state: State, arrays: paraview.Arrays, derived: paraview.Arrays
+    ) -> None:
+        at_vertices, in_cells = {name: arrays[name] for name in ("u", "w", "p")}, dict(derived)
+        is_continuous = self._simulation.problem.method.strain == "P1"
+        (at_vertices if is_continuous else in_cells)["strain"] = arrays["strain"]
+        path = paraview.step_path(self._out, state.step)
+        paraview.write_vtu(path, arrays["X"], arrays["cells"], at_vertices, in_cells)
+        self._frames.append((state.step, state.t))
+        paraview.write_series(self._out, self._frames)
+
+    def _root(self, work: Callable[[], Any]) -> Any:
+        return on_root(self._comm, work)

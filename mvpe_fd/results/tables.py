@@ -1,0 +1,39 @@
+"""history.csv and sweep.csv. Numbers are written in full, so they read back exactly."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from .folder import write_text
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    def cell(value: Any) -> Any:
+        # A spreadsheet would run text that starts like a formula.
+        return f"({value})" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return text.getvalue()
+
+
+def append_row(path: Path, row: Mapping[str, float]) -> None:
+    with path.open("a", encoding="utf-8", newline="") as file:
+        file.write(csv_text([row.values()] if file.tell() else [row.keys(), row.values()]))
+
+
+def whole_lines(path: Path) -> list[str]:
+    """The header and the rows, without a last line that a kill has cut short."""
+    text = path.read_text(encoding="utf-8-sig", errors="replace") if path.exists() else ""
+    return [line + "\n" for line in text.split("\n")[:-1]]
+
+
+def keep_rows(path: Path, count: int) -> None:
+    write_text(path, "".join(whole_lines(path)[: count + 1]))
+
+
+def read_history(path: Path) -> dict[str, list[float]]:
+    header, *rows = csv.reader(whole_lines(path))
+    return {name: [float(row[index]) for row in rows] for index, name in enumerate(header)}

@@ -1,0 +1,64 @@
+"""What the solver's own strain law does to a strain that is not symmetric."""
+
+import numpy as np
+
+from ..inputs.problem import Problem
+from ..inputs.sections import Box, Load, Material, Time
+
+
+def skew_norms(
+    velocity_gradient: np.ndarray,
+    strain: np.ndarray,
+    time: Time,
+    *,
+    alpha: float = 0.0,
+    growth: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """|skw ε| at each step, for a full tensor ε in the flow w = L x, with G = α ε + growth.
+
+    In the model it is |skw ε(0)| exp(−αt); the steps add an error of first order.
+    """
+    # Here, so that the rest of the theory needs no Firedrake.
+    import firedrake as fd
+    from pyadjoint import stop_annotating
+
+    from ..model.forms import strain_evolution
+    from ..model.model import Model
+
+    dimension = len(strain)
+    problem = Problem(
+        mesh=Box([1] * dimension),
+        time=time,
+        material=Material(alpha=alpha),
+        load=Load(growth=growth),
+    )
+    with stop_annotating():
+        model = Model(problem, fd.COMM_SELF)
+        tensors = fd.TensorFunctionSpace(model.mesh, "DG", 0)
+        new, old = fd.Function(tensors), fd.Function(tensors)
+        law = strain_evolution(
+            model.new_fields.replace(strain=new),
+            model.fields.replace(strain=old),
+            fd.TestFunction(tensors),
+            model.coefficients.dt,
+            model.rule,
+        )
+        options = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
+        solver = fd.NonlinearVariationalSolver(
+            fd.NonlinearVariationalProblem(law, new), solver_parameters=options
+        )
+        old.dat.data[:] = strain
+        history, u = [np.asarray(strain)], model.displacement
+        start = model.geometry.points[model.domain.ids(u)]
+        for step in range(1, time.steps + 1):
+            dt = time.length(step)
+            model.coefficients.set_time(time.at(step), dt)
+            # w = L x at the new position x = x° + Δt w
+            flow = np.linalg.solve(np.eye(dimension) - dt * velocity_gradient, velocity_gradient)
+            velocity = (start + u.dat.data_ro) @ flow.T
+            model.unknown.dat[0].data[:] = velocity
+            solver.solve()
+            u.dat.data[:] += dt * velocity
+            old.assign(new)
+            history.append(new.dat.data_ro[0].copy())
+    return np.array([np.linalg.norm(e - e.T) / 2 for e in history])

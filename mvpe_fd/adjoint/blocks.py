@@ -100,6 +100,24 @@ class OperationBlock(Block):
             return work(_saved_state(variables[STATE]) if STATE in variables else None)
 
 
+class CarryBlock(Block):
+    """Copies the state into a new time step of a checkpointed tape.
+
+    pyadjoint frees what a time step inherits before it evaluates that step's adjoint. Ours needs
+    those values, so it must read a copy that belongs to the step itself.
+    """
+
+    def __init__(self, state: fd.Function) -> None:
+        super().__init__()
+        self.add_dependency(state)
+
+    def recompute_component(self, _inputs: list, output: Any, _idx: int, _prepared: Any) -> Any:
+        return _wrap(_saved_state(self.get_dependencies()[0]), output)
+
+    def evaluate_adj_component(self, _inputs: list, adj_inputs: list, *_rest: Any) -> Any:
+        return adj_inputs[0]
+
+
 def _saved_state(variable: Any) -> np.ndarray:
     # pyadjoint would fall back on the Function's present values, which belong to another step.
     if variable.checkpoint is None:

@@ -22,7 +22,7 @@ def find_controls(
     used = {coefficient for form in forms for coefficient in form.coefficients()}
     switches = _in_comparisons(forms)
     controls = {}
-    for key in (entry for key in keys for entry in control_keys(model.problem, key)):
+    for key in (entry for given in keys for entry in control_keys(model.problem, given)):
         function = model.coefficients.by_key.get(key)
         if function is None:
             raise InputError(f"{key}: only a number or a Function can be differentiated by.")

@@ -16,7 +16,7 @@ from ..model.assembly import flat, put
 from ..model.fields import Fields
 from ..model.model import Model
 from ..solver.stepper import Stepper
-from .blocks import TOTAL, OperationBlock
+from .blocks import TOTAL, CarryBlock, OperationBlock
 from .calculus import Functional
 from .controls import find_controls
 from .operations import STATE, Calculus, Observation, Start, Step, joined
@@ -49,7 +49,8 @@ class Recorder:
         """Start a new tape at the initial state. With `snapshots`, it stores only that many."""
         steps = self.model.problem.time.steps
         self._tape = Tape()
-        if snapshots is not None and snapshots < steps:
+        self._is_scheduled = snapshots is not None and snapshots < steps
+        if self._is_scheduled:
             self._tape.enable_checkpointing(MultistageCheckpointSchedule(steps, snapshots, 0))
         self._variables = {
             working: put(fd.Function(working.function_space()), flat(working))
@@ -65,6 +66,10 @@ class Recorder:
     def step(self, index: int) -> None:
         if index > 1:
             self._tape.end_timestep()
+            if self._is_scheduled:
+                carry = CarryBlock(self._state)
+                self._tape.add_block(carry)
+                carry.add_output(self._state.create_block_variable())
         for frame in self.stepper.advance(self._frame, index):
             operation = Step(self._calculus, self._frame.t, frame.t, frame.dt)
             self._frame = frame

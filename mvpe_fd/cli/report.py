@@ -15,7 +15,7 @@ _MODES = np.arange(1, 201) / 4  # quarter waves, the longest that a clamped and 
 
 def report(samples: Samples) -> str:
     layout = samples.layout
-    problem, geometry, time = layout.problem, layout.geometry, layout.problem.time
+    geometry, time = layout.geometry, layout.problem.time
     times = [
         time.at(int(step)) for step in np.unique(np.linspace(1, time.steps, _TIMES_CHECKED).round())
     ]
@@ -28,8 +28,8 @@ def report(samples: Samples) -> str:
 
     box = f"{point_text(geometry.points.min(axis=0))} to {point_text(geometry.points.max(axis=0))}"
     lines = {
-        "Mesh": f"{geometry.dimension}D, {len(geometry.cells)} cells, {len(geometry.points)} vertices, "
-        f"from {box}, largest cell diameter h = {geometry.diameter:.4g}",
+        "Mesh": f"{geometry.dimension}D, {len(geometry.cells)} cells, "
+        f"{len(geometry.points)} vertices, from {box}, largest cell diameter h = {geometry.diameter:.4g}",
         "Cell groups": listing([f"{g}: {len(g.members)} cells" for g in geometry.cell_groups]),
         "Facet groups": listing(
             [

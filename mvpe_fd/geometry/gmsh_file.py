@@ -161,8 +161,9 @@ def _flat_points(points: np.ndarray, dimension: int) -> np.ndarray:
         raise InputError("a node has a coordinate that is not finite.")
     spread = np.ptp(points, axis=0)
     if (spread[dimension:] > 1e-10 * spread.max()).any():
+        where = "x axis" if dimension == 1 else "xy plane"
         raise InputError(
-            f"its cells are {dimension}D but not parallel to the {('x axis', 'xy plane')[dimension - 1]}. "
+            f"its cells are {dimension}D but not parallel to the {where}. "
             "Gmsh saves only elements in physical groups: is the group of the body missing?"
         )
     return np.ascontiguousarray(points[:, :dimension], dtype=float)

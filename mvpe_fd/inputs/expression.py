@@ -7,7 +7,7 @@ A comparison has the value 1 or 0, so every node is a number.
 import ast
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from typing import Any
@@ -141,16 +141,15 @@ def _parse(text: str) -> Node:
         raise InputError(f"{shown} is not a valid expression ({reason}).") from None
     except (RecursionError, MemoryError):
         raise too_deep from None
-    if any(depth > MAX_DEPTH for depth in _depths(tree)):
+    level = [tree]
+    for _ in range(MAX_DEPTH):
+        level = [operand for node in level for operand in node.operands]
+        # a < b < c uses b twice, so a short text can stand for a huge tree.
+        if len(level) > MAX_LENGTH:
+            raise InputError(f"{shown} expands to more than {MAX_LENGTH} operations.")
+    if level:
         raise too_deep
     return tree
-
-
-def _depths(tree: Node) -> Iterator[int]:
-    level, depth = [tree], 0
-    while level:
-        yield depth
-        level, depth = [operand for node in level for operand in node.operands], depth + 1
 
 
 def _convert(syntax: ast.AST, shown: str) -> Node:
@@ -179,11 +178,6 @@ def _convert(syntax: ast.AST, shown: str) -> Node:
             return chain(_SYMBOLS[type(syntax.op)], nodes(*syntax.values))
         case ast.Compare(ops=ops) if all(type(op) in _SYMBOLS for op in ops):
             sides = nodes(syntax.left, *syntax.comparators)
-            # a < b < c uses b twice, so chains within chains would grow exponentially.
-            if any(
-                isinstance(n, ast.Compare) for b in syntax.comparators[:-1] for n in ast.walk(b)
-            ):
-                raise InputError(f"{shown}: the middle of a < b < c cannot hold a comparison.")
             pairs = (Node(_SYMBOLS[type(op)], sides[i : i + 2]) for i, op in enumerate(ops))
             return chain("and", tuple(pairs))
         case ast.IfExp():

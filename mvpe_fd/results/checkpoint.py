@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import firedrake as fd
+import h5py
 import numpy as np
 from pyadjoint import no_annotations
 
@@ -48,6 +49,8 @@ def save_checkpoint(path: Path, state: State) -> None:
 def load_checkpoint(path: Path, simulation: Simulation) -> State:
     model = simulation._model
     try:
+        # First with h5py: PETSc does not recover cleanly from a file that it cannot open.
+        on_root(model.comm, lambda: h5py.File(path).close())
         with fd.CheckpointFile(str(path), "r", comm=model.comm) as file:
             step, t = int(file.get_attr(_GROUP, "step")), float(file.get_attr(_GROUP, "t"))
             stored = Domain(file.load_mesh(file.get_attr(_GROUP, "mesh")), model.geometry)

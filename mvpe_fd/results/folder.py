@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +91,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def versions() -> dict[str, str]:
+    from importlib import metadata  # slow to import, and errors in the input must be quick
+
     found = {"mvpe_fd": __version__}
     for package in ("firedrake", "petsc4py", "pyadjoint-ad", "numpy"):
         try:

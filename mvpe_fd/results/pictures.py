@@ -80,11 +80,11 @@ def panels(arrays: Arrays, fields: Mapping[str, np.ndarray], title: str) -> Figu
 
 
 def tissue_figure(arrays: Arrays, derived: Arrays, t: float) -> Figure:
+    mean_stress = np.einsum("cii->c", derived["stress"]) / arrays["X"].shape[1]
     fields = {
         "pressure $p$": arrays["p"],
         "displacement $|u|$": np.linalg.norm(arrays["u"], axis=1),
-        r"mean solid stress tr $\sigma/d$": np.einsum("cii->c", derived["stress"])
-        / arrays["X"].shape[1],
+        r"mean total stress tr $\sigma/d - p$": mean_stress - arrays["p"][arrays["cells"]].mean(1),
         "volume ratio $J$": derived["volume_ratio"],
     }
     return panels(arrays, fields, f"t = {t:g}")

@@ -29,13 +29,6 @@ class Iterative:
         "ksp_type": "fgmres",
         "ksp_max_it": 60,
         "ksp_gmres_restart": 30,
-        "snes_ksp_ew": True,
-        "snes_ksp_ew_version": 2,
-        "snes_ksp_ew_rtol0": 1e-2,
-        "snes_ksp_ew_rtolmax": 1e-2,
-        "snes_ksp_ew_alpha": 2,
-        "snes_ksp_ew_gamma": 0.9,
-        "snes_ksp_ew_threshold": 1,
         "strain_ksp_type": "cg",
         "strain_ksp_rtol": 1e-2,
         "strain_pc_type": "jacobi",
@@ -93,14 +86,18 @@ class Iterative:
         finally:
             self._transposed = False
 
-    def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        scaling, held, values = self._equations.scaling, self._equations.held, x.array_r
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._transposed:
-            put(self._direction, np.where(held, 0, scaling.rows * values))
-            y.array[:] = self._transposed_action() / scaling.columns + held * values
-        else:
-            put(self._direction, values / scaling.columns)
-            y.array[:] = np.where(held, values, scaling.rows * self._action())
+            self.multTranspose(mat, x, y)
+            return
+        scaling, held, values = self._equations.scaling, self._equations.held, x.array_r
+        put(self._direction, values / scaling.columns)
+        y.array[:] = np.where(held, values, scaling.rows * self._action())
+
+    def multTranspose(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        scaling, held, values = self._equations.scaling, self._equations.held, x.array_r
+        put(self._direction, np.where(held, 0, scaling.rows * values))
+        y.array[:] = self._transposed_action() / scaling.columns + held * values
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         scaling, held = self._equations.scaling, self._equations.held

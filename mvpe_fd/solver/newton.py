@@ -10,11 +10,15 @@ from petsctools import OptionsManager
 
 from ..errors import InputError
 from ..model.assembly import put
+from ..parallel import warn
 from .direct import Direct
 from .equations import Equations
 from .iterative import Iterative
 
 _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 25}
+_MAX_REFINEMENTS = 10
+_ROUND_OFF = 1e-14
+_LOOSEST_FORCING = 1e-2
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -51,9 +55,12 @@ class Newton:
             with self._options.inserted_options():
                 self.linear.attach(self._snes.ksp)
                 self._snes.setFromOptions()
+                prefix = self._options.options_prefix
+                self._unconfirmed = [k for k in overrides if not PETSc.Options().used(prefix + k)]
         except PETSc.Error as error:
             reason = str(error).splitlines()[-1].split("] ", 1)[-1]
             raise InputError(f"method.petsc: PETSc refuses these options: {reason}") from None
+        self._fixed_forcing = self._snes.ksp.rtol if "ksp_rtol" in overrides else None
         self._snes.setConvergenceTest(self._test)
 
     def solve(self, guesses: Sequence[np.ndarray]) -> int:
@@ -71,6 +78,8 @@ class Newton:
         self.residuals = []
         with self._options.inserted_options(), np.errstate(all="ignore"):
             self._snes.solve(None, self._x)
+            if self._snes.its:
+                self._report_unused()
         solution = self._x.array_r / self._scaling.columns
         solution[self.equations.held] = self._held_values
         put(self._model.unknown, solution)
@@ -88,19 +97,38 @@ class Newton:
         return self._snes.its
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        """Solve with the Jacobian at `model.unknown`, in the problem's own units."""
-        scaling, ksp = self._scaling, self._snes.ksp
-        self._rhs.array[:] = rhs / scaling.columns if transposed else rhs * scaling.rows
-        if self._rhs.norm() == 0:
-            return np.zeros_like(rhs)
+        """Solve with the Jacobian at `model.unknown`, in the problem's own units.
+
+        The true residual decides, so that no PETSc option can make a derivative inexact.
+        """
+        scaling, ksp, operator = self._scaling, self._snes.ksp, self.linear.operator
+        load = rhs / scaling.columns if transposed else rhs * scaling.rows
+        goal, solution = self.tolerance * self._norm(load), np.zeros_like(rhs)
+        if goal == 0:
+            return solution
+        self._rhs.array[:] = load
         with self._options.inserted_options():
             self.linear.linearise(new_step=True)
-            ksp.setOperators(self.linear.operator)
-            ksp.setTolerances(rtol=self.tolerance, atol=0)
-            self.linear.solve(self._rhs, self._x, transposed)
-        if ksp.getConvergedReason() < 0 or not math.isfinite(self._x.norm()):
-            raise StepFailure("the linear solver failed", linear=True)
-        return self._x.array_r * scaling.rows if transposed else self._x.array_r / scaling.columns
+            ksp.setOperators(operator)
+            for _ in range(_MAX_REFINEMENTS):
+                ksp.setTolerances(rtol=0, atol=0.9 * goal)
+                self.linear.solve(self._rhs, self._x, transposed)
+                solution += self._x.array_r
+                self._x.array[:] = solution
+                (operator.multTranspose if transposed else operator.mult)(self._x, self._rhs)
+                self._rhs.array[:] = load - self._rhs.array_r
+                if self._rhs.norm() <= max(goal, _ROUND_OFF * self._x.norm()) < math.inf:
+                    return solution * scaling.rows if transposed else solution / scaling.columns
+                if ksp.getConvergedReason() < 0:
+                    break
+        raise StepFailure("the linear solver failed", linear=True)
+
+    def _report_unused(self) -> None:
+        """PETSc reads some options only at the first solve, and ignores misspelt ones."""
+        prefix, database = self._options.options_prefix, PETSc.Options()
+        if unused := [name for name in self._unconfirmed if not database.used(prefix + name)]:
+            warn(self._model.comm, f"method.petsc: the solver did not use {', '.join(unused)}.")
+        self._unconfirmed = []
 
     def _norm(self, values: np.ndarray) -> float:
         return math.hypot(*self._scaling.norms(values))
@@ -137,5 +165,10 @@ class Newton:
             return _Reason.CONVERGED_FNORM_ABS
         if iteration >= snes.max_it:
             return _Reason.DIVERGED_MAX_IT
-        snes.ksp.setTolerances(atol=min(0.5 * targets.min(), 0.1 * total))
+        # Eisenstat and Walker's second choice, but no further than the fields need.
+        forcing = 0.9 * (total / history[-2]) ** 2 if iteration else _LOOSEST_FORCING
+        snes.ksp.setTolerances(
+            rtol=self._fixed_forcing or min(forcing, _LOOSEST_FORCING),
+            atol=min(0.5 * targets.min(), 0.1 * total),
+        )
         return _Reason.ITERATING

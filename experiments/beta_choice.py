@@ -1,0 +1,55 @@
+"""Three ways to choose β for the paper's problem: by gradient, by theory, and by the true error."""
+
+from pathlib import Path
+
+import numpy as np
+from figures import launch, new_figure, save, say
+from scipy.interpolate import LinearNDInterpolator
+from scipy.optimize import minimize_scalar
+
+import mvpe_fd as mv
+from mvpe_fd.results.charts import draw_sweep
+
+
+def main(out: Path, cells: int = 20, refinement: int = 16) -> dict[str, float]:
+    problem = mv.load_case("paper", {"method.strain": "DG0", "mesh.cells": [cells] * 2})
+    fine = problem.replace({"mesh.cells": [cells * refinement] * 2, "method.beta": "auto"})
+    reference = mv.Simulation(fine).solve().arrays()
+
+    def error(beta: float) -> float:
+        """The relative L1 error, by the fine mesh's vertices."""
+        coarse = mv.Simulation(problem.replace({"method.beta": beta})).solve().arrays()
+        # Sheared, so that the Delaunay triangles are those of the mesh.
+        shear = np.array([[1, 0], [-0.01, 1]])
+        on_fine = LinearNDInterpolator(coarse["X"] @ shear, coarse["p"])(reference["X"] @ shear)
+        return np.nanmean(abs(on_fine - reference["p"])) / abs(reference["p"]).mean()
+
+    h = 2**0.5 / cells
+    best = minimize_scalar(
+        lambda exponent: error(10**exponent), bounds=(-6, -2), options={"xatol": 0.01}
+    )
+    choices = {
+        "least error": 10**best.x,
+        "relative slope under 0.5": mv.choose_beta(problem),
+        "sharp β*": mv.theory.beta_star(h, problem.material, problem.time.step),
+        "the paper's β*": mv.theory.beta_star(h, problem.material),
+    }
+    betas = np.logspace(-6, -2, 9).tolist()
+    figure = new_figure(10, 3.8)
+    variation, accuracy = figure.subplots(1, 2)
+    draw_sweep(variation, mv.sweep(problem, "method.beta", betas))
+    variation.set(xlabel="β", ylabel="TV")
+    accuracy.loglog(betas, [*map(error, betas)], "o-", linewidth=0.8)
+    accuracy.set(xlabel="β", ylabel="L1 error of $p$ against a fine mesh")
+    say("| choice | β | L1 error |\n|---|---|---|")
+    for index, (name, beta) in enumerate(choices.items()):
+        variation.axvline(beta, color=f"C{index + 4}", linestyle="--")
+        accuracy.axvline(beta, color=f"C{index + 4}", linestyle="--", label=name)
+        say(f"| {name} | {beta:.3g} | {error(beta):.3f} |")
+    accuracy.legend(fontsize="small")
+    save(figure, out, "beta_choice")
+    return choices
+
+
+if __name__ == "__main__":
+    launch(main, __doc__)

@@ -1,0 +1,75 @@
+"""The figures and the table of arXiv:2512.10718, with dTV/dβ from the adjoint."""
+
+from pathlib import Path
+
+import numpy as np
+from figures import launch, new_figure, save, say
+
+import mvpe_fd as mv
+from mvpe_fd.results.charts import draw_sweep
+
+PRINTED = {
+    0.0: 23.6096,
+    1e-5: 12.1596,
+    1e-4: 8.3987,
+    3.12e-4: 7.5860,
+    6.25e-4: 7.2501,
+    1e-3: 6.9645,
+}
+BETA_STAR = 6.25e-4
+
+
+def solve(**changes: object) -> mv.State:
+    keys = {"kappa": "material.kappa", "cells": "mesh.cells", "beta": "method.beta"}
+    return mv.Simulation(mv.load_case("paper", {keys[k]: v for k, v in changes.items()})).solve()
+
+
+def draw_pressures(states: dict[str, mv.State], out: Path, name: str, shared_scale: bool) -> None:
+    arrays = {title: state.arrays() for title, state in states.items()}
+    size = max(abs(a["p"]).max() for a in arrays.values())
+    figure = new_figure(4.3 * len(states), 3.6)
+    for axes, title in zip(figure.subplots(1, len(states)), arrays, strict=True):
+        mv.draw(axes, arrays[title], limits=(-size, size) if shared_scale else None)
+        axes.set_title(title)
+    save(figure, out, name)
+
+
+def main(out: Path) -> list[tuple[float, ...]]:
+    states = {beta: solve(beta=beta) for beta in PRINTED}
+    unstabilised = {
+        r"(a) $\kappa = 10^{-2}$, $10 \times 10$, $\beta = 0$": solve(
+            kappa=1e-2, cells=[10, 10], beta=0
+        ),
+        r"(b) $\kappa = 10^{-6}$, $20 \times 20$, $\beta = 0$": states[0],
+    }
+    stabilised = {
+        r"(a) $\beta = 10^{-5}$": states[1e-5],
+        r"(b) $\beta = 6.25 \times 10^{-4}$": states[BETA_STAR],
+        r"(c) $\beta = 10^{-3}$": states[1e-3],
+    }
+    draw_pressures(unstabilised, out, "pressure_unstabilised", shared_scale=False)
+    draw_pressures(stabilised, out, "pressure_stabilised", shared_scale=True)
+
+    points = mv.sweep(mv.load_case("paper"), "method.beta", list(PRINTED))
+    figure = new_figure(5.5, 3.8)
+    axes = figure.add_subplot()
+    axes.axvline(BETA_STAR, color="0.5", linestyle=":", label=r"the paper's $\beta^*$")
+    draw_sweep(axes, points)
+    axes.set(xlabel=r"$\beta$", ylabel=r"TV $= \int |p_x| + |p_y|$", ylim=(0, None))
+    save(figure, out, "total_variation")
+
+    rows = [(p.value, p.tv, p.dtv, mv.grid_total_variation(states[p.value])) for p in points]
+    say("\n| β | TV | dTV/dβ | grid sum | grid sum / 0.05 | printed in the paper |")
+    say("|---|---|---|---|---|---|")
+    for beta, tv, slope, grid in rows:
+        say(
+            f"| {beta:g} | {tv:.6f} | {slope:.6g} | {grid:.6f} | {grid / 0.05:.4f} | {PRINTED[beta]:.4f} |"
+        )
+    falls = bool((np.diff([row[1] for row in rows]) < 0).all())
+    say(f"\nTV falls with β: {falls}. The printed values do not follow from the paper's stated")
+    say("set-up; see docs/paper.md.")
+    return rows
+
+
+if __name__ == "__main__":
+    launch(main, __doc__)

@@ -1,0 +1,73 @@
+"""A loaded, almost impermeable column. The exact pressure is the load, except at the drained end."""
+
+import tempfile
+from pathlib import Path
+
+import gmsh
+import numpy as np
+import ufl
+
+import mvpe_fd as mv
+
+LOAD = 1e-6
+
+
+def write_unstructured(path: Path, dimension: int, cells: int) -> None:
+    """A Gmsh mesh of the unit square or cube, without groups."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        if dimension == 2:
+            gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+        else:
+            gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+        gmsh.model.occ.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 1 / cells)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / cells)
+        gmsh.model.mesh.generate(dimension)
+        gmsh.write(str(path))
+    finally:
+        gmsh.finalize()
+
+
+def column_mesh(kind: str, dimension: int, cells: int) -> object:
+    """The column lies along x. "stretched" cells are ten times as wide as they are long."""
+    if kind == "unstructured":
+        with tempfile.TemporaryDirectory() as folder:
+            write_unstructured(Path(folder) / "column.msh", dimension, cells)
+            return mv.make_mesh(mv.MeshFile(Path(folder) / "column.msh"))
+    width = 10 if kind == "stretched" else 1
+    mesh = mv.make_mesh(mv.Box([cells] * dimension, [1] + [width] * (dimension - 1)))
+    if kind == "graded":
+        coordinates = mesh.coordinates.dat.data.reshape(-1, dimension)
+        coordinates[:, 0] = 1 - (1 - coordinates[:, 0]) ** 2
+    return mesh
+
+
+def column(kind: str, dimension: int, cells: int, changes: dict | None = None) -> mv.Problem:
+    width = 10 if kind == "stretched" else 1
+    walls = {
+        f"{axis} walls": mv.Boundary(
+            where=f"min({axis}, {width} - {axis}) < 1e-9", **{f"velocity_{axis}": 0}
+        )
+        for axis in "yz"[: dimension - 1]
+    }
+    problem = mv.Problem(
+        mesh=column_mesh(kind, dimension, cells),
+        material=mv.Material(rho=0, mu1=0, mu2=0, alpha=0, kappa=1e-10),
+        boundary={
+            "base": mv.Boundary(where="x < 1e-9", velocity=[0] * dimension),
+            "end": mv.Boundary(where="x > 1 - 1e-9", normal_traction=-LOAD, pressure=0),
+            **walls,
+        },
+        time=mv.Time(step=0.1, end=0.1),
+        method=mv.Method(solver="iterative" if dimension == 3 else "direct"),
+    )
+    return problem.replace(changes or {})
+
+
+def overshoot(problem: mv.Problem) -> tuple[float, float]:
+    """The excess of the largest pressure over the load, and the mean error, as shares of it."""
+    state = mv.Simulation(problem).solve()
+    miss = state.evaluate(lambda f: abs(f.pressure / LOAD - 1) * ufl.dx(degree=2))
+    return float(np.maximum(0, state.measures["p_max"] / LOAD - 1)), miss / state.measures["volume"]

@@ -1,0 +1,160 @@
+"""Every verification: prints the tables of docs/verification.md and draws the convergence plots."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from figures import launch, new_figure, save, say
+from verification import column, consolidation, manufactured, order, uniform
+
+
+class Study(NamedTuple):
+    """Errors by quantity at each size. `expected` is the order, or the order of each quantity."""
+
+    name: str
+    variable: str
+    sizes: Sequence[float]
+    errors: dict[str, Sequence[float]]
+    expected: str
+
+
+def by_field(rows: list[dict[str, float]]) -> dict[str, Sequence[float]]:
+    return {field: [row[field] for row in rows] for field in rows[0]}
+
+
+def manufactured_studies() -> Iterator[Study]:
+    for dimension, counts in ((2, [4, 8, 16, 32]), (3, [4, 8, 16])):
+        for strain in ("DG0", "P1"):
+            name = f"Manufactured, {dimension}D, {strain}"
+            rows = [manufactured.errors(dimension, strain, n, n * n // 4) for n in counts]
+            expected = "2, 1, 2" if strain == "DG0" else "2, 1 to 2, 2"
+            yield Study(f"{name}, space", "h", [1 / n for n in counts], by_field(rows), expected)
+            steps = [8, 16, 32, 64]
+            rows = [manufactured.errors(dimension, strain, 4, n, waviness=0) for n in steps]
+            yield Study(
+                f"{name}, time", "Δt", [manufactured.END / n for n in steps], by_field(rows), "1"
+            )
+
+
+def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
+    def in_space(name: str, counts: list[int], errors: list[float], expected: str = "2") -> Study:
+        return Study(name, "h", [1 / n for n in counts], {"p": errors}, expected)
+
+    counts = [10, 20, 40, 80]
+    yield in_space("Terzaghi", counts, [consolidation.terzaghi(n, n * n // 10) for n in counts])
+    for name, solve, counts in (
+        ("Mandel", consolidation.mandel, [8, 16, 32]),
+        ("Cryer", consolidation.cryer, [4, 8, 16]),
+    ):
+        peaks[name] = {n: solve(n, n * n // 2) for n in counts}
+        yield in_space(
+            name, counts, [abs(p.max() - exact.max()) for _, p, exact in peaks[name].values()]
+        )
+    counts = [16, 32, 64]
+    yield in_space(
+        "Barry–Mercer", counts, [consolidation.barry_mercer(n, n * n // 32)[0] for n in counts]
+    )
+
+    steps = [10, 20, 40, 80]
+    for name, field, error in (
+        ("Kelvin–Voigt creep", "u", uniform.kelvin_voigt),
+        ("Stress-free growth", "V", lambda n: uniform.free_growth(n)[0]),
+        ("Rigid rotation", "ε", uniform.rigid_rotation),
+        ("Fluid volume", "V", uniform.fluid_volume),
+        ("Decay of a mode", "s", lambda n: abs(np.divide(*uniform.mode_decay(100, 1 / n)) - 1)),
+    ):
+        yield Study(name, "Δt", [1 / n for n in steps], {field: [*map(error, steps)]}, "1")
+    kappas = [1, 10, 100, 1000]
+    errors = {"u": [uniform.morphoelastic_limit(kappa) for kappa in kappas]}
+    yield Study("Morphoelastic limit", "1/κ", [1 / kappa for kappa in kappas], errors, "1")
+
+
+def draw_studies(studies: list[Study], out: Path, name: str, columns: int) -> None:
+    rows = -(-len(studies) // columns)
+    figure = new_figure(3.1 * columns, 2.8 * rows)
+    for index, study in enumerate(studies):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        for field, errors in study.errors.items():
+            axes.loglog(
+                study.sizes, errors, "o-", label=f"{field}: order {order(study.sizes, errors):.2f}"
+            )
+        axes.set_xticks(study.sizes, [f"{size:.2g}" for size in study.sizes])
+        axes.set_xticks([], minor=True)
+        axes.set(title=study.name, xlabel=study.variable, ylabel="error")
+        axes.legend(fontsize="small")
+        axes.grid()
+    save(figure, out, name)
+
+
+def report_peaks(peaks: dict[str, Any], out: Path) -> None:
+    say("\n| Peak of the centre pressure over its initial value | coarse | medium | fine | exact |")
+    say("|---|---|---|---|---|")
+    figure = new_figure(9, 3.4)
+    for axes, (name, runs) in zip(figure.subplots(1, 2), peaks.items(), strict=True):
+        for cells, (t, computed, _) in runs.items():
+            axes.plot(t, computed, label=f"{cells} cells a side")
+        t, _, exact = runs[max(runs)]
+        axes.plot(t, exact, "k--", label="exact")
+        axes.set(title=name, xlabel="$t$", ylabel="centre pressure / initial value")
+        axes.legend()
+        say(
+            f"| {name} | "
+            + " | ".join(f"{run[1].max():.4f}" for run in runs.values())
+            + f" | {exact.max():.4f} |"
+        )
+    save(figure, out, "mandel_cryer")
+
+
+def report_overshoot() -> None:
+    say(
+        '\n| Loaded column | overshoot, β = 0 | "auto" | L1 error, "auto" | overshoot, "auto" with P1 strain |'
+    )
+    say("|---|---|---|---|---|")
+    for dimension, cells in ((1, 20), (2, 20), (3, 10)):
+        for kind in ("structured", "unstructured", "stretched", "graded")[
+            :: 3 if dimension == 1 else 1
+        ]:
+            changes = [
+                {"method.beta": 0, "method.solver": "direct"},
+                {},
+                {"method.strain": "P1", "method.solver": "direct"},
+            ]
+            plain, auto, p1 = (
+                column.overshoot(column.column(kind, dimension, cells, c)) for c in changes
+            )
+            say(
+                f"| {dimension}D, {kind} | {plain[0]:.0%} | {auto[0]:.2%} | {auto[1]:.4f} | {p1[0]:.1%} |"
+            )
+    dips = [consolidation.barry_mercer(32, 1, phase=1e-5, beta=beta)[1] for beta in (0, "auto")]
+    say(
+        f'\nBarry–Mercer at ωt = 1e-5, −p_min / p_max: {dips[0]:.2%} with β = 0, {dips[1]:.2%} with "auto".'
+    )
+
+
+def main(out: Path) -> None:
+    say(
+        "| Problem | refined | error of | finest error | order | expected |\n|---|---|---|---|---|---|"
+    )
+    peaks: dict[str, Any] = {}
+    groups: dict[str, list[Study]] = {"manufactured": [], "closed_forms": []}
+    for studies, source in zip(
+        groups.values(), (manufactured_studies(), closed_form_studies(peaks)), strict=True
+    ):
+        for study in source:
+            finest = ", ".join(f"{errors[-1]:.1e}" for errors in study.errors.values())
+            orders = ", ".join(
+                f"{order(study.sizes, errors):.2f}" for errors in study.errors.values()
+            )
+            say(
+                f"| {study.name} | {study.variable} to {study.sizes[-1]:.3g} | {', '.join(study.errors)} | {finest} | {orders} | {study.expected} |"
+            )
+            studies.append(study)
+    report_peaks(peaks, out)
+    report_overshoot()
+    draw_studies(groups["manufactured"], out, "manufactured", columns=4)
+    draw_studies(groups["closed_forms"], out, "closed_forms", columns=5)
+
+
+if __name__ == "__main__":
+    launch(main, __doc__)

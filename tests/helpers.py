@@ -1,0 +1,112 @@
+"""Problems that several test files share, so that they also share compiled forms."""
+
+import csv
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+import mvpe_fd as mv
+from mvpe_fd.cli import main
+
+# Without the variables of this process's own MPI, so that children can start theirs.
+ENVIRONMENT = {
+    name: value
+    for name, value in os.environ.items()
+    if not name.startswith(("OMPI_", "PMIX_", "ORTE_")) or name.startswith("OMPI_ALLOW")
+} | {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+SMALL = {"mesh.cells": [6, 6], "method.strain": "DG0", "method.beta": "auto", "time.end": 0.3}
+SMALL_FLAGS = [f"--set={key}={value}" for key, value in SMALL.items()]
+
+
+def small(changes=None):
+    return mv.load_case("paper", SMALL | (changes or {}))
+
+
+def final(problem):
+    return mv.Simulation(problem).solve()
+
+
+def history(problem):
+    rows = [state.measures for state in mv.Simulation(problem)]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    return {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
+
+
+def mvpe(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def command(*arguments, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def python(*arguments, ranks=1, cwd=None):
+    return subprocess.run(
+        command(*arguments, ranks=ranks),
+        env=ENVIRONMENT,
+        capture_output=True,
+        text=True,
+        timeout=1500,
+        cwd=cwd,
+    )
+
+
+def assert_same_fields(one, other, tolerance):
+    assert np.array_equal(one["cells"], other["cells"])
+    for name in ("X", "u", "w", "p", "strain"):
+        assert abs(one[name] - other[name]).max() <= tolerance * abs(other[name]).max(), name
+
+
+def central_difference(problem, key, evaluate, step=1e-4):
+    value = problem[key]
+    h = step * (abs(value) or 1)
+    up, down = (evaluate(problem.replace({key: value + sign * h})) for sign in (1, -1))
+    return (up - down) / (2 * h)
+
+
+def layered(length=1.0, stress=1.0, time=1.0, changes=None):
+    """Every kind of input at once, in units in which the reference sizes are these."""
+    speed, viscosity, flow = length / time, stress * time, length**2 / (stress * time)
+    problem = mv.Problem(
+        mesh=mv.Box([6, 6], [length, length]),
+        parameters={"L": length, "T": time, "shake": 0.5 * stress / length, "lift": 0.1 * speed},
+        material=mv.Material(
+            rho=0.7 * stress / speed**2,
+            young=2 * stress,
+            poisson=0.3,
+            mu1=0.3 * viscosity,
+            mu2=0.2 * viscosity,
+            kappa=0.02 * flow,
+            alpha=0.5 / time,
+        ),
+        load=mv.Load(
+            body_force=[0.1 * stress / length, "shake * sin(3*t/T)"], fluid_source=0.05 / time
+        ),
+        regions={
+            "core": mv.Region(
+                where="x > L/2 and y < L/2".replace("L", str(length)),
+                young=5 * stress,
+                kappa=0.005 * flow,
+                active_stress=0.1 * stress,
+                growth=0.1 / time,
+            )
+        },
+        boundary={
+            "left": mv.Boundary(velocity=[0.02 * speed, "lift * t/T"], inflow=0.01 * speed),
+            "bottom": mv.Boundary(velocity_y=0.03 * speed, pressure=0.05 * stress),
+            "right": mv.Boundary(traction=[0.1 * stress, -0.05 * stress], pressure=0.02 * stress),
+            "top": mv.Boundary(normal_traction=-0.1 * stress),
+        },
+        initial=mv.Initial(velocity=[0.01 * speed, 0], strain=0.01, pressure=0.03 * stress),
+        time=mv.Time(step=0.1 * time, end=0.25 * time),
+        probes={"a": [0.77 * length, 0.61 * length], "corner": [length, length]},
+    )
+    return problem.replace(changes or {})

@@ -1,0 +1,107 @@
+"""Two ranks give the results of one."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import (
+    SMALL_FLAGS,
+    assert_same_fields,
+    final,
+    history,
+    layered,
+    mvpe,
+    python,
+    read_csv,
+    small,
+)
+
+import mvpe_fd as mv
+from mvpe_fd.inputs.case import case_text
+
+KEYS = ["material.young", "boundary.bottom.pressure", "parameters.lift"]
+
+
+def on_two(*arguments):
+    return python("-m", "mvpe_fd", *arguments, ranks=2)
+
+
+@pytest.fixture
+def case(tmp_path):
+    (tmp_path / "case.toml").write_text(case_text(layered(), {}))
+    return tmp_path / "case.toml"
+
+
+def test_a_run_resumes_on_another_number_of_ranks(case, tmp_path):
+    flags = ["run", case, "--out", tmp_path / "out"]
+    assert mvpe(*flags, "--no-plots") == 0
+    result = on_two(*flags, "--resume", "--set=time.end=0.4")
+    assert result.returncode == 0, result.stderr
+    assert_same_fields(
+        np.load(tmp_path / "out/final.npz"),
+        final(layered(changes={"time.end": 0.4})).arrays(),
+        1e-9,
+    )
+    assert mvpe(*flags, "--no-plots", "--resume", "--set=time.end=0.6") == 0
+    rows = read_csv(tmp_path / "out/history.csv")
+    for name, values in history(layered(changes={"time.end": 0.6})).items():
+        assert rows[name] == pytest.approx(values, rel=1e-9), name
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_gradients(solver, case, tmp_path):
+    flags = [
+        f"--set=method.solver={solver}",
+        "--of",
+        "a.uy",
+        "--wrt",
+        *KEYS,
+        "--out",
+        tmp_path,
+        "--no-plots",
+    ]
+    result = on_two("sensitivity", case, *flags, "--snapshots=2", "--verify")
+    assert result.returncode == 0, result.stderr
+    gradient = json.loads((tmp_path / "sensitivity.json").read_text())["gradient"]
+    assert gradient == pytest.approx(mv.sensitivity(layered(), "a.uy", KEYS).gradient, rel=1e-6)
+
+
+def test_a_sweep_shares_out_its_values(tmp_path):
+    result = on_two(
+        "sweep", "paper", *SMALL_FLAGS, "--out", tmp_path, "--over", "method.beta", 0, 1e-3, 2e-3
+    )
+    assert result.returncode == 0, result.stderr
+    expected = [point[:3] for point in mv.sweep(small(), "method.beta", [0, 1e-3, 2e-3])]
+    assert np.transpose(list(read_csv(tmp_path / "sweep.csv").values())) == pytest.approx(
+        np.array(expected)
+    )
+
+
+def test_a_users_mesh_and_a_fit():
+    script = """
+import firedrake as fd, mvpe_fd as mv
+problem = mv.Problem(
+    mesh=fd.UnitSquareMesh(6, 6, diagonal="right"), load=mv.Load(body_force=[0, 1]),
+    boundary={1: mv.Boundary(velocity=[0, 0]), 2: mv.Boundary(pressure=0)}, time=mv.Time(step=0.1, end=0.2),
+)
+state = mv.Simulation(problem).solve()
+data = {"t": [0.2], "tv": [state.measures["tv"]]}
+fit = mv.fit(problem.replace({"material.rho": 2}), data, "material.rho")
+numbers = [fit.parameters["material.rho"], *state.arrays()["p"].tolist()]
+if fd.COMM_WORLD.rank == 0:
+    print(numbers)
+"""
+    one, two = (python("-c", script, ranks=ranks) for ranks in (1, 2))
+    assert two.returncode == 0, two.stderr
+    assert json.loads(two.stdout) == pytest.approx(json.loads(one.stdout), abs=1e-8)
+    assert json.loads(two.stdout)[0] == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("setting", "status", "text"),
+    [("probes.a=[2, 2]", 2, "probes.a"), ("load.fluid_source=-1e9", 1, "Likely cause")],
+)
+def test_failures_end_all_ranks_with_one_message(setting, status, text, tmp_path):
+    result = on_two("run", "paper", *SMALL_FLAGS, "--set", setting, "--out", tmp_path, "--no-plots")
+    assert result.returncode == status
+    assert result.stderr.count(text) == 1 and "Traceback" not in result.stderr

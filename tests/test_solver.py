@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+from helpers import assert_same_fields, final, history, layered, small
+from pyop2 import compilation
+
+import mvpe_fd as mv
+
+UNITS = [(1e4, 1e10, 1e8), (1e-3, 1e10, 1e-6), (1e-3, 1e-6, 1e5)]
+REGIMES = {
+    "impermeable": {"material.kappa": 1e-10},
+    "permeable": {"material.kappa": 1e2},
+    "short step": {"time.step": 1e-3, "time.end": 1e-3},
+    "long step": {"time.step": 10, "time.end": 10, "load.body_force.1": 0.01},
+    "inviscid": {"material.mu1": 0, "material.mu2": 0},
+    "quasi-static": {"material.rho": 0},
+    "P1": {"method.strain": "P1", "method.beta": 1e-3},
+}
+
+
+def iterate(problem):
+    """The fields, and the inner Krylov iterations per Newton iteration."""
+    simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
+    states = list(simulation)
+    newton = sum(state.measures["newton"] for state in states)
+    return states[-1].arrays(), simulation._stepper.newton.linear.iterations / newton
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize(("length", "stress", "time"), UNITS)
+def test_units_do_not_matter(length, stress, time, solver):
+    arrays = final(layered(length, stress, time, {"method.solver": solver})).arrays()
+    for name, unit in {"X": length, "u": length, "w": length / time, "p": stress}.items():
+        arrays[name] /= unit
+    assert_same_fields(arrays, final(layered()).arrays(), 1e-6)
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_rock_in_si_units_with_tiny_strains(solver):
+    """Moduli 1e10, κ 1e-10 and strains 1e-7: linear, so halving the load halves every field."""
+    rock = {
+        "mesh.size": [1e4, 1e4], "material.rho": 2500, "material.mu": 1e10, "material.lambda": 1e10,
+        "material.mu1": 0, "material.mu2": 0, "material.alpha": 0, "material.kappa": 1e-10,
+        "time.step": 1e6, "time.end": 3e6, "method.solver": solver,
+    }  # fmt: skip
+    whole, half = (
+        final(small(rock | {"load.body_force": [0, force]})).arrays() for force in (0.1, 0.05)
+    )
+    assert 1e-8 < abs(whole["strain"]).max() < 1e-6
+    assert_same_fields(
+        whole, half | {name: 2 * half[name] for name in ("u", "w", "p", "strain")}, 1e-6
+    )
+
+
+@pytest.mark.parametrize("regime", REGIMES)
+def test_the_iterative_solver_agrees_and_its_iterations_stay_bounded(regime):
+    coarse, fine = (
+        small({"mesh.cells": [n, n], "time.end": 0.1, **REGIMES[regime]}) for n in (32, 96)
+    )
+    arrays, few = iterate(coarse)
+    assert_same_fields(arrays, final(coarse.replace({"method.solver": "direct"})).arrays(), 1e-6)
+    assert iterate(fine)[1] <= 1.5 * few < 60
+
+
+def test_the_iterative_solver_across_a_large_contrast():
+    problem = layered(
+        changes={"mesh.cells": [32, 32], "regions.core.young": 2e4, "regions.core.kappa": 2e-5}
+    )
+    arrays, iterations = iterate(problem)
+    assert_same_fields(arrays, final(problem.replace({"method.solver": "direct"})).arrays(), 1e-6)
+    assert iterations < 60
+
+
+def test_auto_recovers_from_a_failing_iterative_solver(caplog):
+    problem = small({"mesh.cells": [48, 48], "time.end": 0.1})
+    recovered = final(
+        problem.replace({"method.petsc.ksp_max_it": 1, "method.petsc.saddle_ksp_max_it": 1})
+    )
+    assert "the direct solver takes over" in caplog.text
+    assert_same_fields(recovered.arrays(), final(problem).arrays(), 1e-6)
+
+
+def test_a_wrong_petsc_option_is_reported(caplog):
+    with pytest.raises(mv.InputError, match="method.petsc.*nonsense"):
+        final(small({"method.petsc.ksp_type": "nonsense"}))
+    final(small({"method.petsc.ksp_tpye": "gmres"}))
+    assert "ksp_tpye" in caplog.text
+
+
+def test_a_failing_step_is_split_and_the_grid_is_kept(caplog):
+    problem = small({"load.body_force": [0, 60], "time.step": 0.3, "material.kappa": 1})
+    assert history(problem)["t"].tolist() == [0, 0.3]
+    assert caplog.text.count("retried in parts") == 1
+    assert final(problem).evaluate(lambda f: f.volume_ratio).dat.data_ro.min() > 0
+
+
+@pytest.mark.parametrize(
+    ("step", "end", "times"),
+    [(0.1, 0.25, [0, 0.1, 0.2, 0.25]), (0.1, 0.3, [0, 0.1, 0.2, 0.3]), (1, 0.2, [0, 0.2])],
+)
+def test_the_end_time_is_met_exactly(step, end, times):
+    rows = history(
+        small(
+            {
+                "time.step": step,
+                "time.end": end,
+                "load.body_force": [0, 0],
+                "boundary.left.velocity": [2, 0],
+                "material.rho": 0,
+                "probes.a": [1, 1],
+            }
+        )
+    )
+    assert rows["t"].tolist() == times
+    assert rows["a.ux"] == pytest.approx(2 * np.array(times))
+
+
+def test_a_steady_state_is_reached_without_an_error():
+    arrays = final(
+        small(
+            {
+                "load.body_force": [0, 0.01],
+                "material.alpha": 0,
+                "material.kappa": 1,
+                "time.step": 50,
+                "time.end": 1500,
+            }
+        )
+    ).arrays()
+    assert abs(arrays["w"]).max() < 1e-14 < 1e-3 < abs(arrays["u"]).max()
+
+
+def test_a_changed_number_compiles_nothing(monkeypatch):
+    final(layered())
+    monkeypatch.setattr(compilation, "load", lambda *_, **__: pytest.fail("compiled"))
+    changed = layered(2, 3, 4, {"load.body_force.1": "shake * sin(3.5*t/T)", "material.alpha": 0})
+    assert final(changed).measures["tv"] > 0

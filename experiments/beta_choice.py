@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from figures import launch, new_figure, save, say
+from figures import launch, new_figure, row, save, table
 from scipy.interpolate import LinearNDInterpolator
 from scipy.optimize import minimize_scalar
 
@@ -41,11 +41,11 @@ def main(out: Path, cells: int = 20, refinement: int = 16) -> dict[str, float]:
     variation.set(xlabel="β", ylabel="TV")
     accuracy.loglog(betas, [*map(error, betas)], "o-", linewidth=0.8)
     accuracy.set(xlabel="β", ylabel="L1 error of $p$ against a fine mesh")
-    say("| choice | β | L1 error |\n|---|---|---|")
+    table("choice", "β", "L1 error")
     for index, (name, beta) in enumerate(choices.items()):
         variation.axvline(beta, color=f"C{index + 4}", linestyle="--")
         accuracy.axvline(beta, color=f"C{index + 4}", linestyle="--", label=name)
-        say(f"| {name} | {beta:.3g} | {error(beta):.3f} |")
+        row(name, f"{beta:.3g}", f"{error(beta):.3f}")
     accuracy.legend(fontsize="small")
     save(figure, out, "beta_choice")
     return choices

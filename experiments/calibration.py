@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from figures import launch, new_figure, save, say
+from figures import launch, new_figure, row, save, table
 
 import mvpe_fd as mv
 
@@ -28,12 +28,10 @@ def main(out: Path, cells: int = 24) -> dict[str, mv.Fit]:
         "noisy": {"t": days, "volume.wound": noisy, "volume.wound.sd": np.full(len(days), NOISE)},
     }
     fits = {name: mv.fit(problem.replace(START), data[name], list(TRUTH)) for name in data}
-    say("| data | key | true | fitted | standard error | runs |\n|---|---|---|---|---|---|")
+    table("data", "key", "true", "fitted", "standard error", "runs")
     for name, fit in fits.items():
         for key, value in fit.parameters.items():
-            say(
-                f"| {name} | {key} | {TRUTH[key]} | {value:.6g} | {fit.standard_errors[key]:.2g} | {fit.runs} |"
-            )
+            row(name, key, TRUTH[key], f"{value:.6g}", f"{fit.standard_errors[key]:.2g}", fit.runs)
 
     figure = new_figure(5.5, 3.6)
     axes = figure.add_subplot(xlabel="day", ylabel="wound area, cm²")

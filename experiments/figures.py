@@ -10,6 +10,9 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from mvpe_fd.cli import console
+from mvpe_fd.cli.console import is_first_rank
+
 matplotlib.rcParams.update(
     {"font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 11, "grid.alpha": 0.3}
 )
@@ -19,15 +22,8 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), dpi=150, layout="constrained")
 
 
-def is_first_rank() -> bool:
-    from mpi4py import MPI
-
-    return MPI.COMM_WORLD.rank == 0
-
-
 def say(text: str = "") -> None:
-    if is_first_rank():
-        print(text, flush=True)
+    console.say(text)
 
 
 def save(figure: Figure, out: Path, name: str) -> None:
@@ -49,3 +45,14 @@ def launch(main: Callable[[Path], Any], summary: str | None) -> None:
     # Several experiments choose too small a β on purpose.
     logging.getLogger("mvpe_fd").addFilter(lambda record: "too small" not in record.getMessage())
     main(out)
+
+
+def row(*cells: object) -> None:
+    say("| " + " | ".join(map(str, cells)) + " |")
+
+
+def table(*headings: str) -> None:
+    """Start a Markdown table."""
+    say()
+    row(*headings)
+    row(*["---"] * len(headings))

@@ -5,8 +5,8 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from figures import launch, new_figure, save, say
-from pyadjoint import minimize
 from firedrake.pyplot import tripcolor
+from pyadjoint import minimize
 from ufl import dx, exp, grad, inner, sqrt
 
 import mvpe_fd as mv
@@ -56,9 +56,7 @@ def main(out: Path, cells: int = 32, tolerance: float = 1e-4) -> tuple[float, fl
         fd.assemble(exp(found) * part * dx) / fd.assemble(part * dx)
         for part in (inside, 1 - inside)
     ]
-    say(
-        f"mean Young's modulus: {means[0]:.2f} in the inclusion (true 4), {means[1]:.2f} outside (true 1)"
-    )
+    say(f"mean Young's modulus: {means[0]:.2f} inside (true 4), {means[1]:.2f} outside (true 1)")
 
     figure = new_figure(8.6, 3.6)
     for axes, title, field in zip(

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from figures import launch, new_figure, save, say
+from figures import launch, new_figure, row, save, say, table
 from scipy.optimize import bisect
 from verification import order
 
@@ -71,15 +71,12 @@ def main(out: Path) -> float:
         axes.legend(fontsize="small")
     save(figure, out, "monotonicity")
 
-    say(
-        f"The paper's material on {CELLS} cells: h <= {theory.critical_mesh_size(material):.4g} needs no β"
-    )
-    say(
-        f"β*: the paper's {theory.beta_star(1 / CELLS, material):.4g}, sharp {theory.beta_star(1 / CELLS, material, STEP):.4g}"
-    )
-    say(
-        f"least β for an M-matrix: DG0 {least_beta(material):.4g}, P1 {least_beta(material, 'P1'):.4g}"
-    )
+    table(f"The paper's material, {CELLS} cells", "the paper's bound", "sharp bound")
+    row("critical h", *(f"{theory.critical_mesh_size(material, dt):.4g}" for dt in (None, STEP)))
+    row("β*", *(f"{theory.beta_star(1 / CELLS, material, dt):.4g}" for dt in (None, STEP)))
+    say()
+    for strain in ("DG0", "P1"):
+        say(f"least β for an M-matrix, {strain}: {least_beta(material, strain):.4g}")
     say(f"order of the approximation of P⁻¹: {measured:.2f}")
     return measured
 

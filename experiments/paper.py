@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from figures import launch, new_figure, save, say
+from figures import launch, new_figure, row, save, say, table
 
 import mvpe_fd as mv
 from mvpe_fd.results.charts import draw_sweep
@@ -59,13 +59,17 @@ def main(out: Path) -> list[tuple[float, ...]]:
     save(figure, out, "total_variation")
 
     rows = [(p.value, p.tv, p.dtv, mv.grid_total_variation(states[p.value])) for p in points]
-    say("\n| β | TV | dTV/dβ | grid sum | grid sum / 0.05 | printed in the paper |")
-    say("|---|---|---|---|---|---|")
+    table("β", "TV", "dTV/dβ", "grid sum", "grid sum / 0.05", "printed in the paper")
     for beta, tv, slope, grid in rows:
-        say(
-            f"| {beta:g} | {tv:.6f} | {slope:.6g} | {grid:.6f} | {grid / 0.05:.4f} | {PRINTED[beta]:.4f} |"
+        row(
+            beta,
+            f"{tv:.6f}",
+            f"{slope:.6g}",
+            f"{grid:.6f}",
+            f"{grid / 0.05:.4f}",
+            f"{PRINTED[beta]:.4f}",
         )
-    falls = bool((np.diff([row[1] for row in rows]) < 0).all())
+    falls = bool((np.diff([point.tv for point in points]) < 0).all())
     say(f"\nTV falls with β: {falls}. The printed values do not follow from the paper's stated")
     say("set-up; see docs/paper.md.")
     return rows

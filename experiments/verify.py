@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from figures import launch, new_figure, save, say
+from figures import launch, new_figure, row, save, table
 from verification import column, consolidation, manufactured, order, uniform
 
 
@@ -20,7 +20,7 @@ class Study(NamedTuple):
 
 
 def by_field(rows: list[dict[str, float]]) -> dict[str, Sequence[float]]:
-    return {field: [row[field] for row in rows] for field in rows[0]}
+    return {field: [errors[field] for errors in rows] for field in rows[0]}
 
 
 def manufactured_studies() -> Iterator[Study]:
@@ -28,7 +28,7 @@ def manufactured_studies() -> Iterator[Study]:
         for strain in ("DG0", "P1"):
             name = f"Manufactured, {dimension}D, {strain}"
             rows = [manufactured.errors(dimension, strain, n, n * n // 4) for n in counts]
-            expected = "2, 1, 2" if strain == "DG0" else "2, 1 to 2, 2"
+            expected = "2, 1, 2" if strain == "DG0" else "2, 2, 2"
             yield Study(f"{name}, space", "h", [1 / n for n in counts], by_field(rows), expected)
             steps = [8, 16, 32, 64]
             rows = [manufactured.errors(dimension, strain, 4, n, waviness=0) for n in steps]
@@ -88,8 +88,7 @@ def draw_studies(studies: list[Study], out: Path, name: str, columns: int) -> No
 
 
 def report_peaks(peaks: dict[str, Any], out: Path) -> None:
-    say("\n| Peak of the centre pressure over its initial value | coarse | medium | fine | exact |")
-    say("|---|---|---|---|---|")
+    table("Peak of the centre pressure / its initial value", "coarse", "medium", "fine", "exact")
     figure = new_figure(9, 3.4)
     for axes, (name, runs) in zip(figure.subplots(1, 2), peaks.items(), strict=True):
         for cells, (t, computed, _) in runs.items():
@@ -98,44 +97,35 @@ def report_peaks(peaks: dict[str, Any], out: Path) -> None:
         axes.plot(t, exact, "k--", label="exact")
         axes.set(title=name, xlabel="$t$", ylabel="centre pressure / initial value")
         axes.legend()
-        say(
-            f"| {name} | "
-            + " | ".join(f"{run[1].max():.4f}" for run in runs.values())
-            + f" | {exact.max():.4f} |"
-        )
+        row(name, *(f"{run[1].max():.4f}" for run in runs.values()), f"{exact.max():.4f}")
     save(figure, out, "mandel_cryer")
 
 
 def report_overshoot() -> None:
-    say(
-        '\n| Loaded column | overshoot, β = 0 | "auto" | L1 error, "auto" | overshoot, "auto" with P1 strain |'
+    table("Loaded column", "overshoot, β = 0", '"auto"', 'L1 error, "auto"', '"auto", P1 strain')
+    kinds, direct = (
+        ("structured", "unstructured", "stretched", "graded"),
+        {"method.solver": "direct"},
     )
-    say("|---|---|---|---|---|")
+    choices = [{"method.beta": 0, **direct}, {}, {"method.strain": "P1", **direct}]
     for dimension, cells in ((1, 20), (2, 20), (3, 10)):
-        for kind in ("structured", "unstructured", "stretched", "graded")[
-            :: 3 if dimension == 1 else 1
-        ]:
-            changes = [
-                {"method.beta": 0, "method.solver": "direct"},
-                {},
-                {"method.strain": "P1", "method.solver": "direct"},
-            ]
+        for kind in ("structured", "graded") if dimension == 1 else kinds:
             plain, auto, p1 = (
-                column.overshoot(column.column(kind, dimension, cells, c)) for c in changes
+                column.overshoot(column.column(kind, dimension, cells, c)) for c in choices
             )
-            say(
-                f"| {dimension}D, {kind} | {plain[0]:.0%} | {auto[0]:.2%} | {auto[1]:.4f} | {p1[0]:.1%} |"
+            row(
+                f"{dimension}D, {kind}",
+                f"{plain[0]:.0%}",
+                f"{auto[0]:.2%}",
+                f"{auto[1]:.4f}",
+                f"{p1[0]:.1%}",
             )
-    dips = [consolidation.barry_mercer(32, 1, phase=1e-5, beta=beta)[1] for beta in (0, "auto")]
-    say(
-        f'\nBarry–Mercer at ωt = 1e-5, −p_min / p_max: {dips[0]:.2%} with β = 0, {dips[1]:.2%} with "auto".'
-    )
+    plain, auto = (consolidation.barry_mercer(32, 1, 1e-5, beta)[1] for beta in (0, "auto"))
+    row("Barry–Mercer, ωt = 1e-5: −p_min / p_max", f"{plain:.0%}", f"{auto:.2%}", "", "")
 
 
 def main(out: Path) -> None:
-    say(
-        "| Problem | refined | error of | finest error | order | expected |\n|---|---|---|---|---|---|"
-    )
+    table("Problem", "refined", "error of", "finest error", "order", "expected")
     peaks: dict[str, Any] = {}
     groups: dict[str, list[Study]] = {"manufactured": [], "closed_forms": []}
     for studies, source in zip(
@@ -146,9 +136,8 @@ def main(out: Path) -> None:
             orders = ", ".join(
                 f"{order(study.sizes, errors):.2f}" for errors in study.errors.values()
             )
-            say(
-                f"| {study.name} | {study.variable} to {study.sizes[-1]:.3g} | {', '.join(study.errors)} | {finest} | {orders} | {study.expected} |"
-            )
+            refined = f"{study.variable} to {study.sizes[-1]:.3g}"
+            row(study.name, refined, ", ".join(study.errors), finest, orders, study.expected)
             studies.append(study)
     report_peaks(peaks, out)
     report_overshoot()

@@ -15,11 +15,28 @@ POINT = {"x": 0.5, "t": 0.7, "k": -1.3}
 PYTHON = {**vars(math), "abs": abs, "min": min, "max": max, "where": lambda c, a, b: a if c else b}
 PYTHON["sign"] = lambda value: float(np.sign(value))
 SHAPES = [
-    "{} + {}", "{} - {}", "{} * {}", "({}) / (2 + cos({}))", "-{}", "({})**2", "2**sin({})",
-    "sin({})", "tanh({})", "atan({})", "erf({})", "exp(cos({}))", "sqrt(1 + abs({}))", "log(2 + sin({}))",
-    "min({}, {})", "max({}, {}, 0.1)", "atan2({}, 3)", "sign({} + 0.123)", "where({} < {} + 0.123, {}, 1)",
-    "({} if 0.123 < {} <= 2.123 or not x > 0.4 else 3)", "({} > 0.123 and t != 1) * {}",
-]  # fmt: skip
+    "{} + {}",
+    "{} - {}",
+    "{} * {}",
+    "({}) / (2 + cos({}))",
+    "-{}",
+    "({})**2",
+    "2**sin({})",
+    "sin({})",
+    "tanh({})",
+    "atan({})",
+    "erf({})",
+    "exp(cos({}))",
+    "sqrt(1 + abs({}))",
+    "log(2 + sin({}))",
+    "min({}, {})",
+    "max({}, {}, 0.1)",
+    "atan2({}, 3)",
+    "sign({} + 0.123)",
+    "where({} < {} + 0.123, {}, 1)",
+    "({} if 0.123 < {} <= 2.123 or not x > 0.4 else 3)",
+    "({} > 0.123 and t != 1) * {}",
+]
 
 
 def random_expression(rng, depth):
@@ -96,10 +113,28 @@ def test_a_caret_is_a_power(text, value):
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os')", "x.real", "[1]", "lambda: 1", "'a'", "1j", "True", "x & 1", "0,5", "1 # 2", "sin", "sin(1, 2)",
-     "", "(" * 500 + "1" + ")" * 500, "-" * 5000 + "1", "+".join("x" * 3000), "1" * (MAX_LENGTH + 1), "9^9^9^9"],
+    [
+        "__import__('os')",
+        "x.real",
+        "[1]",
+        "lambda: 1",
+        "'a'",
+        "1j",
+        "True",
+        "x & 1",
+        "0,5",
+        "1 # 2",
+        "sin",
+        "sin(1, 2)",
+        "",
+        "(" * 500 + "1" + ")" * 500,
+        "-" * 5000 + "1",
+        "+".join("x" * 3000),
+        "1" * (MAX_LENGTH + 1),
+        "9^9^9^9",
+    ],
     ids=lambda text: text[:20],
-)  # fmt: skip
+)
 def test_refusals(text):
     with pytest.raises(mv.InputError, match="load.growth"):
         mv.Simulation(mv.load_case("paper", {"mesh.cells": [1, 1], "load.growth": text}))

@@ -21,6 +21,7 @@ def read(tmp_path, content):
     "content",
     [
         "t,tip.uy\n0.5,1.25\n1,\n2,-3e-2\n",
+        "# t,tip.uy,Remarks\ns,mm,\n0.5,1.25,fine\n# a pause\n1,,lost\n2,-3e-2\n",
         "\ufeffT , Tip.UY\r\n\r\n0.5 , 1.25\r\n1,NA\r\n,\r\n2,-0.03",
         "t\ttip.uy\r\n0,5\t1,25\r\n1\t\r\n2\t-0,03\r\n".encode("utf-16"),
         "Creep test; week 3\n\nTime (s);tip.uy [mm];\n0,5;1,25;\n1;#N/A;\n2;-3,0E-02;\n",
@@ -43,6 +44,7 @@ def test_files_as_spreadsheets_save_them(content, tmp_path):
         ("t,tip.yu\n1,2\n", "Did you mean 'tip.uy'"),
         ("t,tv,TV\n1,2,3\n", "appears twice"),
         ("t,tv\n1,2\n11,2\n", "line 3.*time.end"),
+        ("t,tv\n1,2\n#DIV/0!,2\n", "line 3: t = '#DIV/0!'"),
         ("t,tv\n,2\n", "line 2: t is missing"),
         ("t,tv,tv.sd\n1,2,0\n", "line 2: tv.sd must be positive"),
         ("t,tv,tv.sd,volume\n1,2,1,1\n", "volume.sd is missing"),

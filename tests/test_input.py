@@ -71,7 +71,8 @@ def test_a_mistake_is_named_and_nothing_is_written(setting, tmp_path, capsys):
         ),
         ('[boundary.all]\nwhere = "x > -1"\nvelocity = [0, 0]', "sealed and clamped"),
         (
-            "[boundary]\nleft.velocity_x = 0\nright.velocity_x = 0\ntop.velocity_y = 0\nbottom.velocity_y = 0",
+            "[boundary]\nleft.velocity_x = 0\nright.velocity_x = 0\n"
+            "top.velocity_y = 0\nbottom.velocity_y = 0",
             "sealed",
         ),
         ('[material]\nmu1 = 0\nmu2 = 0\n[method]\nbeta = "paper"', "needs viscosity"),

@@ -82,7 +82,8 @@ def test_a_users_mesh_and_a_fit():
 import firedrake as fd, mvpe_fd as mv
 problem = mv.Problem(
     mesh=fd.UnitSquareMesh(6, 6, diagonal="right"), load=mv.Load(body_force=[0, 1]),
-    boundary={1: mv.Boundary(velocity=[0, 0]), 2: mv.Boundary(pressure=0)}, time=mv.Time(step=0.1, end=0.2),
+    boundary={1: mv.Boundary(velocity=[0, 0]), 2: mv.Boundary(pressure=0)},
+    time=mv.Time(step=0.1, end=0.2),
 )
 state = mv.Simulation(problem).solve()
 data = {"t": [0.2], "tv": [state.measures["tv"]]}

@@ -1,4 +1,4 @@
-"""Small versions of experiments/verify.py. Each bound is a rate of the method or a stated target."""
+"""Small versions of experiments/verify.py. Each bound is a known rate or a stated target."""
 
 import numpy as np
 import pytest

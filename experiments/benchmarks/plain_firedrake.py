@@ -24,7 +24,6 @@ MULTIGRID = {
     "ksp_gmres_restart": 100,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "multiplicative",
-    "pc_use_amat": True,
     "fieldsplit_ksp_type": "preonly",
     "fieldsplit_0_pc_type": "gamg",
     "fieldsplit_1_pc_type": "jacobi",
@@ -82,7 +81,8 @@ def simulate(solver: str, steps: int, beta: float, cells: list[int]) -> float:
             + dp * psi / (shear + bulk)
         ) * dx
         problem = fd.NonlinearVariationalProblem(residual, z, bcs, Jp=blocks)
-        set_up_once = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
+        # Only the blocks are lagged: the matrix-free Jacobian reads z at each product.
+        set_up_once = {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
         modes = fd.MixedVectorSpaceBasis(Z, [rigid_body_modes(V), Z.sub(1), Z.sub(2)])
         newton = fd.NonlinearVariationalSolver(
             problem, solver_parameters=NEWTON | MULTIGRID | set_up_once, near_nullspace=modes

@@ -1,4 +1,4 @@
-"""A loaded, almost impermeable column. The exact pressure is the load, except at the drained end."""
+"""A loaded, almost impermeable column. The exact pressure is the load, 0 at the drained end."""
 
 import tempfile
 from pathlib import Path

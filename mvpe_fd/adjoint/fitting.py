@@ -87,7 +87,9 @@ def fit(
     names = unknowns.keys
     notes = _doubts(names, errors, correlations, at_bound)
     if measurements.ignored:
-        notes.append(f"Left out, as they have no derivative: {', '.join(measurements.ignored)}.")
+        notes.append(
+            f"Left out, as text or without a derivative: {', '.join(measurements.ignored)}."
+        )
     if not converged:
         notes.append(f"The fit did not converge in {runs} runs; these are the best values so far.")
     for note in notes:

@@ -22,7 +22,8 @@ class Misfit:
         time = model.problem.time
         times = np.array([time.at(index) for index in range(time.steps + 1)])
         deviations = data.deviations or _spreads(data)
-        self._measured, self._deviations = [], []
+        self._measured: list[float] = []
+        self._deviations: list[float] = []
         # For each step: (measurement, quantity, the weight of this step in it).
         self._shares: dict[int, list[tuple[int, int, float]]] = defaultdict(list)
         for quantity, (name, values) in enumerate(data.values.items()):
@@ -73,11 +74,10 @@ def _spreads(data: Measurements) -> dict[str, np.ndarray]:
     """Stand-ins for σ: the range of the data, shared by all columns of one kind."""
 
     def kind(name: str) -> str:
-        return (
-            "volume"
-            if name.partition(".")[0] == "volume"
-            else name.rpartition(".")[2][:1] + str("." in name)
-        )
+        owner, _, field = name.rpartition(".")
+        if owner and not name.startswith("volume."):
+            return "pressure" if field == "p" else "displacement"
+        return name.partition(".")[0]
 
     spread: dict[str, float] = defaultdict(float)
     for name, values in data.values.items():

@@ -1,5 +1,6 @@
 """The `mvpe` command. Firedrake is imported only after the input has been checked."""
 
+import gc
 import logging
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
     if arguments is None:
         del sys.argv[1:]  # PETSc would read them as its own options
+        gc.set_threshold(20_000)  # Firedrake and UFL make millions of objects that all stay alive
     from . import commands
 
     logger, notices = logging.getLogger("mvpe_fd"), Notices()

@@ -29,7 +29,7 @@ def report(samples: Samples) -> str:
     box = f"{point_text(geometry.points.min(axis=0))} to {point_text(geometry.points.max(axis=0))}"
     lines = {
         "Mesh": f"{geometry.dimension}D, {len(geometry.cells)} cells, "
-        f"{len(geometry.points)} vertices, from {box}, largest cell diameter h = {geometry.diameter:.4g}",
+        f"{len(geometry.points)} vertices, from {box}, h = {geometry.diameter:.4g}",
         "Cell groups": listing([f"{g}: {len(g.members)} cells" for g in geometry.cell_groups]),
         "Facet groups": listing(
             [

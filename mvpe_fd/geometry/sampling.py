@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, point_text
 from ..inputs.expression import AXES, parse
 from ..inputs.schema import MATERIAL, QUANTITIES, TENSOR, components, given, is_list, is_number
-from ..inputs.sections import Value
+from ..inputs.sections import Material, Value
 from .layout import Layout
 from .materials import overlay
 from .uniqueness import check_unique
@@ -34,7 +35,7 @@ class Samples:
         """rho, mu, lambda, mu1, mu2, kappa and alpha in each cell."""
         problem = self.layout.problem
         values: dict[str, np.ndarray] = {}
-        layers = [(problem.material, np.True_)]
+        layers: list[tuple[Material, Any]] = [(problem.material, np.True_)]
         layers += [(problem.regions[name], mask) for name, mask in self.layout.regions.items()]
         for section, mask in layers:
             above = {k: self._in_cells(v, t) for k, v in given(section).items() if k in MATERIAL}
@@ -156,7 +157,7 @@ class Samples:
             reason = "kappa and method.beta are both zero, which leaves the pressure undetermined"
             rules.append(("kappa", m["kappa"] > 0, reason))
         for name, holds, reason in rules:
-            for cell in np.flatnonzero(~holds):
+            for cell in np.flatnonzero(~holds)[:1].tolist():
                 place = point_text(self.layout.geometry.centres[cell])
                 raise InputError(f"{self._key_at(name, cell)}: {reason} (at {place}, t = {t:g}).")
 

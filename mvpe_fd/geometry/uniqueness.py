@@ -54,7 +54,7 @@ def rigid_motions(points: np.ndarray) -> dict[str, np.ndarray]:
 def _free_motions(points: np.ndarray, anchored: np.ndarray) -> str:
     motions = rigid_motions((points - points.mean(axis=0)) / np.ptp(points, axis=0).max())
     restraints = np.array([motion[anchored] for motion in motions.values()])
-    free = []
+    free: list[str] = []
     for count, name in enumerate(motions):
         # A motion is free if the restraints cannot tell it from a blend of the earlier ones.
         rank = np.linalg.matrix_rank(restraints[: count + 1], tol=1e-9) if anchored.any() else 0

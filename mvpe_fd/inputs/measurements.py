@@ -26,7 +26,7 @@ _UNUSABLE = ("newton", "p_min", "p_max")
 
 @dataclass(frozen=True)
 class Measurements:
-    """Columns by history name; NaN is a missing value. `ignored` columns have no derivative."""
+    """Columns by history name; NaN is a missing value. `ignored` columns cannot be fitted."""
 
     t: np.ndarray
     values: dict[str, np.ndarray]
@@ -37,12 +37,12 @@ class Measurements:
 def read_measurements(data: Data, columns: Sequence[str], end: float) -> Measurements:
     """`columns` are the problem's history columns, and `end` its end time."""
     if isinstance(data, str | os.PathLike):
-        source, (table, places) = str(data), _read_csv(Path(data))
+        source, (table, places, ignored) = str(data), _read_csv(Path(data))
     else:
         source, table = "data", [(name, np.asarray(data[name], dtype=float)) for name in data]
         if len({values.shape for _, values in table}) != 1 or table[0][1].ndim != 1:
             raise InputError("data: the columns must be lists of equal length.")
-        places = [f"row {index}" for index in range(len(table[0][1]))]
+        places, ignored = [f"row {index}" for index in range(len(table[0][1]))], []
 
     def refuse(rows: np.ndarray, message: str) -> None:
         for row in np.flatnonzero(rows):
@@ -62,10 +62,10 @@ def read_measurements(data: Data, columns: Sequence[str], end: float) -> Measure
     t = values.pop("t")
     refuse(np.isnan(t), "t is missing")
     refuse((t < 0) | (t > end * (1 + 1e-9)), f"t is not between 0 and time.end = {end:g}")
-    ignored = [name for name in _UNUSABLE if values.pop(name, None) is not None]
+    ignored += [name for name in _UNUSABLE if values.pop(name, None) is not None]
     values = {name: entries for name, entries in values.items() if not np.isnan(entries).all()}
     if not values:
-        unusable = f" {', '.join(ignored)} cannot be differentiated." if ignored else ""
+        unusable = f" {', '.join(ignored)} cannot be differentiated, or is text." if ignored else ""
         raise InputError(f"{source}: it holds no measurements to fit.{unusable}")
     for name in deviations.keys() - values.keys():
         raise InputError(f"{source}: there are standard deviations for {name}, but no values.")
@@ -97,7 +97,8 @@ def _is_time(heading: str) -> bool:
     return _UNIT.sub("", heading.strip()).lower() in ("t", "time")
 
 
-def _read_csv(path: Path) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
+def _read_csv(path: Path) -> tuple[list[tuple[str, np.ndarray]], list[str], list[str]]:
+    """The columns of numbers, the line of each row, and the headings of columns of text."""
     delimiter, header, rows = _rows(path)
     cells = {}
     for line, row in rows:
@@ -107,6 +108,10 @@ def _read_csv(path: Path) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
                 raise InputError(f"{path}, line {line}: {cell!r} is under no heading.{hint}")
             if cell.lower() not in _MISSING:
                 cells[line, index] = cell.replace("\N{MINUS SIGN}", "-")
+    # Columns of remarks: some text, and not one digit at the start of a cell.
+    remarks = {index for _, index in cells} - {i for (_, i), c in cells.items() if _NUMBER.match(c)}
+    remarks = {index for index in remarks if not _is_time(header[index])}
+    cells = {(line, index): cell for (line, index), cell in cells.items() if index not in remarks}
     for (line, index), cell in cells.items():
         if not _NUMBER.fullmatch(cell):
             raise InputError(
@@ -118,9 +123,9 @@ def _read_csv(path: Path) -> tuple[list[tuple[str, np.ndarray]], list[str]]:
     table = [
         (heading, np.array([numbers.get((line, index), math.nan) for line, _ in rows]))
         for index, heading in enumerate(header)
-        if heading
+        if heading and index not in remarks
     ]
-    return table, [f"line {line}" for line, _ in rows]
+    return table, [f"line {line}" for line, _ in rows], [header[index] for index in sorted(remarks)]
 
 
 def _rows(path: Path) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
@@ -132,15 +137,23 @@ def _rows(path: Path) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
             rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
-        rows = [(line, row) for line, row in rows if any(row) and not re.match(r"#(?!N/A)", row[0])]
+        rows = [(line, row) for line, row in rows if any(row)]
         for index, (line, row) in enumerate(rows):
-            if any(map(_is_time, row)) and sum(map(bool, row)) > 1:
-                candidates.append((line, delimiter, row, rows[index + 1 :]))
+            header = [row[0].removeprefix("#").strip(), *row[1:]]  # numpy.savetxt writes a #
+            if any(map(_is_time, header)) and sum(map(bool, header)) > 1:
+                below = [(n, cells) for n, cells in rows[index + 1 :] if cells[0][:2] != "# "]
+                candidates.append((line, delimiter, header, below))
     if not candidates:
         raise InputError(f"{path}: no header row has a column 't' beside a measured column.")
-    # A title may mention the time too. The header is the last such line above the numbers.
-    above_numbers = [c for c in candidates if c[3] and any(map(_NUMBER.fullmatch, c[3][0][1]))]
-    return min(above_numbers or candidates)[1:]
+    # A title may mention the time too. The header is the first such line right above numbers.
+    above_numbers = [c for c in candidates if c[3] and _has_a_number(c[3][0][1])]
+    _, delimiter, header, below = min(above_numbers or candidates)
+    has_units = bool(below) and not _has_a_number(below[0][1])
+    return delimiter, header, below[has_units:]
+
+
+def _has_a_number(cells: Sequence[str]) -> bool:
+    return any(map(_NUMBER.fullmatch, cells))
 
 
 def _check_decimal_mark(path: Path, cells: Mapping[tuple[int, int], str], delimiter: str) -> None:

@@ -22,7 +22,7 @@ def literal(text: str) -> str:
 def history_figure(history: History) -> Figure:
     volumes = [name for name in history if name.partition(".")[0] == "volume"]
     probes = [name for name in history if "." in name and name not in volumes]
-    groups = {
+    groups: dict[str, dict[str, Any]] = {
         "volume / initial volume": {n: np.divide(history[n], history[n][0]) for n in volumes},
         "pressure": {n: history[n] for n in ["p_min", "p_max", *probes] if ".u" not in n[-3:]},
         "displacement": {n: history[n] for n in probes if ".u" in n[-3:]},

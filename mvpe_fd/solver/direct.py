@@ -18,8 +18,8 @@ class Direct:
         "mat_mumps_icntl_14": 200,  # room for the pivoting that a small κ + β brings
     }
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
+    def __init__(self, equations: Equations, ksp: PETSc.KSP) -> None:
+        self._equations, self._ksp = equations, ksp
         model = equations.model
         self._jacobian = Matrix(*derivatives(model.residual, model.unknown))
         self.operator = self._jacobian.petsc
@@ -28,9 +28,6 @@ class Direct:
         first = self._rows.getOwnershipRange()[0]
         self._held_rows = (first + np.flatnonzero(equations.held)).astype(PETSc.IntType)
         self.iterations = 0
-
-    def attach(self, ksp: PETSc.KSP) -> None:
-        self._ksp = ksp
 
     def linearise(self, new_step: bool) -> None:
         scaling = self._equations.scaling

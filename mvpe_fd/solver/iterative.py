@@ -12,6 +12,7 @@ from ufl import inner
 from .. import laws
 from ..model.assembly import Matrix, Vector, derivatives, put
 from ..model.fields import unpack
+from .callbacks import python_matrix, use_as_preconditioner
 from .equations import Equations
 from .saddle import SaddleSolver
 
@@ -35,17 +36,17 @@ class Iterative:
         **SaddleSolver.options,
     }
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, ksp: PETSc.KSP) -> None:
         self._equations, self._model = equations, equations.model
         model = self._model
         self._direction = fd.Function(model.space)
         self._transposed = False
-        size = (len(equations.held), None)
-        self.operator = PETSc.Mat().createPython((size, size), self, comm=model.space.comm)
-        self.operator.setUp()
-        self._saddle = SaddleSolver(equations)
+        self._ksp, prefix = ksp, ksp.getOptionsPrefix()
+        self.operator = python_matrix(self, len(equations.held), model.space.comm)
+        use_as_preconditioner(self, ksp)
+        self._saddle = SaddleSolver(equations, prefix)
 
-        frozen, dt = self._saddle.frozen, model.coefficients.dt
+        frozen, dt = self._saddle.blocks.frozen, model.coefficients.dt
         relaxation = frozen.volume_ratio * (1 / dt + frozen.material.alpha)
         self._w, self._strain = fd.Function(model.velocity_space), fd.Function(model.strain_space)
         zeta = _matrix(fd.TestFunction(model.strain_space))
@@ -54,6 +55,8 @@ class Iterative:
             trial = _matrix(fd.TrialFunction(model.strain_space))
             self._strain_mass: Any = Matrix(relaxation * inner(trial, zeta) * model.rule.dx(2))
             self._strain_ksp = PETSc.KSP().create(model.space.comm)
+            self._strain_ksp.setOptionsPrefix(f"{prefix}strain_")
+            self._strain_ksp.setFromOptions()
         else:
             ones = _matrix([1.0] * model.strain_space.block_size)
             diagonal = relaxation * inner(ones, zeta) * model.rule.dx(0)
@@ -62,15 +65,6 @@ class Iterative:
     @property
     def iterations(self) -> int:
         return self._saddle.iterations
-
-    def attach(self, ksp: PETSc.KSP) -> None:
-        self._ksp = ksp
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Preconditioner(self))
-        self._saddle.configure(ksp.getOptionsPrefix())
-        if self._strain_ksp:
-            self._strain_ksp.setOptionsPrefix(ksp.getOptionsPrefix() + "strain_")
-            self._strain_ksp.setFromOptions()
 
     def linearise(self, new_step: bool) -> None:
         if new_step:
@@ -99,26 +93,31 @@ class Iterative:
         put(self._direction, np.where(held, 0, scaling.rows * values))
         y.array[:] = self._transposed_action() / scaling.columns + held * values
 
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
-        scaling, held = self._equations.scaling, self._equations.held
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        scaling, residual = self._equations.scaling, x.array_r
         w, strain, p = scaling.fields
+        free = ~self._equations.held[w]
+        # The scales of the residual and of the correction swap places in the transpose.
         if self._transposed:
-            into, out_of, (force, rate) = scaling.columns, 1 / scaling.rows, self._transposed_pair
+            scale, unscale, (force, rate) = 1 / scaling.columns, scaling.rows, self._transposed_pair
         else:
-            into, out_of, (force, rate) = 1 / scaling.rows, scaling.columns, self._pair
-        free = ~held[w]
+            scale, unscale, (force, rate) = scaling.rows, 1 / scaling.columns, self._pair
 
-        strain_load = into[strain] * residual[strain]
+        strain_load = residual[strain] / scale[strain]
         put(self._strain, self._solve_strain(strain_load))
-        w_load = residual[w] - free * force() / into[w]
-        # No more accurately than the outer iteration still needs.
+        w_load = residual[w] - free * scale[w] * force()
+        dw, dp = self._saddle.solve(w_load, residual[p], self._still_needed(), self._transposed)
+        put(self._w, unscale[w] * (free * dw if self._transposed else dw))
+        d_strain = self._solve_strain(strain_load - rate()) / unscale[strain]
+        np.concatenate([dw, d_strain, dp], out=y.array)
+
+    def _still_needed(self) -> float:
+        """Half the factor by which the outer residual has yet to fall."""
         rtol, atol, *_ = self._ksp.getTolerances()
+        norm = self._ksp.getResidualNorm()
         if self._ksp.its == 0:
-            self._goal = max(rtol * self._ksp.getRhs().norm(), atol)
-        needed = 0.5 * self._goal / self._ksp.getResidualNorm()
-        dw, dp = self._saddle.solve(w_load, residual[p], needed, self._transposed)
-        put(self._w, free * dw / out_of[w] if self._transposed else dw / out_of[w])
-        return np.concatenate([dw, out_of[strain] * self._solve_strain(strain_load - rate()), dp])
+            self._goal = max(rtol * norm, atol)
+        return 0.5 * self._goal / norm if norm else 0.0
 
     def _solve_strain(self, load: np.ndarray) -> np.ndarray:
         if self._strain_ksp is None:
@@ -140,13 +139,13 @@ class Iterative:
 
     def _force(self, strain: Any, phi: Any) -> ufl.Form:
         """The Jacobian's block from the strain to the momentum balance."""
-        frozen = self._saddle.frozen
+        frozen = self._saddle.blocks.frozen
         stress = laws.elastic_stress(frozen.replace(strain=_matrix(strain)))
         return frozen.volume_ratio * inner(stress, frozen.grad(phi)) * self._model.rule.dx(1)
 
     def _rate(self, w: Any, zeta: Any) -> ufl.Form:
         """The Jacobian's block from the velocity to the strain equation."""
-        frozen = self._saddle.frozen
+        frozen = self._saddle.blocks.frozen
         return -frozen.volume_ratio * inner(frozen.grad(w), _matrix(zeta)) * self._model.rule.dx(1)
 
     @cached_property
@@ -164,14 +163,6 @@ class Iterative:
             Vector(V, self._rate(fd.TestFunction(V), self._strain)),
             Vector(E, self._force(fd.TestFunction(E), self._w)),
         )
-
-
-class _Preconditioner:
-    def __init__(self, solver: Iterative) -> None:
-        self._solver = solver
-
-    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._solver.precondition(x.array_r)
 
 
 def _matrix(packed: Any) -> Any:

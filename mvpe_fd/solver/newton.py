@@ -11,6 +11,7 @@ from petsctools import OptionsManager
 from ..errors import InputError
 from ..model.assembly import put
 from ..parallel import warn
+from .callbacks import weakly
 from .direct import Direct
 from .equations import Equations
 from .iterative import Iterative
@@ -41,19 +42,18 @@ class Newton:
     ) -> None:
         self.equations, self._model, self._scaling = equations, equations.model, equations.scaling
         method = self._model.problem.method
-        self.linear = kind(equations)
         self.tolerance = method.tolerance or kind.tolerance
         self.residuals: list[float] = []
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
         self._snes = PETSc.SNES().create(self._model.space.comm)
-        self._snes.setFunction(self._residual, equations.new_vector())
-        self._snes.setJacobian(self._jacobian, self.linear.operator)
         self._options = OptionsManager({**_OPTIONS, **kind.options, **overrides}, None)
         self._snes.setOptionsPrefix(self._options.options_prefix)
         try:
             with self._options.inserted_options():
-                self.linear.attach(self._snes.ksp)
+                self.linear = kind(equations, self._snes.ksp)
+                self._snes.setFunction(weakly(self._residual), equations.new_vector())
+                self._snes.setJacobian(weakly(self._jacobian), self.linear.operator)
                 self._snes.setFromOptions()
                 prefix = self._options.options_prefix
                 self._unconfirmed = [k for k in overrides if not PETSc.Options().used(prefix + k)]
@@ -61,7 +61,7 @@ class Newton:
             reason = str(error).splitlines()[-1].split("] ", 1)[-1]
             raise InputError(f"method.petsc: PETSc refuses these options: {reason}") from None
         self._fixed_forcing = self._snes.ksp.rtol if "ksp_rtol" in overrides else None
-        self._snes.setConvergenceTest(self._test)
+        self._snes.setConvergenceTest(weakly(self._test))
 
     def solve(self, guesses: Sequence[np.ndarray]) -> int:
         """Start from the best of the guesses; return the number of iterations."""

@@ -1,256 +1,143 @@
-"""The system in velocity and pressure that is left when the strain is eliminated.
+"""A rough solve of the system of `SaddleBlocks`, by GMRES with a block triangular preconditioner.
 
-    [ K  −Dᵀ ] [w]      K: inertia, and viscosity with the effective coefficients
-    [ D   C  ] [p]      D: divergence;  C: permeability and stabilisation
-
-GMRES solves it with a block triangular preconditioner: multigrid for K, and C + M/μ_eff for the
-Schur complement. The matrices are assembled once a step, on the predicted geometry.
+Multigrid stands for K⁻¹, and (C + M/μ_eff)⁻¹ for the inverse of the Schur complement. Where
+inertia outweighs viscosity, a Laplacian's inverse is added to it, after Cahouet and Chabard.
 """
 
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 from firedrake import PETSc
-from ufl import dot, inner, sym, tr
 
-from ..geometry.materials import effective_viscosity
-from ..geometry.uniqueness import rigid_motions
-from ..inputs.schema import given
-from ..model.assembly import Matrix, copy
+from .callbacks import python_matrix, use_as_preconditioner
 from .equations import Equations
+from .saddle_blocks import SaddleBlocks
 
 _SLOWDOWN_BEFORE_REBUILD = 1.3
-
-
-def _multigrid(prefix: str) -> dict[str, Any]:
-    options = {
-        "pc_type": "gamg",
-        "pc_gamg_threshold": 0.01,
-        "pc_gamg_coarse_eq_limit": 500,
-        "pc_gamg_reuse_interpolation": False,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-    }
-    return {f"{prefix}_{name}": value for name, value in options.items()}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_reuse_interpolation": False,
+    "mg_fine_ksp_type": "richardson",
+    "mg_fine_ksp_max_it": 1,
+    "mg_fine_pc_type": "sor",
+    # Not SOR: a small aggregate can leave a zero on a coarse diagonal.
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_pc_type": "jacobi",
+}
 
 
 class SaddleSolver:
+    """It is PETSc's Python context for its own operator (`mult`) and preconditioner (`apply`)."""
+
     options: dict[str, Any] = {
         "saddle_ksp_type": "fgmres",
-        "saddle_ksp_rtol": 2e-2,
+        "saddle_ksp_rtol": 3e-2,
         "saddle_ksp_max_it": 60,
         "saddle_ksp_gmres_restart": 60,
-        **_multigrid("velocity"),
-        **_multigrid("pressure"),
-        "storage_pc_type": "sor",
+        **{f"velocity_{name}": value for name, value in _MULTIGRID.items()},
+        **{f"pressure_{name}": value for name, value in _MULTIGRID.items()},
+        # No faster than a plain V-cycle, but its iterations grow less under refinement.
+        "velocity_pc_mg_cycle_type": "w",
+        "velocity_pc_gamg_agg_nsmooths": 2,
+        "velocity_pc_gamg_threshold": 0.05,
+        "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell
     }
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations, self._model = equations, equations.model
-        model = self._model
-        self._predicted = fd.Function(model.velocity_space)
-        self.frozen = model.fields_of(model.unknown, self._predicted)
-        f, m, dt, dx = self.frozen, self.frozen.material, model.coefficients.dt, model.rule.dx
-        V, Q = model.velocity_space, model.domain.vertex_space
-        w, phi, p, psi = (
-            fd.TrialFunction(V),
-            fd.TestFunction(V),
-            fd.TrialFunction(Q),
-            fd.TestFunction(Q),
-        )
-        J, elastic, mu_eff = (
-            f.volume_ratio,
-            dt / (1 + m.alpha * dt),
-            effective_viscosity(given(m), dt),
-        )
+    def __init__(self, equations: Equations, prefix: str) -> None:
+        self._scaling, comm = equations.scaling, equations.model.space.comm
+        self.blocks = SaddleBlocks(equations)
+        self._w_in, self._p_in = self.blocks.D.createVecs()
+        self._w_out, self._p_out = self.blocks.D.createVecs()
+        self._p_extra = self._p_out.duplicate()
+        operator = python_matrix(self, self._w_in.local_size + self._p_in.local_size, comm)
+        self._solution, self._rhs = operator.createVecs()
 
-        shear, bulk = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic
-        viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * tr(f.grad(w)) * tr(
-            f.grad(phi)
-        )
-        flow = J * dot(f.permeability * f.grad(p), f.grad(psi)) + model.stabilisation.integrand(
-            f, p, psi
-        )
-        self._K = Matrix(
-            J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), mat_type="baij"
-        )
-        self._D = Matrix(J * psi * tr(f.grad(w)) * dx(1))
-        self._C = Matrix(flow * dx(1))
-        self._mass = Matrix(J * p * psi / mu_eff * dx(2))
-        # Where inertia outweighs viscosity the Schur complement is a Laplacian (Cahouet–Chabard).
-        mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
-        self._darcy = Matrix((flow + J * mobility * dot(f.grad(p), f.grad(psi))) * dx(1))
-
-        comm = model.space.comm
         self._ksp = PETSc.KSP().create(comm)
-        self._pcs = {
-            name: PETSc.PC().create(comm) for name in ("velocity", "pressure", "storage", "darcy")
-        }
-        self._blocks: dict[str, PETSc.Mat] = {}
+        self._ksp.setOperators(operator)
+        self._ksp.setOptionsPrefix(f"{prefix}saddle_")
+        use_as_preconditioner(self, self._ksp)
+        self._ksp.setFromOptions()
+        self._rtol = self._ksp.rtol
+        self._pcs = {}
+        for name in ("velocity", "pressure", "storage", "darcy"):
+            self._pcs[name] = pc = PETSc.PC().create(comm)
+            pc.setOptionsPrefix(f"{prefix}{'pressure' if name == 'darcy' else name}_")
+            pc.setFromOptions()
         self._built_for = 0
         self._digits, self._spent, self._best_rate = 0.0, 0, np.inf
         self.iterations = 0
 
-    def configure(self, prefix: str) -> None:
-        self._ksp.setOptionsPrefix(f"{prefix}saddle_")
-        self._ksp.pc.setType("python")
-        self._ksp.pc.setPythonContext(_BlockTriangular(self))
-        self._ksp.setFromOptions()
-        self._rtol = self._ksp.rtol
-        for name, pc in self._pcs.items():
-            pc.setOptionsPrefix(f"{prefix}{'pressure' if name == 'darcy' else name}_")
-            pc.setFromOptions()
-            pc.setReusePreconditioner(name != "storage")
-
     def update(self) -> None:
-        """Assemble on the geometry that the current velocity leads to."""
-        model, scaling, blocks = self._model, self._equations.scaling, self._blocks
-        copy(model.displacement, self._predicted)
-        self._predicted.dat.data[...] += (
-            model.coefficients.dt.dat.data_ro[0] * model.unknown.dat[0].data_ro
-        )
-        w, _, p = scaling.fields
-        first = not blocks
-
-        # Assembly is fastest with blocks, and GAMG wants none.
-        blocks["K"] = self._K().convert("aij", blocks.get("K") or PETSc.Mat())
-        blocks["D"], blocks["C"], blocks["S"] = self._D(), self._C(), self._mass()
-        blocks["S"].axpy(1, blocks["C"], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._scale(blocks["K"], w, w)
-        self._scale(blocks["D"], p, w)
-        self._scale(blocks["C"], p, p)
-        self._scale(blocks["S"], p, p)
-        if first:
-            blocks["G"] = PETSc.Mat().createTranspose(blocks["D"])
-            self._w_work, self._p_work = blocks["D"].createVecs()
-            self._w, self._p = blocks["D"].createVecs()
-            self._w_in, self._p_in = blocks["D"].createVecs()
-            size = (self._w.getLocalSize() + self._p.getLocalSize(), None)
-            operator = PETSc.Mat().createPython(
-                (size, size), _Operator(self), comm=model.space.comm
-            )
-            operator.setUp()
-            self._ksp.setOperators(operator)
-            self._solution, self._rhs = operator.createVecs()
-
+        """Assemble anew. Multigrid keeps its coarse levels until iterations per digit rise."""
+        self.blocks.assemble()
         rate = self._spent / self._digits if self._digits > 0 else self._best_rate
-        self._digits, self._spent = 0.0, 0
-        self._best_rate = min(self._best_rate, rate)
-        if self._built_for != scaling.version or rate > _SLOWDOWN_BEFORE_REBUILD * self._best_rate:
+        self._digits, self._spent, self._best_rate = 0.0, 0, min(self._best_rate, rate)
+        slowed = rate > _SLOWDOWN_BEFORE_REBUILD * self._best_rate
+        if slowed or self._built_for != self._scaling.version:
             self._rebuild()
 
     def solve(
         self, w_load: np.ndarray, p_load: np.ndarray, needed: float, transposed: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Reduce the residual by the factor `needed`, but not past the set tolerance."""
-        sign = -1 if transposed else 1  # the transpose differs only in the signs of D
+        sign, ksp = -1 if transposed else 1, self._ksp  # the transpose differs in the sign of D
         self._rhs.array[:] = np.concatenate([w_load, sign * p_load])
-        self._ksp.setTolerances(rtol=min(max(needed, self._rtol), 0.5))
-        self._ksp.solve(self._rhs, self._solution)
-        self.iterations += self._ksp.its
-        if self._ksp.its and self._ksp.norm > 0:
-            self._spent += self._ksp.its
-            self._digits += np.log10(self._rhs.norm() / self._ksp.norm)
-        solution = self._solution.array_r
-        return solution[: len(w_load)].copy(), sign * solution[len(w_load) :]
+        ksp.setTolerances(rtol=min(max(self._rtol, needed), 0.5))
+        ksp.solve(self._rhs, self._solution)
+        self.iterations += ksp.its
+        if ksp.reason < 0 and ksp.reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            self._built_for = 0
+            return np.nan * w_load, np.nan * p_load  # so that the outer solver fails too
+        if ksp.its and ksp.norm > 0:
+            self._spent += ksp.its
+            self._digits += np.log10(self._rhs.norm() / ksp.norm)
+        w, p = np.split(self._solution.array_r, [len(w_load)])
+        return w.copy(), sign * p
 
-    def _scale(self, block: PETSc.Mat, rows: slice, columns: slice, held: Any = None) -> None:
-        scale = self._equations.scaling.free_rows
-        held = self._equations.held if held is None else held
-        right, left = block.createVecs()
-        left.array[:], right.array[:] = scale[rows] * ~held[rows], scale[columns] * ~held[columns]
-        block.diagonalScale(left, right)
-        if rows == columns:
-            left.array[:] = held[rows]
-            block.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
+    def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        blocks, (w, p) = self.blocks, self._split(x)
+        blocks.D.multTranspose(p, self._w_out)
+        self._w_out.scale(-1)
+        blocks.K.multAdd(w, self._w_out, self._w_out)
+        blocks.D.mult(w, self._p_out)
+        blocks.C.multAdd(p, self._p_out, self._p_out)
+        self._join(y)
+
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        w, p = self._split(x)
+        self._pcs[self._schur].apply(p, self._p_out)
+        if self._left_out is not None:
+            p.array[self._left_out] = 0
+            self._pcs["darcy"].apply(p, self._p_extra)
+            self._p_out.axpy(1, self._p_extra)
+        self.blocks.D.multTransposeAdd(self._p_out, w, w)
+        self._pcs["velocity"].apply(w, self._w_out)
+        self._join(y)
 
     def _rebuild(self) -> None:
-        scaling, blocks = self._equations.scaling, self._blocks
+        scaling, blocks = self._scaling, self.blocks
         self._built_for, self._best_rate = scaling.version, np.inf
-        blocks["K"].setNearNullSpace(self._rigid_modes())
-        self._schur = ["storage" if scaling.flow_is_local else "pressure"]
-        operators = {"velocity": blocks["K"], self._schur[0]: blocks["S"]}
+        self._schur = "storage" if scaling.flow_is_local else "pressure"
+        self._set_up("velocity", blocks.K, blocks.rigid_modes())
+        self._set_up(self._schur, blocks.schur, blocks.constant_mode())
+        self._left_out: np.ndarray | None = None
         if scaling.inertia_dominates:
-            self._schur.append("darcy")
-            operators["darcy"] = self._darcy()
-            self._open = self._equations.held | self._open_boundary()
-            self._scale(operators["darcy"], scaling.fields[2], scaling.fields[2], self._open)
-        for name, operator in operators.items():
-            if name in ("pressure", "darcy"):
-                constant = operator.createVecRight()
-                constant.array[:] = scaling.columns[scaling.fields[2]]
-                constant.normalize()
-                operator.setNearNullSpace(
-                    PETSc.NullSpace().create(vectors=[constant], comm=operator.comm)
-                )
-            pc = self._pcs[name]
-            pc.setOperators(operator)
-            pc.setReusePreconditioner(False)
-            pc.setUp()
-            pc.setReusePreconditioner(name != "storage")
+            darcy, self._left_out = blocks.darcy()
+            self._set_up("darcy", darcy, blocks.constant_mode())
 
-    def _rigid_modes(self) -> PETSc.NullSpace:
-        model, scaling = self._model, self._equations.scaling
-        points = model.geometry.points[model.domain.ids(self._predicted)]
-        points = points + self._predicted.dat.data_ro.reshape(points.shape)
-        modes: list[PETSc.Vec] = []
-        for motion in rigid_motions(points - model.geometry.points.mean(axis=0)).values():
-            mode = self._blocks["K"].createVecRight()
-            mode.array[:] = motion.ravel() * scaling.columns[scaling.fields[0]]
-            for other in modes:
-                mode.axpy(-mode.dot(other), other)
-            mode.normalize()
-            modes.append(mode)
-        return PETSc.NullSpace().create(vectors=modes, comm=model.space.comm)
+    def _set_up(self, name: str, matrix: PETSc.Mat, modes: PETSc.NullSpace) -> None:
+        pc = self._pcs[name]
+        matrix.setNearNullSpace(modes)
+        pc.setOperators(matrix)
+        pc.setReusePreconditioner(False)
+        pc.setUp()
+        pc.setReusePreconditioner(True)
 
-    def _open_boundary(self) -> np.ndarray:
-        """The pressure unknowns on boundaries that can move outwards."""
-        model, geometry = self._model, self._model.geometry
-        moves = (~model.layout.held & (abs(geometry.facet_normals) > 1e-9)).any(axis=1)
-        mask = np.zeros_like(self._equations.held)
-        vertices = model.domain.ids(model.unknown.subfunctions[2])
-        mask[self._equations.scaling.fields[2]] = np.isin(vertices, geometry.facets[moves])
-        return mask
+    def _split(self, x: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        self._w_in.array[:], self._p_in.array[:] = np.split(x.array_r, [self._w_in.local_size])
+        return self._w_in, self._p_in
 
-    def _take(self, x: PETSc.Vec) -> None:
-        values, split = x.array_r, self._w.getLocalSize()
-        self._w_in.array[:], self._p_in.array[:] = values[:split], values[split:]
-
-    def _give(self, y: PETSc.Vec) -> None:
-        np.concatenate([self._w.array_r, self._p.array_r], out=y.array)
-
-    def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        blocks = self._blocks
-        self._take(x)
-        blocks["D"].multTranspose(self._p_in, self._w_work)
-        self._K_mult(self._w_in, self._w)
-        self._w.axpy(-1, self._w_work)
-        blocks["D"].mult(self._w_in, self._p)
-        blocks["C"].multAdd(self._p_in, self._p, self._p)
-        self._give(y)
-
-    def _K_mult(self, x, y):
-        self._blocks["K"].mult(x, y)
-
-    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._take(x)
-        self._pcs[self._schur[0]].apply(self._p_in, self._p)
-        if "darcy" in self._schur:
-            self._p_in.array[self._open[self._equations.scaling.fields[2]]] = 0
-            self._pcs["darcy"].apply(self._p_in, self._p_work)
-            self._p.axpy(1, self._p_work)
-        self._blocks["D"].multTransposeAdd(self._p, self._w_in, self._w_in)
-        self._pcs["velocity"].apply(self._w_in, self._w)
-        self._give(y)
-
-
-class _Operator:
-    def __init__(self, solver: SaddleSolver) -> None:
-        self.mult = lambda _mat, x, y: solver.multiply(x, y)
-
-
-class _BlockTriangular:
-    def __init__(self, solver: SaddleSolver) -> None:
-        self.apply = lambda _pc, x, y: solver.precondition(x, y)
+    def _join(self, y: PETSc.Vec) -> None:
+        np.concatenate([self._w_out.array_r, self._p_out.array_r], out=y.array)

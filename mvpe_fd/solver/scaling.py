@@ -14,6 +14,7 @@ from ..geometry.materials import effective_viscosity
 from ..geometry.monotonicity import isotropic_beta
 from ..model.model import Model
 
+_DRIFT = 0.5
 _ROUND_OFF = 1e-15
 _STALLED_AT_ROUND_OFF = 1e-11
 
@@ -26,14 +27,14 @@ class Scaling:
         ends = np.cumsum([part.data_ro.size for part in model.unknown.dat.split])
         self.fields = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         self._state: tuple | None = None
-        self.version = 0
+        self._diagonal, self.version = np.empty(0), 0
 
     def update(self, t: float, dt: float) -> None:
         model = self._model
         state = (model.problem, dt, t if model.samples.material_changes else None)
         if state == self._state:
             return
-        self._state, self.version = state, self.version + 1
+        only_time_moved, self._state = state[:2] == (self._state or ())[:2], state
         m, length = model.samples.material(t), model.geometry.extent
         mu_eff, inertia = effective_viscosity(m, dt), m["rho"] / dt
         diffusion = m["kappa"] + isotropic_beta(model.problem.method.beta, model.geometry, m, dt)
@@ -41,6 +42,10 @@ class Scaling:
         velocity = self._mass(inertia) + self._stiffness(mu_eff)
         storage = self._mass(1 / mu_eff)
         pressure = storage + self._stiffness(diffusion)
+        diagonal = np.concatenate([velocity, pressure])
+        if only_time_moved and abs(np.log(diagonal / self._diagonal)).max() < _DRIFT:
+            return  # close enough, and new scales would cost a new multigrid hierarchy
+        self._diagonal, self.version = diagonal, self.version + 1
         nodal = self._mass if model.rule.strain_degree else self._cell_mass
         strain = nodal(mu_eff * ((1 + m["alpha"] * dt) / dt) ** 2)
         self.columns = np.sqrt(self._spread(velocity, strain, pressure))

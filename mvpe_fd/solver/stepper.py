@@ -15,6 +15,7 @@ from .direct import Direct
 from .equations import Equations
 from .iterative import Iterative
 from .newton import Newton, StepFailure
+from .prediction import MEMORY, predict
 
 T = TypeVar("T")
 MAX_HALVINGS = 10
@@ -103,11 +104,11 @@ class Stepper:
         self.load(old, t, dt)
         if not self._trail or self._trail[-1] is not old:
             self._trail = [old]
-        guesses = self._guesses(t)
+        guesses = self._guesses(dt)
         iterations = self._with_fallback(lambda: self.newton.solve(guesses))
         solution = flat(self.model.unknown)
         new = Frame(solution, old.displacement + dt * solution[self.velocity], t, dt, iterations)
-        self._trail = [*self._trail[-3:], new]
+        self._trail = [frame for frame in (*self._trail, new) if frame.dt == dt][-MEMORY:]
         return new
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
@@ -121,17 +122,12 @@ class Stepper:
         self.model.load(old.solution, old.displacement, t, dt)
         self.equations.scaling.update(t, dt)
 
-    def _guesses(self, t: float) -> list[np.ndarray]:
-        """The last state, and the polynomial through the last few."""
-        trail = [frame for frame in self._trail if frame.t > 0]  # t = 0 need not solve anything
-        guesses = [self._trail[-1].solution]
+    def _guesses(self, dt: float) -> list[np.ndarray]:
+        trail = [frame.solution for frame in self._trail]
         # Not for the direct solver, whose result then depends on the last state alone, to the bit.
-        if len(trail) > 1 and isinstance(self.newton.linear, Iterative):
-            weights = [
-                np.prod([(t - b.t) / (a.t - b.t) for b in trail if b is not a]) for a in trail
-            ]
-            guesses.append(sum(c * frame.solution for c, frame in zip(weights, trail, strict=True)))
-        return guesses
+        if len(trail) < 3 or self._trail[-1].dt != dt or isinstance(self.newton.linear, Direct):
+            return trail[-1:]
+        return [trail[-1], predict(trail, self.equations.scaling.columns, self.model.comm)]
 
     def _with_fallback(self, solve: Callable[[], T]) -> T:
         try:

@@ -1,0 +1,145 @@
+"""The measured jobs. `python workloads.py JOB JSON_ARGUMENTS` prints the job's result as JSON."""
+
+import json
+import logging
+import resource
+import sys
+import time
+from typing import Any
+
+import mvpe_fd as mv
+
+TEN_KEYS = [
+    "method.beta",
+    *(f"material.{name}" for name in ("rho", "mu", "lambda", "mu1", "mu2", "kappa", "alpha")),
+    "load.active_stress",
+    "boundary.right.pressure",
+]
+CONTRAST = {
+    "regions.hard.where": "abs(x - 0.5) < 0.25 and abs(y - 0.5) < 0.25",
+    "regions.hard.kappa": 1e-9,
+} | {
+    f"regions.hard.{name}": 1000 * value
+    for name, value in {"mu": 0.5, "lambda": 1, "mu1": 1, "mu2": 1}.items()
+}
+SI = {
+    "material.rho": 2500,
+    "material.mu": 1e10,
+    "material.lambda": 1e10,
+    "material.mu1": 0,
+    "material.mu2": 0,
+    "material.alpha": 0,
+    "material.kappa": 1e-10,
+    "time.step": 1e6,
+}
+REGIMES = {
+    "the paper's": {},
+    "κ = 1e-10": {"material.kappa": 1e-10},
+    "κ = 1e2": {"material.kappa": 1e2},
+    "Δt = 1e-3": {"time.step": 1e-3},
+    "Δt = 10": {"time.step": 10},
+    "no viscosity": {"material.mu1": 0, "material.mu2": 0},
+    "ρ = 0": {"material.rho": 0},
+    "contrast 1000:1": CONTRAST,
+    "P1 strain": {"method.strain": "P1"},
+    "SI units": SI,
+}
+
+
+def paper(cells: list[int], steps: int) -> mv.Problem:
+    """The paper's problem in 2D or 3D, with DG0 strain and β = h²/8."""
+    changes = {
+        "mesh.cells": cells,
+        "method.strain": "DG0",
+        "method.beta": len(cells) / cells[0] ** 2 / 8,
+    }
+    if len(cells) == 3:
+        changes |= {
+            "load.body_force": [0, "exp(-t)*sin(2*pi*t)", 0],
+            "boundary.left.velocity": [0, 0, 0],
+        }
+        changes |= {"boundary.back.pressure": 0, "boundary.front.pressure": 0}
+    return mv.load_case("paper", changes | {"time.end": steps / 10})
+
+
+def forward(cells: list[int], steps: int) -> dict[str, Any]:
+    problem, clock, memory = paper(cells, steps), [], []
+    simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
+    for state in simulation:
+        tv = state.measures["tv"]
+        clock.append(time.perf_counter())
+        memory.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    per_step = (clock[-1] - clock[1]) / max(steps - 1, 1)
+    return {
+        "tv": tv,
+        "per_step": per_step,
+        "memory": memory,
+        "unknowns": simulation._model.space.dim(),
+    }
+
+
+def gradient(
+    cells: list[int],
+    steps: int,
+    keys: int = 1,
+    snapshots: int | None = None,
+    end: float | None = None,
+) -> dict[str, Any]:
+    problem = paper(cells, steps)
+    problem = problem.replace({"time.end": end, "time.step": end / steps}) if end else problem
+    return {
+        "slope": mv.sensitivity(problem, "tv", TEN_KEYS[:keys], snapshots=snapshots).gradient[
+            "method.beta"
+        ]
+    }
+
+
+def gradient_cost(cells: list[int], steps: int) -> dict[str, float]:
+    """Within one process, so that the import, which both share, does not flatter the ratio."""
+    jobs = {
+        "forward": lambda n: forward(cells, n),
+        "1": lambda n: gradient(cells, n),
+        "10": lambda n: gradient(cells, n, 10),
+    }
+    seconds = {}
+    for name, job in jobs.items():
+        job(2)
+        start = time.perf_counter()
+        job(steps)
+        seconds[name] = time.perf_counter() - start
+    return seconds
+
+
+def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float, float]]]:
+    """Outer and inner Krylov iterations per Newton iteration, over two steps of a steady load."""
+    table: dict[str, list[tuple[float, float]]] = {}
+    for name, regime in REGIMES.items():
+        for n in counts:
+            changes = {
+                "method.beta": "auto",
+                "method.solver": "iterative",
+                "load.body_force.1": 0.01,
+                **regime,
+            }
+            changes |= {
+                "time.end": 2 * changes.get("time.step", 0.1),
+                "mesh.size": [1e4 if regime is SI else 1] * dimension,
+            }
+            simulation = mv.Simulation(paper([n] * dimension, 2).replace(changes))
+            solver, newton, outer = simulation._stepper.newton, 0, 0
+            for state in simulation:
+                newton += state.measures["newton"]
+                outer += solver._snes.getLinearSolveIterations()
+            table.setdefault(name, []).append((outer / newton, solver.linear.iterations / newton))
+    return table
+
+
+if __name__ == "__main__":
+    job, arguments = globals()[sys.argv[1]], json.loads(sys.argv[2])
+    del sys.argv[1:]
+    logging.disable(logging.WARNING)
+    result = job(**arguments)
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(result))

@@ -1,0 +1,110 @@
+"""The matrices of the system in (w, p) that is left when the strain is eliminated.
+
+    [ K  −Dᵀ ] [w]      K: inertia, and viscosity with the effective coefficients
+    [ D   C  ] [p]      D: divergence;  C: permeability and stabilisation
+
+They are scaled, have unit rows for prescribed values, and leave out the terms that come from the
+motion of the domain. They only precondition, so the material's moduli stand in for any stress law.
+"""
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+from ufl import dot, inner, sym, tr
+
+from ..geometry.materials import effective_viscosity
+from ..geometry.uniqueness import rigid_motions
+from ..inputs.schema import given
+from ..model.assembly import Matrix, flat, put
+from .equations import Equations
+
+
+class SaddleBlocks:
+    """`frozen` are the fields on the geometry of the last `assemble`. `schur` is C + M/μ_eff."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._model = equations, equations.model
+        self._w, _, self._p = equations.scaling.fields
+        model = self._model
+        self._displacement = fd.Function(model.velocity_space)
+        self.frozen = f = model.fields_of(model.unknown, self._displacement)
+        J, m, dt, dx = f.volume_ratio, f.material, model.coefficients.dt, model.rule.dx
+        w, phi = fd.TrialFunction(model.velocity_space), fd.TestFunction(model.velocity_space)
+        p, psi = (
+            fd.TrialFunction(model.domain.vertex_space),
+            fd.TestFunction(model.domain.vertex_space),
+        )
+
+        elastic, mu_eff = dt / (1 + m.alpha * dt), effective_viscosity(given(m), dt)
+        shear, bulk, div_w = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic, tr(f.grad(w))
+        viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
+        flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
+        flow += model.stabilisation.integrand(f, p, psi)
+        mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
+        self._K = Matrix(
+            J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), mat_type="baij"
+        )
+        self._D = Matrix(J * psi * div_w * dx(1))
+        self._C = Matrix(flow * dx(1))
+        self._mass = Matrix(J * p * psi / mu_eff * dx(2))
+        self._darcy = Matrix((flow + J * mobility * dot(f.grad(p), f.grad(psi))) * dx(1))
+        self.K = PETSc.Mat()
+        self.D, self.C, self.schur = self._D.petsc, self._C.petsc, self._mass.petsc
+
+    def assemble(self) -> None:
+        """On the geometry that the present guess of the velocity leads to."""
+        model, w, p = self._model, self._w, self._p
+        step = model.coefficients.dt.dat.data_ro[0] * model.unknown.dat[0].data_ro.ravel()
+        put(self._displacement, flat(model.displacement) + step)
+        self._K().convert("aij", self.K)  # assembly is fastest with blocks, and GAMG wants none
+        self._mass().axpy(1, self._C(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        for block, rows, columns in (
+            (self.K, w, w),
+            (self._D(), p, w),
+            (self.C, p, p),
+            (self.schur, p, p),
+        ):
+            self._scale(block, rows, columns, self._equations.held)
+
+    def darcy(self) -> tuple[PETSc.Mat, np.ndarray]:
+        """C + (Δt/ρ) L, the Schur complement where inertia rules, and the rows that it leaves out.
+
+        Those are the rows on sides that can move outwards, where this pressure vanishes.
+        """
+        model, geometry = self._model, self._model.geometry
+        moves = (~model.layout.held & (abs(geometry.facet_normals) > 1e-9)).any(axis=1)
+        left_out = self._equations.held.copy()
+        left_out[self._p] |= np.isin(model.domain.ids(self._displacement), geometry.facets[moves])
+        self._scale(self._darcy(), self._p, self._p, left_out)
+        return self._darcy.petsc, left_out[self._p]
+
+    def rigid_modes(self) -> PETSc.NullSpace:
+        points = self._model.geometry.points
+        centred = points[self._model.domain.ids(self._displacement)] - points.mean(axis=0)
+        moved = centred + flat(self._displacement).reshape(centred.shape)
+        return self._near_null_space(self.K, self._w, list(rigid_motions(moved).values()))
+
+    def constant_mode(self) -> PETSc.NullSpace:
+        return self._near_null_space(self.C, self._p, [np.ones(1)])
+
+    def _near_null_space(
+        self, block: PETSc.Mat, field: slice, modes: list[np.ndarray]
+    ) -> PETSc.NullSpace:
+        basis: list[PETSc.Vec] = []
+        for mode in modes:
+            vector = block.createVecRight()
+            vector.array[:] = mode.ravel() * self._equations.scaling.columns[field]
+            for other in 2 * basis:  # twice, as one pass leaves too much for a slender body
+                vector.axpy(-vector.dot(other), other)
+            vector.normalize()
+            basis.append(vector)
+        return PETSc.NullSpace().create(vectors=basis, comm=block.comm)
+
+    def _scale(self, block: PETSc.Mat, rows: slice, columns: slice, held: np.ndarray) -> None:
+        scale = self._equations.scaling.free_rows
+        right, left = block.createVecs()
+        left.array[:], right.array[:] = scale[rows] * ~held[rows], scale[columns] * ~held[columns]
+        block.diagonalScale(left, right)
+        if rows == columns:
+            left.array[:] = held[rows]
+            block.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)

@@ -22,7 +22,7 @@ dependencies:
   - cython
   - pybind11
   - pkgconfig
-  - setuptools
+  - setuptools>=77.0.3
   - wheel
   - pip
   - numpy

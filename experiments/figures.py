@@ -41,7 +41,9 @@ def launch(main: Callable[[Path], Any], summary: str | None) -> None:
     default = Path("results/experiments") / Path(sys.argv[0]).stem
     parser.add_argument("--out", type=Path, default=default, help=f"default: {default}")
     out = parser.parse_args().out
-    del sys.argv[1:]  # PETSc would read them
+    from firedrake import PETSc
+
+    PETSc.Options()["options_left"] = False  # PETSc takes --out for an option of its own
     # Several experiments choose too small a β on purpose.
     logging.getLogger("mvpe_fd").addFilter(lambda record: "too small" not in record.getMessage())
     main(out)

@@ -24,13 +24,13 @@ def solve(**changes: object) -> mv.State:
     return mv.Simulation(mv.load_case("paper", {keys[k]: v for k, v in changes.items()})).solve()
 
 
-def draw_pressures(states: dict[str, mv.State], out: Path, name: str, shared_scale: bool) -> None:
-    arrays = {title: state.arrays() for title, state in states.items()}
-    size = max(abs(a["p"]).max() for a in arrays.values())
-    figure = new_figure(4.3 * len(states), 3.6)
-    for axes, title in zip(figure.subplots(1, len(states)), arrays, strict=True):
-        mv.draw(axes, arrays[title], limits=(-size, size) if shared_scale else None)
-        axes.set_title(title)
+def draw_pressures(states: dict[str, mv.State], out: Path, name: str) -> None:
+    """Colours saturate at ±0.04, or the peaks at the clamped corners would hide the oscillations."""
+    figure = new_figure(4.2 * len(states), 3.7)
+    for axes, (title, state) in zip(figure.subplots(1, len(states)), states.items(), strict=True):
+        low, high = state.measures["p_min"], state.measures["p_max"]
+        mv.draw(axes, state.arrays(), limits=(-0.04, 0.04) if high > 0.04 else None)
+        axes.set_title(f"{title}\n${low:.3f} \\leq p \\leq {high:.3f}$", fontsize="medium")
     save(figure, out, name)
 
 
@@ -47,10 +47,10 @@ def main(out: Path) -> list[tuple[float, ...]]:
         r"(b) $\beta = 6.25 \times 10^{-4}$": states[BETA_STAR],
         r"(c) $\beta = 10^{-3}$": states[1e-3],
     }
-    draw_pressures(unstabilised, out, "pressure_unstabilised", shared_scale=False)
-    draw_pressures(stabilised, out, "pressure_stabilised", shared_scale=True)
+    draw_pressures(unstabilised, out, "pressure_unstabilised")
+    draw_pressures(stabilised, out, "pressure_stabilised")
 
-    points = mv.sweep(mv.load_case("paper"), "method.beta", list(PRINTED))
+    points = mv.sweep(mv.load_case("paper"), "method.beta", [*PRINTED, 1e-6, 3e-6, 3e-5])
     figure = new_figure(5.5, 3.8)
     axes = figure.add_subplot()
     axes.axvline(BETA_STAR, color="0.5", linestyle=":", label=r"the paper's $\beta^*$")
@@ -58,7 +58,11 @@ def main(out: Path) -> list[tuple[float, ...]]:
     axes.set(xlabel=r"$\beta$", ylabel=r"TV $= \int |p_x| + |p_y|$", ylim=(0, None))
     save(figure, out, "total_variation")
 
-    rows = [(p.value, p.tv, p.dtv, mv.grid_total_variation(states[p.value])) for p in points]
+    rows = [
+        (p.value, p.tv, p.dtv, mv.grid_total_variation(states[p.value]))
+        for p in points
+        if p.value in PRINTED
+    ]
     table("β", "TV", "dTV/dβ", "grid sum", "grid sum / 0.05", "printed in the paper")
     for beta, tv, slope, grid in rows:
         row(
@@ -69,7 +73,7 @@ def main(out: Path) -> list[tuple[float, ...]]:
             f"{grid / 0.05:.4f}",
             f"{PRINTED[beta]:.4f}",
         )
-    falls = bool((np.diff([point.tv for point in points]) < 0).all())
+    falls = bool((np.diff([point.tv for point in sorted(points)]) < 0).all())
     say(f"\nTV falls with β: {falls}. The printed values do not follow from the paper's stated")
     say("set-up; see docs/paper.md.")
     return rows

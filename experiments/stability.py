@@ -30,6 +30,7 @@ def main(out: Path) -> dict[float, tuple[float, float]]:
         errors = [abs(mode_eigenvalues(mode, material, h=h) / exact - 1).max() for h in sizes]
         limit.loglog(sizes, errors, "o-", label=f"$l$ = {mode}: order {order(sizes, errors):.2f}")
     limit.set(xlabel="$h$", ylabel="relative error of the eigenvalues", title="The limit $h → 0$")
+    limit.minorticks_off()
 
     alphas = [-2.0, -1.0, -0.5, 0.0, 0.5]
     rates = {alpha: uniform.mode_decay(50, 0.01, alpha) for alpha in alphas}

@@ -24,7 +24,7 @@ def main(out: Path, changes: dict | None = None) -> tuple[dict[float, np.ndarray
         areas[alpha] = area / area[0]
         axes.plot(t, areas[alpha], label=f"α = {alpha} / day")
         say(f"α = {alpha}: smallest area {areas[alpha].min():.4f}, final {areas[alpha][-1]:.4f}")
-    axes.legend()
+    axes.legend(loc="upper right", bbox_to_anchor=(1, 0.5))
     axes.grid()
     save(figure, out, "wound_area")
 

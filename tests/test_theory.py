@@ -64,6 +64,14 @@ def test_the_sharp_bound_is_where_the_m_matrix_begins(viscosity):
     )
 
 
+def test_the_papers_bound_is_not_enough_for_p1_strain():
+    material = {"material.mu1": 1, "material.mu2": 1, "material.alpha": 1, "method.beta": "paper"}
+    for strain, is_monotone in (("DG0", True), ("P1", False)):
+        problem = column.column("structured", 1, 20, material | {"method.strain": strain})
+        rises = np.diff(final(problem).arrays()["p"]).max() / column.LOAD
+        assert (rises < 1e-6) == is_monotone
+
+
 def test_the_three_point_matrix_is_exact_without_inertia_and_elasticity():
     material = mv.Material(rho=0, mu=0, lambda_=0)
     assert theory.three_point_schur(10, material, 1e-3) == pytest.approx(
@@ -76,9 +84,9 @@ def test_the_schur_complement_gives_the_solvers_pressure():
     problem = column.column(
         "structured", 1, 10, changes | {"material.rho": 2, "material.mu1": 0.3, "material.alpha": 1}
     )
-    source = np.array([0.05] + [0.1] * 9) * 1e-8
+    source = np.array([0.05] + [0.1] * 9 + [0]) * 1e-8
     expected = np.linalg.solve(theory.pressure_schur(10, problem.material, 0.1, 1e-4), source)
-    assert final(problem).arrays()["p"][:-1] == pytest.approx(expected, rel=1e-6)
+    assert final(problem).arrays()["p"] == pytest.approx(expected, rel=1e-6, abs=1e-20)
 
 
 def test_the_fundamental_solution_meets_the_papers_order(tmp_path):

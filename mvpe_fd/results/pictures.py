@@ -42,6 +42,8 @@ def draw(
         axes.set(xlabel="$x$", ylabel=label, ylim=limits)
         return
     colours = _colours(*(limits or (np.nanmin(values), np.nanmax(values))))
+    clips = np.nanmin(values) < colours.norm.vmin or np.nanmax(values) > colours.norm.vmax
+    legend = {"label": label, "extend": "both" if clips else "neither"}
     if deformed.shape[1] == 2:
         shading = "gouraud" if len(values) == len(deformed) else "flat"
         style = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
@@ -53,10 +55,10 @@ def draw(
         axes.add_collection(LineCollection(deformed[facets], colors="k", linewidths=0.6))
         axes.set(aspect="equal", xlabel="$x$", ylabel="$y$")
         axes.autoscale_view()
-        bar = axes.figure.colorbar(colours, cax=axes.inset_axes([1.04, 0, 0.04, 1]), label=label)
+        bar = axes.figure.colorbar(colours, cax=axes.inset_axes([1.04, 0, 0.04, 1]), **legend)
     else:
         _draw_cutaway(axes, deformed, cells, values, arrays["p"], colours)
-        bar = axes.figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.08)
+        bar = axes.figure.colorbar(colours, ax=axes, shrink=0.7, pad=0.08, **legend)
     bar.formatter.set_powerlimits((-3, 4))
 
 

@@ -31,7 +31,8 @@ def pressure_schur(
 ) -> np.ndarray:
     """The exact pressure matrix (κ + β) L + Δt D P⁻¹ Dᵀ of a step from rest, strain eliminated.
 
-    The left end is clamped and sealed, the right end free and drained.
+    The left end is clamped and sealed, the right end free and drained. The last row prescribes the
+    pressure there; its column stays, because oscillations start from it.
     """
     if strain not in ("DG0", "P1"):
         raise unknown("strain", "choice", strain, ["DG0", "P1"])
@@ -40,17 +41,16 @@ def pressure_schur(
     momentum = (
         m.rho / dt * mass + m.viscosity * laplace + (m.step_viscosity(dt) - m.viscosity) * elastic
     )
-    coupling = divergence[:-1, 1:]
-    return (m.kappa + beta) * laplace[:-1, :-1] + coupling @ np.linalg.solve(
-        momentum[1:, 1:], coupling.T
-    )
+    coupling = divergence[:, 1:]
+    schur = coupling @ np.linalg.solve(momentum[1:, 1:], coupling.T)
+    return _drained((m.kappa + beta) * laplace + schur)
 
 
 def three_point_schur(n: int, material: Material, beta: float = 0.0) -> np.ndarray:
     """The paper's approximation of `pressure_schur`: (κ + β) L + h/(4 (μ1 + μ2)) [1 2 1]."""
     m = _viscous(material)
     averaging = _assemble(n, np.ones((2, 2)) / (4 * n * m.viscosity))
-    return ((m.kappa + beta) * _matrices(n)[1] + averaging)[:-1, :-1]
+    return _drained((m.kappa + beta) * _matrices(n)[1] + averaging)
 
 
 def is_m_matrix(matrix: np.ndarray) -> bool:
@@ -80,6 +80,11 @@ def fundamental_inverse(n: int, material: Material, dt: float) -> np.ndarray:
     # sinh(ν (1 − s)) / cosh(ν), in a form that cannot overflow
     waves = (np.exp(-nu * distances) - np.exp(-nu * (2 - distances))) / (1 + math.exp(-2 * nu))
     return nu / (2 * m.rho) * waves.sum(axis=0)
+
+
+def _drained(matrix: np.ndarray) -> np.ndarray:
+    matrix[-1, :-1] = 0
+    return matrix
 
 
 def _viscous(material: Material) -> Constants:

@@ -1,0 +1,60 @@
+"""Runs the manual's snippets, and follows its links."""
+
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import mvpe
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+# The bundled cases are large; here they only show that the commands work.
+SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None}
+
+
+def run_line(line):
+    launcher, program, *arguments = shlex.split(line, comments=True)
+    assert launcher == "./run"
+    if program == "python":  # other tests run each experiment's main()
+        assert (ROOT / arguments[0]).exists()
+    elif program == "mvpe":
+        if arguments[1] in SHRUNK:
+            arguments += ["--set=time.end=2", "--set=method.solver=iterative"]
+            arguments += [f"--set=mesh.cells={cells}" for cells in [SHRUNK[arguments[1]]] if cells]
+        assert mvpe(*arguments) == 0
+    else:
+        assert program == "pytest"
+
+
+@every_page
+def test_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S):
+        if language == "python":
+            exec(code, names)
+        elif language in ("toml", "csv"):
+            Path(re.match(r"# (\S+)", code)[1]).write_text(code)
+        elif language == "sh":
+            for line in code.splitlines():
+                run_line(line)
+        elif language == "bash":
+            assert subprocess.run(["bash", "-n"], input=code, text=True).returncode == 0
+        else:
+            assert language == "text" and page.stem == "install"
+
+
+@every_page
+def test_links_and_the_tests_that_are_named(page):
+    text = page.read_text()
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), anchor
+    sources = "".join(path.read_text() for path in (ROOT / "tests").glob("*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"def {name}(" in sources

@@ -25,7 +25,7 @@ def solve(**changes: object) -> mv.State:
 
 
 def draw_pressures(states: dict[str, mv.State], out: Path, name: str) -> None:
-    """Colours saturate at ±0.04, or the peaks at the clamped corners would hide the oscillations."""
+    """Colours saturate at ±0.04, or the peaks at the clamp would hide the oscillations."""
     figure = new_figure(4.2 * len(states), 3.7)
     for axes, (title, state) in zip(figure.subplots(1, len(states)), states.items(), strict=True):
         low, high = state.measures["p_min"], state.measures["p_max"]

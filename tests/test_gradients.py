@@ -154,6 +154,7 @@ def test_the_taylor_test_notices_a_wrong_gradient(monkeypatch):
         ("parameters.a", {"parameters.a": 1}, "nothing in the problem uses it"),
         ("parameters.a", {"parameters.a": 1, "load.growth": "t < a"}, "comparison"),
         ("parameters.a", {"parameters.a": 1, "regions.r.where": "x < a"}, "select cells"),
+        ("boundary.4.pressure", {"boundary.4.pressure": 0}, "shared facets"),
         ("load.growth.0.1", {"load.growth": [[0, 0.1], [0.1, 0]]}, "symmetric"),
     ],
 )
@@ -168,6 +169,12 @@ def test_what_has_no_derivative_is_refused_by_name(key, changes, reason):
 def test_results_without_a_derivative_are_refused(of):
     with pytest.raises(mv.InputError, match="^of: "):
         mv.sensitivity(small(), of, "material.mu")
+
+
+def test_an_infinite_derivative_is_an_error():
+    problem = small({"parameters.a": 0, "initial.pressure": "sqrt(a)"})
+    with pytest.raises(mv.SimulationError, match="parameters.a: the derivative is not finite"):
+        mv.sensitivity(problem, "strain_energy", "parameters.a")
 
 
 def test_the_users_tape_is_left_alone(tmp_path):

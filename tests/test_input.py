@@ -44,6 +44,7 @@ MISTAKES = {
     "time.step=0": "time.step: must be positive",
     "time.step=1e-30": "time.step: time.end needs more than the limit",
     "method.beta=autoo": "Did you mean 'auto'?",
+    "parameters.pul=3": "parameters.pul is in no expression",
     "parameters.pi=3": "parameters.pi",
     "kappa=3": "kappa: expected a dotted key",
     "material.kappa": "write it as KEY=VALUE",

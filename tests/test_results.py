@@ -154,6 +154,9 @@ def test_a_changed_problem_is_not_resumed(tmp_path, capsys):
     (tmp_path / "checkpoint.h5").write_bytes(before[tmp_path / "checkpoint.h5"][:5000])
     assert run(tmp_path, "--resume") == 2
     assert "checkpoint.h5 is damaged" in capsys.readouterr().err
+    (tmp_path / "checkpoint.h5").unlink()
+    assert run(tmp_path, "--resume") == 2
+    assert (tmp_path / "final.npz").read_bytes() == before[tmp_path / "final.npz"]
 
 
 def test_results_of_format_1_still_resume(tmp_path):

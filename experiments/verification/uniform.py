@@ -87,12 +87,12 @@ def fluid_volume(steps: int) -> float:
     problem = mv.Problem(
         mesh=mv.Box([8, 8]),
         material=mv.Material(kappa=0.1),
-        load=mv.Load(fluid_source=0.2, body_force=[0, -0.3]),
-        boundary={"left": mv.Boundary(velocity=[0, 0], inflow=0.1)},
+        load=mv.Load(fluid_source=0.6, body_force=[0, -0.3]),
+        boundary={"left": mv.Boundary(velocity=[0, 0], inflow=0.3)},
         time=mv.Time(step=1 / steps, end=1),
     )
     gain = mv.Simulation(problem).solve().measures["volume"] - 1
-    return abs(gain / (1.5 * (np.exp(0.2) - 1)) - 1)
+    return abs(gain / (1.5 * (np.exp(0.6) - 1)) - 1)
 
 
 def mode_decay(cells: int, step: float, alpha: float = 1.0) -> tuple[float, float]:

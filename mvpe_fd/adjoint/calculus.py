@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl import Form
 
 from ..model.assembly import Scalar, Vector, derivatives, flat, put
@@ -19,21 +20,32 @@ class Functional:
 
     def __init__(self, forms: Sequence[Form], inputs: Sequence[fd.Function]) -> None:
         self._forms, self._inputs = forms, inputs
-        self._gradients: dict[fd.Function, Any] = {}
+        self._gradients: dict[Any, Vector] = {}
 
     @cached_property
     def value(self) -> Scalar:
         return Scalar(*self._forms)
 
-    def gradient(self, function: fd.Function) -> np.ndarray:
-        if function not in self._gradients:
-            space = function.function_space()
-            if space.ufl_element().family() == "Real":
-                one = fd.Function(space, val=1.0)
-                self._gradients[function] = Scalar(*derivatives(self._forms, function, one))
-            else:
-                self._gradients[function] = Vector(space, *derivatives(self._forms, function))
-        return np.atleast_1d(self._gradients[function]())
+    def gradient(self, field: fd.Function) -> np.ndarray:
+        if field not in self._gradients:
+            self._gradients[field] = Vector(
+                field.function_space(), *derivatives(self._forms, field)
+            )
+        return self._gradients[field]()
+
+    def slopes(self, numbers: Sequence[fd.Function]) -> np.ndarray:
+        """The derivatives by Real-space Functions, in one pass over the mesh for all of them."""
+        key, mesh = tuple(number.count() for number in numbers), numbers[0].function_space().mesh()
+        if key not in self._gradients:
+            shares = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(numbers))
+            directions = tuple(fd.TestFunction(shares))
+            forms = [
+                ufl.derivative(form, tuple(numbers), directions)
+                for form in self._forms
+                if set(numbers) & set(form.coefficients())
+            ]
+            self._gradients[key] = Vector(shares, *forms)
+        return mesh.comm.allreduce(self._gradients[key]().reshape(-1, len(numbers)).sum(axis=0))
 
     def along(self, direction: Values) -> "Functional":
         """The directional derivative. Inputs that `direction` leaves out do not vary."""
@@ -50,6 +62,10 @@ class Functional:
     def _tangent(self) -> "Functional":
         parts = [derivatives(self._forms, f, change) for f, change in self._changes.items()]
         return Functional([form for forms in parts for form in forms], ())
+
+
+def is_real(function: Any) -> bool:
+    return function.ufl_element().family() == "Real"
 
 
 @contextmanager

@@ -31,6 +31,12 @@ def find_controls(
                 f"{key}: it stands in a comparison or in sign(), whose jump a derivative would "
                 "miss. Write the switch with tanh, min or max."
             )
+        for one, other in model.layout.twins.items():
+            if key == one or key.startswith(f"{one}."):
+                raise InputError(
+                    f"{key}: {other} sets the same value on shared facets, so it cannot change "
+                    "alone. Put one name from [parameters] in both, and use that."
+                )
         if function not in used:
             raise InputError(f"{key}: nothing in the problem uses it.")
         controls[key] = function

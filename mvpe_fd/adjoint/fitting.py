@@ -83,9 +83,9 @@ def fit(
 
     at_bound = (x <= unknowns.lower) | (x >= unknowns.upper)
     remaining = np.linalg.lstsq(jacobian[:, ~at_bound], residuals, rcond=1e-6)[0]
-    converged = bool((abs(remaining) <= np.maximum(1e-3, 0.1 * errors[~at_bound])).all())
-    names = unknowns.keys
-    notes = _doubts(names, errors, correlations, at_bound)
+    negligible = np.maximum(1e-3 * unknowns.sizes(x) + 1e-6, 0.1 * errors)
+    converged, names = bool((abs(remaining) <= negligible[~at_bound]).all()), unknowns.keys
+    notes = _doubts(names, errors > unknowns.sizes(x), correlations, at_bound)
     if measurements.ignored:
         notes.append(
             f"Left out, as text or without a derivative: {', '.join(measurements.ignored)}."
@@ -121,15 +121,15 @@ def _uncertainty(jacobian: np.ndarray, variance: float) -> tuple[np.ndarray, np.
 
 
 def _doubts(
-    names: list[str], errors: np.ndarray, correlations: np.ndarray, at_bound: np.ndarray
+    names: list[str], vague: np.ndarray, correlations: np.ndarray, at_bound: np.ndarray
 ) -> list[str]:
     notes = [
         f"The data cannot tell {names[i]} from {names[j]} (correlation {correlations[i, j]:.4f})."
         for i, j in itertools.combinations(range(len(names)), 2)
         if abs(correlations[i, j]) > _INDISTINGUISHABLE
     ]
-    for name, error, bounded in zip(names, errors, at_bound, strict=True):
-        if error > 1:
+    for name, is_vague, bounded in zip(names, vague, at_bound, strict=True):
+        if is_vague:
             notes.append(f"The data do not determine {name}: its standard error exceeds its size.")
         if bounded:
             notes.append(f"{name} ended at a bound, where its standard error means little.")

@@ -58,7 +58,7 @@ class Misfit:
         return self._reduced
 
     def gradient(self) -> np.ndarray:
-        return np.array([flat(derivative)[0] for derivative in self._reduced.derivative()])
+        return np.array([flat(d)[0] for d in self.recorder.differentiate(self._reduced)])
 
     def linearise(self) -> tuple[np.ndarray, np.ndarray]:
         """The weighted residuals of the last run and their Jacobian: a tangent run per control."""

@@ -16,7 +16,7 @@ from ..errors import SimulationError
 from ..model.assembly import is_empty, put
 from ..solver.newton import StepFailure
 from ..solver.stepper import Frame, Stepper
-from .calculus import Functional, Values
+from .calculus import Functional, Values, is_real
 
 STATE = "state"
 Inputs = dict[Any, np.ndarray]  # by STATE or by a control's working Function
@@ -53,12 +53,13 @@ class Calculus:
         return direction
 
     def gradients(self, functional: Functional, wanted: Sequence[Any]) -> Inputs:
-        return {
-            key: np.concatenate(
-                [functional.gradient(f) for f in (self.state_inputs if key is STATE else [key])]
-            )
-            for key in wanted
-        }
+        controls = [key for key in wanted if key is not STATE]
+        gradients = {key: functional.gradient(key) for key in controls if not is_real(key)}
+        if numbers := [key for key in controls if is_real(key)]:
+            gradients |= dict(zip(numbers, functional.slopes(numbers)[:, None], strict=True))
+        if len(controls) < len(wanted):
+            gradients[STATE] = np.concatenate([functional.gradient(f) for f in self.state_inputs])
+        return gradients
 
 
 def joined(frame: Frame) -> np.ndarray:

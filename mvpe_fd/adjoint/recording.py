@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from checkpoint_schedules import MultistageCheckpointSchedule
 from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, set_working_tape
 from ufl import Form
 
-from ..errors import InputError
+from ..errors import InputError, SimulationError
 from ..inputs.columns import require_differentiable
 from ..measures import Measures
 from ..model.assembly import flat, put
@@ -87,6 +88,17 @@ class Recorder:
 
     def reduce(self, functional: AdjFloat) -> ReducedFunctional:
         return ReducedFunctional(functional, list(self._controls.values()), tape=self._tape)
+
+    def differentiate(self, reduced: ReducedFunctional) -> list[fd.Cofunction]:
+        """The derivative by each control, or an error if one does not exist."""
+        derivatives = reduced.derivative()
+        for key, derivative in zip(self.controls, derivatives, strict=True):
+            if not all(self.model.comm.allgather(np.isfinite(flat(derivative)).all())):
+                raise SimulationError(
+                    f"{key}: the derivative is not finite. An expression or a law may take a root, "
+                    "a power or a logarithm of zero."
+                )
+        return derivatives
 
     def record(
         self,

@@ -14,6 +14,7 @@ from ..inputs.problem import Problem
 from ..inputs.schema import is_list
 from ..model.assembly import flat, put
 from ..model.model import Model
+from .calculus import is_real
 from .recording import Progress, Quantity, Recorder
 from .taylor import taylor_orders
 
@@ -60,7 +61,7 @@ def sensitivity(
     if snapshots < 1:
         raise InputError("snapshots: must be at least 1.")
     reduced = recorder.record(integrate, snapshots, progress)
-    value, derivatives = float(reduced.functional), reduced.derivative()
+    value, derivatives = float(reduced.functional), recorder.differentiate(reduced)
     found = {key: _riesz(d) for key, d in zip(recorder.controls, derivatives, strict=True)}
 
     def nested(key: str, entry: Any) -> Any:
@@ -111,7 +112,7 @@ def _recorder(
 def _riesz(derivative: fd.Cofunction) -> float | fd.Function:
     """A number's plain derivative, or a field's L2 gradient, which does not depend on the mesh."""
     space = derivative.function_space().dual()
-    if space.ufl_element().family() == "Real":
+    if is_real(derivative):
         return float(flat(derivative)[0])
     if space.ufl_element().embedded_superdegree == 0 and not space.value_shape:
         volumes = flat(fd.assemble(fd.TestFunction(space) * fd.dx))

@@ -50,7 +50,8 @@ class _TotalVariation:
                 value, Simulation(problem, self._comm).solve().measures["tv"], math.nan
             )
         reduced = self.recorder.record(snapshots=self.recorder.affordable_snapshots)
-        return SweepPoint(value, float(reduced.functional), float(flat(reduced.derivative()[0])[0]))
+        (derivative,) = self.recorder.differentiate(reduced)
+        return SweepPoint(value, float(reduced.functional), float(flat(derivative)[0]))
 
     def _differentiable_model(self, problem: Problem) -> Model | None:
         try:
@@ -75,6 +76,8 @@ def sweep(
 
     The values are shared out among the ranks; every rank gets all results.
     """
+    if keys.split(key)[0] == "parameters":
+        problem[key]  # a misspelt name would quietly make a new parameter
     for value in values:
         problem.replace({key: value})  # a bad last value must not wait for the runs before it
     if isinstance(problem.mesh, Box | MeshFile):

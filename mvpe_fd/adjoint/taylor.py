@@ -8,6 +8,7 @@ import numpy as np
 from pyadjoint import ReducedFunctional
 
 from ..model.assembly import flat, put
+from .calculus import is_real
 from .recording import Recorder
 
 _STEPS = 1e-2 / 4.0 ** np.arange(4)
@@ -25,7 +26,7 @@ def taylor_orders(
     value, orders = float(reduced.functional), {}
     for index, (key, working) in enumerate(recorder.controls.items()):
         space, start = working.function_space(), flat(working)
-        is_number = space.ufl_element().family() == "Real"
+        is_number = is_real(working)
         direction = _direction(recorder, key, start, is_number)
         slope = flat(derivatives[index]) @ direction
         if not is_number:
@@ -41,7 +42,7 @@ def taylor_orders(
             ]
             remainders.append(abs(float(reduced(trial)) - value - step * slope))
         noise = 0.1 * recorder.stepper.newton.tolerance * max(abs(value), abs(slope))
-        clear = [remainder for remainder in remainders if remainder > noise]
+        clear = [remainder for remainder in remainders if not remainder <= noise]
         # The last pair: a kink of |·| that the longer steps cross does not count against it.
         orders[key] = math.log(clear[-2] / clear[-1], 4) if len(clear) > 1 else math.inf
     return orders

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError, SimulationError
 from .arguments import make_parser
-from .console import Notices, complain
+from .console import Notices, abort, complain
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,10 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return complain(str(error), 2)
     except SimulationError as error:
         return complain(str(error), 1)
+    except BrokenPipeError:  # whoever read the output has left
+        return 1
     except OSError as error:
-        return complain(f"cannot write the results: {error}", 1)
+        return abort(f"cannot write the results: {error}")
     except MemoryError:
-        return complain("out of memory. Use fewer cells, or more machines.", 1)
+        return abort("out of memory. Use fewer cells, or more machines.")
     except KeyboardInterrupt:
         return complain("interrupted." + " Go on with --resume." * (options.command == "run"), 130)
     finally:

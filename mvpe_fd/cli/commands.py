@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, SimulationError
+from ..errors import InputError, SimulationError, unknown
 from ..geometry.layout import Layout, read_geometry
 from ..geometry.sampling import Samples
+from ..inputs import keys
 from ..inputs.case import case_text, load_case, parse_value
 from ..inputs.columns import history_columns, require_differentiable
 from ..inputs.differentiable import control_keys, map_name
@@ -121,7 +122,7 @@ def sensitivity(options: Namespace) -> None:
             f"order {order:.2f}" if math.isfinite(order) else "linear to the solver's tolerance"
         )
         say(f"Taylor test of {key}: {verdict}")
-    if failed := [key for key, order in result.taylor.items() if order < _TAYLOR_PASS]:
+    if failed := [key for key, order in result.taylor.items() if not order >= _TAYLOR_PASS]:
         raise SimulationError(
             f"the Taylor order is under {_TAYLOR_PASS} for {', '.join(failed)}. Either the result "
             "has a kink near these values (tv has many), or method.tolerance is too loose."
@@ -181,7 +182,13 @@ def _problem(options: Namespace, more: dict[str, Any] | None = None) -> Problem:
         if not equals:
             raise InputError(f"--set {setting}: write it as KEY=VALUE.")
         changes[key.strip()] = parse_value(text)
-    return load_case(options.case, changes | (more or {}))
+    changes |= more or {}
+    problem = load_case(options.case, changes)
+    used = problem.used_parameters()
+    for section, name, *_ in map(keys.split, changes):
+        if section == "parameters" and name not in used:
+            raise unknown(f"parameters.{name} is in no expression", "parameter", name, used)
+    return problem
 
 
 def _checked(problem: Problem) -> Samples:

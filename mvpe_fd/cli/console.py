@@ -29,6 +29,14 @@ def complain(message: str, status: int) -> int:
     return status
 
 
+def abort(message: str) -> int:
+    """For a failure that may have struck one rank alone: the others would wait for it forever."""
+    print(f"mvpe: error: {message}", file=sys.stderr, flush=True)
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
+        mpi.COMM_WORLD.Abort(1)
+    return 1
+
+
 def progress_bar(total: int | None, unit: str) -> Any:
     from tqdm import tqdm
 

@@ -47,6 +47,8 @@ def report(samples: Samples) -> str:
         "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
     }
+    if caution := geometry.caution():
+        lines["Warning"] = caution
     return "\n".join(
         ["The case is valid.", *(f"{name + ':':<14}{text}" for name, text in lines.items())]
     )

@@ -54,12 +54,17 @@ def _read(path: Path) -> _Content:
         copy = Path(folder) / "mesh.msh"
         copy.write_bytes(raw[header.start(1) :])
         try:
-            return _read_version_2(copy) if header[2] == b"2" else _read_version_4(copy)
+            content = _read_version_2(copy) if header[2] == b"2" else _read_version_4(copy)
         except InputError:
             raise
         except Exception as error:  # both readers raise anything, Gmsh a bare Exception
             reason = str(error).replace(str(copy), path.name)
             raise InputError(f"the file is damaged ({reason}).") from None
+    # Both readers keep only one of several groups with the same name.
+    names = raw.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
+    for dim, number, name in re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', names.decode(errors="replace")):
+        content.names[int(dim), int(number)] = name
+    return content
 
 
 def _read_version_2(path: Path) -> _Content:
@@ -70,7 +75,6 @@ def _read_version_2(path: Path) -> _Content:
     with contextlib.redirect_stderr(io.StringIO()):
         mesh = meshio.gmsh.read(path)
     content = _Content(mesh.points)
-    content.names = {(dim, number): name for name, (number, dim) in mesh.field_data.items()}
     numbers = mesh.cell_data.get("gmsh:physical")
     for index, block in enumerate(mesh.cells):
         if block.type not in _SIMPLICES:
@@ -119,7 +123,6 @@ def _read_version_4(path: Path) -> _Content:
                 content.elements[dim].append(block)
                 for number in gmsh.model.getPhysicalGroupsForEntity(dim, entity):
                     content.groups[dim, abs(int(number))].append(block)
-        content.names = {g: gmsh.model.getPhysicalName(*g) for g in content.groups}
     return content
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,12 @@ def read_geometry(mesh: Box | MeshFile) -> Geometry:
     return box_geometry(mesh) if isinstance(mesh, Box) else read_gmsh(Path(mesh.file))
 
 
+def variables_at(problem: Problem, points: np.ndarray) -> dict[str, Any]:
+    """What the names in an expression stand for, apart from t."""
+    numbers = {name: float(v) for name, v in problem.parameters.items() if is_number(v)}
+    return {**numbers, **dict(zip(AXES, points.T, strict=False))}
+
+
 class Layout:
     """A problem laid onto its mesh. Regions and boundaries are masks of cells and facets."""
 
@@ -64,6 +71,7 @@ class Layout:
         self.held = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
         for condition in self.conditions:
             self.held[:, condition.held_axes(geometry.dimension)] |= condition.facets[:, None]
+        self.twins: dict[str, str] = {}  # keys that prescribe the same value on one facet
         self._settle_overlaps()
         self._refuse_idle_tractions()
         self.probes = {name: self._locate(name) for name in problem.probes}
@@ -90,7 +98,7 @@ class Layout:
                 )
             mask[group.members] = True
         if where is not None:
-            variables = {**self.problem.parameters, **dict(zip(AXES, centres.T, strict=False))}
+            variables = variables_at(self.problem, centres)
             mask &= parse(where).evaluate(variables) != 0
         if not mask.any():
             reason = f".where: {where!r} holds at the centre of" if where else ": the group has"
@@ -106,8 +114,15 @@ class Layout:
                     continue
                 if self._contradict(earlier, later):
                     raise self._conflict(later.key, earlier.key, shared)
-                if earlier.name == later.name == "pressure":
+                both_press = earlier.name == later.name == "pressure"
+                if both_press or self._common_axes(earlier, later):
+                    self.twins |= {earlier.key: later.key, later.key: earlier.key}
+                if both_press:
                     later.facets = later.facets & ~shared  # or it would press twice
+
+    def _common_axes(self, one: Condition, other: Condition) -> set[int]:
+        dimension = self.geometry.dimension
+        return set(one.held_axes(dimension)) & set(other.held_axes(dimension))
 
     def _contradict(self, one: Condition, other: Condition) -> bool:
         def differ(a: Value, b: Value) -> bool:
@@ -115,8 +130,7 @@ class Layout:
 
         if one.name == other.name == "pressure":
             return differ(one.value, other.value)
-        dimension = self.geometry.dimension
-        axes = set(one.held_axes(dimension)) & set(other.held_axes(dimension))
+        axes = self._common_axes(one, other)
         return {one.name, other.name} == {"pressure", "inflow"} or any(
             differ(one.along(axis), other.along(axis)) for axis in axes
         )

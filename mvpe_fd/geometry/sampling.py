@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, point_text
-from ..inputs.expression import AXES, parse
+from ..inputs.expression import parse
 from ..inputs.schema import MATERIAL, QUANTITIES, TENSOR, components, given, is_list, is_number
 from ..inputs.sections import Material, Value
-from .layout import Layout
+from .layout import Layout, variables_at
 from .materials import overlay
 from .uniqueness import check_unique
 
@@ -90,8 +90,7 @@ class Samples:
         )
 
     def _evaluate(self, text: str, points: np.ndarray, t: float) -> np.ndarray:
-        numbers = {k: float(v) for k, v in self.layout.problem.parameters.items() if is_number(v)}
-        variables = {**numbers, **dict(zip(AXES, points.T, strict=False)), "t": t}
+        variables = variables_at(self.layout.problem, points) | {"t": float(t)}
         return np.asarray(parse(text).evaluate(variables), dtype=float)
 
     def _cells_of(self, key: str, name: str) -> np.ndarray:

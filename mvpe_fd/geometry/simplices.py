@@ -94,6 +94,28 @@ class Geometry:
         inwards = self.hat_gradients(cells)[np.arange(len(cells)), corners]
         return -inwards / np.linalg.norm(inwards, axis=1, keepdims=True)
 
+    @cached_property
+    def pieces(self) -> np.ndarray:
+        """A label per vertex that is constant on each connected piece of the mesh."""
+        # By hand: importing scipy.sparse would take most of the half second that errors may take.
+        labels = np.arange(len(self.points))
+        while True:
+            roots = labels[self.cells]
+            lowest = roots.min(axis=1)
+            if (roots == lowest[:, None]).all():
+                return labels
+            np.minimum.at(labels, roots.ravel(), np.repeat(lowest, roots.shape[1]))
+            while (labels != labels[labels]).any():
+                labels = labels[labels]
+
+    def caution(self) -> str:
+        """A warning if the mesh falls apart, as it does when touching parts share no nodes."""
+        count = len(np.unique(self.pieces))
+        return (count > 1) * (
+            f"The mesh has {count} separate pieces: neither force nor fluid passes between them. "
+            "In Gmsh, BooleanFragments joins parts that touch."
+        )
+
     def hat_gradients(self, cells: np.ndarray) -> np.ndarray:
         """The gradients of the barycentric coordinates: cells × corners × dimension."""
         corners = self.points[self.cells[cells]]

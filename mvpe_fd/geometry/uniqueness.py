@@ -21,7 +21,7 @@ def check_unique(layout: Layout, density: np.ndarray) -> None:
     drained[geometry.facets[layout.facets_with("pressure")]] = True
     can_swell = ((abs(_volume_gradient(geometry)) > 1e-9) & ~held).any(axis=1)
 
-    pieces = _pieces(geometry)
+    pieces = geometry.pieces
     labels = np.unique(pieces)
     for label in labels:
         inside = pieces == label
@@ -72,17 +72,3 @@ def _volume_gradient(geometry: Geometry) -> np.ndarray:
     np.add.at(gradient, geometry.facets, areas[:, None])
     np.add.at(scale, geometry.facets, np.linalg.norm(areas, axis=1)[:, None])
     return gradient / scale[:, None]
-
-
-def _pieces(geometry: Geometry) -> np.ndarray:
-    """A label per vertex that is constant on each connected piece of the mesh."""
-    # By hand: importing scipy.sparse would take most of the half second that errors may take.
-    labels = np.arange(len(geometry.points))
-    while True:
-        roots = labels[geometry.cells]
-        lowest = roots.min(axis=1)
-        if (roots == lowest[:, None]).all():
-            return labels
-        np.minimum.at(labels, roots.ravel(), np.repeat(lowest, roots.shape[1]))
-        while (labels != labels[labels]).any():
-            labels = labels[labels]

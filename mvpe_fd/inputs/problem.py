@@ -7,7 +7,8 @@ from typing import Any
 
 from ..errors import InputError, unknown
 from . import keys
-from .schema import QUANTITIES, given, key_names
+from .expression import parse
+from .schema import QUANTITIES, components, given, key_names
 from .sections import (
     Boundary,
     Box,
@@ -90,6 +91,15 @@ class Problem:
             for name, value in given(section).items():
                 if name != "where":
                     yield f"{prefix}.{name}", name, value
+
+    def used_parameters(self) -> list[str]:
+        """Those that some expression string names."""
+        texts = [
+            entry for key, _, value in self.quantities() for _, entry in components(key, value)
+        ]
+        texts += [text for _, text in self.selections()]
+        names = {name for text in texts if isinstance(text, str) for name in parse(text).names}
+        return [name for name in self.parameters if name in names]
 
     def selections(self) -> Iterator[tuple[str, str]]:
         """(dotted key, text) of every `where`."""

@@ -38,6 +38,10 @@ class Unknowns:
         """d value / d x"""
         return self._size * np.exp(self._logarithmic * x)
 
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """The change of x that changes each value by its own size."""
+        return np.where(self._logarithmic, 1.0, abs(x))
+
     def _variables(self, values: np.ndarray) -> np.ndarray:
         ratios = values / self._size
         with np.errstate(divide="ignore"):

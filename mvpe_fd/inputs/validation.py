@@ -160,6 +160,8 @@ def _check_box(box: Box) -> None:
         _check_shape("mesh.size", box.size, VECTOR, len(box.cells))
         for key, length in components("mesh.size", box.size):
             check_number(key, length, positive=True)
+            if not 1e-30 < length < 1e30:
+                raise InputError(f"{key}: must be between 1e-30 and 1e30.")
 
 
 def _check_time(time: Time) -> None:

@@ -6,7 +6,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 from ufl import Form
-from ufl.algorithms import expand_derivatives
 from ufl.classes import Zero
 
 
@@ -87,9 +86,8 @@ class Scalar:
 
 def derivatives(forms: Any, function: Any, direction: Any = None) -> list[Form]:
     """The derivatives of those forms that depend on `function`."""
-    found = [
-        expand_derivatives(fd.derivative(form, function, direction))
+    return [
+        fd.derivative(form, function, direction)
         for form in forms
         if not is_empty(form) and function in form.coefficients()
     ]
-    return [form for form in found if not is_empty(form)]

@@ -77,6 +77,8 @@ class _Writer:
             self._root(lambda: self._check_resumable(now))
             if self._root(self._checkpoint.exists):
                 state = load_checkpoint(self._checkpoint, simulation)
+            else:
+                warn(self._comm, f"{out} holds no checkpoint yet; starting again from t = 0.")
         elif resume:
             warn(self._comm, f"There is nothing to resume in {out}; starting from t = 0.")
         if state is None:
@@ -115,7 +117,7 @@ class _Writer:
                 pictures.tissue_figure(arrays, derived, state.t).savefig(self._out / "tissue.png")
                 history = tables.read_history(self._history)
                 charts.history_figure(history).savefig(self._out / "history.png")
-            if animate:
+            if animate and self._frames:
                 pictures.animate(self._out, self._frames)
 
         self._root(write)
@@ -139,6 +141,9 @@ class _Writer:
                 reached = tables.read_history(self._history)["t"][-1]
             except (ValueError, IndexError, KeyError):
                 raise InputError(f"--resume: {self._history} is damaged.") from None
+            finished = (self._out / "final.npz").exists() and reached >= self._time.step
+            if finished and not self._checkpoint.exists():
+                raise InputError(f"--resume: {self._checkpoint} is missing.")
             if reached > self._time.end * (1 + 1e-12):
                 raise InputError(
                     f"time.end: the run in {self._out} has already reached t = {reached:g}."
@@ -151,11 +156,15 @@ class _Writer:
         tables.keep_rows(self._history, rows or -1)
         paths = {paraview.step_path(self._out, step): step for step in range(rows)}
         kept = {self._out / "run.json", self._history, self._checkpoint, *paths}
+        if rows > self._time.steps:  # nothing is left to compute, so the pictures still hold
+            kept |= {*self._out.glob("*.png"), *self._out.glob("*.gif")}
         for path in set(folder.earlier_results(self._out, "run")) - kept:
             path.unlink()
         self._frames = [
             (step, self._time.at(step)) for path, step in paths.items() if path.exists()
         ]
+        if self._fields and len(self._frames) < rows:
+            warn(self._comm, "The ParaView series lacks the steps that were run with --no-fields.")
         if self._frames:
             paraview.write_series(self._out, self._frames)
 

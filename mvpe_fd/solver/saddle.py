@@ -40,6 +40,7 @@ class SaddleSolver:
         **{f"pressure_{name}": value for name, value in _MULTIGRID.items()},
         # No faster than a plain V-cycle, but its iterations grow less under refinement.
         "velocity_pc_mg_cycle_type": "w",
+        "velocity_pc_gamg_aggressive_coarsening": 10,
         "velocity_pc_gamg_agg_nsmooths": 2,
         "velocity_pc_gamg_threshold": 0.05,
         "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell

@@ -48,6 +48,8 @@ class Stepper:
         self._trail: list[Frame] = []
         self._warned: set[str] = set()
         self._judged: tuple | None = None
+        if caution := model.geometry.caution():
+            warn(model.comm, caution)
 
     def silence_beta_warning(self) -> None:
         self._warned.add("beta")
@@ -102,7 +104,7 @@ class Stepper:
     def step(self, old: Frame, t: float, dt: float) -> Frame:
         """One backward Euler step, or StepFailure."""
         self.load(old, t, dt)
-        if not self._trail or self._trail[-1] is not old:
+        if not self._trail or self._trail[-1].t != old.t:
             self._trail = [old]
         guesses = self._guesses(dt)
         iterations = self._with_fallback(lambda: self.newton.solve(guesses))

@@ -10,11 +10,11 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl import Form
 
-from .derived import DerivedFields
 from .inputs.columns import history_columns
 from .inputs.problem import Problem
 from .measures import Measures
 from .model.assembly import put
+from .model.cell_values import CellValues
 from .model.fields import Fields, unpack
 from .model.model import Model
 from .solver.stepper import Frame, Stepper
@@ -57,7 +57,9 @@ class State:
         """The number that a UFL functional takes, or an expression as a Function per cell."""
         self._model.coefficients.set_time(self.t)
         value = quantity(self._model.fields_of(self._solution, self.displacement))
-        return fd.assemble(value) if isinstance(value, Form) else self._model.domain.sample(value)
+        return (
+            fd.assemble(value) if isinstance(value, Form) else self._model.domain.interpolate(value)
+        )
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The contents of final.npz, for the whole mesh, on every rank."""
@@ -126,8 +128,9 @@ class Simulation:
     @no_annotations
     def _derived(self, state: State) -> dict[str, np.ndarray]:
         self._model.load(state._frame.solution, state._frame.displacement, state.t)
-        return self._derived_fields()
+        return {name: values() for name, values in self._derived_fields.items()}
 
     @cached_property
-    def _derived_fields(self) -> DerivedFields:
-        return DerivedFields(self._model)
+    def _derived_fields(self) -> dict[str, CellValues]:
+        model, names = self._model, ("stress", "darcy_flux", "volume_ratio")
+        return {name: CellValues(model.domain, getattr(model.fields, name)) for name in names}

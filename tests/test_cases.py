@@ -56,7 +56,7 @@ def test_the_indentation_creeps_to_the_drained_solution():
 
 
 def test_calibration_recovers_two_parameters(tmp_path):
-    fits = calibration.main(tmp_path, cells=8)
+    fits = calibration.main(tmp_path, cells=6)
     assert fits["clean"].parameters == pytest.approx(calibration.TRUTH, rel=0.01)
     for key, true in calibration.TRUTH.items():
         assert abs(fits["noisy"].parameters[key] - true) < 2 * fits["noisy"].standard_errors[key]

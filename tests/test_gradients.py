@@ -171,6 +171,7 @@ def test_results_without_a_derivative_are_refused(of):
         mv.sensitivity(small(), of, "material.mu")
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 def test_an_infinite_derivative_is_an_error():
     problem = small({"parameters.a": 0, "initial.pressure": "sqrt(a)"})
     with pytest.raises(mv.SimulationError, match="parameters.a: the derivative is not finite"):

@@ -8,6 +8,7 @@ import numpy as np
 from pyadjoint import ReducedFunctional
 
 from ..model.assembly import flat, put
+from ..model.cell_values import CellValues
 from .calculus import is_real
 from .recording import Recorder
 
@@ -52,6 +53,6 @@ def _direction(recorder: Recorder, key: str, start: np.ndarray, is_number: bool)
     model = recorder.model
     size = max(model.comm.allgather(abs(start).max(initial=0)))
     if key in model.perturbations:
-        size = abs(model.domain.gather(model.domain.sample(model.mapped[key]))).mean()
+        size = abs(CellValues(model.domain, model.mapped[key])()).mean()
     pattern = 1.0 if is_number else np.random.default_rng(model.comm.rank).uniform(size=len(start))
     return np.ones_like(start) * pattern * (size or 1.0)

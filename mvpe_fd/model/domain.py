@@ -94,13 +94,12 @@ class Domain:
             whole[ids] = values
         return whole
 
-    def sample(self, expression: Any, degree: int = 0) -> fd.Function:
-        """An expression's values at the cell centres, or for degree 1 at the vertices."""
-        family, shape = "CG" if degree else "DG", expression.ufl_shape
-        if shape:
-            space = fd.TensorFunctionSpace(self.mesh, family, degree, shape=shape)
-        else:
-            space = self.vertex_space if degree else self.cell_space
+    def interpolate(self, expression: Any) -> fd.Function:
+        """An expression's values at the cell centres."""
+        shape = expression.ufl_shape
+        space = (
+            fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=shape) if shape else self.cell_space
+        )
         return fd.Function(space).interpolate(expression)
 
     @cached_property

@@ -20,6 +20,7 @@ from ..inputs.schema import LOAD, MATERIAL, given, key_names
 from ..inputs.sections import Box, Laws, Load, Material, MeshFile, Value
 from . import forms, stabilisation
 from .assembly import put
+from .cell_values import CellValues
 from .coefficients import Coefficients
 from .domain import Domain, distribute
 from .fields import Fields, symmetric_components, unpack
@@ -42,7 +43,7 @@ class Model:
         self.problem, self.layout = problem, Layout(problem, self.geometry)
         self.coefficients = Coefficients(problem, mesh)
         self._region, self._boundary = cache(self._region_indicator), cache(self._side_indicator)
-        self._sampled: dict[int, Expr] = {}
+        self._sampled: dict[int, CellValues] = {}
 
         dimension, degree = self.geometry.dimension, int(problem.method.strain == "P1")
         self.velocity_space = fd.VectorFunctionSpace(mesh, "CG", 1)
@@ -94,10 +95,12 @@ class Model:
     def sample(self, value: Value, t: float) -> np.ndarray:
         """One of the problem's values at all cell centres."""
         if id(value) not in self._sampled:
-            self._sampled[id(value)] = self.coefficients.convert(None, value)
+            self._sampled[id(value)] = CellValues(
+                self.domain, self.coefficients.convert(None, value)
+            )
         now = self.coefficients.t.dat.data_ro[0]
         self.coefficients.set_time(t)
-        values = self.domain.gather(self.domain.sample(self._sampled[id(value)]))
+        values = self._sampled[id(value)]()
         self.coefficients.set_time(now)
         return values
 

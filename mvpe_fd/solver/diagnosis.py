@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 
 from ..errors import point_text
+from ..model.cell_values import CellValues
 from ..model.model import Model
 from .newton import StepFailure
 
@@ -17,7 +18,7 @@ def diagnose(model: Model, last: "Frame", failure: StepFailure, dt: float) -> st
     """`model` still holds the last good state and the failed iterate."""
     old, new = model.fields, model.new_fields
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
-    volume, dilation, attempted = model.domain.gather(model.domain.sample(probes)).T
+    volume, dilation, attempted = CellValues(model.domain, probes)().T
     if volume.min() < 0.1:
         cell = volume.argmin()
         cause = f"this cell is crushed to {volume[cell]:.2g} of its volume. Reduce the load"

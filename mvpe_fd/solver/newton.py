@@ -47,7 +47,9 @@ class Newton:
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
         self._snes = PETSc.SNES().create(self._model.space.comm)
-        self._options = OptionsManager({**_OPTIONS, **kind.options, **overrides}, None)
+        # A bare flag means true, also to the monitors, which would take "true" for a viewer.
+        flags = {name: None if value is True else value for name, value in overrides.items()}
+        self._options = OptionsManager({**_OPTIONS, **kind.options, **flags}, None)
         self._snes.setOptionsPrefix(self._options.options_prefix)
         try:
             with self._options.inserted_options():

@@ -1,0 +1,24 @@
+"""An expression's values at the cell centres, for the whole mesh."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from .assembly import Vector, put
+from .domain import Domain
+
+
+class CellValues:
+    """Prepared once; each call gives the present values, on every rank."""
+
+    def __init__(self, domain: Domain, expression: Expr) -> None:
+        self._domain, self._shape = domain, expression.ufl_shape
+        entries = ufl.as_vector([expression[index] for index in np.ndindex(self._shape)])
+        space = fd.VectorFunctionSpace(domain.mesh, "DG", 0, dim=len(entries))
+        self._values = fd.Function(space)
+        integrand = ufl.inner(entries, fd.TestFunction(space)) / ufl.CellVolume(domain.mesh)
+        self._at_centres = Vector(space, integrand * ufl.dx(domain=domain.mesh, degree=1))
+
+    def __call__(self) -> np.ndarray:
+        return self._domain.gather(put(self._values, self._at_centres())).reshape(-1, *self._shape)

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md. All parts take about 40 minutes on two idle cores."""
+"""Prints the tables of docs/performance.md. All parts take about 30 minutes on two idle cores."""
 
 import argparse
 import json
@@ -47,7 +47,7 @@ def speed() -> None:
             measure(script, solver, 1, beta, *[2] * len(cells))
         mvpe_run(cells, 1)
         multigrid = measure(script, "multigrid", STEPS, beta, *cells)
-        lu = measure(script, "lu", STEPS, beta, *cells, limit=round(2 * multigrid.seconds))
+        lu = measure(script, "lu", STEPS, beta, *cells, limit=round(multigrid.seconds))
         ours, tv = mvpe_run(cells, STEPS)
         speed_up = min(lu.seconds, multigrid.seconds) / ours.seconds
         lu_text = shown(lu) if lu.output else f"stopped at {lu.seconds:.0f} s"
@@ -89,8 +89,6 @@ def scaling() -> None:
             )
             row(size(cells), f"{now[0]:,}", f"{now[1]:.2f} s", f"{now[2]:.0f} MB", ratios)
             before = now
-    memory = job("forward", cells=[48, 48], steps=1000)[1]["memory"]
-    print(f"\nPeak MB at 48×48 after 100 and 1,000 steps: {memory[100]:.0f}, {memory[1000]:.0f}")
 
 
 def ranks() -> None:
@@ -123,6 +121,10 @@ def gradients() -> None:
     ):
         row(label, f"{seconds[name]:.1f} s", f"{seconds[name] / seconds['forward']:.2f}")
 
+
+def memory() -> None:
+    peaks = job("forward", cells=[48, 48], steps=1000)[1]["memory"]
+    print(f"\nPeak MB at 48×48 after 100 and 1,000 steps: {peaks[100]:.0f}, {peaks[1000]:.0f}")
     table("96×96, to t = 1", "cost", "memory over the first row", "gradient differs by")
     short = job("gradient", cells=[96, 96], steps=20, end=1, snapshots=10)[0]
     row("20 steps, 10 snapshots", shown(short), "1", "")
@@ -152,7 +154,8 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (speed, iterations, scaling, ranks, gradients, start_up)
+        part.__name__: part
+        for part in (speed, iterations, scaling, ranks, gradients, memory, start_up)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -11,12 +11,15 @@ from .equations import Equations
 
 class Direct:
     tolerance = 1e-10
-    options: dict[str, Any] = {
-        "ksp_type": "preonly",
-        "pc_type": "lu",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 200,  # room for the pivoting that a small κ + β brings
-    }
+
+    @staticmethod
+    def options(_dimension: int) -> dict[str, Any]:
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": 200,  # room for the pivoting that a small κ + β brings
+        }
 
     def __init__(self, equations: Equations, ksp: PETSc.KSP) -> None:
         self._equations, self._ksp = equations, ksp

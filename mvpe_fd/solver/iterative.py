@@ -26,15 +26,18 @@ class Iterative:
     """
 
     tolerance = 1e-8
-    options: dict[str, Any] = {
-        "ksp_type": "fgmres",
-        "ksp_max_it": 60,
-        "ksp_gmres_restart": 30,
-        "strain_ksp_type": "cg",
-        "strain_ksp_rtol": 1e-2,
-        "strain_pc_type": "jacobi",
-        **SaddleSolver.options,
-    }
+
+    @staticmethod
+    def options(dimension: int) -> dict[str, Any]:
+        return {
+            "ksp_type": "fgmres",
+            "ksp_max_it": 60,
+            "ksp_gmres_restart": 30,
+            "strain_ksp_type": "cg",
+            "strain_ksp_rtol": 1e-2,
+            "strain_pc_type": "jacobi",
+            **SaddleSolver.options(dimension),
+        }
 
     def __init__(self, equations: Equations, ksp: PETSc.KSP) -> None:
         self._equations, self._model = equations, equations.model

@@ -49,7 +49,8 @@ class Newton:
         self._snes = PETSc.SNES().create(self._model.space.comm)
         # A bare flag means true, also to the monitors, which would take "true" for a viewer.
         flags = {name: None if value is True else value for name, value in overrides.items()}
-        self._options = OptionsManager({**_OPTIONS, **kind.options, **flags}, None)
+        defaults = _OPTIONS | kind.options(self._model.geometry.dimension)
+        self._options = OptionsManager(defaults | flags, None)
         self._snes.setOptionsPrefix(self._options.options_prefix)
         try:
             with self._options.inserted_options():

@@ -27,24 +27,30 @@ _MULTIGRID = {
     "mg_levels_pc_type": "jacobi",
 }
 
+# Its iterations grow less under refinement. It costs little more in 2D, but 50% more in 3D.
+_STRONGER_VELOCITY_MULTIGRID = {
+    "velocity_pc_mg_cycle_type": "w",
+    "velocity_pc_gamg_aggressive_coarsening": 10,
+    "velocity_pc_gamg_agg_nsmooths": 2,
+    "velocity_pc_gamg_threshold": 0.05,
+}
+
 
 class SaddleSolver:
     """It is PETSc's Python context for its own operator (`mult`) and preconditioner (`apply`)."""
 
-    options: dict[str, Any] = {
-        "saddle_ksp_type": "fgmres",
-        "saddle_ksp_rtol": 3e-2,
-        "saddle_ksp_max_it": 60,
-        "saddle_ksp_gmres_restart": 60,
-        **{f"velocity_{name}": value for name, value in _MULTIGRID.items()},
-        **{f"pressure_{name}": value for name, value in _MULTIGRID.items()},
-        # No faster than a plain V-cycle, but its iterations grow less under refinement.
-        "velocity_pc_mg_cycle_type": "w",
-        "velocity_pc_gamg_aggressive_coarsening": 10,
-        "velocity_pc_gamg_agg_nsmooths": 2,
-        "velocity_pc_gamg_threshold": 0.05,
-        "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell
-    }
+    @staticmethod
+    def options(dimension: int) -> dict[str, Any]:
+        return {
+            "saddle_ksp_type": "fgmres",
+            "saddle_ksp_rtol": 3e-2,
+            "saddle_ksp_max_it": 60,
+            "saddle_ksp_gmres_restart": 60,
+            **{f"velocity_{name}": value for name, value in _MULTIGRID.items()},
+            **{f"pressure_{name}": value for name, value in _MULTIGRID.items()},
+            **(_STRONGER_VELOCITY_MULTIGRID if dimension < 3 else {}),
+            "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell
+        }
 
     def __init__(self, equations: Equations, prefix: str) -> None:
         self._scaling, comm = equations.scaling, equations.model.space.comm

@@ -77,6 +77,8 @@ def panels(arrays: Arrays, fields: Mapping[str, np.ndarray], title: str) -> Figu
             rows, columns, index + 1, projection="3d" if dimension == 3 else None
         )
         draw(axes, arrays, values, label)
+    # The layout does not leave room for the label of a colour bar that is inset.
+    figure.set_layout_engine("constrained", wspace=0.08, rect=(0, 0, 0.97, 1))
     figure.suptitle(title, parse_math=False)
     return figure
 

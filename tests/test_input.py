@@ -145,5 +145,11 @@ main(["--help"])
     )
 
 
+@pytest.mark.parametrize(("kappa", "is_at_risk"), [(1e-6, True), (1, False)])
+def test_check_tells_when_later_steps_can_oscillate(kappa, is_at_risk, capsys):
+    assert mvpe("check", "paper", "--set=time.end=1", f"--set=material.kappa={kappa}") == 0
+    assert ("oscillations can return" in capsys.readouterr().out) == is_at_risk
+
+
 def test_every_public_name_loads():
     assert all(getattr(mv, name) for name in mv.__all__)

@@ -69,6 +69,20 @@ def test_auto_is_monotone_in_1d(changes):
     assert column.overshoot(column.column("graded", 1, 20, changes))[0] < 1e-6
 
 
+def worst_overshoot(changes):
+    states = mv.Simulation(column.column("structured", 1, 20, {"time.end": 5, **changes}))
+    return max(state.measures["p_max"] for state in states) / column.LOAD - 1
+
+
+def test_later_steps_are_monotone_in_elastic_tissue():
+    assert worst_overshoot({}) < 1e-6
+
+
+def test_later_steps_meet_the_target_in_creeping_tissue_at_the_critical_mesh_size():
+    creeping = {"material.mu1": 1, "material.mu2": 1, "material.alpha": 1, "material.kappa": 3e-4}
+    assert worst_overshoot(creeping) < 0.015
+
+
 def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
     problem = column.column("structured", 1, 20, {"method.beta": 1e-4, "time.end": 0.3})
     assert mv.Simulation(problem).solve().measures["p_max"] > 1.1 * column.LOAD

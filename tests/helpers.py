@@ -4,12 +4,15 @@ import csv
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 
 import mvpe_fd as mv
 from mvpe_fd.cli import main
 
+ROOT = Path(__file__).parent.parent
+STORED = ROOT / "tests/stored"
 # Without the variables of this process's own MPI, so that children can start theirs.
 ENVIRONMENT = {
     name: value

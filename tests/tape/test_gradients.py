@@ -135,7 +135,7 @@ def test_maps_integrate_to_the_gradient_and_do_not_depend_on_the_mesh():
 
 
 def test_the_taylor_test_notices_a_wrong_gradient(monkeypatch):
-    from mvpe_fd.adjoint.operations import Observation
+    from mvpe_fd.tape.operations import Observation
 
     right = Observation.adjoint
     monkeypatch.setattr(

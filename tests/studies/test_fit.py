@@ -5,16 +5,16 @@ import pytest
 from helpers import SMALL_FLAGS, history, mvpe, small
 
 import mvpe_fd as mv
-from mvpe_fd.adjoint.minimise import minimise
+from mvpe_fd.inputs.columns import history_columns
 from mvpe_fd.inputs.measurements import read_measurements
+from mvpe_fd.studies.minimise import minimise
 
-COLUMNS = ["t", "tv", "volume", "tip.uy", "newton"]
 TIP = {"probes.tip": [1, 1], "time.end": 0.6, "material.kappa": 0.01}
 
 
 def read(tmp_path, content):
     (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_measurements(tmp_path / "data.csv", COLUMNS, 10)
+    return read_measurements(tmp_path / "data.csv", history_columns(small(TIP), 2), 10)
 
 
 @pytest.mark.parametrize(

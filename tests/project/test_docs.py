@@ -6,9 +6,8 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import mvpe
+from helpers import ROOT, mvpe
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 # The bundled cases are large; here they only show that the commands work.
@@ -55,6 +54,6 @@ def test_links_and_the_tests_that_are_named(page):
         assert path.exists(), target
         if anchor:
             assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), anchor
-    sources = "".join(path.read_text() for path in (ROOT / "tests").glob("*.py"))
+    sources = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
     for name in re.findall(r"`(test_\w+)`", text):
         assert f"def {name}(" in sources

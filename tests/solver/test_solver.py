@@ -22,7 +22,7 @@ def iterate(problem):
     simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
     states = list(simulation)
     newton = sum(state.measures["newton"] for state in states)
-    return states[-1].arrays(), simulation._stepper.newton.linear.iterations / newton
+    return states[-1].arrays(), simulation._evolution.stepper.newton.linear.iterations / newton
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])

@@ -1,10 +1,7 @@
 import shutil
 import subprocess
-from pathlib import Path
 
-from helpers import ENVIRONMENT
-
-ROOT = Path(__file__).parent.parent
+from helpers import ENVIRONMENT, ROOT
 
 
 def test_a_second_checkout_runs_its_own_code(tmp_path):

@@ -4,7 +4,6 @@ import shutil
 import signal
 import subprocess
 import time
-from pathlib import Path
 from xml.etree import ElementTree
 
 import meshio
@@ -13,6 +12,7 @@ import pytest
 from helpers import (
     ENVIRONMENT,
     SMALL_FLAGS,
+    STORED,
     assert_same_fields,
     command,
     history,
@@ -160,7 +160,7 @@ def test_a_changed_problem_is_not_resumed(tmp_path, capsys):
 
 
 def test_results_of_format_1_still_resume(tmp_path):
-    shutil.copytree(Path(__file__).parent / "stored/format_1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(STORED / "format_1", tmp_path, dirs_exist_ok=True)
     problem = mv.load_case(tmp_path / "resolved.toml", {"time.end": 0.4})
     steps = []
     mv.run(

@@ -1,0 +1,71 @@
+"""The rules of docs/development.md on who may import, and touch, what."""
+
+import ast
+import graphlib
+import re
+
+import pytest
+from helpers import ROOT
+
+PACKAGE = ROOT / "mvpe_fd"
+LAYERS = [
+    "errors", "parallel", "inputs", "meshes", "checks", "fields", "laws", "model", "solver",
+    "evolution", "simulation", "tape", "studies", "theory", "results", "cli", "__main__",
+]  # fmt: skip
+FIREDRAKE_STACK = {"firedrake", "ufl", "pyadjoint", "petsc4py", "mpi4py"}
+MODULES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
+    for path in sorted(PACKAGE.rglob("*.py"))
+    if path != PACKAGE / "__init__.py"
+}
+
+
+def imports(module):
+    """The package's modules that this one imports, also inside functions and for annotations."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            home = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
+            for alias in node.names:
+                places = [(*home, alias.name), (*home, alias.name, "__init__"), home]
+                yield from [place for place in places if place in MODULES][:1]
+
+
+def test_imports_go_down_the_layers():
+    upwards = [
+        (module, other)
+        for module in MODULES
+        for other in imports(module)
+        if LAYERS.index(other[0]) > LAYERS.index(module[0])
+    ]
+    assert not upwards
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set(imports(module)) for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_first_layers_need_no_firedrake():
+    for module, tree in MODULES.items():
+        if LAYERS.index(module[0]) <= LAYERS.index("checks"):
+            names = {n.module for n in ast.walk(tree) if isinstance(n, ast.ImportFrom) and n.module}
+            names |= {a.name for n in ast.walk(tree) if isinstance(n, ast.Import) for a in n.names}
+            assert not {name.partition(".")[0] for name in names} & FIREDRAKE_STACK, module
+
+
+def test_private_members_are_used_by_their_owner_alone():
+    trespasses = [
+        (module, ast.unparse(node))
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and re.match(r"_(?!_|replace$|asdict$|negative_number_matcher$)", node.attr)
+        and ast.unparse(node.value) != "self"
+    ]
+    assert not trespasses
+
+
+@pytest.mark.parametrize("member", ["get_assembler", "dat.split", "dof_dset", "node_set"])
+def test_unstable_members_of_firedrake_stay_in_one_module(member):
+    users = [module for module, tree in MODULES.items() if member in ast.unparse(tree)]
+    assert users == [("model", "assembly")]

@@ -10,10 +10,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from . import laws, theory
-    from .adjoint.fitting import Fit, fit
-    from .adjoint.sensitivities import Sensitivity, reduced_functional, sensitivity
-    from .adjoint.sweeps import SweepPoint, choose_beta, sweep
     from .errors import InputError, SimulationError
+    from .fields import Fields
     from .inputs.case import load_case
     from .inputs.problem import Problem
     from .inputs.sections import (
@@ -28,12 +26,15 @@ if TYPE_CHECKING:
         Region,
         Time,
     )
-    from .measures import grid_total_variation, total_variation
     from .model.domain import make_mesh
-    from .model.fields import Fields
+    from .model.measures import total_variation
     from .results.pictures import draw
     from .results.runs import run
     from .simulation import Simulation, State
+    from .studies.fitting import Fit, fit
+    from .studies.grid_sum import grid_total_variation
+    from .studies.sensitivities import Sensitivity, reduced_functional, sensitivity
+    from .studies.sweeps import SweepPoint, choose_beta, sweep
 
 _HOMES = {
     "errors": "InputError SimulationError",
@@ -41,12 +42,13 @@ _HOMES = {
     "inputs.problem": "Problem",
     "inputs.case": "load_case",
     "model.domain": "make_mesh",
-    "model.fields": "Fields",
+    "fields": "Fields",
     "simulation": "Simulation State",
-    "measures": "grid_total_variation total_variation",
-    "adjoint.sensitivities": "Sensitivity reduced_functional sensitivity",
-    "adjoint.sweeps": "SweepPoint choose_beta sweep",
-    "adjoint.fitting": "Fit fit",
+    "model.measures": "total_variation",
+    "studies.grid_sum": "grid_total_variation",
+    "studies.sensitivities": "Sensitivity reduced_functional sensitivity",
+    "studies.sweeps": "SweepPoint choose_beta sweep",
+    "studies.fitting": "Fit fit",
     "results.runs": "run",
     "results.pictures": "draw",
 }

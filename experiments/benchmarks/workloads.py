@@ -74,7 +74,7 @@ def forward(cells: list[int], steps: int) -> dict[str, Any]:
         "tv": tv,
         "per_step": per_step,
         "memory": memory,
-        "unknowns": simulation._model.space.dim(),
+        "unknowns": simulation._evolution.model.spaces.unknown.dim(),
     }
 
 
@@ -126,7 +126,7 @@ def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float,
                 "mesh.size": [1e4 if regime is SI else 1] * dimension,
             }
             simulation = mv.Simulation(paper([n] * dimension, 2).replace(changes))
-            solver, newton, outer = simulation._stepper.newton, 0, 0
+            solver, newton, outer = simulation._evolution.stepper.newton, 0, 0
             for state in simulation:
                 newton += state.measures["newton"]
                 outer += solver._snes.getLinearSolveIterations()

@@ -6,17 +6,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..checks.layout import Layout
+from ..checks.sampling import Samples
 from ..errors import InputError, SimulationError, unknown
-from ..geometry.layout import Layout, read_geometry
-from ..geometry.sampling import Samples
 from ..inputs import keys
 from ..inputs.case import case_text, load_case, parse_value
-from ..inputs.columns import history_columns, require_differentiable
+from ..inputs.columns import differentiable_column
 from ..inputs.differentiable import control_keys, map_name
 from ..inputs.measurements import read_measurements
 from ..inputs.problem import Problem
 from ..inputs.schema import components
 from ..inputs.unknowns import Unknowns
+from ..meshes.reading import read_geometry
+from ..meshes.simplices import Geometry
 from ..parallel import on_root
 from ..results import folder, paraview
 from ..results.tables import csv_text
@@ -31,16 +33,20 @@ def check(options: Namespace) -> None:
 
 
 def run(options: Namespace) -> None:
-    problem = _checked(_problem(options)).layout.problem
+    layout = _checked(_problem(options)).layout
+    folder.check_flags(options.resume, options.overwrite, options.fields, options.animate)
     out = _claim(options)
+    from ..model.model import Model
     from ..results import runs
 
     flags = {
         name: getattr(options, name)
         for name in ("resume", "overwrite", "plots", "fields", "animate")
     }
-    with progress_bar(problem.time.steps, "step") as bar:
-        state = runs.run(problem, out, **flags, progress=lambda s: bar.update(s.step - bar.n))
+    with progress_bar(layout.problem.time.steps, "step") as bar:
+        state = runs.run_model(
+            Model(layout), out, **flags, progress=lambda s: bar.update(s.step - bar.n)
+        )
     say(f"Reached t = {state.t:g}. The results are in {out}")
 
 
@@ -50,13 +56,15 @@ def sweep(options: Namespace) -> None:
         raise InputError(f"--over: give the values after the key, as in --over {key} 1 2 3.")
     values = [parse_value(text) for text in texts]
     problem = _problem(options, {key: values[0]})
-    for value in values:
-        _checked(problem.replace({key: value}))
+    geometry = None if keys.split(key)[0] == "mesh" else read_geometry(problem.mesh)
+    layouts = [_checked(problem.replace({key: value}), geometry).layout for value in values]
     out = _claim(options)
-    from ..adjoint import sweeps
+    from ..studies import sweeps
 
     with progress_bar(math.ceil(len(values) / _world().size), "run") as bar:
-        points = sweeps.sweep(problem, key, values, progress=bar.update)
+        points = sweeps.sweep_layouts(
+            layouts.__getitem__, problem.mesh, key, values, progress=bar.update
+        )
 
     def write() -> None:
         rows = [(key, "tv", "dtv"), *(point[:3] for point in points)]
@@ -76,19 +84,21 @@ def sweep(options: Namespace) -> None:
 def sensitivity(options: Namespace) -> None:
     layout = _checked(_problem(options)).layout
     problem, geometry = layout.problem, layout.geometry
-    require_differentiable(problem, geometry.dimension, options.of, "--of")
-    if not [control_keys(problem, key) for key in options.wrt] + [*map(map_name, options.map)]:
+    differentiable_column(layout.columns, options.of, "--of")
+    map_names = [map_name(name) for name in options.map]
+    if not [control_keys(problem, key) for key in options.wrt] + map_names:
         raise InputError("--wrt: name at least one key, or a coefficient after --map.")
     out = _claim(options)
-    from ..adjoint import sensitivities
-    from ..model.domain import Domain
+    from ..model.model import Model
+    from ..studies import sensitivities
 
     with progress_bar(problem.time.steps, "step") as bar:
-        result = sensitivities.sensitivity(
-            problem, options.of, options.wrt, maps=options.map, snapshots=options.snapshots,
-            verify=options.verify, progress=bar.update,
+        model = Model(layout, maps=map_names)
+        result = sensitivities.differentiate(
+            model, options.of, options.wrt, snapshots=options.snapshots, verify=options.verify,
+            progress=bar.update,
         )  # fmt: skip
-    maps = {name: Domain(f.function_space().mesh()).gather(f) for name, f in result.maps.items()}
+    maps = {name: model.domain.gather(function) for name, function in result.maps.items()}
 
     def write() -> None:
         content = {
@@ -137,12 +147,12 @@ def fit(options: Namespace) -> None:
         bounds = {key: (float(low), float(high)) for key, low, high in options.bounds}
     except ValueError as error:
         raise InputError(f"--bounds: {error}.") from None
-    Unknowns(problem, options.keys, bounds)
-    columns = history_columns(problem, layout.geometry.dimension)
-    data = read_measurements(options.data, columns, problem.time.end)
+    unknowns = Unknowns(problem, options.keys, bounds)
+    data = read_measurements(options.data, layout.columns, problem.time.end)
     out = _claim(options)
-    from ..adjoint import fitting
-    from ..simulation import Simulation
+    from ..evolution import Evolution
+    from ..model.model import Model
+    from ..studies import fitting
 
     with progress_bar(None, "run") as bar:
 
@@ -150,14 +160,8 @@ def fit(options: Namespace) -> None:
             bar.set_postfix(misfit=f"{misfit:.4g}", refresh=False)
             bar.update()
 
-        result = fitting.fit(
-            problem,
-            options.data,
-            options.keys,
-            bounds=bounds,
-            max_runs=options.max_runs,
-            progress=show,
-        )
+        model = Model(layout)
+        result = fitting.calibrate(model, data, unknowns, options.max_runs, show)
     content = {name: value for name, value in vars(result).items() if name != "problem"}
     _write(options, result.problem, lambda: folder.write_json(out / "fit.json", content))
     say(f"{'key':<36} {'value':>14} {'standard error':>16}   correlations")
@@ -167,11 +171,11 @@ def fit(options: Namespace) -> None:
     say(f"misfit = {result.misfit:.6g} after {result.runs} runs. The results are in {out}")
     if options.plots:
         rows = []
-        for state in Simulation(result.problem):
-            rows.append(state.measures)
-            if state.t >= data.t.max():
+        for snapshot in Evolution(model):
+            rows.append(snapshot.measures)
+            if snapshot.frame.t >= data.t.max():
                 break
-        history = {name: [row[name] for row in rows] for name in columns}
+        history = {name: [row[name] for row in rows] for name in layout.columns}
         on_root(_world(), lambda: _charts().fit_figure(history, data).savefig(out / "fit.png"))
 
 
@@ -191,8 +195,8 @@ def _problem(options: Namespace, more: dict[str, Any] | None = None) -> Problem:
     return problem
 
 
-def _checked(problem: Problem) -> Samples:
-    samples = Samples(Layout(problem, read_geometry(problem.mesh)))
+def _checked(problem: Problem, geometry: Geometry | None = None) -> Samples:
+    samples = Samples(Layout(problem, geometry or read_geometry(problem.mesh)))
     samples.check_start()
     return samples
 

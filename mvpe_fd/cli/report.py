@@ -3,9 +3,9 @@
 import numpy as np
 
 from .. import theory
+from ..checks.monotonicity import needed_beta, shortfall
+from ..checks.sampling import Samples
 from ..errors import point_text
-from ..geometry.monotonicity import needed_beta, shortfall
-from ..geometry.sampling import Samples
 from ..inputs.schema import key_names
 from ..inputs.sections import Material
 

@@ -1,34 +1,73 @@
-"""The names of the columns of history.csv."""
+"""The table of the history's columns.
+
+The history, its charts, gradients and fits all read it. A new measure is a row here and its
+equation in `model.measures`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from ..errors import InputError, unknown
 from .expression import AXES
 from .problem import Problem
 
-_NOT_DIFFERENTIABLE = {
-    "t": "it does not depend on any parameter",
-    "newton": "it is a count",
-    "p_min": "the place of an extremum jumps; use a probe",
-    "p_max": "the place of an extremum jumps; use a probe",
-}
+
+class Kind(NamedTuple):
+    """Columns of one kind share a panel in charts and a weight in fits.
+
+    A relative kind matters by how far it moves from its start, and not by its size.
+    """
+
+    label: str
+    is_relative: bool = False
 
 
-def probe_columns(problem: Problem, dimension: int) -> dict[str, tuple[str, int | None]]:
-    """Column -> (probe, axis of the displacement or None for the pressure)."""
-    fields = {"p": None} | {f"u{AXES[axis]}": axis for axis in range(dimension)}
-    return {f"{probe}.{f}": (probe, axis) for probe in problem.probes for f, axis in fields.items()}
+VOLUME = Kind("volume", is_relative=True)
+PRESSURE = Kind("pressure")
+DISPLACEMENT = Kind("displacement")
+ENERGY = Kind("strain energy")
+VARIATION = Kind("total variation of the pressure")
+KINDS = (VOLUME, PRESSURE, DISPLACEMENT, ENERGY, VARIATION)  # the most telling first
 
 
-def history_columns(problem: Problem, dimension: int) -> list[str]:
-    volumes = ["volume", *(f"volume.{name}" for name in problem.regions)]
-    probes = probe_columns(problem, dimension)
-    return ["t", "tv", *volumes, "strain_energy", "p_min", "p_max", "newton", *probes]
+class Column(NamedTuple):
+    """`equation` names its entry of `model.measures.EQUATIONS`, which is given the `arguments`.
+
+    `obstacle` is the reason why it has no derivative, if it has none.
+    """
+
+    name: str
+    kind: Kind | None
+    equation: str
+    arguments: tuple[Any, ...] = ()
+    obstacle: str = ""
 
 
-def require_differentiable(problem: Problem, dimension: int, column: str, where: str) -> None:
-    if column in _NOT_DIFFERENTIABLE:
-        raise InputError(
-            f"{where}: {column} cannot be differentiated: {_NOT_DIFFERENTIABLE[column]}."
-        )
-    known = [c for c in history_columns(problem, dimension) if c not in _NOT_DIFFERENTIABLE]
-    if column not in known:
-        raise unknown(where, "column", column, known)
+Columns = Mapping[str, Column]
+
+
+def history_columns(problem: Problem, dimension: int) -> Columns:
+    jumps = "the place of an extremum jumps; use a probe"
+    rows = [
+        Column("t", None, "time", obstacle="it does not depend on any parameter"),
+        Column("tv", VARIATION, "total variation"),
+        Column("volume", VOLUME, "volume"),
+        *(Column(f"volume.{name}", VOLUME, "volume", (name,)) for name in problem.regions),
+        Column("strain_energy", ENERGY, "strain energy"),
+        Column("p_min", PRESSURE, "extreme", ("p", min), obstacle=jumps),
+        Column("p_max", PRESSURE, "extreme", ("p", max), obstacle=jumps),
+        Column("newton", None, "iterations", obstacle="it is a count"),
+    ]
+    for probe in problem.probes:
+        rows.append(Column(f"{probe}.p", PRESSURE, "probe", (probe, "p")))
+        for axis, letter in enumerate(AXES[:dimension]):
+            rows.append(Column(f"{probe}.u{letter}", DISPLACEMENT, "probe", (probe, "u", axis)))
+    return {row.name: row for row in rows}
+
+
+def differentiable_column(columns: Columns, name: str, where: str) -> Column:
+    if name not in columns:
+        raise unknown(where, "column", name, [c.name for c in columns.values() if not c.obstacle])
+    if obstacle := columns[name].obstacle:
+        raise InputError(f"{where}: {name} cannot be differentiated: {obstacle}.")
+    return columns[name]

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, unknown
+from .columns import Columns
 from .text import read_text
 
 Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
@@ -21,7 +22,6 @@ _UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _DEVIATION = re.compile(r"(.+?)[ ._](?:sd|std|sigma)", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_UNUSABLE = ("newton", "p_min", "p_max")
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Measurements:
     ignored: list[str]
 
 
-def read_measurements(data: Data, columns: Sequence[str], end: float) -> Measurements:
+def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
     """`columns` are the problem's history columns, and `end` its end time."""
     if isinstance(data, str | os.PathLike):
         source, (table, places, ignored) = str(data), _read_csv(Path(data))
@@ -62,8 +62,12 @@ def read_measurements(data: Data, columns: Sequence[str], end: float) -> Measure
     t = values.pop("t")
     refuse(np.isnan(t), "t is missing")
     refuse((t < 0) | (t > end * (1 + 1e-9)), f"t is not between 0 and time.end = {end:g}")
-    ignored += [name for name in _UNUSABLE if values.pop(name, None) is not None]
-    values = {name: entries for name, entries in values.items() if not np.isnan(entries).all()}
+    ignored += [name for name in values if columns[name].obstacle]
+    values = {
+        name: entries
+        for name, entries in values.items()
+        if not (columns[name].obstacle or np.isnan(entries).all())
+    }
     if not values:
         unusable = f" {', '.join(ignored)} cannot be differentiated, or is text." if ignored else ""
         raise InputError(f"{source}: it holds no measurements to fit.{unusable}")
@@ -77,7 +81,7 @@ def read_measurements(data: Data, columns: Sequence[str], end: float) -> Measure
     return Measurements(np.minimum(t, end), values, deviations, ignored)
 
 
-def _column(heading: str, columns: Sequence[str], source: str) -> tuple[str, bool]:
+def _column(heading: str, columns: Columns, source: str) -> tuple[str, bool]:
     """The history column that a heading means, and whether it is its standard deviation."""
     bare = _UNIT.sub("", heading)
     deviation = _DEVIATION.fullmatch(bare)

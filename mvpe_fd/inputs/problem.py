@@ -1,60 +1,32 @@
 """A whole problem, and its form as nested tables addressed by dotted keys."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError, unknown
 from . import keys
-from .expression import parse
-from .schema import QUANTITIES, components, given, key_names
-from .sections import (
-    Boundary,
-    Box,
-    Initial,
-    Laws,
-    Load,
-    Material,
-    MeshFile,
-    Method,
-    Region,
-    Time,
-    Value,
-)
+from .schema import QUANTITIES, given, key_names
+from .sections import Box, Laws, MeshFile, Value
+from .statement import FREE_TABLES, NAMED_SECTIONS, SECTIONS, Statement
 from .validation import check_dimension, check_problem
-
-_SECTIONS = {"material": Material, "load": Load, "initial": Initial, "time": Time, "method": Method}
-_NAMED_SECTIONS = {"regions": Region, "boundary": Boundary}
-_FREE_TABLES = ("probes", "parameters")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Problem:
+class Problem(Statement):
     """Everything that defines a simulation. It is checked when it is made.
 
     `mesh` is a `Box`, a `MeshFile` or a Firedrake mesh of simplices.
     """
 
-    mesh: Any
-    time: Time
-    material: Material = Material()
-    load: Load = Load()
-    regions: Mapping[Any, Region] = field(default_factory=dict)
-    boundary: Mapping[Any, Boundary] = field(default_factory=dict)
-    initial: Initial = Initial()
-    method: Method = field(default_factory=Method)
-    probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    parameters: Mapping[str, Value] = field(default_factory=dict)
-    laws: Laws = Laws()
-
     def __post_init__(self) -> None:
-        for name, kind in {**_SECTIONS, "laws": Laws}.items():
+        for name, kind in {**SECTIONS, "laws": Laws}.items():
             _require(name, getattr(self, name), kind)
-        for name in (*_NAMED_SECTIONS, *_FREE_TABLES):
+        for name in (*NAMED_SECTIONS, *FREE_TABLES):
             _require(name, getattr(self, name), Mapping)
             object.__setattr__(self, name, {str(k): v for k, v in getattr(self, name).items()})
-        for name, kind in _NAMED_SECTIONS.items():
+        for name, kind in NAMED_SECTIONS.items():
             for group, section in getattr(self, name).items():
                 _require(f"{name}.{group}", section, kind)
         object.__setattr__(self, "material", _with_defaults(self.material))
@@ -77,51 +49,25 @@ class Problem:
         """The problem as the nested tables of a case file, with the defaults filled in."""
         described = isinstance(self.mesh, Box | MeshFile)
         tables = {"mesh": given(self.mesh) if described else self.mesh}
-        tables |= {name: given(getattr(self, name)) for name in _SECTIONS}
-        for name in _NAMED_SECTIONS:
+        tables |= {name: given(getattr(self, name)) for name in SECTIONS}
+        for name in NAMED_SECTIONS:
             tables[name] = {group: given(part) for group, part in getattr(self, name).items()}
-        return tables | {name: dict(getattr(self, name)) for name in _FREE_TABLES}
-
-    def quantities(self) -> Iterator[tuple[str, str, Value]]:
-        """(dotted key, name, value) of every coefficient and datum."""
-        sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
-        for name in _NAMED_SECTIONS:
-            sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
-        for prefix, section in sections.items():
-            for name, value in given(section).items():
-                if name != "where":
-                    yield f"{prefix}.{name}", name, value
-
-    def used_parameters(self) -> list[str]:
-        """Those that some expression string names."""
-        texts = [
-            entry for key, _, value in self.quantities() for _, entry in components(key, value)
-        ]
-        texts += [text for _, text in self.selections()]
-        names = {name for text in texts if isinstance(text, str) for name in parse(text).names}
-        return [name for name in self.parameters if name in names]
-
-    def selections(self) -> Iterator[tuple[str, str]]:
-        """(dotted key, text) of every `where`."""
-        for name in _NAMED_SECTIONS:
-            for group, section in getattr(self, name).items():
-                if section.where is not None:
-                    yield f"{name}.{group}.where", section.where
+        return tables | {name: dict(getattr(self, name)) for name in FREE_TABLES}
 
 
 def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
-    known = ["mesh", *_SECTIONS, *_NAMED_SECTIONS, *_FREE_TABLES]
+    known = ["mesh", *SECTIONS, *NAMED_SECTIONS, *FREE_TABLES]
     parts: dict[str, Any] = {}
     for name, table in tables.items():
         if name not in known:
             raise unknown(name, "table", name, known)
         if name == "mesh":
             parts[name] = _mesh(table)
-        elif name in _SECTIONS:
-            parts[name] = _section(_SECTIONS[name], name, table)
-        elif name in _NAMED_SECTIONS:
+        elif name in SECTIONS:
+            parts[name] = _section(SECTIONS[name], name, table)
+        elif name in NAMED_SECTIONS:
             parts[name] = {
-                group: _section(_NAMED_SECTIONS[name], f"{name}.{group}", entries)
+                group: _section(NAMED_SECTIONS[name], f"{name}.{group}", entries)
                 for group, entries in _table(name, table).items()
             }
         else:

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Mapping
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import InputError, unknown
 from .expression import AXES, RESERVED_NAMES, parse
@@ -21,9 +21,7 @@ from .schema import (
     is_symbolic,
 )
 from .sections import Box, MeshFile, Method, Time, Value
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .statement import Statement
 
 MAX_CELLS = 20_000_000
 MAX_STEPS = 10_000_000
@@ -36,7 +34,7 @@ _EXCLUSIVE = [
 ]
 
 
-def check_problem(problem: "Problem") -> None:
+def check_problem(problem: Statement) -> None:
     check_mesh(problem.mesh)
     _check_time(problem.time)
     _check_method(problem.method)
@@ -67,7 +65,7 @@ def check_problem(problem: "Problem") -> None:
             raise InputError(f"laws.{name}: must be a function of the fields.")
 
 
-def check_dimension(problem: "Problem", dimension: int) -> None:
+def check_dimension(problem: Statement, dimension: int) -> None:
     """The checks that need to know the mesh's dimension."""
     space = [*AXES[:dimension], *problem.parameters]
     for key, name, value in problem.quantities():

@@ -1,4 +1,7 @@
-"""Forms that are prepared once and assembled many times, and Functions as flat arrays."""
+"""Forms that are prepared once and assembled many times, and Functions as flat arrays.
+
+Every use of a member that Firedrake does not promise to keep is in this module.
+"""
 
 from typing import Any
 
@@ -23,10 +26,17 @@ def put(function: Any, values: np.ndarray) -> Any:
     return function
 
 
-def copy(source: Any, target: Any) -> None:
-    """`assign` without its symbolic work, and without touching any tape."""
-    for old, new in zip(source.dat.split, target.dat.split, strict=True):
-        new.data[...] = old.data_ro
+def owned_nodes(space: Any) -> int:
+    return space.node_set.size
+
+
+def owned_size(space: Any) -> int:
+    return owned_nodes(space) * space.block_size
+
+
+def global_nodes(space: Any) -> np.ndarray:
+    """The number over all ranks of each node that this rank owns or sees."""
+    return space.dof_dset.scalar_lgmap.indices
 
 
 def is_empty(form: Any) -> bool:
@@ -91,3 +101,8 @@ def derivatives(forms: Any, function: Any, direction: Any = None) -> list[Form]:
         for form in forms
         if not is_empty(form) and function in form.coefficients()
     ]
+
+
+def actions(forms: Any, multiplier: Any) -> list[Form]:
+    """The forms with a Function in place of their test function."""
+    return [fd.action(form, multiplier) for form in forms if not is_empty(form)]

@@ -16,7 +16,7 @@ from ufl.domain import extract_domains
 from ..errors import InputError
 from ..inputs.expression import AXES, Node, parse
 from ..inputs.problem import Problem
-from ..inputs.schema import QUANTITIES, SCALAR, TENSOR, is_list, is_number
+from ..inputs.schema import QUANTITIES, SCALAR, TENSOR, given, is_list, is_number
 from ..inputs.sections import Value
 
 
@@ -70,6 +70,13 @@ class Coefficients:
             self.dt.dat.data[0] = dt
         for function, tree in self._timed:
             function.dat.data[0] = tree.evaluate({"t": t})
+
+    def section(self, prefix: str, section: Any) -> dict[str, Expr]:
+        return {
+            name: self.quantity(f"{prefix}.{name}", name, value)
+            for name, value in given(section).items()
+            if name != "where"
+        }
 
     def quantity(self, key: str, name: str, value: Value) -> Expr:
         """A value with the shape that its name asks for."""

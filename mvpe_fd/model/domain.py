@@ -10,11 +10,14 @@ from firedrake.mesh import plex_from_cell_list
 from pyadjoint import no_annotations
 from scipy.spatial import KDTree
 
+from ..checks.layout import Layout
 from ..errors import InputError
-from ..geometry.layout import read_geometry
-from ..geometry.simplices import Geometry, Group
+from ..inputs.problem import Problem
 from ..inputs.sections import Box, MeshFile
 from ..inputs.validation import check_mesh
+from ..meshes.reading import read_geometry
+from ..meshes.simplices import Geometry, Group
+from .assembly import global_nodes, owned_nodes
 
 _CELL_LABEL, _FACET_LABEL = "Cell Sets", "Face Sets"
 # Firedrake meshes have no group names, so those that `make_mesh` made are remembered here.
@@ -26,6 +29,14 @@ def make_mesh(mesh: Box | MeshFile, comm: Any = None) -> Any:
     """A Firedrake mesh to build Functions on. In a `Problem` it keeps its group names."""
     check_mesh(mesh)
     return distribute(read_geometry(mesh), comm or fd.COMM_WORLD)
+
+
+@no_annotations
+def lay_out(problem: Problem) -> Layout:
+    """The problem on its mesh, which may be a Firedrake mesh."""
+    if isinstance(problem.mesh, Box | MeshFile):
+        return Layout(problem, read_geometry(problem.mesh))
+    return Layout(problem, Domain(problem.mesh).geometry)
 
 
 def distribute(geometry: Geometry, comm: Any) -> Any:
@@ -77,18 +88,19 @@ class Domain:
         indicator.dat.data_with_halos[nodes[on_boundary]] = mask[self._facet_ids[on_boundary]]
         return indicator
 
-    def ids(self, function: fd.Function) -> np.ndarray:
+    def ids(self, space: Any) -> np.ndarray:
         """The vertex or cell of each node that this rank owns."""
-        ids = self.cell_ids if function.ufl_element().embedded_superdegree == 0 else self.vertex_ids
-        return ids[: len(function.dat.data_ro)]
+        ids = self.cell_ids if space.ufl_element().embedded_superdegree == 0 else self.vertex_ids
+        return ids[: owned_nodes(space)]
 
     def scatter(self, values: np.ndarray, function: fd.Function) -> None:
-        function.dat.data[...] = values[self.ids(function)].reshape(function.dat.data_ro.shape)
+        own = values[self.ids(function.function_space())]
+        function.dat.data[...] = own.reshape(function.dat.data_ro.shape)
 
     def gather(self, function: fd.Function) -> np.ndarray:
         """The values of a P1 or DG0 Function on the whole mesh, on every rank."""
         local = function.dat.data_ro.reshape(-1, *function.ufl_shape)
-        parts = self.comm.allgather((self.ids(function), local))
+        parts = self.comm.allgather((self.ids(function.function_space()), local))
         whole = np.empty((sum(len(ids) for ids, _ in parts), *function.ufl_shape))
         for ids, values in parts:
             whole[ids] = values
@@ -127,14 +139,14 @@ class Domain:
         self._corner_ids = np.einsum("cijk,cijk->cij", offsets, offsets).argmin(axis=2)
         self.cell_ids = np.empty(len(cells), dtype=int)
         self.cell_ids[self._cell_nodes] = cells
-        self.vertex_ids = np.zeros(self.vertex_space.node_set.total_size, dtype=int)
+        self.vertex_ids = np.zeros(self.vertex_space.node_count, dtype=int)
         self.vertex_ids[self._corner_nodes] = geometry.cells[cells[:, None], self._corner_ids]
         return all(self.comm.allgather((distances <= 1e-10 * geometry.extent).all()))
 
     def _collect(self) -> Geometry:
         """The arrays of a user's mesh, in an order that does not depend on the partition."""
-        owned = self.mesh.cell_set.size
-        nodes = self.vertex_space.dof_dset.scalar_lgmap.indices[self._corner_nodes[:owned]]
+        owned = owned_nodes(self.cell_space)
+        nodes = global_nodes(self.vertex_space)[self._corner_nodes[:owned]]
         nodes = np.concatenate(self.comm.allgather(nodes))
         corners = np.concatenate(self.comm.allgather(self._corners[:owned]))
         order = np.lexsort(np.sort(corners, axis=1).sum(axis=1).T)

@@ -9,17 +9,10 @@ from ufl.classes import Coefficient, SpatialCoordinate
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from .fields import Fields
+from ..fields import Fields
+from .spaces import Spaces, Symbols
 
 AT_VERTICES = {"scheme": "KMV", "degree": 1}
-
-
-class Triple(NamedTuple):
-    """One item for each field of the mixed space."""
-
-    velocity: Expr
-    strain: Expr
-    pressure: Expr
 
 
 class BoundaryDatum(NamedTuple):
@@ -93,17 +86,17 @@ def fluid_balance(new: Fields, psi: Expr, rule: Quadrature) -> Form:
 
 
 def surface_loads(
-    new: Fields, data: Sequence[BoundaryDatum], test: Triple, rule: Quadrature
+    new: Fields, data: Sequence[BoundaryDatum], test: Symbols, rule: Quadrature
 ) -> Form:
     """−∫ (t − p₀ n) · φ da − ∫ g ψ da, with n da = J F⁻ᵀ N dA"""
     F, normal = new.deformation_gradient, ufl.FacetNormal(rule.mesh)
     n_da = ufl.cofac(F) * normal if new.dimension > 1 else normal
     da = ufl.sqrt(dot(n_da, n_da))
     work: dict[str, Callable[[Expr], Expr]] = {
-        "traction": lambda t: dot(t, test.velocity) * da,
-        "normal_traction": lambda t_n: t_n * dot(n_da, test.velocity),
-        "pressure": lambda p0: -p0 * dot(n_da, test.velocity),
-        "inflow": lambda g: g * test.pressure * da,
+        "traction": lambda t: dot(t, test["w"]) * da,
+        "normal_traction": lambda t_n: t_n * dot(n_da, test["w"]),
+        "pressure": lambda p0: -p0 * dot(n_da, test["w"]),
+        "inflow": lambda g: g * test["p"] * da,
     }
     terms = [
         -work[name](where(indicator, value)) * rule.ds(value)
@@ -113,14 +106,14 @@ def surface_loads(
     return sum(terms, Form([]))
 
 
-def prescribed_values(data: Sequence[BoundaryDatum], test: Triple, mesh: Any) -> Form:
+def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, mesh: Any) -> Form:
     """The Dirichlet data, weighted by the boundary area around each vertex.
 
     Dividing by the same form for data of 1 interpolates them. As a form, they are differentiated
     like any other term, and a vertex that two conditions share gets their mean.
     """
-    tests = {f"velocity_{axis}": phi for axis, phi in zip("xyz", test.velocity, strict=False)}
-    tests |= {"velocity": test.velocity, "pressure": test.pressure}
+    tests = {f"velocity_{axis}": phi for axis, phi in zip("xyz", test["w"], strict=False)}
+    tests |= {"velocity": test["w"], "pressure": test["p"]}
     ds = ufl.ds(domain=mesh, **(AT_VERTICES if mesh.geometric_dimension > 1 else {}))
     terms = [
         inner(where(indicator, value), tests[name]) * ds
@@ -130,12 +123,11 @@ def prescribed_values(data: Sequence[BoundaryDatum], test: Triple, mesh: Any) ->
     return sum(terms, Form([]))
 
 
-def initial_values(values: Triple, test: Triple, rule: Quadrature) -> Form:
-    """The initial data, weighted by the volume around each node."""
+def nodal_values(values: Symbols, test: Symbols, spaces: Spaces, rule: Quadrature) -> Form:
+    """Values of some fields, weighted by the volume around each node."""
     vertices = ufl.dx(domain=rule.mesh, **AT_VERTICES)
-    strain_nodes = vertices if rule.strain_degree else rule.dx(0)
-    return (
-        inner(values.velocity, test.velocity) * vertices
-        + inner(values.strain, test.strain) * strain_nodes
-        + values.pressure * test.pressure * vertices
-    )
+    terms = [
+        inner(value, test[name]) * (vertices if spaces.fields[name].is_continuous else rule.dx(0))
+        for name, value in values.items()
+    ]
+    return sum(terms, Form([]))

@@ -7,9 +7,11 @@ from ufl import dot, grad
 from ufl.classes import Jacobian
 from ufl.core.expr import Expr
 
-from ..geometry.materials import effective_viscosity
+from ..checks.layout import Layout
+from ..fields import Fields
+from ..inputs.materials import effective_viscosity
 from ..inputs.schema import given
-from .fields import Fields
+from .coefficients import Coefficients
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,15 @@ class Stabilisation:
             # e·∇p is the difference of p along an edge, which deformation does not change.
             product = dot(self.edges * grad(pressure), grad(psi))
         return fields.volume_ratio * self.size * product
+
+
+def choose(layout: Layout, fields: Fields, coefficients: Coefficients) -> Stabilisation:
+    beta = layout.problem.method.beta
+    if beta == "auto":
+        return automatic(fields, coefficients.dt, coefficients.mesh)
+    if beta == "paper":
+        return from_paper(fields, coefficients.real(layout.geometry.diameter))
+    return Stabilisation(coefficients.convert("method.beta", beta))
 
 
 def automatic(fields: Fields, dt: Expr, mesh: ufl.Mesh) -> Stabilisation:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..geometry.simplices import Geometry
+from ..inputs.columns import KINDS, Columns
 from ..inputs.measurements import Measurements
 from ..inputs.schema import is_number
+from ..meshes.simplices import Geometry
 from .pictures import new_figure, panels
 
 History = Mapping[str, Sequence[float]]
@@ -19,16 +20,15 @@ def literal(text: str) -> str:
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def history_figure(history: History) -> Figure:
-    volumes = [name for name in history if name.partition(".")[0] == "volume"]
-    probes = [name for name in history if "." in name and name not in volumes]
-    groups: dict[str, dict[str, Any]] = {
-        "volume / initial volume": {n: np.divide(history[n], history[n][0]) for n in volumes},
-        "pressure": {n: history[n] for n in ["p_min", "p_max", *probes] if ".u" not in n[-3:]},
-        "displacement": {n: history[n] for n in probes if ".u" in n[-3:]},
-        "strain energy": {"strain_energy": history["strain_energy"]},
-        "total variation of the pressure": {"tv": history["tv"]},
-    }
+def history_figure(history: History, columns: Columns) -> Figure:
+    groups: dict[str, dict[str, Any]] = {}
+    for kind in KINDS:
+        curves = {name: history[name] for name in history if columns[name].kind == kind}
+        if kind.is_relative:
+            relative = {name: np.divide(values, values[0]) for name, values in curves.items()}
+            groups[f"{kind.label} / initial {kind.label}"] = relative
+        else:
+            groups[kind.label] = curves
     groups = dict([(label, curves) for label, curves in groups.items() if curves][:4])
     figure = new_figure(10, 6.5)
     for axes, (label, curves) in zip(figure.subplots(2, 2).flat, groups.items(), strict=True):

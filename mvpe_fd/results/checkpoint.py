@@ -8,46 +8,34 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..errors import InputError
+from ..evolution import Snapshot
 from ..model.domain import Domain
-from ..model.fields import symmetric_components
+from ..model.model import Model
+from ..model.workspace import Frame
 from ..parallel import on_root
-from ..simulation import Simulation, State
-from ..solver.stepper import Frame
 from .folder import FORMAT, commit, partial_path
 
 _GROUP = "/mvpe_fd"
 
 
 @no_annotations
-def save_checkpoint(path: Path, state: State) -> None:
-    mesh = state.displacement.function_space().mesh()
-    fields = {
-        "u": state.displacement,
-        "w": state.velocity,
-        "strain": state.strain,
-        "p": state.pressure,
-    }
+def save_checkpoint(path: Path, model: Model, snapshot: Snapshot) -> None:
+    mesh, frame = model.domain.mesh, snapshot.frame
     with fd.CheckpointFile(str(partial_path(path)), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
-        for name, function in fields.items():
-            # On a space of its own: a part of the mixed space would be saved as such.
-            space = fd.FunctionSpace(mesh, function.ufl_element())
-            file.save_function(fd.Function(space, val=function.dat.data_ro_with_halos, name=name))
+        for name in model.spaces.names:
+            file.save_function(model.spaces.function(name, frame.state))
         file.require_group(_GROUP)
-        for name, value in {
-            "format": FORMAT,
-            "mesh": mesh.name,
-            "step": state.step,
-            "t": state.t,
-        }.items():
+        labels = {"format": FORMAT, "mesh": mesh.name, "step": snapshot.step, "t": frame.t}
+        for name, value in labels.items():
             file.set_attr(_GROUP, name, value)
     mesh.comm.barrier()
     on_root(mesh.comm, lambda: commit(path))
 
 
 @no_annotations
-def load_checkpoint(path: Path, simulation: Simulation) -> State:
-    model = simulation._model
+def load_checkpoint(path: Path, model: Model) -> tuple[Frame, int]:
+    """The stored frame, and the number of its step."""
     try:
         # First with h5py: PETSc does not recover cleanly from a file that it cannot open.
         on_root(model.comm, lambda: h5py.File(path).close())
@@ -56,16 +44,12 @@ def load_checkpoint(path: Path, simulation: Simulation) -> State:
             stored = Domain(file.load_mesh(file.get_attr(_GROUP, "mesh")), model.geometry)
             whole = {
                 name: stored.gather(file.load_function(stored.mesh, name))
-                for name in ("u", "w", "strain", "p")
+                for name in model.spaces.names
             }
     except (OSError, KeyError, RuntimeError) as error:
         reason = str(error).strip().splitlines()[-1]
         raise InputError(f"--resume: {path} is damaged ({reason}).") from None
     if stored.geometry is not model.geometry:
         raise InputError(f"mesh: it is not the mesh of {path}.")
-    rows, columns = np.transpose(symmetric_components(model.geometry.dimension))
-    whole["strain"] = whole["strain"][:, rows, columns]
-    parts = zip(("w", "strain", "p"), model.known.subfunctions, strict=True)
-    solution = np.concatenate([whole[name][model.domain.ids(part)].ravel() for name, part in parts])
-    displacement = whole["u"][model.domain.ids(model.displacement)].ravel()
-    return simulation._state(Frame(solution, displacement, t), step)
+    state = np.concatenate([model.spaces.share_of(name, values) for name, values in whole.items()])
+    return Frame(state, t), step

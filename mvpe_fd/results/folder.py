@@ -100,3 +100,10 @@ def versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             found[package] = "unknown"
     return found
+
+
+def check_flags(resume: bool, overwrite: bool, fields: bool = True, animate: bool = False) -> None:
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other.")
+    if animate and not fields:
+        raise InputError("--animate draws from the ParaView series, which --no-fields leaves out.")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from ..geometry.simplices import Geometry
+from ..meshes.simplices import Geometry
 from .paraview import Arrays, read_vtu, step_path
 
 _MAX_FRAMES = 100

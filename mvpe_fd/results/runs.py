@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, SimulationError
+from ..evolution import Evolution, Snapshot
 from ..inputs.case import case_text
 from ..inputs.problem import Problem
+from ..model.domain import lay_out
+from ..model.model import Model
 from ..parallel import on_root, warn
-from ..simulation import Simulation, State
+from ..simulation import State
 from . import folder, paraview, tables
 from .checkpoint import load_checkpoint, save_checkpoint
 from .identity import identity, require_same
@@ -37,98 +40,120 @@ def run(
 
     If the simulation fails, the results so far are written before SimulationError is raised.
     """
-    if resume and overwrite:
-        raise InputError("--resume and --overwrite exclude each other.")
-    if animate and not fields:
-        raise InputError("--animate draws from the ParaView series, which --no-fields leaves out.")
-    simulation = Simulation(problem, comm)
-    writer = _Writer(simulation, Path(out), fields)
-    state = writer.open(resume, overwrite)
+    folder.check_flags(resume, overwrite, fields, animate)
+    model = Model(lay_out(problem), comm)
+    return run_model(model, Path(out), resume, overwrite, plots, fields, animate, progress)
+
+
+def run_model(
+    model: Model,
+    out: Path,
+    resume: bool,
+    overwrite: bool,
+    plots: bool,
+    fields: bool,
+    animate: bool,
+    progress: Callable[[State], Any] | None,
+) -> State:
+    evolution = Evolution(model)
+    writer = _Writer(evolution, out, fields)
+    last = writer.open(resume, overwrite)
     try:
-        for state in simulation._after(state):  # noqa: B020 (the last good state is needed below)
-            writer.add(state)
+        for last in evolution.after(last):  # noqa: B020 (the last good state is needed below)
+            writer.add(last)
             if progress:
-                progress(state)
+                progress(State(model, last))
     except SimulationError as error:
-        writer.close(state, "last_good.npz", plots, animate)
-        raise SimulationError(f"{error}\nThe results up to t = {state.t:g} are in {out}.") from None
-    writer.close(state, "final.npz", plots, animate)
-    return state
+        writer.close(last, "last_good.npz", plots, animate)
+        reached = f"The results up to t = {last.frame.t:g} are in {out}."
+        raise SimulationError(f"{error}\n{reached}") from None
+    writer.close(last, "final.npz", plots, animate)
+    return State(model, last)
 
 
 class _Writer:
     """A step's row and fields are written before its checkpoint. Resuming drops any later ones."""
 
-    def __init__(self, simulation: Simulation, out: Path, fields: bool) -> None:
-        self._simulation, self._out, self._fields = simulation, out, fields
-        self._comm, self._time = simulation.mesh.comm, simulation.problem.time
+    def __init__(self, evolution: Evolution, out: Path, fields: bool) -> None:
+        self._evolution, self._out, self._fields = evolution, out, fields
+        self._model = model = evolution.model
+        self._comm, self._time = model.comm, model.problem.time
         self._history, self._checkpoint = out / "history.csv", out / "checkpoint.h5"
         self._frames: list[tuple[int, float]] = []
         self._saved_step = 0
-        cells = len(simulation._model.geometry.cells)
+        cells = len(model.geometry.cells)
         self._schedule(cost=1e-5 * cells)
 
-    def open(self, resume: bool, overwrite: bool) -> State:
+    def open(self, resume: bool, overwrite: bool) -> Snapshot:
         """The state to go on from."""
-        out, simulation = self._out, self._simulation
+        out, model = self._out, self._model
         self._root(lambda: folder.claim(out, "run", resume or overwrite))
-        now, state = identity(simulation._model), None
+        now, snapshot = identity(model), None
         if resume and self._root(lambda: folder.earlier_results(out, "run")):
             self._root(lambda: self._check_resumable(now))
             if self._root(self._checkpoint.exists):
-                state = load_checkpoint(self._checkpoint, simulation)
+                snapshot = self._evolution.measure(*load_checkpoint(self._checkpoint, model))
             else:
                 warn(self._comm, f"{out} holds no checkpoint yet; starting again from t = 0.")
         elif resume:
             warn(self._comm, f"There is nothing to resume in {out}; starting from t = 0.")
-        if state is None:
-            state = simulation._start()
+        if snapshot is None:
+            snapshot = self._evolution.start()
             if not resume:
                 self._root(lambda: folder.clear(out, "run"))
             self._root(lambda: folder.write_json(out / "run.json", {"identity": now}))
             self._root(lambda: self._rewind(0))
-            self.add(state)
+            self.add(snapshot)
         else:
-            self._saved_step = state.step
+            self._saved_step = snapshot.step
             self._root(lambda: self._rewind(self._saved_step + 1))
-        resolved = case_text(simulation.problem, folder.versions())
+        resolved = case_text(model.problem, folder.versions())
         self._root(lambda: folder.write_text(out / "resolved.toml", resolved))
-        return state
+        return snapshot
 
-    def add(self, state: State) -> None:
-        self._root(lambda: tables.append_row(self._history, state.measures))
+    def add(self, snapshot: Snapshot) -> None:
+        self._root(lambda: tables.append_row(self._history, snapshot.measures))
         if self._fields:
-            arrays, derived = state.arrays(), self._simulation._derived(state)
-            self._root(lambda: self._write_fields(state, arrays, derived))
-        if state.step == self._time.whole_steps or self._comm.bcast(time.monotonic() > self._due):
-            self._save(state)
+            arrays, derived = (
+                State(self._model, snapshot).arrays(),
+                self._evolution.derived(snapshot.frame),
+            )
+            self._root(lambda: self._write_fields(snapshot, arrays, derived))
+        if snapshot.step == self._time.whole_steps or self._comm.bcast(
+            time.monotonic() > self._due
+        ):
+            self._save(snapshot)
 
-    def close(self, state: State, name: str, plots: bool, animate: bool) -> None:
-        self._save(state)
-        arrays = state.arrays()
-        derived = self._simulation._derived(state) if plots else {}
+    def close(self, snapshot: Snapshot, name: str, plots: bool, animate: bool) -> None:
+        self._save(snapshot)
+        arrays = State(self._model, snapshot).arrays()
+        derived = self._evolution.derived(snapshot.frame) if plots else {}
 
         def write() -> None:
             with folder.replacing(self._out / name) as partial:
-                np.savez(partial, **arrays, t=state.t, format=folder.FORMAT)  # type: ignore[arg-type]
+                np.savez(partial, **arrays, t=snapshot.frame.t, format=folder.FORMAT)  # type: ignore[arg-type]
             if plots or animate:
                 from . import charts, pictures  # Matplotlib takes a while to import
             if plots:
-                pictures.tissue_figure(arrays, derived, state.t).savefig(self._out / "tissue.png")
+                pictures.tissue_figure(arrays, derived, snapshot.frame.t).savefig(
+                    self._out / "tissue.png"
+                )
                 history = tables.read_history(self._history)
-                charts.history_figure(history).savefig(self._out / "history.png")
+                charts.history_figure(history, self._model.layout.columns).savefig(
+                    self._out / "history.png"
+                )
             if animate and self._frames:
                 pictures.animate(self._out, self._frames)
 
         self._root(write)
 
-    def _save(self, state: State) -> None:
+    def _save(self, snapshot: Snapshot) -> None:
         # Never after a shortened last step: a later time.end must find the unbroken run's grid.
-        if self._saved_step < state.step <= self._time.whole_steps:
+        if self._saved_step < snapshot.step <= self._time.whole_steps:
             start = time.monotonic()
             self._root(lambda: folder.sync(self._history))
-            save_checkpoint(self._checkpoint, state)
-            self._saved_step = state.step
+            save_checkpoint(self._checkpoint, self._model, snapshot)
+            self._saved_step = snapshot.step
             self._schedule(cost=time.monotonic() - start)
 
     def _schedule(self, cost: float) -> None:
@@ -169,14 +194,16 @@ class _Writer:
             paraview.write_series(self._out, self._frames)
 
     def _write_fields(
-        self, state: State, arrays: paraview.Arrays, derived: paraview.Arrays
+        self, snapshot: Snapshot, arrays: paraview.Arrays, derived: paraview.Arrays
     ) -> None:
-        at_vertices, in_cells = {name: arrays[name] for name in ("u", "w", "p")}, dict(derived)
-        is_continuous = self._simulation.problem.method.strain == "P1"
-        (at_vertices if is_continuous else in_cells)["strain"] = arrays["strain"]
-        path = paraview.step_path(self._out, state.step)
+        at_vertices: dict[str, np.ndarray] = {}
+        in_cells = dict(derived)
+        for name, field in self._model.spaces.fields.items():
+            if field.is_result:
+                (at_vertices if field.is_continuous else in_cells)[name] = arrays[name]
+        path = paraview.step_path(self._out, snapshot.step)
         paraview.write_vtu(path, arrays["X"], arrays["cells"], at_vertices, in_cells)
-        self._frames.append((state.step, state.t))
+        self._frames.append((snapshot.step, snapshot.frame.t))
         paraview.write_series(self._out, self._frames)
 
     def _root(self, work: Callable[[], Any]) -> Any:

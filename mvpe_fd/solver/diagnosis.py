@@ -1,7 +1,5 @@
 """Where a simulation broke down, and the likely reason."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import ufl
 
@@ -10,13 +8,10 @@ from ..model.cell_values import CellValues
 from ..model.model import Model
 from .newton import StepFailure
 
-if TYPE_CHECKING:
-    from .stepper import Frame
 
-
-def diagnose(model: Model, last: "Frame", failure: StepFailure, dt: float) -> str:
+def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
     """`model` still holds the last good state and the failed iterate."""
-    old, new = model.fields, model.new_fields
+    old, new = model.forms.old, model.forms.new
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
     volume, dilation, attempted = CellValues(model.domain, probes)().T
     if volume.min() < 0.1:
@@ -34,7 +29,7 @@ def diagnose(model: Model, last: "Frame", failure: StepFailure, dt: float) -> st
         else:
             cause = "a load or velocity is too large or too sudden. Check its units, or ramp it up"
     return (
-        f"Stopped at t = {last.t:g}: {failure}, even with the step shortened to {dt:.3g}. "
+        f"Stopped at t = {t:g}: {failure}, even with the step shortened to {dt:.3g}. "
         f"The worst cell started at {point_text(model.geometry.centres[cell])}. "
         f"Likely cause: {cause}."
     )

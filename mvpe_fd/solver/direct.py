@@ -7,6 +7,7 @@ from firedrake import PETSc
 
 from ..model.assembly import Matrix, derivatives
 from .equations import Equations
+from .scaling import Scaling
 
 
 class Direct:
@@ -21,19 +22,18 @@ class Direct:
             "mat_mumps_icntl_14": 200,  # room for the pivoting that a small κ + β brings
         }
 
-    def __init__(self, equations: Equations, ksp: PETSc.KSP) -> None:
-        self._equations, self._ksp = equations, ksp
+    def __init__(self, equations: Equations, scaling: Scaling, ksp: PETSc.KSP) -> None:
+        self._scaling, self._ksp = scaling, ksp
         model = equations.model
-        self._jacobian = Matrix(*derivatives(model.residual, model.unknown))
+        self._jacobian = Matrix(*derivatives(model.forms.step.residual, model.work.unknown))
         self.operator = self._jacobian.petsc
         self.operator.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._columns, self._rows = self.operator.createVecs()
         first = self._rows.getOwnershipRange()[0]
         self._held_rows = (first + np.flatnonzero(equations.held)).astype(PETSc.IntType)
-        self.iterations = 0
 
     def linearise(self, new_step: bool) -> None:
-        scaling = self._equations.scaling
+        scaling = self._scaling
         self._rows.array[:], self._columns.array[:] = scaling.rows, 1 / scaling.columns
         self._jacobian().diagonalScale(self._rows, self._columns)
         self.operator.zeroRows(self._held_rows, 1.0)

@@ -1,41 +1,43 @@
-"""The algebraic equations of a step: the assembled residual, with Dirichlet rows z − g."""
+"""The algebraic equations of a scheme: the assembled residual, with prescribed rows z − g."""
 
-from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
-from ..model.assembly import Vector
+from ..model.assembly import Vector, put
 from ..model.model import Model
-from .scaling import Scaling
+from ..model.step import Explicit, Scheme
+
+
+class ExplicitRows:
+    """The `rows` that an `Explicit` sets, and their `weights`, which are infinite elsewhere."""
+
+    def __init__(self, space: Any, explicit: Explicit) -> None:
+        self._weighted = Vector(space, explicit.values)
+        weights = Vector(space, explicit.weights)()
+        self.rows = weights > 0
+        self.weights = np.where(self.rows, weights, np.inf)
+
+    def __call__(self) -> np.ndarray:
+        """The values, and zero in the other rows."""
+        return self._weighted() / self.weights
 
 
 class Equations:
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.residual = Vector(model.space, *model.residual)
-        self._dirichlet = Vector(model.space, model.dirichlet)
-        self.held_weights = Vector(model.space, model.dirichlet_weights)()
-        self.held = self.held_weights > 0
-        self.scaling = Scaling(model, self.held)
+    def __init__(self, model: Model, scheme: Scheme) -> None:
+        self.model, self.scheme = model, scheme
+        self.residual = Vector(model.spaces.unknown, *scheme.residual)
+        self.prescribed = ExplicitRows(model.spaces.unknown, scheme.prescribed)
+        self.updates = ExplicitRows(model.spaces.state, scheme.updates)
+        self.held = self.prescribed.rows
 
-        # Halfway too: a cell that is turned inside out twice has a positive volume again.
-        u, w = model.displacement, ufl.split(model.unknown)[0]
-        halfway = model.fields_of(model.unknown, u + model.coefficients.dt * w / 2)
-        smallest = ufl.min_value(model.new_fields.volume_ratio, halfway.volume_ratio)
-        cells = model.domain.cell_space
-        self._volumes = Vector(cells, smallest * fd.TestFunction(cells) * model.rule.dx(0))
-
-    @cached_property
-    def node_weights(self) -> np.ndarray:
-        return Vector(self.model.space, self.model.initial_weights)()
-
-    def held_values(self) -> np.ndarray:
-        return self._dirichlet()[self.held] / self.held_weights[self.held]
-
-    def inverts_a_cell(self) -> bool:
-        return any(self.model.comm.allgather(not (self._volumes() > 0).all()))
+    def complete(self, solution: np.ndarray) -> np.ndarray:
+        """The new state: the solved fields, and the updates that follow from them."""
+        put(self.model.work.unknown, solution)
+        state = self.updates()
+        state[self.model.spaces.solved] = solution
+        return state
 
     def new_vector(self) -> fd.PETSc.Vec:
-        return fd.PETSc.Vec().createMPI((len(self.held), None), comm=self.model.space.comm)
+        return fd.PETSc.Vec().createMPI((len(self.held), None), comm=self.model.spaces.unknown.comm)

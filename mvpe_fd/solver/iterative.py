@@ -10,11 +10,12 @@ from firedrake import PETSc
 from ufl import inner
 
 from .. import laws
-from ..model.assembly import Matrix, Vector, derivatives, put
-from ..model.fields import unpack
+from ..model.assembly import Matrix, Vector, actions, derivatives, put
+from ..model.spaces import as_matrix
 from .callbacks import python_matrix, use_as_preconditioner
 from .equations import Equations
 from .saddle import SaddleSolver
+from .scaling import Scaling
 
 
 class Iterative:
@@ -39,31 +40,33 @@ class Iterative:
             **SaddleSolver.options(dimension),
         }
 
-    def __init__(self, equations: Equations, ksp: PETSc.KSP) -> None:
-        self._equations, self._model = equations, equations.model
+    def __init__(self, equations: Equations, scaling: Scaling, ksp: PETSc.KSP) -> None:
+        self._equations, self._scaling, self._model = equations, scaling, equations.model
         model = self._model
-        self._direction = fd.Function(model.space)
+        self._direction = fd.Function(model.spaces.unknown)
         self._transposed = False
         self._ksp, prefix = ksp, ksp.getOptionsPrefix()
-        self.operator = python_matrix(self, len(equations.held), model.space.comm)
+        self.operator = python_matrix(self, len(equations.held), model.spaces.unknown.comm)
         use_as_preconditioner(self, ksp)
-        self._saddle = SaddleSolver(equations, prefix)
+        self._saddle = SaddleSolver(equations, scaling, prefix)
 
         frozen, dt = self._saddle.blocks.frozen, model.coefficients.dt
         relaxation = frozen.volume_ratio * (1 / dt + frozen.material.alpha)
-        self._w, self._strain = fd.Function(model.velocity_space), fd.Function(model.strain_space)
-        zeta = _matrix(fd.TestFunction(model.strain_space))
+        self._w, self._strain = fd.Function(model.spaces["w"]), fd.Function(model.spaces["strain"])
+        zeta = as_matrix(fd.TestFunction(model.spaces["strain"]))
         self._strain_ksp = None
-        if model.rule.strain_degree:
-            trial = _matrix(fd.TrialFunction(model.strain_space))
-            self._strain_mass: Any = Matrix(relaxation * inner(trial, zeta) * model.rule.dx(2))
-            self._strain_ksp = PETSc.KSP().create(model.space.comm)
+        if model.forms.rule.strain_degree:
+            trial = as_matrix(fd.TrialFunction(model.spaces["strain"]))
+            self._strain_mass: Any = Matrix(
+                relaxation * inner(trial, zeta) * model.forms.rule.dx(2)
+            )
+            self._strain_ksp = PETSc.KSP().create(model.spaces.unknown.comm)
             self._strain_ksp.setOptionsPrefix(f"{prefix}strain_")
             self._strain_ksp.setFromOptions()
         else:
-            ones = _matrix([1.0] * model.strain_space.block_size)
-            diagonal = relaxation * inner(ones, zeta) * model.rule.dx(0)
-            self._strain_mass = Vector(model.strain_space, diagonal)
+            ones = as_matrix([1.0] * model.spaces["strain"].block_size)
+            diagonal = relaxation * inner(ones, zeta) * model.forms.rule.dx(0)
+            self._strain_mass = Vector(model.spaces["strain"], diagonal)
 
     @property
     def iterations(self) -> int:
@@ -87,18 +90,18 @@ class Iterative:
         if self._transposed:
             self.multTranspose(mat, x, y)
             return
-        scaling, held, values = self._equations.scaling, self._equations.held, x.array_r
+        scaling, held, values = self._scaling, self._equations.held, x.array_r
         put(self._direction, values / scaling.columns)
         y.array[:] = np.where(held, values, scaling.rows * self._action())
 
     def multTranspose(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        scaling, held, values = self._equations.scaling, self._equations.held, x.array_r
+        scaling, held, values = self._scaling, self._equations.held, x.array_r
         put(self._direction, np.where(held, 0, scaling.rows * values))
         y.array[:] = self._transposed_action() / scaling.columns + held * values
 
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        scaling, residual = self._equations.scaling, x.array_r
-        w, strain, p = scaling.fields
+        scaling, residual = self._scaling, x.array_r
+        w, strain, p = (self._model.spaces.slices[name] for name in ("w", "strain", "p"))
         free = ~self._equations.held[w]
         # The scales of the residual and of the correction swap places in the transpose.
         if self._transposed:
@@ -112,7 +115,7 @@ class Iterative:
         dw, dp = self._saddle.solve(w_load, residual[p], self._still_needed(), self._transposed)
         put(self._w, unscale[w] * (free * dw if self._transposed else dw))
         d_strain = self._solve_strain(strain_load - rate()) / unscale[strain]
-        np.concatenate([dw, d_strain, dp], out=y.array)
+        y.array[w], y.array[strain], y.array[p] = dw, d_strain, dp
 
     def _still_needed(self) -> float:
         """Half the factor by which the outer residual has yet to fall."""
@@ -133,27 +136,35 @@ class Iterative:
     @cached_property
     def _action(self) -> Vector:
         model = self._model
-        return Vector(model.space, *derivatives(model.residual, model.unknown, self._direction))
+        return Vector(
+            model.spaces.unknown,
+            *derivatives(model.forms.step.residual, model.work.unknown, self._direction),
+        )
 
     @cached_property
     def _transposed_action(self) -> Vector:
         model = self._model
-        return Vector(model.space, *derivatives(model.tested_with(self._direction), model.unknown))
+        tested = actions(model.forms.step.residual, self._direction)
+        return Vector(model.spaces.unknown, *derivatives(tested, model.work.unknown))
 
     def _force(self, strain: Any, phi: Any) -> ufl.Form:
         """The Jacobian's block from the strain to the momentum balance."""
         frozen = self._saddle.blocks.frozen
-        stress = laws.elastic_stress(frozen.replace(strain=_matrix(strain)))
-        return frozen.volume_ratio * inner(stress, frozen.grad(phi)) * self._model.rule.dx(1)
+        stress = laws.elastic_stress(frozen.replace(strain=as_matrix(strain)))
+        return frozen.volume_ratio * inner(stress, frozen.grad(phi)) * self._model.forms.rule.dx(1)
 
     def _rate(self, w: Any, zeta: Any) -> ufl.Form:
         """The Jacobian's block from the velocity to the strain equation."""
         frozen = self._saddle.blocks.frozen
-        return -frozen.volume_ratio * inner(frozen.grad(w), _matrix(zeta)) * self._model.rule.dx(1)
+        return (
+            -frozen.volume_ratio
+            * inner(frozen.grad(w), as_matrix(zeta))
+            * self._model.forms.rule.dx(1)
+        )
 
     @cached_property
     def _pair(self) -> tuple[Vector, Vector]:
-        V, E = self._model.velocity_space, self._model.strain_space
+        V, E = self._model.spaces["w"], self._model.spaces["strain"]
         return (
             Vector(V, self._force(self._strain, fd.TestFunction(V))),
             Vector(E, self._rate(self._w, fd.TestFunction(E))),
@@ -161,12 +172,8 @@ class Iterative:
 
     @cached_property
     def _transposed_pair(self) -> tuple[Vector, Vector]:
-        V, E = self._model.velocity_space, self._model.strain_space
+        V, E = self._model.spaces["w"], self._model.spaces["strain"]
         return (
             Vector(V, self._rate(fd.TestFunction(V), self._strain)),
             Vector(E, self._force(fd.TestFunction(E), self._w)),
         )
-
-
-def _matrix(packed: Any) -> Any:
-    return ufl.as_matrix(unpack(packed))

@@ -11,10 +11,12 @@ from petsctools import OptionsManager
 from ..errors import InputError
 from ..model.assembly import put
 from ..parallel import warn
+from .branch import Branch
 from .callbacks import weakly
 from .direct import Direct
 from .equations import Equations
 from .iterative import Iterative
+from .scaling import Scaling
 
 _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 25}
 _MAX_REFINEMENTS = 10
@@ -32,21 +34,23 @@ class StepFailure(Exception):
 
 
 class Newton:
-    """Solves for `model.unknown`. `residuals` are the scaled norms of the last solve."""
+    """Solves for `model.work.unknown`. `residuals` are the scaled norms of the last solve."""
 
     def __init__(
         self,
         equations: Equations,
+        scaling: Scaling,
         kind: type[Direct] | type[Iterative],
         overrides: Mapping[str, Any],
     ) -> None:
-        self.equations, self._model, self._scaling = equations, equations.model, equations.scaling
+        self.equations, self._model, self._scaling = equations, equations.model, scaling
+        self._branch = Branch(self._model)
         method = self._model.problem.method
         self.tolerance = method.tolerance or kind.tolerance
         self.residuals: list[float] = []
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
-        self._snes = PETSc.SNES().create(self._model.space.comm)
+        self._snes = PETSc.SNES().create(self._model.spaces.unknown.comm)
         # A bare flag means true, also to the monitors, which would take "true" for a viewer.
         flags = {name: None if value is True else value for name, value in overrides.items()}
         defaults = _OPTIONS | kind.options(self._model.geometry.dimension)
@@ -54,7 +58,7 @@ class Newton:
         self._snes.setOptionsPrefix(self._options.options_prefix)
         try:
             with self._options.inserted_options():
-                self.linear = kind(equations, self._snes.ksp)
+                self.linear = kind(equations, scaling, self._snes.ksp)
                 self._snes.setFunction(weakly(self._residual), equations.new_vector())
                 self._snes.setJacobian(weakly(self._jacobian), self.linear.operator)
                 self._snes.setFromOptions()
@@ -68,7 +72,7 @@ class Newton:
 
     def solve(self, guesses: Sequence[np.ndarray]) -> int:
         """Start from the best of the guesses; return the number of iterations."""
-        self._held_values = self.equations.held_values()
+        self._held_values = self.equations.prescribed()[self.equations.held]
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         starts = [guess * self._scaling.columns for guess in guesses]
         if len(starts) > 1:
@@ -85,10 +89,10 @@ class Newton:
                 self._report_unused()
         solution = self._x.array_r / self._scaling.columns
         solution[self.equations.held] = self._held_values
-        put(self._model.unknown, solution)
+        put(self._model.work.unknown, solution)
 
         reason = self._snes.getConvergedReason()
-        if self.residuals and self.equations.inverts_a_cell():
+        if self.residuals and self._branch.inverts_a_cell():
             raise StepFailure("a cell turned inside out")
         if reason == _Reason.DIVERGED_LINEAR_SOLVE:
             raise StepFailure("the linear solver failed", linear=True)
@@ -100,7 +104,7 @@ class Newton:
         return self._snes.its
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        """Solve with the Jacobian at `model.unknown`, in the problem's own units.
+        """Solve with the Jacobian at `model.work.unknown`, in the problem's own units.
 
         The true residual decides, so that no PETSc option can make a derivative inexact.
         """
@@ -138,7 +142,7 @@ class Newton:
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         """The scaled residual, with the reactions still in the Dirichlet rows."""
-        put(self._model.unknown, x / self._scaling.columns)
+        put(self._model.work.unknown, x / self._scaling.columns)
         return self.equations.residual() * self._scaling.free_rows
 
     def _residual(self, _snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
@@ -150,7 +154,7 @@ class Newton:
         f.array[:] = residual
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
-        put(self._model.unknown, x.array_r / self._scaling.columns)
+        put(self._model.work.unknown, x.array_r / self._scaling.columns)
         self.linear.linearise(new_step=snes.its == 0)
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:

@@ -12,6 +12,7 @@ from firedrake import PETSc
 from .callbacks import python_matrix, use_as_preconditioner
 from .equations import Equations
 from .saddle_blocks import SaddleBlocks
+from .scaling import Scaling
 
 _SLOWDOWN_BEFORE_REBUILD = 1.3
 _MULTIGRID = {
@@ -52,9 +53,9 @@ class SaddleSolver:
             "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell
         }
 
-    def __init__(self, equations: Equations, prefix: str) -> None:
-        self._scaling, comm = equations.scaling, equations.model.space.comm
-        self.blocks = SaddleBlocks(equations)
+    def __init__(self, equations: Equations, scaling: Scaling, prefix: str) -> None:
+        self._scaling, comm = scaling, equations.model.spaces.unknown.comm
+        self.blocks = SaddleBlocks(equations, scaling)
         self._w_in, self._p_in = self.blocks.D.createVecs()
         self._w_out, self._p_out = self.blocks.D.createVecs()
         self._p_extra = self._p_out.duplicate()

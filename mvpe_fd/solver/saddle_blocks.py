@@ -12,34 +12,35 @@ import numpy as np
 from firedrake import PETSc
 from ufl import dot, inner, sym, tr
 
-from ..geometry.materials import effective_viscosity
-from ..geometry.uniqueness import rigid_motions
+from ..checks.uniqueness import rigid_motions
+from ..inputs.materials import effective_viscosity
 from ..inputs.schema import given
 from ..model.assembly import Matrix, flat, put
 from .equations import Equations
+from .scaling import Scaling
 
 
 class SaddleBlocks:
     """`frozen` are the fields on the geometry of the last `assemble`. `schur` is C + M/μ_eff."""
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations, self._model = equations, equations.model
-        self._w, _, self._p = equations.scaling.fields
+    def __init__(self, equations: Equations, scaling: Scaling) -> None:
+        self._equations, self._scaling, self._model = equations, scaling, equations.model
         model = self._model
-        self._displacement = fd.Function(model.velocity_space)
-        self.frozen = f = model.fields_of(model.unknown, self._displacement)
-        J, m, dt, dx = f.volume_ratio, f.material, model.coefficients.dt, model.rule.dx
-        w, phi = fd.TrialFunction(model.velocity_space), fd.TestFunction(model.velocity_space)
+        self._w, self._p = model.spaces.slices["w"], model.spaces.slices["p"]
+        self._displacement = fd.Function(model.spaces["w"])
+        self.frozen = f = model.forms.new.replace(displacement=self._displacement)
+        J, m, dt, dx = f.volume_ratio, f.material, model.coefficients.dt, model.forms.rule.dx
+        w, phi = fd.TrialFunction(model.spaces["w"]), fd.TestFunction(model.spaces["w"])
         p, psi = (
-            fd.TrialFunction(model.domain.vertex_space),
-            fd.TestFunction(model.domain.vertex_space),
+            fd.TrialFunction(model.spaces["p"]),
+            fd.TestFunction(model.spaces["p"]),
         )
 
         elastic, mu_eff = dt / (1 + m.alpha * dt), effective_viscosity(given(m), dt)
         shear, bulk, div_w = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic, tr(f.grad(w))
         viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
         flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
-        flow += model.stabilisation.integrand(f, p, psi)
+        flow += model.forms.stabilisation.integrand(f, p, psi)
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
         self._K = Matrix(
             J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), mat_type="baij"
@@ -54,8 +55,8 @@ class SaddleBlocks:
     def assemble(self) -> None:
         """On the geometry that the present guess of the velocity leads to."""
         model, w, p = self._model, self._w, self._p
-        step = model.coefficients.dt.dat.data_ro[0] * model.unknown.dat[0].data_ro.ravel()
-        put(self._displacement, flat(model.displacement) + step)
+        step = model.coefficients.dt.dat.data_ro[0] * flat(model.work.unknown)[w]
+        put(self._displacement, flat(model.work.state)[model.spaces.slices["u"]] + step)
         self._K().convert("aij", self.K)  # assembly is fastest with blocks, and GAMG wants none
         self._mass().axpy(1, self._C(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         for block, rows, columns in (
@@ -74,13 +75,13 @@ class SaddleBlocks:
         model, geometry = self._model, self._model.geometry
         moves = (~model.layout.held & (abs(geometry.facet_normals) > 1e-9)).any(axis=1)
         left_out = self._equations.held.copy()
-        left_out[self._p] |= np.isin(model.domain.ids(self._displacement), geometry.facets[moves])
+        left_out[self._p] |= np.isin(model.domain.ids(model.spaces["p"]), geometry.facets[moves])
         self._scale(self._darcy(), self._p, self._p, left_out)
         return self._darcy.petsc, left_out[self._p]
 
     def rigid_modes(self) -> PETSc.NullSpace:
         points = self._model.geometry.points
-        centred = points[self._model.domain.ids(self._displacement)] - points.mean(axis=0)
+        centred = points[self._model.domain.ids(self._model.spaces["w"])] - points.mean(axis=0)
         moved = centred + flat(self._displacement).reshape(centred.shape)
         return self._near_null_space(self.K, self._w, list(rigid_motions(moved).values()))
 
@@ -93,7 +94,7 @@ class SaddleBlocks:
         basis: list[PETSc.Vec] = []
         for mode in modes:
             vector = block.createVecRight()
-            vector.array[:] = mode.ravel() * self._equations.scaling.columns[field]
+            vector.array[:] = mode.ravel() * self._scaling.columns[field]
             for other in 2 * basis:  # twice, as one pass leaves too much for a slender body
                 vector.axpy(-vector.dot(other), other)
             vector.normalize()
@@ -101,7 +102,7 @@ class SaddleBlocks:
         return PETSc.NullSpace().create(vectors=basis, comm=block.comm)
 
     def _scale(self, block: PETSc.Mat, rows: slice, columns: slice, held: np.ndarray) -> None:
-        scale = self._equations.scaling.free_rows
+        scale = self._scaling.free_rows
         right, left = block.createVecs()
         left.array[:], right.array[:] = scale[rows] * ~held[rows], scale[columns] * ~held[columns]
         block.diagonalScale(left, right)

@@ -6,12 +6,14 @@ Jacobian has a diagonal near 1 in any units and across any contrast between regi
 """
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry.materials import effective_viscosity
-from ..geometry.monotonicity import isotropic_beta
+from ..checks.monotonicity import isotropic_beta
+from ..inputs.materials import effective_viscosity
 from ..model.model import Model
 
 _DRIFT = 0.5
@@ -19,13 +21,37 @@ _ROUND_OFF = 1e-15
 _STALLED_AT_ROUND_OFF = 1e-11
 
 
+class Stiffness(NamedTuple):
+    """In each cell, `weight` times a field's equation is about `mass` z − div(`diffusion` ∇z).
+
+    `softest` is what it does to the smoothest shape that z can take.
+    """
+
+    mass: Any
+    diffusion: Any
+    softest: Any
+    weight: Any = 1.0
+
+
+def stiffnesses(model: Model, m: Mapping[str, np.ndarray], dt: float) -> dict[str, Stiffness]:
+    """Of each solved field, for the material `m`."""
+    length, mu_eff, inertia = model.geometry.extent, effective_viscosity(m, dt), m["rho"] / dt
+    resistance, relaxation = inertia + mu_eff / length**2, 1 / dt + m["alpha"]
+    flow = m["kappa"] + isotropic_beta(model.problem.method.beta, model.geometry, m, dt)
+    hardness = mu_eff * relaxation**2
+    return {
+        "w": Stiffness(inertia, mu_eff, softest=resistance),
+        "p": Stiffness(1 / mu_eff, flow, softest=(1 / resistance + flow) / length**2),
+        "strain": Stiffness(hardness, 0.0, softest=hardness, weight=mu_eff * relaxation),
+    }
+
+
 class Scaling:
     """Scaled unknowns are `columns × z`; scaled equations are `rows × residual`."""
 
     def __init__(self, model: Model, held: np.ndarray) -> None:
         self._model, self._held = model, held
-        ends = np.cumsum([part.data_ro.size for part in model.unknown.dat.split])
-        self.fields = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        self.fields = [model.spaces.slices[name] for name in model.spaces.solved_names]
         self._state: tuple | None = None
         self._diagonal, self.version = np.empty(0), 0
 
@@ -35,32 +61,24 @@ class Scaling:
         if state == self._state:
             return
         only_time_moved, self._state = state[:2] == (self._state or ())[:2], state
-        m, length = model.samples.material(t), model.geometry.extent
-        mu_eff, inertia = effective_viscosity(m, dt), m["rho"] / dt
-        diffusion = m["kappa"] + isotropic_beta(model.problem.method.beta, model.geometry, m, dt)
-
-        velocity = self._mass(inertia) + self._stiffness(mu_eff)
-        storage = self._mass(1 / mu_eff)
-        pressure = storage + self._stiffness(diffusion)
-        diagonal = np.concatenate([velocity, pressure])
-        if only_time_moved and abs(np.log(diagonal / self._diagonal)).max() < _DRIFT:
+        cells = stiffnesses(model, model.samples.material(t), dt)
+        diagonal = {n: self._mass(n, s.mass) + self._laplacian(n, s) for n, s in cells.items()}
+        whole = np.concatenate(list(diagonal.values()))
+        if only_time_moved and abs(np.log(whole / self._diagonal)).max() < _DRIFT:
             return  # close enough, and new scales would cost a new multigrid hierarchy
-        self._diagonal, self.version = diagonal, self.version + 1
-        nodal = self._mass if model.rule.strain_degree else self._cell_mass
-        strain = nodal(mu_eff * ((1 + m["alpha"] * dt) / dt) ** 2)
-        self.columns = np.sqrt(self._spread(velocity, strain, pressure))
-        self.rows = self._spread(1 / velocity, nodal(mu_eff) / nodal(1.0) ** 2, 1 / pressure) ** 0.5
-        self.free_rows = self.rows.copy()
-        self.rows[self._held] = self.columns[self._held]
+        self._diagonal, self.version = whole, self.version + 1
+        self.columns = np.sqrt(self._spread(diagonal))
+        weights = {n: self._mass(n, s.weight) / self._mass(n, 1.0) for n, s in cells.items()}
+        self.free_rows = self._spread(weights) / self.columns
+        self.rows = np.where(self._held, self.columns, self.free_rows)
 
         # The smallest eigenvalue of each block: it turns a residual into a bound on the error.
-        resistance = inertia + mu_eff / length**2
-        drainage = (1 / resistance + diffusion) / length**2
         self._softness = self._spread(
-            self._mass(resistance) / velocity, strain / strain, self._mass(drainage) / pressure
+            {n: self._mass(n, s.softest) / diagonal[n] for n, s in cells.items()}
         )
-        self.flow_is_local = bool((pressure < 10 * storage).all())
-        self.inertia_dominates = bool((inertia * length**2 > 50 * mu_eff).any())
+        w, p = cells["w"], cells["p"]
+        self.flow_is_local = bool((diagonal["p"] < 10 * self._mass("p", p.mass)).all())
+        self.inertia_dominates = bool((w.mass * model.geometry.extent**2 > 50 * w.diffusion).any())
 
     def norms(self, values: np.ndarray) -> np.ndarray:
         """The norm of each field, over all ranks."""
@@ -79,17 +97,19 @@ class Scaling:
         own = tolerance * self.norms(self._softness * x)
         return np.maximum(own, _ROUND_OFF * size), _STALLED_AT_ROUND_OFF * size
 
-    def _cell_mass(self, density: np.ndarray | float) -> np.ndarray:
-        return self._model.geometry.volumes * density
+    def _mass(self, name: str, density: np.ndarray | float) -> np.ndarray:
+        """The lumped mass at each node of a field, on the whole mesh."""
+        geometry = self._model.geometry
+        masses, corners = geometry.volumes * density, geometry.dimension + 1
+        if not self._model.spaces.fields[name].is_continuous:
+            return masses
+        return np.bincount(geometry.cells.ravel(), np.repeat(masses / corners, corners))
 
-    def _mass(self, density: np.ndarray | float) -> np.ndarray:
-        cells = self._model.geometry.cells
-        shares = np.repeat(self._cell_mass(density) / cells.shape[1], cells.shape[1])
-        return np.bincount(cells.ravel(), shares)
-
-    def _stiffness(self, modulus: np.ndarray) -> np.ndarray:
-        cells = self._model.geometry.cells
-        return np.bincount(cells.ravel(), (self._unit_stiffness * modulus[:, None]).ravel())
+    def _laplacian(self, name: str, stiffness: Stiffness) -> np.ndarray | float:
+        if not self._model.spaces.fields[name].is_continuous:
+            return 0.0
+        shares = self._unit_stiffness * np.reshape(stiffness.diffusion, (-1, 1))
+        return np.bincount(self._model.geometry.cells.ravel(), shares.ravel())
 
     @cached_property
     def _unit_stiffness(self) -> np.ndarray:
@@ -97,12 +117,9 @@ class Scaling:
         gradients = geometry.hat_gradients(np.arange(len(geometry.cells)))
         return geometry.volumes[:, None] * (gradients**2).sum(axis=2)
 
-    def _spread(self, *nodal: np.ndarray) -> np.ndarray:
+    def _spread(self, nodal: Mapping[str, np.ndarray]) -> np.ndarray:
         """From one value per node of the whole mesh to one per unknown of this rank."""
-        model = self._model
+        spaces, ids = self._model.spaces, self._model.domain.ids
         return np.concatenate(
-            [
-                np.repeat(values[model.domain.ids(part)], part.function_space().block_size)
-                for values, part in zip(nodal, model.unknown.subfunctions, strict=True)
-            ]
+            [np.repeat(nodal[n][ids(spaces[n])], spaces[n].block_size) for n in spaces.solved_names]
         )

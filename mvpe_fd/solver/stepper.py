@@ -1,14 +1,15 @@
 """Advances a state by one step of the time grid, in shorter steps if it must."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
+from ..checks.monotonicity import shortfall
 from ..errors import InputError, SimulationError
-from ..geometry.monotonicity import shortfall
-from ..model.assembly import Vector, flat, is_empty
+from ..model.assembly import flat
 from ..model.model import Model
+from ..model.workspace import Frame
 from ..parallel import warn
 from .diagnosis import diagnose
 from .direct import Direct
@@ -16,6 +17,7 @@ from .equations import Equations
 from .iterative import Iterative
 from .newton import Newton, StepFailure
 from .prediction import MEMORY, predict
+from .scaling import Scaling
 
 T = TypeVar("T")
 MAX_HALVINGS = 10
@@ -24,27 +26,21 @@ _DIRECT_IS_FASTER = {1: np.inf, 2: 15_000, 3: 8_000}
 _DIRECT_FITS = {1: np.inf, 2: 3_000_000, 3: 400_000}
 
 
-class Frame(NamedTuple):
-    """This rank's values of (w, ε, p) and of u at time t, after a step of length dt."""
-
-    solution: np.ndarray
-    displacement: np.ndarray
-    t: float = 0.0
-    dt: float = 0.0
-    newton: int = 0
-
-
 class Stepper:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.equations = Equations(model)
+        self.start = Equations(model, model.forms.start)
+        self.equations = Equations(model, model.forms.step)
+        self._scaling = Scaling(model, self.equations.held)
         choice, dimension = model.problem.method.solver, model.geometry.dimension
         if choice == "auto":
-            choice = "direct" if model.space.dim() <= _DIRECT_IS_FASTER[dimension] else "iterative"
-        self.newton = Newton(
-            self.equations, Direct if choice == "direct" else Iterative, model.problem.method.petsc
-        )
-        self.velocity = self.equations.scaling.fields[0]
+            choice = (
+                "direct"
+                if model.spaces.unknown.dim() <= _DIRECT_IS_FASTER[dimension]
+                else "iterative"
+            )
+        kind = Direct if choice == "direct" else Iterative
+        self.newton = Newton(self.equations, self._scaling, kind, model.problem.method.petsc)
         self._trail: list[Frame] = []
         self._warned: set[str] = set()
         self._judged: tuple | None = None
@@ -65,12 +61,10 @@ class Stepper:
     def initial(self) -> Frame:
         model = self.model
         model.coefficients.set_time(0.0)
-        solution = np.zeros(len(self.equations.held))
-        if not is_empty(model.initial):
-            solution = Vector(model.space, model.initial)() / self.equations.node_weights
-        if not all(model.comm.allgather(np.isfinite(solution).all())):
+        state = self.start.complete(self.start.prescribed())
+        if not all(model.comm.allgather(np.isfinite(state).all())):
             raise InputError("initial: a value is not finite at some vertex.")
-        return Frame(solution, np.zeros_like(solution[self.velocity]))
+        return Frame(state)
 
     def advance(self, frame: Frame, index: int) -> Iterator[Frame]:
         """The frames up to the time of step `index`: one, unless the step had to be split."""
@@ -88,7 +82,7 @@ class Stepper:
             except StepFailure as failure:
                 if share <= 0.5**MAX_HALVINGS:
                     raise SimulationError(
-                        diagnose(self.model, frame, failure, share * length)
+                        diagnose(self.model, frame.t, failure, share * length)
                     ) from None
                 self._warn_once(
                     "split", f"At t = {t:g} {failure}; such steps are retried in parts."
@@ -103,33 +97,32 @@ class Stepper:
 
     def step(self, old: Frame, t: float, dt: float) -> Frame:
         """One backward Euler step, or StepFailure."""
-        self.load(old, t, dt)
+        self.model.work.load(old.state, t, dt)
+        self._scaling.update(t, dt)
         if not self._trail or self._trail[-1].t != old.t:
             self._trail = [old]
         guesses = self._guesses(dt)
         iterations = self._with_fallback(lambda: self.newton.solve(guesses))
-        solution = flat(self.model.unknown)
-        new = Frame(solution, old.displacement + dt * solution[self.velocity], t, dt, iterations)
+        new = Frame(self.equations.complete(flat(self.model.work.unknown)), t, dt, iterations)
         self._trail = [frame for frame in (*self._trail, new) if frame.dt == dt][-MEMORY:]
         return new
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """With the Jacobian of the step that the workspace holds."""
+        coefficients = self.model.coefficients
+        t, dt = (float(number.dat.data_ro[0]) for number in (coefficients.t, coefficients.dt))
+        self._scaling.update(t, dt)
         try:
             return self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed))
         except StepFailure as failure:
-            t = self.model.coefficients.t.dat.data_ro[0]
             raise SimulationError(f"The derivative stopped at t = {t:g}: {failure}.") from None
 
-    def load(self, old: Frame, t: float, dt: float) -> None:
-        self.model.load(old.solution, old.displacement, t, dt)
-        self.equations.scaling.update(t, dt)
-
     def _guesses(self, dt: float) -> list[np.ndarray]:
-        trail = [frame.solution for frame in self._trail]
+        trail = [frame.state[self.model.spaces.solved] for frame in self._trail]
         # Not for the direct solver, whose result then depends on the last state alone, to the bit.
         if len(trail) < 3 or self._trail[-1].dt != dt or isinstance(self.newton.linear, Direct):
             return trail[-1:]
-        return [trail[-1], predict(trail, self.equations.scaling.columns, self.model.comm)]
+        return [trail[-1], predict(trail, self._scaling.columns, self.model.comm)]
 
     def _with_fallback(self, solve: Callable[[], T]) -> T:
         try:
@@ -137,13 +130,13 @@ class Stepper:
         except StepFailure as failure:
             model = self.model
             automatic = model.problem.method.solver == "auto"
-            fits = model.space.dim() <= _DIRECT_FITS[model.geometry.dimension]
+            fits = model.spaces.unknown.dim() <= _DIRECT_FITS[model.geometry.dimension]
             if not (
                 failure.linear and automatic and fits and isinstance(self.newton.linear, Iterative)
             ):
                 raise
         self._warn_once("direct", "The iterative solver failed; the direct solver takes over.")
-        self.newton = Newton(self.equations, Direct, overrides={})
+        self.newton = Newton(self.equations, self._scaling, Direct, overrides={})
         return solve()
 
     def _warn_once(self, topic: str, message: str) -> None:

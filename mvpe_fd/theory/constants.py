@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..geometry.materials import overlay
+from ..inputs.materials import overlay
 from ..inputs.problem import Problem
 from ..inputs.schema import given
 from ..inputs.sections import Box, Material, Time

@@ -22,6 +22,8 @@ def skew_norms(
     import firedrake as fd
     from pyadjoint import stop_annotating
 
+    from ..model.assembly import put
+    from ..model.domain import lay_out
     from ..model.forms import strain_evolution
     from ..model.model import Model
 
@@ -33,32 +35,33 @@ def skew_norms(
         load=Load(growth=growth),
     )
     with stop_annotating():
-        model = Model(problem, fd.COMM_SELF)
+        model = Model(lay_out(problem), fd.COMM_SELF)
         tensors = fd.TensorFunctionSpace(model.mesh, "DG", 0)
         new, old = fd.Function(tensors), fd.Function(tensors)
         law = strain_evolution(
-            model.new_fields.replace(strain=new),
-            model.fields.replace(strain=old),
+            model.forms.new.replace(strain=new),
+            model.forms.old.replace(strain=old),
             fd.TestFunction(tensors),
             model.coefficients.dt,
-            model.rule,
+            model.forms.rule,
         )
         options = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
         solver = fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(law, new), solver_parameters=options
         )
         old.dat.data[:] = strain
-        history, u = [np.asarray(strain)], model.displacement
-        start = model.geometry.points[model.domain.ids(u)]
+        history, spaces = [np.asarray(strain)], model.spaces
+        state, start = np.zeros(spaces.size), model.geometry.points[model.domain.ids(spaces["u"])]
+        u, w = spaces.at_nodes("u", state), spaces.at_nodes("w", state)
         for step in range(1, time.steps + 1):
             dt = time.length(step)
-            model.coefficients.set_time(time.at(step), dt)
+            model.work.load(state, time.at(step), dt)
             # w = L x at the new position x = x° + Δt w
             flow = np.linalg.solve(np.eye(dimension) - dt * velocity_gradient, velocity_gradient)
-            velocity = (start + u.dat.data_ro) @ flow.T
-            model.unknown.dat[0].data[:] = velocity
+            w[:] = (start + u) @ flow.T
+            put(model.work.unknown, state[spaces.solved])
             solver.solve()
-            u.dat.data[:] += dt * velocity
+            u += dt * w
             old.assign(new)
             history.append(new.dat.data_ro[0].copy())
     return np.array([np.linalg.norm(e - e.T) / 2 for e in history])

@@ -1,6 +1,6 @@
 """First and second derivatives of a functional, each derived and compiled once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from ufl import Form
 
 from ..model.assembly import Scalar, Vector, derivatives, flat, put
 
-Values = Mapping[fd.Function, np.ndarray | None]
+Values = dict[Any, np.ndarray]  # by working Function
 
 
 class Functional:
@@ -33,7 +33,13 @@ class Functional:
             )
         return self._gradients[field]()
 
-    def slopes(self, numbers: Sequence[fd.Function]) -> np.ndarray:
+    def gradients(self, inputs: Sequence[fd.Function]) -> Values:
+        found = {field: self.gradient(field) for field in inputs if not is_real(field)}
+        if numbers := [number for number in inputs if is_real(number)]:
+            found |= dict(zip(numbers, self._slopes(numbers)[:, None], strict=True))
+        return found
+
+    def _slopes(self, numbers: Sequence[fd.Function]) -> np.ndarray:
         """The derivatives by Real-space Functions, in one pass over the mesh for all of them."""
         key, mesh = tuple(number.count() for number in numbers), numbers[0].function_space().mesh()
         if key not in self._gradients:
@@ -69,7 +75,7 @@ def is_real(function: Any) -> bool:
 
 
 @contextmanager
-def holding(values: Mapping[fd.Function, np.ndarray]) -> Iterator[None]:
+def holding(values: Values) -> Iterator[None]:
     """Lend other values to working Functions, which may be the user's own."""
     before = {function: flat(function) for function in values}
     try:

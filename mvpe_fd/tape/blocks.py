@@ -4,7 +4,8 @@ Firedrake's own solve block rebuilds its forms at every step, solves the adjoint
 solver, and has given wrong derivatives by Dirichlet values. This one reuses the forward solver.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -12,14 +13,13 @@ import numpy as np
 from pyadjoint import AdjFloat, Block
 
 from ..model.assembly import flat, put
-from .calculus import holding
-from .operations import STATE, Inputs
+from .functionals import Values, holding
 
 TOTAL = "total"  # an input that is added to the result, for sums over time
 
 
 class OperationBlock(Block):
-    """`inputs` maps STATE, TOTAL or a control's working Function to the variable on the tape."""
+    """`inputs` maps TOTAL or a working Function to the variable on the tape."""
 
     def __init__(self, operation: Any, inputs: Mapping[Any, Any]) -> None:
         super().__init__()
@@ -28,7 +28,8 @@ class OperationBlock(Block):
             self.add_dependency(variable)
 
     def recompute_component(self, inputs: list, output: Any, _idx: int, _prepared: Any) -> Any:
-        result = self._at_inputs(lambda state: self._operation.evaluate(state))
+        with holding(self._inputs()):
+            result = self._operation.evaluate()
         total = dict(zip(self._keys, inputs, strict=True)).get(TOTAL, 0.0)
         return _wrap(result + float(total), output)
 
@@ -37,9 +38,10 @@ class OperationBlock(Block):
     ) -> Any:
         tangents = self._tangents()
         total = tangents.pop(TOTAL, 0.0)
-        return _wrap(self._linearised(lambda: self._operation.tangent(tangents)) + total, output)
+        with self._linearised() as operation:
+            return _wrap(operation.tangent(tangents) + total, output)
 
-    def prepare_evaluate_adj(self, _inputs: list, adj_inputs: list, relevant: list) -> Inputs:
+    def prepare_evaluate_adj(self, _inputs: list, adj_inputs: list, relevant: list) -> Values:
         return self._pull_back(_unwrap(adj_inputs[0]), self._wanted(relevant))
 
     def evaluate_adj_component(
@@ -49,16 +51,15 @@ class OperationBlock(Block):
 
     def prepare_evaluate_hessian(
         self, _inputs: list, hessian_inputs: list, adj_inputs: list, relevant: list
-    ) -> Inputs:
+    ) -> Values:
         wanted, tangents = self._wanted(relevant), self._tangents()
         tangents.pop(TOTAL, None)
         if adj_inputs[0] is None:
             raise RuntimeError("Call derivative() at these control values before hessian().")
         cotangent, change = _unwrap(adj_inputs[0]), _unwrap(self.get_outputs()[0].tlm_value)
         linear = self._pull_back(_unwrap(hessian_inputs[0]), wanted)
-        curved = self._linearised(
-            lambda: self._operation.curvature(cotangent, tangents, change, wanted)
-        )
+        with self._linearised() as operation:
+            curved = operation.curvature(cotangent, tangents, change, wanted)
         return {key: value + curved.get(key, 0.0) for key, value in linear.items()}
 
     def evaluate_hessian_component(
@@ -76,28 +77,24 @@ class OperationBlock(Block):
     def _wanted(self, relevant: Iterable[tuple[int, Any]]) -> list[Any]:
         return [self._keys[idx] for idx, _ in relevant if self._keys[idx] is not TOTAL]
 
-    def _tangents(self) -> Inputs:
+    def _tangents(self) -> Values:
         pairs = zip(self._keys, self.get_dependencies(), strict=True)
         return {key: _unwrap(v.tlm_value) for key, v in pairs if v.tlm_value is not None}
 
-    def _pull_back(self, cotangent: Any, wanted: list[Any]) -> Inputs:
-        gradients = self._linearised(lambda: self._operation.adjoint(cotangent, wanted))
-        return gradients | {TOTAL: cotangent}
+    def _pull_back(self, cotangent: Any, wanted: list[Any]) -> Values:
+        with self._linearised() as operation:
+            return operation.adjoint(cotangent, wanted) | {TOTAL: cotangent}
 
-    def _linearised(self, work: Callable[[], Any]) -> Any:
-        def loaded(state: np.ndarray | None) -> Any:
-            output = self.get_outputs()[0]
-            is_state = isinstance(output.output, fd.Function)
-            self._operation.load(state, _saved_state(output) if is_state else None)
-            return work()
+    @contextmanager
+    def _linearised(self) -> Iterator[Any]:
+        output = self.get_outputs()[0]
+        result = _saved(output) if isinstance(output.output, fd.Function) else None
+        with holding(self._inputs()):
+            yield self._operation.linearise(result)
 
-        return self._at_inputs(loaded)
-
-    def _at_inputs(self, work: Callable[[Any], Any]) -> Any:
-        variables = dict(zip(self._keys, self.get_dependencies(), strict=True))
-        controls = {k: flat(v.saved_output) for k, v in variables.items() if not isinstance(k, str)}
-        with holding(controls):
-            return work(_saved_state(variables[STATE]) if STATE in variables else None)
+    def _inputs(self) -> Values:
+        pairs = zip(self._keys, self.get_dependencies(), strict=True)
+        return {key: _saved(variable) for key, variable in pairs if key is not TOTAL}
 
 
 class CarryBlock(Block):
@@ -112,15 +109,15 @@ class CarryBlock(Block):
         self.add_dependency(state)
 
     def recompute_component(self, _inputs: list, output: Any, _idx: int, _prepared: Any) -> Any:
-        return _wrap(_saved_state(self.get_dependencies()[0]), output)
+        return _wrap(_saved(self.get_dependencies()[0]), output)
 
     def evaluate_adj_component(self, _inputs: list, adj_inputs: list, *_rest: Any) -> Any:
         return adj_inputs[0]
 
 
-def _saved_state(variable: Any) -> np.ndarray:
+def _saved(variable: Any) -> np.ndarray:
     # pyadjoint would fall back on the Function's present values, which belong to another step.
-    if variable.checkpoint is None:
+    if variable.checkpoint is None and not variable.is_control:
         raise RuntimeError("The checkpoint schedule has dropped a state that the adjoint needs.")
     return flat(variable.saved_output)
 

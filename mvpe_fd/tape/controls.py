@@ -9,7 +9,6 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from ..errors import InputError
 from ..inputs.differentiable import control_keys
-from ..model.assembly import is_empty
 from ..model.model import Model
 
 
@@ -17,8 +16,7 @@ def find_controls(
     model: Model, keys: Sequence[str], functionals: Sequence[Form]
 ) -> dict[str, fd.Function]:
     """The working Function of each scalar entry under the keys."""
-    forms = [*model.residual, model.dirichlet, model.initial, *functionals]
-    forms = [form for form in forms if not is_empty(form)]
+    forms = [*model.forms.start.forms(), *model.forms.step.forms(), *functionals]
     used = {coefficient for form in forms for coefficient in form.coefficients()}
     switches = _in_comparisons(forms)
     controls = {}
@@ -40,7 +38,7 @@ def find_controls(
         if function not in used:
             raise InputError(f"{key}: nothing in the problem uses it.")
         controls[key] = function
-    if _in_comparisons(functionals) & {model.known, model.displacement}:
+    if model.work.state in _in_comparisons(functionals):
         raise InputError(
             "of: the functional compares the solution with something, and a derivative would miss "
             "the jump. Write the switch with tanh, min_value or max_value."

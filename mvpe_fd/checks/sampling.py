@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import InputError, point_text
 from ..inputs.expression import parse
+from ..inputs.materials import overlay
 from ..inputs.schema import MATERIAL, QUANTITIES, TENSOR, components, given, is_list, is_number
 from ..inputs.sections import Material, Value
 from .layout import Layout, variables_at
-from .materials import overlay
 from .uniqueness import check_unique
 
 # Evaluates a UFL value at all cell centres, at a time.

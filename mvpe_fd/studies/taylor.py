@@ -9,8 +9,8 @@ from pyadjoint import ReducedFunctional
 
 from ..model.assembly import flat, put
 from ..model.cell_values import CellValues
-from .calculus import is_real
-from .recording import Recorder
+from ..tape.functionals import is_real
+from ..tape.recording import Recorder
 
 _STEPS = 1e-2 / 4.0 ** np.arange(4)
 
@@ -52,7 +52,7 @@ def taylor_orders(
 def _direction(recorder: Recorder, key: str, start: np.ndarray, is_number: bool) -> np.ndarray:
     model = recorder.model
     size = max(model.comm.allgather(abs(start).max(initial=0)))
-    if key in model.perturbations:
-        size = abs(CellValues(model.domain, model.mapped[key])()).mean()
+    if key in model.tissue.perturbations:
+        size = abs(CellValues(model.domain, model.tissue.mapped[key])()).mean()
     pattern = 1.0 if is_number else np.random.default_rng(model.comm.rank).uniform(size=len(start))
     return np.ones_like(start) * pattern * (size or 1.0)

@@ -11,16 +11,16 @@ from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, set_working_ta
 from ufl import Form
 
 from ..errors import InputError, SimulationError
-from ..inputs.columns import require_differentiable
-from ..measures import Measures
+from ..fields import Fields
+from ..inputs.columns import differentiable_column
 from ..model.assembly import flat, put
-from ..model.fields import Fields
+from ..model.measures import measure_of
 from ..model.model import Model
 from ..solver.stepper import Stepper
 from .blocks import TOTAL, CarryBlock, OperationBlock
-from .calculus import Functional
 from .controls import find_controls
-from .operations import STATE, Calculus, Observation, Start, Step, joined
+from .functionals import Functional
+from .operations import Lagrangian, Observation, Transition
 
 Quantity = str | Callable[[Fields], Form]
 Progress = Callable[[], Any]
@@ -37,13 +37,14 @@ class Recorder:
     def __init__(self, model: Model, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
         self.model = model
         forms = [_form(model, quantity) for quantity in quantities]
-        self.controls = find_controls(model, keys, forms) | model.perturbations
-        self.stepper = Stepper(model)
-        self._calculus = Calculus(self.stepper, list(dict.fromkeys(self.controls.values())))
-        inputs = [*self._calculus.state_inputs, *self._calculus.controls]
+        self.controls = find_controls(model, keys, forms) | model.tissue.perturbations
+        self.stepper = stepper = Stepper(model)
+        self._working = list(dict.fromkeys(self.controls.values()))
+        inputs = [model.work.state, *self._working]
         self._functionals = [Functional([form], inputs) for form in forms]
-        self._state_space = fd.MixedFunctionSpace([*model.space, model.velocity_space])
-        self.affordable_snapshots = max(10, _TAPE_BYTES // (16 * self._state_space.dim()))
+        self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, self._working)
+        self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs)
+        self.affordable_snapshots = max(10, _TAPE_BYTES // (16 * model.spaces.state.dim()))
 
     @contextmanager
     def taping(self, snapshots: int | None = None) -> Iterator[None]:
@@ -55,13 +56,13 @@ class Recorder:
             self._tape.enable_checkpointing(MultistageCheckpointSchedule(steps, snapshots, 0))
         self._variables = {
             working: put(fd.Function(working.function_space()), flat(working))
-            for working in self._calculus.controls
+            for working in self._working
         }
         self._controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
-        self._state = fd.Function(self._state_space)
+        self._state = fd.Function(self.model.spaces.state)
         with set_working_tape(self._tape):
             self._frame = self.stepper.initial()
-            self._add_state(Start(self._calculus), {})
+            self._add_state(Transition(self.stepper, self._start), {})
             yield
 
     def step(self, index: int) -> None:
@@ -72,17 +73,18 @@ class Recorder:
                 self._tape.add_block(carry)
                 carry.add_output(self._state.create_block_variable())
         for frame in self.stepper.advance(self._frame, index):
-            operation = Step(self._calculus, self._frame.t, frame.t, frame.dt)
+            operation = Transition(self.stepper, self._step, self._frame.t, frame.t, frame.dt)
             self._frame = frame
-            self._add_state(operation, {STATE: self._state})
+            self._add_state(operation, {self.model.work.state: self._state})
 
     def observe(
         self, quantity: int, weight: float = 1.0, total: AdjFloat | None = None
     ) -> AdjFloat:
         """total + weight × the quantity's value in the present state."""
-        operation = Observation(self._calculus, self._functionals[quantity], self._frame.t, weight)
-        inputs = {STATE: self._state} | ({} if total is None else {TOTAL: total})
-        result = AdjFloat(operation.evaluate(joined(self._frame)) + float(total or 0.0))
+        operation = Observation(self.model, self._functionals[quantity], self._frame.t, weight)
+        inputs = {self.model.work.state: self._state} | ({} if total is None else {TOTAL: total})
+        put(self.model.work.state, self._frame.state)
+        result = AdjFloat(operation.evaluate() + float(total or 0.0))
         self._add(operation, inputs).add_output(result.create_block_variable())
         return result
 
@@ -124,15 +126,14 @@ class Recorder:
 
     def _add_state(self, operation: Any, inputs: Mapping[Any, Any]) -> None:
         block = self._add(operation, inputs)
-        put(self._state, joined(self._frame))
+        put(self._state, self._frame.state)
         block.add_output(self._state.create_block_variable())
 
 
 def _form(model: Model, quantity: Quantity) -> Form:
     if isinstance(quantity, str):
-        require_differentiable(model.problem, model.geometry.dimension, quantity, "of")
-        return Measures(model).form(quantity)
-    form = quantity(model.fields)
+        return measure_of(model, differentiable_column(model.layout.columns, quantity, "of")).form
+    form = quantity(model.forms.old)
     if not isinstance(form, Form) or form.arguments():
         raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")
     return form

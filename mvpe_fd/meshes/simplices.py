@@ -1,16 +1,11 @@
-"""A simplex mesh with its groups, and the built-in boxes."""
+"""A simplex mesh with its groups."""
 
-import itertools
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-
-from ..inputs.sections import Box
-
-SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 
 class Group(NamedTuple):
@@ -147,21 +142,3 @@ class Geometry:
 
 def _facet_corners(corners: int) -> np.ndarray:
     return np.array([[j for j in range(corners) if j != i] for i in range(corners)])
-
-
-def box_geometry(box: Box) -> Geometry:
-    """Each brick is cut along its rising diagonal. Vertices are numbered with x fastest."""
-    counts = np.array(box.cells)
-    size = np.ones(len(counts)) if box.size is None else box.size
-    lines = [np.linspace(0, length, n + 1) for length, n in zip(size, counts, strict=True)]
-    grid = np.meshgrid(*lines, indexing="ij")
-    points = np.column_stack([coordinate.ravel(order="F") for coordinate in grid])
-    strides = np.cumprod([1, *counts[:-1] + 1])
-    origins = np.sort(strides @ np.indices(tuple(counts)).reshape(len(counts), -1))
-    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-    geometry = Geometry(points, (origins[:, None, None] + paths).reshape(-1, len(counts) + 1))
-    for number, side in enumerate(SIDES[: 2 * len(counts)]):
-        axis, is_far = divmod(number, 2)
-        on_side = (points[geometry.facets, axis] == is_far * size[axis]).all(axis=1)
-        geometry.facet_groups.append(Group(number + 1, side, np.flatnonzero(on_side)))
-    return geometry

@@ -1,26 +1,28 @@
 """The pressure's total variation and its slope over the values of one key."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
 from pyadjoint import no_annotations
 from scipy.optimize import brentq
 
+from ..checks.layout import Layout
+from ..checks.monotonicity import needed_beta
 from ..errors import InputError, SimulationError
-from ..geometry.monotonicity import needed_beta
+from ..evolution import Evolution
 from ..inputs import keys
-from ..inputs.differentiable import control_keys
 from ..inputs.problem import Problem
 from ..inputs.schema import is_number
 from ..inputs.sections import Box, MeshFile, Value
 from ..model.assembly import flat
+from ..model.domain import lay_out
 from ..model.model import Model
 from ..parallel import warn
-from ..simulation import Simulation
-from .controls import find_controls
-from .recording import Progress, Recorder
+from ..tape.controls import find_controls
+from ..tape.recording import Progress, Recorder
 
 
 class SweepPoint(NamedTuple):
@@ -35,35 +37,34 @@ class SweepPoint(NamedTuple):
 class _TotalVariation:
     """Evaluates `tv` for values of a key. Numbers share one set of forms and one solver."""
 
-    def __init__(self, problem: Problem, key: str, comm: Any) -> None:
-        self._problem, self._key, self._comm = problem, keys.normal(key), comm
-        self.recorder: Recorder | None = None
+    def __init__(self, key: str, comm: Any) -> None:
+        self._key, self._comm = keys.normal(key), comm
+        self._recorder: Recorder | None = None
 
-    def __call__(self, value: Value) -> SweepPoint:
-        problem = self._problem.replace({self._key: value})
-        if self.recorder and is_number(value):
-            self.recorder.model.change_numbers({self._key: value})
-        elif is_number(value) and (model := self._differentiable_model(problem)):
-            self.recorder = Recorder(model, ["tv"], [self._key])
-        else:
-            return SweepPoint(
-                value, Simulation(problem, self._comm).solve().measures["tv"], math.nan
-            )
-        reduced = self.recorder.record(snapshots=self.recorder.affordable_snapshots)
-        (derivative,) = self.recorder.differentiate(reduced)
-        return SweepPoint(value, float(reduced.functional), float(flat(derivative)[0]))
+    def __call__(self, layout: Layout, value: Value) -> SweepPoint:
+        if self._recorder and is_number(value):
+            self._recorder.model.change_numbers({self._key: value})
+            return _with_slope(self._recorder, value)
+        model = Model(layout, self._comm)
+        if is_number(value) and self._is_differentiable(model):
+            self._recorder = Recorder(model, ["tv"], [self._key])
+            return _with_slope(self._recorder, value)
+        return SweepPoint(value, deque(Evolution(model), maxlen=1)[0].measures["tv"], math.nan)
 
-    def _differentiable_model(self, problem: Problem) -> Model | None:
+    def _is_differentiable(self, model: Model) -> bool:
         try:
-            control_keys(problem, self._key)
-            model = Model(problem, self._comm)
             find_controls(model, [self._key], [])
         except InputError:
-            return None
-        return model
+            return False
+        return True
 
 
-@no_annotations
+def _with_slope(recorder: Recorder, value: float) -> SweepPoint:
+    reduced = recorder.record(snapshots=recorder.affordable_snapshots)
+    (derivative,) = recorder.differentiate(reduced)
+    return SweepPoint(value, float(reduced.functional), float(flat(derivative)[0]))
+
+
 def sweep(
     problem: Problem,
     key: str,
@@ -78,19 +79,34 @@ def sweep(
     """
     if keys.split(key)[0] == "parameters":
         problem[key]  # a misspelt name would quietly make a new parameter
-    for value in values:
-        problem.replace({key: value})  # a bad last value must not wait for the runs before it
-    if isinstance(problem.mesh, Box | MeshFile):
+    # A bad last value must not wait for the runs before it.
+    problems = [problem.replace({key: value}) for value in values]
+    return sweep_layouts(
+        lambda index: lay_out(problems[index]), problem.mesh, key, values, comm, progress
+    )
+
+
+@no_annotations
+def sweep_layouts(
+    layout_of: Callable[[int], Layout],
+    mesh: Any,
+    key: str,
+    values: Sequence[Value],
+    comm: Any = None,
+    progress: Progress | None = None,
+) -> list[SweepPoint]:
+    """`sweep`, given the layout for the index of each value."""
+    if isinstance(mesh, Box | MeshFile):
         comm = comm or fd.COMM_WORLD
         teams = max(1, min(comm.size, len(values)))
     else:
-        comm, teams = problem.mesh.comm, 1
+        comm, teams = mesh.comm, 1
     team = comm.rank % teams
     team_comm = comm.Split(team) if teams > 1 else comm
-    evaluate, found = _TotalVariation(problem, key, team_comm), {}
+    evaluate, found = _TotalVariation(key, team_comm), {}
     for index in range(team, len(values), teams):
         try:
-            found[index] = evaluate(values[index])[1:]
+            found[index] = evaluate(layout_of(index), values[index])[1:]
         except (InputError, SimulationError) as error:
             warn(team_comm, f"{key} = {values[index]}: {error}")
             found[index] = (math.nan, math.nan, str(error))
@@ -110,16 +126,16 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     """
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
-    problem = problem.replace({"method.beta": 1.0})
-    evaluate = _TotalVariation(problem, "method.beta", comm)
-    evaluate.recorder = Recorder(Model(problem, comm), ["tv"], ["method.beta"])
-    evaluate.recorder.stepper.silence_beta_warning()
-    model, dt = evaluate.recorder.model, problem.time.length(1)
+    model = Model(lay_out(problem.replace({"method.beta": 1.0})), comm)
+    recorder, dt = Recorder(model, ["tv"], ["method.beta"]), problem.time.length(1)
+    recorder.stepper.silence_beta_warning()
     material = model.samples.material(dt)
     scale = needed_beta(model.geometry, {**material, "kappa": 0 * material["kappa"]}, dt).max()
 
     def excess(exponent: float) -> float:
-        point = evaluate(scale * 10**exponent)
+        beta = scale * 10**exponent
+        model.change_numbers({"method.beta": beta})
+        point = _with_slope(recorder, beta)
         return scale * abs(point.dtv) / point.tv - threshold if point.tv else -threshold
 
     if excess(-4) <= 0:

@@ -8,10 +8,11 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import ReducedFunctional, continue_annotation, stop_annotating
 
+from ..inputs.columns import Columns, Kind
 from ..inputs.measurements import Measurements
 from ..model.assembly import flat
 from ..model.model import Model
-from .recording import Recorder
+from ..tape.recording import Recorder
 
 
 class Misfit:
@@ -21,7 +22,7 @@ class Misfit:
         self.recorder = Recorder(model, list(data.values), keys)
         time = model.problem.time
         times = np.array([time.at(index) for index in range(time.steps + 1)])
-        deviations = data.deviations or _spreads(data)
+        deviations = data.deviations or _spreads(data, model.layout.columns)
         self._measured: list[float] = []
         self._deviations: list[float] = []
         # For each step: (measurement, quantity, the weight of this step in it).
@@ -70,22 +71,12 @@ class Misfit:
         return np.array(self._residuals, dtype=float), np.transpose(columns)
 
 
-def _spreads(data: Measurements) -> dict[str, np.ndarray]:
-    """Stand-ins for σ: the range of the data, shared by all columns of one kind."""
-
-    def kind(name: str) -> str:
-        owner, _, field = name.rpartition(".")
-        if owner and not name.startswith("volume."):
-            return "pressure" if field == "p" else "displacement"
-        return name.partition(".")[0]
-
-    spread: dict[str, float] = defaultdict(float)
+def _spreads(data: Measurements, columns: Columns) -> dict[str, np.ndarray]:
+    """Stand-ins for σ: the size of the data, shared by all columns of one kind."""
+    spread: dict[Kind | None, float] = defaultdict(float)
     for name, values in data.values.items():
-        size = np.nanmax(abs(values))
-        own = (
-            max(np.nanmax(values) - np.nanmin(values), 1e-3 * size)
-            if kind(name) == "volume"
-            else size
-        )
-        spread[kind(name)] = max(spread[kind(name)], own)
-    return {name: np.full(len(data.t), spread[kind(name)] or 1.0) for name in data.values}
+        kind, size = columns[name].kind, np.nanmax(abs(values))
+        if kind and kind.is_relative:
+            size = max(np.nanmax(values) - np.nanmin(values), 1e-3 * size)
+        spread[kind] = max(spread[kind], size)
+    return {name: np.full(len(data.t), spread[columns[name].kind] or 1.0) for name in data.values}

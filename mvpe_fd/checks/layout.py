@@ -1,19 +1,18 @@
 """Which cells, facets and points a problem's regions, conditions and probes mean."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, point_text, unknown
+from ..inputs.columns import history_columns
 from ..inputs.expression import AXES, parse
 from ..inputs.problem import Problem
 from ..inputs.schema import given, is_list, is_number
-from ..inputs.sections import Box, MeshFile, Value
+from ..inputs.sections import Value
 from ..inputs.validation import check_dimension
-from .gmsh_file import read_gmsh
-from .simplices import Geometry, Group, box_geometry
+from ..meshes.simplices import Geometry, Group
 
 
 @dataclass(eq=False)
@@ -34,10 +33,6 @@ class Condition:
         return self.value[axis] if is_list(self.value) else self.value
 
 
-def read_geometry(mesh: Box | MeshFile) -> Geometry:
-    return box_geometry(mesh) if isinstance(mesh, Box) else read_gmsh(Path(mesh.file))
-
-
 def variables_at(problem: Problem, points: np.ndarray) -> dict[str, Any]:
     """What the names in an expression stand for, apart from t."""
     numbers = {name: float(v) for name, v in problem.parameters.items() if is_number(v)}
@@ -50,6 +45,7 @@ class Layout:
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         check_dimension(problem, geometry.dimension)
         self.problem, self.geometry = problem, geometry
+        self.columns = history_columns(problem, geometry.dimension)
         self.regions = {
             name: self._select(
                 "regions", name, region.where, geometry.cell_groups, geometry.centres

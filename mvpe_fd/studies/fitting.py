@@ -10,10 +10,10 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..errors import InputError
-from ..inputs.columns import history_columns
-from ..inputs.measurements import Data, read_measurements
+from ..inputs.measurements import Data, Measurements, read_measurements
 from ..inputs.problem import Problem
 from ..inputs.unknowns import Unknowns
+from ..model.domain import lay_out
 from ..model.model import Model
 from ..parallel import warn
 from .minimise import minimise
@@ -39,7 +39,6 @@ class Fit:
     problem: Problem
 
 
-@no_annotations
 def fit(
     problem: Problem,
     data: Data,
@@ -55,10 +54,20 @@ def fit(
     `data` is a CSV file or a table of columns: `t`, history columns, and optionally their standard
     deviations as `<column>.sd`. `progress` is called with the misfit after each run.
     """
-    unknowns = Unknowns(problem, keys, bounds or {})
-    model = Model(problem, comm)
-    columns = history_columns(problem, model.geometry.dimension)
-    measurements = read_measurements(data, columns, problem.time.end)
+    unknowns, layout = Unknowns(problem, keys, bounds or {}), lay_out(problem)
+    measurements = read_measurements(data, layout.columns, problem.time.end)
+    return calibrate(Model(layout, comm), measurements, unknowns, max_runs, progress)
+
+
+@no_annotations
+def calibrate(
+    model: Model,
+    measurements: Measurements,
+    unknowns: Unknowns,
+    max_runs: int,
+    progress: Callable[[float], Any] | None,
+) -> Fit:
+    """`fit` on checked input. It leaves the model at the fitted values."""
     misfit = Misfit(model, measurements, unknowns.keys)
     if len(misfit) < len(unknowns.keys):
         raise InputError(f"data: {len(misfit)} values cannot fix {len(unknowns.keys)} parameters.")

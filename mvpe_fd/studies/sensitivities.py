@@ -13,9 +13,10 @@ from ..inputs.differentiable import control_keys, map_name
 from ..inputs.problem import Problem
 from ..inputs.schema import is_list
 from ..model.assembly import flat, put
+from ..model.domain import lay_out
 from ..model.model import Model
-from .calculus import is_real
-from .recording import Progress, Quantity, Recorder
+from ..tape.functionals import is_real
+from ..tape.recording import Progress, Quantity, Recorder
 from .taylor import taylor_orders
 
 
@@ -34,7 +35,6 @@ class Sensitivity:
     taylor: dict[str, float]
 
 
-@no_annotations
 def sensitivity(
     problem: Problem,
     of: Quantity,
@@ -54,8 +54,22 @@ def sensitivity(
     rest recomputed; by default, as many as fit in 2 GB. `progress` is called after each step.
     """
     wrt = _as_list(wrt)
-    recorder = _recorder(problem, of, wrt, _as_list(maps), comm)
-    model = recorder.model
+    model = _model(problem, wrt, _as_list(maps), comm)
+    return differentiate(model, of, wrt, integrate, snapshots, verify, progress)
+
+
+@no_annotations
+def differentiate(
+    model: Model,
+    of: Quantity,
+    wrt: Sequence[str],
+    integrate: bool = False,
+    snapshots: int | None = None,
+    verify: bool = False,
+    progress: Progress | None = None,
+) -> Sensitivity:
+    """`sensitivity` on a model, with the maps that it was built for."""
+    problem, recorder = model.problem, Recorder(model, [of], wrt)
     if snapshots is None:
         snapshots = recorder.affordable_snapshots
     if snapshots < 1:
@@ -78,7 +92,7 @@ def sensitivity(
         value=value,
         gradient={key: nested(key, problem[key]) for key in wrt},
         relative=dict(sorted(relative.items(), key=lambda item: -abs(item[1]))),
-        maps={name: found[name] for name in model.perturbations},
+        maps={name: found[name] for name in model.tissue.perturbations},
         taylor=taylor_orders(recorder, reduced, derivatives) if verify else {},
     )
 
@@ -92,21 +106,20 @@ def reduced_functional(
     It has a list of controls, one for each scalar entry or Function under `wrt`. Numbers are
     Real-space Functions. Calling it leaves the problem's own Functions as they are.
     """
-    return _recorder(problem, of, _as_list(wrt), [], comm).record(integrate)
+    wrt = _as_list(wrt)
+    return Recorder(_model(problem, wrt, [], comm), [of], wrt).record(integrate)
 
 
 def _as_list(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _recorder(
-    problem: Problem, of: Quantity, wrt: list[str], maps: list[str], comm: Any
-) -> Recorder:
+def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Any) -> Model:
     if not wrt and not maps:
         raise InputError("wrt: name at least one key to differentiate by.")
     for key in wrt:
         control_keys(problem, key)
-    return Recorder(Model(problem, comm, [map_name(name) for name in maps]), [of], wrt)
+    return Model(lay_out(problem), comm, [map_name(name) for name in maps])
 
 
 def _riesz(derivative: fd.Cofunction) -> float | fd.Function:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..errors import InputError, point_text
 from ..inputs.expression import AXES
+from ..meshes.simplices import Geometry
 from .layout import Layout
-from .simplices import Geometry
 
 
 def check_unique(layout: Layout, density: np.ndarray) -> None:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .materials import effective_viscosity
-from .simplices import Geometry
+from ..inputs.materials import effective_viscosity
+from ..meshes.simplices import Geometry
 
 CellValues = Mapping[str, np.ndarray]
 

@@ -1,4 +1,4 @@
-"""The mesh as plain arrays, and the problem laid onto it.
+"""A problem laid onto its mesh, and the checks that need both.
 
 Every rank holds the same arrays, so bad input fails on all ranks alike, and before Firedrake
 is imported.

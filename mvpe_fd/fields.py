@@ -1,16 +1,14 @@
 """The named fields that laws and functionals are written in."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import ufl
 from ufl.core.expr import Expr
 
-from ..inputs.sections import Laws, Load, Material
+from .inputs.sections import Laws, Load, Material
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +92,3 @@ class Fields:
         if value.ufl_shape == () and name != "permeability":
             return value * ufl.Identity(self.dimension)
         return value
-
-
-def symmetric_components(dimension: int) -> list[tuple[int, int]]:
-    return [(i, j) for i in range(dimension) for j in range(i, dimension)]
-
-
-def unpack(packed: Any) -> list[list[Any]]:
-    """The rows of the symmetric matrix whose upper triangle is stored in `packed`."""
-    dimension = math.isqrt(2 * len(packed))
-    place = symmetric_components(dimension).index
-    axes = range(dimension)
-    return [[packed[place((min(i, j), max(i, j)))] for j in axes] for i in axes]

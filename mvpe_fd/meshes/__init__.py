@@ -1,0 +1,1 @@
+"""Meshes as plain arrays: boxes, and the readers of files. No Firedrake here."""

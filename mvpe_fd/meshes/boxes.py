@@ -1,0 +1,28 @@
+"""The built-in intervals, rectangles and boxes."""
+
+import itertools
+
+import numpy as np
+
+from ..inputs.sections import Box
+from .simplices import Geometry, Group
+
+SIDES = ("left", "right", "bottom", "top", "back", "front")
+
+
+def box_geometry(box: Box) -> Geometry:
+    """Each brick is cut along its rising diagonal. Vertices are numbered with x fastest."""
+    counts = np.array(box.cells)
+    size = np.ones(len(counts)) if box.size is None else box.size
+    lines = [np.linspace(0, length, n + 1) for length, n in zip(size, counts, strict=True)]
+    grid = np.meshgrid(*lines, indexing="ij")
+    points = np.column_stack([coordinate.ravel(order="F") for coordinate in grid])
+    strides = np.cumprod([1, *counts[:-1] + 1])
+    origins = np.sort(strides @ np.indices(tuple(counts)).reshape(len(counts), -1))
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    geometry = Geometry(points, (origins[:, None, None] + paths).reshape(-1, len(counts) + 1))
+    for number, side in enumerate(SIDES[: 2 * len(counts)]):
+        axis, is_far = divmod(number, 2)
+        on_side = (points[geometry.facets, axis] == is_far * size[axis]).all(axis=1)
+        geometry.facet_groups.append(Group(number + 1, side, np.flatnonzero(on_side)))
+    return geometry

@@ -1,0 +1,90 @@
+"""The function spaces of the state's fields, and the place of each in a flat array."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..inputs.schema import SCALAR, TENSOR, VECTOR
+from ..inputs.state import StateField
+from .assembly import owned_size, put
+from .domain import Domain
+
+Symbols = dict[str, Expr]  # by the name of the field
+
+
+class Spaces:
+    """`unknown` is the mixed space of the solved fields, and `state` that of all fields.
+
+    A state is a flat array of this rank's values. The solved fields come first, as `solved`.
+    """
+
+    def __init__(self, domain: Domain, fields: Mapping[str, StateField]) -> None:
+        self._domain, self.fields = domain, fields
+        self.solved_names = [name for name, field in fields.items() if field.is_solved]
+        self.names = self.solved_names + [name for name in fields if name not in self.solved_names]
+        self._spaces = {name: self._space(fields[name]) for name in self.names}
+        self.unknown = fd.MixedFunctionSpace([self[name] for name in self.solved_names])
+        self.state = fd.MixedFunctionSpace([self[name] for name in self.names])
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        for name in self.names:
+            self.slices[name] = slice(self.size, self.size + owned_size(self[name]))
+            self.size = self.slices[name].stop
+        self.solved = slice(0, self.slices[self.solved_names[-1]].stop)
+        self.updated = slice(self.solved.stop, self.size)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._spaces[name]
+
+    def symbols(self, mixed: Any) -> Symbols:
+        """The fields of a mixed Function or test function, with tensors as full matrices."""
+        parts = zip(self.names, ufl.split(mixed), strict=False)
+        return {n: as_matrix(p) if self.fields[n].rank == TENSOR else p for n, p in parts}
+
+    def at_nodes(self, name: str, state: np.ndarray) -> np.ndarray:
+        """A view of one field, with a row for each node."""
+        return state[self.slices[name]].reshape(-1, self[name].block_size)
+
+    def function(self, name: str, state: np.ndarray) -> fd.Function:
+        """One field as a Function of its own, a tensor in full."""
+        field, space, values = self.fields[name], self[name], self.at_nodes(name, state)
+        if field.rank == TENSOR:
+            space = fd.TensorFunctionSpace(self._domain.mesh, *field.element)
+            values = values[:, np.ravel(unpack(range(values.shape[1])))]
+        return put(fd.Function(space, name=name), values.ravel())
+
+    def share_of(self, name: str, whole: np.ndarray) -> np.ndarray:
+        """This rank's flat values, from those that `Domain.gather` gives for `function`."""
+        values = whole[self._domain.ids(self[name])]
+        if self.fields[name].rank == TENSOR:
+            rows, columns = np.transpose(_upper_triangle(values.shape[1]))
+            values = values[:, rows, columns]
+        return values.ravel()
+
+    def _space(self, field: StateField) -> Any:
+        mesh, dimension = self._domain.mesh, self._domain.geometry.dimension
+        if field.rank == SCALAR:
+            return fd.FunctionSpace(mesh, *field.element)
+        entries = dimension if field.rank == VECTOR else len(_upper_triangle(dimension))
+        return fd.VectorFunctionSpace(mesh, *field.element, dim=entries)
+
+
+def as_matrix(packed: Any) -> Expr:
+    return ufl.as_matrix(unpack(packed))
+
+
+def _upper_triangle(dimension: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(dimension) for j in range(i, dimension)]
+
+
+def unpack(packed: Any) -> list[list[Any]]:
+    """The rows of the symmetric matrix whose upper triangle is stored in `packed`."""
+    dimension = math.isqrt(2 * len(packed))
+    place = _upper_triangle(dimension).index
+    axes = range(dimension)
+    return [[packed[place((min(i, j), max(i, j)))] for j in axes] for i in axes]

@@ -1,0 +1,26 @@
+"""The total variation as the paper sums it."""
+
+import numpy as np
+
+from ..errors import InputError
+from ..simulation import State
+
+
+def grid_total_variation(state: State) -> float:
+    """The paper's sum Σ Δy |p(i+1,j) − p(i,j)| + Δx |p(i,j+1) − p(i,j)| on a uniform grid.
+
+    It gives the boundary lines a full weight, where `total_variation` gives them half.
+    """
+    arrays = state.arrays()
+    points = arrays["X"]
+    extent = np.ptp(points, axis=0)
+    indices = [np.unique(line.round(10), return_inverse=True)[1] for line in (points / extent).T]
+    shape = np.max(indices, axis=1) + 1
+    spacing = extent / (shape - 1)
+    regular = np.allclose(np.transpose(indices), (points - points.min(axis=0)) / spacing)
+    if shape.prod() != len(points) or not regular:
+        raise InputError("mesh: the grid sum needs a uniform rectangular grid.")
+    grid = np.empty(shape)
+    grid[tuple(indices)] = arrays["p"]
+    sums = [abs(np.diff(grid, axis=axis)).sum() / h for axis, h in enumerate(spacing)]
+    return float(spacing.prod() * sum(sums))

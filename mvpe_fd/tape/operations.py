@@ -1,0 +1,153 @@
+"""The two operations of a run, with their tangent, adjoint and second-order adjoint.
+
+An operation reads its inputs, the state and the controls, from their working Functions. Values
+are flat arrays of this rank. `cotangent` is the derivative of the final functional by the result.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import SimulationError
+from ..model.assembly import actions, flat, put
+from ..model.model import Model
+from ..model.workspace import Frame
+from ..solver.equations import Equations
+from ..solver.newton import StepFailure
+from ..solver.stepper import Stepper
+from .functionals import Functional, Values
+
+
+class Lagrangian:
+    """Of a scheme: λ·R(z) + λ'·(z − G) + μ·(y − Y(z)), with prescribed values G and updates Y.
+
+    Its derivative by a multiplier is an equation, and that by an input the input's gradient.
+    `solve` solves with the Jacobian by the unknown z, or with its transpose.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        solve: Callable[[np.ndarray, bool], np.ndarray],
+        inputs: Sequence[fd.Function],
+    ) -> None:
+        self.model, self._equations, self._solve = equations.model, equations, solve
+        spaces, scheme, self._z = self.model.spaces, equations.scheme, self.model.work.unknown
+        self._free, self._held = fd.Function(spaces.unknown), fd.Function(spaces.unknown)
+        self._updated = fd.Function(spaces.state)
+        # The terms λ'·z and μ·y are left out: they are linear, and are dealt with by hand.
+        solving = actions(scheme.residual, self._free)
+        solving += [-form for form in actions([scheme.prescribed.values], self._held)]
+        updating = [-form for form in actions([scheme.updates.values], self._updated)]
+        self._updating = Functional(updating, [self._z, *inputs])
+        self._whole = Functional(solving + updating, [self._z, *inputs, self._free, self._held])
+
+    def tangent(self, tangents: Values) -> np.ndarray:
+        equations, forcing = self._equations, self._whole.along(tangents)
+        prescribed = forcing.gradient(self._held) / equations.prescribed.weights
+        rhs = np.where(equations.held, prescribed, forcing.gradient(self._free))
+        solved = self._solve(-rhs, False)
+        updating = self._updating.along({**tangents, self._z: solved})
+        change = -updating.gradient(self._updated) / equations.updates.weights
+        change[self.model.spaces.solved] = solved
+        return change
+
+    def adjoint(self, cotangent: np.ndarray, wanted: Sequence[fd.Function]) -> Values:
+        self._set_multipliers(cotangent)
+        return self._whole.gradients(wanted)
+
+    def curvature(
+        self,
+        cotangent: np.ndarray,
+        tangents: Values,
+        change: np.ndarray,
+        wanted: Sequence[fd.Function],
+    ) -> Values:
+        """How `adjoint` varies as the inputs move by `tangents` and the result by `change`."""
+        self._set_multipliers(cotangent)
+        direction = {**tangents, self._z: change[self.model.spaces.solved]}
+        multipliers = self._multipliers(self._whole.along(direction).gradient(self._z))
+        return self._whole.along(direction | multipliers).gradients(wanted)
+
+    def _set_multipliers(self, cotangent: np.ndarray) -> None:
+        put(self._updated, -cotangent / self._equations.updates.weights)
+        rhs = cotangent[self.model.spaces.solved] + self._updating.gradient(self._z)
+        for function, values in self._multipliers(rhs).items():
+            put(function, values)
+
+    def _multipliers(self, rhs: np.ndarray) -> Values:
+        equations, solution = self._equations, self._solve(-rhs, True)
+        return {
+            self._free: np.where(equations.held, 0, solution),
+            self._held: solution / equations.prescribed.weights,
+        }
+
+
+@dataclass
+class Transition:
+    """The step that ends at t, differentiated by the implicit function theorem.
+
+    With no `start`, it is the making of the initial state.
+    """
+
+    stepper: Stepper
+    lagrangian: Lagrangian
+    start: float | None = None
+    t: float = 0.0
+    dt: float | None = None
+
+    def evaluate(self) -> np.ndarray:
+        if self.start is None or self.dt is None:
+            return self.stepper.initial().state
+        old = Frame(flat(self.stepper.model.work.state), self.start)
+        try:
+            return self.stepper.step(old, self.t, self.dt).state
+        except StepFailure as failure:
+            raise SimulationError(
+                f"The replay stopped at t = {self.t:g}: {failure}. A tape keeps the steps that it "
+                "was recorded with; record it again nearer these values."
+            ) from None
+
+    def linearise(self, result: np.ndarray) -> Lagrangian:
+        model = self.stepper.model
+        model.coefficients.set_time(self.t, self.dt)
+        put(model.work.unknown, result[model.spaces.solved])
+        return self.lagrangian
+
+
+@dataclass
+class Observation:
+    """A functional of the state at time t, times a weight."""
+
+    model: Model
+    functional: Functional
+    t: float
+    weight: float
+
+    def evaluate(self) -> float:
+        self.model.coefficients.set_time(self.t)
+        return self.weight * self.functional.value()
+
+    def linearise(self, _result: None) -> "Observation":
+        self.model.coefficients.set_time(self.t)
+        return self
+
+    def tangent(self, tangents: Values) -> float:
+        return self.weight * self.functional.along(tangents).value()
+
+    def adjoint(self, cotangent: float, wanted: Sequence[fd.Function]) -> Values:
+        return self._pull_back(self.functional, cotangent, wanted)
+
+    def curvature(
+        self, cotangent: float, tangents: Values, _change: Any, wanted: Sequence[fd.Function]
+    ) -> Values:
+        return self._pull_back(self.functional.along(tangents), cotangent, wanted)
+
+    def _pull_back(
+        self, functional: Functional, cotangent: float, wanted: Sequence[fd.Function]
+    ) -> Values:
+        gradients = functional.gradients(wanted)
+        return {key: self.weight * cotangent * value for key, value in gradients.items()}

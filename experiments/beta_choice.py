@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 from figures import launch, new_figure, row, save, table
-from scipy.interpolate import LinearNDInterpolator
 from scipy.optimize import minimize_scalar
+from verification.refinement import pressure_error
 
 import mvpe_fd as mv
 from mvpe_fd.results.charts import draw_sweep
@@ -17,12 +17,8 @@ def main(out: Path, cells: int = 20, refinement: int = 16) -> dict[str, float]:
     reference = mv.Simulation(fine).solve().arrays()
 
     def error(beta: float) -> float:
-        """The relative L1 error, by the fine mesh's vertices."""
         coarse = mv.Simulation(problem.replace({"method.beta": beta})).solve().arrays()
-        # Sheared, so that the Delaunay triangles are those of the mesh.
-        shear = np.array([[1, 0], [-0.01, 1]])
-        on_fine = LinearNDInterpolator(coarse["X"] @ shear, coarse["p"])(reference["X"] @ shear)
-        return np.nanmean(abs(on_fine - reference["p"])) / abs(reference["p"]).mean()
+        return pressure_error(coarse, reference)
 
     h = 2**0.5 / cells
     best = minimize_scalar(

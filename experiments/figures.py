@@ -44,8 +44,8 @@ def launch(main: Callable[[Path], Any], summary: str | None) -> None:
     from firedrake import PETSc
 
     PETSc.Options()["options_left"] = False  # PETSc takes --out for an option of its own
-    # Several experiments choose too small a β on purpose.
-    logging.getLogger("mvpe_fd").addFilter(lambda record: "too small" not in record.getMessage())
+    # Several experiments let the pressure oscillate on purpose.
+    logging.getLogger("mvpe_fd").addFilter(lambda record: "oscillat" not in record.getMessage())
     main(out)
 
 

@@ -8,6 +8,7 @@ from ..inputs.materials import effective_viscosity
 from ..meshes.simplices import Geometry
 
 CellValues = Mapping[str, np.ndarray]
+_NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
 
 
 def needed_beta(geometry: Geometry, material: CellValues, dt: float) -> np.ndarray:
@@ -30,17 +31,36 @@ def isotropic_beta(
     return np.full(len(geometry.cells), float(beta))
 
 
-def shortfall(beta: float | str, geometry: Geometry, material: CellValues, dt: float) -> str | None:
-    """A warning if the chosen β is too small for the mesh."""
+def may_oscillate_later(geometry: Geometry, material: CellValues, dt: float, end: float) -> bool:
+    """Whether the tissue creeps where it needs stabilising, so that the paper's term fades."""
+    viscous_share = (material["mu1"] + material["mu2"]) / effective_viscosity(material, dt)
+    creeps = np.maximum(viscous_share, material["alpha"] * end) > _NOTICEABLE_CREEP
+    return bool(creeps.any() and (creeps & (needed_beta(geometry, material, dt) > 0)).any())
+
+
+def shortfall(
+    beta: float | str, geometry: Geometry, material: CellValues, dt: float, end: float
+) -> str | None:
+    """A warning if the chosen β lets the pressure oscillate, in steps of dt up to `end`."""
     if beta == "auto":
         return None
     needed = needed_beta(geometry, material, dt)
-    if (isotropic_beta(beta, geometry, material, dt) >= needed * (1 - 1e-9)).all():
-        return None
+    is_enough = (isotropic_beta(beta, geometry, material, dt) >= needed * (1 - 1e-9)).all()
+    fades = end > dt and may_oscillate_later(geometry, material, dt, end)
+    later = (
+        "oscillations can return, whatever the number, as this tissue creeps under a held load. "
+        'Use beta = "auto", which prevents that.'
+    )
+    if is_enough:
+        return (
+            f"method.beta = {beta!r} is enough for the first step. Later, {later}"
+            if fades
+            else None
+        )
     return (
         f"method.beta = {beta!r} is too small for this mesh and step: the pressure may oscillate. "
-        f'beta = {_round_up(needed.max())} would do, as would "auto".'
-    )
+        f"beta = {_round_up(needed.max())} would do"
+    ) + (f" for the first step. Later, {later}" if fades else ', as would "auto".')
 
 
 def _per_edge_square(geometry: Geometry, material: CellValues, dt: float) -> np.ndarray:

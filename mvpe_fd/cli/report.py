@@ -77,19 +77,13 @@ def _monotonicity(samples: Samples, material: dict[str, np.ndarray]) -> str:
     needed = needed_beta(geometry, material, dt)
     worst = _in_cell(material, int(needed.argmax()))
     lines = [
-        shortfall(beta, geometry, material, dt)
+        shortfall(beta, geometry, material, dt, problem.time.end)
         or f"method.beta = {beta!r} is enough for this mesh and step",
         f"a uniform beta must be at least {needed.max():.4g}; none is needed where "
         f"h <= {theory.critical_mesh_size(worst, dt):.4g}",
         f"the paper's bounds: beta* = {theory.beta_star(geometry.diameter, worst):.4g}, "
         f"h <= {theory.critical_mesh_size(worst):.4g}",
     ]
-    creeps = (material["mu1"] + material["mu2"] > 0) | (material["alpha"] > 0)
-    if problem.time.steps > 1 and (creeps & (needed > 0)).any():
-        lines.append(
-            "this holds for the first step. With viscosity or alpha > 0, oscillations can return "
-            "under a held load, whatever beta; refining to that h keeps them small"
-        )
     if problem.method.strain == "P1":
         lines.append("these bounds are for DG0 strain; with P1 strain some overshoot can remain")
     return ("\n" + 14 * " ").join(lines)

@@ -41,4 +41,7 @@ def state_fields(problem: Problem) -> dict[str, StateField]:
         StateField("p", "pressure", "pressure $p$", SCALAR, P1),
         StateField("strain", "strain", r"strain $|\varepsilon|$", TENSOR, strain_element),
     ]
+    if problem.method.beta == "auto":
+        label = "memory of the stabilisation"
+        rows.append(StateField("g", "memory", label, VECTOR, DG0, is_solved=False, is_result=False))
     return {row.name: row for row in rows}

@@ -1,6 +1,4 @@
-"""The pressure stabilisation ∫ J (B∇p)·∇ψ − J° (B∇°p°)·∇°ψ, for each choice of B."""
-
-from dataclasses import dataclass
+"""The pressure stabilisation for each choice of `method.beta`. docs/stabilisation.md derives it."""
 
 import ufl
 from ufl import dot, grad
@@ -12,44 +10,72 @@ from ..fields import Fields
 from ..inputs.materials import effective_viscosity
 from ..inputs.schema import given
 from .coefficients import Coefficients
+from .spaces import Symbols
 
 
-@dataclass(frozen=True)
-class Stabilisation:
-    """B = size × I, or B = size × Σ e⊗e over the deformed cell's edges if `edges` is set."""
+class Isotropic:
+    """The paper's term, ∫ J β ∇p·∇ψ − J° β ∇°p°·∇°ψ, with β = `size`."""
 
-    size: Expr
-    edges: Expr | None = None
+    def __init__(self, beta: Expr, old: Fields) -> None:
+        self.size, self._old = beta, old
 
-    def integrand(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
-        """J (B∇p)·∇ψ in the configuration of `fields`."""
-        if self.edges is None:
-            product = dot(fields.grad(pressure), fields.grad(psi))
-        else:
-            # e·∇p is the difference of p along an edge, which deformation does not change.
-            product = dot(self.edges * grad(pressure), grad(psi))
-        return fields.volume_ratio * self.size * product
+    def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
+        """The part of the integrand that is linear in the new pressure."""
+        return fields.volume_ratio * self.size * dot(fields.grad(pressure), fields.grad(psi))
+
+    def integrand(self, new: Fields, psi: Expr) -> Expr:
+        old = self._old
+        return self.diffusion(new, new.pressure, psi) - self.diffusion(old, old.pressure, psi)
+
+    def initial(self, _pressure: Expr) -> Symbols:
+        return {}
+
+    def updates(self, _pressure: Expr) -> Symbols:
+        return {}
 
 
-def choose(layout: Layout, fields: Fields, coefficients: Coefficients) -> Stabilisation:
-    beta = layout.problem.method.beta
+class WithMemory:
+    """∫ J B (∇₀p − s)·∇₀ψ, with B = `size` Σ e⊗e over the cell's initial edges e.
+
+    The memory g is the part of ∇₀p that the cell's elastic stress carries, and s is what
+    remodelling leaves of it after a step. Deformation does not change e·∇₀p, the difference of p
+    along an edge.
+    """
+
+    def __init__(self, old: Fields, memory: Expr, dt: Expr, mesh: ufl.Mesh) -> None:
+        m, mu_eff = old.material, effective_viscosity(given(old.material), dt)
+        sides = [Jacobian(mesh)[:, i] for i in range(old.dimension)]
+        edges = sides + [a - b for i, a in enumerate(sides) for b in sides[:i]]
+        self._edges = sum(ufl.outer(e, e) for e in edges)
+        self.size = 1 / (2 * (old.dimension + 1) * mu_eff)
+        self._kept = memory / (1 + m.alpha * dt)
+        self._elastic_share = 1 - (m.mu1 + m.mu2) / mu_eff
+
+    def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
+        return self._product(fields, grad(pressure), psi)
+
+    def integrand(self, new: Fields, psi: Expr) -> Expr:
+        return self._product(new, grad(new.pressure) - self._kept, psi)
+
+    def initial(self, pressure: Expr) -> Symbols:
+        """g = ∇₀p"""
+        return {"g": grad(pressure)}
+
+    def updates(self, pressure: Expr) -> Symbols:
+        """g = s + θ (∇₀p − s)"""
+        return {"g": self._kept + self._elastic_share * (grad(pressure) - self._kept)}
+
+    def _product(self, fields: Fields, slope: Expr, psi: Expr) -> Expr:
+        return fields.volume_ratio * self.size * dot(self._edges * slope, grad(psi))
+
+
+def choose(
+    layout: Layout, old: Fields, state: Symbols, coefficients: Coefficients
+) -> Isotropic | WithMemory:
+    beta, m = layout.problem.method.beta, old.material
     if beta == "auto":
-        return automatic(fields, coefficients.dt, coefficients.mesh)
+        return WithMemory(old, state["g"], coefficients.dt, coefficients.mesh)
     if beta == "paper":
-        return from_paper(fields, coefficients.real(layout.geometry.diameter))
-    return Stabilisation(coefficients.convert("method.beta", beta))
-
-
-def automatic(fields: Fields, dt: Expr, mesh: ufl.Mesh) -> Stabilisation:
-    """B = Σ e⊗e / (2 (d + 1) μ_eff)"""
-    corners = fields.dimension + 1
-    sides = [Jacobian(mesh)[:, i] for i in range(fields.dimension)]
-    edges = sides + [a - b for i, a in enumerate(sides) for b in sides[:i]]
-    mu_eff = effective_viscosity(given(fields.material), dt)
-    return Stabilisation(1 / (2 * corners * mu_eff), sum(ufl.outer(e, e) for e in edges))
-
-
-def from_paper(fields: Fields, diameter: Expr) -> Stabilisation:
-    """β = max(0, h²/(4 (μ1 + μ2)) − κ)"""
-    m = fields.material
-    return Stabilisation(ufl.max_value(0, diameter**2 / (4 * (m.mu1 + m.mu2)) - m.kappa))
+        h = coefficients.real(layout.geometry.diameter)
+        return Isotropic(ufl.max_value(0, h**2 / (4 * (m.mu1 + m.mu2)) - m.kappa), old)
+    return Isotropic(coefficients.convert("method.beta", beta), old)

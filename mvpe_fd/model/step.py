@@ -64,7 +64,7 @@ class StepForms:
         updates = {"u": state["u"] + dt * unknown["w"]}
         self.old, self.new = tissue.fields(state), tissue.fields(unknown | updates)
         tissue.check_laws(self.old)
-        self.stabilisation = stabilisation.choose(layout, self.old, coefficients)
+        self.stabilisation = stabilisation.choose(layout, self.old, state, coefficients)
 
         new, old, rule = self.new, self.old, self.rule
         test = spaces.symbols(fd.TestFunction(spaces.unknown))
@@ -73,8 +73,7 @@ class StepForms:
             forms.momentum(new, old, test["w"], dt, rule)
             + forms.strain_evolution(new, old, test["strain"], dt, rule)
             + forms.fluid_balance(new, psi, rule)
-            + (B.integrand(new, new.pressure, psi) - B.integrand(old, old.pressure, psi))
-            * rule.dx(0, B.size)
+            + B.integrand(new, psi) * rule.dx(0, B.size)
         )
         data = [
             forms.BoundaryDatum(
@@ -90,7 +89,7 @@ class StepForms:
             prescribed=Explicit(
                 *(forms.prescribed_values(d, test, domain.mesh) for d in (data, ones))
             ),
-            updates=self._at_nodes(updates, spaces.state),
+            updates=self._at_nodes(updates | B.updates(new.pressure), spaces.state),
         )
 
         stated = coefficients.section("initial", problem.initial)
@@ -98,7 +97,7 @@ class StepForms:
         self.start = Scheme(
             residual=(),
             prescribed=self._at_nodes(initial, spaces.unknown),
-            updates=self._at_nodes({}, spaces.state),
+            updates=self._at_nodes(B.initial(new.pressure), spaces.state),
         )
 
     def _at_nodes(self, values: Symbols, space: fd.MixedFunctionSpace) -> Explicit:

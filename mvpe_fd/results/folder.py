@@ -11,7 +11,8 @@ from typing import Any
 from .. import __version__
 from ..errors import InputError
 
-FORMAT = 1
+FORMAT = 1  # of results
+RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
 # The first file that a run writes comes first, so that a half-cleared folder cannot be resumed.
 FILES = {
     "run": [
@@ -77,7 +78,7 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: dict[str, Any], version: int = FORMAT) -> None:
     """Strict JSON: a number that is not finite becomes null."""
 
     def strict(value: Any) -> Any:
@@ -87,7 +88,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
             return [strict(entry) for entry in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    write_text(path, json.dumps(strict({**content, "format": FORMAT}), indent=2) + "\n")
+    write_text(path, json.dumps(strict({**content, "format": version}), indent=2) + "\n")
 
 
 def versions() -> dict[str, str]:
@@ -107,3 +108,10 @@ def check_flags(resume: bool, overwrite: bool, fields: bool = True, animate: boo
         raise InputError("--resume and --overwrite exclude each other.")
     if animate and not fields:
         raise InputError("--animate draws from the ParaView series, which --no-fields leaves out.")
+
+
+def require_readable(path: Path, version: Any) -> None:
+    if version not in range(1, RESUME_FORMAT + 1):
+        raise InputError(
+            f"--resume: {path} has format {version}; this release reads 1 to {RESUME_FORMAT}."
+        )

@@ -13,7 +13,7 @@ from pyadjoint import no_annotations
 from ..errors import InputError
 from ..inputs.schema import components, given, is_number
 from ..model.model import Model
-from .folder import FORMAT
+from .folder import require_readable
 
 
 @no_annotations
@@ -42,8 +42,7 @@ def require_same(path: Path, now: Mapping[str, Any]) -> None:
         version, before = stored["format"], stored["identity"]
     except (OSError, ValueError, KeyError):
         raise InputError(f"--resume: {path} is missing or damaged.") from None
-    if version != FORMAT:
-        raise InputError(f"--resume: {path} has format {version}; this release reads {FORMAT}.")
+    require_readable(path, version)
     for key in {**now, **before}:
         old, new = before.get(key), now.get(key)
         if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):

@@ -92,7 +92,7 @@ class _Writer:
         if resume and self._root(lambda: folder.earlier_results(out, "run")):
             self._root(lambda: self._check_resumable(now))
             if self._root(self._checkpoint.exists):
-                snapshot = self._evolution.measure(*load_checkpoint(self._checkpoint, model))
+                snapshot = load_checkpoint(self._checkpoint, self._evolution)
             else:
                 warn(self._comm, f"{out} holds no checkpoint yet; starting again from t = 0.")
         elif resume:
@@ -101,12 +101,13 @@ class _Writer:
             snapshot = self._evolution.start()
             if not resume:
                 self._root(lambda: folder.clear(out, "run"))
-            self._root(lambda: folder.write_json(out / "run.json", {"identity": now}))
+            self._describe(now)
             self._root(lambda: self._rewind(0))
             self.add(snapshot)
         else:
             self._saved_step = snapshot.step
             self._root(lambda: self._rewind(self._saved_step + 1))
+            self._describe(now)  # an older release must not resume what this one writes
         resolved = case_text(model.problem, folder.versions())
         self._root(lambda: folder.write_text(out / "resolved.toml", resolved))
         return snapshot
@@ -146,6 +147,10 @@ class _Writer:
                 pictures.animate(self._out, self._frames)
 
         self._root(write)
+
+    def _describe(self, now: dict[str, Any]) -> None:
+        path = self._out / "run.json"
+        self._root(lambda: folder.write_json(path, {"identity": now}, folder.RESUME_FORMAT))
 
     def _save(self, snapshot: Snapshot) -> None:
         # Never after a shortened last step: a later time.end must find the unbroken run's grid.

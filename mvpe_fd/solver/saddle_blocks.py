@@ -40,7 +40,7 @@ class SaddleBlocks:
         shear, bulk, div_w = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic, tr(f.grad(w))
         viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
         flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
-        flow += model.forms.stabilisation.integrand(f, p, psi)
+        flow += model.forms.stabilisation.diffusion(f, p, psi)
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
         self._K = Matrix(
             J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), mat_type="baij"

@@ -50,12 +50,13 @@ class Stepper:
     def silence_beta_warning(self) -> None:
         self._warned.add("beta")
 
-    def _warn_about_beta(self, dt: float) -> None:
-        model = self.model
-        if "beta" not in self._warned and (model.problem, dt) != self._judged:
-            self._judged = (model.problem, dt)
-            material = model.samples.material(model.problem.time.at(1))
-            if message := shortfall(model.problem.method.beta, model.geometry, material, dt):
+    def _warn_about_beta(self, frame: Frame) -> None:
+        model, beta = self.model, self.model.problem.method.beta
+        now = (model.problem, frame.dt, model.samples.material_changes and frame.t)
+        if "beta" not in self._warned and beta != "auto" and now != self._judged:
+            self._judged, material = now, model.samples.material(frame.t)
+            end = model.problem.time.end
+            if message := shortfall(beta, model.geometry, material, frame.dt, end):
                 self._warn_once("beta", message)
 
     def initial(self) -> Frame:
@@ -89,7 +90,7 @@ class Stepper:
                 )
                 share /= 2
                 continue
-            self._warn_about_beta(frame.dt)
+            self._warn_about_beta(frame)
             yield frame
             done += share
             if done % (2 * share) == 0:

@@ -1,10 +1,7 @@
 """Small versions of experiments/verify.py. Each bound is a known rate or a stated target."""
 
-import numpy as np
 import pytest
-from verification import column, consolidation, order, uniform
-
-import mvpe_fd as mv
+from verification import consolidation, order, uniform
 
 
 def test_terzaghi():
@@ -42,52 +39,3 @@ def test_closed_forms_are_met_at_first_order(error):
 
 def test_uniform_growth_leaves_no_stress():
     assert uniform.free_growth(5)[1] < 1e-12
-
-
-@pytest.mark.parametrize(("dimension", "cells", "limit"), [(2, 20, 0.015), (3, 8, 0.02)])
-def test_auto_keeps_the_overshoot_small_on_any_cells(dimension, cells, limit):
-    kinds = ("structured", "unstructured", "stretched", "graded")
-    results = {kind: column.overshoot(column.column(kind, dimension, cells)) for kind in kinds}
-    assert all(overshoot <= limit for overshoot, _ in results.values())
-    assert results["stretched"][1] <= results["structured"][1]
-
-
-def test_without_stabilisation_the_column_overshoots():
-    assert column.overshoot(column.column("structured", 2, 20, {"method.beta": 0}))[0] > 1
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"time.end": 0.003},
-        {"material.mu1": 1, "material.mu2": 1},
-        {"regions.soft.where": "x > 0.85", "regions.soft.mu": 0.005, "regions.soft.lambda": 0.01},
-    ],
-    ids=["shortened step", "viscous", "regions"],
-)
-def test_auto_is_monotone_in_1d(changes):
-    assert column.overshoot(column.column("graded", 1, 20, changes))[0] < 1e-6
-
-
-def worst_overshoot(changes):
-    states = mv.Simulation(column.column("structured", 1, 20, {"time.end": 5, **changes}))
-    return max(state.measures["p_max"] for state in states) / column.LOAD - 1
-
-
-def test_later_steps_are_monotone_in_elastic_tissue():
-    assert worst_overshoot({}) < 1e-6
-
-
-def test_later_steps_meet_the_target_in_creeping_tissue_at_the_critical_mesh_size():
-    creeping = {"material.mu1": 1, "material.mu2": 1, "material.alpha": 1, "material.kappa": 3e-4}
-    assert worst_overshoot(creeping) < 0.015
-
-
-def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
-    problem = column.column("structured", 1, 20, {"method.beta": 1e-4, "time.end": 0.3})
-    assert mv.Simulation(problem).solve().measures["p_max"] > 1.1 * column.LOAD
-    (message,) = caplog.messages
-    advice = float(message.split("beta = ")[2].split()[0])
-    assert advice == pytest.approx(0.05**2 / (4 * 0.1 * 2), rel=0.01)
-    assert column.overshoot(problem.replace({"method.beta": advice}))[0] < 1e-6
-    assert np.array_equal(caplog.messages, [message])

@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import signal
 import subprocess
 import time
@@ -12,7 +11,6 @@ import pytest
 from helpers import (
     ENVIRONMENT,
     SMALL_FLAGS,
-    STORED,
     assert_same_fields,
     command,
     history,
@@ -157,19 +155,6 @@ def test_a_changed_problem_is_not_resumed(tmp_path, capsys):
     (tmp_path / "checkpoint.h5").unlink()
     assert run(tmp_path, "--resume") == 2
     assert (tmp_path / "final.npz").read_bytes() == before[tmp_path / "final.npz"]
-
-
-def test_results_of_format_1_still_resume(tmp_path):
-    shutil.copytree(STORED / "format_1", tmp_path, dirs_exist_ok=True)
-    problem = mv.load_case(tmp_path / "resolved.toml", {"time.end": 0.4})
-    steps = []
-    mv.run(
-        problem, tmp_path, resume=True, plots=False, progress=lambda state: steps.append(state.step)
-    )
-    assert steps == [3, 4]
-    assert read_csv(tmp_path / "history.csv")["tv"] == pytest.approx(
-        history(problem)["tv"], rel=1e-9
-    )
 
 
 def test_a_failed_run_says_when_where_and_why_and_keeps_its_results(tmp_path, capsys):

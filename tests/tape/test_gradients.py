@@ -189,3 +189,32 @@ def test_the_users_tape_is_left_alone(tmp_path):
         mv.reduced_functional(small(), "tv", "material.mu").derivative()
         assert pyadjoint.annotate_tape() and pyadjoint.get_working_tape() is tape
         assert len(tape.get_blocks()) == 0
+
+
+def held_column(strain, solver="direct"):
+    """Almost impermeable, so that the memory decides how much drains."""
+    changes = {"method.strain": strain, "method.solver": solver, "time.end": 0.8}
+    changes |= {"load.body_force": [-0.3, "exp(-t)*sin(2*pi*t)"], "initial.pressure": "a*x*y"}
+    return small(changes | {"parameters.a": 0.2})
+
+
+@pytest.mark.parametrize(("strain", "solver"), [("DG0", "iterative"), ("P1", "direct")])
+def test_gradients_through_the_memory(strain, solver):
+    keys = ["material.mu1", "material.mu", "material.alpha", "parameters.a"]
+    gradient = mv.sensitivity(held_column(strain, solver), "volume", keys, snapshots=3).gradient
+    for key in keys:
+        expected = central_difference(held_column(strain), key, column("volume"), step=1e-3)
+        assert gradient[key] == pytest.approx(expected, rel=1e-5), key
+
+
+def test_tangents_and_hessians_through_the_memory():
+    reduced = mv.reduced_functional(held_column("DG0"), "volume", "material.alpha")
+    space = reduced.controls[0].function_space()
+
+    def slope(alpha):
+        reduced([fd.Function(space, val=alpha)])
+        return float(reduced.derivative()[0].dat.data_ro[0])
+
+    curvature, one = (slope(1.001) - slope(0.999)) / 0.002, [fd.Function(space, val=1.0)]
+    assert slope(1.0) == pytest.approx(reduced.tlm(one), rel=1e-9)
+    assert reduced.hessian(one)[0].dat.data_ro[0] == pytest.approx(curvature, rel=1e-5)

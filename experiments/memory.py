@@ -1,0 +1,78 @@
+"""What the stabilisation's memory gains under a held load, and what it costs."""
+
+from pathlib import Path
+
+import numpy as np
+from figures import launch, new_figure, row, save, table
+from verification import column
+from verification.refinement import pressure_error
+
+import mvpe_fd as mv
+
+CHOICES = {"no stabilisation": 0, "the paper's": "paper", 'with memory, "auto"': "auto"}
+
+
+def draw_column(out: Path) -> dict[str, float]:
+    """The overshoot of each choice after 100 steps."""
+    figure, overshoots = new_figure(10, 3.2), {}
+    panels = figure.subplots(1, 3, sharey=True)
+    for axes, (title, beta) in zip(panels, CHOICES.items(), strict=True):
+        changes = column.CREEPING | {"method.beta": beta, "time.end": 10}
+        arrays = mv.Simulation(column.column("structured", 1, 20, changes)).solve().arrays()
+        pressure = arrays["p"] / column.LOAD
+        overshoots[title] = pressure.max() - 1
+        axes.plot([0, 1, 1], [1, 1, 0], color="0.6", linestyle="--", label="exact")
+        axes.plot(arrays["X"], pressure, ".-", label="computed")
+        axes.set(title=title, xlabel="$x$")
+    panels[0].set_ylabel("pressure / load")
+    panels[2].legend(loc="upper left")
+    save(figure, out, "memory")
+    return overshoots
+
+
+def report_overshoots() -> None:
+    table("Cells", "Strain", *column.TISSUES, "changing steps")
+    for dimension, cells in ((1, 20), (2, 20), (3, 8)):
+        kinds = ("structured", "unstructured", "stretched")
+        for kind in kinds if dimension > 1 else ("structured", "graded"):
+            for strain in ("DG0", "P1"):
+                method = {"method.strain": strain, "method.solver": "auto"}
+                method |= {"method.solver": "direct"} if strain == "P1" else {}
+                base = column.column(kind, dimension, cells, method)
+                found = [column.held_overshoot(base.replace(t)) for t in column.TISSUES.values()]
+                creeping = base.replace(column.CREEPING)
+                found.append(column.held_overshoot(creeping, column.changing_steps()))
+                row(f"{dimension}D, {kind}", strain, *(f"{value:.1%}" for value in found))
+
+
+def paper_errors(betas: list[float | str], fine: int = 120) -> list[float]:
+    """The L1 error of p on the paper's problem at t = 2."""
+
+    def solve(cells: int, beta: float | str) -> dict[str, np.ndarray]:
+        changes = {"mesh.cells": [cells] * 2, "method.beta": beta}
+        problem = mv.load_case("paper", changes | {"method.strain": "DG0", "time.end": 2})
+        return mv.Simulation(problem).solve().arrays()
+
+    reference = solve(fine, "auto")
+    return [pressure_error(solve(20, beta), reference) for beta in betas]
+
+
+def lost_volume(cells: int) -> float:
+    """Of a column of the default tissue, by t = 10 under a load of 0.03."""
+    changes = {"material.kappa": 1e-6, "boundary.end.normal_traction": -0.03, "time.end": 10}
+    problem = column.column("structured", 1, cells, column.CREEPING | changes)
+    return 1 - mv.Simulation(problem).solve().measures["volume"]
+
+
+def main(out: Path) -> None:
+    draw_column(out)
+    counts = [20, 40, 80, 320, 1280, 5120]
+    table("Cells", *map(str, counts))
+    row("Volume lost", *(f"{lost_volume(cells):.3g}" for cells in counts))
+    table("The paper's problem at t = 2", *CHOICES)
+    row("L1 error of p", *(f"{error:.1%}" for error in paper_errors(list(CHOICES.values()))))
+    report_overshoots()
+
+
+if __name__ == "__main__":
+    launch(main, __doc__)

@@ -1,0 +1,133 @@
+"""The pressure in a loaded, almost impermeable column, whose exact value is the load."""
+
+import memory
+import numpy as np
+import pytest
+from helpers import assert_same_fields, final, small
+from verification import column, order
+
+import mvpe_fd as mv
+
+
+@pytest.mark.parametrize(("dimension", "cells", "limit"), [(2, 20, 0.015), (3, 8, 0.02)])
+def test_auto_keeps_the_overshoot_small_on_any_cells(dimension, cells, limit):
+    kinds = ("structured", "unstructured", "stretched", "graded")
+    results = {kind: column.overshoot(column.column(kind, dimension, cells)) for kind in kinds}
+    assert all(overshoot <= limit for overshoot, _ in results.values())
+    assert results["stretched"][1] <= results["structured"][1]
+
+
+def test_without_stabilisation_the_column_overshoots():
+    assert column.overshoot(column.column("structured", 2, 20, {"method.beta": 0}))[0] > 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"time.end": 0.003},
+        {"material.mu1": 1, "material.mu2": 1},
+        {"regions.soft.where": "x > 0.85", "regions.soft.mu": 0.005, "regions.soft.lambda": 0.01},
+    ],
+    ids=["shortened step", "viscous", "regions"],
+)
+def test_auto_is_monotone_in_1d(changes):
+    assert column.overshoot(column.column("graded", 1, 20, changes))[0] < 1e-6
+
+
+LIMITS = {("DG0", 1): 1e-6, ("DG0", 2): 0.015, ("DG0", 3): 0.02}
+
+
+def assert_no_oscillation(problem, dimension, **steps):
+    limit = LIMITS.get((problem.method.strain, dimension), 0.04)
+    assert column.held_overshoot(problem, **steps) <= limit
+
+
+@pytest.mark.parametrize("strain", ["DG0", "P1"])
+@pytest.mark.parametrize("tissue", column.TISSUES)
+def test_100_steps_in_1d(tissue, strain):
+    changes = column.TISSUES[tissue] | {"method.strain": strain}
+    assert_no_oscillation(column.column("structured", 1, 20, changes), 1)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "kind", "tissue", "strain"),
+    [
+        (2, "structured", "elastic", "DG0"),
+        (2, "structured", "15% load", "DG0"),
+        (2, "stretched", "viscous", "DG0"),
+        (2, "unstructured", "remodelling", "DG0"),
+        (2, "unstructured", "two layers", "DG0"),
+        (2, "stretched", "both", "P1"),
+        (3, "stretched", "remodelling", "DG0"),
+        (3, "unstructured", "15% load", "DG0"),
+    ],
+)
+def test_100_steps_in_2d_and_3d(dimension, kind, tissue, strain):
+    changes = column.TISSUES[tissue] | {"method.strain": strain}
+    assert_no_oscillation(column.column(kind, dimension, 24 // dimension, changes), dimension)
+
+
+@pytest.mark.parametrize(("dimension", "strain"), [(1, "DG0"), (1, "P1"), (2, "DG0")])
+def test_100_steps_of_changing_length(dimension, strain):
+    changes = column.CREEPING | {"method.strain": strain}
+    problem = column.column("graded", dimension, 12, changes)
+    assert_no_oscillation(problem, dimension, lengths=column.changing_steps())
+
+
+def test_only_the_memory_keeps_the_column_flat(tmp_path):
+    none, papers, ours = memory.draw_column(tmp_path).values()
+    assert none > 0.5 and papers > 0.5 and ours < 1e-6
+
+
+def test_the_papers_problem_stays_accurate():
+    papers, ours = memory.paper_errors(["paper", "auto"])
+    assert ours < 0.05 < 0.5 < papers
+
+
+def test_half_a_cell_drains_in_place_of_a_thinner_layer():
+    """The last cell bears half the load, and creeps as a drained bar does."""
+    h, stress = 1 / 20, 1e-6 / 2
+    problem = column.column("structured", 1, 20, column.VISCOUS | {"time.end": 1})
+    lost = 1 - final(problem).measures["volume"]
+    assert lost == pytest.approx(h * stress / 2 * (1 - 1.1**-10), rel=1e-4)
+
+
+def test_the_drained_volume_is_of_second_order_once_the_layer_is_resolved():
+    lost = [memory.lost_volume(cells) for cells in (1280, 2560, 5120)]
+    assert order([2, 1], abs(np.diff(lost))) > 1.9
+
+
+def test_a_split_step_carries_the_memory(caplog):
+    problem = small({"load.body_force": [0, 60], "time.step": 0.3, "material.kappa": 1})
+    split = final(problem).arrays()
+    assert "retried in parts" in caplog.text
+    assert_same_fields(split, final(problem.replace({"time.step": 0.15})).arrays(), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "warns"),
+    [
+        (column.VISCOUS | {"method.beta": "paper"}, True),
+        (column.REMODELLING | {"method.beta": 0.01}, True),
+        (column.CREEPING | {"method.beta": 1e-5}, True),
+        (column.CREEPING | {"method.beta": "paper", "time.end": 0.1}, False),
+        (column.CREEPING | {"method.beta": "paper", "material.kappa": 1e-3}, False),
+        ({"method.beta": 0.01}, False),
+        (column.CREEPING, False),
+    ],
+)
+def test_a_run_warns_once_just_where_oscillations_return(changes, warns, caplog):
+    states = mv.Simulation(column.column("structured", 1, 20, {"time.end": 5} | changes))
+    overshoot = max(state.measures["p_max"] for state in states) / column.LOAD - 1
+    assert (overshoot > 0.015) == warns == len(caplog.messages)
+    assert all("can return" in message and '"auto"' in message for message in caplog.messages)
+
+
+def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
+    problem = column.column("structured", 1, 20, {"method.beta": 1e-4, "time.end": 0.3})
+    assert mv.Simulation(problem).solve().measures["p_max"] > 1.1 * column.LOAD
+    (message,) = caplog.messages
+    advice = float(message.split("beta = ")[2].split()[0])
+    assert advice == pytest.approx(0.05**2 / (4 * 0.1 * 2), rel=0.01)
+    assert column.overshoot(problem.replace({"method.beta": advice}))[0] < 1e-6
+    assert np.array_equal(caplog.messages, [message])

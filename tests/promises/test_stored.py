@@ -1,0 +1,57 @@
+"""Runs that each format stored still resume. The folders under stored/ are never made anew."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import STORED, assert_same_fields, final, history, read_csv
+
+import mvpe_fd as mv
+from mvpe_fd.evolution import Evolution
+from mvpe_fd.model.domain import lay_out
+from mvpe_fd.model.model import Model
+from mvpe_fd.results.checkpoint import load_checkpoint
+
+
+def resume(name, folder):
+    """The stored problem, run on from step 2 to step 4."""
+    shutil.copytree(STORED / name, folder, dirs_exist_ok=True)
+    problem, steps = mv.load_case(folder / "resolved.toml", {"time.end": 0.4}), []
+    mv.run(problem, folder, resume=True, plots=False, progress=lambda s: steps.append(s.step))
+    assert steps == [3, 4]
+    for column, values in read_csv(STORED / name / "history.csv").items():
+        assert read_csv(folder / "history.csv")[column][:3].tolist() == values.tolist()
+    return problem
+
+
+@pytest.mark.parametrize("name", ["format_1_beta", "format_2"])
+def test_a_stored_run_goes_on_as_an_unbroken_one(name, tmp_path, caplog):
+    problem = resume(name, tmp_path)
+    assert "format 1" not in caplog.text
+    assert read_csv(tmp_path / "history.csv")["tv"] == pytest.approx(history(problem)["tv"], 1e-9)
+    assert_same_fields(np.load(tmp_path / "final.npz"), final(problem).arrays(), 1e-9)
+
+
+def test_auto_of_format_1_resumes_with_a_warning_and_becomes_format_2(tmp_path, caplog):
+    problem = resume("format_1", tmp_path)
+    assert json.loads((tmp_path / "run.json").read_text())["format"] == 2
+    mv.run(problem.replace({"time.end": 0.5}), tmp_path, resume=True, plots=False)
+    assert caplog.text.count("may have oscillated up to t = 0.2") == 1 == len(caplog.messages)
+
+
+def test_the_memory_of_format_1_starts_as_the_gradient_of_its_pressure():
+    model = Model(lay_out(mv.load_case(STORED / "format_1/resolved.toml")))
+    state = load_checkpoint(STORED / "format_1/checkpoint.h5", Evolution(model)).frame.state
+    stored = np.load(STORED / "format_1/final.npz")
+    corners, p = stored["X"][stored["cells"]], stored["p"][stored["cells"], None]
+    slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], p[:, 1:] - p[:, :1])[..., 0]
+    assert model.domain.gather(model.spaces.function("g", state)) == pytest.approx(slopes)
+
+
+def test_a_later_format_is_refused(tmp_path):
+    shutil.copytree(STORED / "format_2", tmp_path, dirs_exist_ok=True)
+    described = json.loads((tmp_path / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(described | {"format": 99}))
+    with pytest.raises(mv.InputError, match="has format 99"):
+        mv.run(mv.load_case(tmp_path / "resolved.toml"), tmp_path, resume=True)

@@ -45,16 +45,20 @@ def report_overshoots() -> None:
                 row(f"{dimension}D, {kind}", strain, *(f"{value:.1%}" for value in found))
 
 
-def paper_errors(betas: list[float | str], fine: int = 120) -> list[float]:
-    """The L1 error of p on the paper's problem at t = 2."""
+def paper_errors(betas: list[float | str]) -> list[tuple[float, float]]:
+    """The L1 error of p on the paper's problem at t = 2: at the vertices, and also between them."""
 
     def solve(cells: int, beta: float | str) -> dict[str, np.ndarray]:
         changes = {"mesh.cells": [cells] * 2, "method.beta": beta}
         problem = mv.load_case("paper", changes | {"method.strain": "DG0", "time.end": 2})
         return mv.Simulation(problem).solve().arrays()
 
-    reference = solve(fine, "auto")
-    return [pressure_error(solve(20, beta), reference) for beta in betas]
+    fine = solve(120, "auto")
+    at_vertices = fine["p"].reshape(121, 121)[::6, ::6].ravel()
+    return [
+        (abs(run["p"] - at_vertices).sum() / abs(at_vertices).sum(), pressure_error(run, fine))
+        for run in (solve(20, beta) for beta in betas)
+    ]
 
 
 def lost_volume(cells: int) -> float:
@@ -69,8 +73,10 @@ def main(out: Path) -> None:
     counts = [20, 40, 80, 320, 1280, 5120]
     table("Cells", *map(str, counts))
     row("Volume lost", *(f"{lost_volume(cells):.3g}" for cells in counts))
-    table("The paper's problem at t = 2", *CHOICES)
-    row("L1 error of p", *(f"{error:.1%}" for error in paper_errors(list(CHOICES.values()))))
+    table("L1 error of p", *CHOICES)
+    errors = zip(*paper_errors(list(CHOICES.values())), strict=True)
+    for name, values in zip(("at the vertices", "over the body"), errors, strict=True):
+        row(name, *(f"{error:.1%}" for error in values))
     report_overshoots()
 
 

@@ -26,7 +26,8 @@ TERMS = (
 
 
 class Exact:
-    """With `waviness` = 0 the fields lie in the element spaces, so only the step has an error.
+    """With `waviness` = 0 the fields lie in the element spaces, so only the step has an error. The
+    pressure is then uniform, as the stabilisation's error is one of the mesh.
 
     `weights` multiply the terms of the strong form; any but 1 must spoil the convergence.
     """
@@ -40,7 +41,7 @@ class Exact:
         self.u = (t + t**2) / 2 * (shear + 0.3 * wave * ufl.as_vector([1, -0.7, 0.5][:d]))
         pattern = [[0.3, 0.15, -0.1], [0.15, -0.1, 0.05], [-0.1, 0.05, 0.1]]
         self.strain = ufl.as_matrix([row[:d] for row in pattern[:d]]) * (cos(2 * t) + 0.5 * wave)
-        self.p = exp(-t) * (1 + x[0] - 0.5 * x[1] + wave)
+        self.p = exp(-t) * (1 + waviness * (x[0] - 0.5 * x[1]) + wave)
         self.w = self.rate(self.u)
         self.F = ufl.Identity(d) + ufl.grad(self.u)
         self.L, self.identity = self.grad(self.w), ufl.Identity(d)

@@ -36,7 +36,7 @@ def skew_norms(
     )
     with stop_annotating():
         model = Model(lay_out(problem), fd.COMM_SELF)
-        tensors = fd.TensorFunctionSpace(model.mesh, "DG", 0)
+        tensors = fd.TensorFunctionSpace(model.domain.mesh, "DG", 0)
         new, old = fd.Function(tensors), fd.Function(tensors)
         law = strain_evolution(
             model.forms.new.replace(strain=new),

@@ -80,7 +80,7 @@ def test_only_the_memory_keeps_the_column_flat(tmp_path):
 
 
 def test_the_papers_problem_stays_accurate():
-    papers, ours = memory.paper_errors(["paper", "auto"])
+    (papers, _), (ours, _) = memory.paper_errors(["paper", "auto"])
     assert ours < 0.05 < 0.5 < papers
 
 

@@ -2,11 +2,25 @@
 
 from pathlib import Path
 
+from ..errors import InputError
 from ..inputs.sections import Box, MeshFile
 from .boxes import box_geometry
+from .content import geometry_of
 from .gmsh_file import read_gmsh
 from .simplices import Geometry
 
 
 def read_geometry(mesh: Box | MeshFile) -> Geometry:
-    return box_geometry(mesh) if isinstance(mesh, Box) else read_gmsh(Path(mesh.file))
+    if isinstance(mesh, Box):
+        return box_geometry(mesh)
+    try:
+        return geometry_of(read_gmsh(_read_bytes(Path(mesh.file))))
+    except InputError as error:
+        raise InputError(f"mesh.file: {mesh.file}: {error}") from None
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}.") from None

@@ -26,6 +26,7 @@ class Geometry:
     cells: np.ndarray
     cell_groups: list[Group] = field(default_factory=list)
     facet_groups: list[Group] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # on what its file holds and it does not
 
     @property
     def dimension(self) -> int:
@@ -102,14 +103,6 @@ class Geometry:
             np.minimum.at(labels, roots.ravel(), np.repeat(lowest, roots.shape[1]))
             while (labels != labels[labels]).any():
                 labels = labels[labels]
-
-    def caution(self) -> str:
-        """A warning if the mesh falls apart, as it does when touching parts share no nodes."""
-        count = len(np.unique(self.pieces))
-        return (count > 1) * (
-            f"The mesh has {count} separate pieces: neither force nor fluid passes between them. "
-            "In Gmsh, BooleanFragments joins parts that touch."
-        )
 
     def hat_gradients(self, cells: np.ndarray) -> np.ndarray:
         """The gradients of the barycentric coordinates: cells × corners × dimension."""

@@ -1,3 +1,5 @@
+import struct
+
 import firedrake as fd
 import gmsh
 import meshio
@@ -10,7 +12,7 @@ from mvpe_fd.meshes.boxes import box_geometry
 from mvpe_fd.meshes.reading import read_geometry
 
 
-def write_layers(path, dimension=2, version=4.1, binary=False, options=None):
+def write_layers(path, dimension=2, version=4.1, binary=False, options=None, partitions=0):
     """Two layers, [0, 1] and [1, 3] in x. The face x = 3 is in two groups, one without a name."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -39,6 +41,8 @@ def write_layers(path, dimension=2, version=4.1, binary=False, options=None):
         for name, value in (settings | (options or {})).items():
             gmsh.option.setNumber(name, value)
         gmsh.model.mesh.generate(dimension)
+        if partitions:
+            gmsh.model.mesh.partition(partitions)
         gmsh.write(str(path))
     finally:
         gmsh.finalize()
@@ -48,8 +52,14 @@ def write_layers(path, dimension=2, version=4.1, binary=False, options=None):
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize("binary", [False, True])
-def test_every_format_gives_the_same_groups(dimension, version, binary, tmp_path):
-    geometry = read_geometry(write_layers(tmp_path / "a.msh", dimension, version, binary))
+@pytest.mark.parametrize(
+    "more",
+    [{}, {"partitions": 3}, {"options": {"Mesh.SaveParametric": 1, "Mesh.FirstNodeTag": 7}}],
+    ids=["plain", "partitioned", "parametric"],
+)
+def test_every_format_gives_the_same_groups(more, dimension, version, binary, tmp_path):
+    geometry = read_geometry(write_layers(tmp_path / "a.msh", dimension, version, binary, **more))
+    assert len(geometry.facet_groups) == 4 and not geometry.remarks
     assert geometry.volumes.sum() == pytest.approx(3)
     volumes = {str(group): geometry.volumes[group.members].sum() for group in geometry.cell_groups}
     assert volumes == pytest.approx({"thin: a (1)": 1, "thick (2)": 2, "all (3)": 3})
@@ -90,6 +100,58 @@ def test_groups_with_one_name_act_together_and_loose_pieces_are_reported(tmp_pat
     assert mvpe("check", tmp_path / "case.toml") == 0
     report = capsys.readouterr().out
     assert "skin: 2 cells" in report and "2 separate pieces" in report
+
+
+def read_bar(path, numbers=(1, 2, 3), elements=None, more="", binary=False):
+    """Format 2.2: nodes at x = 0, 1 and 3, and elements as (group, first node, second node)."""
+    elements = elements or [(5, *numbers[:2]), (-5, *numbers[1:])]
+    nodes = [(number, x, 0.0, 0.0) for number, x in zip(numbers, (0.0, 1.0, 3.0), strict=True)]
+    if binary:
+        mark = struct.pack("i", 1) + b"\n"
+        parts = (
+            [struct.pack("=iddd", *node) for node in nodes],
+            [struct.pack("8i", 1, 1, 2, 9, group, 1, *ends) for group, *ends in elements],
+        )
+    else:
+        mark = b""
+        parts = (
+            [b"%d %g %g %g\n" % node for node in nodes],
+            [b"9 1 2 %d 1 %d %d\n" % element for element in elements],
+        )
+    text = b"$MeshFormat\n2.2 %d 8\n%b$EndMeshFormat\n" % (binary, mark)
+    for name, rows in zip((b"Nodes", b"Elements"), parts, strict=True):
+        text += b"$%b\n%d\n%b\n$End%b\n" % (name, len(rows), b"".join(rows), name)
+    path.write_bytes(text + more.encode())
+    return read_geometry(mv.MeshFile(path))
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("numbers", [(0, 1, 2), (40, 7, 1000)])
+def test_any_node_numbers_negative_groups_and_stored_data(numbers, binary, tmp_path):
+    data = '$NodeData\n1\n"p"\n1\n0\n3\n0\n1\n1\n7 0.5\n$EndNodeData\n'
+    geometry = read_bar(
+        tmp_path / "a.msh", numbers, more=data + data.replace("Node", "Element"), binary=binary
+    )
+    (group,) = geometry.cell_groups
+    assert (group.number, geometry.volumes[group.members].tolist()) == (5, [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"numbers": (1, 2, 2)}, "node 2 is defined twice"),
+        ({"elements": [(1, 1, 4)]}, "uses node 4, which is missing"),
+        ({"more": "$Elements\n0\n$EndElements\n"}, "several meshes"),
+    ],
+)
+def test_nothing_in_a_file_is_guessed(fault, message, tmp_path):
+    with pytest.raises(mv.InputError, match=message):
+        read_bar(tmp_path / "a.msh", **fault)
+
+
+def test_periodic_sides_are_reported(tmp_path):
+    (remark,) = read_bar(tmp_path / "a.msh", more="$Periodic\n0\n$EndPeriodic\n").remarks
+    assert "not tied" in remark
 
 
 def test_groups_that_share_an_entity_stay_apart(tmp_path):

@@ -83,7 +83,10 @@ class Layout:
         matches = [group for group in groups if group.name == name]
         matches = matches or [group for group in groups if str(group.number) == name]
         if not matches and where is None:
-            error = unknown(key, f"{entity} group", name, [g.name or str(g.number) for g in groups])
+            tables = getattr(self.problem, section).items()
+            known = [other for other, table in tables if table.where]
+            known += [group.name or str(group.number) for group in groups]
+            error = unknown(key, f"{entity} group", name, dict.fromkeys(known))
             raise InputError(f"{error} A new group needs `where`.")
         mask = np.full(len(centres), not matches)
         for group in matches:

@@ -13,7 +13,7 @@ import tomli_w
 from ..errors import InputError, unknown
 from . import keys
 from .problem import Problem, from_tables
-from .schema import is_list, is_symbolic
+from .schema import is_list, is_number, is_symbolic
 from .sections import MeshFile
 from .text import read_text
 
@@ -27,13 +27,11 @@ def bundled_cases() -> list[str]:
 
 def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
     """The problem in a case file or a bundled case, with `changes` by dotted key."""
-    path = Path(case)
-    if not os.path.exists(path) or os.path.isdir(path):  # noqa: PTH110, PTH112 (these never raise)
-        if str(case) not in bundled_cases():
-            raise unknown("no such file", "bundled case", str(case), bundled_cases())
-        path = BUNDLED / f"{case}.toml"
+    path = _locate(str(case))
     tables = _parse(path)
     version = tables.pop("format", FORMAT)
+    if not is_number(version):
+        raise InputError(f"format: must be a number without quotes, not {version!r}.")
     if version != FORMAT:
         raise InputError(f"format: {path} has format {version!r}; this release reads {FORMAT}.")
     tables.pop("versions", None)
@@ -70,6 +68,18 @@ def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
         tables["mesh"] = {"file": str(Path(problem.mesh.file).absolute())}
     tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
     return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
+
+
+def _locate(case: str) -> Path:
+    path, is_folder = Path(case), os.path.isdir(case)  # noqa: PTH112 (these never raise)
+    if os.path.exists(case) and not is_folder:  # noqa: PTH110
+        return path
+    if case in bundled_cases():
+        return BUNDLED / f"{case}.toml"
+    if is_folder or path.suffix or len(path.parts) > 1:
+        hint = f" For the bundled case, write {path.stem}." * (path.stem in bundled_cases())
+        raise InputError(f"{case}: {'it is a folder' if is_folder else 'no such file'}.{hint}")
+    raise unknown(f"{case}: no such file", "bundled case", case, bundled_cases())
 
 
 def _plain(value: Any, prune: bool = False) -> Any:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError, unknown
@@ -20,6 +20,8 @@ class Problem(Statement):
     `mesh` is a `Box`, a `MeshFile` or a Firedrake mesh of simplices.
     """
 
+    inherited: tuple[str, ...] = field(init=False, repr=False)  # the material's defaulted keys
+
     def __post_init__(self) -> None:
         for name, kind in {**SECTIONS, "laws": Laws}.items():
             _require(name, getattr(self, name), kind)
@@ -29,7 +31,9 @@ class Problem(Statement):
         for name, kind in NAMED_SECTIONS.items():
             for group, section in getattr(self, name).items():
                 _require(f"{name}.{group}", section, kind)
-        object.__setattr__(self, "material", _with_defaults(self.material))
+        stated, material = given(self.material), _with_defaults(self.material)
+        object.__setattr__(self, "inherited", tuple(k for k in given(material) if k not in stated))
+        object.__setattr__(self, "material", material)
         object.__setattr__(self, "load", _with_defaults(self.load))
         check_problem(self)
         if isinstance(self.mesh, Box):
@@ -38,6 +42,8 @@ class Problem(Statement):
     def replace(self, changes: Mapping[str, Value]) -> "Problem":
         """A copy with other values, as in `problem.replace({"material.kappa": 1e-2})`."""
         tables = self.tables()
+        for name in self.inherited:
+            del tables["material"][name]
         for key, value in changes.items():
             keys.put(tables, key, value)
         return from_tables(tables, self.laws)

@@ -153,3 +153,22 @@ def test_check_tells_when_later_steps_can_oscillate(kappa, is_at_risk, capsys):
 
 def test_every_public_name_loads():
     assert all(getattr(mv, name) for name in mv.__all__)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["sweep", "paper", "--over", "material.alpha", "0,0.02,0.05"], "values by spaces"),
+        (["run", "nofile.toml"], "nofile.toml: no such file.\n"),
+        (["run", "wound.toml"], "For the bundled case, write wound."),
+        (["run", "wund"], "Did you mean 'wound'?"),
+        (["run", "wound", "--set", "regions.wund.alpha=1"], "Did you mean 'wound'?"),
+        (["run", "wound", "--set", "boundary.egde.inflow=1"], "Did you mean 'edge'?"),
+        (["run", "quoted.toml"], "format: must be a number without quotes"),
+    ],
+)
+def test_the_real_cause_is_named(arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "quoted.toml").write_text(PAPER.replace("format = 1", 'format = "1"'))
+    assert mvpe(*arguments) == 2
+    assert message in capsys.readouterr().err

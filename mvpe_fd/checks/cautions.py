@@ -1,0 +1,71 @@
+"""Problems that can be solved, but are probably not what was meant."""
+
+import numpy as np
+
+from ..inputs.expression import parse
+from ..inputs.schema import given, is_list, is_number
+from ..inputs.sections import Value
+from .layout import Layout, variables_at
+
+_LAME = {"mu", "lambda"}
+
+
+def cautions(layout: Layout) -> list[str]:
+    found = [check(layout) for check in (_loose_pieces, _papers_defaults, _hydrostatic_start)]
+    return [*layout.geometry.remarks, *filter(None, found)]
+
+
+def inherited_values(layout: Layout) -> dict[str, str]:
+    """The defaults that hold in some cell, each as text."""
+    problem = layout.problem
+
+    def is_replaced(name: str) -> bool:
+        names = {name, "young"} if name in _LAME else {name}
+        masks = [m for r, m in layout.regions.items() if names & set(given(problem.regions[r]))]
+        return bool(masks) and bool(np.any(masks, axis=0).all())
+
+    material = given(problem.material)
+    return {n: f"{n} = {material[n]:g}" for n in problem.inherited if not is_replaced(n)}
+
+
+def _loose_pieces(layout: Layout) -> str:
+    """A mesh falls apart when touching parts share no nodes."""
+    count = len(np.unique(layout.geometry.pieces))
+    return (count > 1) * (
+        f"The mesh has {count} separate pieces: neither force nor fluid passes between them. "
+        "In Gmsh, BooleanFragments joins parts that touch."
+    )
+
+
+def _papers_defaults(layout: Layout) -> str:
+    inherited = inherited_values(layout)
+    if not inherited or set(inherited) >= _LAME:
+        return ""
+    return (
+        f"material: it has its own stiffness, but inherits {', '.join(inherited.values())} from the "
+        "paper's tissue. State these keys; rho = mu1 = mu2 = alpha = 0 is a plain poroelastic solid."
+    )
+
+
+def _hydrostatic_start(layout: Layout) -> str:
+    """An initial pressure that rises evenly along a uniform body force."""
+    problem, geometry = layout.problem, layout.geometry
+    if not (isinstance(problem.initial.pressure, str) and is_list(problem.load.body_force)):
+        return ""
+    variables = variables_at(problem, geometry.points) | {"t": problem.time.end}
+
+    def at_vertices(value: Value) -> np.ndarray:
+        if isinstance(value, str) and parse(value).names <= set(variables):
+            return parse(value).evaluate(variables) + np.zeros(len(geometry.points))
+        return np.full(len(geometry.points), value if is_number(value) else np.nan)
+
+    pressure = at_vertices(problem.initial.pressure)
+    force = np.array([at_vertices(entry).mean() for entry in problem.load.body_force])
+    depth = geometry.points @ force
+    with np.errstate(all="ignore"):
+        if not np.corrcoef(depth, pressure)[0, 1] > 1 - 1e-9:
+            return ""
+    return (
+        "initial.pressure looks hydrostatic, but Darcy's law has no gravity here, so it will drain "
+        "away. Let p be the excess pressure, and load.body_force the buoyant weight."
+    )

@@ -1,0 +1,71 @@
+"""The solver that a problem gets, and rough sizes of the memory and disk that it needs."""
+
+import math
+import os
+import resource
+from pathlib import Path
+
+from ..errors import InputError
+from ..inputs.problem import Problem
+from ..inputs.sections import Box
+from .layout import Layout
+
+# In unknowns, by dimension: above the first multigrid is faster, above the second LU is too large.
+DIRECT_IS_FASTER = {1: math.inf, 2: 15_000, 3: 8_000}
+DIRECT_FITS = {1: math.inf, 2: 3_000_000, 3: 400_000}
+# In bytes, from the peaks in docs/performance.md.
+_PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 250e6, 500, 4800
+_VERTICES_PER_CELL = {1: 1, 2: 1 / 2, 3: 1 / 6}
+
+
+def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> float:
+    """In bytes, for each rank."""
+    own = _PER_OWN_CELL * cells * (0.4 if dimension == 1 else 1)
+    if problem.method.solver == "direct" and dimension > 1:  # its factors, by nested dissection
+        own += 700 * cells * math.log2(cells + 1) if dimension == 2 else 900 * cells ** (4 / 3)
+    return _PER_PROCESS + _PER_CELL_OF_THE_WHOLE * cells + own / ranks
+
+
+def require_memory(problem: Problem, ranks: int, layout: Layout | None = None) -> None:
+    """Refuse a mesh that is far too large. A box is judged before its cells are made."""
+    if layout:
+        key, dimension, cells = "mesh.file", layout.geometry.dimension, len(layout.geometry.cells)
+    elif isinstance(problem.mesh, Box):
+        key, dimension = "mesh.cells", len(problem.mesh.cells)
+        cells = math.prod(map(int, problem.mesh.cells)) * math.factorial(dimension)
+    else:
+        return
+    needed, limit = memory(problem, dimension, cells, ranks), _memory_limit()
+    if needed > 2 * limit:  # the estimate is rough, so a nearer miss may try
+        raise InputError(
+            f"{key}: {cells:,} cells need about {_size(needed)} of memory in each of {ranks} "
+            f"process(es), but one may use {_size(limit)}. Use fewer cells, or more machines."
+        )
+
+
+def describe(layout: Layout) -> str:
+    problem, dimension, cells = (
+        layout.problem,
+        layout.geometry.dimension,
+        len(layout.geometry.cells),
+    )
+    # Base64 of doubles: 10 for each vertex, and 22 and the corners for each cell.
+    frame = 4 / 3 * 8 * cells * (10 * _VERTICES_PER_CELL[dimension] + 25 + dimension)
+    return (
+        f"about {_size(memory(problem, dimension, cells))} of memory on one rank "
+        f"({_size(_memory_limit())} here), and "
+        f"{_size(frame * (problem.time.steps + 1))} of disk for the ParaView series"
+    )
+
+
+def _memory_limit() -> float:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and container.read_text().strip().isdecimal():
+        limits.append(int(container.read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"

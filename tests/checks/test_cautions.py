@@ -1,0 +1,75 @@
+"""Valid problems that are probably not what was meant."""
+
+import subprocess
+
+import pytest
+from helpers import ENVIRONMENT, command, final, mvpe
+
+import mvpe_fd as mv
+
+CASE = """
+[mesh]
+cells = [40]
+size = [0.1]
+[material]
+young = 3000
+poisson = 0.45
+kappa = 1e-9
+[boundary]
+left.velocity = [0]
+right.pressure = 0
+[time]
+step = 1e6
+end = 3e6
+[probes]
+top = [0.1]
+"""
+SOLID = {f"material.{name}": 0 for name in ("rho", "mu1", "mu2", "alpha")}
+
+
+@pytest.fixture
+def case(tmp_path):
+    (tmp_path / "case.toml").write_text(CASE)
+    return tmp_path / "case.toml"
+
+
+def test_run_and_check_name_the_defaults_that_a_material_inherits(case, tmp_path, capsys):
+    assert mvpe("check", case, "--set=material.mu1=0") == 0
+    assert "inherits rho = 1, mu2 = 1, alpha = 1 from" in capsys.readouterr().out
+    assert mvpe("run", case, "--no-plots", "--out", tmp_path) == 0
+    assert capsys.readouterr().err.count("inherits rho = 1, mu1 = 1, mu2 = 1, alpha = 1") == 1
+    assert mvpe("check", tmp_path / "resolved.toml") == mvpe("check", "wound") == 0
+    assert "Warning" not in capsys.readouterr().out
+
+
+def test_a_changed_problem_remembers_what_it_inherits(case, caplog):
+    everywhere = {"regions.all.where": "x > -1", "regions.all.rho": 0}
+    final(mv.load_case(case).replace({"material.mu1": 0} | everywhere))
+    assert "inherits mu2 = 1, alpha = 1 from" in caplog.text
+
+
+def test_a_column_settles_under_its_buoyant_weight_and_a_hydrostatic_start_warns(case, caplog):
+    buoyant = mv.load_case(case, SOLID | {"load.body_force": ["-(1040 - 1000) * 9.81"]})
+    modulus = 3000 * 0.55 / (1.45 * 0.1)
+    settlement = 40 * 9.81 * 0.1**2 / (2 * modulus)
+    assert final(buoyant).measures["top.ux"] == pytest.approx(-settlement, rel=5e-3)
+    assert not caplog.messages
+    mv.Simulation(buoyant.replace({"initial.pressure": "9810 * (0.1 - x)"}))
+    assert "Darcy's law has no gravity" in caplog.text
+
+
+def test_the_estimate_of_the_disk(case, tmp_path, capsys):
+    flags = ["paper", "--set=mesh.cells=[64, 64]", "--set=method.strain=DG0"]
+    assert mvpe("check", *flags) == mvpe("run", *flags, "--no-plots", "--out", tmp_path) == 0
+    estimate = float(capsys.readouterr().out.split(" MB of disk")[0].split()[-1]) * 1e6
+    used = sum(path.stat().st_size for path in (tmp_path / "fields").iterdir())
+    assert used <= estimate < 1.3 * used
+
+
+@pytest.mark.parametrize(("cells", "status", "text"), [(2000, 2, "mesh.cells"), (650, 1, "memory")])
+def test_too_little_memory_gets_a_message(cells, status, text, tmp_path):
+    run = command("-m", "mvpe_fd", "run", "paper", f"--set=mesh.cells=[{cells}, {cells}]")
+    limited = ["bash", "-c", 'ulimit -v 2500000; exec "$@"', "-", *run]
+    result = subprocess.run(limited, env=ENVIRONMENT, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == status, result.stderr
+    assert text in result.stderr and "Traceback" not in result.stderr

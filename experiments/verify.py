@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from figures import launch, new_figure, row, save, table
-from verification import column, consolidation, manufactured, order, uniform
+from verification import column, consolidation, finite_strain, manufactured, order, uniform
 
 
 class Study(NamedTuple):
@@ -43,14 +43,12 @@ def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
 
     counts = [10, 20, 40, 80]
     yield in_space("Terzaghi", counts, [consolidation.terzaghi(n, n * n // 10) for n in counts])
-    for name, solve, counts in (
-        ("Mandel", consolidation.mandel, [8, 16, 32]),
-        ("Cryer", consolidation.cryer, [4, 8, 16]),
-    ):
-        peaks[name] = {n: solve(n, n * n // 2) for n in counts}
-        yield in_space(
-            name, counts, [abs(p.max() - exact.max()) for _, p, exact in peaks[name].values()]
-        )
+    counts = [8, 16, 32]
+    peaks["Mandel"] = runs = {n: consolidation.mandel(n, n * n // 2) for n in counts}
+    yield in_space("Mandel", counts, [abs(p - exact).max() for _, p, exact in runs.values()])
+    counts = [4, 8, 16]
+    peaks["Cryer"] = runs = {n: consolidation.cryer(n, n * n // 2) for n in counts}
+    yield in_space("Cryer", counts, [abs(p - exact)[-1] for _, p, exact in runs.values()])
     counts = [16, 32, 64]
     yield in_space(
         "Barry–Mercer", counts, [consolidation.barry_mercer(n, n * n // 32)[0] for n in counts]
@@ -124,6 +122,15 @@ def report_overshoot() -> None:
     row("Barry–Mercer, ωt = 1e-5: −p_min / p_max", f"{plain:.0%}", f"{auto:.2%}", "", "")
 
 
+def report_finite_strain() -> None:
+    table("Exponent of the permeability", "Settlement at t = 0.5", "Published", "At the end")
+    for exponent, published in finite_strain.PUBLISHED.items():
+        problem = finite_strain.column(exponent)
+        long = problem.replace({"time.step": 20, "time.end": 2000})
+        early, late = map(finite_strain.settlement, (problem, long))
+        row(exponent, f"{early:.4f}", published, f"{late:.5f}")
+
+
 def main(out: Path) -> None:
     table("Problem", "refined", "error of", "finest error", "order", "expected")
     peaks: dict[str, Any] = {}
@@ -140,6 +147,7 @@ def main(out: Path) -> None:
             row(study.name, refined, ", ".join(study.errors), finest, orders, study.expected)
             studies.append(study)
     report_peaks(peaks, out)
+    report_finite_strain()
     report_overshoot()
     draw_studies(groups["manufactured"], out, "manufactured", columns=4)
     draw_studies(groups["closed_forms"], out, "closed_forms", columns=5)

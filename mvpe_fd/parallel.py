@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 logger = logging.getLogger("mvpe_fd")
 
@@ -27,3 +29,8 @@ def on_root(comm: Any, work: Callable[[], T]) -> T:
 def warn(comm: Any, message: str) -> None:
     if comm.rank == 0:
         logger.warning(message)
+
+
+def anywhere(comm: Any, holds: Any) -> bool:
+    """Whether any entry is true on any rank."""
+    return any(comm.allgather(bool(np.any(holds))))

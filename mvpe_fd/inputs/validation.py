@@ -26,6 +26,7 @@ from .statement import Statement
 MAX_CELLS = 20_000_000
 MAX_STEPS = 10_000_000
 
+_SKIPS_THE_RESIDUAL = [("snes_type", "ksponly"), ("snes_type", "ksptransposeonly")]
 _EXCLUSIVE = [
     ({"mu", "lambda"}, {"young", "poisson"}),
     ({"velocity"}, {"velocity_x", "velocity_y", "velocity_z"}),
@@ -187,6 +188,15 @@ def _check_method(method: Method) -> None:
     if not isinstance(method.petsc, Mapping):
         raise InputError("method.petsc: must be a table of PETSc options.")
     for name, value in method.petsc.items():
+        if (
+            (name, value) in _SKIPS_THE_RESIDUAL
+            or name == "snes_norm_schedule"
+            and value != "always"
+        ):
+            raise InputError(
+                f"method.petsc.{name}: {value!r} would accept a step whatever its residual. "
+                "To save iterations, loosen method.tolerance."
+            )
         if not isinstance(value, str | int | float):
             raise InputError(f"method.petsc.{name}: must be a number, a word, true or false.")
 

@@ -1,4 +1,4 @@
-"""An expression's values at the cell centres, for the whole mesh."""
+"""An expression's values at the cell centres."""
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +10,7 @@ from .domain import Domain
 
 
 class CellValues:
-    """Prepared once; each call gives the present values, on every rank."""
+    """Prepared once; each call gives the present values for the whole mesh, on every rank."""
 
     def __init__(self, domain: Domain, expression: Expr) -> None:
         self._domain, self._shape = domain, expression.ufl_shape
@@ -22,3 +22,7 @@ class CellValues:
 
     def __call__(self) -> np.ndarray:
         return self._domain.gather(put(self._values, self._at_centres())).reshape(-1, *self._shape)
+
+    def own(self) -> np.ndarray:
+        """The values in this rank's cells alone."""
+        return self._at_centres().reshape(-1, *self._shape)

@@ -43,10 +43,10 @@ class Quadrature:
     """The least degree that is exact for data constant in each cell; two more for other data."""
 
     def __init__(self, mesh: Any, strain_degree: int, nonlinear_laws: bool) -> None:
-        self.mesh, self.strain_degree, self._nonlinear_laws = mesh, strain_degree, nonlinear_laws
+        self.mesh, self.strain_degree, self.nonlinear_laws = mesh, strain_degree, nonlinear_laws
 
     def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> ufl.Measure:
-        extra = varies_within_cells(*data) or (uses_laws and self._nonlinear_laws)
+        extra = varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
         return ufl.dx(domain=self.mesh, degree=max(1, degree + 2 * extra))
 
     def ds(self, *data: Expr) -> ufl.Measure:

@@ -1,22 +1,89 @@
-"""Tells the physical solution of a step from the other roots of its equations."""
+"""Keeps Newton's method on the physical solution of a step, away from the other roots."""
 
-import firedrake as fd
+from functools import cached_property
+
+import numpy as np
 import ufl
 
-from ..model.assembly import Vector
+from ..inputs.materials import effective_viscosity
+from ..inputs.schema import given
+from ..model.assembly import put
+from ..model.cell_values import CellValues
 from ..model.model import Model
+from ..parallel import anywhere
+
+_LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
+_MAX_HALVINGS = 8
+_NUDGE = 1e-3
 
 
 class Branch:
-    """It judges the workspace's unknown."""
+    """The built-in laws have one root at which all cells keep a volume. Other laws `need_care`."""
 
     def __init__(self, model: Model) -> None:
-        self._comm, new, old = model.comm, model.forms.new, model.forms.old
+        self._model, new, old = model, model.forms.new, model.forms.old
+        self.need_care = model.forms.rule.nonlinear_laws
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
-        smallest = ufl.min_value(new.volume_ratio, halfway.volume_ratio)
-        cells = model.domain.cell_space
-        self._volumes = Vector(cells, smallest * fd.TestFunction(cells) * model.forms.rule.dx(0))
+        self._volumes = CellValues(
+            model.domain, ufl.as_vector([new.volume_ratio, halfway.volume_ratio])
+        )
 
     def inverts_a_cell(self) -> bool:
-        return any(self._comm.allgather(not (self._volumes() > 0).all()))
+        """For the workspace's unknown, as is `leaks_uphill`."""
+        return anywhere(self._model.comm, ~(self._volumes.own() > 0))
+
+    def leaks_uphill(self) -> bool:
+        """Whether a law's permeability is negative in some direction."""
+        if not self.need_care:
+            return False
+        kappa = self._permeability.own()
+        directions = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))
+        return anywhere(self._model.comm, directions[:, 0] < -1e-12 * abs(directions[:, -1]))
+
+    def safe_share(self, start: np.ndarray, change: np.ndarray) -> float:
+        """How much of a change of the unknown leaps over no pole of a law, and into no gap."""
+        comm, share = self._model.comm, 1.0
+        volumes, stresses = self._cells_at(start)
+        for _ in range(_MAX_HALVINGS):
+            new_volumes, new_stresses = self._cells_at(start + share * change)
+            swelling = np.nan_to_num(abs(new_volumes / volumes - 1), nan=0.0)
+            excess = max(comm.allgather(swelling.max(initial=0))) / _LARGEST_CHANGE
+            if excess > 1:
+                share *= 0.95 / excess
+            elif self._is_torn(start, share * change, stresses, new_stresses):
+                share /= 2
+            else:
+                break
+        return share
+
+    def _is_torn(
+        self, start: np.ndarray, change: np.ndarray, before: np.ndarray, after: np.ndarray
+    ) -> bool:
+        """Whether the stress is undefined, or has leapt against or far beyond its tangent."""
+        comm, leaps = self._model.comm, np.linalg.norm(after - before, axis=1)
+        if anywhere(comm, ~np.isfinite(after)):
+            return True
+        suspects = leaps > np.maximum(_NUDGE, 0.5 * np.linalg.norm(before, axis=1))
+        if not anywhere(comm, suspects):
+            return False
+        tangent = (self._cells_at(start + _NUDGE * change)[1] - before) / _NUDGE
+        return anywhere(comm, suspects & ((tangent * (after - before)).sum(axis=1) < leaps**2 / 4))
+
+    def _cells_at(self, unknown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        put(self._model.work.unknown, unknown)
+        values = self._volume_and_stress.own()
+        return values[:, 0], values[:, 1:]
+
+    @cached_property
+    def _volume_and_stress(self) -> CellValues:
+        """The stress is in units of the stiffness that the step meets."""
+        new, dt = self._model.forms.new, self._model.coefficients.dt
+        modulus = effective_viscosity(given(new.material), dt) / dt
+        stress = [new.stress[index] / modulus for index in np.ndindex(new.stress.ufl_shape)]
+        return CellValues(self._model.domain, ufl.as_vector([new.volume_ratio, *stress]))
+
+    @cached_property
+    def _permeability(self) -> CellValues:
+        new = self._model.forms.new
+        return CellValues(self._model.domain, new.permeability * ufl.Identity(new.dimension))

@@ -14,7 +14,11 @@ def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
     old, new = model.forms.old, model.forms.new
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
     volume, dilation, attempted = CellValues(model.domain, probes)().T
-    if volume.min() < 0.1:
+    if "permeability" in str(failure):
+        kappa = CellValues(model.domain, new.permeability * ufl.Identity(new.dimension))()
+        cell = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))[:, 0].argmin()
+        cause = "laws.permeability is used outside the range in which it holds"
+    elif volume.min() < 0.1:
         cell = volume.argmin()
         cause = f"this cell is crushed to {volume[cell]:.2g} of its volume. Reduce the load"
     elif dilation.max() > 0.8 or volume.max() > 10:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from ..model.assembly import Matrix, derivatives
+from ..model.assembly import Matrix
+from ..model.calculus import derivatives
 from .equations import Equations
 from .scaling import Scaling
 

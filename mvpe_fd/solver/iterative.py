@@ -10,7 +10,8 @@ from firedrake import PETSc
 from ufl import inner
 
 from .. import laws
-from ..model.assembly import Matrix, Vector, actions, derivatives, put
+from ..model.assembly import Matrix, Vector, put
+from ..model.calculus import actions, derivatives
 from ..model.spaces import as_matrix
 from .callbacks import python_matrix, use_as_preconditioner
 from .equations import Equations

@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from firedrake import PETSc
-from petsctools import OptionsManager
 
-from ..errors import InputError
-from ..model.assembly import put
-from ..parallel import warn
+from ..model.assembly import flat, put
 from .branch import Branch
 from .callbacks import weakly
+from .convergence import Convergence
 from .direct import Direct
 from .equations import Equations
 from .iterative import Iterative
+from .options import Options
 from .scaling import Scaling
 
 _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 25}
+_MAX_DAMPED_ITERATIONS = 60
 _MAX_REFINEMENTS = 10
 _ROUND_OFF = 1e-14
-_LOOSEST_FORCING = 1e-2
+_SHAKE = 1e-9  # far above round-off, and far below any nonlinearity
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -34,7 +35,7 @@ class StepFailure(Exception):
 
 
 class Newton:
-    """Solves for `model.work.unknown`. `residuals` are the scaled norms of the last solve."""
+    """Solves for the workspace's unknown. `residuals` are the scaled norms of the last solve."""
 
     def __init__(
         self,
@@ -44,67 +45,58 @@ class Newton:
         overrides: Mapping[str, Any],
     ) -> None:
         self.equations, self._model, self._scaling = equations, equations.model, scaling
-        self._branch = Branch(self._model)
-        method = self._model.problem.method
-        self.tolerance = method.tolerance or kind.tolerance
+        model = self._model
+        self.tolerance = model.problem.method.tolerance or kind.tolerance
         self.residuals: list[float] = []
+        self._first: np.ndarray | None = None  # the residual at the start, until SNES asks for it
+        self._branch = Branch(model)
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
-        self._snes = PETSc.SNES().create(self._model.spaces.unknown.comm)
-        # A bare flag means true, also to the monitors, which would take "true" for a viewer.
-        flags = {name: None if value is True else value for name, value in overrides.items()}
-        defaults = _OPTIONS | kind.options(self._model.geometry.dimension)
-        self._options = OptionsManager(defaults | flags, None)
-        self._snes.setOptionsPrefix(self._options.options_prefix)
-        try:
-            with self._options.inserted_options():
-                self.linear = kind(equations, scaling, self._snes.ksp)
-                self._snes.setFunction(weakly(self._residual), equations.new_vector())
-                self._snes.setJacobian(weakly(self._jacobian), self.linear.operator)
-                self._snes.setFromOptions()
-                prefix = self._options.options_prefix
-                self._unconfirmed = [k for k in overrides if not PETSc.Options().used(prefix + k)]
-        except PETSc.Error as error:
-            reason = str(error).splitlines()[-1].split("] ", 1)[-1]
-            raise InputError(f"method.petsc: PETSc refuses these options: {reason}") from None
-        self._fixed_forcing = self._snes.ksp.rtol if "ksp_rtol" in overrides else None
-        self._snes.setConvergenceTest(weakly(self._test))
+        self._snes = snes = PETSc.SNES().create(model.spaces.unknown.comm)
+        defaults = _OPTIONS | kind.options(model.geometry.dimension)
+        self._options = Options(defaults, overrides, model.comm)
+        snes.setOptionsPrefix(self._options.prefix)
+        with self._options.setting_up():
+            self.linear = kind(equations, scaling, snes.ksp)
+            snes.setFunction(weakly(self._residual), equations.new_vector())
+            snes.setJacobian(weakly(self._jacobian), self.linear.operator)
+            snes.setFromOptions()
+        self._fixed_forcing = snes.ksp.rtol if "ksp_rtol" in overrides else None
+        self._max_iterations = snes.max_it
+        snes.setConvergenceTest(weakly(self._test))
+        if self._branch.need_care:
+            snes.setLineSearchPreCheck(weakly(self._damp))
+            snes.setTolerances(max_it=snes.max_it + _MAX_DAMPED_ITERATIONS)
 
     def solve(self, guesses: Sequence[np.ndarray]) -> int:
         """Start from the best of the guesses; return the number of iterations."""
-        self._held_values = self.equations.prescribed()[self.equations.held]
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
-        starts = [guess * self._scaling.columns for guess in guesses]
-        if len(starts) > 1:
-            trials = [(x, self._evaluate(x)) for x in starts]
-            self._last = min(
-                trials, key=lambda trial: np.nan_to_num(self._norm(trial[1]), nan=np.inf)
-            )
-            starts = [self._last[0]]
-        self._x.array[:] = starts[0]
-        self.residuals = []
-        with self._options.inserted_options(), np.errstate(all="ignore"):
+        held, columns = self.equations.held, self._scaling.columns
+        self._held_values = self.equations.prescribed()[held]
+        self._convergence = Convergence(self._scaling, self.tolerance, weakly(self._round_off))
+        self.residuals, self._damped, self._is_solved = [], 0, False
+        with self._options.in_use(), np.errstate(all="ignore"):
+            self._start_from([self._within_reach(guess) * columns for guess in guesses])
             self._snes.solve(None, self._x)
             if self._snes.its:
-                self._report_unused()
-        solution = self._x.array_r / self._scaling.columns
-        solution[self.equations.held] = self._held_values
+                self._options.report_unused()
+        solution = self._x.array_r / columns
+        solution[held] = self._held_values
         put(self._model.work.unknown, solution)
 
-        reason = self._snes.getConvergedReason()
         if self.residuals and self._branch.inverts_a_cell():
             raise StepFailure("a cell turned inside out")
-        if reason == _Reason.DIVERGED_LINEAR_SOLVE:
+        if self._snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE:
             raise StepFailure("the linear solver failed", linear=True)
-        if reason < 0:
-            finite = self.residuals and math.isfinite(self.residuals[-1])
-            raise StepFailure(
-                "Newton's method diverged" if finite else "the residual is not finite"
-            )
+        if not (self.residuals and math.isfinite(self.residuals[-1])):
+            raise StepFailure("the residual is not finite")
+        if self._branch.leaks_uphill():
+            raise StepFailure("the permeability is negative")
+        if not self._is_solved:  # whatever reason PETSc gives
+            raise StepFailure("Newton's method diverged")
         return self._snes.its
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        """Solve with the Jacobian at `model.work.unknown`, in the problem's own units.
+        """Solve with the Jacobian at the workspace's unknown, in the problem's own units.
 
         The true residual decides, so that no PETSc option can make a derivative inexact.
         """
@@ -114,7 +106,7 @@ class Newton:
         if goal == 0:
             return solution
         self._rhs.array[:] = load
-        with self._options.inserted_options():
+        with self._options.in_use():
             self.linear.linearise(new_step=True)
             ksp.setOperators(operator)
             for _ in range(_MAX_REFINEMENTS):
@@ -130,52 +122,75 @@ class Newton:
                     break
         raise StepFailure("the linear solver failed", linear=True)
 
-    def _report_unused(self) -> None:
-        """PETSc reads some options only at the first solve, and ignores misspelt ones."""
-        prefix, database = self._options.options_prefix, PETSc.Options()
-        if unused := [name for name in self._unconfirmed if not database.used(prefix + name)]:
-            warn(self._model.comm, f"method.petsc: the solver did not use {', '.join(unused)}.")
-        self._unconfirmed = []
+    def _within_reach(self, guess: np.ndarray) -> np.ndarray:
+        """A guess goes on at the last velocity, which may itself leap over a pole."""
+        if not self._branch.need_care:
+            return guess
+        motion, velocity = np.zeros_like(guess), self._model.spaces.slices["w"]
+        motion[velocity] = guess[velocity]
+        return guess - (1 - self._branch.safe_share(guess - motion, motion)) * motion
+
+    def _start_from(self, starts: Sequence[np.ndarray]) -> None:
+        trials = [(x, self._evaluate(x)) for x in starts]
+        norms = [self._norm(self._with_prescribed_rows(*trial)) for trial in trials]
+        self._x.array[:], self._first = trials[np.nan_to_num(norms, nan=np.inf).argmin()]
 
     def _norm(self, values: np.ndarray) -> float:
-        return math.hypot(*self._scaling.norms(values))
+        return math.sqrt(self._model.comm.allreduce(values @ values))
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
-        """The scaled residual, with the reactions still in the Dirichlet rows."""
+        """The scaled residual, with the reactions still in the prescribed rows."""
         put(self._model.work.unknown, x / self._scaling.columns)
         return self.equations.residual() * self._scaling.free_rows
 
+    def _with_prescribed_rows(self, x: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
+        held, residual = self.equations.held, evaluated.copy()
+        residual[held] = x[held] - self._scaling.columns[held] * self._held_values
+        return residual
+
+    def _round_off(self, size: float) -> np.ndarray:
+        """How the residual varies if both states are wrong at random by this relative size."""
+        work, shakes = self._model.work, self._shakes
+        state, x = flat(work.state), self._x.array_r * shakes[self._model.spaces.solved]
+        put(work.state, state * shakes[::-1])
+        shaken = self._with_prescribed_rows(x, self._evaluate(x))
+        put(work.state, state)
+        return (shaken - self._snes.getFunction()[0].array_r) * size / _SHAKE
+
+    @cached_property
+    def _shakes(self) -> np.ndarray:
+        return np.random.default_rng(0).normal(1, _SHAKE, self._model.spaces.size)
+
     def _residual(self, _snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        held, values = self.equations.held, x.array_r
-        residual = self._last[1] if self._last else self._evaluate(values)
-        self._last = None
-        self._reactions = self._norm(held * residual)
-        residual[held] = values[held] - self._scaling.columns[held] * self._held_values
-        f.array[:] = residual
+        evaluated = self._evaluate(x.array_r) if self._first is None else self._first
+        self._first, self._reactions = None, self.equations.held * evaluated
+        f.array[:] = self._with_prescribed_rows(x.array_r, evaluated)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
         put(self._model.work.unknown, x.array_r / self._scaling.columns)
-        self.linear.linearise(new_step=snes.its == 0)
+        self.linear.linearise(new_step=snes.its == 0 or self._damped == snes.its)
+
+    def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
+        columns = self._scaling.columns
+        share = self._branch.safe_share(x.array_r / columns, -decrement.array_r / columns)
+        decrement.scale(share)
+        self._damped += share < 1
+        return share < 1
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        total, history = norms[2], self.residuals
-        history.append(total)
-        if not total <= 1e8 * history[0]:
+        self.residuals.append(norms[2])
+        residual = snes.getFunction()[0].array_r
+        if not math.isfinite(norms[2]):
             return _Reason.DIVERGED_DTOL
-        fields = self._scaling.norms(snes.getFunction()[0].array_r)
-        # A slow drift must not be mistaken for rest, so only round-off ends a step at once.
-        targets, stall = self._scaling.targets(self._x.array_r, self._reactions, self.tolerance)
-        at_rest = total <= 1e-4 * stall
-        if at_rest or (iteration and (fields <= targets).all()):
+        self._is_solved = self._convergence.is_reached(self._x.array_r, residual, self._reactions)
+        if self._is_solved:
             return _Reason.CONVERGED_FNORM_RELATIVE
-        if iteration and history[-2] / 2 < total <= stall:
-            return _Reason.CONVERGED_FNORM_ABS
-        if iteration >= snes.max_it:
+        if norms[2] > 1e8 * max(self.residuals[:2]):
+            return _Reason.DIVERGED_DTOL
+        if iteration - self._damped >= self._max_iterations:
             return _Reason.DIVERGED_MAX_IT
-        # Eisenstat and Walker's second choice, but no further than the fields need.
-        forcing = 0.9 * (total / history[-2]) ** 2 if iteration else _LOOSEST_FORCING
-        snes.ksp.setTolerances(
-            rtol=self._fixed_forcing or min(forcing, _LOOSEST_FORCING),
-            atol=min(0.5 * targets.min(), 0.1 * total),
-        )
+        if self._fixed_forcing:
+            snes.ksp.setTolerances(rtol=self._fixed_forcing, atol=0)
+        else:
+            snes.ksp.setTolerances(rtol=0, atol=self._convergence.linear_goal)
         return _Reason.ITERATING

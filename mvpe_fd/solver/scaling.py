@@ -1,11 +1,10 @@
-"""Scales that make the equations independent of units, and the test for convergence.
+"""Scales that make the equations independent of units.
 
 Each unknown is multiplied by the root of its diagonal stiffness, and each equation divided by it.
 All entries of the solution and the residual then share one unit, the root of a power, and the
 Jacobian has a diagonal near 1 in any units and across any contrast between regions.
 """
 
-import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,8 +16,6 @@ from ..inputs.materials import effective_viscosity
 from ..model.model import Model
 
 _DRIFT = 0.5
-_ROUND_OFF = 1e-15
-_STALLED_AT_ROUND_OFF = 1e-11
 
 
 class Stiffness(NamedTuple):
@@ -38,10 +35,12 @@ def stiffnesses(model: Model, m: Mapping[str, np.ndarray], dt: float) -> dict[st
     length, mu_eff, inertia = model.geometry.extent, effective_viscosity(m, dt), m["rho"] / dt
     resistance, relaxation = inertia + mu_eff / length**2, 1 / dt + m["alpha"]
     flow = m["kappa"] + isotropic_beta(model.problem.method.beta, model.geometry, m, dt)
+    # The pressure's smoothest shape drains through the tightest cells, or not at all.
+    drainage = flow.min() if model.layout.facets_with("pressure").any() else 0.0
     hardness = mu_eff * relaxation**2
     return {
         "w": Stiffness(inertia, mu_eff, softest=resistance),
-        "p": Stiffness(1 / mu_eff, flow, softest=(1 / resistance + flow) / length**2),
+        "p": Stiffness(1 / mu_eff, flow, softest=(1 / resistance + drainage) / length**2),
         "strain": Stiffness(hardness, 0.0, softest=hardness, weight=mu_eff * relaxation),
     }
 
@@ -51,7 +50,7 @@ class Scaling:
 
     def __init__(self, model: Model, held: np.ndarray) -> None:
         self._model, self._held = model, held
-        self.fields = [model.spaces.slices[name] for name in model.spaces.solved_names]
+        self._fields = [model.spaces.slices[name] for name in model.spaces.solved_names]
         self._state: tuple | None = None
         self._diagonal, self.version = np.empty(0), 0
 
@@ -73,29 +72,36 @@ class Scaling:
         self.rows = np.where(self._held, self.columns, self.free_rows)
 
         # The smallest eigenvalue of each block: it turns a residual into a bound on the error.
-        self._softness = self._spread(
-            {n: self._mass(n, s.softest) / diagonal[n] for n, s in cells.items()}
-        )
+        softness = {n: self._mass(n, s.softest) / diagonal[n] for n, s in cells.items()}
+        self._reach = np.sqrt(self._spread(softness))
+        self._mean_reach = np.sqrt([softness[name].mean() for name in model.spaces.solved_names])
+        self._uniform = self._uniform_pressure(diagonal["p"])
         w, p = cells["w"], cells["p"]
         self.flow_is_local = bool((diagonal["p"] < 10 * self._mass("p", p.mass)).all())
         self.inertia_dominates = bool((w.mass * model.geometry.extent**2 > 50 * w.diffusion).any())
 
-    def norms(self, values: np.ndarray) -> np.ndarray:
-        """The norm of each field, over all ranks."""
-        squares = np.array([values[field] @ values[field] for field in self.fields])
-        return np.sqrt(self._model.comm.allreduce(squares))
+    def norms(self, values: np.ndarray, with_mean: bool = True) -> np.ndarray:
+        """The norm of each field over all ranks, and last the size of its uniform pressure.
 
-    def targets(
-        self, x: np.ndarray, reactions: float, tolerance: float
-    ) -> tuple[np.ndarray, float]:
-        """The residual norm at which each field has converged, and the one of a stall.
-
-        Each field is measured against its own size. A field that is zero, as in a body at rest,
-        can only reach the round-off of the other terms.
+        That part of a residual is the fluid that a sealed body loses. With a large κ it would be
+        lost in the round-off of the flow.
         """
-        size = math.hypot(*self.norms(x), reactions)
-        own = tolerance * self.norms(self._softness * x)
-        return np.maximum(own, _ROUND_OFF * size), _STALLED_AT_ROUND_OFF * size
+        sums = [values[field] @ values[field] for field in self._fields]
+        sums.append(values[self._model.spaces.slices["p"]] @ self._uniform if with_mean else 0.0)
+        *squares, mean = self._model.comm.allreduce(np.array(sums))
+        return np.array([*np.sqrt(squares), abs(mean)])
+
+    def residuals_as_large_as(self, x: np.ndarray) -> np.ndarray:
+        """For each of the `norms`, the residual that can make an error of the smallest field."""
+        sizes = self.norms(self._reach * x)[:-1]
+        pressure = self._model.spaces.solved_names.index("p")
+        return sizes.min() * np.append(self._mean_reach, self._mean_reach[pressure])
+
+    def _uniform_pressure(self, diagonal: np.ndarray) -> np.ndarray:
+        """It has norm 1 when scaled, or is zero where some pressure is prescribed."""
+        model = self._model
+        own = diagonal[model.domain.ids(model.spaces["p"])]
+        return np.sqrt(own / diagonal.sum()) * (not model.layout.facets_with("pressure").any())
 
     def _mass(self, name: str, density: np.ndarray | float) -> np.ndarray:
         """The lumped mass at each node of a field, on the whole mesh."""

@@ -5,12 +5,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..checks.cautions import cautions
 from ..checks.monotonicity import shortfall
+from ..checks.resources import DIRECT_FITS, DIRECT_IS_FASTER
 from ..errors import InputError, SimulationError
 from ..model.assembly import flat
 from ..model.model import Model
 from ..model.workspace import Frame
-from ..parallel import warn
+from ..parallel import anywhere, warn
 from .diagnosis import diagnose
 from .direct import Direct
 from .equations import Equations
@@ -21,9 +23,6 @@ from .scaling import Scaling
 
 T = TypeVar("T")
 MAX_HALVINGS = 10
-# In unknowns, by dimension: above the first multigrid is faster, above the second LU is too large.
-_DIRECT_IS_FASTER = {1: np.inf, 2: 15_000, 3: 8_000}
-_DIRECT_FITS = {1: np.inf, 2: 3_000_000, 3: 400_000}
 
 
 class Stepper:
@@ -36,7 +35,7 @@ class Stepper:
         if choice == "auto":
             choice = (
                 "direct"
-                if model.spaces.unknown.dim() <= _DIRECT_IS_FASTER[dimension]
+                if model.spaces.unknown.dim() <= DIRECT_IS_FASTER[dimension]
                 else "iterative"
             )
         kind = Direct if choice == "direct" else Iterative
@@ -44,7 +43,7 @@ class Stepper:
         self._trail: list[Frame] = []
         self._warned: set[str] = set()
         self._judged: tuple | None = None
-        if caution := model.geometry.caution():
+        for caution in cautions(model.layout):
             warn(model.comm, caution)
 
     def silence_beta_warning(self) -> None:
@@ -63,7 +62,7 @@ class Stepper:
         model = self.model
         model.coefficients.set_time(0.0)
         state = self.start.complete(self.start.prescribed())
-        if not all(model.comm.allgather(np.isfinite(state).all())):
+        if anywhere(model.comm, ~np.isfinite(state)):
             raise InputError("initial: a value is not finite at some vertex.")
         return Frame(state)
 
@@ -131,7 +130,7 @@ class Stepper:
         except StepFailure as failure:
             model = self.model
             automatic = model.problem.method.solver == "auto"
-            fits = model.spaces.unknown.dim() <= _DIRECT_FITS[model.geometry.dimension]
+            fits = model.spaces.unknown.dim() <= DIRECT_FITS[model.geometry.dimension]
             if not (
                 failure.linear and automatic and fits and isinstance(self.newton.linear, Iterative)
             ):

@@ -12,8 +12,8 @@ def test_orders_in_space(dimension, cells, strain):
     found = orders(
         *(manufactured.errors(dimension, strain, n, n * n // 4) for n in (cells, 2 * cells))
     )
-    assert found["w"] > 1.75 and found["p"] > 1.75
-    assert found["ε"] > 0.95
+    assert found["w"] > 1.8 and found["p"] > 1.8
+    assert found["ε"] > {"DG0": 0.95, "P1": 1.8}[strain]
 
 
 @pytest.mark.parametrize("strain", ["DG0", "P1"])

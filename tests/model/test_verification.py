@@ -10,13 +10,17 @@ def test_terzaghi():
     assert order([2, 1], errors) > 1.9
 
 
-@pytest.mark.parametrize(
-    ("solve", "counts"), [(consolidation.mandel, (8, 16)), (consolidation.cryer, (4, 8))]
-)
-def test_the_centre_pressure_rises_and_converges(solve, counts):
-    runs = [solve(n, n * n // 2) for n in counts]
+def test_mandels_centre_pressure_rises_and_converges():
+    runs = [consolidation.mandel(n, n * n // 2) for n in (8, 16)]
     assert all(computed.max() > 1.05 for _, computed, _ in runs)
-    assert order([2, 1], [abs(computed - exact).max() for _, computed, exact in runs]) > 1
+    assert order([2, 1], [abs(computed - exact).max() for _, computed, exact in runs]) > 1.9
+
+
+def test_cryers_centre_pressure_rises_and_converges():
+    """At the end: these meshes do not resolve the layer that has drained by the peak."""
+    runs = [consolidation.cryer(n, n * n // 2) for n in (6, 8)]
+    assert all(computed.max() > 1.25 for _, computed, _ in runs)
+    assert order([8, 6], [abs(computed - exact)[-1] for _, computed, exact in runs]) > 1.9
 
 
 def test_barry_mercer():

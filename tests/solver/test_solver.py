@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from helpers import assert_same_fields, final, history, layered, small
-from pyop2 import compilation
+from pyop2 import global_kernel
+from ufl import dx
 
 import mvpe_fd as mv
+from mvpe_fd.solver.iterative import Iterative
 
 UNITS = [(1e4, 1e10, 1e8), (1e-3, 1e10, 1e-6), (1e-3, 1e-6, 1e5)]
 REGIMES = {
@@ -131,6 +133,27 @@ def test_a_steady_state_is_reached_without_an_error():
 
 def test_a_changed_number_compiles_nothing(monkeypatch):
     final(layered())
-    monkeypatch.setattr(compilation, "load", lambda *_, **__: pytest.fail("compiled"))
+    loaded, load = [], global_kernel.load
+    monkeypatch.setattr(global_kernel, "load", lambda *a, **k: loaded.append(a) or load(*a, **k))
     changed = layered(2, 3, 4, {"load.body_force.1": "shake * sin(3.5*t/T)", "material.alpha": 0})
-    assert final(changed).measures["tv"] > 0
+    state = final(changed)
+    assert state.measures["tv"] > 0 and not loaded
+    state.evaluate(lambda f: 1.2345 * f.pressure * dx)
+    assert loaded, "the trap must notice a new kernel"
+
+
+def test_no_option_lets_an_unsolved_step_pass(caplog):
+    with pytest.raises(mv.InputError, match="method.petsc.snes_type"):
+        small({"method.petsc.snes_type": "ksponly"})
+    loose = {"method.petsc.snes_rtol": 0.5, "method.petsc.snes_atol": 1}
+    assert final(small(loose)).measures == final(small()).measures
+    assert "does not use snes_rtol, snes_atol" in caplog.text
+
+
+def test_ctrl_c_inside_petsc_stays_a_keyboard_interrupt(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Iterative, "apply", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        final(small({"method.solver": "iterative"}))

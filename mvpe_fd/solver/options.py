@@ -1,0 +1,70 @@
+"""The solver's PETSc options with the user's laid over them. None is ignored in silence."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from firedrake import PETSc
+from petsctools import OptionsManager
+
+from ..errors import InputError
+from ..parallel import warn
+
+# PETSc reads these, but the solver's own test of convergence takes their place.
+_OVERRULED = (
+    "snes_rtol", "snes_atol", "snes_stol", "snes_divergence_tolerance", "snes_convergence_test",
+    "snes_force_iteration", "ksp_atol",
+)  # fmt: skip
+_OUT_OF_MEMORY = 55  # PETSc's error code
+
+
+class Options:
+    def __init__(
+        self, defaults: Mapping[str, Any], overrides: Mapping[str, Any], comm: Any
+    ) -> None:
+        # A bare flag means true, also to the monitors, which would take "true" for a viewer.
+        flags = {name: None if value is True else value for name, value in overrides.items()}
+        self._manager, self._comm = OptionsManager({**defaults, **flags}, None), comm
+        self.prefix = self._manager.options_prefix
+        self._unconfirmed = [name for name in overrides if name not in _OVERRULED]
+        if overruled := [name for name in overrides if name in _OVERRULED]:
+            warn(
+                comm,
+                f"method.petsc: the solver does not use {', '.join(overruled)}. "
+                "method.tolerance decides when a step has converged.",
+            )
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """For any work with the solver."""
+        try:
+            with self._manager.inserted_options():
+                yield
+        except PETSc.Error as error:
+            # PETSc wraps what a callback raises, and Ctrl-C must stay what it is.
+            if isinstance(error.__cause__, KeyboardInterrupt | MemoryError | SystemExit):
+                raise error.__cause__ from None
+            if error.ierr == _OUT_OF_MEMORY:
+                raise MemoryError from None
+            raise
+
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        try:
+            with self.in_use():
+                yield
+                self._drop_used()
+        except PETSc.Error as error:
+            reason = str(error).splitlines()[-1].split("] ", 1)[-1]
+            raise InputError(f"method.petsc: PETSc refuses these options: {reason}") from None
+
+    def report_unused(self) -> None:
+        """After a solve: PETSc reads some options only then, and ignores misspelt ones."""
+        self._drop_used()
+        if unused := ", ".join(self._unconfirmed):
+            warn(self._comm, f"method.petsc: the solver did not use {unused}.")
+        self._unconfirmed = []
+
+    def _drop_used(self) -> None:
+        used = PETSc.Options().used
+        self._unconfirmed = [name for name in self._unconfirmed if not used(self.prefix + name)]

@@ -1,6 +1,6 @@
 """A model through time: the interface on which `Simulation` and the writers of results stand."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from .model.cell_values import CellValues
+from .model.embedding import FullStress
 from .model.measures import measure_of
 from .model.model import Model
 from .model.workspace import Frame
@@ -62,6 +63,10 @@ class Evolution:
         return self.measure(frame._replace(newton=newton), snapshot.step + 1)
 
     @cached_property
-    def _derived(self) -> dict[str, CellValues]:
-        model, names = self.model, ("stress", "darcy_flux", "volume_ratio")
-        return {name: CellValues(model.domain, getattr(model.forms.old, name)) for name in names}
+    def _derived(self) -> dict[str, Callable[[], np.ndarray]]:
+        domain, fields = self.model.domain, self.model.forms.old
+        return {
+            "stress": FullStress(domain, fields),
+            "darcy_flux": CellValues(domain, fields.darcy_flux),
+            "volume_ratio": CellValues(domain, fields.volume_ratio),
+        }

@@ -43,7 +43,7 @@ class Fields:
     @cached_property
     def deformation_gradient(self) -> Expr:
         """F = I + ∇₀u"""
-        return ufl.Identity(self.dimension) + ufl.grad(self.displacement)
+        return ufl.Identity(self.dimension) + self._initial_grad(self.displacement)
 
     @cached_property
     def volume_ratio(self) -> Expr:
@@ -52,7 +52,7 @@ class Fields:
 
     def grad(self, field: Expr) -> Expr:
         """∇a = (∇₀a) F⁻¹"""
-        return ufl.dot(ufl.grad(field), self._inverse)
+        return ufl.dot(self._initial_grad(field), self._inverse)
 
     @cached_property
     def strain_rate(self) -> Expr:
@@ -86,6 +86,9 @@ class Fields:
     @cached_property
     def _inverse(self) -> Expr:
         return ufl.inv(self.deformation_gradient)
+
+    def _initial_grad(self, field: Expr) -> Expr:
+        return ufl.grad(field)
 
     def _law(self, name: str) -> Expr:
         value = ufl.as_ufl(getattr(self.laws, name)(self))

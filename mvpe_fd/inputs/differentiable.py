@@ -1,5 +1,8 @@
 """Which keys a result can be differentiated by, as far as the problem alone can tell."""
 
+from collections import Counter
+from collections.abc import Sequence
+
 from ..errors import InputError, unknown
 from . import keys
 from .expression import parse
@@ -54,6 +57,16 @@ def control_keys(problem: Problem, key: str) -> list[str]:
                 f"{key}: {place} uses it to select cells or facets, which has no derivative."
             )
     return list(entries)
+
+
+def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
+    """Those of the wanted entries whose Function another key holds too."""
+    values = [(key, value) for key, _, value in problem.quantities()]
+    values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
+    functions = {k: id(v) for pair in values for k, v in components(*pair) if hasattr(v, "dat")}
+    holders = Counter(functions.values())
+    entries = [entry for key in wanted for entry in control_keys(problem, key)]
+    return [key for key in entries if key in functions and holders[functions[key]] > 1]
 
 
 def map_name(name: str) -> str:

@@ -92,17 +92,3 @@ class Scalar:
 
     def __call__(self) -> float:
         return float(sum(assembler.assemble() for assembler in self._assemblers))
-
-
-def derivatives(forms: Any, function: Any, direction: Any = None) -> list[Form]:
-    """The derivatives of those forms that depend on `function`."""
-    return [
-        fd.derivative(form, function, direction)
-        for form in forms
-        if not is_empty(form) and function in form.coefficients()
-    ]
-
-
-def actions(forms: Any, multiplier: Any) -> list[Form]:
-    """The forms with a Function in place of their test function."""
-    return [fd.action(form, multiplier) for form in forms if not is_empty(form)]

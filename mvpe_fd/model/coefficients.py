@@ -5,11 +5,13 @@ number can be a control.
 """
 
 import operator
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Collection
 from typing import Any
 
 import firedrake as fd
 import ufl
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -47,13 +49,20 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
 
 
 class Coefficients:
-    """`by_key` holds the Function behind each value that is a number or a Function."""
+    """`by_key` holds the Function behind each value that is a number or a Function.
 
-    def __init__(self, problem: Problem, mesh: Any) -> None:
-        self.mesh = mesh
+    The keys that are set `apart` get copies of their Functions, which `originals` leads back from.
+    `mentions` lists the keys in whose UFL expressions a Function stands.
+    """
+
+    def __init__(self, problem: Problem, mesh: Any, apart: Collection[str] = ()) -> None:
+        self.mesh, self._apart = mesh, apart
         self._real_space = fd.FunctionSpace(mesh, "R", 0)
         self._timed: list[tuple[fd.Function, Node]] = []
         self.by_key: dict[str, fd.Function] = {}
+        self.originals: dict[fd.Function, fd.Function] = {}
+        self.mentions: dict[fd.Function, list[str]] = defaultdict(list)
+        self.reals: set[fd.Function] = set()
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(problem.time.step)
         self.parameters = {
@@ -62,7 +71,9 @@ class Coefficients:
         }
 
     def real(self, value: float) -> fd.Function:
-        return fd.Function(self._real_space, val=float(value))
+        function = fd.Function(self._real_space, val=float(value))
+        self.reals.add(function)
+        return function
 
     def set_time(self, t: float, dt: float | None = None) -> None:
         self.t.dat.data[0] = t
@@ -103,8 +114,14 @@ class Coefficients:
             value = ufl.as_tensor(value) if is_list(value) else ufl.as_ufl(value)
         if any(domain is not self.mesh for domain in extract_domains(value)):
             raise InputError(f"{key}: it lives on another mesh. Pass that mesh to the Problem.")
+        if key in self._apart and isinstance(value, fd.Function):
+            original, value = value, value.copy(deepcopy=True)
+            self.originals[value] = original
         if key and isinstance(value, fd.Function):
             self.by_key[key] = value
+        elif key:
+            for function in extract_coefficients(value):
+                self.mentions[function].append(key)
         return value
 
     def _translate(self, node: Node) -> Expr:

@@ -63,6 +63,7 @@ class Domain:
     def __init__(self, mesh: Any, geometry: Geometry | None = None) -> None:
         _require_flat_simplices(mesh)
         self.mesh, self.comm = mesh, mesh.comm
+        self.indicators: list[fd.Function] = []
         self.cell_space = fd.FunctionSpace(mesh, "DG", 0)
         self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
         self._cell_nodes = self.cell_space.cell_node_map().values_with_halo[:, 0]
@@ -78,6 +79,7 @@ class Domain:
     def cell_indicator(self, mask: np.ndarray) -> fd.Function:
         indicator = fd.Function(self.cell_space)
         self.scatter(mask, indicator)
+        self.indicators.append(indicator)
         return indicator
 
     def facet_indicator(self, mask: np.ndarray) -> fd.Function:
@@ -86,6 +88,7 @@ class Domain:
         nodes = self._facet_space.cell_node_map().values_with_halo
         on_boundary = self._facet_ids >= 0
         indicator.dat.data_with_halos[nodes[on_boundary]] = mask[self._facet_ids[on_boundary]]
+        self.indicators.append(indicator)
         return indicator
 
     def ids(self, space: Any) -> np.ndarray:

@@ -6,10 +6,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
+from ufl import Form
+from ufl.algorithms.analysis import extract_type
 
 from ..checks.layout import Layout
 from ..checks.sampling import Samples
 from ..inputs import keys
+from ..inputs.differentiable import keys_that_share
 from ..inputs.problem import Problem
 from ..inputs.sections import Box, MeshFile, Value
 from ..inputs.state import state_fields
@@ -24,23 +27,28 @@ from .workspace import Workspace
 
 
 class Model:
-    """Only `work` and the numbers in `coefficients` change. `maps` are those of `Tissue`."""
+    """Only `work` and the numbers in `coefficients` change.
+
+    `maps` and `wrt` are the coefficients and the keys that will be differentiated by.
+    """
 
     @no_annotations
-    def __init__(self, layout: Layout, comm: Any = None, maps: Sequence[str] = ()) -> None:
+    def __init__(
+        self, layout: Layout, comm: Any = None, maps: Sequence[str] = (), wrt: Sequence[str] = ()
+    ) -> None:
         mesh = layout.problem.mesh
         if isinstance(mesh, Box | MeshFile):
             mesh = distribute(layout.geometry, comm or fd.COMM_WORLD)
         self.layout, self.domain = layout, Domain(mesh, layout.geometry)
         self.spaces = Spaces(self.domain, state_fields(layout.problem))
-        self.coefficients = Coefficients(layout.problem, mesh)
+        self.coefficients = Coefficients(layout.problem, mesh, keys_that_share(layout.problem, wrt))
         self.tissue = Tissue(layout, self.domain, self.coefficients, maps)
         self.work = Workspace(self.spaces, self.coefficients)
         self.forms = StepForms(
             layout, self.domain, self.spaces, self.coefficients, self.tissue, self.work
         )
         self._sampled: dict[int, CellValues] = {}
-        self._check_values()
+        self._adopt(layout)
 
     @property
     def problem(self) -> Problem:
@@ -56,10 +64,31 @@ class Model:
 
     def change_numbers(self, numbers: Mapping[str, float]) -> None:
         """Give keys of `coefficients.by_key` new values. No `where` may depend on them."""
-        self.layout = Layout(self.problem.replace(numbers), self.geometry)
         for key, value in numbers.items():
             self.coefficients.by_key[keys.normal(key)].dat.data[0] = value
-        self._check_values()
+        self.follow_numbers(numbers)
+
+    def follow_numbers(self, numbers: Mapping[str, float]) -> None:
+        """Change the problem and not the coefficients, or raise InputError and change nothing."""
+        self._adopt(Layout(self.problem.replace(numbers), self.geometry))
+
+    def foreign_inputs(self, more: Sequence[Form] = ()) -> list[Any]:
+        """The user's Functions and Constants in the model's forms and in `more`.
+
+        Unlike all else, they may change behind the model's back.
+        """
+        forms = [*self.forms.start.forms(), *self.forms.step.forms(), *more]
+        found = [item for form in forms for item in extract_type(form, (fd.Function, fd.Constant))]
+        if self.problem.mesh is self.domain.mesh:
+            found.append(self.domain.mesh.coordinates)
+        own = {
+            self.work.state,
+            self.work.unknown,
+            *self.coefficients.reals,
+            *self.domain.indicators,
+        }
+        # In one order on all ranks.
+        return sorted(set(found) - own, key=lambda item: (type(item).__name__, item.count()))
 
     def sample(self, value: Value, t: float) -> np.ndarray:
         """One of the problem's values at all cell centres."""
@@ -73,6 +102,7 @@ class Model:
         self.coefficients.set_time(now)
         return values
 
-    def _check_values(self) -> None:
-        self.samples = Samples(self.layout, self.sample)
-        self.samples.check_start()
+    def _adopt(self, layout: Layout) -> None:
+        samples = Samples(layout, self.sample)
+        samples.check_start()
+        self.layout, self.samples = layout, samples

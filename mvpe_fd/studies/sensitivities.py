@@ -119,7 +119,7 @@ def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Any) -> Mode
         raise InputError("wrt: name at least one key to differentiate by.")
     for key in wrt:
         control_keys(problem, key)
-    return Model(lay_out(problem), comm, [map_name(name) for name in maps])
+    return Model(lay_out(problem), comm, [map_name(name) for name in maps], wrt)
 
 
 def _riesz(derivative: fd.Cofunction) -> float | fd.Function:

@@ -19,13 +19,21 @@ TOTAL = "total"  # an input that is added to the result, for sums over time
 
 
 class OperationBlock(Block):
-    """`inputs` maps TOTAL or a working Function to the variable on the tape."""
+    """`inputs` maps TOTAL or a working Function to the variable on the tape.
 
-    def __init__(self, operation: Any, inputs: Mapping[Any, Any]) -> None:
+    `fixed` are the values that the user's other Functions and Constants had when it was recorded.
+    """
+
+    def __init__(self, operation: Any, inputs: Mapping[Any, Any], fixed: Values) -> None:
         super().__init__()
-        self._operation, self._keys = operation, list(inputs)
+        self._operation, self._keys, self._fixed = operation, list(inputs), fixed
         for variable in inputs.values():
             self.add_dependency(variable)
+
+    def reset(self) -> None:
+        """Before a replay: what was derived at the old values must not pass for new."""
+        for variable in (*self.get_dependencies(), *self.get_outputs()):
+            variable.reset_variables(("adjoint", "tlm", "hessian"))
 
     def recompute_component(self, inputs: list, output: Any, _idx: int, _prepared: Any) -> Any:
         with holding(self._inputs()):
@@ -94,7 +102,7 @@ class OperationBlock(Block):
 
     def _inputs(self) -> Values:
         pairs = zip(self._keys, self.get_dependencies(), strict=True)
-        return {key: _saved(variable) for key, variable in pairs if key is not TOTAL}
+        return self._fixed | {key: _saved(variable) for key, variable in pairs if key is not TOTAL}
 
 
 class CarryBlock(Block):

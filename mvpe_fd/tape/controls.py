@@ -10,6 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from ..errors import InputError
 from ..inputs.differentiable import control_keys
 from ..model.model import Model
+from ..parallel import warn
 
 
 def find_controls(
@@ -37,6 +38,12 @@ def find_controls(
                 )
         if function not in used:
             raise InputError(f"{key}: nothing in the problem uses it.")
+        if others := model.coefficients.mentions.get(function):
+            warn(
+                model.comm,
+                f"{key}: its Function also stands in {', '.join(others)}, and the gradient counts "
+                "that too. To vary this key alone, give it a copy.",
+            )
         controls[key] = function
     if model.work.state in _in_comparisons(functionals):
         raise InputError(

@@ -10,7 +10,8 @@ import numpy as np
 import ufl
 from ufl import Form
 
-from ..model.assembly import Scalar, Vector, derivatives, flat, put
+from ..model.assembly import Scalar, Vector, flat, put
+from ..model.calculus import derivatives, guarded, with_fixed_quadrature
 
 Values = dict[Any, np.ndarray]  # by working Function
 
@@ -19,7 +20,7 @@ class Functional:
     """The sum of some 0-forms, as a function of the working Functions `inputs`."""
 
     def __init__(self, forms: Sequence[Form], inputs: Sequence[fd.Function]) -> None:
-        self._forms, self._inputs = forms, inputs
+        self._forms, self._inputs = [*map(with_fixed_quadrature, forms)], inputs
         self._gradients: dict[Any, Vector] = {}
 
     @cached_property
@@ -46,7 +47,7 @@ class Functional:
             shares = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(numbers))
             directions = tuple(fd.TestFunction(shares))
             forms = [
-                ufl.derivative(form, tuple(numbers), directions)
+                ufl.derivative(guarded(form), tuple(numbers), directions)
                 for form in self._forms
                 if set(numbers) & set(form.coefficients())
             ]

@@ -12,7 +12,8 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import SimulationError
-from ..model.assembly import actions, flat, put
+from ..model.assembly import flat, put
+from ..model.calculus import actions
 from ..model.model import Model
 from ..model.workspace import Frame
 from ..solver.equations import Equations

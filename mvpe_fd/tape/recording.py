@@ -16,11 +16,13 @@ from ..inputs.columns import differentiable_column
 from ..model.assembly import flat, put
 from ..model.measures import measure_of
 from ..model.model import Model
+from ..parallel import anywhere
 from ..solver.stepper import Stepper
 from .blocks import TOTAL, CarryBlock, OperationBlock
 from .controls import find_controls
-from .functionals import Functional
+from .functionals import Functional, Values
 from .operations import Lagrangian, Observation, Transition
+from .reduced import Reduced
 
 Quantity = str | Callable[[Fields], Form]
 Progress = Callable[[], Any]
@@ -41,6 +43,7 @@ class Recorder:
         self.stepper = stepper = Stepper(model)
         self._working = list(dict.fromkeys(self.controls.values()))
         inputs = [model.work.state, *self._working]
+        self._foreign = [item for item in model.foreign_inputs(forms) if item not in self._working]
         self._functionals = [Functional([form], inputs) for form in forms]
         self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, self._working)
         self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs)
@@ -58,6 +61,7 @@ class Recorder:
             working: put(fd.Function(working.function_space()), flat(working))
             for working in self._working
         }
+        self._fixed: Values = {}
         self._controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
         self._state = fd.Function(self.model.spaces.state)
         with set_working_tape(self._tape):
@@ -89,16 +93,16 @@ class Recorder:
         return result
 
     def reduce(self, functional: AdjFloat) -> ReducedFunctional:
-        return ReducedFunctional(functional, list(self._controls.values()), tape=self._tape)
+        return Reduced(functional, self._controls, self._tape, self.model)
 
     def differentiate(self, reduced: ReducedFunctional) -> list[fd.Cofunction]:
         """The derivative by each control, or an error if one does not exist."""
         derivatives = reduced.derivative()
         for key, derivative in zip(self.controls, derivatives, strict=True):
-            if not all(self.model.comm.allgather(np.isfinite(flat(derivative)).all())):
+            if anywhere(self.model.comm, ~np.isfinite(flat(derivative))):
                 raise SimulationError(
-                    f"{key}: the derivative is not finite. An expression or a law may take a root, "
-                    "a power or a logarithm of zero."
+                    f"{key}: the derivative is not finite. An expression or a law may overflow, "
+                    "or take a root or a logarithm of zero."
                 )
         return derivatives
 
@@ -115,14 +119,36 @@ class Recorder:
                 self.step(index)
                 if integrate:
                     total = self.observe(0, time.length(index), total)
+                elif index == time.steps:  # before `progress` can change what the quantity reads
+                    total = self.observe(0)
                 if progress:
                     progress()
-            return self.reduce(total if integrate else self.observe(0))
+            return self.reduce(total)
 
     def _add(self, operation: Any, inputs: Mapping[Any, Any]) -> OperationBlock:
-        block = OperationBlock(operation, {**inputs, **self._variables})
+        self._refuse_changed_controls()
+        block = OperationBlock(operation, {**inputs, **self._variables}, self._foreign_values())
         self._tape.add_block(block)
         return block
+
+    def _foreign_values(self) -> Values:
+        """Blocks share the arrays of those that have not changed."""
+        before, now = self._fixed, {item: flat(item) for item in self._foreign}
+        same = [item for item in before if np.array_equal(before[item], now[item])]
+        self._fixed = now | {item: before[item] for item in same}
+        return self._fixed
+
+    def _refuse_changed_controls(self) -> None:
+        coefficients = self.model.coefficients
+        for key, working in self.controls.items():
+            if working in coefficients.reals:
+                continue
+            now = flat(coefficients.originals.get(working, working))
+            if anywhere(self.model.comm, now != flat(self._variables[working])):
+                raise InputError(
+                    f"{key}: its Function changed during the run, so it has no one value to "
+                    "differentiate by. Use a parameter that multiplies it."
+                )
 
     def _add_state(self, operation: Any, inputs: Mapping[Any, Any]) -> None:
         block = self._add(operation, inputs)

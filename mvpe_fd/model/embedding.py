@@ -1,0 +1,65 @@
+"""A 1D or 2D tissue as the 3D one that it stands for: confined, or in plane strain."""
+
+import dataclasses
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..fields import Fields
+from ..parallel import warn
+from .cell_values import CellValues
+from .domain import Domain
+
+
+class _Embedded(Fields):
+    def _initial_grad(self, field: Expr) -> Expr:
+        return _padded(ufl.grad(field))
+
+
+class FullStress:
+    """The 3 × 3 stress in each cell. Out of the plane it is NaN if the law does not tell it."""
+
+    def __init__(self, domain: Domain, fields: Fields) -> None:
+        self._comm, self._dimension = domain.comm, fields.dimension
+        self._in_plane = CellValues(domain, fields.stress)
+        stress = _stress_in_3d(fields) if fields.dimension < 3 else None
+        self._embedded = None if stress is None else CellValues(domain, stress)
+        self._has_warned = False
+
+    def __call__(self) -> np.ndarray:
+        in_plane, plane = self._in_plane(), slice(self._dimension)
+        if self._dimension == 3:
+            return in_plane
+        full = self._embedded() if self._embedded else np.full((len(in_plane), 3, 3), np.nan)
+        # A law that divides by the dimension, say, is another law in 3D.
+        if not np.allclose(full[:, plane, plane], in_plane, 1e-9, 1e-9 * abs(full).max()):
+            full[:] = np.nan
+            self._warn_once()
+        full[:, plane, plane] = in_plane
+        return full
+
+    def _warn_once(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                self._comm,
+                "laws.stress does not give the same stress for 3 × 3 tensors, so the stress out of "
+                "the plane is written as NaN.",
+            )
+
+
+def _stress_in_3d(fields: Fields) -> Expr | None:
+    members = {entry.name: getattr(fields, entry.name) for entry in dataclasses.fields(fields)}
+    padded = {name: _padded(members[name]) for name in ("x", "displacement", "velocity", "strain")}
+    try:
+        return _Embedded(**members | padded).stress
+    except Exception:  # the law was written for one dimension, and may fail in any way
+        return None
+
+
+def _padded(tensor: Expr) -> Expr:
+    entries = np.zeros((3,) * len(tensor.ufl_shape), dtype=object)
+    for index in np.ndindex(tensor.ufl_shape):
+        entries[index] = tensor[index]
+    return ufl.as_tensor(entries.tolist())

@@ -21,6 +21,10 @@ def read(tmp_path, content):
     "content",
     [
         "t,tip.uy\n0.5,1.25\n1,\n2,-3e-2\n",
+        ",t,tip.uy\n0,0.5,1.25\n1,1.0,\n2,2.0,-0.03\n",
+        "# t (s)  tip.uy\n5.0e-01 1.25e+00\n1.0e+00 nan\n2.0e+00 -3.0e-02\n",
+        "# t,tip.uy\n5.0e-01 1.25e+00\n1.0e+00 nan\n2.0e+00 -3.0e-02\n",
+        "t,tip.uy\n-1,0\n0.5,1.25\n1,\n2,-3e-2\n",
         "# t,tip.uy,Remarks\ns,mm,\n0.5,1.25,fine\n# a pause\n1,,lost\n2,-3e-2\n",
         "\ufeffT , Tip.UY\r\n\r\n0.5 , 1.25\r\n1,NA\r\n,\r\n2,-0.03",
         "t\ttip.uy\r\n0,5\t1,25\r\n1\t\r\n2\t-0,03\r\n".encode("utf-16"),
@@ -40,6 +44,9 @@ def test_files_as_spreadsheets_save_them(content, tmp_path):
         ("t,tv\n0,5,1,25\n", "line 2.*under no heading.*decimal commas"),
         ("t;tv\n0,5;1.25\n", "line 2.*one decimal mark"),
         ('t,tv\n1,"1,250"\n', "line 2.*thousands"),
+        ("t,tv\n5 s,0.263 MPa\n6,0.3\n", "line 2: t = '5 s'"),
+        ("t,tv\ns,Pa\n1,2\nt,tv\n2,3\n", "line 4: t = 't'"),
+        (",t,tv\n0.5,1,2\n", "line 2.*under no heading"),
         ("t,tv\n1,2 mm\n", "line 2: tv = '2 mm'"),
         ("t,tip.yu\n1,2\n", "Did you mean 'tip.uy'"),
         ("t,tv,TV\n1,2,3\n", "appears twice"),
@@ -55,6 +62,11 @@ def test_files_as_spreadsheets_save_them(content, tmp_path):
 def test_doubtful_files_name_the_cause(content, message, tmp_path):
     with pytest.raises(mv.InputError, match=message):
         read(tmp_path, content)
+
+
+def test_what_is_left_out_is_told(tmp_path):
+    notes = read(tmp_path, "t,tv,volume,remark\n-1,0,1,baseline\n1,2,,\n").notes
+    assert "remark, volume" in notes[0] and "line 2: 1 row(s) before t = 0" in notes[1]
 
 
 def test_two_parameters_from_a_file_with_gaps_and_times_between_steps(tmp_path):

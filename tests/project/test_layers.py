@@ -1,8 +1,11 @@
 """The rules of docs/development.md on who may import, and touch, what."""
 
 import ast
+import configparser
 import graphlib
 import re
+import sys
+from importlib import metadata
 
 import pytest
 from helpers import ROOT
@@ -45,12 +48,26 @@ def test_no_modules_import_each_other():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
+def packages(module):
+    """Those from outside that a module imports."""
+    nodes = list(ast.walk(MODULES[module]))
+    names = {node.module for node in nodes if isinstance(node, ast.ImportFrom) and not node.level}
+    names |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    return {name.partition(".")[0] for name in names} - sys.stdlib_module_names
+
+
 def test_the_first_layers_need_no_firedrake():
-    for module, tree in MODULES.items():
+    for module in MODULES:
         if LAYERS.index(module[0]) <= LAYERS.index("checks"):
-            names = {n.module for n in ast.walk(tree) if isinstance(n, ast.ImportFrom) and n.module}
-            names |= {a.name for n in ast.walk(tree) if isinstance(n, ast.Import) for a in n.names}
-            assert not {name.partition(".")[0] for name in names} & FIREDRAKE_STACK, module
+            assert not packages(module) & FIREDRAKE_STACK, module
+
+
+def test_all_that_is_imported_is_declared():
+    setup, homes = configparser.ConfigParser(), metadata.packages_distributions()
+    setup.read(ROOT / "setup.cfg")
+    declared = re.findall(r"^[\w-]+", setup["options"]["install_requires"].replace("_", "-"), re.M)
+    for package in set().union(*map(packages, MODULES)) - {"mpl_toolkits"}:
+        assert homes.get(package, [package])[0].replace("_", "-") in declared, package
 
 
 def test_private_members_are_used_by_their_owner_alone():
@@ -59,7 +76,7 @@ def test_private_members_are_used_by_their_owner_alone():
         for module, tree in MODULES.items()
         for node in ast.walk(tree)
         if isinstance(node, ast.Attribute)
-        and re.match(r"_(?!_|replace$|asdict$|negative_number_matcher$)", node.attr)
+        and re.match(r"_(?!_|replace$|asdict$|exit$|negative_number_matcher$)", node.attr)
         and ast.unparse(node.value) != "self"
     ]
     assert not trespasses

@@ -31,10 +31,11 @@ if TYPE_CHECKING:
     from .results.pictures import draw
     from .results.runs import run
     from .simulation import Simulation, State
+    from .studies.beta_choice import choose_beta
     from .studies.fitting import Fit, fit
     from .studies.grid_sum import grid_total_variation
     from .studies.sensitivities import Sensitivity, reduced_functional, sensitivity
-    from .studies.sweeps import SweepPoint, choose_beta, sweep
+    from .studies.sweeps import SweepPoint, sweep
 
 _HOMES = {
     "errors": "InputError SimulationError",
@@ -47,7 +48,8 @@ _HOMES = {
     "model.measures": "total_variation",
     "studies.grid_sum": "grid_total_variation",
     "studies.sensitivities": "Sensitivity reduced_functional sensitivity",
-    "studies.sweeps": "SweepPoint choose_beta sweep",
+    "studies.sweeps": "SweepPoint sweep",
+    "studies.beta_choice": "choose_beta",
     "studies.fitting": "Fit fit",
     "results.runs": "run",
     "results.pictures": "draw",

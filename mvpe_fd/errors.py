@@ -1,4 +1,4 @@
-"""The two ways in which a run can go wrong."""
+"""The ways in which a run can go wrong."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class SimulationError(RuntimeError):
     """A valid problem could not be solved. Exit status 1."""
+
+
+class WriteError(OSError):
+    """A result could not be stored. It is raised on all ranks. Exit status 1."""
 
 
 def unknown(where: str, what: str, name: str, known: Iterable[str]) -> InputError:

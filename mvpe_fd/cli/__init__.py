@@ -1,39 +1,47 @@
 """The `mvpe` command. Firedrake is imported only after the input has been checked."""
 
 import gc
+import importlib
 import logging
 import sys
 from collections.abc import Sequence
 
-from ..errors import InputError, SimulationError
-from .arguments import make_parser
-from .console import Notices, abort, complain
+from ..errors import InputError, SimulationError, WriteError
+from .arguments import RESUMABLE, make_parser
+from .console import Notices, abort, complain, stop_at_signals
+
+_NO_MEMORY = ("out of memory", "cannot allocate memory", "failed to map segment", "bad_alloc")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 1 failed simulation, 2 bad input."""
     options = make_parser().parse_args(arguments)
-    if arguments is None:
-        del sys.argv[1:]  # PETSc would read them as its own options
+    advice = " Go on with --resume." * (options.command in RESUMABLE)
+    if arguments is None:  # the process is ours
+        stop_at_signals(advice)
+        sys.argv[1:] = ["-no_signal_handler"]  # PETSc reads them as its own options
         gc.set_threshold(20_000)  # Firedrake and UFL make millions of objects that all stay alive
-    from . import commands
 
     logger, notices = logging.getLogger("mvpe_fd"), Notices()
     logger.addHandler(notices)
     try:
-        getattr(commands, options.command)(options)
+        importlib.import_module(f".{options.command}", __name__).main(options)
     except InputError as error:
         return complain(str(error), 2)
-    except SimulationError as error:
+    except (SimulationError, WriteError) as error:
         return complain(str(error), 1)
     except BrokenPipeError:  # whoever read the output has left
         return 1
-    except OSError as error:
-        return abort(f"cannot write the results: {error}")
-    except MemoryError:
-        return abort("out of memory. Use fewer cells, or more machines.")
     except KeyboardInterrupt:
-        return complain("interrupted." + " Go on with --resume." * (options.command == "run"), 130)
+        return complain(f"interrupted.{advice}", 130)
+    except Exception as error:
+        if isinstance(error, MemoryError) or any(text in str(error).lower() for text in _NO_MEMORY):
+            return abort(
+                "out of memory. Use fewer cells, or more machines; mvpe check estimates it."
+            )
+        if isinstance(error, OSError):
+            return abort(f"cannot write: {error}")
+        raise
     finally:
         logger.removeHandler(notices)
     return 0

@@ -3,8 +3,22 @@
 import argparse
 import re
 from pathlib import Path
+from typing import Any
 
 from .. import __version__
+from .console import notice
+
+RESUMABLE = ("run", "sweep", "fit")
+
+
+class _Once(argparse.Action):
+    """A flag that takes one value. If it is repeated the last counts, and the user is told."""
+
+    def __call__(self, _parser: Any, options: Any, value: Any, flag: str | None = None) -> None:
+        seen = vars(options).setdefault("seen", {})
+        if seen.setdefault(self.dest, value) != value:
+            notice(f"{flag} is given more than once; only the last, {value}, counts.")
+        setattr(options, self.dest, value)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -18,6 +32,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.register("action", None, _Once)
+        sub.set_defaults(resume=False)
         # argparse would take -1e-3 for a flag.
         sub._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
         sub.add_argument(
@@ -35,10 +51,11 @@ def make_parser() -> argparse.ArgumentParser:
             sub.add_argument(
                 "--no-plots", dest="plots", action="store_false", help="draw no pictures"
             )
+        if name in RESUMABLE:
+            sub.add_argument("--resume", action="store_true", help="go on with the work in DIR")
         return sub
 
     run = command("run", "simulate a case")
-    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
     run.add_argument(
         "--no-fields", dest="fields", action="store_false", help="write no ParaView series"
     )
@@ -46,7 +63,12 @@ def make_parser() -> argparse.ArgumentParser:
 
     sweep = command("sweep", "the pressure's total variation and its slope, over values of a key")
     sweep.add_argument(
-        "--over", nargs="+", required=True, metavar=("KEY", "VALUE"), help="a key and its values"
+        "--over",
+        nargs="+",
+        action="append",
+        required=True,
+        metavar=("KEY", "VALUE"),
+        help="a key and its values; repeat it for a grid",
     )
 
     keys = {"nargs": "+", "action": "extend", "default": [], "metavar": "KEY"}
@@ -61,7 +83,12 @@ def make_parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "the values of some keys that fit measurements best")
     fit.add_argument(
-        "--data", type=Path, required=True, metavar="FILE.csv", help="t and history columns"
+        "--data",
+        type=Path,
+        action="append",
+        required=True,
+        metavar="FILE.csv",
+        help="t and history columns; repeatable",
     )
     fit.add_argument("--for", dest="keys", required=True, help="the keys to fit", **keys)  # type: ignore[arg-type]
     fit.add_argument(

@@ -1,19 +1,29 @@
-"""What `mvpe check` prints."""
+"""`mvpe check`"""
+
+from argparse import Namespace
 
 import numpy as np
 
 from .. import theory
+from ..checks import resources
+from ..checks.cautions import cautions, inherited_values
 from ..checks.monotonicity import needed_beta, shortfall
 from ..checks.sampling import Samples
 from ..errors import point_text
 from ..inputs.schema import key_names
 from ..inputs.sections import Material
+from .cases import checked, read_problem
+from .console import say
 
 _TIMES_CHECKED = 200
 _MODES = np.arange(1, 201) / 4  # quarter waves, the longest that a clamped and a free end allow
 
 
-def report(samples: Samples) -> str:
+def main(options: Namespace) -> None:
+    say(_report(Samples(checked(read_problem(options)))))
+
+
+def _report(samples: Samples) -> str:
     layout = samples.layout
     geometry, time = layout.geometry, layout.problem.time
     times = [
@@ -43,15 +53,14 @@ def report(samples: Samples) -> str:
         "Boundaries": listing(
             [f"{name}: {mask.sum()} facets" for name, mask in layout.boundaries.items()]
         ),
+        "Defaults": ", ".join(inherited_values(layout).values()) or "none in the material",
         "Time": f"{time.steps} step(s) of {time.step:g} to t = {time.end:g}",
+        "Resources": resources.describe(layout),
         "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
     }
-    if caution := geometry.caution():
-        lines["Warning"] = caution
-    return "\n".join(
-        ["The case is valid.", *(f"{name + ':':<14}{text}" for name, text in lines.items())]
-    )
+    rows = [*lines.items(), *(("Warning", caution) for caution in cautions(layout))]
+    return "\n".join(["The case is valid.", *(f"{name + ':':<14}{text}" for name, text in rows)])
 
 
 def _in_cell(material: dict[str, np.ndarray], cell: int) -> Material:

@@ -2,18 +2,52 @@
 
 import logging
 import os
+import signal
 import sys
 import time
 from typing import Any
 
 # From the launcher's variables, because asking MPI would start it.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def _world() -> Any:
+    """MPI's world while it runs, or else None."""
+    mpi: Any = sys.modules.get("mpi4py.MPI")
+    is_running = hasattr(mpi, "Is_finalized") and mpi.Is_initialized() and not mpi.Is_finalized()
+    return mpi.COMM_WORLD if is_running else None
 
 
 def is_first_rank() -> bool:
-    if mpi := sys.modules.get("mpi4py.MPI"):
-        return mpi.COMM_WORLD.rank == 0
+    if world := _world():
+        return world.rank == 0
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+def launched_ranks() -> int:
+    return max(int(os.environ.get(name, "1")) for name in _SIZE_VARIABLES)
+
+
+def notice(message: str) -> None:
+    if is_first_rank():
+        print(f"mvpe: warning: {message}", file=sys.stderr, flush=True)
+
+
+def stop_at_signals(advice: str) -> None:
+    """End at once, as a kill would: each file is whole at every moment.
+
+    An exception would have to cross PETSc and MPI, which turn it into a traceback or a hang.
+    """
+
+    def stop(number: int, _frame: Any) -> None:
+        if is_first_rank():
+            os.write(2, f"\nmvpe: stopped by {signal.Signals(number).name}.{advice}\n".encode())
+        os._exit(128 + number)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as for a job in the background
+            signal.signal(number, stop)
 
 
 def say(text: str) -> None:
@@ -32,8 +66,8 @@ def complain(message: str, status: int) -> int:
 def abort(message: str) -> int:
     """For a failure that may have struck one rank alone: the others would wait for it forever."""
     print(f"mvpe: error: {message}", file=sys.stderr, flush=True)
-    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
-        mpi.COMM_WORLD.Abort(1)
+    if (world := _world()) and world.size > 1:
+        world.Abort(1)
     return 1
 
 
@@ -45,9 +79,15 @@ def progress_bar(total: int | None, unit: str) -> Any:
 
 
 class Notices(logging.Handler):
-    """Prints warnings without breaking a progress bar."""
+    """Prints each warning once, without breaking a progress bar."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        tqdm.write(f"mvpe: warning: {record.getMessage()}", file=sys.stderr)
+        if (message := record.getMessage()) not in self._shown:
+            self._shown.add(message)
+            tqdm.write(f"mvpe: warning: {message}", file=sys.stderr)

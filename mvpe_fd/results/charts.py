@@ -41,30 +41,39 @@ def history_figure(history: History, columns: Columns) -> Figure:
     return figure
 
 
-def sweep_figure(key: str, points: Sequence[Any]) -> Figure:
-    figure = new_figure(6, 4)
+def sweep_figure(key: str, curves: Mapping[str, Sequence[Any]]) -> Figure:
+    """`curves` holds (value, tv, slope) for each setting of the other swept keys."""
+    figure = new_figure(6 + 2 * (len(curves) > 1), 4)
     axes = figure.add_subplot()
-    if all(is_number(point.value) for point in points):
-        draw_sweep(axes, points)
-    else:
-        axes.plot(
-            [literal(str(point.value)) for point in points], [point.tv for point in points], "o"
-        )
+    for index, (label, points) in enumerate(curves.items()):
+        style: dict[str, Any] = {"color": f"C{index}", "label": literal(label) or "forward runs"}
+        if all(is_number(point[0]) for point in points):
+            draw_sweep(axes, points, slopes_label="adjoint slopes" * (index == 0), **style)
+        else:
+            values, heights, _ = zip(*points, strict=True)
+            axes.plot([literal(str(value)) for value in values], heights, "o", **style)
     axes.set(xlabel=literal(key), ylabel="total variation of the pressure")
     axes.grid(alpha=0.3)
+    if len(curves) > 1:
+        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
-def draw_sweep(axes: Any, points: Sequence[Any]) -> None:
+def draw_sweep(
+    axes: Any,
+    points: Sequence[Any],
+    color: str = "C0",
+    label: str = "forward runs",
+    slopes_label: str = "adjoint slopes",
+) -> None:
     """tv against the value, with each adjoint slope as a short tangent."""
     x, tv, slopes = np.array(sorted(point[:3] for point in points), dtype=float).T
     positive = x[x > 0]
     if x.min() >= 0 and len(positive) > 1 and positive[-1] > 30 * positive[0]:
         axes.set_xscale("log") if x.min() > 0 else axes.set_xscale("symlog", linthresh=positive[0])
-    axes.plot(x, tv, "o-", color="C0", linewidth=0.8, label="forward runs")
+    axes.plot(x, tv, "o-", color=color, linewidth=0.8, label=label)
     scale = axes.xaxis.get_transform()
     reach, rise = 0.05 * (np.ptp(scale.transform(x)) or abs(x[0])), np.ptp(np.nan_to_num(tv))
-    label = "adjoint slopes"
     for value, height, slope in zip(x, tv, slopes, strict=True):
         if np.isfinite(slope):
             # Straight on the page, whatever the scale of the axis.
@@ -73,8 +82,8 @@ def draw_sweep(axes: Any, points: Sequence[Any]) -> None:
             climb = slope * (near[1] - near[0]) / 2e-4
             shares = np.array([-1, 1]) * min(1, 0.12 * rise / abs(climb) if climb and rise else 1)
             ends = scale.inverted().transform(middle + shares * reach)
-            axes.plot(ends, height + shares * climb, color="C3", linewidth=2, label=label)
-            label = ""
+            axes.plot(ends, height + shares * climb, color="C3", linewidth=2, label=slopes_label)
+            slopes_label = ""
     axes.legend()
 
 

@@ -1,6 +1,11 @@
-"""A state in Firedrake's CheckpointFile, which any number of ranks can read."""
+"""A state in an HDF5 file, in the order of the mesh, which any number of ranks can read."""
 
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import h5py
@@ -14,53 +19,87 @@ from ..model.domain import Domain
 from ..model.model import Model
 from ..model.workspace import Frame
 from ..parallel import on_root, warn
-from .folder import RESUME_FORMAT, commit, partial_path, require_readable
+from .folder import RESUME_FORMAT, replacing, require_readable
 
 _GROUP = "/mvpe_fd"
-_FIELDS_OF_FORMAT_1 = ("u", "w", "p", "strain")
+
+
+class Header(NamedTuple):
+    """`identity` is that of the problem at the checkpoint. Format 1 has none."""
+
+    version: int
+    step: int
+    t: float
+    identity: dict[str, Any] | None
 
 
 @no_annotations
-def save_checkpoint(path: Path, model: Model, snapshot: Snapshot) -> None:
-    mesh, frame = model.domain.mesh, snapshot.frame
-    with fd.CheckpointFile(str(partial_path(path)), "w", comm=mesh.comm) as file:
-        file.save_mesh(mesh)
-        for name in model.spaces.names:
-            file.save_function(model.spaces.function(name, frame.state))
-        file.require_group(_GROUP)
-        labels = {"format": RESUME_FORMAT, "mesh": mesh.name, "step": snapshot.step, "t": frame.t}
-        for name, value in labels.items():
-            file.set_attr(_GROUP, name, value)
-    mesh.comm.barrier()
-    on_root(mesh.comm, lambda: commit(path))
+def save_checkpoint(path: Path, model: Model, snapshot: Snapshot, identity: dict[str, Any]) -> None:
+    spaces, frame = model.spaces, snapshot.frame
+    whole = {name: model.domain.gather(spaces.function(name, frame.state)) for name in spaces.names}
+
+    def write() -> None:
+        image = io.BytesIO()  # HDF5 does not survive a write that fails
+        with h5py.File(image, "w") as file:
+            group = file.create_group(_GROUP)
+            group.attrs.update(format=RESUME_FORMAT, step=snapshot.step, t=frame.t)
+            group["identity"] = json.dumps(identity)
+            for name, values in whole.items():
+                group.create_dataset(f"state/{name}", data=values, fletcher32=True)
+        with replacing(path) as partial:
+            partial.write_bytes(image.getbuffer())
+
+    on_root(model.comm, write)
+
+
+def read_header(path: Path) -> Header:
+    with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
+        group = file[_GROUP]
+        version = int(group.attrs["format"])
+        require_readable(path, version)
+        identity = json.loads(group["identity"][()]) if version > 1 else None
+        return Header(version, int(group.attrs["step"]), float(group.attrs["t"]), identity)
 
 
 @no_annotations
-def load_checkpoint(path: Path, evolution: Evolution) -> Snapshot:
+def load_checkpoint(path: Path, header: Header, evolution: Evolution) -> Snapshot:
     model, spaces = evolution.model, evolution.model.spaces
-    try:
-        # First with h5py: PETSc does not recover cleanly from a file that it cannot open.
-        on_root(model.comm, lambda: h5py.File(path).close())
-        with fd.CheckpointFile(str(path), "r", comm=model.comm) as file:
-            version = int(file.get_attr(_GROUP, "format"))
-            require_readable(path, version)
-            step, t = int(file.get_attr(_GROUP, "step")), float(file.get_attr(_GROUP, "t"))
-            stored = Domain(file.load_mesh(file.get_attr(_GROUP, "mesh")), model.geometry)
-            names = _FIELDS_OF_FORMAT_1 if version == 1 else spaces.names
-            whole = {name: stored.gather(file.load_function(stored.mesh, name)) for name in names}
-    except (OSError, KeyError, RuntimeError) as error:
-        reason = str(error).strip().splitlines()[-1]
-        raise InputError(f"--resume: {path} is damaged ({reason}).") from None
-    if stored.geometry is not model.geometry:
-        raise InputError(f"mesh: it is not the mesh of {path}.")
+    if header.version == 1:
+        whole = _fields_of_format_1(path, model)
+    else:
+        whole = on_root(model.comm, lambda: _fields(path, spaces.names))
     state = np.zeros(spaces.size)
     for name, values in whole.items():
         state[spaces.slices[name]] = spaces.share_of(name, values)
     if "g" in spaces.names and "g" not in whole:
         memory = spaces.slices["g"]
         state[memory] = evolution.stepper.start.complete(state[spaces.solved])[memory]
-        _warn_of_oscillations(path, model, t)
-    return evolution.measure(Frame(state, t), step)
+        _warn_of_oscillations(path, model, header.t)
+    return evolution.measure(Frame(state, header.t), header.step)
+
+
+def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
+    with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
+        return {name: file[_GROUP]["state"][name][()] for name in names}
+
+
+def _fields_of_format_1(path: Path, model: Model) -> dict[str, np.ndarray]:
+    """It is a CheckpointFile of Firedrake, with a mesh of its own."""
+    with _reading(path), fd.CheckpointFile(str(path), "r", comm=model.comm) as file:
+        stored = Domain(file.load_mesh(file.get_attr(_GROUP, "mesh")), model.geometry)
+        if stored.geometry is not model.geometry:
+            raise InputError(f"mesh: it is not the mesh of {path}.")
+        names = ("u", "w", "p", "strain")
+        return {name: stored.gather(file.load_function(stored.mesh, name)) for name in names}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
+        reason = str(error).strip().splitlines()[-1]
+        raise InputError(f"--resume: {path} is damaged ({reason}).") from None
 
 
 def _warn_of_oscillations(path: Path, model: Model, reached: float) -> None:

@@ -1,29 +1,31 @@
 """The output folder: what each command writes there, and how it avoids losing anything."""
 
+import fcntl
 import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..errors import InputError
+from ..errors import InputError, WriteError
+from ..parallel import logger, on_root
 
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
-# The first file that a run writes comes first, so that a half-cleared folder cannot be resumed.
+# They are cleared in this order, so that a half-cleared folder is resumed from t = 0 or refused.
 FILES = {
     "run": [
-        "run.json", "checkpoint.h5", "history.csv", "final.npz", "last_good.npz", "resolved.toml",
-        "fields.pvd", "fields/step_*.vtu", "tissue.png", "history.png", "animation.gif",
+        "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
+        "fields/step_*.vtu", "tissue.png", "history.png", "animation.gif", "run.json",
     ],
-    "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml"],
+    "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [
         "sensitivity.json", "sensitivity.png", "sensitivity.resolved.toml", "maps.png", "maps.vtu",
     ],
-    "fit": ["fit.json", "fit.png", "fit.resolved.toml"],
+    "fit": ["fit.json", "fit.png", "fit.resolved.toml", "fit.journal"],
 }  # fmt: skip
 
 
@@ -40,7 +42,7 @@ def claim(folder: Path, command: str, overwrite: bool) -> None:
     if not os.access(folder, os.W_OK):
         raise InputError(f"--out: cannot write into {folder}.")
     if not overwrite and (found := earlier_results(folder, command)):
-        ways = "--resume or --overwrite" if command == "run" else "--overwrite"
+        ways = "--overwrite" if command == "sensitivity" else "--resume or --overwrite"
         raise InputError(
             f"--out: {folder} holds earlier results ({found[0].name}). "
             f"Choose another folder, or pass {ways}."
@@ -52,25 +54,83 @@ def clear(folder: Path, command: str) -> None:
         path.unlink()
 
 
-def partial_path(path: Path) -> Path:
-    return path.with_name(f".partial-{path.name}")
+@contextmanager
+def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
+    """`claim`, and keep others out. The system drops the lock of a process that is killed."""
+    claim(folder, command, overwrite=True)
+    path = folder / f".{command}.lock"
+    with writing(path):
+        file = path.open("a")
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            is_ours = path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno()))
+        except BlockingIOError:
+            is_ours = False
+        except OSError as error:
+            logger.warning(
+                f"{folder} cannot be locked ({error.strerror}): start no other run in it."
+            )
+            is_ours = True
+        if not is_ours:
+            raise InputError(
+                f"--out: another {command} is writing into {folder}. Choose another folder."
+            )
+        try:
+            claim(folder, command, overwrite)
+            for pattern in map(Path, FILES[command]):
+                for leftover in folder.glob(str(_partial(pattern))):
+                    leftover.unlink()
+            yield
+        finally:
+            path.unlink(missing_ok=True)
 
 
-def commit(path: Path) -> None:
-    """Move a finished partial file into place: a kill leaves the old file or the new one."""
-    sync(partial_path(path))
-    partial_path(path).replace(path)
+@contextmanager
+def occupying_together(comm: Any, folder: Path, command: str, overwrite: bool) -> Iterator[None]:
+    """`occupying` by the first rank, for all."""
+    with ExitStack() as stack:
+        on_root(comm, lambda: stack.enter_context(occupying(folder, command, overwrite)))
+        yield
 
 
-def sync(path: Path) -> None:
-    with path.open("rb") as file:
-        os.fsync(file.fileno())
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Names the file in any error."""
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        raise WriteError(f"cannot write {path}: {error.strerror or error}.") from None
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    yield partial_path(path)
-    commit(path)
+    """Write beside the path and then move: a kill or a full disk leaves the old file whole."""
+    partial = _partial(path)
+    try:
+        with writing(path):
+            yield partial
+            sync(partial)
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f".partial-{path.name}")
+
+
+def sync(path: Path) -> None:
+    with writing(path), path.open("rb") as file:
+        os.fsync(file.fileno())
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    with replacing(path) as partial:
+        figure.savefig(partial)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -110,8 +170,8 @@ def check_flags(resume: bool, overwrite: bool, fields: bool = True, animate: boo
         raise InputError("--animate draws from the ParaView series, which --no-fields leaves out.")
 
 
-def require_readable(path: Path, version: Any) -> None:
-    if version not in range(1, RESUME_FORMAT + 1):
+def require_readable(path: Path, version: Any, newest: int = RESUME_FORMAT) -> None:
+    if version not in range(1, newest + 1):
         raise InputError(
-            f"--resume: {path} has format {version}; this release reads 1 to {RESUME_FORMAT}."
+            f"--resume: {path} has format {version}; this release reads up to {newest}."
         )

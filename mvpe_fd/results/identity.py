@@ -1,6 +1,5 @@
 """What makes a resumed run the same run: every key that changes the solution."""
 
-import hashlib
 import inspect
 import json
 from collections.abc import Callable, Mapping
@@ -8,65 +7,109 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 
 from ..errors import InputError
 from ..inputs.schema import components, given, is_number
+from ..model.cell_values import CellValues
 from ..model.model import Model
+from .changes import changed_keys, describe_change, digest, mesh_digest
 from .folder import require_readable
 
-
-@no_annotations
-def identity(model: Model) -> dict[str, Any]:
-    """By dotted key. The end time and the solver's settings are free to change."""
-    problem, geometry, layout = model.problem, model.geometry, model.layout
-    values = [(key, value) for key, _, value in problem.quantities()]
-    values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
-    values += [(f"probes.{name}", point) for name, point in problem.probes.items()]
-    values += [(key, problem[key]) for key in ("time.step", "method.strain", "method.beta")]
-    groups = {f"regions.{name}": mask for name, mask in layout.regions.items()}
-    groups |= {f"boundary.{name}": mask for name, mask in layout.boundaries.items()}
-    return {
-        "mesh": _digest(geometry.points.astype("<f8"), geometry.cells.astype("<i8")),
-        **{key: _describe(model, entry) for pair in values for key, entry in components(*pair)},
-        **{key: _digest(mask) for key, mask in groups.items()},
-        "the order of regions": json.dumps(list(problem.regions)),
-        "the order of probes": json.dumps(list(problem.probes)),
-        **{f"laws.{name}": _source(law) for name, law in given(problem.laws).items()},
-    }
+_LAW_VALUES = "the value of laws."
 
 
-def require_same(path: Path, now: Mapping[str, Any]) -> None:
+class Identity:
+    """Gives the description by dotted key. The end time and the solver's settings are not in it.
+
+    It is taken anew at each call if the user's Functions or Constants may have changed.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.may_change = model, bool(model.foreign_inputs())
+        self._laws = {name: _trial(model, name) for name in given(model.problem.laws)}
+        self._known: dict[str, Any] = {}
+
+    @no_annotations
+    def __call__(self) -> dict[str, Any]:
+        if self.may_change or not self._known:
+            self._known = self._take()
+        return self._known
+
+    def _take(self) -> dict[str, Any]:
+        problem, layout = self._model.problem, self._model.layout
+        values = [(key, value) for key, _, value in problem.quantities()]
+        values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
+        values += [(f"probes.{name}", point) for name, point in problem.probes.items()]
+        values += [(key, problem[key]) for key in ("time.step", "method.strain", "method.beta")]
+        groups = {f"regions.{name}": mask for name, mask in layout.regions.items()}
+        groups |= {f"boundary.{name}": mask for name, mask in layout.boundaries.items()}
+        return {
+            "mesh": mesh_digest(layout.geometry),
+            **{key: self._describe(entry) for pair in values for key, entry in components(*pair)},
+            **{key: digest(mask) for key, mask in groups.items()},
+            "the order of regions": json.dumps(list(problem.regions)),
+            "the order of probes": json.dumps(list(problem.probes)),
+            **{f"laws.{name}": _source(law) for name, law in given(problem.laws).items()},
+            **{_LAW_VALUES + name: self._sums(trial) for name, trial in self._laws.items()},
+        }
+
+    def _describe(self, value: Any) -> Any:
+        if is_number(value):
+            return float(value)
+        if isinstance(value, str):
+            return value
+        return self._sums(lambda t: self._model.sample(value, t))
+
+    def _sums(self, sample: Callable[[float], np.ndarray]) -> list[float]:
+        """UFL has no lasting text, so it is known by weighted sums of its values at a few times."""
+        times = self._model.problem.time.step * np.array([1, 3, 10, 100])
+        samples = [np.nan_to_num(sample(t), posinf=0, neginf=0).ravel() for t in times]
+        weights = 1.5 + np.sin(np.arange(len(samples[0])))
+        return [float(weights @ sample) for sample in samples]
+
+
+def read_identity(path: Path) -> dict[str, Any]:
+    """From run.json."""
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
-        version, before = stored["format"], stored["identity"]
-    except (OSError, ValueError, KeyError):
+        version, identity = stored["format"], dict(stored["identity"])
+    except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"--resume: {path} is missing or damaged.") from None
     require_readable(path, version)
-    for key in {**now, **before}:
-        old, new = before.get(key), now.get(key)
-        if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-            same = np.allclose(old, new, rtol=1e-10, atol=1e-10 * np.abs(old).max())
-        else:
-            same = old == new
-        if not same:
-            detail = f" ({old} then, {new} now)" if is_number(old) and is_number(new) else ""
-            raise InputError(
-                f"--resume: {key} has changed since the run in {path.parent} began{detail}. "
-                "Only time.end and the solver's settings may change."
-            )
+    return identity
 
 
-def _describe(model: Model, value: Any) -> Any:
-    if is_number(value):
-        return float(value)
-    if isinstance(value, str):
-        return value
-    # UFL has no lasting text, so it is known by weighted sums of its values at a few times.
-    times = model.problem.time.step * np.array([1, 3, 10, 100])
-    samples = [np.nan_to_num(model.sample(value, t), posinf=0, neginf=0).ravel() for t in times]
-    weights = 1.5 + np.sin(np.arange(len(samples[0])))
-    return [float(weights @ sample) for sample in samples]
+def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t: float) -> None:
+    """`before` is the identity of the run in `out` at time t."""
+    for key in changed_keys(before, now):
+        if key.startswith(_LAW_VALUES) and key not in before:  # format 1 did not sample laws
+            continue
+        advice = "Only time.end and the solver's settings may change."
+        if isinstance(now.get(key), list):
+            advice += f" What a script sets between steps must be as it left it after t = {t:g}."
+        raise InputError(f"{describe_change(key, before, now, out)} {advice}")
+
+
+def _trial(model: Model, name: str) -> Callable[[float], np.ndarray]:
+    """A law's values in a made-up state. They show whatever variables the law reads."""
+    f, length = model.forms.old, model.coefficients.real(model.geometry.extent)
+    wave = ufl.sin(1 + sum((2 + axis) * x for axis, x in enumerate(f.x)) / length)
+    bend = ufl.as_vector([wave / (50 + 10 * axis) for axis in range(f.dimension)])
+    fields = f.replace(
+        displacement=length * bend,
+        velocity=length * bend,
+        strain=ufl.sym(ufl.grad(length * bend)),
+        pressure=wave * f.material.mu / 50,
+    )
+    values = CellValues(model.domain, getattr(fields, name) * ufl.Identity(f.dimension))
+
+    def sample(t: float) -> np.ndarray:
+        model.coefficients.set_time(t)
+        return values()
+
+    return sample
 
 
 def _source(law: Callable) -> str:
@@ -74,7 +117,3 @@ def _source(law: Callable) -> str:
         return " ".join(inspect.getsource(law).split())
     except (OSError, TypeError):
         return getattr(law, "__qualname__", type(law).__name__)
-
-
-def _digest(*arrays: np.ndarray) -> str:
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()

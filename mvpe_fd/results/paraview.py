@@ -29,8 +29,8 @@ def write_vtu(
         point_data={name: _in_3d(values) for name, values in at_vertices.items()},
         cell_data={name: [_in_3d(values)] for name, values in in_cells.items()},
     )
-    path.parent.mkdir(exist_ok=True)
     with replacing(path) as partial:
+        path.parent.mkdir(exist_ok=True)
         meshio.vtu.write(partial, mesh, compression=None)
 
 

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..meshes.simplices import Geometry
+from .folder import replacing
 from .paraview import Arrays, read_vtu, step_path
 
 _MAX_FRAMES = 100
@@ -84,11 +85,13 @@ def panels(arrays: Arrays, fields: Mapping[str, np.ndarray], title: str) -> Figu
 
 
 def tissue_figure(arrays: Arrays, derived: Arrays, t: float) -> Figure:
-    mean_stress = np.einsum("cii->c", derived["stress"]) / arrays["X"].shape[1]
+    normal_stresses = np.einsum("cii->ci", derived["stress"])
+    known = np.isfinite(normal_stresses).all(axis=0)  # a law may not tell those out of the plane
+    mean_stress = normal_stresses[:, known].mean(axis=1) - arrays["p"][arrays["cells"]].mean(axis=1)
     fields = {
         "pressure $p$": arrays["p"],
         "displacement $|u|$": np.linalg.norm(arrays["u"], axis=1),
-        r"mean total stress tr $\sigma/d - p$": mean_stress - arrays["p"][arrays["cells"]].mean(1),
+        rf"mean total stress tr $\sigma/{known.sum()} - p$": mean_stress,
         "volume ratio $J$": derived["volume_ratio"],
     }
     return panels(arrays, fields, f"t = {t:g}")
@@ -109,7 +112,7 @@ def animate(folder: Path, frames: Sequence[tuple[int, float]]) -> None:
     margin = 0.03 * np.where(high > low, high - low, 1)
     *box, limits = zip(low - margin, high + margin, strict=True)
     figure, writer = new_figure(6, 4.5), PillowWriter(fps=8)
-    with writer.saving(figure, folder / "animation.gif", dpi=100):
+    with replacing(folder / "animation.gif") as path, writer.saving(figure, path, dpi=100):
         for step, t in frames:
             figure.clear()
             axes = figure.add_subplot(projection="3d" if len(box) == 3 else None)

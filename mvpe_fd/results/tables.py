@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .folder import write_text
+from .folder import write_text, writing
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
@@ -20,7 +20,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def append_row(path: Path, row: Mapping[str, float]) -> None:
-    with path.open("a", encoding="utf-8", newline="") as file:
+    with writing(path), path.open("a", encoding="utf-8", newline="") as file:
         file.write(csv_text([row.values()] if file.tell() else [row.keys(), row.values()]))
 
 

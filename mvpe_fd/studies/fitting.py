@@ -4,12 +4,12 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..errors import InputError
+from ..errors import InputError, SimulationError
 from ..inputs.measurements import Data, Measurements, read_measurements
 from ..inputs.problem import Problem
 from ..inputs.unknowns import Unknowns
@@ -39,6 +39,15 @@ class Fit:
     problem: Problem
 
 
+class Trial(NamedTuple):
+    """One run of a fit, at the point `x` in the variables of `Unknowns`."""
+
+    x: list[float]
+    misfit: float
+    gradient: list[float]
+    failure: str = ""
+
+
 def fit(
     problem: Problem,
     data: Data,
@@ -56,7 +65,12 @@ def fit(
     """
     unknowns, layout = Unknowns(problem, keys, bounds or {}), lay_out(problem)
     measurements = read_measurements(data, layout.columns, problem.time.end)
-    return calibrate(Model(layout, comm), measurements, unknowns, max_runs, progress)
+
+    def report(trial: Trial) -> None:
+        if progress and not trial.failure:
+            progress(trial.misfit)
+
+    return calibrate(Model(layout, comm), measurements, unknowns, max_runs, report)
 
 
 @no_annotations
@@ -65,22 +79,41 @@ def calibrate(
     measurements: Measurements,
     unknowns: Unknowns,
     max_runs: int,
-    progress: Callable[[float], Any] | None,
+    report: Callable[[Trial], Any],
+    earlier: Sequence[Trial] = (),
 ) -> Fit:
-    """`fit` on checked input. It leaves the model at the fitted values."""
+    """`fit` on checked input. It leaves the model at the fitted values.
+
+    The search is repeatable, so it passes through `earlier` trials without running them again.
+    """
     misfit = Misfit(model, measurements, unknowns.keys)
     if len(misfit) < len(unknowns.keys):
         raise InputError(f"data: {len(misfit)} values cannot fix {len(unknowns.keys)} parameters.")
+
+    trials = {tuple(trial.x): trial for trial in earlier}
+    for note in measurements.notes:
+        warn(model.comm, note)
 
     def run(x: np.ndarray) -> float:
         model.change_numbers(unknowns.values(x))
         return float(misfit.record().functional)
 
+    def attempt(x: np.ndarray) -> Trial:
+        try:
+            value = run(x)
+            return Trial(x.tolist(), value, (misfit.gradient() * unknowns.slopes(x)).tolist())
+        except (InputError, SimulationError) as error:
+            if not trials:  # the start itself
+                raise
+            return Trial(x.tolist(), math.inf, [], str(error))
+
     def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = run(x), misfit.gradient() * unknowns.slopes(x)
-        if progress:
-            progress(value)
-        return value, gradient
+        if (point := tuple(x.tolist())) not in trials:
+            trials[point] = attempt(x)
+            report(trials[point])
+        if trials[point].failure:
+            raise SimulationError(trials[point].failure)
+        return trials[point].misfit, np.array(trials[point].gradient)
 
     x, runs = minimise(value_and_gradient, unknowns.start, unknowns.lower, unknowns.upper, max_runs)
     value = run(x)
@@ -95,10 +128,6 @@ def calibrate(
     negligible = np.maximum(1e-3 * unknowns.sizes(x) + 1e-6, 0.1 * errors)
     converged, names = bool((abs(remaining) <= negligible[~at_bound]).all()), unknowns.keys
     notes = _doubts(names, errors > unknowns.sizes(x), correlations, at_bound)
-    if measurements.ignored:
-        notes.append(
-            f"Left out, as text or without a derivative: {', '.join(measurements.ignored)}."
-        )
     if not converged:
         notes.append(f"The fit did not converge in {runs} runs; these are the best values so far.")
     for note in notes:
@@ -113,7 +142,7 @@ def calibrate(
         misfit=value,
         converged=converged,
         runs=runs,
-        warnings=notes,
+        warnings=notes + measurements.notes,
         problem=model.problem,
     )
 

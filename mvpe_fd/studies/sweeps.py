@@ -1,16 +1,15 @@
-"""The pressure's total variation and its slope over the values of one key."""
+"""The pressure's total variation and its slopes over the values of some keys."""
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
 from pyadjoint import no_annotations
-from scipy.optimize import brentq
 
 from ..checks.layout import Layout
-from ..checks.monotonicity import needed_beta
 from ..errors import InputError, SimulationError
 from ..evolution import Evolution
 from ..inputs import keys
@@ -24,6 +23,8 @@ from ..parallel import warn
 from ..tape.controls import find_controls
 from ..tape.recording import Progress, Recorder
 
+Setting = Mapping[str, Value]  # a value for each swept key
+
 
 class SweepPoint(NamedTuple):
     """`dtv` is NaN where `tv` has no derivative by the key. A failed run has a `failure`."""
@@ -34,35 +35,12 @@ class SweepPoint(NamedTuple):
     failure: str = ""
 
 
-class _TotalVariation:
-    """Evaluates `tv` for values of a key. Numbers share one set of forms and one solver."""
+class Outcome(NamedTuple):
+    """`tv`, and its slope by each swept key."""
 
-    def __init__(self, key: str, comm: Any) -> None:
-        self._key, self._comm = keys.normal(key), comm
-        self._recorder: Recorder | None = None
-
-    def __call__(self, layout: Layout, value: Value) -> SweepPoint:
-        if self._recorder and is_number(value):
-            self._recorder.model.change_numbers({self._key: value})
-            return _with_slope(self._recorder, value)
-        model = Model(layout, self._comm)
-        if is_number(value) and self._is_differentiable(model):
-            self._recorder = Recorder(model, ["tv"], [self._key])
-            return _with_slope(self._recorder, value)
-        return SweepPoint(value, deque(Evolution(model), maxlen=1)[0].measures["tv"], math.nan)
-
-    def _is_differentiable(self, model: Model) -> bool:
-        try:
-            find_controls(model, [self._key], [])
-        except InputError:
-            return False
-        return True
-
-
-def _with_slope(recorder: Recorder, value: float) -> SweepPoint:
-    reduced = recorder.record(snapshots=recorder.affordable_snapshots)
-    (derivative,) = recorder.differentiate(reduced)
-    return SweepPoint(value, float(reduced.functional), float(flat(derivative)[0]))
+    tv: float
+    slopes: list[float]
+    failure: str = ""
 
 
 def sweep(
@@ -81,66 +59,82 @@ def sweep(
         problem[key]  # a misspelt name would quietly make a new parameter
     # A bad last value must not wait for the runs before it.
     problems = [problem.replace({key: value}) for value in values]
-    return sweep_layouts(
-        lambda index: lay_out(problems[index]), problem.mesh, key, values, comm, progress
-    )
-
-
-@no_annotations
-def sweep_layouts(
-    layout_of: Callable[[int], Layout],
-    mesh: Any,
-    key: str,
-    values: Sequence[Value],
-    comm: Any = None,
-    progress: Progress | None = None,
-) -> list[SweepPoint]:
-    """`sweep`, given the layout for the index of each value."""
-    if isinstance(mesh, Box | MeshFile):
-        comm = comm or fd.COMM_WORLD
-        teams = max(1, min(comm.size, len(values)))
-    else:
-        comm, teams = mesh.comm, 1
-    team = comm.rank % teams
-    team_comm = comm.Split(team) if teams > 1 else comm
-    evaluate, found = _TotalVariation(key, team_comm), {}
-    for index in range(team, len(values), teams):
-        try:
-            found[index] = evaluate(layout_of(index), values[index])[1:]
-        except (InputError, SimulationError) as error:
-            warn(team_comm, f"{key} = {values[index]}: {error}")
-            found[index] = (math.nan, math.nan, str(error))
+    is_shared_out = isinstance(problem.mesh, Box | MeshFile)
+    comm = (comm or fd.COMM_WORLD) if is_shared_out else problem.mesh.comm
+    settings = {index: {key: value} for index, value in enumerate(values)}
+    found: dict[int, Outcome] = {}
+    for part in outcomes(settings, lambda index: lay_out(problems[index]), comm, is_shared_out):
+        found |= part
         if progress:
             progress()
-    for part in comm.allgather(found):
-        found |= part
-    return [SweepPoint(value, *found[index]) for index, value in enumerate(values)]
+    return [
+        SweepPoint(values[index], tv, slopes[0], failure)
+        for index, (tv, slopes, failure) in sorted(found.items())
+    ]
 
 
-@no_annotations
-def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -> float:
-    """The smallest β at which the relative slope β₀ |dTV/dβ| / TV falls under `threshold`.
+def outcomes(
+    settings: Mapping[int, Setting],
+    layout_of: Callable[[int], Layout],
+    comm: Any,
+    is_shared_out: bool = True,
+) -> Iterator[dict[int, Outcome]]:
+    """Round by round, on every rank. In a round, each team of ranks runs one setting."""
+    teams = max(1, min(comm.size, len(settings))) if is_shared_out else 1
+    team, indices = comm.rank % teams, list(settings)
+    runner = _Runner(comm.Split(team) if teams > 1 else comm)
+    for first in range(0, len(indices), teams):
+        own = indices[first + team : first + team + 1]
+        found = {i: runner.outcome(settings[i], partial(layout_of, i)) for i in own}
+        yield {index: outcome for part in comm.allgather(found) for index, outcome in part.items()}
 
-    β₀ = h²/(4 μ_eff) is the mesh's own scale. TV falls steeply while β removes oscillations and
-    slowly once it only smooths, so minimising TV itself would over-smooth.
-    """
-    if not threshold > 0:
-        raise InputError("threshold: must be positive.")
-    model = Model(lay_out(problem.replace({"method.beta": 1.0})), comm)
-    recorder, dt = Recorder(model, ["tv"], ["method.beta"]), problem.time.length(1)
-    recorder.stepper.silence_beta_warning()
-    material = model.samples.material(dt)
-    scale = needed_beta(model.geometry, {**material, "kappa": 0 * material["kappa"]}, dt).max()
 
-    def excess(exponent: float) -> float:
-        beta = scale * 10**exponent
-        model.change_numbers({"method.beta": beta})
-        point = _with_slope(recorder, beta)
-        return scale * abs(point.dtv) / point.tv - threshold if point.tv else -threshold
+def value_and_slopes(recorder: Recorder) -> tuple[float, dict[str, float]]:
+    """Of the recorder's first quantity, at the model's present numbers."""
+    reduced = recorder.record(snapshots=recorder.affordable_snapshots)
+    slopes = [float(flat(derivative)[0]) for derivative in recorder.differentiate(reduced)]
+    return float(reduced.functional), dict(zip(recorder.controls, slopes, strict=True))
 
-    if excess(-4) <= 0:
-        return 0.0
-    for exponent in range(-3, 7):
-        if excess(exponent) <= 0:
-            return float(scale * 10 ** brentq(excess, exponent - 1, exponent, xtol=1e-3))
-    raise SimulationError(f"The relative slope of TV never falls under {threshold}.")
+
+class _Runner:
+    """Settings that differ only in numbers with a derivative share their forms and solver."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self._last: tuple[Setting, Recorder] | None = None
+
+    @no_annotations
+    def outcome(self, setting: Setting, layout: Callable[[], Layout]) -> Outcome:
+        try:
+            tv, slopes = self._run({keys.normal(k): value for k, value in setting.items()}, layout)
+        except (InputError, SimulationError) as error:
+            warn(self._comm, f"{setting_text(setting)}: {error}")
+            return Outcome(math.nan, [math.nan] * len(setting), str(error))
+        return Outcome(tv, [slopes.get(keys.normal(key), math.nan) for key in setting])
+
+    def _run(
+        self, setting: Setting, layout: Callable[[], Layout]
+    ) -> tuple[float, dict[str, float]]:
+        if self._last:
+            before, recorder = self._last
+            numbers = {k: v for k, v in setting.items() if k in recorder.controls and is_number(v)}
+            if all(key in numbers or setting[key] is before[key] for key in setting):
+                recorder.model.change_numbers(numbers)
+                return value_and_slopes(recorder)
+        model = Model(layout(), self._comm)
+        if wrt := [k for k, value in setting.items() if is_number(value) and _has_slope(model, k)]:
+            self._last = setting, Recorder(model, ["tv"], wrt)
+            return value_and_slopes(self._last[1])
+        return deque(Evolution(model), maxlen=1)[0].measures["tv"], {}
+
+
+def setting_text(setting: Setting) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in setting.items())
+
+
+def _has_slope(model: Model, key: str) -> bool:
+    try:
+        find_controls(model, [key], [])
+    except InputError:
+        return False
+    return True

@@ -11,7 +11,7 @@ import mvpe_fd as mv
 from mvpe_fd.evolution import Evolution
 from mvpe_fd.model.domain import lay_out
 from mvpe_fd.model.model import Model
-from mvpe_fd.results.checkpoint import load_checkpoint
+from mvpe_fd.results.checkpoint import load_checkpoint, read_header
 
 
 def resume(name, folder):
@@ -37,12 +37,15 @@ def test_auto_of_format_1_resumes_with_a_warning_and_becomes_format_2(tmp_path, 
     problem = resume("format_1", tmp_path)
     assert json.loads((tmp_path / "run.json").read_text())["format"] == 2
     mv.run(problem.replace({"time.end": 0.5}), tmp_path, resume=True, plots=False)
-    assert caplog.text.count("may have oscillated up to t = 0.2") == 1 == len(caplog.messages)
+    assert (
+        caplog.text.count("may have oscillated up to t = 0.2") == 1 == caplog.text.count("format 1")
+    )
 
 
 def test_the_memory_of_format_1_starts_as_the_gradient_of_its_pressure():
     model = Model(lay_out(mv.load_case(STORED / "format_1/resolved.toml")))
-    state = load_checkpoint(STORED / "format_1/checkpoint.h5", Evolution(model)).frame.state
+    path = STORED / "format_1/checkpoint.h5"
+    state = load_checkpoint(path, read_header(path), Evolution(model)).frame.state
     stored = np.load(STORED / "format_1/final.npz")
     corners, p = stored["X"][stored["cells"]], stored["p"][stored["cells"], None]
     slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], p[:, 1:] - p[:, :1])[..., 0]

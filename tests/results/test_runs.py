@@ -1,24 +1,22 @@
-import json
-import os
-import signal
-import subprocess
-import time
+import dataclasses
 from xml.etree import ElementTree
 
+import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+import ufl
 from helpers import (
-    ENVIRONMENT,
     SMALL_FLAGS,
     assert_same_fields,
-    command,
+    final,
     history,
     mvpe,
     read_csv,
     small,
 )
 from PIL import Image
+from verification import column, uniform
 
 import mvpe_fd as mv
 
@@ -64,7 +62,7 @@ def test_paraview_fields_of_a_known_state(tmp_path):
     }
     mv.run(small(start), tmp_path, plots=False)
     first, last = (meshio.read(series(tmp_path)[t]) for t in (0, 0.3))
-    assert first.cell_data["stress"][0][5] == pytest.approx([0.7, 0.02, 0, 0.02, 0.6, 0, 0, 0, 0])
+    assert first.cell_data["stress"][0][5] == pytest.approx([0.7, 0.02, 0, 0.02, 0.6, 0, 0, 0, 0.6])
     assert first.cell_data["darcy_flux"][0][5] == pytest.approx([-3e-6, 0, 0])
     assert last.cell_data["volume_ratio"][0].mean() == pytest.approx(
         read_csv(tmp_path / "history.csv")["volume"][-1]
@@ -119,23 +117,6 @@ def test_resuming_to_a_later_end_equals_an_unbroken_run(first_end, tmp_path):
     assert_same_run(tmp_path / "a", tmp_path / "b")
 
 
-def test_resuming_after_a_kill(tmp_path):
-    flags = [*SMALL_FLAGS, "--no-plots", "--set=time.step=0.01", "--out", tmp_path / "a"]
-    arguments = command("-m", "mvpe_fd", "run", "paper", *flags, "--set=time.end=1000")
-    with subprocess.Popen(arguments, env=ENVIRONMENT, start_new_session=True) as process:
-        while not (tmp_path / "a/checkpoint.h5").exists():
-            assert process.poll() is None
-            time.sleep(0.05)
-        time.sleep(0.1)
-        os.killpg(process.pid, signal.SIGKILL)
-    with (tmp_path / "a/history.csv").open("a") as file:
-        file.write("9.9,0.1")  # a row cut short
-    end = f"--set=time.end={len((tmp_path / 'a/history.csv').read_text().splitlines()) / 100}"
-    assert mvpe("run", "paper", *flags, end, "--resume") == 0
-    assert mvpe("run", "paper", *flags[:-1], tmp_path / "b", end) == 0
-    assert_same_run(tmp_path / "a", tmp_path / "b")
-
-
 def test_a_changed_problem_is_not_resumed(tmp_path, capsys):
     assert run(tmp_path, "--no-plots") == 0
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
@@ -173,40 +154,78 @@ def test_a_failed_run_says_when_where_and_why_and_keeps_its_results(tmp_path, ca
     assert (tmp_path / "tissue.png").exists() and not (tmp_path / "final.npz").exists()
 
 
-def test_sweep(tmp_path):
-    flags = ["sweep", "paper", *SMALL_FLAGS, "--out", tmp_path, "--overwrite", "--over"]
-    assert mvpe(*flags, "method.beta", 0, 1e-3, 2e-3) == 0
-    rows = read_csv(tmp_path / "sweep.csv")
-    alone = mv.sensitivity(small({"method.beta": 2e-3}), "tv", "method.beta")
-    assert list(rows) == ["method.beta", "tv", "dtv"] and (tmp_path / "sweep.png").exists()
-    assert (rows["tv"][2], rows["dtv"][2]) == pytest.approx(
-        (alone.value, alone.gradient["method.beta"])
-    )
-    assert mvpe(*flags, "time.step", 0.1, 0.05) == 0
-    assert np.isnan(read_csv(tmp_path / "sweep.csv")["dtv"]).all()
-    assert mvpe(*flags, "load.fluid_source", "-1e-3", "-1e9") == 1
-    assert np.isnan(read_csv(tmp_path / "sweep.csv")["tv"]).tolist() == [False, True]
+def last_stress(problem, folder):
+    mv.run(problem, folder, plots=False)
+    return meshio.read(series(folder)[problem.time.end]).cell_data["stress"][0]
 
 
-def test_sensitivity(tmp_path, capsys):
-    keys = ["material.kappa", "material.mu1", "boundary.left.velocity"]
-    flags = [
-        "--of",
-        "strain_energy",
-        "--wrt",
-        *keys,
-        "--map",
-        "kappa",
-        "--verify",
-        "--out",
-        tmp_path,
-    ]
-    assert mvpe("sensitivity", "paper", *SMALL_FLAGS, "--set=material.kappa=0.1", *flags) == 0
-    stored = json.loads((tmp_path / "sensitivity.json").read_text())
-    assert stored["value"] == history(small({"material.kappa": 0.1}))["strain_energy"][-1]
-    assert list(stored["gradient"]) == keys and len(stored["gradient"][keys[2]]) == 2
-    assert meshio.read(tmp_path / "maps.vtu").cell_data["kappa"][0].mean() == pytest.approx(
-        stored["gradient"][keys[0]]
+def test_the_stress_out_of_the_plane_is_that_of_a_3d_run(tmp_path):
+    changes = column.CREEPING | {"boundary.end.normal_traction": -0.1, "material.kappa": 1e12}
+    changes |= {"load.active_stress": 0.03, "time.end": 0.2}
+    one, two, three = (
+        last_stress(column.column("structured", d, 2, changes), tmp_path / str(d))
+        for d in (1, 2, 3)
     )
-    assert "Taylor test of material.mu1: order 2.0" in capsys.readouterr().out
-    assert (tmp_path / "maps.png").exists() and (tmp_path / "sensitivity.png").exists()
+    assert abs(three[0, 8]) > 0.01
+    assert one[0] == pytest.approx(three[0], abs=1e-8) and two[0] == pytest.approx(
+        three[0], abs=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    "law", [lambda f: f.strain + ufl.Identity(2), lambda f: f.strain + ufl.dev(f.strain)]
+)
+def test_a_law_for_the_plane_alone_gives_no_made_up_stress(law, tmp_path, caplog):
+    problem = dataclasses.replace(small({"time.end": 0.1}), laws=mv.Laws(stress=law))
+    stress = last_stress(problem, tmp_path)
+    assert np.isnan(stress[:, 8]).all() and np.isfinite(stress[:, [0, 1, 3, 4]]).all()
+    assert caplog.text.count("written as NaN") == 1
+
+
+def test_a_second_run_into_a_folder_is_refused(tmp_path, capsys):
+    def intrude(_state):
+        assert run(tmp_path, "--overwrite") == run(tmp_path, "--resume") == 2
+
+    mv.run(small(), tmp_path, plots=False, progress=intrude)
+    assert capsys.readouterr().err.count("another run is writing") == 6
+    assert read_csv(tmp_path / "history.csv")["t"].tolist() == [0, 0.1, 0.2, 0.3]
+
+
+def coupled(out, end, start=0.0, resume=False, in_a_law=False):
+    """A script that sets a Constant after each step."""
+    signal = fd.Constant(start)
+    problem = uniform.bar(-0.1, round(10 * end), end, kappa=1).replace({"time.step": 0.1})
+    if in_a_law:
+        problem = dataclasses.replace(problem, laws=mv.Laws(growth=lambda f: signal * f.strain))
+    else:
+        problem = problem.replace({"load.active_stress": signal})
+    options = {"plots": False, "fields": False, "resume": resume}
+    return mv.run(problem, out, **options, progress=lambda s: signal.assign(s.t)).measures
+
+
+@pytest.mark.parametrize(
+    ("in_a_law", "key"), [(False, "load.active_stress"), (True, "laws.growth")]
+)
+def test_a_coupled_run_resumes_only_with_its_inputs_as_they_were(in_a_law, key, tmp_path):
+    coupled(tmp_path / "a", 0.4, in_a_law=in_a_law)
+    with pytest.raises(mv.InputError, match=f"{key} has changed.*after t = 0.4"):
+        coupled(tmp_path / "a", 0.5, resume=True, in_a_law=in_a_law)
+    resumed = coupled(tmp_path / "a", 0.5, start=0.4, resume=True, in_a_law=in_a_law)
+    assert resumed == coupled(tmp_path / "b", 0.5, in_a_law=in_a_law)
+
+
+@pytest.mark.parametrize("name", ["checkpoint.h5", "fields/step_000005.vtu", "tissue.png"])
+def test_a_file_that_cannot_be_written_costs_no_other(name, tmp_path):
+    mv.run(small(), tmp_path, plots=False)
+    checkpoint, blocked = (tmp_path / "checkpoint.h5").read_bytes(), tmp_path / name
+
+    def fill_the_disk(_state):
+        partial = blocked.with_name(f".partial-{blocked.name}")
+        partial.unlink(missing_ok=True)
+        partial.symlink_to("/dev/full")
+
+    longer = small({"time.end": 0.5})
+    with pytest.raises(OSError, match=f"cannot write {blocked}: No space"):
+        mv.run(longer, tmp_path, resume=True, progress=fill_the_disk)
+    assert_same_fields(np.load(tmp_path / "final.npz"), final(longer).arrays(), 0)
+    assert ((tmp_path / "checkpoint.h5").read_bytes() == checkpoint) == ("h5" in name)

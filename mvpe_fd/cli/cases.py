@@ -1,0 +1,81 @@
+"""What all commands share: the checked case, and the folder for its results."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from ..checks.layout import Layout
+from ..checks.resources import require_memory
+from ..checks.sampling import Samples
+from ..errors import InputError, unknown
+from ..inputs import keys
+from ..inputs.case import case_text, load_case, parse_value
+from ..inputs.problem import Problem
+from ..meshes.reading import read_geometry
+from ..meshes.simplices import Geometry
+from ..parallel import on_root
+from ..results import folder
+from .console import launched_ranks
+
+
+def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Problem:
+    changes: dict[str, Any] = {}
+    for setting in options.set:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting}: write it as KEY=VALUE.")
+        changes.pop(key.strip(), None)  # so that it acts after all that came before it
+        changes[key.strip()] = parse_value(text)
+    changes |= more or {}
+    problem = load_case(options.case, changes)
+    used = problem.used_parameters()
+    for section, name, *_ in map(keys.split, changes):
+        if section == "parameters" and name not in used:
+            raise unknown(f"parameters.{name} is in no expression", "parameter", name, used)
+    return problem
+
+
+def checked(problem: Problem, geometry: Geometry | None = None) -> Layout:
+    require_memory(problem, launched_ranks())
+    layout = Layout(problem, geometry or read_geometry(problem.mesh))
+    require_memory(problem, launched_ranks(), layout)
+    Samples(layout).check_start()
+    return layout
+
+
+def claim(options: Namespace) -> Path:
+    """Fails before Firedrake is imported. No rank writes results until all have started MPI."""
+    options.out = options.out or Path("results") / Path(options.case).stem
+    folder.check_flags(options.resume, options.overwrite)
+    folder.claim(options.out, options.command, options.overwrite or options.resume)
+    return options.out
+
+
+def occupying(options: Namespace) -> AbstractContextManager[None]:
+    may_be_used = options.overwrite or options.resume
+    return folder.occupying_together(world(), options.out, options.command, may_be_used)
+
+
+def write_resolved(options: Namespace, problem: Problem) -> None:
+    path = options.out / f"{options.command}.resolved.toml"
+    folder.write_text(path, case_text(problem, folder.versions()))
+
+
+def draw(options: Namespace, name: str, figure: Callable[[Any], Any]) -> None:
+    """`figure` is given the module of charts, which takes a while to import."""
+
+    def write() -> None:
+        from ..results import charts
+
+        folder.write_figure(options.out / name, figure(charts))
+
+    if options.plots:
+        on_root(world(), write)
+
+
+def world() -> Any:
+    from firedrake import COMM_WORLD
+
+    return COMM_WORLD

@@ -1,0 +1,79 @@
+"""`mvpe sensitivity`"""
+
+import math
+from argparse import Namespace
+from typing import Any
+
+from ..errors import InputError, SimulationError
+from ..inputs.columns import differentiable_column
+from ..inputs.differentiable import control_keys, map_name
+from ..inputs.problem import Problem
+from ..inputs.schema import components
+from ..parallel import on_root
+from ..results import folder, paraview
+from .cases import checked, claim, draw, occupying, read_problem, write_resolved
+from .console import progress_bar, say
+
+_TAYLOR_PASS = 1.8
+
+
+def main(options: Namespace) -> None:
+    layout, of = checked(read_problem(options)), options.of
+    problem, geometry = layout.problem, layout.geometry
+    differentiable_column(layout.columns, of, "--of")
+    map_names = [map_name(name) for name in options.map]
+    if not [control_keys(problem, key) for key in options.wrt] + map_names:
+        raise InputError("--wrt: name at least one key, or a coefficient after --map.")
+    out = claim(options)
+    from ..model.model import Model
+    from ..studies.sensitivities import differentiate
+
+    with occupying(options):
+        with progress_bar(problem.time.steps, "step") as bar:
+            model = Model(layout, maps=map_names)
+            result = differentiate(
+                model, of, options.wrt, snapshots=options.snapshots, verify=options.verify,
+                progress=bar.update,
+            )  # fmt: skip
+        _print(of, problem, result)  # first, so that a full disk cannot lose it
+        maps = {name: model.domain.gather(function) for name, function in result.maps.items()}
+
+        def write() -> None:
+            folder.clear(out, "sensitivity")
+            content = {n: getattr(result, n) for n in ("value", "gradient", "relative", "taylor")}
+            folder.write_json(out / "sensitivity.json", {"of": of, **content})
+            write_resolved(options, problem)
+            if maps:
+                paraview.write_vtu(out / "maps.vtu", geometry.points, geometry.cells, {}, maps)
+
+        on_root(model.comm, write)
+        if result.relative:
+            draw(options, "sensitivity.png", lambda c: c.sensitivity_figure(of, result.relative))
+        if maps:
+            draw(options, "maps.png", lambda charts: charts.maps_figure(of, geometry, maps))
+    if failed := [key for key, order in result.taylor.items() if not order >= _TAYLOR_PASS]:
+        raise SimulationError(
+            f"the Taylor order is under {_TAYLOR_PASS} for {', '.join(failed)}. Either the result "
+            "has a kink near these values (tv has many), or method.tolerance is too loose."
+        )
+    say(f"The results are in {out}")
+
+
+def _print(of: str, problem: Problem, result: Any) -> None:
+    say(f"{of} = {result.value:.10g} at t = {problem.time.end:g}")
+    slopes = {
+        entry: slope
+        for key, gradient in result.gradient.items()
+        for entry, (_, slope) in zip(
+            control_keys(problem, key), components(key, gradient), strict=True
+        )
+    }
+    if slopes:
+        say(f"{'key':<36} {'gradient':>16} {'relative':>12}")
+    for key, relative in result.relative.items():
+        say(f"{key:<36} {slopes[key]:16.8g} {relative:12.4g}")
+    for key, order in result.taylor.items():
+        verdict = (
+            f"order {order:.2f}" if math.isfinite(order) else "linear to the solver's tolerance"
+        )
+        say(f"Taylor test of {key}: {verdict}")

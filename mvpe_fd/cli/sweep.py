@@ -1,0 +1,112 @@
+"""`mvpe sweep`"""
+
+import itertools
+import json
+import math
+import re
+from argparse import Namespace
+from collections import defaultdict
+from typing import Any
+
+from ..checks.layout import Layout
+from ..errors import InputError, SimulationError
+from ..inputs import keys
+from ..inputs.case import parse_value
+from ..meshes.reading import read_geometry
+from ..parallel import on_root
+from ..results import folder
+from ..results.changes import groups_digest
+from ..results.journal import Journal, plain_keys
+from ..results.tables import csv_text
+from .cases import checked, claim, draw, occupying, read_problem, world, write_resolved
+from .console import progress_bar, say
+
+
+def main(options: Namespace) -> None:
+    grid = _grid(options.over)
+    settings = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
+    problem = read_problem(options, settings[0])
+    sweeps_mesh = any(keys.split(key)[0] == "mesh" for key in grid)
+    geometry = None if sweeps_mesh else read_geometry(problem.mesh)
+    layouts = [checked(problem.replace(setting), geometry) for setting in settings]
+    out = claim(options)
+    from ..studies.sweeps import outcomes, setting_text
+
+    with occupying(options):
+        sheet, comm = _Sheet(options, settings, layouts), world()
+        sheet.found = on_root(comm, sheet.open)
+        wanted = {i: setting for i, setting in enumerate(settings) if i not in sheet.found}
+        with progress_bar(math.ceil(len(wanted) / comm.size), "run") as bar:
+            for part in outcomes(wanted, layouts.__getitem__, comm):
+                sheet.found |= part
+                on_root(comm, lambda part=part: sheet.keep(part))  # type: ignore[misc]
+                bar.update()
+        for row in sheet.rows():
+            say(" ".join(f"{c:20.10g}" if isinstance(c, float) else f"{c!s:>20}" for c in row))
+        on_root(comm, lambda: sheet.keep({}))
+        key, curves = next(iter(grid)), defaultdict(list)
+        for index, (tv, slopes, _) in sorted(sheet.found.items()):
+            others = {name: value for name, value in settings[index].items() if name != key}
+            curves[setting_text(others)].append((settings[index][key], tv, slopes[0]))
+        draw(options, "sweep.png", lambda charts: charts.sweep_figure(key, curves))
+    if failed := [setting_text(settings[i]) for i, (*_, why) in sorted(sheet.found.items()) if why]:
+        raise SimulationError(f"{'; '.join(failed)} failed. The other results are in {out}")
+    say(f"The results are in {out}")
+
+
+def _grid(over: list[list[str]]) -> dict[str, list[Any]]:
+    """The values of each key. A key that is named again gets more values."""
+    grid: dict[str, list[Any]] = {}
+    for key, *texts in over:
+        if not texts:
+            raise InputError(f"--over: give the values after the key, as in --over {key} 1 2 3.")
+        for text in texts:
+            if re.fullmatch(r"[-+.\deE ]*([,;][-+.\deE ]*)+", text):
+                raise InputError(
+                    f"--over {key} {text}: separate the values by spaces, and write decimals with "
+                    "a point."
+                )
+        first_spelling = next((k for k in grid if keys.normal(k) == keys.normal(key)), key)
+        grid.setdefault(first_spelling, []).extend(map(parse_value, texts))
+    return grid
+
+
+class _Sheet:
+    """sweep.csv and the journal behind it. `found` holds (tv, slopes, failure) by setting."""
+
+    def __init__(self, options: Namespace, settings: list[dict], layouts: list[Layout]) -> None:
+        self._options, self._settings, self._layouts = options, settings, layouts
+        self.found: dict[int, Any] = {}
+
+    def open(self) -> dict[int, Any]:
+        """What an earlier start has found. Runs that failed are tried again."""
+        options, swept = self._options, [f"{keys.normal(key)}." for key in self._settings[0]]
+        stated = plain_keys(self._layouts[0].problem)
+        identity = {k: v for k, v in stated.items() if not f"{k}.".startswith(tuple(swept))}
+        self._journal = Journal(options.out, "sweep", identity, options.resume)
+        digests = {g: groups_digest(g) for g in {layout.geometry for layout in self._layouts}}
+        self._labels = [
+            (json.dumps(setting, sort_keys=True), digests[layout.geometry])
+            for setting, layout in zip(self._settings, self._layouts, strict=True)
+        ]
+        kept = {(e["setting"], e["mesh"]): e["outcome"] for e in self._journal.entries}
+        for setting, _ in kept.keys() - set(self._labels):
+            is_listed = setting in dict(self._labels)
+            fault = "whose mesh has changed" if is_listed else "which --over no longer lists"
+            raise InputError(f"--resume: {options.out} holds a run for {setting}, {fault}.")
+        kept = {label: outcome for label, outcome in kept.items() if not outcome[-1]}
+        return {index: kept[label] for index, label in enumerate(self._labels) if label in kept}
+
+    def keep(self, part: dict[int, Any]) -> None:
+        for index, outcome in part.items():
+            setting, mesh = self._labels[index]
+            self._journal.add({"setting": setting, "mesh": mesh, "outcome": outcome})
+        folder.write_text(self._options.out / "sweep.csv", csv_text(self.rows()))
+        write_resolved(self._options, self._layouts[0].problem)
+
+    def rows(self) -> list[list[Any]]:
+        swept = list(self._settings[0])
+        slopes = [f"dtv/d{key}" for key in swept] if len(swept) > 1 else ["dtv"]
+        found = sorted(self.found.items())
+        body = [[*self._settings[index].values(), tv, *dtv] for index, (tv, dtv, _) in found]
+        return [[*swept, "tv", *slopes], *body]

@@ -1,0 +1,43 @@
+"""A β for the paper's stabilisation, chosen by the gradient of the total variation."""
+
+from typing import Any
+
+from pyadjoint import no_annotations
+from scipy.optimize import brentq
+
+from ..checks.monotonicity import needed_beta
+from ..errors import InputError, SimulationError
+from ..inputs.problem import Problem
+from ..model.domain import lay_out
+from ..model.model import Model
+from ..tape.recording import Recorder
+from .sweeps import value_and_slopes
+
+
+@no_annotations
+def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -> float:
+    """The smallest β at which the relative slope β₀ |dTV/dβ| / TV falls under `threshold`.
+
+    β₀ = h²/(4 μ_eff) is the mesh's own scale. TV falls steeply while β removes oscillations and
+    slowly once it only smooths, so minimising TV itself would over-smooth.
+    """
+    if not threshold > 0:
+        raise InputError("threshold: must be positive.")
+    model = Model(lay_out(problem.replace({"method.beta": 1.0})), comm)
+    recorder, dt = Recorder(model, ["tv"], ["method.beta"]), problem.time.length(1)
+    recorder.stepper.silence_beta_warning()
+    material = model.samples.material(dt)
+    scale = needed_beta(model.geometry, {**material, "kappa": 0 * material["kappa"]}, dt).max()
+
+    def excess(exponent: float) -> float:
+        beta = scale * 10**exponent
+        model.change_numbers({"method.beta": beta})
+        tv, slopes = value_and_slopes(recorder)
+        return scale * abs(slopes["method.beta"]) / tv - threshold if tv else -threshold
+
+    if excess(-4) <= 0:
+        return 0.0
+    for exponent in range(-3, 7):
+        if excess(exponent) <= 0:
+            return float(scale * 10 ** brentq(excess, exponent - 1, exponent, xtol=1e-3))
+    raise SimulationError(f"The relative slope of TV never falls under {threshold}.")

@@ -23,8 +23,10 @@ if TYPE_CHECKING:
         Material,
         MeshFile,
         Method,
+        Output,
         Region,
         Time,
+        Units,
     )
     from .model.domain import make_mesh
     from .model.measures import total_variation
@@ -39,7 +41,8 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "errors": "InputError SimulationError",
-    "inputs.sections": "Boundary Box Initial Laws Load Material MeshFile Method Region Time",
+    "inputs.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
+    " Units",
     "inputs.problem": "Problem",
     "inputs.case": "load_case",
     "model.domain": "make_mesh",
@@ -56,10 +59,10 @@ _HOMES = {
 }
 __all__ = [
     "Boundary", "Box", "Fields", "Fit", "Initial", "InputError", "Laws", "Load", "Material",
-    "MeshFile", "Method", "Problem", "Region", "Sensitivity", "Simulation", "SimulationError",
-    "State", "SweepPoint", "Time", "choose_beta", "draw", "fit", "grid_total_variation", "laws",
-    "load_case", "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory",
-    "total_variation",
+    "MeshFile", "Method", "Output", "Problem", "Region", "Sensitivity", "Simulation",
+    "SimulationError", "State", "SweepPoint", "Time", "Units", "choose_beta", "draw", "fit",
+    "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional", "run",
+    "sensitivity", "sweep", "theory", "total_variation",
 ]  # fmt: skip
 
 

@@ -42,8 +42,8 @@ def _papers_defaults(layout: Layout) -> str:
     if not inherited or set(inherited) >= _LAME:
         return ""
     return (
-        f"material: it has its own stiffness, but inherits {', '.join(inherited.values())} from the "
-        "paper's tissue. State these keys; rho = mu1 = mu2 = alpha = 0 is a plain poroelastic solid."
+        f"material: it has its own stiffness, but inherits {', '.join(inherited.values())} from "
+        "the paper's tissue. State these keys; rho = mu1 = mu2 = alpha = 0 is a plain porous solid."
     )
 
 

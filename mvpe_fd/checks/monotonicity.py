@@ -13,8 +13,7 @@ _NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
 
 def needed_beta(geometry: Geometry, material: CellValues, dt: float) -> np.ndarray:
     """In each cell, the least β for which κ + β reaches the B of "auto" in every direction."""
-    edges = geometry.edges()
-    largest = np.linalg.eigvalsh(np.einsum("cei,cej->cij", edges, edges))[:, -1]
+    largest = geometry.edge_spreads[:, -1]
     return np.maximum(0, largest * _per_edge_square(geometry, material, dt) - material["kappa"])
 
 
@@ -23,7 +22,7 @@ def isotropic_beta(
 ) -> np.ndarray:
     """The mean eigenvalue of B in each cell."""
     if beta == "auto":
-        mean_square = (geometry.edges() ** 2).sum(axis=(1, 2)) / geometry.dimension
+        mean_square = geometry.edge_squares / geometry.dimension
         return mean_square * _per_edge_square(geometry, material, dt)
     if beta == "paper":
         viscosity = material["mu1"] + material["mu2"]

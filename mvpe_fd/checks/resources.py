@@ -6,6 +6,7 @@ import resource
 from pathlib import Path
 
 from ..errors import InputError
+from ..inputs.moments import count_frames
 from ..inputs.problem import Problem
 from ..inputs.sections import Box
 from .layout import Layout
@@ -54,7 +55,7 @@ def describe(layout: Layout) -> str:
     return (
         f"about {_size(memory(problem, dimension, cells))} of memory on one rank "
         f"({_size(_memory_limit())} here), and "
-        f"{_size(frame * (problem.time.steps + 1))} of disk for the ParaView series"
+        f"{_size(frame * count_frames(problem))} of disk for the ParaView series"
     )
 
 

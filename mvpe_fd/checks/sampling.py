@@ -140,13 +140,13 @@ class Samples:
 
     def _check_material(self, t: float) -> None:
         problem, dimension = self.layout.problem, self.layout.geometry.dimension
-        m = self.material(t)
+        m, fixed_step = self.material(t), 0 if problem.time.tolerance else problem.time.step
         rules = [
             ("lambda", dimension * m["lambda"] + 2 * m["mu"] >= 0,
              f"the bulk modulus lambda + 2 mu/{dimension} is negative"),
             ("mu", m["mu"] + m["mu1"] + (dimension == 1) * (m["lambda"] + m["mu2"]) > 0,
              "mu and mu1 are both zero, so nothing resists deformation"),
-            ("alpha", 1 + m["alpha"] * problem.time.step > 0,
+            ("alpha", 1 + m["alpha"] * fixed_step > 0,
              "time.step is too long for this negative alpha: 1 + alpha × step must be positive"),
         ]  # fmt: skip
         if problem.method.beta == "paper":

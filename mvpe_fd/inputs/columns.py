@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError, unknown
 from .expression import AXES
 from .problem import Problem
+from .schema import Unit
 
 
 class Kind(NamedTuple):
@@ -19,14 +20,15 @@ class Kind(NamedTuple):
     """
 
     label: str
+    unit: Unit
     is_relative: bool = False
 
 
-VOLUME = Kind("volume", is_relative=True)
-PRESSURE = Kind("pressure")
-DISPLACEMENT = Kind("displacement")
-ENERGY = Kind("strain energy")
-VARIATION = Kind("total variation of the pressure")
+VOLUME = Kind("volume", Unit(volume=1), is_relative=True)
+PRESSURE = Kind("pressure", Unit(stress=1))
+DISPLACEMENT = Kind("displacement", Unit(length=1))
+ENERGY = Kind("strain energy", Unit(stress=1, volume=1))
+VARIATION = Kind("total variation of the pressure", Unit(stress=1, volume=1, length=-1))
 KINDS = (VOLUME, PRESSURE, DISPLACEMENT, ENERGY, VARIATION)  # the most telling first
 
 

@@ -28,6 +28,7 @@ class Sheet(NamedTuple):
     columns: list[tuple[str, np.ndarray]]
     places: list[str]
     remarks: list[str]
+    doubts: list[str]
 
 
 def read_csv(path: Path, is_key: Callable[[str], bool]) -> Sheet:
@@ -37,6 +38,8 @@ def read_csv(path: Path, is_key: Callable[[str], bool]) -> Sheet:
         header, rows = header[1:], [(line, row[1:]) for line, row in rows]
     cells = {}
     for line, row in rows:
+        if delimiter == " " and len(row) < len(header):
+            raise InputError(f"{path}, line {line}: a value is missing. Write nan in its place.")
         for index, cell in enumerate(row):
             if cell and (index >= len(header) or not header[index]):
                 hint = " With decimal commas, separate columns by semicolons." * (delimiter == ",")
@@ -61,7 +64,9 @@ def read_csv(path: Path, is_key: Callable[[str], bool]) -> Sheet:
         if heading and index not in remarks
     ]
     places = [f"{path}, line {line}" for line, _ in rows]
-    return Sheet(table, places, [header[index] for index in sorted(remarks)])
+    width = 1 + max((index for _, index in cells), default=0)
+    short = [f"{path}, line {line}: the row ends early." for line, row in rows if len(row) < width]
+    return Sheet(table, places, [header[index] for index in sorted(remarks)], short[:1])
 
 
 def _table(path: Path, is_key: Callable[[str], bool]) -> tuple[str, list[str], Rows]:

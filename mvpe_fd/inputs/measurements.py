@@ -76,7 +76,7 @@ def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
         np.minimum(t[kept], end),
         {name: entries[kept] for name, entries in values.items()},
         {name: deviations[name][kept] for name in values if deviations},
-        notes,
+        notes + sheet.doubts,
     )
 
 
@@ -99,10 +99,12 @@ def merged(parts: Sequence[Measurements]) -> Measurements:
 
 
 def _sheet(data: Mapping[str, Sequence[float]]) -> Sheet:
-    columns = [(name, np.asarray(data[name], dtype=float)) for name in data]
+    columns: list[tuple[str, np.ndarray]] = [
+        (name, np.ma.asarray(data[name], dtype=float).filled(np.nan)) for name in data
+    ]
     if len({values.shape for _, values in columns}) != 1 or columns[0][1].ndim != 1:
         raise InputError("data: the columns must be lists of equal length.")
-    return Sheet(columns, [f"data, row {index}" for index in range(len(columns[0][1]))], [])
+    return Sheet(columns, [f"data, row {index}" for index in range(len(columns[0][1]))], [], [])
 
 
 def _column(heading: str, columns: Columns, source: str) -> tuple[str, bool]:

@@ -19,6 +19,15 @@ class Quantity(NamedTuple):
     rule: str = "finite"
 
 
+class Unit(NamedTuple):
+    """The powers in a unit. A volume is a length to the power of the dimension."""
+
+    stress: int = 0
+    length: int = 0
+    time: int = 0
+    volume: int = 0
+
+
 def _non_negative(default: float) -> Quantity:
     return Quantity(SCALAR, default, lambda value: value >= 0, "zero or positive")
 

@@ -84,26 +84,55 @@ class Initial:
 
 @dataclass(frozen=True, kw_only=True)
 class Time:
-    """Steps of equal length from t = 0; the last is shortened to meet `end`."""
+    """Steps from t = 0 to `end`, which also end on the `stops`.
 
-    step: float
+    They have the length `step`. With a `tolerance` they adapt, and `step` is only the first. The
+    `order` is 1 by default, or 2 with a tolerance. The methods describe equal steps without stops.
+    """
+
+    step: float | None = None
     end: float
+    order: int | None = None
+    tolerance: float | None = None
+    stops: Sequence[float] | None = None
 
     @property
     def whole_steps(self) -> int:
-        return math.floor(self.end / self.step * (1 + 1e-12))
+        return math.floor(self.end / self._step * (1 + 1e-12))
 
     @property
     def steps(self) -> int:
-        return math.ceil(self.end / self.step * (1 - 1e-12))
+        return math.ceil(self.end / self._step * (1 - 1e-12))
 
     def at(self, index: int) -> float:
         """The time after `index` steps, rounded so that 3 × 0.1 passes a test t <= 0.3."""
-        return float(self.end) if index >= self.steps else float(f"{index * self.step:.15g}")
+        return float(self.end) if index >= self.steps else float(f"{index * self._step:.15g}")
 
     def length(self, index: int) -> float:
         """The length of the step that ends at `at(index)`."""
-        return float(self.step) if index <= self.whole_steps else self.end - self.at(index - 1)
+        return self._step if index <= self.whole_steps else self.end - self.at(index - 1)
+
+    @property
+    def _step(self) -> float:
+        """Steps that adapt from no given length are judged beforehand as a hundred."""
+        return float(self.step or self.end / 100)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """The ParaView series has the start, the end, and these moments; by default every step."""
+
+    every: float | None = None
+    times: Sequence[float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """Labels for pictures and reports. Nothing is converted."""
+
+    length: str | None = None
+    time: str | None = None
+    stress: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,3 +153,7 @@ class Laws:
     stress: Callable[[Any], Any] | None = None
     growth: Callable[[Any], Any] | None = None
     permeability: Callable[[Any], Any] | None = None
+
+
+def order_of(time: Time) -> int:
+    return time.order or (2 if time.tolerance else 1)

@@ -7,7 +7,7 @@ and its equation in `model.step`.
 from typing import NamedTuple
 
 from .problem import Problem
-from .schema import SCALAR, TENSOR, VECTOR
+from .schema import SCALAR, TENSOR, VECTOR, Unit
 
 
 class StateField(NamedTuple):
@@ -19,7 +19,8 @@ class StateField(NamedTuple):
 
     name: str
     meaning: str
-    label: str
+    symbol: str
+    unit: Unit
     rank: int
     element: tuple[str, int]
     is_solved: bool = True
@@ -31,17 +32,17 @@ class StateField(NamedTuple):
 
 
 P1, DG0 = ("CG", 1), ("DG", 0)
+DISPLACEMENT = StateField("u", "displacement", "$u$", Unit(length=1), VECTOR, P1, is_solved=False)
+VELOCITY = StateField("w", "velocity", "$w$", Unit(length=1, time=-1), VECTOR, P1)
+PRESSURE = StateField("p", "pressure", "$p$", Unit(stress=1), SCALAR, P1)
+STRAIN = StateField("strain", "strain", r"$\varepsilon$", Unit(), TENSOR, DG0)
+MEMORY = StateField(
+    "g", "memory", "$g$", Unit(stress=1, length=-1), VECTOR, DG0, is_solved=False, is_result=False
+)
 
 
 def state_fields(problem: Problem) -> dict[str, StateField]:
     strain_element = P1 if problem.method.strain == "P1" else DG0
-    rows = [
-        StateField("u", "displacement", "displacement $|u|$", VECTOR, P1, is_solved=False),
-        StateField("w", "velocity", "velocity $|w|$", VECTOR, P1),
-        StateField("p", "pressure", "pressure $p$", SCALAR, P1),
-        StateField("strain", "strain", r"strain $|\varepsilon|$", TENSOR, strain_element),
-    ]
-    if problem.method.beta == "auto":
-        label = "memory of the stabilisation"
-        rows.append(StateField("g", "memory", label, VECTOR, DG0, is_solved=False, is_result=False))
+    rows = [DISPLACEMENT, VELOCITY, PRESSURE, STRAIN._replace(element=strain_element)]
+    rows += [MEMORY] * (problem.method.beta == "auto")
     return {row.name: row for row in rows}

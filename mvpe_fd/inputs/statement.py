@@ -6,9 +6,29 @@ from typing import Any
 
 from .expression import parse
 from .schema import components, given
-from .sections import Boundary, Initial, Laws, Load, Material, Method, Region, Time, Value
+from .sections import (
+    Boundary,
+    Initial,
+    Laws,
+    Load,
+    Material,
+    Method,
+    Output,
+    Region,
+    Time,
+    Units,
+    Value,
+)
 
-SECTIONS = {"material": Material, "load": Load, "initial": Initial, "time": Time, "method": Method}
+SECTIONS = {
+    "material": Material,
+    "load": Load,
+    "initial": Initial,
+    "time": Time,
+    "method": Method,
+    "output": Output,
+    "units": Units,
+}
 NAMED_SECTIONS = {"regions": Region, "boundary": Boundary}
 FREE_TABLES = ("probes", "parameters")
 
@@ -28,6 +48,8 @@ class Statement:
     probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
     parameters: Mapping[str, Value] = field(default_factory=dict)
     laws: Laws = Laws()
+    output: Output = Output()
+    units: Units = Units()
 
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """(dotted key, name, value) of every coefficient and datum."""

@@ -20,7 +20,7 @@ from .schema import (
     is_number,
     is_symbolic,
 )
-from .sections import Box, MeshFile, Method, Time, Value
+from .sections import Box, MeshFile, Method, Output, Time, Value
 from .statement import Statement
 
 MAX_CELLS = 20_000_000
@@ -38,6 +38,10 @@ _EXCLUSIVE = [
 def check_problem(problem: Statement) -> None:
     check_mesh(problem.mesh)
     _check_time(problem.time)
+    _check_output(problem.output, problem.time.end)
+    for name, unit in given(problem.units).items():
+        if not (isinstance(unit, str) and unit.isprintable()):
+            raise InputError(f'units.{name}: must be a label in quotes, such as "mm".')
     _check_method(problem.method)
     _check_parameters(problem.parameters)
     _check_exclusive("material", problem.material)
@@ -164,10 +168,40 @@ def _check_box(box: Box) -> None:
 
 
 def _check_time(time: Time) -> None:
-    check_number("time.step", time.step, positive=True)
+    if time.step is None and time.tolerance is None:
+        raise InputError("time.step: this key is missing. Give it, or time.tolerance.")
     check_number("time.end", time.end, positive=True)
-    if time.end > MAX_STEPS * time.step:
+    if time.step is not None:
+        check_number("time.step", time.step, positive=True)
+    if time.tolerance is not None:
+        check_number("time.tolerance", time.tolerance, positive=True)
+        if not 1e-7 <= time.tolerance <= 0.1:
+            raise InputError(f"time.tolerance: must be from 1e-7 to 0.1, not {time.tolerance}.")
+    elif time.step and time.end > MAX_STEPS * time.step:
         raise InputError(f"time.step: time.end needs more than the limit of {MAX_STEPS:,} steps.")
+    if time.order is not None and not (is_number(time.order) and time.order in (1, 2)):
+        raise InputError(f"time.order: must be 1 or 2, not {time.order!r}.")
+    _check_times("time.stops", time.stops)
+
+
+def _check_output(output: Output, end: float) -> None:
+    if output.every is not None:
+        check_number("output.every", output.every, positive=True)
+        if end > MAX_STEPS * output.every:
+            raise InputError(
+                f"output.every: this makes more than the limit of {MAX_STEPS:,} frames."
+            )
+    _check_times("output.times", output.times)
+
+
+def _check_times(key: str, times: Any) -> None:
+    """Those after the end are allowed, so that a run can be cut short and resumed."""
+    if times is not None and not is_list(times):
+        raise InputError(f"{key}: must be a list of times, such as [10, 100].")
+    for index, t in enumerate([] if times is None else times):
+        check_number(f"{key}.{index}", t)
+        if t < 0:
+            raise InputError(f"{key}.{index}: must be zero or positive, not {t}.")
 
 
 def _check_method(method: Method) -> None:

@@ -52,6 +52,17 @@ class Geometry:
         return self.points[self.cells[:, heads]] - self.points[self.cells[:, tails]]
 
     @cached_property
+    def edge_spreads(self) -> np.ndarray:
+        """The eigenvalues of Σ e⊗e over each cell's edges, rising."""
+        edges = self.edges()
+        return np.linalg.eigvalsh(np.einsum("cei,cej->cij", edges, edges))
+
+    @cached_property
+    def edge_squares(self) -> np.ndarray:
+        """Σ |e|² over each cell's edges."""
+        return (self.edges() ** 2).sum(axis=(1, 2))
+
+    @cached_property
     def diameter(self) -> float:
         """The largest cell diameter."""
         return float(np.linalg.norm(self.edges(), axis=2).max())

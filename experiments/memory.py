@@ -31,17 +31,15 @@ def draw_column(out: Path) -> dict[str, float]:
 
 
 def report_overshoots() -> None:
-    table("Cells", "Strain", *column.TISSUES, "changing steps")
-    for dimension, cells in ((1, 20), (2, 20), (3, 8)):
+    table("Cells", "Strain", *column.TISSUES, "order 2")
+    tissues = [*column.TISSUES.values(), column.CREEPING | {"time.order": 2}]
+    for dimension, cells in ((1, 20), (2, 20), (3, 5)):
         kinds = ("structured", "unstructured", "stretched")
         for kind in kinds if dimension > 1 else ("structured", "graded"):
             for strain in ("DG0", "P1"):
-                method = {"method.strain": strain, "method.solver": "auto"}
-                method |= {"method.solver": "direct"} if strain == "P1" else {}
+                method = {"method.strain": strain, "method.solver": "direct"}
                 base = column.column(kind, dimension, cells, method)
-                found = [column.held_overshoot(base.replace(t)) for t in column.TISSUES.values()]
-                creeping = base.replace(column.CREEPING)
-                found.append(column.held_overshoot(creeping, column.changing_steps()))
+                found = [column.held_overshoot(base.replace(tissue)) for tissue in tissues]
                 row(f"{dimension}D, {kind}", strain, *(f"{value:.1%}" for value in found))
 
 

@@ -1,11 +1,12 @@
 """A model through time: the interface on which `Simulation` and the writers of results stand."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from pyadjoint import no_annotations
+from pyadjoint import no_annotations, stop_annotating
 
 from .model.cell_values import CellValues
 from .model.embedding import FullStress
@@ -13,14 +14,17 @@ from .model.measures import measure_of
 from .model.model import Model
 from .model.workspace import Frame
 from .solver.stepper import Stepper
+from .stepping.choice import course_of
+from .stepping.course import Place
 
 
 class Snapshot(NamedTuple):
-    """The frame after `step` steps, and its row of the history."""
+    """The frame after `step` steps, its row of the history, and its stride's `place`."""
 
     frame: Frame
     step: int
     measures: dict[str, float]
+    place: Place | None
 
 
 class Evolution:
@@ -36,31 +40,32 @@ class Evolution:
 
     @no_annotations
     def start(self) -> Snapshot:
-        return self.measure(self.stepper.initial(), 0)
+        return self.resume(Place((self.stepper.initial(),), {}), 0)
+
+    def resume(self, place: Place, step: int) -> Snapshot:
+        return self._measure(place.trail[-1], step, place)
 
     def after(self, snapshot: Snapshot) -> Iterator[Snapshot]:
-        for _ in range(snapshot.step, self.model.problem.time.steps):
-            snapshot = self._next(snapshot)
-            yield snapshot
-
-    @no_annotations
-    def measure(self, frame: Frame, step: int) -> Snapshot:
-        self.model.work.load(frame.state, frame.t)
-        row = {name: measure(frame) for name, measure in self._measures.items()}
-        return Snapshot(frame, step, row)
+        """From the start, or from a snapshot that is resumed."""
+        assert snapshot.place
+        strides = course_of(self.stepper).strides(snapshot.place)
+        for step in itertools.count(snapshot.step + 1):
+            with stop_annotating():
+                if not (stride := next(strides, None)):
+                    return
+            yield self._measure(stride.frame, step, stride.place)
 
     @no_annotations
     def derived(self, frame: Frame) -> dict[str, np.ndarray]:
         """What ParaView and the pictures show beside the state, in each cell of the whole mesh."""
-        self.model.work.load(frame.state, frame.t)
+        self.model.work.load(frame)
         return {name: values() for name, values in self._derived.items()}
 
     @no_annotations
-    def _next(self, snapshot: Snapshot) -> Snapshot:
-        newton, frame = 0, snapshot.frame
-        for frame in self.stepper.advance(snapshot.frame, snapshot.step + 1):
-            newton += frame.newton
-        return self.measure(frame._replace(newton=newton), snapshot.step + 1)
+    def _measure(self, frame: Frame, step: int, place: Place | None) -> Snapshot:
+        self.model.work.load(frame)
+        row = {name: measure(frame) for name, measure in self._measures.items()}
+        return Snapshot(frame, step, row, place)
 
     @cached_property
     def _derived(self) -> dict[str, Callable[[], np.ndarray]]:

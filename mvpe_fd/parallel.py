@@ -34,3 +34,22 @@ def warn(comm: Any, message: str) -> None:
 def anywhere(comm: Any, holds: Any) -> bool:
     """Whether any entry is true on any rank."""
     return any(comm.allgather(bool(np.any(holds))))
+
+
+def spread(comm: Any, rows: np.ndarray) -> float:
+    """The largest range of any column, over the rows of all ranks."""
+    own = [rows.max(axis=0, initial=-np.inf), -rows.min(axis=0, initial=np.inf)]
+    return float(np.max(comm.allgather(own), axis=0).sum(axis=0).max())
+
+
+class Once:
+    """Warns once of each topic. Those in `topics` have been dealt with."""
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self.topics: set[str] = set()
+
+    def __call__(self, topic: str, message: str) -> None:
+        if topic not in self.topics:
+            self.topics.add(topic)
+            warn(self._comm, message)

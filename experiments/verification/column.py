@@ -1,7 +1,6 @@
 """A loaded, almost impermeable column. The exact pressure is the load, 0 at the drained end."""
 
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 
 import gmsh
@@ -9,15 +8,15 @@ import numpy as np
 import ufl
 
 import mvpe_fd as mv
-from mvpe_fd.model.domain import lay_out
-from mvpe_fd.model.model import Model
-from mvpe_fd.solver.stepper import Stepper
 
 LOAD = 1e-6
 VISCOUS = {"material.mu1": 1, "material.mu2": 1}
 REMODELLING = {"material.alpha": 1}
 CREEPING = VISCOUS | REMODELLING
 SOFT_END = {"regions.soft.where": "x > 0.75", "regions.soft.mu": 0.05, "regions.soft.lambda": 0.1}
+# About 100 steps between 0.004 and 0.4 long, in no order.
+_LENGTHS = 0.4 * 10 ** np.random.default_rng(0).uniform(-2, 0, 100)
+CHANGING_STEPS = {"time.step": 10, "time.stops": _LENGTHS.cumsum().tolist()}
 TISSUES = {
     "elastic": {},
     "viscous": VISCOUS,
@@ -25,6 +24,7 @@ TISSUES = {
     "both": CREEPING,
     "two layers": CREEPING | SOFT_END | {"regions.soft.mu1": 0.1, "regions.soft.mu2": 0.1},
     "15% load": CREEPING | {"boundary.end.normal_traction": -0.3},
+    "changing steps": CREEPING | CHANGING_STEPS,
 }
 
 
@@ -89,17 +89,7 @@ def overshoot(problem: mv.Problem) -> tuple[float, float]:
     return float(np.maximum(0, state.measures["p_max"] / LOAD - 1)), miss / state.measures["volume"]
 
 
-def held_overshoot(problem: mv.Problem, lengths: Sequence[float] = (0.1,) * 100) -> float:
-    """The largest overshoot in steps of these lengths."""
-    model = Model(lay_out(problem))
-    stepper, load = Stepper(model), -problem["boundary.end.normal_traction"]
-    frame, largest = stepper.initial(), load
-    for dt in lengths:
-        frame = stepper.step(frame, frame.t + dt, dt)
-        largest = max(largest, model.spaces.at_nodes("p", frame.state).max())
-    return max(model.comm.allgather(largest)) / load - 1
-
-
-def changing_steps() -> np.ndarray:
-    """100 lengths between 0.003 and 0.3, in no order."""
-    return 0.3 * 10 ** np.random.default_rng(0).uniform(-2, 0, 100)
+def held_overshoot(problem: mv.Problem) -> float:
+    """The largest overshoot in any step up to t = 10."""
+    largest = max(s.measures["p_max"] for s in mv.Simulation(problem.replace({"time.end": 10})))
+    return max(0.0, -largest / problem["boundary.end.normal_traction"] - 1)

@@ -110,7 +110,13 @@ class Run:
     """The problem whose solution is `Exact`."""
 
     def __init__(
-        self, dimension: int, strain: str, cells: int, steps: int, waviness: float = 1
+        self,
+        dimension: int,
+        strain: str,
+        cells: int,
+        steps: int,
+        waviness: float = 1,
+        order: int = 1,
     ) -> None:
         self._waviness, self._weights = (
             fd.Constant(waviness),
@@ -153,7 +159,7 @@ class Run:
             initial=mv.Initial(
                 velocity=velocity, strain=datum(lambda e: e.strain), pressure=pressure
             ),
-            time=mv.Time(step=END / steps, end=END),
+            time=mv.Time(step=END / steps, end=END, order=order),
             method=mv.Method(strain=strain, solver="iterative" if dimension == 3 else "direct"),
         )
         self._simulation = mv.Simulation(problem)
@@ -183,6 +189,6 @@ class Run:
 
 
 def errors(
-    dimension: int, strain: str, cells: int, steps: int, waviness: float = 1
+    dimension: int, strain: str, cells: int, steps: int, waviness: float = 1, order: int = 1
 ) -> dict[str, float]:
-    return Run(dimension, strain, cells, steps, waviness).errors()
+    return Run(dimension, strain, cells, steps, waviness, order).errors()

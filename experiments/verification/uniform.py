@@ -22,9 +22,13 @@ def bar(traction: float | str, steps: int, end: float, **material: float) -> mv.
     )
 
 
-def kelvin_voigt(steps: int) -> float:
+def kelvin_voigt(steps: int, order: int = 1) -> float:
     """Creep under a small load: u = (load/E) (1 − exp(−E t/μ))."""
-    tip = mv.Simulation(bar(1e-7, steps, end=1)).solve().measures["tip.ux"]
+    tip = (
+        mv.Simulation(bar(1e-7, steps, end=1).replace({"time.order": order}))
+        .solve()
+        .measures["tip.ux"]
+    )
     return abs(tip / (1e-7 / 2 * (1 - np.exp(-1))) - 1)
 
 
@@ -50,14 +54,14 @@ def unloading(alpha: float) -> tuple[np.ndarray, np.ndarray]:
     return t, tip
 
 
-def free_growth(steps: int) -> tuple[float, float]:
+def free_growth(steps: int, order: int = 1) -> tuple[float, float]:
     """Γ = 0.3 I with the fluid to fill it: the error of V = exp(0.6 t), and the largest stress."""
     problem = mv.Problem(
         mesh=mv.Box([4, 4]),
         material=mv.Material(rho=0, mu1=0, mu2=0),
         load=mv.Load(growth=0.3, fluid_source=0.6),
         boundary=ROLLERS,
-        time=mv.Time(step=1 / steps, end=1),
+        time=mv.Time(step=1 / steps, end=1, order=order),
     )
     state = mv.Simulation(problem).solve()
     arrays = state.arrays()
@@ -82,14 +86,14 @@ def rigid_rotation(steps: int) -> float:
     return abs(strain - turn @ start @ turn.T).max() / abs(start).max()
 
 
-def fluid_volume(steps: int) -> float:
+def fluid_volume(steps: int, order: int = 1) -> float:
     """A sealed body, fed by a source f and an inflow g through its clamped side: V′ = f V + g."""
     problem = mv.Problem(
         mesh=mv.Box([8, 8]),
         material=mv.Material(kappa=0.1),
         load=mv.Load(fluid_source=0.6, body_force=[0, -0.3]),
         boundary={"left": mv.Boundary(velocity=[0, 0], inflow=0.3)},
-        time=mv.Time(step=1 / steps, end=1),
+        time=mv.Time(step=1 / steps, end=1, order=order),
     )
     gain = mv.Simulation(problem).solve().measures["volume"] - 1
     return abs(gain / (1.5 * (np.exp(0.6) - 1)) - 1)

@@ -3,6 +3,8 @@
 Every use of a member that Firedrake does not promise to keep is in this module.
 """
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
@@ -24,6 +26,19 @@ def put(function: Any, values: np.ndarray) -> Any:
         data.reshape(-1)[:] = values[start : start + data.size]
         start += data.size
     return function
+
+
+@contextmanager
+def holding(values: Mapping[Any, np.ndarray]) -> Iterator[None]:
+    """Lend other values to working Functions, which may be the user's own."""
+    before = {function: flat(function) for function in values}
+    try:
+        for function, lent in values.items():
+            put(function, lent)
+        yield
+    finally:
+        for function, own in before.items():
+            put(function, own)
 
 
 def owned_nodes(space: Any) -> int:

@@ -48,38 +48,52 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
 }
 
 
+class Number(fd.Function):
+    """A Real-space Function that notices if a user's function takes its value, as `math` does."""
+
+    was_read = False
+
+    def __float__(self) -> float:
+        self.was_read = True
+        return super().__float__()
+
+    def evaluate(self, *_place: Any) -> float:
+        return float(self)
+
+
 class Coefficients:
     """`by_key` holds the Function behind each value that is a number or a Function.
 
     The keys that are set `apart` get copies of their Functions, which `originals` leads back from.
-    `mentions` lists the keys in whose UFL expressions a Function stands.
+    `mentions` lists the keys in whose UFL expressions a Function stands. `values` holds each
+    quantity by key, and `timed` the expressions of t alone behind some Functions.
     """
 
     def __init__(self, problem: Problem, mesh: Any, apart: Collection[str] = ()) -> None:
         self.mesh, self._apart = mesh, apart
         self._real_space = fd.FunctionSpace(mesh, "R", 0)
-        self._timed: list[tuple[fd.Function, Node]] = []
+        self.timed: dict[fd.Function, Node] = {}
+        self.values: dict[str, Expr] = {}
         self.by_key: dict[str, fd.Function] = {}
         self.originals: dict[fd.Function, fd.Function] = {}
         self.mentions: dict[fd.Function, list[str]] = defaultdict(list)
         self.reals: set[fd.Function] = set()
         self.x = ufl.SpatialCoordinate(mesh)
-        self.t, self.dt = self.real(0.0), self.real(problem.time.step)
+        self.t, self.dt = self.real(0.0), self.real(problem.time.length(1))
+        self.lead = self.real(0.0)
         self.parameters = {
             name: self.convert(f"parameters.{name}", value)
             for name, value in problem.parameters.items()
         }
 
     def real(self, value: float) -> fd.Function:
-        function = fd.Function(self._real_space, val=float(value))
+        function = Number(self._real_space, val=float(value))
         self.reals.add(function)
         return function
 
-    def set_time(self, t: float, dt: float | None = None) -> None:
+    def set_time(self, t: float) -> None:
         self.t.dat.data[0] = t
-        if dt is not None:
-            self.dt.dat.data[0] = dt
-        for function, tree in self._timed:
+        for function, tree in self.timed.items():
             function.dat.data[0] = tree.evaluate({"t": t})
 
     def section(self, prefix: str, section: Any) -> dict[str, Expr]:
@@ -91,7 +105,7 @@ class Coefficients:
 
     def quantity(self, key: str, name: str, value: Value) -> Expr:
         """A value with the shape that its name asks for."""
-        expression = self.convert(key, value)
+        self.values[key] = expression = self.convert(key, value)
         rank, dimension = QUANTITIES[name].rank, len(self.x)
         if rank == TENSOR and expression.ufl_shape == ():
             return expression * ufl.Identity(dimension)
@@ -110,8 +124,7 @@ class Coefficients:
         if is_number(value):
             value = self.real(value)
         elif not isinstance(value, Expr):
-            value = value(self.x, self.t)
-            value = ufl.as_tensor(value) if is_list(value) else ufl.as_ufl(value)
+            value = self.call(key or "a function", value, self.x, self.t)
         if any(domain is not self.mesh for domain in extract_domains(value)):
             raise InputError(f"{key}: it lives on another mesh. Pass that mesh to the Problem.")
         if key in self._apart and isinstance(value, fd.Function):
@@ -124,12 +137,34 @@ class Coefficients:
                 self.mentions[function].append(key)
         return value
 
+    def call(self, key: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The UFL of a user's function. It is called once, and must stand for all times."""
+        clocks = [self.t, *self.timed]
+        for clock in clocks:
+            clock.was_read = False
+        advice = "Use ufl.sin, ufl.conditional and the like, in place of math, NumPy and `if`."
+        try:
+            value = function(*arguments)
+            value = ufl.as_tensor(value) if is_list(value) else value
+            value = value if isinstance(value, ufl.Form) else ufl.as_ufl(value)
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{key}: its function does not give UFL ({error}). {advice}"
+            ) from error
+        if any(clock.was_read for clock in clocks):
+            raise InputError(
+                f"{key}: its function takes t for a number, which stops time. {advice}"
+            )
+        return value
+
     def _translate(self, node: Node) -> Expr:
         if node.names <= {"t"}:
             # Uniform in space and free of parameters: evaluated once a step, not once a cell.
             function = self.real(node.evaluate({"t": self.t.dat.data_ro[0]}))
             if node.names:
-                self._timed.append((function, node))
+                self.timed[function] = node
             return function
         if node.operation == "name":
             if node.name in self.parameters:

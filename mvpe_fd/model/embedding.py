@@ -7,7 +7,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..fields import Fields
-from ..parallel import warn
+from ..parallel import Once
 from .cell_values import CellValues
 from .domain import Domain
 
@@ -21,11 +21,10 @@ class FullStress:
     """The 3 × 3 stress in each cell. Out of the plane it is NaN if the law does not tell it."""
 
     def __init__(self, domain: Domain, fields: Fields) -> None:
-        self._comm, self._dimension = domain.comm, fields.dimension
+        self._warn, self._dimension = Once(domain.comm), fields.dimension
         self._in_plane = CellValues(domain, fields.stress)
         stress = _stress_in_3d(fields) if fields.dimension < 3 else None
         self._embedded = None if stress is None else CellValues(domain, stress)
-        self._has_warned = False
 
     def __call__(self) -> np.ndarray:
         in_plane, plane = self._in_plane(), slice(self._dimension)
@@ -35,18 +34,13 @@ class FullStress:
         # A law that divides by the dimension, say, is another law in 3D.
         if not np.allclose(full[:, plane, plane], in_plane, 1e-9, 1e-9 * abs(full).max()):
             full[:] = np.nan
-            self._warn_once()
-        full[:, plane, plane] = in_plane
-        return full
-
-    def _warn_once(self) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            warn(
-                self._comm,
+            self._warn(
+                "stress",
                 "laws.stress does not give the same stress for 3 × 3 tensors, so the stress out of "
                 "the plane is written as NaN.",
             )
+        full[:, plane, plane] = in_plane
+        return full
 
 
 def _stress_in_3d(fields: Fields) -> Expr | None:

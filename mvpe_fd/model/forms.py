@@ -1,4 +1,4 @@
-"""One backward Euler step, pulled back to the initial mesh. docs/model.md has the equations."""
+"""One implicit step, pulled back to the initial mesh. docs/model.md has the equations."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,6 +21,17 @@ class BoundaryDatum(NamedTuple):
     name: str
     value: Expr
     indicator: Expr
+
+
+class Past(NamedTuple):
+    """The value y° that a step starts from. At order 2 it is extrapolated from two `levels`."""
+
+    levels: Sequence[Any]
+    lead: Expr
+
+    def __call__(self, quantity: Callable[[Any], Expr]) -> Expr:
+        latest, *older = map(quantity, self.levels)
+        return latest + self.lead * (latest - older[0]) if older else latest
 
 
 def where(indicator: Expr, inside: Expr, outside: Expr | None = None) -> Expr:
@@ -53,10 +64,10 @@ class Quadrature:
         return ufl.ds(domain=self.mesh, degree=1 + 2 * varies_within_cells(*data))
 
 
-def momentum(new: Fields, old: Fields, phi: Expr, dt: Expr, rule: Quadrature) -> Form:
+def momentum(new: Fields, past: Past, phi: Expr, dt: Expr, rule: Quadrature) -> Form:
     """∫ ρ (J w − J° w°)/Δt · φ + J (σ − pI) : ∇φ − J f · φ"""
     J, m, load = new.volume_ratio, new.material, new.load
-    inertia = m.rho * (J * new.velocity - old.volume_ratio * old.velocity) / dt
+    inertia = m.rho * (J * new.velocity - past(lambda f: f.volume_ratio * f.velocity)) / dt
     total_stress = new.stress - new.pressure * ufl.Identity(new.dimension)
     dx = rule.dx(1, m.mu, m.lambda_, m.mu1, m.mu2, load.active_stress, uses_laws=True)
     return (
@@ -66,10 +77,10 @@ def momentum(new: Fields, old: Fields, phi: Expr, dt: Expr, rule: Quadrature) ->
     )
 
 
-def strain_evolution(new: Fields, old: Fields, zeta: Expr, dt: Expr, rule: Quadrature) -> Form:
+def strain_evolution(new: Fields, past: Past, zeta: Expr, dt: Expr, rule: Quadrature) -> Form:
     """∫ [(J ε − J° ε°)/Δt + J (εW − Wε + (tr ε − 1) D − (div w) ε + G)] : ζ"""
     J, strain, D, W = new.volume_ratio, new.strain, new.strain_rate, new.spin
-    change = (J * strain - old.volume_ratio * old.strain) / dt
+    change = (J * strain - past(lambda f: f.volume_ratio * f.strain)) / dt
     rest = strain * W - W * strain + (tr(strain) - 1) * D - tr(D) * strain + new.growth
     dx = rule.dx(2 * rule.strain_degree, new.material.alpha, new.load.growth, uses_laws=True)
     return inner(change + J * rest, zeta) * dx

@@ -14,7 +14,7 @@ from ..checks.sampling import Samples
 from ..inputs import keys
 from ..inputs.differentiable import keys_that_share
 from ..inputs.problem import Problem
-from ..inputs.sections import Box, MeshFile, Value
+from ..inputs.sections import Box, MeshFile, Value, order_of
 from ..inputs.state import state_fields
 from ..meshes.simplices import Geometry
 from .cell_values import CellValues
@@ -43,7 +43,7 @@ class Model:
         self.spaces = Spaces(self.domain, state_fields(layout.problem))
         self.coefficients = Coefficients(layout.problem, mesh, keys_that_share(layout.problem, wrt))
         self.tissue = Tissue(layout, self.domain, self.coefficients, maps)
-        self.work = Workspace(self.spaces, self.coefficients)
+        self.work = Workspace(self.spaces, self.coefficients, order_of(layout.problem.time))
         self.forms = StepForms(
             layout, self.domain, self.spaces, self.coefficients, self.tissue, self.work
         )
@@ -82,7 +82,7 @@ class Model:
         if self.problem.mesh is self.domain.mesh:
             found.append(self.domain.mesh.coordinates)
         own = {
-            self.work.state,
+            *self.work.past,
             self.work.unknown,
             *self.coefficients.reals,
             *self.domain.indicators,

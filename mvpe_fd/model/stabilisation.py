@@ -1,5 +1,7 @@
 """The pressure stabilisation for each choice of `method.beta`. docs/stabilisation.md derives it."""
 
+from operator import itemgetter
+
 import ufl
 from ufl import dot, grad
 from ufl.classes import Jacobian
@@ -10,22 +12,25 @@ from ..fields import Fields
 from ..inputs.materials import effective_viscosity
 from ..inputs.schema import given
 from .coefficients import Coefficients
+from .forms import Past
 from .spaces import Symbols
 
 
 class Isotropic:
     """The paper's term, ∫ J β ∇p·∇ψ − J° β ∇°p°·∇°ψ, with β = `size`."""
 
-    def __init__(self, beta: Expr, old: Fields) -> None:
-        self.size, self._old = beta, old
+    def __init__(self, beta: Expr, past: Past) -> None:
+        self.size, self._past = beta, past
 
     def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
         """The part of the integrand that is linear in the new pressure."""
         return fields.volume_ratio * self.size * dot(fields.grad(pressure), fields.grad(psi))
 
     def integrand(self, new: Fields, psi: Expr) -> Expr:
-        old = self._old
-        return self.diffusion(new, new.pressure, psi) - self.diffusion(old, old.pressure, psi)
+        def flow(fields: Fields) -> Expr:
+            return self.diffusion(fields, fields.pressure, psi)
+
+        return flow(new) - self._past(flow)
 
     def initial(self, _pressure: Expr) -> Symbols:
         return {}
@@ -42,12 +47,12 @@ class WithMemory:
     along an edge.
     """
 
-    def __init__(self, old: Fields, memory: Expr, dt: Expr, mesh: ufl.Mesh) -> None:
-        m, mu_eff = old.material, effective_viscosity(given(old.material), dt)
-        sides = [Jacobian(mesh)[:, i] for i in range(old.dimension)]
+    def __init__(self, new: Fields, memory: Expr, dt: Expr, mesh: ufl.Mesh) -> None:
+        m, mu_eff = new.material, effective_viscosity(given(new.material), dt)
+        sides = [Jacobian(mesh)[:, i] for i in range(new.dimension)]
         edges = sides + [a - b for i, a in enumerate(sides) for b in sides[:i]]
         self._edges = sum(ufl.outer(e, e) for e in edges)
-        self.size = 1 / (2 * (old.dimension + 1) * mu_eff)
+        self.size = 1 / (2 * (new.dimension + 1) * mu_eff)
         self._kept = memory / (1 + m.alpha * dt)
         self._elastic_share = 1 - (m.mu1 + m.mu2) / mu_eff
 
@@ -70,12 +75,13 @@ class WithMemory:
 
 
 def choose(
-    layout: Layout, old: Fields, state: Symbols, coefficients: Coefficients
+    layout: Layout, new: Fields, past: Past, past_state: Past, coefficients: Coefficients
 ) -> Isotropic | WithMemory:
-    beta, m = layout.problem.method.beta, old.material
+    """`past` is that of the `Fields`, and `past_state` that of all the state's symbols."""
+    beta, m = layout.problem.method.beta, new.material
     if beta == "auto":
-        return WithMemory(old, state["g"], coefficients.dt, coefficients.mesh)
+        return WithMemory(new, past_state(itemgetter("g")), coefficients.dt, coefficients.mesh)
     if beta == "paper":
         h = coefficients.real(layout.geometry.diameter)
-        return Isotropic(ufl.max_value(0, h**2 / (4 * (m.mu1 + m.mu2)) - m.kappa), old)
-    return Isotropic(coefficients.convert("method.beta", beta), old)
+        return Isotropic(ufl.max_value(0, h**2 / (4 * (m.mu1 + m.mu2)) - m.kappa), past)
+    return Isotropic(coefficients.convert("method.beta", beta), past)

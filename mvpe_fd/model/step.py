@@ -1,5 +1,6 @@
 """The equation of each field of the state, at the start and in a step."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import firedrake as fd
@@ -60,18 +61,20 @@ class StepForms:
         self.rule = forms.Quadrature(
             domain.mesh, spaces.fields["strain"].element[1], bool(given(problem.laws))
         )
-        state, unknown = spaces.symbols(work.state), spaces.symbols(work.unknown)
-        updates = {"u": state["u"] + dt * unknown["w"]}
-        self.old, self.new = tissue.fields(state), tissue.fields(unknown | updates)
+        past_state = forms.Past([spaces.symbols(level) for level in work.past], coefficients.lead)
+        past = past_state._replace(levels=[tissue.fields(level) for level in past_state.levels])
+        unknown = spaces.symbols(work.unknown)
+        updates = {"u": past_state(itemgetter("u")) + dt * unknown["w"]}
+        self.old, self.new = past.levels[0], tissue.fields(unknown | updates)
         tissue.check_laws(self.old)
-        self.stabilisation = stabilisation.choose(layout, self.old, state, coefficients)
+        self.stabilisation = stabilisation.choose(layout, self.new, past, past_state, coefficients)
 
-        new, old, rule = self.new, self.old, self.rule
+        new, rule = self.new, self.rule
         test = spaces.symbols(fd.TestFunction(spaces.unknown))
         psi, B = test["p"], self.stabilisation
         bulk = (
-            forms.momentum(new, old, test["w"], dt, rule)
-            + forms.strain_evolution(new, old, test["strain"], dt, rule)
+            forms.momentum(new, past, test["w"], dt, rule)
+            + forms.strain_evolution(new, past, test["strain"], dt, rule)
             + forms.fluid_balance(new, psi, rule)
             + B.integrand(new, psi) * rule.dx(0, B.size)
         )

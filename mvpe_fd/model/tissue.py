@@ -56,7 +56,9 @@ class Tissue:
     def check_laws(self, fields: Fields) -> None:
         matrix = (fields.dimension,) * 2
         for name, law in given(self._layout.problem.laws).items():
-            if getattr(law(fields), "ufl_shape", None) not in ((), matrix):
+            if getattr(
+                self._coefficients.call(f"laws.{name}", law, fields), "ufl_shape", None
+            ) not in ((), matrix):
                 raise InputError(f"laws.{name}: must return a UFL scalar or a {matrix} matrix.")
 
     def _values(self) -> dict[str, Expr]:

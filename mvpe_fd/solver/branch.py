@@ -30,8 +30,10 @@ class Branch:
         )
 
     def inverts_a_cell(self) -> bool:
-        """For the workspace's unknown, as is `leaks_uphill`."""
-        return anywhere(self._model.comm, ~(self._volumes.own() > 0))
+        """For the workspace's unknown, like `leaks_uphill`. It keeps the `volume_ratios`."""
+        volumes = self._volumes.own()
+        self.volume_ratios = volumes[:, 0]
+        return anywhere(self._model.comm, ~(volumes > 0))
 
     def leaks_uphill(self) -> bool:
         """Whether a law's permeability is negative in some direction."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from ..model.assembly import flat, put
+from ..model.assembly import flat, holding, put
 from .branch import Branch
 from .callbacks import weakly
 from .convergence import Convergence
@@ -35,7 +35,11 @@ class StepFailure(Exception):
 
 
 class Newton:
-    """Solves for the workspace's unknown. `residuals` are the scaled norms of the last solve."""
+    """Solves for the workspace's unknown. `residuals` are the scaled norms of the last solve.
+
+    The tolerance is at most the `needed` one, unless the problem states it. Linear solves reuse
+    the Jacobian until `is_linearised` is reset.
+    """
 
     def __init__(
         self,
@@ -43,13 +47,15 @@ class Newton:
         scaling: Scaling,
         kind: type[Direct] | type[Iterative],
         overrides: Mapping[str, Any],
+        needed: float,
     ) -> None:
         self.equations, self._model, self._scaling = equations, equations.model, scaling
         model = self._model
-        self.tolerance = model.problem.method.tolerance or kind.tolerance
+        self.tolerance = model.problem.method.tolerance or min(kind.tolerance, needed)
+        self.is_linearised = False
         self.residuals: list[float] = []
         self._first: np.ndarray | None = None  # the residual at the start, until SNES asks for it
-        self._branch = Branch(model)
+        self.branch = Branch(model)
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
         self._snes = snes = PETSc.SNES().create(model.spaces.unknown.comm)
@@ -64,7 +70,7 @@ class Newton:
         self._fixed_forcing = snes.ksp.rtol if "ksp_rtol" in overrides else None
         self._max_iterations = snes.max_it
         snes.setConvergenceTest(weakly(self._test))
-        if self._branch.need_care:
+        if self.branch.need_care:
             snes.setLineSearchPreCheck(weakly(self._damp))
             snes.setTolerances(max_it=snes.max_it + _MAX_DAMPED_ITERATIONS)
 
@@ -73,7 +79,8 @@ class Newton:
         held, columns = self.equations.held, self._scaling.columns
         self._held_values = self.equations.prescribed()[held]
         self._convergence = Convergence(self._scaling, self.tolerance, weakly(self._round_off))
-        self.residuals, self._damped, self._is_solved = [], 0, False
+        self.residuals, self._damped = [], 0
+        self._is_solved = self.is_linearised = False
         with self._options.in_use(), np.errstate(all="ignore"):
             self._start_from([self._within_reach(guess) * columns for guess in guesses])
             self._snes.solve(None, self._x)
@@ -83,13 +90,13 @@ class Newton:
         solution[held] = self._held_values
         put(self._model.work.unknown, solution)
 
-        if self.residuals and self._branch.inverts_a_cell():
+        if self.residuals and self.branch.inverts_a_cell():
             raise StepFailure("a cell turned inside out")
         if self._snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE:
             raise StepFailure("the linear solver failed", linear=True)
         if not (self.residuals and math.isfinite(self.residuals[-1])):
             raise StepFailure("the residual is not finite")
-        if self._branch.leaks_uphill():
+        if self.branch.leaks_uphill():
             raise StepFailure("the permeability is negative")
         if not self._is_solved:  # whatever reason PETSc gives
             raise StepFailure("Newton's method diverged")
@@ -107,8 +114,10 @@ class Newton:
             return solution
         self._rhs.array[:] = load
         with self._options.in_use():
-            self.linear.linearise(new_step=True)
-            ksp.setOperators(operator)
+            if not self.is_linearised:
+                self.linear.linearise(new_step=True)
+                ksp.setOperators(operator)
+                self.is_linearised = True
             for _ in range(_MAX_REFINEMENTS):
                 ksp.setTolerances(rtol=0, atol=0.9 * goal)
                 self.linear.solve(self._rhs, self._x, transposed)
@@ -124,11 +133,11 @@ class Newton:
 
     def _within_reach(self, guess: np.ndarray) -> np.ndarray:
         """A guess goes on at the last velocity, which may itself leap over a pole."""
-        if not self._branch.need_care:
+        if not self.branch.need_care:
             return guess
         motion, velocity = np.zeros_like(guess), self._model.spaces.slices["w"]
         motion[velocity] = guess[velocity]
-        return guess - (1 - self._branch.safe_share(guess - motion, motion)) * motion
+        return guess - (1 - self.branch.safe_share(guess - motion, motion)) * motion
 
     def _start_from(self, starts: Sequence[np.ndarray]) -> None:
         trials = [(x, self._evaluate(x)) for x in starts]
@@ -149,12 +158,11 @@ class Newton:
         return residual
 
     def _round_off(self, size: float) -> np.ndarray:
-        """How the residual varies if both states are wrong at random by this relative size."""
-        work, shakes = self._model.work, self._shakes
-        state, x = flat(work.state), self._x.array_r * shakes[self._model.spaces.solved]
-        put(work.state, state * shakes[::-1])
-        shaken = self._with_prescribed_rows(x, self._evaluate(x))
-        put(work.state, state)
+        """How the residual varies if all states are wrong at random by this relative size."""
+        shakes, past = self._shakes, self._model.work.past
+        x = self._x.array_r * shakes[self._model.spaces.solved]
+        with holding({level: flat(level) * shakes[::-1] for level in past}):
+            shaken = self._with_prescribed_rows(x, self._evaluate(x))
         return (shaken - self._snes.getFunction()[0].array_r) * size / _SHAKE
 
     @cached_property
@@ -172,7 +180,7 @@ class Newton:
 
     def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
         columns = self._scaling.columns
-        share = self._branch.safe_share(x.array_r / columns, -decrement.array_r / columns)
+        share = self.branch.safe_share(x.array_r / columns, -decrement.array_r / columns)
         decrement.scale(share)
         self._damped += share < 1
         return share < 1

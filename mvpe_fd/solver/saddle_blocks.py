@@ -55,8 +55,7 @@ class SaddleBlocks:
     def assemble(self) -> None:
         """On the geometry that the present guess of the velocity leads to."""
         model, w, p = self._model, self._w, self._p
-        step = model.coefficients.dt.dat.data_ro[0] * flat(model.work.unknown)[w]
-        put(self._displacement, flat(model.work.state)[model.spaces.slices["u"]] + step)
+        put(self._displacement, self._equations.updates()[model.spaces.slices["u"]])
         self._K().convert("aij", self.K)  # assembly is fastest with blocks, and GAMG wants none
         self._mass().axpy(1, self._C(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         for block, rows, columns in (

@@ -54,17 +54,18 @@ class Scaling:
         self._state: tuple | None = None
         self._diagonal, self.version = np.empty(0), 0
 
-    def update(self, t: float, dt: float) -> None:
+    def update(self, t: float, dt: float, may_lag: bool) -> None:
+        """With `may_lag` they stay while they are close, as new ones cost a new multigrid."""
         model = self._model
         state = (model.problem, dt, t if model.samples.material_changes else None)
         if state == self._state:
             return
-        only_time_moved, self._state = state[:2] == (self._state or ())[:2], state
+        may_lag, self._state = may_lag and state[:1] == (self._state or ())[:1], state
         cells = stiffnesses(model, model.samples.material(t), dt)
         diagonal = {n: self._mass(n, s.mass) + self._laplacian(n, s) for n, s in cells.items()}
         whole = np.concatenate(list(diagonal.values()))
-        if only_time_moved and abs(np.log(whole / self._diagonal)).max() < _DRIFT:
-            return  # close enough, and new scales would cost a new multigrid hierarchy
+        if may_lag and abs(np.log(whole / self._diagonal)).max() < _DRIFT:
+            return
         self._diagonal, self.version = whole, self.version + 1
         self.columns = np.sqrt(self._spread(diagonal))
         weights = {n: self._mass(n, s.weight) / self._mass(n, 1.0) for n, s in cells.items()}

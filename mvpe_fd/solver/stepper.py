@@ -1,145 +1,118 @@
-"""Advances a state by one step of the time grid, in shorter steps if it must."""
+"""Solves one step, with the solver that suits the problem."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
 from ..checks.cautions import cautions
-from ..checks.monotonicity import shortfall
 from ..checks.resources import DIRECT_FITS, DIRECT_IS_FASTER
 from ..errors import InputError, SimulationError
-from ..model.assembly import flat
+from ..inputs.sections import Time, order_of
+from ..model.assembly import flat, put
 from ..model.model import Model
-from ..model.workspace import Frame
-from ..parallel import anywhere, warn
-from .diagnosis import diagnose
+from ..model.workspace import Frame, Step
+from ..parallel import Once, anywhere, warn
 from .direct import Direct
 from .equations import Equations
 from .iterative import Iterative
 from .newton import Newton, StepFailure
-from .prediction import MEMORY, predict
+from .prediction import MEMORY, extrapolate, predict
 from .scaling import Scaling
 
 T = TypeVar("T")
-MAX_HALVINGS = 10
+Trail = tuple[Frame, ...]  # the last few frames since a switch, the latest last
+
+
+def local_tolerance(time: Time) -> float:
+    """What one step may add to the error, so that all of them add up to about `time.tolerance`."""
+    return (time.tolerance or 1.0) ** (1 + 1 / order_of(time))
 
 
 class Stepper:
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, self.warnings = model, Once(model.comm)
         self.start = Equations(model, model.forms.start)
         self.equations = Equations(model, model.forms.step)
         self._scaling = Scaling(model, self.equations.held)
-        choice, dimension = model.problem.method.solver, model.geometry.dimension
-        if choice == "auto":
-            choice = (
-                "direct"
-                if model.spaces.unknown.dim() <= DIRECT_IS_FASTER[dimension]
-                else "iterative"
-            )
-        kind = Direct if choice == "direct" else Iterative
-        self.newton = Newton(self.equations, self._scaling, kind, model.problem.method.petsc)
-        self._trail: list[Frame] = []
-        self._warned: set[str] = set()
-        self._judged: tuple | None = None
+        method, size = model.problem.method, model.spaces.unknown.dim()
+        is_small = size <= DIRECT_IS_FASTER[model.geometry.dimension]
+        is_direct = method.solver == "direct" or (method.solver == "auto" and is_small)
+        self._has_fallback = (
+            method.solver == "auto" and size <= DIRECT_FITS[model.geometry.dimension]
+        )
+        self._needed = max(local_tolerance(model.problem.time) / 10, 1e-13)
+        kind = Direct if is_direct else Iterative
+        self.newton = Newton(self.equations, self._scaling, kind, method.petsc, self._needed)
+        self._equal_steps: list[tuple[float, Frame]] = []
+        self._linearised_step = Step(0.0, 1.0)
         for caution in cautions(model.layout):
             warn(model.comm, caution)
 
-    def silence_beta_warning(self) -> None:
-        self._warned.add("beta")
-
-    def _warn_about_beta(self, frame: Frame) -> None:
-        model, beta = self.model, self.model.problem.method.beta
-        now = (model.problem, frame.dt, model.samples.material_changes and frame.t)
-        if "beta" not in self._warned and beta != "auto" and now != self._judged:
-            self._judged, material = now, model.samples.material(frame.t)
-            end = model.problem.time.end
-            if message := shortfall(beta, model.geometry, material, frame.dt, end):
-                self._warn_once("beta", message)
-
     def initial(self) -> Frame:
-        model = self.model
-        model.coefficients.set_time(0.0)
+        self.model.coefficients.set_time(0.0)
         state = self.start.complete(self.start.prescribed())
-        if anywhere(model.comm, ~np.isfinite(state)):
+        if anywhere(self.model.comm, ~np.isfinite(state)):
             raise InputError("initial: a value is not finite at some vertex.")
         return Frame(state)
 
-    def advance(self, frame: Frame, index: int) -> Iterator[Frame]:
-        """The frames up to the time of step `index`: one, unless the step had to be split."""
-        time = self.model.problem.time
-        start, end, length = frame.t, time.at(index), time.length(index)
-        done, share = 0.0, 1.0  # binary fractions, so that their sums are exact
-        while done < 1:
-            t = end if done + share == 1 else start + (done + share) * length
-            try:
-                self.model.samples.check_changes(t)
-            except InputError as error:
-                raise SimulationError(f"Stopped at t = {frame.t:g}. {error}") from None
-            try:
-                frame = self.step(frame, t, share * length)
-            except StepFailure as failure:
-                if share <= 0.5**MAX_HALVINGS:
-                    raise SimulationError(
-                        diagnose(self.model, frame.t, failure, share * length)
-                    ) from None
-                self._warn_once(
-                    "split", f"At t = {t:g} {failure}; such steps are retried in parts."
-                )
-                share /= 2
-                continue
-            self._warn_about_beta(frame)
-            yield frame
-            done += share
-            if done % (2 * share) == 0:
-                share *= 2
+    def step(self, trail: Trail, step: Step, is_tentative: bool = False) -> Frame:
+        """The next frame, or StepFailure. A tentative step is not worth a change of solver."""
+        self.model.work.load_past(trail)
+        self._prepare(step)
+        guesses = self._guesses(trail, step)
 
-    def step(self, old: Frame, t: float, dt: float) -> Frame:
-        """One backward Euler step, or StepFailure."""
-        self.model.work.load(old.state, t, dt)
-        self._scaling.update(t, dt)
-        if not self._trail or self._trail[-1].t != old.t:
-            self._trail = [old]
-        guesses = self._guesses(dt)
-        iterations = self._with_fallback(lambda: self.newton.solve(guesses))
-        new = Frame(self.equations.complete(flat(self.model.work.unknown)), t, dt, iterations)
-        self._trail = [frame for frame in (*self._trail, new) if frame.dt == dt][-MEMORY:]
+        def solve() -> int:
+            return self.newton.solve(guesses)
+
+        iterations = solve() if is_tentative else self._with_fallback(solve)
+        new = Frame(self.equations.complete(flat(self.model.work.unknown)), step.t, iterations)
+        self._equal_steps = [*self._equal_steps, (step.length, new)][-MEMORY:]
         return new
 
+    def linearise(self, step: Step, result: np.ndarray) -> None:
+        """Make `solve_linear` use the Jacobian of this step, whose past is in the workspace."""
+        self._prepare(step)
+        put(self.model.work.unknown, result[self.model.spaces.solved])
+        self._linearised_step, self.newton.is_linearised = step, False
+
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        """With the Jacobian of the step that the workspace holds."""
-        coefficients = self.model.coefficients
-        t, dt = (float(number.dat.data_ro[0]) for number in (coefficients.t, coefficients.dt))
-        self._scaling.update(t, dt)
         try:
             return self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed))
         except StepFailure as failure:
+            t = self._linearised_step.t
             raise SimulationError(f"The derivative stopped at t = {t:g}: {failure}.") from None
 
-    def _guesses(self, dt: float) -> list[np.ndarray]:
-        trail = [frame.state[self.model.spaces.solved] for frame in self._trail]
-        # Not for the direct solver, whose result then depends on the last state alone, to the bit.
-        if len(trail) < 3 or self._trail[-1].dt != dt or isinstance(self.newton.linear, Direct):
-            return trail[-1:]
-        return [trail[-1], predict(trail, self._scaling.columns, self.model.comm)]
+    @property
+    def _is_iterative(self) -> bool:
+        return isinstance(self.newton.linear, Iterative)
+
+    def _prepare(self, step: Step) -> None:
+        self.model.work.load_step(step)
+        self._scaling.update(step.time_of_data, step.dt, may_lag=self._is_iterative)
+
+    def _guesses(self, trail: Trail, step: Step) -> list[np.ndarray]:
+        solved = self.model.spaces.solved
+        guesses = [trail[-1].state[solved]]
+        kept = self._equal_steps
+        if kept and (kept[-1][0] != step.length or not math.isclose(kept[-1][1].t, trail[-1].t)):
+            kept.clear()
+        # Not for the direct solver, whose result then depends on the trail alone, to the bit.
+        if len(kept) >= 3 and self._is_iterative:
+            solutions = [frame.state[solved] for _, frame in kept]
+            guesses.append(predict(solutions, self._scaling.columns, self.model.comm))
+        elif len(trail) > 1:
+            times, solutions = [f.t for f in trail], [f.state[solved] for f in trail]
+            guesses.append(extrapolate(times, solutions, step.t))
+        return guesses
 
     def _with_fallback(self, solve: Callable[[], T]) -> T:
         try:
             return solve()
         except StepFailure as failure:
-            model = self.model
-            automatic = model.problem.method.solver == "auto"
-            fits = model.spaces.unknown.dim() <= DIRECT_FITS[model.geometry.dimension]
-            if not (
-                failure.linear and automatic and fits and isinstance(self.newton.linear, Iterative)
-            ):
+            if not (failure.linear and self._has_fallback and self._is_iterative):
                 raise
-        self._warn_once("direct", "The iterative solver failed; the direct solver takes over.")
-        self.newton = Newton(self.equations, self._scaling, Direct, overrides={})
+        self.warnings("direct", "The iterative solver failed; the direct solver takes over.")
+        self.newton = Newton(self.equations, self._scaling, Direct, {}, self._needed)
         return solve()
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warn(self.model.comm, message)

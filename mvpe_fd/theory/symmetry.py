@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..errors import InputError
 from ..inputs.problem import Problem
 from ..inputs.sections import Box, Load, Material, Time
 
@@ -24,9 +25,12 @@ def skew_norms(
 
     from ..model.assembly import put
     from ..model.domain import lay_out
-    from ..model.forms import strain_evolution
+    from ..model.forms import Past, strain_evolution
     from ..model.model import Model
+    from ..model.workspace import Frame, Step
 
+    if time != Time(step=time.step, end=time.end):
+        raise InputError("time: skew_norms takes equal steps of order 1; give only step and end.")
     dimension = len(strain)
     problem = Problem(
         mesh=Box([1] * dimension),
@@ -40,7 +44,7 @@ def skew_norms(
         new, old = fd.Function(tensors), fd.Function(tensors)
         law = strain_evolution(
             model.forms.new.replace(strain=new),
-            model.forms.old.replace(strain=old),
+            Past([model.forms.old.replace(strain=old)], model.coefficients.lead),
             fd.TestFunction(tensors),
             model.coefficients.dt,
             model.forms.rule,
@@ -55,7 +59,8 @@ def skew_norms(
         u, w = spaces.at_nodes("u", state), spaces.at_nodes("w", state)
         for step in range(1, time.steps + 1):
             dt = time.length(step)
-            model.work.load(state, time.at(step), dt)
+            model.work.load(Frame(state))
+            model.work.load_step(Step(time.at(step), dt))
             # w = L x at the new position x = x° + Δt w
             flow = np.linalg.solve(np.eye(dimension) - dt * velocity_gradient, velocity_gradient)
             w[:] = (start + u) @ flow.T

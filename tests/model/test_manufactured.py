@@ -22,6 +22,12 @@ def test_order_in_time(strain):
     assert list(found.values()) == pytest.approx([1, 1, 1], abs=0.05)
 
 
+@pytest.mark.parametrize("strain", ["DG0", "P1"])
+def test_second_order_in_time(strain):
+    runs = (manufactured.errors(2, strain, 4, steps, waviness=0, order=2) for steps in (32, 64))
+    assert min(orders(*runs).values()) > 1.9
+
+
 def test_every_term_matters():
     """A term dropped from the strong form stands for one wrongly present in the solver."""
     run = manufactured.Run(2, "DG0", 8, 16)

@@ -37,9 +37,9 @@ def test_auto_is_monotone_in_1d(changes):
 LIMITS = {("DG0", 1): 1e-6, ("DG0", 2): 0.015, ("DG0", 3): 0.02}
 
 
-def assert_no_oscillation(problem, dimension, **steps):
+def assert_no_oscillation(problem, dimension):
     limit = LIMITS.get((problem.method.strain, dimension), 0.04)
-    assert column.held_overshoot(problem, **steps) <= limit
+    assert column.held_overshoot(problem) <= limit
 
 
 @pytest.mark.parametrize("strain", ["DG0", "P1"])
@@ -54,6 +54,7 @@ def test_100_steps_in_1d(tissue, strain):
     [
         (2, "structured", "elastic", "DG0"),
         (2, "structured", "15% load", "DG0"),
+        (2, "graded", "changing steps", "DG0"),
         (2, "stretched", "viscous", "DG0"),
         (2, "unstructured", "remodelling", "DG0"),
         (2, "unstructured", "two layers", "DG0"),
@@ -67,11 +68,10 @@ def test_100_steps_in_2d_and_3d(dimension, kind, tissue, strain):
     assert_no_oscillation(column.column(kind, dimension, 24 // dimension, changes), dimension)
 
 
-@pytest.mark.parametrize(("dimension", "strain"), [(1, "DG0"), (1, "P1"), (2, "DG0")])
-def test_100_steps_of_changing_length(dimension, strain):
-    changes = column.CREEPING | {"method.strain": strain}
-    problem = column.column("graded", dimension, 12, changes)
-    assert_no_oscillation(problem, dimension, lengths=column.changing_steps())
+@pytest.mark.parametrize("tissue", column.TISSUES)
+@pytest.mark.parametrize("steps", [{"time.order": 2}, {"time.tolerance": 1e-3}], ids=str)
+def test_order_2_and_steps_that_adapt(steps, tissue):
+    assert_no_oscillation(column.column("structured", 1, 20, column.TISSUES[tissue] | steps), 1)
 
 
 def test_only_the_memory_keeps_the_column_flat(tmp_path):
@@ -131,3 +131,9 @@ def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
     assert advice == pytest.approx(0.05**2 / (4 * 0.1 * 2), rel=0.01)
     assert column.overshoot(problem.replace({"method.beta": advice}))[0] < 1e-6
     assert np.array_equal(caplog.messages, [message])
+
+
+def test_a_drained_cell_that_swells_under_tension_warns_once(caplog):
+    pulled = {"boundary.end.normal_traction": 1, "time.end": 5}
+    final(column.column("structured", 1, 20, column.CREEPING | pulled))
+    assert caplog.text.count("a cell on a drained side has swollen") == 1 == len(caplog.messages)

@@ -13,7 +13,8 @@ from helpers import ROOT
 PACKAGE = ROOT / "mvpe_fd"
 LAYERS = [
     "errors", "parallel", "inputs", "meshes", "checks", "fields", "laws", "model", "solver",
-    "evolution", "simulation", "tape", "studies", "theory", "results", "cli", "__main__",
+    "stepping", "evolution", "simulation", "tape", "studies", "theory", "results", "cli",
+    "__main__",
 ]  # fmt: skip
 FIREDRAKE_STACK = {"firedrake", "ufl", "pyadjoint", "petsc4py", "mpi4py"}
 MODULES = {

@@ -1,0 +1,1 @@
+"""Which steps are taken: equal ones, or ones that keep the error within a tolerance."""

@@ -1,0 +1,75 @@
+"""The error of a step, from how its result departs from the curve through the last few."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model.model import Model
+from ..model.workspace import Frame, Step
+from ..solver.stepper import local_tolerance
+
+_NOISE = 1e-12  # of the largest field, taken as a strain
+# The velocity is not judged: it is the rate of u, and has no bound after a sudden load.
+_ACCUMULATING, _FOLLOWING = ("u", "strain"), ("p",)
+
+
+class Errors:
+    """Errors are measured against each field's range so far, which `bounds` holds.
+
+    Those of u and ε add up over the steps. The pressure follows from their rates, so its error is
+    of the size of its second difference. u is judged at its worst vertex, the others on average.
+    """
+
+    def __init__(
+        self, model: Model, solver_tolerance: float, bounds: dict[str, list[float]]
+    ) -> None:
+        self._model, self.bounds, time = model, dict(bounds), model.problem.time
+        local = max(local_tolerance(time), 3 * solver_tolerance)
+        self._shares = {"u": local, "strain": 3 * local, "p": max(time.tolerance or 0, local)}
+        m = model.samples.material(time.at(1))
+        modulus = 2 * m["mu"] + m["lambda"] + (m["mu1"] + m["mu2"]) / time.end
+        self._per_strain = {"u": model.geometry.extent, "strain": 1.0, "p": float(modulus.min())}
+
+    def widen(self, frame: Frame, with_pressure: bool = True) -> None:
+        """Let the ranges take in a frame."""
+        names = _ACCUMULATING + _FOLLOWING * with_pressure
+        fields = [self._values(name, frame) for name in names]
+        own = [(values.min(initial=np.inf), values.max(initial=-np.inf)) for values in fields]
+        for name, extremes in zip(names, np.hstack(self._model.comm.allgather(own)), strict=True):
+            finite = [*extremes[np.isfinite(extremes)].tolist(), *self.bounds.get(name, [])]
+            self.bounds[name] = [min(finite), max(finite)]
+
+    def stretch(self, frames: Sequence[Frame], step: Step, with_pressure: bool = True) -> float:
+        """By what factor the step, which led to the last frame, could have been longer."""
+        order = 2 if step.ratio else 1
+        span = step.length + (step.length / step.ratio if step.ratio else 0)
+        weight = step.dt * step.length * (span if step.ratio else 1)
+        rooms = [self._room(name, frames[-order - 2 :], weight) for name in _ACCUMULATING]
+        factors = [room ** (1 / (order + 1)) for room in rooms]
+        if with_pressure:
+            factors += [self._room(n, frames[-3:], step.length**2 / 2) ** 0.5 for n in _FOLLOWING]
+        return min(factors)
+
+    def _room(self, name: str, frames: Sequence[Frame], weight: float) -> float:
+        """The allowed error over the estimated one, `weight` times the divided difference."""
+        comm, times = self._model.comm, [frame.t for frame in frames]
+        factors = [weight / math.prod(a - b for b in times if b != a) for a in times]
+        latest = self._values(name, frames[-1])
+        error = sum(
+            f * (self._values(name, x) - latest) for f, x in zip(factors, frames, strict=True)
+        )
+        if name == "u":
+            size = max(comm.allgather(np.abs(error).max(initial=0)))
+        else:
+            squares, count = comm.allreduce(np.array([np.dot(error, error), len(latest)]))
+            size = math.sqrt(squares / count)
+        return self._allowed(name) / size if size else math.inf
+
+    def _allowed(self, name: str) -> float:
+        low, high = self.bounds[name]
+        strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
+        return max(self._shares[name] * (high - low), _NOISE * strain * self._per_strain[name])
+
+    def _values(self, name: str, frame: Frame) -> np.ndarray:
+        return frame.state[self._model.spaces.slices[name]]

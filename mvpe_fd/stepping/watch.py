@@ -1,0 +1,65 @@
+"""Warns, once each, where the stabilisation does not do what it should."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..checks.monotonicity import needed_beta, shortfall
+from ..inputs.sections import order_of
+from ..model.workspace import Step
+from ..parallel import anywhere
+from ..solver.stepper import Stepper
+
+_SWOLLEN = 1.5  # times the mean volume ratio
+
+
+class Watch:
+    """It is called after each step that is accepted."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
+        self._judged: tuple | None = None
+
+    def __call__(self, step: Step) -> None:
+        if "beta" not in self._warnings.topics:
+            is_automatic = self._model.problem.method.beta == "auto"
+            if message := self._swelling(step) if is_automatic else self._shortfall(step):
+                self._warnings("beta", message)
+
+    def _shortfall(self, step: Step) -> str | None:
+        model, beta, time = self._model, self._model.problem.method.beta, self._model.problem.time
+        now = (step.dt, model.samples.material_changes and step.t)
+        if now == self._judged:
+            return None
+        self._judged = now
+        message = shortfall(beta, model.geometry, model.samples.material(step.t), step.dt, time.end)
+        if not message and beta != 0 and (order_of(time) == 2 or time.tolerance):
+            return (
+                f"method.beta = {beta!r} adds an error of first order in time, which neither "
+                'time.order nor time.tolerance controls. beta = "auto" adds none.'
+            )
+        return message
+
+    def _swelling(self, step: Step) -> str | None:
+        """Half a cell stands for a thinner drained layer, and under tension it can outgrow it."""
+        model, ratios = self._model, self._stepper.newton.branch.volume_ratios
+        mean = model.comm.allreduce(ratios.sum()) / len(model.geometry.cells)
+        is_swollen = self._is_drained & (ratios > _SWOLLEN * mean)
+        if not anywhere(model.comm, is_swollen):
+            return None
+        needed = needed_beta(model.geometry, model.samples.material(step.t), step.dt)
+        own_cells = model.domain.ids(model.domain.cell_space)
+        if not anywhere(model.comm, needed[own_cells[is_swollen]] > 0):
+            return None
+        return (
+            f"At t = {step.t:g} a cell on a drained side has swollen far beyond the rest. It stands "
+            "for a thinner layer, so the volume is overrated and the pressure may overshoot. "
+            "Refine the mesh there."
+        )
+
+    @cached_property
+    def _is_drained(self) -> np.ndarray:
+        """Of this rank's cells."""
+        model = self._model
+        cells = model.geometry.facet_owners[0][model.layout.facets_with("pressure")]
+        return np.isin(model.domain.ids(model.domain.cell_space), cells)

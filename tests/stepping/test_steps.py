@@ -1,0 +1,176 @@
+"""Order 2, and steps that adapt, against closed forms."""
+
+import dataclasses
+
+import firedrake as fd
+import numpy as np
+import pytest
+import ufl
+from helpers import central_difference, final, history, layered
+from verification import creep, order, uniform
+
+import mvpe_fd as mv
+
+ADAPT = {"time.step": None, "time.tolerance": 1e-3}
+
+
+def bar(traction, end, changes=ADAPT, **material):
+    """Drained, with a relaxation time of 1 and a compliance of 1/2."""
+    return uniform.bar(traction, 10, end, **material).replace(changes)
+
+
+def assert_within(computed, exact, share=3e-3):
+    assert abs(computed - exact).max() <= share * np.ptp(exact)
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-4, 1e-5])
+def test_creep_keeps_within_three_times_the_tolerance(tolerance):
+    error, steps = creep.errors(creep.plug({"time.tolerance": tolerance}))
+    assert error < 3 * tolerance and (tolerance != 1e-3 or steps < 150)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"material.mu1": 0, "material.mu2": 0, "time.step": None},
+        {"method.solver": "iterative"},
+        {"time.order": 1},
+    ],
+    ids=str,
+)
+def test_creep_in_other_ways(changes):
+    assert creep.errors(creep.plug({"time.tolerance": 1e-2} | changes), on_its_mesh=False)[0] < 0.03
+
+
+@pytest.mark.parametrize(
+    "error", [uniform.kelvin_voigt, uniform.fluid_volume, lambda *n: uniform.free_growth(*n)[0]]
+)
+def test_closed_forms_are_met_at_second_order(error):
+    assert order([2, 1], [error(40, 2), error(80, 2)]) > 1.9
+
+
+def test_order_2_is_l_stable():
+    rows = history(bar(1e-7, 1e7, {"time.step": 1e6, "time.order": 2}))
+    assert rows["tip.ux"][1:] == pytest.approx(5e-8, rel=1e-5)
+
+
+def test_the_steps_do_not_depend_on_the_units():
+    one, other = (
+        history(layered(*units, changes={"time.tolerance": 1e-2}))
+        for units in [(1, 1, 1), (1e-3, 1e9, 1e5)]
+    )
+    assert other["t"] / 1e5 == pytest.approx(one["t"], rel=1e-5)
+
+
+def test_steps_end_on_stops_and_switches():
+    load = "1e-7 * (t < off) * (t >= 0.7)"
+    rows = history(bar(load, 5, ADAPT | {"parameters.off": 7 / 3, "time.stops": [0.1, 3, 9]}))
+    t = rows["t"]
+    assert {0.1, 0.7, 7 / 3, 3, 5} <= set(t) and t[-1] == 5
+    exact = 5e-8 * (np.exp(-(t - 7 / 3).clip(0)) - np.exp(-(t - 0.7).clip(0)))
+    assert_within(rows["tip.ux"], exact)
+
+
+def gaussian(x, t):
+    return 1e-7 * ufl.exp(-(((t - 6123.4) / 0.01) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("pulse", "impulse"),
+    [
+        ("1e-7 * (abs(t - 6123.4) < 0.01)", 0.02),
+        ("1e-7 * exp(-((t - 6123.4)/0.01)^2 - (x - 1)^2)", 0.01 * np.pi**0.5),
+        ("1e-7 * (sin(t/4000) > 1 - 1e-12)", 8000 * 2e-12**0.5),
+        (gaussian, 0.01 * np.pi**0.5),
+    ],
+)
+def test_a_short_pulse_after_a_long_rest_is_not_stepped_over(pulse, impulse):
+    """A fluid without elasticity keeps the impulse as a displacement."""
+    tip = final(bar(pulse, 1e4, mu=0, lambda_=0)).measures["tip.ux"]
+    assert tip == pytest.approx(1e-7 * impulse / 2, rel=3e-3)
+
+
+def test_a_jump_that_cannot_be_foreseen():
+    problem = bar(0, 3)
+    mesh = mv.make_mesh(problem.mesh)
+    moment = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1.234)
+    problem = dataclasses.replace(problem, mesh=mesh, parameters={"on": moment})
+    rows = history(problem.replace({"boundary.right.normal_traction": "1e-7 * (t > on)"}))
+    assert_within(rows["tip.ux"], -5e-8 * np.expm1(-(rows["t"] - 1.234).clip(0)))
+    assert len(rows["t"]) < 200
+
+
+def test_a_constant_that_a_script_sets_acts_from_the_next_step():
+    load, rows = fd.Constant(1e-7), []
+    for state in mv.Simulation(bar(load, 3)):
+        rows.append((state.t, state.measures["tip.ux"]))
+        if state.step == 1:
+            load.assign(2e-7)
+    t, tip = np.transpose(rows)
+    assert_within(tip, -5e-8 * (np.expm1(-t) + np.expm1(-(t - t[1]).clip(0))))
+
+
+def ramp(switch, changes):
+    pressed = {"boundary.right.normal_traction": None, "parameters.off": 10}
+    pressed |= {"boundary.right.velocity": [f"where({switch}, -0.005, 0)"], "time.step": 4}
+    return uniform.bar(0, 1, 40, kappa=2e-2, mu1=0, mu2=0).replace(pressed | changes)
+
+
+@pytest.mark.parametrize(
+    ("switch", "changes", "warns"),
+    [
+        ("t <= off", {}, True),
+        ("t <= off", {"time.step": 20}, True),
+        ("t < off", {"time.step": 2}, True),
+        ("t <= off", {"time.step": 2}, False),
+        ("t <= off", {"time.stops": [10]}, False),
+        ("t < off", {"time.step": 2, "time.order": 2}, False),
+        ("t < off", {"time.tolerance": 1e-2}, False),
+    ],
+)
+def test_a_ramp_reaches_its_depth_or_the_run_warns(switch, changes, warns, caplog):
+    tip = final(ramp(switch, changes)).measures["tip.ux"]
+    assert (tip != pytest.approx(-0.05, rel=1e-9)) == warns
+    assert caplog.text.count("boundary.right.velocity switches at t = 10") == warns
+
+
+def test_a_crushed_tissue_ends_the_run():
+    with pytest.raises(mv.SimulationError, match=r"Stopped at t = (0\.9|1\b)"):
+        final(ramp("t < 5", {"boundary.right.velocity": [-1], "time.tolerance": 0.1}))
+
+
+def test_the_papers_term_is_of_first_order(caplog):
+    final(bar(1e-7, 1, {"time.order": 2, "method.beta": 0.1}))
+    assert "adds an error of first order in time" in caplog.text
+
+
+@pytest.mark.parametrize("integrate", [False, True])
+@pytest.mark.parametrize("steps", [{"time.order": 2}, {"time.tolerance": 3e-2}], ids=str)
+def test_gradients_are_those_of_the_steps_as_they_were_taken(steps, integrate):
+    problem = layered(changes={"time.end": 0.55} | steps)
+    keys = ["material.mu1", "material.alpha", "parameters.lift", "initial.strain"]
+    whole = mv.sensitivity(problem, "a.uy", keys, integrate=integrate, verify=True)
+    assert min(whole.taylor.values()) > 1.9
+    scheduled = mv.sensitivity(problem, "a.uy", keys, integrate=integrate, snapshots=2)
+    assert scheduled.gradient == pytest.approx(whole.gradient, rel=1e-8)
+    rows = history(problem)
+    if integrate:
+        assert whole.value == pytest.approx(np.trapezoid(rows["a.uy"], rows["t"]), rel=0.05)
+    else:
+        assert whole.value == rows["a.uy"][-1]
+    if not integrate and "time.order" in steps:
+        for key in keys:
+            slope = central_difference(problem, key, lambda p: final(p).measures["a.uy"])
+            assert whole.gradient[key] == pytest.approx(slope, rel=1e-5)
+
+
+def test_tangents_hessians_and_sweeps_of_steps_that_adapt():
+    """The tip creeps as 1 − exp(−2t/μ), with μ = μ1 + 1."""
+    problem = bar(1e-7, 1, ADAPT | {"time.tolerance": 2e-4})
+    reduced = mv.reduced_functional(problem, "tip.ux", "material.mu1")
+    one = [fd.Function(reduced.controls[0].function_space(), val=1.0)]
+    assert reduced.tlm(one) == pytest.approx(-5e-8 * np.exp(-1) / 2, rel=3e-3)
+    assert reduced.hessian(one)[0].dat.data_ro[0] == pytest.approx(5e-8 * np.exp(-1) / 4, rel=3e-3)
+    slow = bar(1e-7, 1, kappa=1)
+    for point in mv.sweep(slow, "material.mu1", [1, 3]):
+        assert point.tv == final(slow.replace({"material.mu1": point.value})).measures["tv"]

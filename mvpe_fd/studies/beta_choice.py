@@ -10,6 +10,7 @@ from ..errors import InputError, SimulationError
 from ..inputs.problem import Problem
 from ..model.domain import lay_out
 from ..model.model import Model
+from ..tape.derivatives import Derivatives
 from ..tape.recording import Recorder
 from .sweeps import value_and_slopes
 
@@ -21,11 +22,15 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     β₀ = h²/(4 μ_eff) is the mesh's own scale. TV falls steeply while β removes oscillations and
     slowly once it only smooths, so minimising TV itself would over-smooth.
     """
+    if problem.time.tolerance:
+        raise InputError(
+            "time.tolerance: choose_beta needs fixed steps, as the right β depends on them."
+        )
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
     model = Model(lay_out(problem.replace({"method.beta": 1.0})), comm)
-    recorder, dt = Recorder(model, ["tv"], ["method.beta"]), problem.time.length(1)
-    recorder.stepper.silence_beta_warning()
+    recorder, dt = Recorder(Derivatives(model, ["tv"], ["method.beta"])), problem.time.length(1)
+    recorder.stepper.warnings.topics.add("beta")
     material = model.samples.material(dt)
     scale = needed_beta(model.geometry, {**material, "kappa": 0 * material["kappa"]}, dt).max()
 

@@ -4,7 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -16,8 +17,8 @@ from ..inputs.unknowns import Unknowns
 from ..model.domain import lay_out
 from ..model.model import Model
 from ..parallel import warn
-from .minimise import minimise
 from .misfit import Misfit
+from .search import Enough, Trial, search
 
 _INDISTINGUISHABLE = 0.99
 
@@ -39,15 +40,6 @@ class Fit:
     problem: Problem
 
 
-class Trial(NamedTuple):
-    """One run of a fit, at the point `x` in the variables of `Unknowns`."""
-
-    x: list[float]
-    misfit: float
-    gradient: list[float]
-    failure: str = ""
-
-
 def fit(
     problem: Problem,
     data: Data,
@@ -58,7 +50,7 @@ def fit(
     comm: Any = None,
     progress: Callable[[float], Any] | None = None,
 ) -> Fit:
-    """Fit the numbers under `keys`, starting from the problem's values, by L-BFGS-B.
+    """Fit the numbers under `keys`, starting from the problem's values, by least squares.
 
     `data` is a CSV file or a table of columns: `t`, history columns, and optionally their standard
     deviations as `<column>.sd`. `progress` is called with the misfit after each run.
@@ -86,50 +78,66 @@ def calibrate(
 
     The search is repeatable, so it passes through `earlier` trials without running them again.
     """
-    misfit = Misfit(model, measurements, unknowns.keys)
-    if len(misfit) < len(unknowns.keys):
+    misfit, bounds = Misfit(model, measurements, unknowns.keys), (unknowns.lower, unknowns.upper)
+    if (spare := len(misfit) - len(unknowns.keys)) < 0:
         raise InputError(f"data: {len(misfit)} values cannot fix {len(unknowns.keys)} parameters.")
-
-    trials = {tuple(trial.x): trial for trial in earlier}
     for note in measurements.notes:
         warn(model.comm, note)
+    known, runs = {(trial.stage, *trial.x): trial for trial in earlier}, 0
 
-    def run(x: np.ndarray) -> float:
-        model.change_numbers(unknowns.values(x))
-        return float(misfit.record().functional)
-
-    def attempt(x: np.ndarray) -> Trial:
+    def run(x: np.ndarray, stage: int) -> Trial:
         try:
-            value = run(x)
-            return Trial(x.tolist(), value, (misfit.gradient() * unknowns.slopes(x)).tolist())
+            model.change_numbers(unknowns.values(x))
+            rows = misfit.linearise()
         except (InputError, SimulationError) as error:
-            if not trials:  # the start itself
+            if runs == 1:  # the start itself
                 raise
-            return Trial(x.tolist(), math.inf, [], str(error))
+            return Trial(x.tolist(), stage, math.inf, [], str(error))
+        return Trial.of(x, stage, rows[:, 0], rows[:, 1:] * unknowns.slopes(x))
 
-    def value_and_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-        if (point := tuple(x.tolist())) not in trials:
-            trials[point] = attempt(x)
-            report(trials[point])
-        if trials[point].failure:
-            raise SimulationError(trials[point].failure)
-        return trials[point].misfit, np.array(trials[point].gradient)
+    def attempt(x: np.ndarray, stage: int) -> Trial:
+        nonlocal runs
+        if (point := (stage, *x.tolist())) not in known and runs >= max(1, max_runs):
+            raise Enough
+        runs += 1
+        if point not in known:
+            known[point] = run(x, stage)
+            report(known[point])
+        return known[point]
 
-    x, runs = minimise(value_and_gradient, unknowns.start, unknowns.lower, unknowns.upper, max_runs)
-    value = run(x)
-    residuals, jacobian = misfit.linearise()
-    jacobian *= unknowns.slopes(x)
-    spare = len(misfit) - len(x)
-    variance = 1.0 if measurements.deviations else 2 * value / spare if spare else math.inf
-    errors, correlations = _uncertainty(jacobian, variance)
+    def uncertainty(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        noise = 2 * trial.misfit / spare if spare else math.inf
+        return _uncertainty(trial.jacobian, 1.0 if measurements.deviations else noise)
 
-    at_bound = (x <= unknowns.lower) | (x >= unknowns.upper)
-    remaining = np.linalg.lstsq(jacobian[:, ~at_bound], residuals, rcond=1e-6)[0]
-    negligible = np.maximum(1e-3 * unknowns.sizes(x) + 1e-6, 0.1 * errors)
-    converged, names = bool((abs(remaining) <= negligible[~at_bound]).all()), unknowns.keys
-    notes = _doubts(names, errors > unknowns.sizes(x), correlations, at_bound)
+    def is_within(trial: Trial, of_size: float, of_error: float) -> bool:
+        """Whether the minimum is nearer than these shares of each value or of its error."""
+        errors = np.nan_to_num(uncertainty(trial)[0], posinf=0)
+        allowed = np.maximum(
+            of_size * (unknowns.sizes(np.array(trial.x)) + 1e-3), of_error * errors
+        )
+        return bool((trial.remaining(*bounds) <= allowed).all())
+
+    start, best = unknowns.start, None
+    if rough := model.problem.time.tolerance:
+        # Steps that adapt make the misfit rough at this scale, so they are frozen near the minimum.
+        is_near = partial(is_within, of_size=10 * rough, of_error=0.3)
+        best = search(partial(attempt, stage=0), start, bounds, is_near, rough)
+        start = np.array(best.x) if best else start
+        model.change_numbers(unknowns.values(start))
+        misfit.freeze_steps()
+    is_found = partial(is_within, of_size=1e-6, of_error=1e-3)
+    best = search(partial(attempt, stage=1), start, bounds, is_found, 1e-8) or best
+    assert best
+
+    x, names, value = np.array(best.x), unknowns.keys, best.misfit
+    model.change_numbers(unknowns.values(x))
+    (errors, correlations), converged = uncertainty(best), is_within(best, 1e-3, 0.1)
+    notes = _doubts(names, errors > unknowns.sizes(x), correlations, best.held(*bounds))
     if not converged:
-        notes.append(f"The fit did not converge in {runs} runs; these are the best values so far.")
+        advice = "Allow more" if runs >= max_runs else "It has stalled: try another start"
+        notes.append(
+            f"The fit did not converge in {runs} runs; these are the best values so far. {advice}."
+        )
     for note in notes:
         warn(model.comm, note)
     return Fit(

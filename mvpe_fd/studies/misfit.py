@@ -1,74 +1,63 @@
-"""The weighted distance between a run and measurements, as a taped functional."""
+"""The weighted distance between a run and measurements, and its slopes."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-import firedrake as fd
 import numpy as np
-from pyadjoint import ReducedFunctional, continue_annotation, stop_annotating
+from scipy.interpolate import make_interp_spline
 
 from ..inputs.columns import Columns, Kind
 from ..inputs.measurements import Measurements
-from ..model.assembly import flat
 from ..model.model import Model
-from ..tape.recording import Recorder
+from ..model.workspace import Frame
+from ..stepping.choice import course_of
+from ..stepping.course import Place, Stride, repeat
+from ..tape.derivatives import Derivatives
+from ..tape.tangents import Tangents
+
+_MOST_STOPS = 500  # a longer record is denser than the steps need to be
 
 
 class Misfit:
-    """½ Σ ((model − measured)/σ)². The model is interpolated linearly between its steps."""
+    """The residuals (model − measured)/σ. The model is interpolated linearly between its steps."""
 
     def __init__(self, model: Model, data: Measurements, keys: Sequence[str]) -> None:
-        self.recorder = Recorder(model, list(data.values), keys)
-        time = model.problem.time
-        times = np.array([time.at(index) for index in range(time.steps + 1)])
-        deviations = data.deviations or _spreads(data, model.layout.columns)
-        self._measured: list[float] = []
-        self._deviations: list[float] = []
-        # For each step: (measurement, quantity, the weight of this step in it).
-        self._shares: dict[int, list[tuple[int, int, float]]] = defaultdict(list)
-        for quantity, (name, values) in enumerate(data.values.items()):
-            for row in np.flatnonzero(~np.isnan(values)):
-                place = np.interp(data.t[row], times, np.arange(len(times)))
-                for step in {int(np.floor(place)), int(np.ceil(place))}:
-                    self._shares[step].append(
-                        (len(self._measured), quantity, 1 - abs(place - step))
-                    )
-                self._measured.append(float(values[row]))
-                self._deviations.append(float(deviations[name][row]))
+        self._data, self._deviations = data, data.deviations or _spreads(data, model.layout.columns)
+        derivatives = Derivatives(model, list(data.values), keys)
+        self._stepper, self._tangents = derivatives.stepper, Tangents(derivatives, len(data.values))
+        self._plan: list | None = None
 
     def __len__(self) -> int:
-        return len(self._measured)
+        return sum(int((~np.isnan(values)).sum()) for values in self._data.values.values())
 
-    def record(self) -> ReducedFunctional:
-        """Run at the model's present numbers. Each run is taped anew: it may split other steps."""
-        recorder = self.recorder
-        predictions: list[Any] = [None] * len(self)
-        with recorder.taping():
-            for step in range(max(self._shares) + 1):
-                if step:
-                    recorder.step(step)
-                for index, quantity, weight in self._shares.get(step, []):
-                    predictions[index] = recorder.observe(quantity, weight, predictions[index])
-            with stop_annotating():  # on leaving, it switches annotation off again
-                continue_annotation()
-                triples = zip(predictions, self._measured, self._deviations, strict=True)
-                self._residuals = [(value - datum) / sigma for value, datum, sigma in triples]
-                total = 0.5 * sum(residual * residual for residual in self._residuals)
-            self._reduced = recorder.reduce(total)
-        return self._reduced
+    def freeze_steps(self) -> None:
+        """Keep the steps that suit the present numbers, so that the misfit is smooth in them."""
+        strides = self._strides(self._stepper.initial())
+        self._plan = [[step for step, _ in stride.steps] for stride in strides]
 
-    def gradient(self) -> np.ndarray:
-        return np.array([flat(d)[0] for d in self.recorder.differentiate(self._reduced)])
+    def linearise(self) -> np.ndarray:
+        """At the model's present numbers, a row for each datum: its residual, and its slopes."""
+        start, data = self._stepper.initial(), self._data
+        times, values = zip(*self._tangents.readings(start, self._strides(start)), strict=True)
+        rows = []
+        for quantity, (name, measured) in enumerate(data.values.items()):
+            known = ~np.isnan(measured)
+            modelled = make_interp_spline(times, np.array(values)[:, quantity], k=1)(data.t[known])
+            modelled[:, 0] -= measured[known]
+            rows.append(modelled / self._deviations[name][known, None])
+        return np.concatenate(rows)
 
-    def linearise(self) -> tuple[np.ndarray, np.ndarray]:
-        """The weighted residuals of the last run and their Jacobian: a tangent run per control."""
-        spaces = [control.function_space() for control in self.recorder.controls.values()]
-        columns = []
-        for unit in np.eye(len(spaces)):
-            self._reduced.tlm([fd.Function(s, val=v) for s, v in zip(spaces, unit, strict=True)])
-            columns.append([float(r.block_variable.tlm_value) for r in self._residuals])
-        return np.array(self._residuals, dtype=float), np.transpose(columns)
+    def _strides(self, start: Frame) -> Iterator[Stride]:
+        times = np.unique(self._data.t)
+        if self._plan:
+            strides = repeat(self._stepper, start, self._plan)
+        else:
+            wishes = times if len(times) <= _MOST_STOPS else times[-1:]
+            strides = course_of(self._stepper, wishes.tolist()).strides(Place((start,), {}))
+        for stride in strides:
+            yield stride
+            if stride.frame.t >= times[-1]:
+                return
 
 
 def _spreads(data: Measurements, columns: Columns) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """The gradient of one result by any number of parameters, from one adjoint run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,9 @@ from ..inputs.schema import is_list
 from ..model.assembly import flat, put
 from ..model.domain import lay_out
 from ..model.model import Model
+from ..tape.derivatives import Derivatives, Quantity
 from ..tape.functionals import is_real
-from ..tape.recording import Progress, Quantity, Recorder
+from ..tape.recording import Progress, Recorder
 from .taylor import taylor_orders
 
 
@@ -45,7 +46,7 @@ def sensitivity(
     snapshots: int | None = None,
     verify: bool = False,
     comm: Any = None,
-    progress: Progress | None = None,
+    progress: Callable[[], Any] | None = None,
 ) -> Sensitivity:
     """Differentiate `of`, a history column or a function from `Fields` to a UFL functional.
 
@@ -55,7 +56,8 @@ def sensitivity(
     """
     wrt = _as_list(wrt)
     model = _model(problem, wrt, _as_list(maps), comm)
-    return differentiate(model, of, wrt, integrate, snapshots, verify, progress)
+    report = (lambda _t: progress()) if progress else None
+    return differentiate(model, of, wrt, integrate, snapshots, verify, report)
 
 
 @no_annotations
@@ -69,7 +71,7 @@ def differentiate(
     progress: Progress | None = None,
 ) -> Sensitivity:
     """`sensitivity` on a model, with the maps that it was built for."""
-    problem, recorder = model.problem, Recorder(model, [of], wrt)
+    problem, recorder = model.problem, Recorder(Derivatives(model, [of], wrt))
     if snapshots is None:
         snapshots = recorder.affordable_snapshots
     if snapshots < 1:
@@ -107,7 +109,7 @@ def reduced_functional(
     Real-space Functions. Calling it leaves the problem's own Functions as they are.
     """
     wrt = _as_list(wrt)
-    return Recorder(_model(problem, wrt, [], comm), [of], wrt).record(integrate)
+    return Recorder(Derivatives(_model(problem, wrt, [], comm), [of], wrt)).record(integrate)
 
 
 def _as_list(names: Sequence[str]) -> list[str]:

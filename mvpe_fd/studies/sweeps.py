@@ -21,7 +21,8 @@ from ..model.domain import lay_out
 from ..model.model import Model
 from ..parallel import warn
 from ..tape.controls import find_controls
-from ..tape.recording import Progress, Recorder
+from ..tape.derivatives import Derivatives
+from ..tape.recording import Recorder
 
 Setting = Mapping[str, Value]  # a value for each swept key
 
@@ -49,7 +50,7 @@ def sweep(
     values: Sequence[Value],
     *,
     comm: Any = None,
-    progress: Progress | None = None,
+    progress: Callable[[], Any] | None = None,
 ) -> list[SweepPoint]:
     """The final `tv`, and its adjoint derivative by `key`, for each value.
 
@@ -123,7 +124,7 @@ class _Runner:
                 return value_and_slopes(recorder)
         model = Model(layout(), self._comm)
         if wrt := [k for k, value in setting.items() if is_number(value) and _has_slope(model, k)]:
-            self._last = setting, Recorder(model, ["tv"], wrt)
+            self._last = setting, Recorder(Derivatives(model, ["tv"], wrt))
             return value_and_slopes(self._last[1])
         return deque(Evolution(model), maxlen=1)[0].measures["tv"], {}
 

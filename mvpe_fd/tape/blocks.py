@@ -12,8 +12,8 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, Block
 
-from ..model.assembly import flat, put
-from .functionals import Values, holding
+from ..model.assembly import flat, holding, put
+from .functionals import Values
 
 TOTAL = "total"  # an input that is added to the result, for sums over time
 

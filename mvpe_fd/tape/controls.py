@@ -25,6 +25,11 @@ def find_controls(
         function = model.coefficients.by_key.get(key)
         if function is None:
             raise InputError(f"{key}: only a number or a Function can be differentiated by.")
+        if getattr(function, "was_read", False):
+            raise InputError(
+                f"{key}: a law or the functional takes it for a number, as math.exp does, which a "
+                "derivative would miss. Use the functions of ufl."
+            )
         if function in switches:
             raise InputError(
                 f"{key}: it stands in a comparison or in sign(), whose jump a derivative would "

@@ -1,7 +1,6 @@
 """First and second derivatives of a functional, each derived and compiled once."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -73,16 +72,3 @@ class Functional:
 
 def is_real(function: Any) -> bool:
     return function.ufl_element().family() == "Real"
-
-
-@contextmanager
-def holding(values: Values) -> Iterator[None]:
-    """Lend other values to working Functions, which may be the user's own."""
-    before = {function: flat(function) for function in values}
-    try:
-        for function, lent in values.items():
-            put(function, lent)
-        yield
-    finally:
-        for function, own in before.items():
-            put(function, own)

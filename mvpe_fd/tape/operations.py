@@ -11,19 +11,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import SimulationError
 from ..model.assembly import flat, put
 from ..model.calculus import actions
 from ..model.model import Model
-from ..model.workspace import Frame
+from ..model.workspace import Frame, Step
 from ..solver.equations import Equations
-from ..solver.newton import StepFailure
 from ..solver.stepper import Stepper
+from ..stepping.course import repeat_step
 from .functionals import Functional, Values
 
 
 class Lagrangian:
-    """Of a scheme: λ·R(z) + λ'·(z − G) + μ·(y − Y(z)), with prescribed values G and updates Y.
+    """Of a scheme: a·R(z) + b·(z − G) + c·(y − Y(z)), with prescribed values G and updates Y.
 
     Its derivative by a multiplier is an equation, and that by an input the input's gradient.
     `solve` solves with the Jacobian by the unknown z, or with its transpose.
@@ -39,7 +38,7 @@ class Lagrangian:
         spaces, scheme, self._z = self.model.spaces, equations.scheme, self.model.work.unknown
         self._free, self._held = fd.Function(spaces.unknown), fd.Function(spaces.unknown)
         self._updated = fd.Function(spaces.state)
-        # The terms λ'·z and μ·y are left out: they are linear, and are dealt with by hand.
+        # The terms b·z and c·y are left out: they are linear, and are dealt with by hand.
         solving = actions(scheme.residual, self._free)
         solving += [-form for form in actions([scheme.prescribed.values], self._held)]
         updating = [-form for form in actions([scheme.updates.values], self._updated)]
@@ -89,33 +88,28 @@ class Lagrangian:
 
 @dataclass
 class Transition:
-    """The step that ends at t, differentiated by the implicit function theorem.
-
-    With no `start`, it is the making of the initial state.
-    """
+    """A step, differentiated by the implicit function theorem; or else the initial state."""
 
     stepper: Stepper
     lagrangian: Lagrangian
-    start: float | None = None
-    t: float = 0.0
-    dt: float | None = None
+    step: Step | None = None
 
     def evaluate(self) -> np.ndarray:
-        if self.start is None or self.dt is None:
+        if not (step := self.step):
             return self.stepper.initial().state
-        old = Frame(flat(self.stepper.model.work.state), self.start)
-        try:
-            return self.stepper.step(old, self.t, self.dt).state
-        except StepFailure as failure:
-            raise SimulationError(
-                f"The replay stopped at t = {self.t:g}: {failure}. A tape keeps the steps that it "
-                "was recorded with; record it again nearer these values."
-            ) from None
+        past, start = self.stepper.model.work.past, step.t - step.length
+        trail = [Frame(flat(past[0]), start)]
+        if step.ratio:
+            trail.insert(0, Frame(flat(past[1]), start - step.length / step.ratio))
+        return repeat_step(self.stepper, tuple(trail), step).state
 
     def linearise(self, result: np.ndarray) -> Lagrangian:
         model = self.stepper.model
-        model.coefficients.set_time(self.t, self.dt)
-        put(model.work.unknown, result[model.spaces.solved])
+        if self.step:
+            self.stepper.linearise(self.step, result)
+        else:
+            model.coefficients.set_time(0.0)
+            put(model.work.unknown, result[model.spaces.solved])
         return self.lagrangian
 
 

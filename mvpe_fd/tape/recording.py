@@ -1,139 +1,154 @@
 """Records a run on a tape of its own. The user's tape and annotation switch are left alone."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from checkpoint_schedules import MultistageCheckpointSchedule
-from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, set_working_tape
-from ufl import Form
+from pyadjoint import AdjFloat, Control, Tape, set_working_tape
 
 from ..errors import InputError, SimulationError
-from ..fields import Fields
-from ..inputs.columns import differentiable_column
-from ..model.assembly import flat, put
-from ..model.measures import measure_of
-from ..model.model import Model
+from ..model.assembly import flat, holding, put
+from ..model.workspace import Frame, Step
 from ..parallel import anywhere
-from ..solver.stepper import Stepper
+from ..stepping.choice import course_of
+from ..stepping.course import Place, Stride, repeat
+from ..stepping.fixed import FixedSteps
 from .blocks import TOTAL, CarryBlock, OperationBlock
-from .controls import find_controls
-from .functionals import Functional, Values
-from .operations import Lagrangian, Observation, Transition
+from .derivatives import Derivatives
+from .functionals import Values
 from .reduced import Reduced
 
-Quantity = str | Callable[[Fields], Form]
-Progress = Callable[[], Any]
+Progress = Callable[[float], Any]  # it is given the time
 _TAPE_BYTES = 2**31  # over all ranks, for the states and their adjoints
 
 
 class Recorder:
-    """Tapes runs of one model for some quantities, with the controls that `keys` name.
+    """Tapes runs for the first quantity. Annotation must be off: blocks are added by hand."""
 
-    `controls` holds each control's working Function, by scalar key or by the name of a map.
-    Annotation must be off: blocks are added by hand.
-    """
-
-    def __init__(self, model: Model, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
-        self.model = model
-        forms = [_form(model, quantity) for quantity in quantities]
-        self.controls = find_controls(model, keys, forms) | model.tissue.perturbations
-        self.stepper = stepper = Stepper(model)
-        self._working = list(dict.fromkeys(self.controls.values()))
-        inputs = [model.work.state, *self._working]
-        self._foreign = [item for item in model.foreign_inputs(forms) if item not in self._working]
-        self._functionals = [Functional([form], inputs) for form in forms]
-        self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, self._working)
-        self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs)
-        self.affordable_snapshots = max(10, _TAPE_BYTES // (16 * model.spaces.state.dim()))
-
-    @contextmanager
-    def taping(self, snapshots: int | None = None) -> Iterator[None]:
-        """Start a new tape at the initial state. With `snapshots`, it stores only that many."""
-        steps = self.model.problem.time.steps
-        self._tape = Tape()
-        self._is_scheduled = snapshots is not None and snapshots < steps
-        if self._is_scheduled:
-            self._tape.enable_checkpointing(MultistageCheckpointSchedule(steps, snapshots, 0))
-        self._variables = {
-            working: put(fd.Function(working.function_space()), flat(working))
-            for working in self._working
-        }
-        self._fixed: Values = {}
-        self._controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
-        self._state = fd.Function(self.model.spaces.state)
-        with set_working_tape(self._tape):
-            self._frame = self.stepper.initial()
-            self._add_state(Transition(self.stepper, self._start), {})
-            yield
-
-    def step(self, index: int) -> None:
-        if index > 1:
-            self._tape.end_timestep()
-            if self._is_scheduled:
-                carry = CarryBlock(self._state)
-                self._tape.add_block(carry)
-                carry.add_output(self._state.create_block_variable())
-        for frame in self.stepper.advance(self._frame, index):
-            operation = Transition(self.stepper, self._step, self._frame.t, frame.t, frame.dt)
-            self._frame = frame
-            self._add_state(operation, {self.model.work.state: self._state})
-
-    def observe(
-        self, quantity: int, weight: float = 1.0, total: AdjFloat | None = None
-    ) -> AdjFloat:
-        """total + weight × the quantity's value in the present state."""
-        operation = Observation(self.model, self._functionals[quantity], self._frame.t, weight)
-        inputs = {self.model.work.state: self._state} | ({} if total is None else {TOTAL: total})
-        put(self.model.work.state, self._frame.state)
-        result = AdjFloat(operation.evaluate() + float(total or 0.0))
-        self._add(operation, inputs).add_output(result.create_block_variable())
-        return result
-
-    def reduce(self, functional: AdjFloat) -> ReducedFunctional:
-        return Reduced(functional, self._controls, self._tape, self.model)
-
-    def differentiate(self, reduced: ReducedFunctional) -> list[fd.Cofunction]:
-        """The derivative by each control, or an error if one does not exist."""
-        derivatives = reduced.derivative()
-        for key, derivative in zip(self.controls, derivatives, strict=True):
-            if anywhere(self.model.comm, ~np.isfinite(flat(derivative))):
-                raise SimulationError(
-                    f"{key}: the derivative is not finite. An expression or a law may overflow, "
-                    "or take a root or a logarithm of zero."
-                )
-        return derivatives
+    def __init__(self, derivatives: Derivatives) -> None:
+        self._derivatives, self.stepper = derivatives, derivatives.stepper
+        self.model, self.controls = derivatives.model, derivatives.controls
+        size = 16 * self.model.spaces.state.dim() * len(self.model.work.past)
+        self.affordable_snapshots = max(10, _TAPE_BYTES // size)
 
     def record(
         self,
         integrate: bool = False,
         snapshots: int | None = None,
         progress: Progress | None = None,
-    ) -> ReducedFunctional:
-        """The first quantity at the end time, or its sum over the steps times their lengths."""
-        time, total = self.model.problem.time, None
-        with self.taping(snapshots):
-            for index in range(1, time.steps + 1):
-                self.step(index)
+    ) -> Reduced:
+        """The quantity at the end time, or its integral. At most `snapshots` states are stored."""
+        self._variables = {
+            working: put(fd.Function(working.function_space()), flat(working))
+            for working in self.controls.values()
+        }
+        controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
+        self._fixed: Values = {}
+        start, fixed = self.stepper.initial(), self._foreign_values()
+        count, strides = self._run(start, snapshots, progress)
+        self._tape, total = Tape(), None
+        self._frames = [start]
+        is_scheduled = snapshots is not None and snapshots < count
+        if is_scheduled:
+            self._tape.enable_checkpointing(MultistageCheckpointSchedule(count, snapshots, 0))
+        # The past states, the latest first, take turns in these.
+        self._past = [fd.Function(self.model.spaces.state) for _ in self.model.work.past]
+        with set_working_tape(self._tape):
+            for _ in self._past:
+                self._add_state(None, start, fixed)
+            for index, (stride, fixed) in enumerate(strides, 1):
+                if index > 1:
+                    self._new_timestep(is_scheduled)
+                for step, frame in stride.steps:
+                    self._add_state(step, frame, fixed)
                 if integrate:
-                    total = self.observe(0, time.length(index), total)
-                elif index == time.steps:  # before `progress` can change what the quantity reads
-                    total = self.observe(0)
-                if progress:
-                    progress()
-            return self.reduce(total)
+                    total = self._add_to_integral(stride, total, fixed)
+                elif index == count:
+                    total = self._observe(stride.frame, 1.0, None, fixed)
+            return Reduced(total, controls, self._tape, self.model)
 
-    def _add(self, operation: Any, inputs: Mapping[Any, Any]) -> OperationBlock:
-        self._refuse_changed_controls()
-        block = OperationBlock(operation, {**inputs, **self._variables}, self._foreign_values())
+    def differentiate(self, reduced: Reduced) -> list[fd.Cofunction]:
+        """The derivative by each control, or an error if one does not exist."""
+        derivatives = reduced.derivative()
+        for key, derivative in zip(self.controls, derivatives, strict=True):
+            require_finite(self.model.comm, key, flat(derivative))
+        return derivatives
+
+    def _run(
+        self, start: Frame, snapshots: int | None, progress: Progress | None
+    ) -> tuple[int, Iterator[tuple[Stride, Values]]]:
+        """The number of strides, and each with the values of the user's other inputs."""
+        course = course_of(self.stepper)
+
+        def strides() -> Iterator[tuple[Stride, Values]]:
+            for stride in course.strides(Place((start,), {})):
+                self._refuse_changed_controls()
+                yield stride._replace(place=None), self._foreign_values()
+                if progress:
+                    progress(stride.frame.t)
+
+        if isinstance(course, FixedSteps):
+            return course.count(), strides()
+        # A schedule must know the count beforehand. So states that do not fit are computed again.
+        plan, inputs = [], []
+        kept: list[Stride] = []
+        for stride, fixed in strides():
+            plan.append([step for step, _ in stride.steps])
+            inputs.append(fixed)
+            kept = [*kept, stride] if snapshots is None or len(plan) <= snapshots else []
+        again = (kept.pop(0) for _ in plan) if kept else repeat(self.stepper, start, plan)
+
+        def planned() -> Iterator[tuple[Stride, Values]]:
+            for fixed in inputs:
+                with holding(fixed):
+                    stride = next(again)
+                yield stride, fixed
+
+        return len(plan), planned()
+
+    def _new_timestep(self, is_scheduled: bool) -> None:
+        self._tape.end_timestep()
+        for state in self._past if is_scheduled else ():
+            carry = CarryBlock(state)
+            self._tape.add_block(carry)
+            carry.add_output(state.create_block_variable())
+
+    def _add_state(self, step: Step | None, frame: Frame, fixed: Values) -> None:
+        past = dict(zip(self.model.work.past, self._past, strict=True)) if step else {}
+        block = self._add(self._derivatives.transition(step), past, fixed)
+        self._past.insert(0, self._past.pop())
+        block.add_output(put(self._past[0], frame.state).create_block_variable())
+        self._frames = [frame, self._frames[0]]
+
+    def _add_to_integral(self, stride: Stride, total: AdjFloat | None, fixed: Values) -> AdjFloat:
+        """By the value at the end of the step, or for BDF2 by the trapezoidal rule."""
+        if len(self._past) == 1 or len(stride.steps) > 1 or not stride.steps[0][0].ratio:
+            return self._observe(stride.frame, sum(s.length for s, _ in stride.steps), total, fixed)
+        half = stride.steps[0][0].length / 2
+        total = self._observe(self._frames[1], half, total, fixed, level=1)
+        return self._observe(stride.frame, half, total, fixed)
+
+    def _observe(
+        self, frame: Frame, weight: float, total: AdjFloat | None, fixed: Values, level: int = 0
+    ) -> AdjFloat:
+        """total + weight × the quantity's value in a past state."""
+        operation, state = self._derivatives.observation(0, frame.t, weight), self.model.work.state
+        with holding(fixed | {state: frame.state}):
+            result = AdjFloat(operation.evaluate() + float(total or 0.0))
+        inputs = {state: self._past[level]} | ({} if total is None else {TOTAL: total})
+        self._add(operation, inputs, fixed).add_output(result.create_block_variable())
+        return result
+
+    def _add(self, operation: Any, inputs: Mapping[Any, Any], fixed: Values) -> OperationBlock:
+        block = OperationBlock(operation, {**inputs, **self._variables}, fixed)
         self._tape.add_block(block)
         return block
 
     def _foreign_values(self) -> Values:
         """Blocks share the arrays of those that have not changed."""
-        before, now = self._fixed, {item: flat(item) for item in self._foreign}
+        before, now = self._fixed, {item: flat(item) for item in self._derivatives.foreign}
         same = [item for item in before if np.array_equal(before[item], now[item])]
         self._fixed = now | {item: before[item] for item in same}
         return self._fixed
@@ -150,16 +165,10 @@ class Recorder:
                     "differentiate by. Use a parameter that multiplies it."
                 )
 
-    def _add_state(self, operation: Any, inputs: Mapping[Any, Any]) -> None:
-        block = self._add(operation, inputs)
-        put(self._state, self._frame.state)
-        block.add_output(self._state.create_block_variable())
 
-
-def _form(model: Model, quantity: Quantity) -> Form:
-    if isinstance(quantity, str):
-        return measure_of(model, differentiable_column(model.layout.columns, quantity, "of")).form
-    form = quantity(model.forms.old)
-    if not isinstance(form, Form) or form.arguments():
-        raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")
-    return form
+def require_finite(comm: Any, key: str, derivative: np.ndarray) -> None:
+    if anywhere(comm, ~np.isfinite(derivative)):
+        raise SimulationError(
+            f"{key}: the derivative is not finite. An expression or a law may overflow, or take a "
+            "root or a logarithm of zero."
+        )

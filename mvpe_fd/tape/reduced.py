@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..inputs.schema import is_number
 from ..model.assembly import flat
 from ..model.model import Model
-from ..parallel import anywhere, warn
+from ..parallel import Once, anywhere
 
 
 class Reduced(ReducedFunctional):
@@ -19,7 +19,7 @@ class Reduced(ReducedFunctional):
         self, functional: AdjFloat, controls: Mapping[str, Control], tape: Tape, model: Model
     ) -> None:
         super().__init__(functional, list(controls.values()), tape=tape)
-        self._keys, self._model, self._has_warned = list(controls), model, False
+        self._keys, self._model, self._warn = list(controls), model, Once(model.comm)
         self._run_at: list[np.ndarray] | None = self._values()
 
     @no_annotations
@@ -66,6 +66,4 @@ class Reduced(ReducedFunctional):
         try:
             model.follow_numbers(numbers)
         except InputError as error:
-            if not self._has_warned:
-                self._has_warned = True
-                warn(model.comm, f"The replay goes on with a value that is not physical. {error}")
+            self._warn("legal", f"The replay goes on with a value that is not physical. {error}")

@@ -3,11 +3,12 @@ import json
 import numpy as np
 import pytest
 from helpers import SMALL_FLAGS, history, mvpe, small
+from verification import creep
 
 import mvpe_fd as mv
 from mvpe_fd.inputs.columns import history_columns
 from mvpe_fd.inputs.measurements import read_measurements
-from mvpe_fd.studies.minimise import minimise
+from mvpe_fd.studies.search import Trial, search
 
 TIP = {"probes.tip": [1, 1], "time.end": 0.6, "material.kappa": 0.01}
 
@@ -46,6 +47,7 @@ def test_files_as_spreadsheets_save_them(content, tmp_path):
         ('t,tv\n1,"1,250"\n', "line 2.*thousands"),
         ("t,tv\n5 s,0.263 MPa\n6,0.3\n", "line 2: t = '5 s'"),
         ("t,tv\ns,Pa\n1,2\nt,tv\n2,3\n", "line 4: t = 't'"),
+        ("t tv volume\n1 2\n", "line 2: a value is missing"),
         (",t,tv\n0.5,1,2\n", "line 2.*under no heading"),
         ("t,tv\n1,2 mm\n", "line 2: tv = '2 mm'"),
         ("t,tip.yu\n1,2\n", "Did you mean 'tip.uy'"),
@@ -67,6 +69,13 @@ def test_doubtful_files_name_the_cause(content, message, tmp_path):
 def test_what_is_left_out_is_told(tmp_path):
     notes = read(tmp_path, "t,tv,volume,remark\n-1,0,1,baseline\n1,2,,\n").notes
     assert "remark, volume" in notes[0] and "line 2: 1 row(s) before t = 0" in notes[1]
+
+
+def test_a_short_row_is_told_and_a_masked_value_is_missing(tmp_path):
+    assert "line 3: the row ends early" in read(tmp_path, "t,tv,volume\n1,2,3\n2,3\n").notes[0]
+    masked = {"t": [1, 2], "tv": np.ma.array([5, 99], mask=[0, 1])}
+    values = read_measurements(masked, history_columns(small(), 2), 10).values["tv"]
+    assert np.array_equal(values, [5, np.nan], equal_nan=True)
 
 
 def test_two_parameters_from_a_file_with_gaps_and_times_between_steps(tmp_path):
@@ -102,6 +111,7 @@ def test_two_parameters_from_a_file_with_gaps_and_times_between_steps(tmp_path):
     )
     stored = json.loads((tmp_path / "fit.json").read_text())
     assert stored["parameters"] == pytest.approx({"material.mu1": 0.4, "material.rho": 2}, rel=1e-4)
+    assert stored["runs"] <= 10
     assert stored["converged"] and not stored["warnings"] and (tmp_path / "fit.png").exists()
 
 
@@ -132,15 +142,22 @@ def test_parameters_that_act_as_one_are_reported():
 
 
 def test_the_search_survives_points_where_the_solver_fails():
-    failures = []
+    failures, free = [], (np.full(2, -np.inf), np.full(2, np.inf))
 
     def valley(x):
         if x[0] > 1.1:
             failures.append(x)
-            raise mv.SimulationError
-        return np.hypot(0.1, x[0] - 1) + x[1] ** 2, np.array(
-            [(x[0] - 1) / np.hypot(0.1, x[0] - 1), 2 * x[1]]
-        )
+            return Trial(x.tolist(), 0, np.inf, [], "failed")
+        slopes = np.diag([1 / (1 + (x[0] - 1) ** 2), 1])
+        return Trial.of(x, 0, np.array([np.arctan(x[0] - 1), x[1]]), slopes)
 
-    best, _ = minimise(valley, np.array([-3.0, 1]), np.full(2, -np.inf), np.full(2, np.inf), 200)
-    assert failures and best == pytest.approx([1, 0], abs=1e-4)
+    best = search(valley, np.array([-3.5, 1]), free, lambda trial: trial.misfit < 1e-12, 1e-10)
+    assert failures and best.x == pytest.approx([1, 0], abs=1e-5)
+
+
+def test_a_fit_converges_although_its_steps_adapt():
+    truth, t = creep.plug({"mesh.cells": [20]}), np.geomspace(3, 3000, 12)
+    start = truth.replace({"material.kappa": 1e-2, "material.mu": 0.1, "time.tolerance": 3e-3})
+    fit = mv.fit(start, {"t": t, **creep.exact(truth, t, 20)}, ["material.kappa", "material.mu"])
+    assert fit.converged and fit.runs <= 12
+    assert fit.parameters == pytest.approx({"material.kappa": 2e-3, "material.mu": 0.2}, rel=9e-3)

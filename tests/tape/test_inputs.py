@@ -1,6 +1,7 @@
 """A derivative is that of the run as it was recorded, whatever happens to its inputs."""
 
 import dataclasses
+import math
 
 import firedrake as fd
 import pytest
@@ -144,3 +145,15 @@ def test_a_replay_with_an_illegal_value_warns(caplog):
     reduced = mv.reduced_functional(bar(), "volume", KEY)
     reduced(at(reduced, -0.01))
     assert "not physical. material.mu" in caplog.text
+
+
+def test_a_function_that_takes_the_time_or_a_control_for_a_number_is_refused():
+    with pytest.raises(mv.InputError, match="load.growth: its function takes t for a number"):
+        mv.Simulation(bar({"load.growth": lambda x, t: math.exp(3 * t)}))
+    with pytest.raises(mv.InputError, match="laws.growth: its function does not give UFL"):
+        mv.Simulation(
+            dataclasses.replace(bar(), laws=mv.Laws(growth=lambda f: 1 if f.t < 1 else 0))
+        )
+    frozen = dataclasses.replace(bar(), laws=mv.Laws(permeability=lambda f: float(f.material.mu)))
+    with pytest.raises(mv.InputError, match="material.mu: a law or the functional takes it"):
+        mv.sensitivity(frozen, "volume", KEY)

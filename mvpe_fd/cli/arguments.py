@@ -98,4 +98,15 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument("--max-runs", type=int, default=200, metavar="N", help="default: 200")
 
     command("check", "validate a case, list its groups, and judge stability and monotonicity")
+
+    summary = "draw the results of a run again"
+    plot = commands.add_parser("plot", help=summary, description=summary, allow_abbrev=False)
+    plot.register("action", None, _Once)
+    plot.add_argument("folder", type=Path, metavar="DIR", help="the folder of a run")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+    plot.add_argument("--fields", metavar="NAME", help="such as p, u, ux, von_mises", **several)
+    plot.add_argument("--columns", metavar="NAME", help="of history.csv", **several)
+    plot.add_argument("--times", metavar="T", type=float, help="the moments to show", **several)
+    plot.add_argument("--format", choices=["png", "pdf", "svg"], default="png")
+    plot.add_argument("--out", type=Path, metavar="DIR", help="default: the run's folder")
     return parser

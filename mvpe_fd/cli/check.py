@@ -10,8 +10,9 @@ from ..checks.cautions import cautions, inherited_values
 from ..checks.monotonicity import needed_beta, shortfall
 from ..checks.sampling import Samples
 from ..errors import point_text
+from ..inputs.problem import Problem
 from ..inputs.schema import key_names
-from ..inputs.sections import Material
+from ..inputs.sections import Material, order_of
 from .cases import checked, read_problem
 from .console import say
 
@@ -54,13 +55,22 @@ def _report(samples: Samples) -> str:
             [f"{name}: {mask.sum()} facets" for name, mask in layout.boundaries.items()]
         ),
         "Defaults": ", ".join(inherited_values(layout).values()) or "none in the material",
-        "Time": f"{time.steps} step(s) of {time.step:g} to t = {time.end:g}",
+        "Time": _time(layout.problem),
         "Resources": resources.describe(layout),
         "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
     }
     rows = [*lines.items(), *(("Warning", caution) for caution in cautions(layout))]
     return "\n".join(["The case is valid.", *(f"{name + ':':<14}{text}" for name, text in rows)])
+
+
+def _time(problem: Problem) -> str:
+    time, unit = problem.time, f" {problem.units.time or ''}".rstrip()
+    if time.tolerance:
+        steps = f"steps that adapt to a tolerance of {time.tolerance:g}"
+    else:
+        steps = f"{time.steps} step(s) of {time.step:g}{unit}"
+    return f"{steps} to t = {time.end:g}{unit}, at order {order_of(time)}"
 
 
 def _in_cell(material: dict[str, np.ndarray], cell: int) -> Material:

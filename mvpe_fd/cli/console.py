@@ -5,6 +5,8 @@ import os
 import signal
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 # From the launcher's variables, because asking MPI would start it.
@@ -71,11 +73,32 @@ def abort(message: str) -> int:
     return 1
 
 
-def progress_bar(total: int | None, unit: str) -> Any:
+def progress_bar(total: float | None, unit: str, **style: Any) -> Any:
     from tqdm import tqdm
 
     pause = 0.1 if sys.stderr.isatty() else 30  # a job's log needs only a line now and then
-    return tqdm(total=total, unit=unit, mininterval=pause, disable=not is_first_rank())
+    return tqdm(
+        total=total, unit=unit, mininterval=pause, miniters=0, disable=not is_first_rank(), **style
+    )
+
+
+@contextmanager
+def clock(end: float, unit: str | None) -> Iterator[Callable[[float], None]]:
+    """A bar that is given the simulated time. Before the first step, forms are being compiled."""
+    layout = (
+        "{desc}{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:g}{unit} [{elapsed}<{remaining}]"
+    )
+    with progress_bar(
+        end, f" {unit}" if unit else " ", bar_format=layout, desc="compiling "
+    ) as bar:
+
+        def show(t: float) -> None:
+            is_first = not bar.disable and bar.desc
+            bar.update(t - bar.n)
+            if is_first:
+                bar.set_description_str("")
+
+        yield show
 
 
 class Notices(logging.Handler):

@@ -14,6 +14,7 @@ from ..parallel import on_root
 from ..results import folder
 from ..results.changes import digest, groups_digest
 from ..results.journal import Journal, plain_keys
+from ..results.labels import Labels
 from .cases import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import progress_bar, say
 
@@ -25,7 +26,8 @@ def main(options: Namespace) -> None:
     data = merged([read_measurements(p, layout.columns, problem.time.end) for p in options.data])
     out = claim(options)
     from ..model.model import Model
-    from ..studies.fitting import Trial, calibrate
+    from ..studies.fitting import calibrate
+    from ..studies.search import Trial
 
     with occupying(options):
         notebook, comm = _Notebook(options, layout, unknowns, data), world()
@@ -47,8 +49,9 @@ def main(options: Namespace) -> None:
         on_root(comm, lambda: notebook.write(content))
         say(f"misfit = {result.misfit:.6g} after {result.runs} runs. The results are in {out}")
         if options.plots:
+            labels = Labels.of(layout)
             history = _history(model, until=data.t.max())
-            draw(options, "fit.png", lambda charts: charts.fit_figure(history, data))
+            draw(options, "fit.png", lambda charts: charts.fit_figure(history, data, labels))
 
 
 def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
@@ -98,7 +101,10 @@ class _Notebook:
     def keep(self, trial: dict[str, Any]) -> None:
         self._journal.add(trial)
         self._trials.append(trial)
-        best, names = min(self._trials, key=lambda entry: entry["misfit"]), self._unknowns.keys
+        best, names = (
+            min(self._trials, key=lambda entry: (-entry["stage"], entry["misfit"])),
+            self._unknowns.keys,
+        )
         self.write(
             {
                 "parameters": self._unknowns.values(np.array(best["x"])),

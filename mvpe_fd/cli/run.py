@@ -1,11 +1,10 @@
 """`mvpe run`"""
 
 from argparse import Namespace
-from typing import Any
 
 from ..results import folder
 from .cases import checked, claim, read_problem
-from .console import progress_bar, say
+from .console import clock, say
 
 
 def main(options: Namespace) -> None:
@@ -16,11 +15,8 @@ def main(options: Namespace) -> None:
     from ..results.runs import run_model
 
     names = ("resume", "overwrite", "plots", "fields", "animate")
-    with progress_bar(layout.problem.time.steps, "step") as bar:
-
-        def show(state: Any) -> None:
-            bar.update(state.step - bar.n)
-
-        flags = {name: getattr(options, name) for name in names}
-        state = run_model(Model(layout), out, **flags, progress=show)
-    say(f"Reached t = {state.t:g}. The results are in {out}")
+    flags, problem = {name: getattr(options, name) for name in names}, layout.problem
+    with clock(problem.time.end, problem.units.time) as show:
+        state = run_model(Model(layout), out, **flags, progress=lambda state: show(state.t))
+    unit = problem.units.time
+    say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")

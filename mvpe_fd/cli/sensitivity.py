@@ -12,7 +12,7 @@ from ..inputs.schema import components
 from ..parallel import on_root
 from ..results import folder, paraview
 from .cases import checked, claim, draw, occupying, read_problem, write_resolved
-from .console import progress_bar, say
+from .console import clock, say
 
 _TAYLOR_PASS = 1.8
 
@@ -29,11 +29,11 @@ def main(options: Namespace) -> None:
     from ..studies.sensitivities import differentiate
 
     with occupying(options):
-        with progress_bar(problem.time.steps, "step") as bar:
+        with clock(problem.time.end, problem.units.time) as show:
             model = Model(layout, maps=map_names)
             result = differentiate(
                 model, of, options.wrt, snapshots=options.snapshots, verify=options.verify,
-                progress=bar.update,
+                progress=show,
             )  # fmt: skip
         _print(of, problem, result)  # first, so that a full disk cannot lose it
         maps = {name: model.domain.gather(function) for name, function in result.maps.items()}
@@ -50,7 +50,7 @@ def main(options: Namespace) -> None:
         if result.relative:
             draw(options, "sensitivity.png", lambda c: c.sensitivity_figure(of, result.relative))
         if maps:
-            draw(options, "maps.png", lambda charts: charts.maps_figure(of, geometry, maps))
+            draw(options, "maps.png", lambda charts: charts.maps_figure(of, layout, maps))
     if failed := [key for key, order in result.taylor.items() if not order >= _TAYLOR_PASS]:
         raise SimulationError(
             f"the Taylor order is under {_TAYLOR_PASS} for {', '.join(failed)}. Either the result "

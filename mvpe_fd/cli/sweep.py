@@ -17,6 +17,7 @@ from ..parallel import on_root
 from ..results import folder
 from ..results.changes import groups_digest
 from ..results.journal import Journal, plain_keys
+from ..results.labels import Labels
 from ..results.tables import csv_text
 from .cases import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import progress_bar, say
@@ -48,7 +49,11 @@ def main(options: Namespace) -> None:
         for index, (tv, slopes, _) in sorted(sheet.found.items()):
             others = {name: value for name, value in settings[index].items() if name != key}
             curves[setting_text(others)].append((settings[index][key], tv, slopes[0]))
-        draw(options, "sweep.png", lambda charts: charts.sweep_figure(key, curves))
+        draw(
+            options,
+            "sweep.png",
+            lambda charts: charts.sweep_figure(key, curves, Labels.of(layouts[0])),
+        )
     if failed := [setting_text(settings[i]) for i, (*_, why) in sorted(sheet.found.items()) if why]:
         raise SimulationError(f"{'; '.join(failed)} failed. The other results are in {out}")
     say(f"The results are in {out}")

@@ -6,44 +6,58 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..inputs.columns import KINDS, Columns
+from ..checks.layout import Layout
+from ..inputs.columns import KINDS, VARIATION
 from ..inputs.measurements import Measurements
 from ..inputs.schema import is_number
-from ..meshes.simplices import Geometry
-from .pictures import new_figure, panels
+from .labels import Labels, literal
+from .pictures import Painter, moments_figure, new_figure
 
 History = Mapping[str, Sequence[float]]
 
 
-def literal(text: str) -> str:
-    """A user's name as Matplotlib must get it: `$` starts maths, and `_` hides a legend entry."""
-    return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
-
-
-def history_figure(history: History, columns: Columns) -> Figure:
-    groups: dict[str, dict[str, Any]] = {}
+def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ()) -> Figure:
+    """A panel for each kind of the chosen columns; by default, for the four most telling kinds."""
+    panels: dict[str, dict[str, Any]] = {}
     for kind in KINDS:
-        curves = {name: history[name] for name in history if columns[name].kind == kind}
+        curves = {n: history[n] for n in chosen or history if labels.kinds.get(n) == kind}
         if kind.is_relative:
             relative = {name: np.divide(values, values[0]) for name, values in curves.items()}
-            groups[f"{kind.label} / initial {kind.label}"] = relative
+            panels[f"{kind.label} / initial {kind.label}"] = relative
         else:
-            groups[kind.label] = curves
-    groups = dict([(label, curves) for label, curves in groups.items() if curves][:4])
-    figure = new_figure(10, 6.5)
-    for axes, (label, curves) in zip(figure.subplots(2, 2).flat, groups.items(), strict=True):
+            panels[labels(kind.label, kind.unit)] = curves
+    panels |= {literal(n): {n: history[n]} for n in chosen if n not in labels.kinds}
+    shown = [(label, curves) for label, curves in panels.items() if curves][: None if chosen else 4]
+    across = min(len(shown), 2)
+    rows, t = -(-len(shown) // across), np.array(history["t"])
+    figure = new_figure(5 * across, 3.3 * rows)
+    for index, (label, curves) in enumerate(shown, 1):
+        axes = figure.add_subplot(rows, across, index, ylabel=label)
+        first = _time_axis(axes, t, labels)
         for name, values in curves.items():
-            axes.plot(history["t"], values, marker="." * (len(values) < 30), label=literal(name))
-        axes.set(xlabel="$t$", ylabel=label)
+            axes.plot(t[first:], values[first:], marker="." * (len(t) < 30), label=literal(name))
         axes.ticklabel_format(useOffset=False, axis="y")
-        axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+        _legend_above(axes)
     return figure
 
 
-def sweep_figure(key: str, curves: Mapping[str, Sequence[Any]]) -> Figure:
+def _time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
+    """Logarithmic if most steps lie in the first decades. Gives the first row that it can show."""
+    is_logarithmic = len(t) > 3 and np.median(t) < 0.1 * t[-1]
+    axes.set(xlabel=labels.axis("t"), xscale="log" if is_logarithmic else "linear")
+    axes.grid(alpha=0.3)
+    return int(is_logarithmic)
+
+
+def _legend_above(axes: Any) -> None:
+    """Where it covers no curve, and clear of a power of ten at the top of the axis."""
+    style = {"fontsize": "small", "frameon": False, "columnspacing": 1, "borderaxespad": 0}
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **style)
+
+
+def sweep_figure(key: str, curves: Mapping[str, Sequence[Any]], labels: Labels) -> Figure:
     """`curves` holds (value, tv, slope) for each setting of the other swept keys."""
-    figure = new_figure(6 + 2 * (len(curves) > 1), 4)
+    figure = new_figure(6, 4)
     axes = figure.add_subplot()
     for index, (label, points) in enumerate(curves.items()):
         style: dict[str, Any] = {"color": f"C{index}", "label": literal(label) or "forward runs"}
@@ -52,10 +66,9 @@ def sweep_figure(key: str, curves: Mapping[str, Sequence[Any]]) -> Figure:
         else:
             values, heights, _ = zip(*points, strict=True)
             axes.plot([literal(str(value)) for value in values], heights, "o", **style)
-    axes.set(xlabel=literal(key), ylabel="total variation of the pressure")
+    axes.set(xlabel=literal(key), ylabel=labels(VARIATION.label, VARIATION.unit))
     axes.grid(alpha=0.3)
-    if len(curves) > 1:
-        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    _legend_above(axes)
     return figure
 
 
@@ -102,24 +115,27 @@ def sensitivity_figure(of: str, relative: Mapping[str, float]) -> Figure:
     return figure
 
 
-def maps_figure(of: str, geometry: Geometry, maps: Mapping[str, np.ndarray]) -> Figure:
+def maps_figure(of: str, layout: Layout, maps: Mapping[str, np.ndarray]) -> Figure:
     """L2 gradients per cell, on the initial mesh."""
-    focus = np.zeros(len(geometry.points))
+    geometry, focus = layout.geometry, np.zeros(len(layout.geometry.points))
     np.maximum.at(focus, geometry.cells, abs(next(iter(maps.values())))[:, None])
-    arrays = {"X": geometry.points, "cells": geometry.cells, "u": 0 * geometry.points, "p": focus}
-    fields = {f"gradient by {name}, per volume": values for name, values in maps.items()}
-    return panels(arrays, fields, f"Where each coefficient matters to {of}")
+    arrays = {"X": geometry.points, "cells": geometry.cells, "u": 0 * geometry.points}
+    fields = {f"gradient by {name}, per volume": [values] for name, values in maps.items()}
+    painter = Painter(Labels.of(layout), list(layout.regions.values()), focus)
+    figure = moments_figure(painter, [("", arrays)], fields)
+    figure.suptitle(f"Where each coefficient matters to {of}", parse_math=False)
+    return figure
 
 
-def fit_figure(history: History, data: Measurements) -> Figure:
+def fit_figure(history: History, data: Measurements, labels: Labels) -> Figure:
     columns = min(len(data.values), 3)
     rows = -(-len(data.values) // columns)
     figure = new_figure(1 + 4 * columns, 3.5 * rows)
     for index, (name, values) in enumerate(data.values.items()):
         axes = figure.add_subplot(rows, columns, index + 1)
+        first = _time_axis(axes, np.array(history["t"]), labels)
         axes.errorbar(data.t, values, data.deviations.get(name), fmt="k.", label="data")
-        axes.plot(history["t"], history[name], color="C3", label="fit")
-        axes.set(xlabel="$t$", ylabel=literal(name))
-        axes.grid(alpha=0.3)
-        axes.legend()
+        axes.plot(history["t"][first:], history[name][first:], color="C3", label="fit")
+        axes.set_ylabel(labels(literal(name), labels.kinds[name].unit))
+        _legend_above(axes)
     return figure

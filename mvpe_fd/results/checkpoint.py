@@ -19,68 +19,81 @@ from ..model.domain import Domain
 from ..model.model import Model
 from ..model.workspace import Frame
 from ..parallel import on_root, warn
+from ..stepping.course import Place
 from .folder import RESUME_FORMAT, replacing, require_readable
 
 _GROUP = "/mvpe_fd"
 
 
 class Header(NamedTuple):
-    """`identity` is that of the problem at the checkpoint. Format 1 has none."""
+    """`times` are those of the trail. `identity` is the problem's then; format 1 has none."""
 
     version: int
     step: int
-    t: float
+    times: list[float]
     identity: dict[str, Any] | None
+    notes: dict[str, Any]
 
 
 @no_annotations
-def save_checkpoint(path: Path, model: Model, snapshot: Snapshot, identity: dict[str, Any]) -> None:
-    spaces, frame = model.spaces, snapshot.frame
-    whole = {name: model.domain.gather(spaces.function(name, frame.state)) for name in spaces.names}
+def save_checkpoint(
+    path: Path, model: Model, step: int, place: Place, identity: dict[str, Any]
+) -> None:
+    spaces, times = model.spaces, [frame.t for frame in place.trail]
+    whole = {
+        name: [model.domain.gather(spaces.function(name, frame.state)) for frame in place.trail]
+        for name in spaces.names
+    }
 
     def write() -> None:
         image = io.BytesIO()  # HDF5 does not survive a write that fails
         with h5py.File(image, "w") as file:
             group = file.create_group(_GROUP)
-            group.attrs.update(format=RESUME_FORMAT, step=snapshot.step, t=frame.t)
-            group["identity"] = json.dumps(identity)
-            for name, values in whole.items():
-                group.create_dataset(f"state/{name}", data=values, fletcher32=True)
+            group.attrs.update(format=RESUME_FORMAT, step=step, t=times[-1])
+            group["header"] = json.dumps(
+                {"times": times, "identity": identity, "notes": place.notes}
+            )
+            for name, levels in whole.items():
+                group.create_dataset(f"trail/{name}", data=levels, fletcher32=True)
         with replacing(path) as partial:
             partial.write_bytes(image.getbuffer())
 
     on_root(model.comm, write)
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path, fixed_step: float) -> Header:
+    """Format 1 does not hold its step, which was `fixed_step` throughout."""
     with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
-        group = file[_GROUP]
-        version = int(group.attrs["format"])
+        labels = file[_GROUP].attrs
+        version, step = int(labels["format"]), int(labels["step"])
         require_readable(path, version)
-        identity = json.loads(group["identity"][()]) if version > 1 else None
-        return Header(version, int(group.attrs["step"]), float(group.attrs["t"]), identity)
+        if version == 1:
+            return Header(1, step, [float(labels["t"])], None, {"step": fixed_step, "origin": 0.0})
+        return Header(version, step, **json.loads(file[_GROUP]["header"][()]))
 
 
 @no_annotations
 def load_checkpoint(path: Path, header: Header, evolution: Evolution) -> Snapshot:
     model, spaces = evolution.model, evolution.model.spaces
     if header.version == 1:
-        whole = _fields_of_format_1(path, model)
+        whole = {name: values[None] for name, values in _fields_of_format_1(path, model).items()}
     else:
         whole = on_root(model.comm, lambda: _fields(path, spaces.names))
-    state = np.zeros(spaces.size)
-    for name, values in whole.items():
-        state[spaces.slices[name]] = spaces.share_of(name, values)
+    states = np.zeros((len(header.times), spaces.size))
+    for name, levels in whole.items():
+        states[:, spaces.slices[name]] = [spaces.share_of(name, values) for values in levels]
     if "g" in spaces.names and "g" not in whole:
         memory = spaces.slices["g"]
-        state[memory] = evolution.stepper.start.complete(state[spaces.solved])[memory]
-        _warn_of_oscillations(path, model, header.t)
-    return evolution.measure(Frame(state, header.t), header.step)
+        states[0, memory] = evolution.stepper.start.complete(states[0, spaces.solved])[memory]
+        _warn_of_oscillations(path, model, header.notes["step"], header.times[0])
+    return evolution.resume(
+        Place(tuple(map(Frame, states, header.times)), header.notes), header.step
+    )
 
 
 def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
     with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
-        return {name: file[_GROUP]["state"][name][()] for name in names}
+        return {name: file[_GROUP]["trail"][name][()] for name in names}
 
 
 def _fields_of_format_1(path: Path, model: Model) -> dict[str, np.ndarray]:
@@ -102,10 +115,9 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"--resume: {path} is damaged ({reason}).") from None
 
 
-def _warn_of_oscillations(path: Path, model: Model, reached: float) -> None:
-    time = model.problem.time
-    materials = map(model.samples.material, (time.at(1), reached))
-    if any(may_oscillate_later(model.geometry, m, time.step, time.end) for m in materials):
+def _warn_of_oscillations(path: Path, model: Model, step: float, reached: float) -> None:
+    materials = map(model.samples.material, (step, reached))
+    if any(may_oscillate_later(model.geometry, m, step, model.problem.time.end) for m in materials):
         warn(
             model.comm,
             f'{path} has format 1, in which beta = "auto" had no memory. The pressure may have '

@@ -19,7 +19,8 @@ RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
 FILES = {
     "run": [
         "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
-        "fields/step_*.vtu", "tissue.png", "history.png", "animation.gif", "run.json",
+        "fields/step_*.vtu", "moments/step_*.vtu", "regions.npz", "tissue.png", "history.png",
+        "animation.gif", "run.json",
     ],
     "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [
@@ -130,7 +131,7 @@ def sync(path: Path) -> None:
 
 def write_figure(path: Path, figure: Any) -> None:
     with replacing(path) as partial:
-        figure.savefig(partial)
+        figure.savefig(partial, bbox_inches="tight", dpi=150 if path.suffix == ".png" else 300)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -21,12 +21,14 @@ _LAW_VALUES = "the value of laws."
 
 
 class Identity:
-    """Gives the description by dotted key. The end time and the solver's settings are not in it.
+    """Gives the description by dotted key. Times, output and solver are not in it.
 
-    It is taken anew at each call if the user's Functions or Constants may have changed.
+    It is taken anew at each call if the user's Functions or Constants may have changed. UFL is
+    sampled at multiples of `step`, the one that the run began with.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, step: float) -> None:
+        self._step = step
         self._model, self.may_change = model, bool(model.foreign_inputs())
         self._laws = {name: _trial(model, name) for name in given(model.problem.laws)}
         self._known: dict[str, Any] = {}
@@ -42,10 +44,11 @@ class Identity:
         values = [(key, value) for key, _, value in problem.quantities()]
         values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
         values += [(f"probes.{name}", point) for name, point in problem.probes.items()]
-        values += [(key, problem[key]) for key in ("time.step", "method.strain", "method.beta")]
+        values += [(key, problem[key]) for key in ("method.strain", "method.beta")]
         groups = {f"regions.{name}": mask for name, mask in layout.regions.items()}
         groups |= {f"boundary.{name}": mask for name, mask in layout.boundaries.items()}
         return {
+            "time.step": self._step,
             "mesh": mesh_digest(layout.geometry),
             **{key: self._describe(entry) for pair in values for key, entry in components(*pair)},
             **{key: digest(mask) for key, mask in groups.items()},
@@ -64,7 +67,7 @@ class Identity:
 
     def _sums(self, sample: Callable[[float], np.ndarray]) -> list[float]:
         """UFL has no lasting text, so it is known by weighted sums of its values at a few times."""
-        times = self._model.problem.time.step * np.array([1, 3, 10, 100])
+        times = self._step * np.array([1, 3, 10, 100])
         samples = [np.nan_to_num(sample(t), posinf=0, neginf=0).ravel() for t in times]
         weights = 1.5 + np.sin(np.arange(len(samples[0])))
         return [float(weights @ sample) for sample in samples]
@@ -75,6 +78,7 @@ def read_identity(path: Path) -> dict[str, Any]:
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
         version, identity = stored["format"], dict(stored["identity"])
+        float(identity["time.step"])
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"--resume: {path} is missing or damaged.") from None
     require_readable(path, version)
@@ -86,7 +90,7 @@ def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t
     for key in changed_keys(before, now):
         if key.startswith(_LAW_VALUES) and key not in before:  # format 1 did not sample laws
             continue
-        advice = "Only time.end and the solver's settings may change."
+        advice = "Only [time], [output], [units] and the solver's settings may change."
         if isinstance(now.get(key), list):
             advice += f" What a script sets between steps must be as it left it after t = {t:g}."
         raise InputError(f"{describe_change(key, before, now, out)} {advice}")

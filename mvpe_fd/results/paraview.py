@@ -1,21 +1,36 @@
 """VTU files on the initial mesh, and the PVD file that makes them a time series."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .folder import replacing, write_text
+from .folder import replacing, write_text, writing
 
 Arrays = Mapping[str, np.ndarray]
+_HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
+_TAIL = "  </Collection>\n</VTKFile>\n"
 
 
-def step_path(folder: Path, step: int) -> Path:
-    return folder / "fields" / f"step_{step:06d}.vtu"
+def step_path(folder: Path, step: int, kind: str = "fields") -> Path:
+    return folder / kind / f"step_{step:06d}.vtu"
+
+
+def stored_steps(folder: Path, kind: str) -> dict[int, Path]:
+    numbered = (
+        (path.stem.removeprefix("step_"), path) for path in folder.glob(f"{kind}/step_*.vtu")
+    )
+    return dict(sorted((int(number), path) for number, path in numbered if number.isdecimal()))
 
 
 def write_vtu(
-    path: Path, points: np.ndarray, cells: np.ndarray, at_vertices: Arrays, in_cells: Arrays
+    path: Path,
+    points: np.ndarray,
+    cells: np.ndarray,
+    at_vertices: Arrays,
+    in_cells: Arrays,
+    is_packed: bool = False,
 ) -> None:
     import meshio
 
@@ -31,30 +46,44 @@ def write_vtu(
     )
     with replacing(path) as partial:
         path.parent.mkdir(exist_ok=True)
-        meshio.vtu.write(partial, mesh, compression=None)
+        meshio.vtu.write(partial, mesh, compression="zlib" if is_packed else None)
 
 
 def read_vtu(path: Path) -> dict[str, np.ndarray]:
-    """The mesh, u and p of one step, named as in final.npz."""
+    """The mesh and the fields of one step. Vectors are cut to the mesh's dimension."""
     import meshio
 
     mesh = meshio.vtu.read(path)
-    cells, data = mesh.cells[0].data, mesh.point_data
-    axes = slice(cells.shape[1] - 1)
-    return {"X": mesh.points[:, axes], "cells": cells, "u": data["u"][:, axes], "p": data["p"]}
+    cells = mesh.cells[0].data
+    arrays = {"X": mesh.points, **mesh.point_data, **{n: v[0] for n, v in mesh.cell_data.items()}}
+    for name, values in arrays.items():
+        if values.ndim > 1:
+            is_tensor = values.shape[1] == 9
+            arrays[name] = (
+                values.reshape(-1, 3, 3) if is_tensor else values[:, : cells.shape[1] - 1]
+            )
+    return arrays | {"cells": cells}
 
 
 def write_series(folder: Path, frames: Sequence[tuple[int, float]]) -> None:
     """`frames` are (step, time)."""
-    entries = "".join(
-        f'    <DataSet timestep="{t!r}" file="{step_path(Path(), step).as_posix()}"/>\n'
-        for step, t in frames
-    )
-    write_text(
-        folder / "fields.pvd",
-        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n'
-        f"  <Collection>\n{entries}  </Collection>\n</VTKFile>\n",
-    )
+    if frames:
+        write_text(folder / "fields.pvd", _HEAD + "".join(_entry(*f) for f in frames) + _TAIL)
+
+
+def extend_series(folder: Path, step: int, t: float) -> None:
+    """At a cost that does not depend on the frames before."""
+    path = folder / "fields.pvd"
+    if not path.exists():
+        write_series(folder, [(step, t)])
+        return
+    with writing(path), path.open("r+b") as file:
+        file.seek(-len(_TAIL), os.SEEK_END)
+        file.write((_entry(step, t) + _TAIL).encode())
+
+
+def _entry(step: int, t: float) -> str:
+    return f'    <DataSet timestep="{t!r}" file="{step_path(Path(), step).as_posix()}"/>\n'
 
 
 def _in_3d(values: np.ndarray) -> np.ndarray:

@@ -1,22 +1,24 @@
 """Pictures of fields on the deformed tissue, in 1D, 2D and 3D."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LightSource, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from ..inputs.sections import Units
 from ..meshes.simplices import Geometry
-from .folder import replacing
-from .paraview import Arrays, read_vtu, step_path
+from .labels import Labels
+from .paraview import Arrays
 
-_MAX_FRAMES = 100
+_EYE = np.array([0.58, -0.69, 0.42])  # towards the viewer of a 3D picture
+_ODD_SHARE = 1  # per cent of the values at each end, which may lie beyond a colour scale
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -37,90 +39,171 @@ def draw(
     a corner is cut away down to the point of the largest pressure.
     """
     values = arrays["p"] if values is None else values
-    cells, deformed = arrays["cells"], arrays["X"] + arrays["u"]
-    if deformed.shape[1] == 1:
-        _draw_line(axes, deformed[:, 0], cells, values)
-        axes.set(xlabel="$x$", ylabel=label, ylim=limits)
-        return
-    colours = _colours(*(limits or (np.nanmin(values), np.nanmax(values))))
-    clips = np.nanmin(values) < colours.norm.vmin or np.nanmax(values) > colours.norm.vmax
-    legend = {"label": label, "extend": "both" if clips else "neither"}
-    if deformed.shape[1] == 2:
+    scale = Scale(label, [values], limits or (np.nanmin(values), np.nanmax(values)))
+    painter = Painter(Labels(Units(), arrays["X"].shape[1], {}), [], arrays["p"])
+    painter.paint(axes, arrays, values, scale)
+    scale.explain(axes)
+    if limits and arrays["X"].shape[1] == 1:
+        axes.set_ylim(limits)
+
+
+class Scale:
+    """One colour scale for several arrays of values."""
+
+    def __init__(
+        self, label: str, values: Sequence[np.ndarray], limits: tuple[float, float] | None = None
+    ) -> None:
+        self.label = label
+        self.colours = _colours(*(limits or _usual_range(values)))
+        norm, whole = self.colours.norm, np.concatenate(values)
+        is_cut = (bool(np.nanmin(whole) < norm.vmin), bool(np.nanmax(whole) > norm.vmax))
+        self._extend = {(True, True): "both", (True, False): "min", (False, True): "max"}.get(
+            is_cut
+        )
+
+    def explain(self, axes: Any) -> None:
+        """Put its bar beside the axes. Curves have their label on the axis."""
+        if axes.lines:
+            axes.set_ylabel(self.label)
+            return
+        place = [1.14, 0.15, 0.04, 0.7] if axes.name == "3d" else [1.05, 0, 0.05, 1]
+        style = {"label": self.label, "extend": self._extend or "neither"}
+        bar = axes.figure.colorbar(self.colours, cax=axes.inset_axes(place), **style)
+        bar.formatter.set_powerlimits((-3, 4))
+
+
+class Painter:
+    """`regions` are masks of cells to outline. A 3D tissue is opened where `focus` is largest."""
+
+    def __init__(self, labels: Labels, regions: Sequence[np.ndarray], focus: np.ndarray) -> None:
+        self._labels, self._regions, self._focus = labels, regions, focus
+
+    def paint(
+        self, axes: Any, arrays: Arrays, values: np.ndarray, scale: Scale, **line: Any
+    ) -> None:
+        cells, deformed = arrays["cells"], arrays["X"] + arrays["u"]
+        dimension = deformed.shape[1]
+        if dimension == 1:
+            self._curve(axes, deformed, cells, values, line)
+        elif dimension == 2:
+            self._sheet(axes, arrays, values, scale.colours)
+        else:
+            self._cutaway(axes, deformed, cells, values, scale.colours)
+        axes.set(**{f"{letter}label": self._labels.axis(letter) for letter in "xyz"[:dimension]})
+
+    def _outlines(self, points: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
+        return [Geometry(points, cells[mask]).facets for mask in self._regions if mask.any()]
+
+    def _curve(
+        self, axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, line: dict
+    ) -> None:
+        x = points[:, 0] if len(values) == len(points) else points[cells, 0].mean(axis=1)
+        order = x.argsort()
+        (curve,) = axes.plot(x[order], values[order], marker="." * (len(x) < 50), **line)
+        for ends in self._outlines(points, cells):
+            for end in points[ends.ravel(), 0]:
+                if x.min() < end < x.max():
+                    axes.axvline(end, color=curve.get_color(), linewidth=0.6, linestyle=":")
+        axes.grid(alpha=0.3)
+
+    def _sheet(
+        self, axes: Any, arrays: Arrays, values: np.ndarray, colours: ScalarMappable
+    ) -> None:
+        cells, deformed = arrays["cells"], arrays["X"] + arrays["u"]
         shading = "gouraud" if len(values) == len(deformed) else "flat"
         style = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
         axes.tripcolor(*deformed.T, values, triangles=cells, shading=shading, **style)
         facets = Geometry(deformed, cells).facets
-        axes.add_collection(
-            LineCollection(arrays["X"][facets], colors="0.6", linewidths=0.6, zorder=0)
-        )
-        axes.add_collection(LineCollection(deformed[facets], colors="k", linewidths=0.6))
-        axes.set(aspect="equal", xlabel="$x$", ylabel="$y$")
+        lines = deformed[np.concatenate([facets, *self._outlines(deformed, cells)])]
+        axes.add_collection(LineCollection(arrays["X"][facets], colors="0.6", lw=0.6, zorder=0))
+        axes.add_collection(LineCollection(lines, colors="k", lw=0.6))
+        axes.set_aspect("equal")
         axes.autoscale_view()
-        bar = axes.figure.colorbar(colours, cax=axes.inset_axes([1.04, 0, 0.04, 1]), **legend)
-    else:
-        _draw_cutaway(axes, deformed, cells, values, arrays["p"], colours)
-        bar = axes.figure.colorbar(colours, ax=axes, shrink=0.7, pad=0.08, **legend)
-    bar.formatter.set_powerlimits((-3, 4))
 
-
-def panels(arrays: Arrays, fields: Mapping[str, np.ndarray], title: str) -> Figure:
-    """One drawing for each labelled field."""
-    dimension, columns = arrays["X"].shape[1], min(len(fields), 2)
-    rows, extent = -(-len(fields) // columns), np.ptp(arrays["X"], axis=0)
-    height = (
-        1 + 3.2 * np.clip(extent[1] / extent[0], 0.3, 1.3)
-        if dimension == 2
-        else 1.9 + 0.7 * dimension
-    )
-    figure = new_figure(5.2 * columns, height * rows + 0.3)
-    for index, (label, values) in enumerate(fields.items()):
-        axes = figure.add_subplot(
-            rows, columns, index + 1, projection="3d" if dimension == 3 else None
+    def _cutaway(
+        self,
+        axes: Any,
+        points: np.ndarray,
+        cells: np.ndarray,
+        values: np.ndarray,
+        colours: ScalarMappable,
+    ) -> None:
+        low, high, focus = points.min(axis=0), points.max(axis=0), abs(self._focus)
+        corner = points[focus >= 0.9 * focus.max()].mean(axis=0)
+        towards_viewer = np.array([1, -1, 1])
+        is_kept = ((points[cells].mean(axis=1) - corner) * towards_viewer < 0).any(axis=1)
+        kept = np.flatnonzero(is_kept | (is_kept.mean() < 0.5))
+        rest = Geometry(points, cells[kept])
+        owners = kept[rest.facet_owners[0]]
+        on_facets = (
+            values[rest.facets].mean(axis=1) if len(values) == len(points) else values[owners]
         )
-        draw(axes, arrays, values, label)
-    # The layout does not leave room for the label of a colour bar that is inset.
-    figure.set_layout_engine("constrained", wspace=0.08, rect=(0, 0, 0.97, 1))
-    figure.suptitle(title, parse_math=False)
+        light = 0.8 + 0.2 * rest.facet_normals @ LightSource(azdeg=150, altdeg=55).direction
+        shaded = colours.to_rgba(on_facets)[:, :3] * light[:, None]
+        is_seen = rest.facet_normals @ _EYE > -0.1
+        style = {"facecolors": shaded[is_seen], "edgecolors": shaded[is_seen], "lw": 0.2}
+        axes.computed_zorder = False
+        axes.add_collection3d(
+            Poly3DCollection(points[rest.facets[is_seen]], rasterized=True, **style)
+        )
+        for mask in self._regions:
+            if len(edges := _border(rest.facets[is_seen], mask[owners[is_seen]])):
+                axes.add_collection3d(Line3DCollection(points[edges], colors="k", lw=0.6, zorder=3))
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
+        for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+            axis.set_major_locator(MaxNLocator(3))
+        axes.set_box_aspect(high - low, zoom=0.9)
+        axes.view_init(elev=25, azim=-50)
+
+
+def moments_figure(
+    painter: Painter,
+    moments: Sequence[tuple[str, Arrays]],
+    fields: Mapping[str, Sequence[np.ndarray]],
+) -> Figure:
+    """Each labelled field at each titled moment, on one scale for the field."""
+    shapes = np.concatenate([a["X"] + shift for _, a in moments for shift in (0, a["u"])])
+    extent, dimension = np.ptp(shapes, axis=0), shapes.shape[1]
+    per_field = len(moments) if dimension > 1 else 1
+    across = per_field if per_field > 1 else min(len(fields), 2)
+    rows, width = -(-len(fields) * per_field // across), 2.9 if per_field > 1 else 4.0
+    height = width * (np.clip(extent[1] / extent[0], 0.25, 1.3) if dimension == 2 else 0.85)
+    figure = new_figure(
+        across * (width + (per_field == 1)) + 1, rows * (height + 0.35 * (per_field == 1)) + 0.6
+    )
+    for index, (label, arrays_by_moment) in enumerate(fields.items()):
+        scale = Scale(label, arrays_by_moment)
+        for turn, (title, arrays) in enumerate(moments):
+            if turn < per_field:
+                place = index * per_field + turn + 1
+                axes = figure.add_subplot(
+                    rows, across, place, projection="3d" if dimension == 3 else None
+                )
+            shade = colormaps["plasma"](0.8 * turn / max(1, len(moments) - 1))
+            painter.paint(axes, arrays, arrays_by_moment[turn], scale, label=title, color=shade)
+            if dimension > 1 and (index == 0 or per_field == 1):
+                axes.set_title(title, fontsize="medium")
+            if dimension == 2:
+                axes.update_datalim([shapes.min(axis=0), shapes.max(axis=0)])
+                axes.autoscale_view()
+                if per_field > 1:
+                    axes.label_outer()
+        scale.explain(axes)
+    if dimension == 1 and moments[0][0]:
+        handles, titles = axes.get_legend_handles_labels()
+        figure.legend(handles, titles, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
-def tissue_figure(arrays: Arrays, derived: Arrays, t: float) -> Figure:
-    normal_stresses = np.einsum("cii->ci", derived["stress"])
-    known = np.isfinite(normal_stresses).all(axis=0)  # a law may not tell those out of the plane
-    mean_stress = normal_stresses[:, known].mean(axis=1) - arrays["p"][arrays["cells"]].mean(axis=1)
-    fields = {
-        "pressure $p$": arrays["p"],
-        "displacement $|u|$": np.linalg.norm(arrays["u"], axis=1),
-        rf"mean total stress tr $\sigma/{known.sum()} - p$": mean_stress,
-        "volume ratio $J$": derived["volume_ratio"],
-    }
-    return panels(arrays, fields, f"t = {t:g}")
-
-
-def animate(folder: Path, frames: Sequence[tuple[int, float]]) -> None:
-    """animation.gif: the pressure on the moving tissue, on one scale, from the ParaView series."""
-    from matplotlib.animation import PillowWriter
-
-    chosen = np.unique(np.linspace(0, len(frames) - 1, _MAX_FRAMES).round().astype(int))
-    frames = [frames[index] for index in chosen]
-    ranges = []
-    for step, _ in frames:
-        arrays = read_vtu(step_path(folder, step))
-        both = np.column_stack([arrays["X"] + arrays["u"], arrays["p"]])
-        ranges += [both.min(axis=0), both.max(axis=0)]
-    low, high = np.min(ranges, axis=0), np.max(ranges, axis=0)
-    margin = 0.03 * np.where(high > low, high - low, 1)
-    *box, limits = zip(low - margin, high + margin, strict=True)
-    figure, writer = new_figure(6, 4.5), PillowWriter(fps=8)
-    with replacing(folder / "animation.gif") as path, writer.saving(figure, path, dpi=100):
-        for step, t in frames:
-            figure.clear()
-            axes = figure.add_subplot(projection="3d" if len(box) == 3 else None)
-            draw(axes, read_vtu(step_path(folder, step)), limits=limits)
-            axes.set(
-                title=f"t = {t:g}", **{f"{a}lim": pair for a, pair in zip("xyz", box, strict=False)}
-            )
-            writer.grab_frame()
+def _usual_range(values: Sequence[np.ndarray]) -> tuple[float, float]:
+    """The whole range, unless a few odd values, as at a sharp corner, stretch it by a third."""
+    ends = np.array([np.nanpercentile(v, [0, _ODD_SHARE, 100 - _ODD_SHARE, 100]) for v in values])
+    (lowest, low, _, _), (_, _, high, highest) = ends.min(axis=0), ends.max(axis=0)
+    usual = high - low
+    return (
+        low if low - lowest > usual / 3 > 0 else lowest,
+        high if highest - high > usual / 3 > 0 else highest,
+    )
 
 
 def _colours(low: float, high: float) -> ScalarMappable:
@@ -133,42 +216,10 @@ def _colours(low: float, high: float) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high), "viridis")
 
 
-def _draw_line(axes: Any, x: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
-    positions = x if len(values) == len(x) else x[cells].mean(axis=1)
-    order = positions.argsort()
-    axes.plot(positions[order], values[order], marker="." if len(values) < 80 else "")
-    axes.grid(alpha=0.3)
-
-
-def _draw_cutaway(
-    axes: Any,
-    points: np.ndarray,
-    cells: np.ndarray,
-    values: np.ndarray,
-    focus: np.ndarray,
-    colours: ScalarMappable,
-) -> None:
-    low, high = points.min(axis=0), points.max(axis=0)
-    peak = abs(focus) >= 0.9 * abs(focus).max()
-    corner = points[peak].mean(axis=0)
-    towards_viewer = np.array([1, -1, 1])
-    kept = np.flatnonzero(((points[cells].mean(axis=1) - corner) * towards_viewer < 0).any(axis=1))
-    if len(kept) < len(cells) / 2:
-        kept = np.arange(len(cells))
-    rest = Geometry(points, cells[kept])
-    on_facets = (
-        values[rest.facets].mean(axis=1)
-        if len(values) == len(points)
-        else values[kept[rest.facet_owners[0]]]
+def _border(triangles: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """The edges between the triangles that are inside and those that are not."""
+    edges = np.sort(triangles[:, [[0, 1], [1, 2], [0, 2]]], axis=2)
+    inner, outer = (
+        set(map(tuple, edges[mask].reshape(-1, 2).tolist())) for mask in (inside, ~inside)
     )
-    light = 0.8 + 0.2 * rest.facet_normals @ LightSource(azdeg=150, altdeg=55).direction
-    shaded = colours.to_rgba(on_facets)[:, :3] * light[:, None]
-    axes.add_collection3d(
-        Poly3DCollection(points[rest.facets], facecolors=shaded, edgecolors=shaded, linewidths=0.2)
-    )
-    axes.set(xlabel="$x$", ylabel="$y$", zlabel="$z$")
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
-        axis.set_major_locator(MaxNLocator(4))
-    axes.set_box_aspect(high - low, zoom=0.9)
-    axes.view_init(elev=25, azim=-50)
+    return np.array(sorted(inner & outer))

@@ -12,7 +12,7 @@ from ..model.domain import lay_out
 from ..model.model import Model
 from ..simulation import State
 from . import folder
-from .resuming import checkpoint_to_resume
+from .resuming import starting_point
 from .writer import Writer
 
 
@@ -50,9 +50,9 @@ def run_model(
 ) -> State:
     with folder.occupying_together(model.comm, out, "run", resume or overwrite):
         evolution = Evolution(model)
-        writer = Writer(evolution, out, fields, plots, animate)
-        last = checkpoint_to_resume(out, evolution, writer.identity) if resume else None
-        last = writer.open(last)
+        resumed, identity = starting_point(out, evolution, resume)
+        writer = Writer(evolution, identity, out, fields, plots, animate)
+        last = writer.open(resumed)
         try:
             for snapshot in evolution.after(last):
                 writer.add(snapshot)

@@ -20,8 +20,15 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def append_row(path: Path, row: Mapping[str, float]) -> None:
-    with writing(path), path.open("a", encoding="utf-8", newline="") as file:
-        file.write(csv_text([row.values()] if file.tell() else [row.keys(), row.values()]))
+    with writing(path), path.open("ab", buffering=0) as file:
+        size = file.tell()
+        line = csv_text([row.values()] if size else [row.keys(), row.values()]).encode()
+        if (written := file.write(line)) < len(line):
+            try:
+                file.write(line[written:])  # for the reason
+            except OSError:
+                file.truncate(size)  # half a number would read as another
+                raise
 
 
 def whole_lines(path: Path) -> list[str]:

@@ -66,6 +66,17 @@ def test_gradients(solver, case, tmp_path):
     assert gradient == pytest.approx(mv.sensitivity(layered(), "a.uy", KEYS).gradient, rel=1e-6)
 
 
+def test_steps_that_adapt_and_their_gradient(case, tmp_path):
+    adapt = ["--set=time.tolerance=0.03", "--out", tmp_path, "--no-plots"]
+    problem = layered(changes={"time.tolerance": 0.03})
+    assert on_two("run", case, *adapt).returncode == 0
+    for name, values in history(problem).items():
+        assert read_csv(tmp_path / "history.csv")[name] == pytest.approx(values, rel=1e-6), name
+    assert on_two("sensitivity", case, *adapt, "--of=a.uy", "--wrt", *KEYS).returncode == 0
+    gradient = json.loads((tmp_path / "sensitivity.json").read_text())["gradient"]
+    assert gradient == pytest.approx(mv.sensitivity(problem, "a.uy", KEYS).gradient, rel=1e-6)
+
+
 def test_a_sweep_shares_out_its_values(tmp_path):
     result = on_two(
         "sweep", "paper", *SMALL_FLAGS, "--out", tmp_path, "--over", "method.beta", 0, 1e-3, 2e-3

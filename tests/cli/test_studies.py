@@ -8,7 +8,7 @@ import pytest
 from helpers import SMALL_FLAGS, history, mvpe, read_csv, small
 
 import mvpe_fd as mv
-from mvpe_fd.tape.recording import Recorder
+from mvpe_fd.solver.stepper import Stepper
 
 
 def test_sweep(tmp_path):
@@ -79,18 +79,18 @@ def test_a_flag_that_takes_one_value_tells_when_it_is_repeated(tmp_path, capsys)
 
 
 class Runs:
-    """Counts taped runs, and presses Ctrl-C in one of them."""
+    """Counts runs, and presses Ctrl-C in one of them."""
 
     def __init__(self, monkeypatch, stop_at):
-        self.count, taping = 0, Recorder.taping
+        self.count, initial = 0, Stepper.initial
 
         def counted(*arguments):
             self.count += 1
             if self.count == stop_at:
                 raise KeyboardInterrupt
-            return taping(*arguments)
+            return initial(*arguments)
 
-        monkeypatch.setattr(Recorder, "taping", counted)
+        monkeypatch.setattr(Stepper, "initial", counted)
 
 
 def test_a_stopped_sweep_keeps_its_rows_and_runs_only_the_rest(tmp_path, monkeypatch, capsys):
@@ -122,11 +122,13 @@ def test_a_stopped_fit_to_two_files_keeps_its_best_point_and_resumes(tmp_path, m
 
     assert mvpe(*flags, *high, "--out", tmp_path / "whole") == 0
     assert stored("whole")["parameters"]["material.mu1"] == pytest.approx(0.4, rel=1e-4)
-    runs = Runs(monkeypatch, stop_at=4)
+    runs = Runs(monkeypatch, stop_at=3)
     assert mvpe(*flags, *high, "--out", tmp_path / "a") == 130
     best = stored("a")
-    assert best["runs"] == 3 and not best["converged"] and best["parameters"]["material.mu1"] < 1
+    assert best["runs"] == 2 and not best["converged"] and best["parameters"]["material.mu1"] < 1
     assert mvpe(*flags, "--out", tmp_path / "a", "--resume") == 2
     assert "--data has changed" in capsys.readouterr().err
     assert mvpe(*flags, *high, "--out", tmp_path / "a", "--resume") == 0
-    assert stored("a") == stored("whole") and runs.count == stored("whole")["runs"] + 2
+    assert stored("a") == stored("whole") and runs.count == stored("whole")["runs"] + 1
+    assert mvpe(*flags, *high, "--out", tmp_path / "a", "--resume", "--max-runs=2") == 0
+    assert stored("a") == stored("whole")

@@ -16,9 +16,10 @@ from helpers import (
     small,
 )
 from PIL import Image
-from verification import column, uniform
+from verification import column, creep, uniform
 
 import mvpe_fd as mv
+from mvpe_fd.results import writer
 
 
 def run(out, *flags):
@@ -123,7 +124,6 @@ def test_a_changed_problem_is_not_resumed(tmp_path, capsys):
     for setting in (
         "material.mu=0.6",
         "mesh.cells=[6, 7]",
-        "time.step=0.05",
         "time.end=0.1",
         "boundary.top.pressure=1",
     ):
@@ -229,3 +229,59 @@ def test_a_file_that_cannot_be_written_costs_no_other(name, tmp_path):
         mv.run(longer, tmp_path, resume=True, progress=fill_the_disk)
     assert_same_fields(np.load(tmp_path / "final.npz"), final(longer).arrays(), 0)
     assert ((tmp_path / "checkpoint.h5").read_bytes() == checkpoint) == ("h5" in name)
+
+
+@pytest.mark.parametrize("steps", [{"time.order": 2}, {"time.tolerance": 1e-2}], ids=str)
+def test_order_2_and_steps_that_adapt_resume_to_the_bit(steps, tmp_path, monkeypatch):
+    problem = creep.plug({"mesh.cells": [8], "time.tolerance": None, "time.step": 200} | steps)
+    mv.run(problem, tmp_path / "whole", plots=False)
+    monkeypatch.setattr(writer, "_SHORTEST_PAUSE", 0)
+    monkeypatch.setattr(writer, "_PAUSE_PER_COST", 0)
+    for stop in (2, 5, 6, 12):
+
+        def interrupt(state, stop=stop):
+            if state.step == stop:
+                raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt):
+            mv.run(problem, tmp_path / "a", plots=False, resume=True, progress=interrupt)
+    mv.run(problem, tmp_path / "a", plots=False, resume=True)
+    assert_same_run(tmp_path / "a", tmp_path / "whole")
+
+
+def test_a_resumed_run_may_change_its_step_order_and_tolerance(tmp_path):
+    problem = creep.plug({"mesh.cells": [8], "time.tolerance": None})
+    for time in (
+        {"time.end": 0.3},
+        {"time.end": 1.3, "time.step": 0.25, "time.order": 2},
+        {"time.end": 1000, "time.tolerance": 1e-3},
+        {"time.end": 1100, "time.step": 10},
+    ):
+        mv.run(problem.replace(time), tmp_path, plots=False, fields=False, resume=True)
+    rows = read_csv(tmp_path / "history.csv")
+    assert rows["t"][:8].tolist() == [0, 0.1, 0.2, 0.3, 0.55, 0.8, 1.05, 1.3]
+    assert rows["t"][-11:].tolist() == list(range(1000, 1101, 10))
+    exact = creep.exact(problem, rows["t"], 8)["top.ux"]
+    assert abs(rows["top.ux"] - exact).max() < 3e-3 * abs(exact).max()
+
+
+@pytest.mark.parametrize(
+    ("changes", "frames"),
+    [
+        ({"output.every": 250, "time.tolerance": 0.01}, [0, 250, 500, 750, 900]),
+        ({"output.every": 250}, [0, 300, 500, 800, 900]),
+        ({"output.times": [130, 5000]}, [0, 130, 900]),
+    ],
+)
+def test_the_series_is_thinned(changes, frames, tmp_path):
+    fixed = {"mesh.cells": [8], "time.tolerance": None, "time.step": 100, "time.end": 900}
+    state = mv.run(creep.plug(fixed | changes), tmp_path, plots=False)
+    assert list(series(tmp_path)) == frames
+    assert sorted((tmp_path / "fields").iterdir()) == list(series(tmp_path).values())
+    assert np.array_equal(meshio.read(series(tmp_path)[900]).point_data["p"], state.arrays()["p"])
+
+
+def test_the_bar_follows_the_time_once_it_has_compiled(tmp_path, capsys):
+    assert run(tmp_path, "--no-plots", "--set=units.time=s") == 0
+    first, *_, last = capsys.readouterr().err.strip().split("\r")
+    assert first.startswith("compiling   0%") and "t = 0.3 of 0.3 s" in last and "comp" not in last

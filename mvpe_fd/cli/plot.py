@@ -1,0 +1,18 @@
+"""`mvpe plot`"""
+
+from argparse import Namespace
+
+from ..results import folder
+from .console import is_first_rank, say
+
+
+def main(options: Namespace) -> None:
+    from ..results.plots import draw_run
+    from ..results.stored import StoredRun
+
+    if not is_first_rank():
+        return
+    run, out = StoredRun(options.folder), options.out or options.folder
+    folder.claim(out, "run", overwrite=True)
+    for path in draw_run(run, out, options.format, options.fields, options.columns, options.times):
+        say(f"Drew {path}")

@@ -1,0 +1,80 @@
+"""The fields that a run stores: the ParaView series, and the moments that its picture needs."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..evolution import Evolution, Snapshot
+from ..inputs.moments import is_thinned, wants_frame
+from ..parallel import on_root, spread, warn
+from ..simulation import State
+from . import paraview
+
+
+class Frames:
+    """`series` tells whether the ParaView series is wanted. Other moments go into moments/."""
+
+    def __init__(self, evolution: Evolution, out: Path, series: bool) -> None:
+        self._evolution, self._model, self._out = evolution, evolution.model, out
+        self._series, self._output = series, self._model.problem.output
+        self._before, self._last_in_series = 0.0, -1
+        self._peak: tuple[float, Snapshot] | None = None
+        self._stored_peak: int | None = None
+
+    def resume(self, snapshot: Snapshot) -> None:
+        """Later frames than the snapshot's have been dropped."""
+        steps = on_root(self._model.comm, lambda: list(paraview.stored_steps(self._out, "fields")))
+        if self._series and not is_thinned(self._output) and len(steps) <= snapshot.step:
+            warn(self._model.comm, "The ParaView series lacks steps that were run without frames.")
+        self._last_in_series = max(steps, default=-1)
+        self._follow(snapshot)
+
+    def add(self, snapshot: Snapshot) -> None:
+        is_wanted = not snapshot.step or wants_frame(self._output, self._before, snapshot.frame.t)
+        self._follow(snapshot)
+        if self._series and is_wanted:
+            self._extend_series(snapshot)
+
+    def keep_peak(self, now: Snapshot) -> None:
+        """The largest deformation before `now`, which a resumed run could not find again."""
+        if self._peak and self._peak[1].step not in (0, now.step, self._stored_peak):
+            peak, earlier = self._peak[1], self._stored_peak
+            self._write(peak, "moments")
+            if earlier is not None:
+                on_root(self._model.comm, paraview.step_path(self._out, earlier, "moments").unlink)
+            self._stored_peak = peak.step
+
+    def close(self, last: Snapshot) -> None:
+        self.keep_peak(last)
+        if not self._series:
+            self._write(last, "moments")
+        elif self._last_in_series < last.step:
+            self._extend_series(last)
+
+    def _follow(self, snapshot: Snapshot) -> None:
+        size = spread(self._model.comm, self._model.spaces.at_nodes("u", snapshot.frame.state))
+        if not self._peak or size >= self._peak[0]:
+            self._peak = size, snapshot._replace(place=None)
+        self._before = snapshot.frame.t
+
+    def _extend_series(self, snapshot: Snapshot) -> None:
+        self._write(snapshot, "fields")
+        step, t = snapshot.step, snapshot.frame.t
+        on_root(self._model.comm, lambda: paraview.extend_series(self._out, step, t))
+        self._last_in_series = step
+
+    def _write(self, snapshot: Snapshot, kind: str) -> None:
+        arrays = State(self._model, snapshot).arrays()
+        at_vertices: dict[str, np.ndarray] = {}
+        in_cells = self._evolution.derived(snapshot.frame)
+        for name, field in self._model.spaces.fields.items():
+            if field.is_result:
+                (at_vertices if field.is_continuous else in_cells)[name] = arrays[name]
+
+        def write() -> None:
+            path, mesh = paraview.step_path(self._out, snapshot.step, kind), self._model.geometry
+            # Packing costs more than a small step, so only those who ask for less output get it.
+            is_packed = is_thinned(self._output)
+            paraview.write_vtu(path, mesh.points, mesh.cells, at_vertices, in_cells, is_packed)
+
+        on_root(self._model.comm, write)

@@ -1,0 +1,57 @@
+"""The words on a picture's axes, with the user's units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ..checks.layout import Layout
+from ..inputs.columns import Kind
+from ..inputs.schema import Unit
+from ..inputs.sections import Units
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def literal(text: str) -> str:
+    """A user's name as Matplotlib must get it: `$` starts maths, and `_` hides a legend entry."""
+    return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """`kinds` holds the kind of each column of the history that has one."""
+
+    units: Units
+    dimension: int
+    kinds: Mapping[str, Kind]
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Labels":
+        kinds = {name: column.kind for name, column in layout.columns.items() if column.kind}
+        return cls(layout.problem.units, layout.geometry.dimension, kinds)
+
+    def kind_names(self) -> dict[str, str]:
+        return {name: kind.label for name, kind in self.kinds.items()}
+
+    def __call__(self, text: str, unit: Unit) -> str:
+        """The text with its unit, if all that make it up are known."""
+        powers = [
+            (self.units.stress, unit.stress),
+            (self.units.length, unit.length + self.dimension * unit.volume),
+            (self.units.time, unit.time),
+        ]
+        powers = [(name, power) for name, power in powers if power]
+        if not powers or not all(name for name, _ in powers):
+            return text
+        parts = [_raised(str(name), power, len(powers) == 1) for name, power in powers]
+        return f"{text} [{literal('·'.join(parts))}]"
+
+    def axis(self, letter: str) -> str:
+        return self(f"${letter}$", Unit(time=1) if letter == "t" else Unit(length=1))
+
+    def moment(self, t: float) -> str:
+        return f"$t$ = {t:.4g} {literal(self.units.time or '')}".rstrip()
+
+
+def _raised(name: str, power: int, is_alone: bool) -> str:
+    base = name if name.isalpha() or (is_alone and power == 1) else f"({name})"
+    return base + str(power).translate(_RAISED) * (power != 1)

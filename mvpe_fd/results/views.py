@@ -1,0 +1,65 @@
+"""What a picture of the tissue can show: one number for each vertex or cell."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inputs import state
+from ..inputs.expression import AXES
+from ..inputs.schema import SCALAR, VECTOR, Unit
+from ..meshes.simplices import Geometry
+from .paraview import Arrays
+
+
+class View(NamedTuple):
+    """It can be drawn from arrays that hold its `source`."""
+
+    label: str
+    unit: Unit
+    source: str
+    values: Callable[[Arrays], np.ndarray]
+
+
+def views(dimension: int) -> dict[str, View]:
+    found = {}
+    for field in (state.PRESSURE, state.DISPLACEMENT, state.VELOCITY, state.STRAIN):
+        name, unit, symbol = field.name, field.unit, field.symbol.strip("$")
+        size = symbol if field.rank == SCALAR else f"|{symbol}|"
+        found[name] = View(f"{field.meaning} ${size}$", unit, name, partial(_size, name))
+        for axis, letter in enumerate(AXES[: dimension * (field.rank == VECTOR)]):
+            label = f"{field.meaning} ${symbol}_{letter}$"
+            found[name + letter] = View(label, unit, name, partial(_component, name, axis))
+    flux, stress = partial(_size, "darcy_flux"), Unit(stress=1)
+    return found | {
+        "stress": View("mean total stress", stress, "stress", _mean_total_stress),
+        "von_mises": View("von Mises stress", stress, "stress", _von_mises),
+        "volume_ratio": View("volume ratio $J$", Unit(), "u", _volume_ratio),
+        "darcy_flux": View("Darcy flux $|q|$", Unit(length=1, time=-1), "darcy_flux", flux),
+    }
+
+
+def _size(name: str, arrays: Arrays) -> np.ndarray:
+    values = arrays[name]
+    return values if values.ndim == 1 else np.linalg.norm(values.reshape(len(values), -1), axis=1)
+
+
+def _component(name: str, axis: int, arrays: Arrays) -> np.ndarray:
+    return arrays[name][:, axis]
+
+
+def _mean_total_stress(arrays: Arrays) -> np.ndarray:
+    """tr σ/3 − p"""
+    return np.einsum("cii->c", arrays["stress"]) / 3 - arrays["p"][arrays["cells"]].mean(axis=1)
+
+
+def _von_mises(arrays: Arrays) -> np.ndarray:
+    stress = arrays["stress"]
+    deviator = stress - np.einsum("cii,jk->cjk", stress, np.eye(3)) / 3
+    return np.sqrt(1.5 * (deviator**2).sum(axis=(1, 2)))
+
+
+def _volume_ratio(arrays: Arrays) -> np.ndarray:
+    points, cells = arrays["X"], arrays["cells"]
+    return Geometry(points + arrays["u"], cells).volumes / Geometry(points, cells).volumes

@@ -35,6 +35,11 @@ def manufactured_studies() -> Iterator[Study]:
             yield Study(
                 f"{name}, time", "Δt", [manufactured.END / n for n in steps], by_field(rows), "1"
             )
+            steps = [16, 32, 64, 128]
+            if dimension == 2:
+                rows = [manufactured.errors(2, strain, 4, n, waviness=0, order=2) for n in steps]
+                sizes = [manufactured.END / n for n in steps]
+                yield Study(f"{name}, order 2", "Δt", sizes, by_field(rows), "2")
 
 
 def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
@@ -63,6 +68,11 @@ def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
         ("Decay of a mode", "s", lambda n: abs(np.divide(*uniform.mode_decay(100, 1 / n)) - 1)),
     ):
         yield Study(name, "Δt", [1 / n for n in steps], {field: [*map(error, steps)]}, "1")
+    for name, error in (
+        ("Stress-free growth, order 2", lambda n: uniform.free_growth(n, 2)[0]),
+        ("Fluid volume, order 2", lambda n: uniform.fluid_volume(n, 2)),
+    ):
+        yield Study(name, "Δt", [1 / n for n in steps], {"V": [*map(error, steps)]}, "2")
     kappas = [1, 10, 100, 1000]
     errors = {"u": [uniform.morphoelastic_limit(kappa) for kappa in kappas]}
     yield Study("Morphoelastic limit", "1/κ", [1 / kappa for kappa in kappas], errors, "1")
@@ -100,26 +110,15 @@ def report_peaks(peaks: dict[str, Any], out: Path) -> None:
 
 
 def report_overshoot() -> None:
-    table("Loaded column", "overshoot, β = 0", '"auto"', 'L1 error, "auto"', '"auto", P1 strain')
-    kinds, direct = (
-        ("structured", "unstructured", "stretched", "graded"),
-        {"method.solver": "direct"},
-    )
-    choices = [{"method.beta": 0, **direct}, {}, {"method.strain": "P1", **direct}]
+    table("First step of the column", "overshoot, β = 0", '"auto"', 'L1 error, "auto"')
     for dimension, cells in ((1, 20), (2, 20), (3, 10)):
-        for kind in ("structured", "graded") if dimension == 1 else kinds:
-            plain, auto, p1 = (
-                column.overshoot(column.column(kind, dimension, cells, c)) for c in choices
-            )
-            row(
-                f"{dimension}D, {kind}",
-                f"{plain[0]:.0%}",
-                f"{auto[0]:.2%}",
-                f"{auto[1]:.4f}",
-                f"{p1[0]:.1%}",
-            )
+        bare = column.column(
+            "structured", dimension, cells, {"method.beta": 0, "method.solver": "direct"}
+        )
+        auto = column.overshoot(column.column("structured", dimension, cells))
+        row(f"{dimension}D", f"{column.overshoot(bare)[0]:.0%}", f"{auto[0]:.2%}", f"{auto[1]:.4f}")
     plain, auto = (consolidation.barry_mercer(32, 1, 1e-5, beta)[1] for beta in (0, "auto"))
-    row("Barry–Mercer, ωt = 1e-5: −p_min / p_max", f"{plain:.0%}", f"{auto:.2%}", "", "")
+    row("Barry–Mercer, ωt = 1e-5: −p_min / p_max", f"{plain:.0%}", f"{auto:.2%}", "")
 
 
 def report_finite_strain() -> None:
@@ -149,8 +148,8 @@ def main(out: Path) -> None:
     report_peaks(peaks, out)
     report_finite_strain()
     report_overshoot()
-    draw_studies(groups["manufactured"], out, "manufactured", columns=4)
-    draw_studies(groups["closed_forms"], out, "closed_forms", columns=5)
+    draw_studies(groups["manufactured"], out, "manufactured", columns=5)
+    draw_studies(groups["closed_forms"], out, "closed_forms", columns=4)
 
 
 if __name__ == "__main__":

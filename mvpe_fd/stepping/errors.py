@@ -10,15 +10,15 @@ from ..model.workspace import Frame, Step
 from ..solver.stepper import local_tolerance
 
 _NOISE = 1e-12  # of the largest field, taken as a strain
-# The velocity is not judged: it is the rate of u, and has no bound after a sudden load.
-_ACCUMULATING, _FOLLOWING = ("u", "strain"), ("p",)
+_RANGED = ("u", "strain", "p")
 
 
 class Errors:
     """Errors are measured against each field's range so far, which `bounds` holds.
 
-    Those of u and ε add up over the steps. The pressure follows from their rates, so its error is
-    of the size of its second difference. u is judged at its worst vertex, the others on average.
+    Those of u and ε add up over the steps. One of w counts for the distance that inertia carries it.
+    The pressure follows from their rates, so its error is of the size of its second difference.
+    u is judged at its worst vertex, and the others on average.
     """
 
     def __init__(
@@ -28,12 +28,19 @@ class Errors:
         local = max(local_tolerance(time), 3 * solver_tolerance)
         self._shares = {"u": local, "strain": 3 * local, "p": max(time.tolerance or 0, local)}
         m = model.samples.material(time.at(1))
-        modulus = 2 * m["mu"] + m["lambda"] + (m["mu1"] + m["mu2"]) / time.end
-        self._per_strain = {"u": model.geometry.extent, "strain": 1.0, "p": float(modulus.min())}
+        elastic, viscous, length = (
+            2 * m["mu"] + m["lambda"],
+            m["mu1"] + m["mu2"],
+            model.geometry.extent,
+        )
+        modulus, inertia = elastic + viscous / time.end, m["rho"] * length**2
+        self._per_strain = {"u": length, "strain": 1.0, "p": float(modulus.min())}
+        braking = viscous + np.sqrt(inertia * modulus)
+        self._coasting = min(time.end, float((inertia / np.maximum(braking, 1e-300)).max()))
 
     def widen(self, frame: Frame, with_pressure: bool = True) -> None:
         """Let the ranges take in a frame."""
-        names = _ACCUMULATING + _FOLLOWING * with_pressure
+        names = _RANGED if with_pressure else _RANGED[:-1]
         fields = [self._values(name, frame) for name in names]
         own = [(values.min(initial=np.inf), values.max(initial=-np.inf)) for values in fields]
         for name, extremes in zip(names, np.hstack(self._model.comm.allgather(own)), strict=True):
@@ -45,10 +52,10 @@ class Errors:
         order = 2 if step.ratio else 1
         span = step.length + (step.length / step.ratio if step.ratio else 0)
         weight = step.dt * step.length * (span if step.ratio else 1)
-        rooms = [self._room(name, frames[-order - 2 :], weight) for name in _ACCUMULATING]
+        rooms = [self._room(name, frames[-order - 2 :], weight) for name in ("u", "strain", "w")]
         factors = [room ** (1 / (order + 1)) for room in rooms]
         if with_pressure:
-            factors += [self._room(n, frames[-3:], step.length**2 / 2) ** 0.5 for n in _FOLLOWING]
+            factors.append(self._room("p", frames[-3:], step.length**2 / 2) ** 0.5)
         return min(factors)
 
     def _room(self, name: str, frames: Sequence[Frame], weight: float) -> float:
@@ -67,6 +74,8 @@ class Errors:
         return self._allowed(name) / size if size else math.inf
 
     def _allowed(self, name: str) -> float:
+        if name == "w":
+            return self._allowed("u") / self._coasting if self._coasting else math.inf
         low, high = self.bounds[name]
         strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
         return max(self._shares[name] * (high - low), _NOISE * strain * self._per_strain[name])

@@ -44,5 +44,6 @@ MEMORY = StateField(
 def state_fields(problem: Problem) -> dict[str, StateField]:
     strain_element = P1 if problem.method.strain == "P1" else DG0
     rows = [DISPLACEMENT, VELOCITY, PRESSURE, STRAIN._replace(element=strain_element)]
-    rows += [MEMORY] * (problem.method.beta == "auto")
+    if problem.method.beta == "auto":
+        rows.append(MEMORY)
     return {row.name: row for row in rows}

@@ -129,7 +129,7 @@ class AdaptiveSteps(Course):
         stop = self._timeline.next_stop(t)
         length = min(length, self._longest(t, _VARIATION))
         count = math.ceil((stop - t) / length * (1 - 1e-9))
-        return stop if count <= 1 else t + (length if count > 3 else (stop - t) / count)
+        return stop if count <= 1 else t + float(length if count > 3 else (stop - t) / count)
 
     def _longest(self, t: float, variation: float) -> float:
         """A step that neither skips a pulse nor damps the growth of an unstable tissue."""

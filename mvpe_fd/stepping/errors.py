@@ -16,8 +16,8 @@ _RANGED = ("u", "strain", "p")
 class Errors:
     """Errors are measured against each field's range so far, which `bounds` holds.
 
-    Those of u and ε add up over the steps. One of w counts for the distance that inertia carries it.
-    The pressure follows from their rates, so its error is of the size of its second difference.
+    Those of u and ε add up over the steps. One of w counts for the distance that inertia carries
+    it. The pressure follows from their rates, so its error is of the size of its second difference.
     u is judged at its worst vertex, and the others on average.
     """
 

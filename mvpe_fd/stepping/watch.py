@@ -53,9 +53,9 @@ class Watch:
         if not anywhere(model.comm, needed[own_cells[is_swollen]] > 0):
             return None
         return (
-            f"At t = {step.t:g} a cell on a drained side has swollen far beyond the rest. It stands "
-            "for a thinner layer, so the volume is overrated and the pressure may overshoot. "
-            "Refine the mesh there."
+            f"At t = {step.t:g} a cell on a drained side has swollen far beyond the rest. It "
+            "stands for a thinner layer, so the volume is overrated and the pressure may "
+            "overshoot. Refine the mesh there."
         )
 
     @cached_property

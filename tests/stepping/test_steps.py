@@ -64,7 +64,8 @@ def test_the_steps_do_not_depend_on_the_units():
 
 def test_steps_end_on_stops_and_switches():
     load = "1e-7 * (t < off) * (t >= 0.7)"
-    rows = history(bar(load, 5, ADAPT | {"parameters.off": 7 / 3, "time.stops": [0.1, 3, 9]}))
+    changes = {"boundary.right.normal_traction": load, "parameters.off": 7 / 3}
+    rows = history(bar(0, 5, ADAPT | changes | {"time.stops": [0.1, 3, 9]}))
     t = rows["t"]
     assert {0.1, 0.7, 7 / 3, 3, 5} <= set(t) and t[-1] == 5
     exact = 5e-8 * (np.exp(-(t - 7 / 3).clip(0)) - np.exp(-(t - 0.7).clip(0)))
@@ -157,7 +158,7 @@ def test_gradients_are_those_of_the_steps_as_they_were_taken(steps, integrate):
     if integrate:
         assert whole.value == pytest.approx(np.trapezoid(rows["a.uy"], rows["t"]), rel=0.05)
     else:
-        assert whole.value == rows["a.uy"][-1]
+        assert whole.value == pytest.approx(rows["a.uy"][-1], rel=1e-12)
     if not integrate and "time.order" in steps:
         for key in keys:
             slope = central_difference(problem, key, lambda p: final(p).measures["a.uy"])

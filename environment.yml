@@ -29,6 +29,7 @@ dependencies:
   - scipy
   - matplotlib-base
   - meshio
+  - openpyxl
   - python-gmsh
   - tomli-w
   - tqdm

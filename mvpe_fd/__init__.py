@@ -17,10 +17,13 @@ if TYPE_CHECKING:
     from .inputs.sections import (
         Boundary,
         Box,
+        Experiment,
+        Fibres,
         Initial,
         Laws,
         Load,
         Material,
+        Measure,
         MeshFile,
         Method,
         Output,
@@ -42,7 +45,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": "InputError SimulationError",
     "inputs.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
-    " Units",
+    " Units Experiment Fibres Measure",
     "inputs.problem": "Problem",
     "inputs.case": "load_case",
     "model.domain": "make_mesh",
@@ -58,11 +61,11 @@ _HOMES = {
     "results.pictures": "draw",
 }
 __all__ = [
-    "Boundary", "Box", "Fields", "Fit", "Initial", "InputError", "Laws", "Load", "Material",
-    "MeshFile", "Method", "Output", "Problem", "Region", "Sensitivity", "Simulation",
-    "SimulationError", "State", "SweepPoint", "Time", "Units", "choose_beta", "draw", "fit",
-    "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional", "run",
-    "sensitivity", "sweep", "theory", "total_variation",
+    "Boundary", "Box", "Experiment", "Fibres", "Fields", "Fit", "Initial", "InputError", "Laws",
+    "Load", "Material", "Measure", "MeshFile", "Method", "Output", "Problem", "Region",
+    "Sensitivity", "Simulation", "SimulationError", "State", "SweepPoint", "Time", "Units",
+    "choose_beta", "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh",
+    "reduced_functional", "run", "sensitivity", "sweep", "theory", "total_variation",
 ]  # fmt: skip
 
 

@@ -14,7 +14,6 @@ from ..errors import InputError, unknown
 from . import keys
 from .problem import Problem, from_tables
 from .schema import is_list, is_number, is_symbolic
-from .sections import MeshFile
 from .text import read_text
 
 FORMAT = 1
@@ -35,13 +34,11 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
     if version != FORMAT:
         raise InputError(f"format: {path} has format {version!r}; this release reads {FORMAT}.")
     tables.pop("versions", None)
+    # A path in the file starts at the file; one among the changes at the working directory.
+    tables = _anchored(tables, path.absolute().parent)
     for key, value in (changes or {}).items():
         keys.put(tables, key, value)
-    mesh = tables.get("mesh")
-    if isinstance(mesh, dict) and isinstance(mesh.get("file"), str):
-        # A path in the file starts at the file; one among the changes at the working directory.
-        folder = Path.cwd() if "mesh.file" in (changes or {}) else path.absolute().parent
-        mesh["file"] = str(folder / mesh["file"].replace("\\", "/"))
+    tables = _anchored(tables, Path.cwd())
     return from_tables(tables)
 
 
@@ -63,11 +60,20 @@ def parse_value(text: str) -> Any:
 
 def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
     """The problem as a case file that runs again, unless it holds Python objects."""
-    tables = problem.tables()
-    if isinstance(problem.mesh, MeshFile):
-        tables["mesh"] = {"file": str(Path(problem.mesh.file).absolute())}
+    tables = _anchored(problem.tables(), Path.cwd())
     tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
     return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
+
+
+def _anchored(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """With the path under each key `file` made absolute."""
+    found = dict(tables)
+    for name, entry in tables.items():
+        if isinstance(entry, Mapping) and name not in ("parameters", "columns", "petsc"):
+            found[name] = _anchored(entry, folder)
+        elif str(name).rpartition(".")[2] == "file" and isinstance(entry, str | os.PathLike):
+            found[name] = str(folder / str(entry).replace("\\", "/"))
+    return found
 
 
 def _locate(case: str) -> Path:

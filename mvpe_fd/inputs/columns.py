@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError, unknown
 from .expression import AXES
 from .problem import Problem
-from .schema import Unit
+from .schema import Unit, given, held_axes
 
 
 class Kind(NamedTuple):
@@ -29,7 +29,17 @@ PRESSURE = Kind("pressure", Unit(stress=1))
 DISPLACEMENT = Kind("displacement", Unit(length=1))
 ENERGY = Kind("strain energy", Unit(stress=1, volume=1))
 VARIATION = Kind("total variation of the pressure", Unit(stress=1, volume=1, length=-1))
-KINDS = (VOLUME, PRESSURE, DISPLACEMENT, ENERGY, VARIATION)  # the most telling first
+FORCE = Kind("force", Unit(stress=1, volume=1, length=-1))
+OUTFLOW = Kind("outflow", Unit(volume=1, time=-1))
+KINDS = (
+    VOLUME,
+    PRESSURE,
+    DISPLACEMENT,
+    FORCE,
+    OUTFLOW,
+    ENERGY,
+    VARIATION,
+)  # the most telling first
 
 
 class Column(NamedTuple):
@@ -64,7 +74,22 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         rows.append(Column(f"{probe}.p", PRESSURE, "probe", (probe, "p")))
         for axis, letter in enumerate(AXES[:dimension]):
             rows.append(Column(f"{probe}.u{letter}", DISPLACEMENT, "probe", (probe, "u", axis)))
-    return {row.name: row for row in rows}
+    sides = {side: given(entries) for side, entries in problem.boundary.items()}
+    for side in (side for side in sides if any(held_axes(name, dimension) for name in sides[side])):
+        for axis, letter in enumerate(AXES[:dimension]):
+            rows.append(Column(f"force.{side}.{letter}", FORCE, "force", (side, axis)))
+    for side in (side for side in sides if {"pressure", "inflow"} & set(sides[side])):
+        rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,)))
+    columns: dict[str, Column] = {}
+    for row in rows:
+        columns.setdefault(row.name, row)
+    for name, measure in problem.measures.items():
+        if name in columns:
+            raise InputError(f"measures.{name}: the history has a column of this name already.")
+        ((way, text),) = [entry for entry in given(measure).items() if entry[0] != "over"]
+        obstacle = "the place of an extremum jumps; use a mean" * (way in ("min", "max"))
+        columns[name] = Column(name, Kind(name, Unit()), way, (name, text), obstacle)
+    return columns
 
 
 def differentiable_column(columns: Columns, name: str, where: str) -> Column:

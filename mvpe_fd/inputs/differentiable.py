@@ -9,7 +9,7 @@ from .expression import parse
 from .problem import Problem
 from .schema import MATERIAL, components, is_number
 
-_SETTINGS = ("mesh", "time", "probes", "method", "output", "units")
+_SETTINGS = ("mesh", "time", "probes", "method", "output", "units", "tables", "measures", "data")
 MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
 
 
@@ -17,7 +17,7 @@ def control_keys(problem: Problem, key: str) -> list[str]:
     """The keys of the scalar entries under `key`: one, or those of a vector."""
     section, *_, name = keys.split(key)
     key = keys.normal(key)
-    if section in _SETTINGS and key != "method.beta" or name == "where":
+    if section in _SETTINGS and key != "method.beta" or name in ("where", "region"):
         raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
     try:
         value = problem[key]

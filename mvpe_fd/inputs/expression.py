@@ -78,12 +78,16 @@ _SYMBOLS: dict[type, str] = {
     ast.Eq: "==",
     ast.NotEq: "!=",
 }
+FUNCTION_NAMES = tuple(_FUNCTIONS)
 RESERVED_NAMES = frozenset({"t", "pi", *AXES, *_FUNCTIONS, *_ALIASES})
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation on `operands`, or a leaf: "number" with a value, or "name" with a name."""
+    """An operation on `operands`, or a leaf: "number" with a value, or "name" with a name.
+
+    The operation "table" calls the table of that name, and "slope" its derivative.
+    """
 
     operation: str
     operands: tuple["Node", ...] = ()
@@ -96,6 +100,11 @@ class Node:
             return frozenset({self.name})
         return frozenset().union(*(operand.names for operand in self.operands))
 
+    @cached_property
+    def tables(self) -> frozenset[str]:
+        own = {self.name} if self.operation == "table" else set()
+        return frozenset(own).union(*(operand.tables for operand in self.operands))
+
     @property
     def is_condition(self) -> bool:
         return self.operation in _TESTS
@@ -107,6 +116,9 @@ class Node:
         if self.operation == "name":
             return variables[self.name]
         operands = [operand.evaluate(variables) for operand in self.operands]
+        if self.operation in ("table", "slope"):
+            table = variables[self.name]
+            return table(*operands) if self.operation == "table" else table.slope(*operands)
         with np.errstate(all="ignore"):
             return _OPERATIONS[self.operation](*operands)
 
@@ -184,6 +196,8 @@ def _convert(syntax: ast.AST, shown: str) -> Node:
             return Node("where", nodes(syntax.test, syntax.body, syntax.orelse))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
             name = _ALIASES.get(name, name)
+            if name not in _FUNCTIONS and len(syntax.args) == 1:
+                return Node("table", nodes(*syntax.args), name=name)
             if name not in _FUNCTIONS:
                 raise unknown(shown, "function", name, _FUNCTIONS)
             operands, wanted = nodes(*syntax.args), _ARGUMENTS.get(name, 1)

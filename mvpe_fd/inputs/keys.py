@@ -14,11 +14,14 @@ def split(key: str) -> list[str]:
     pattern = {
         "regions": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
         "boundary": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
+        "fibres": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
+        "measures": r"(.+)\.(integral|mean|min|max|over)()",
         "probes": r"(.+)()",
+        "data": r"([^.]+)\.(set|columns)\.(.+?)(?:\.(heading|factor|offset|sd))?()",
     }.get(section)
     if pattern and (match := re.fullmatch(pattern, rest)):
         *names, indices = match.groups()
-        return [section, *(name.strip('"') for name in names), *indices.split(".")[1:]]
+        return [section, *(name.strip('"') for name in names if name), *indices.split(".")[1:]]
     path = [section, *rest.split(".")]
     if not all(path):
         raise InputError(f"{key}: expected a dotted key such as material.kappa.")

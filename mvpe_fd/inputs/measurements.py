@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError, unknown
 from .columns import Columns
-from .csv_file import Sheet, read_csv
+from .sheets import Sheet, read_sheet
 
 Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
 
@@ -31,9 +31,16 @@ class Measurements:
 def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
     """`columns` are the problem's history columns, and `end` its end time."""
     if isinstance(data, str | os.PathLike):
-        source, sheet = str(data), read_csv(Path(data), _is_time)
+        source, sheet = str(data), read_sheet(Path(data), _is_time)
     else:
         source, sheet = "data", _sheet(data)
+    return measurements_of(sheet, source, columns, end)
+
+
+def measurements_of(
+    sheet: Sheet, source: str, columns: Columns, end: float, may_run_on: bool = False
+) -> Measurements:
+    """With `may_run_on`, rows after the end time are left out, and otherwise refused."""
 
     def refuse(rows: np.ndarray, message: str) -> None:
         for row in np.flatnonzero(rows):
@@ -52,8 +59,9 @@ def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
         raise InputError(f"{source}: there is no column 't'.")
     t = values.pop("t")
     refuse(np.isnan(t), "t is missing")
-    refuse(t > end * (1 + 1e-9), f"t is not between 0 and time.end = {end:g}")
-    kept = t >= 0
+    is_late = t > end * (1 + 1e-9)
+    refuse(is_late & (not may_run_on), f"t is not between 0 and time.end = {end:g}")
+    kept = (t >= 0) & ~is_late
     unusable = [n for n, v in values.items() if columns[n].obstacle or np.isnan(v[kept]).all()]
     ignored = ", ".join(sheet.remarks + unusable)
     for name in deviations.keys() - values.keys():
@@ -70,8 +78,9 @@ def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
             refuse(lacking, f"{name}.sd must be positive")
 
     notes = [f"Left out, as text, empty or without a derivative: {ignored}."] * bool(ignored)
-    for row in np.flatnonzero(~kept)[:1]:
-        notes.append(f"{sheet.places[row]}: {np.sum(~kept)} row(s) before t = 0 are left out.")
+    for rows, when in ((t < 0, "before t = 0"), (is_late, f"after time.end = {end:g}")):
+        for row in np.flatnonzero(rows)[:1]:
+            notes.append(f"{sheet.places[row]}: {rows.sum()} row(s) {when} are left out.")
     return Measurements(
         np.minimum(t[kept], end),
         {name: entries[kept] for name, entries in values.items()},
@@ -94,7 +103,7 @@ def merged(parts: Sequence[Measurements]) -> Measurements:
         np.concatenate([part.t for part in parts]),
         stacked([part.values for part in parts]),
         stacked([part.deviations for part in parts]),
-        [note for part in parts for note in part.notes],
+        list(dict.fromkeys(note for part in parts for note in part.notes)),
     )
 
 

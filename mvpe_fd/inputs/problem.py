@@ -17,7 +17,7 @@ from .validation import check_dimension, check_problem
 class Problem(Statement):
     """Everything that defines a simulation. It is checked when it is made.
 
-    `mesh` is a `Box`, a `MeshFile` or a Firedrake mesh of simplices.
+    `mesh` is a `Box`, a `MeshFile` or a Firedrake mesh of simplices. `curves` is [tables].
     """
 
     inherited: tuple[str, ...] = field(init=False, repr=False)  # the material's defaulted keys
@@ -25,7 +25,7 @@ class Problem(Statement):
     def __post_init__(self) -> None:
         for name, kind in {**SECTIONS, "laws": Laws}.items():
             _require(name, getattr(self, name), kind)
-        for name in (*NAMED_SECTIONS, *FREE_TABLES):
+        for name in (*NAMED_SECTIONS, *FREE_TABLES.values()):
             _require(name, getattr(self, name), Mapping)
             object.__setattr__(self, name, {str(k): v for k, v in getattr(self, name).items()})
         for name, kind in NAMED_SECTIONS.items():
@@ -37,7 +37,7 @@ class Problem(Statement):
         object.__setattr__(self, "load", _with_defaults(self.load))
         check_problem(self)
         if isinstance(self.mesh, Box):
-            check_dimension(self, len(self.mesh.cells))
+            check_dimension(self, len(self.mesh.cells), bool(self.mesh.axisymmetric))
 
     def replace(self, changes: Mapping[str, Value]) -> "Problem":
         """A copy with other values, as in `problem.replace({"material.kappa": 1e-2})`."""
@@ -58,7 +58,7 @@ class Problem(Statement):
         tables |= {name: given(getattr(self, name)) for name in SECTIONS}
         for name in NAMED_SECTIONS:
             tables[name] = {group: given(part) for group, part in getattr(self, name).items()}
-        return tables | {name: dict(getattr(self, name)) for name in FREE_TABLES}
+        return tables | {name: dict(getattr(self, own)) for name, own in FREE_TABLES.items()}
 
 
 def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
@@ -77,7 +77,7 @@ def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
                 for group, entries in _table(name, table).items()
             }
         else:
-            parts[name] = _table(name, table)
+            parts[FREE_TABLES[name]] = _table(name, table)
     for name in ("mesh", "time"):
         if name not in parts:
             raise InputError(f"{name}: the table [{name}] is missing.")
@@ -87,10 +87,11 @@ def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
 def _mesh(table: Any) -> Any:
     if hasattr(table, "topology"):
         return table
+    known = key_names(Box) | key_names(MeshFile)
     for key in _table("mesh", table):
-        if key not in ("cells", "size", "file"):
-            raise unknown(f"mesh.{key}", "key", key, ["cells", "size", "file"])
-    if "file" in table and len(table) > 1:
+        if key not in known:
+            raise unknown(f"mesh.{key}", "key", key, known)
+    if "file" in table and {"cells", "size"} & set(table):
         raise InputError("mesh.file: cannot be combined with mesh.cells or mesh.size.")
     return _section(MeshFile if "file" in table else Box, "mesh", table)
 

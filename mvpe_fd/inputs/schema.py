@@ -51,11 +51,17 @@ LOAD = {
     "active_stress": Quantity(SCALAR, 0),
     "growth": Quantity(TENSOR, 0),
 }
+MOTIONS = ("velocity", "displacement")
+SURFACE_LOADS = ("traction", "normal_traction", "inflow")
+# What expressions for the material, the fibres' moduli and the loads may use of the state.
+STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
+IN_THE_STRESS = ("mu", "lambda", "young", "poisson", "mu1", "mu2", "active_stress", "modulus")
 QUANTITIES = {
     **MATERIAL,
     **LOAD,
-    **dict.fromkeys(["velocity", "traction"], Quantity(VECTOR)),
-    **dict.fromkeys(["velocity_x", "velocity_y", "velocity_z"], Quantity()),
+    **dict.fromkeys(["velocity", "displacement", "traction", "direction"], Quantity(VECTOR)),
+    **{f"{motion}_{axis}": Quantity() for motion in MOTIONS for axis in "xyz"},
+    "modulus": Quantity(SCALAR, None, lambda value: value >= 0, "zero or positive"),
     **dict.fromkeys(["normal_traction", "pressure", "inflow"], Quantity()),
     "strain": Quantity(TENSOR),
 }
@@ -76,6 +82,10 @@ def is_number(value: Value) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def is_zero(value: Value) -> bool:
+    return is_number(value) and value == 0
+
+
 def is_list(value: Value) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
@@ -92,3 +102,11 @@ def components(key: str, value: Value) -> Iterator[tuple[str, Value]]:
             yield from components(f"{key}.{index}", entry)
     else:
         yield key, value
+
+
+def held_axes(name: str, dimension: int) -> list[int]:
+    """Those along which a boundary key prescribes the motion."""
+    motion, _, axis = name.partition("_")
+    if motion not in MOTIONS:
+        return []
+    return ["xyz".index(axis)] if axis else list(range(dimension))

@@ -13,10 +13,14 @@ Value: TypeAlias = Any
 
 @dataclass(frozen=True)
 class Box:
-    """An interval, rectangle or box of simplices, with a corner at the origin."""
+    """An interval, rectangle or box of simplices, with a corner at the origin.
+
+    In an `axisymmetric` 2D mesh, x is the radius and y the axis.
+    """
 
     cells: Sequence[int]
     size: Sequence[float] | None = None
+    axisymmetric: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class MeshFile:
     """A Gmsh mesh of intervals, triangles or tetrahedra."""
 
     file: str | PathLike[str]
+    axisymmetric: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,10 +72,47 @@ class Boundary:
     velocity_x: Value = None
     velocity_y: Value = None
     velocity_z: Value = None
+    displacement: Value = None
+    displacement_x: Value = None
+    displacement_y: Value = None
+    displacement_z: Value = None
     traction: Value = None
     normal_traction: Value = None
     pressure: Value = None
     inflow: Value = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fibres:
+    """They bear only tension: σ gains `modulus` × max(0, a·εa) a⊗a, with a along F `direction`."""
+
+    direction: Value
+    modulus: Value
+    region: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measure:
+    """A history column: one of these of an expression, `over` a region or a side, as deformed."""
+
+    integral: str | None = None
+    mean: str | None = None
+    min: str | None = None
+    max: str | None = None
+    over: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """Measurements to fit. `set` holds the keys by which its problem differs.
+
+    `columns` maps `t` and history columns to the file's headings, or to tables with a `heading`
+    and any of `factor`, `offset` and `sd`.
+    """
+
+    file: str | PathLike[str]
+    columns: Mapping[str, Any] | None = None
+    set: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

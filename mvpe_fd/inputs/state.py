@@ -36,6 +36,13 @@ DISPLACEMENT = StateField("u", "displacement", "$u$", Unit(length=1), VECTOR, P1
 VELOCITY = StateField("w", "velocity", "$w$", Unit(length=1, time=-1), VECTOR, P1)
 PRESSURE = StateField("p", "pressure", "$p$", Unit(stress=1), SCALAR, P1)
 STRAIN = StateField("strain", "strain", r"$\varepsilon$", Unit(), TENSOR, DG0)
+# What the surroundings must supply at each vertex to keep a prescribed motion or pressure.
+REACTIONS = {
+    "w": StateField(
+        "force", "force", "$f$", Unit(stress=1, volume=1, length=-1), VECTOR, P1, False, False
+    ),
+    "p": StateField("inflow", "inflow", "$q$", Unit(volume=1, time=-1), SCALAR, P1, False, False),
+}
 MEMORY = StateField(
     "g", "memory", "$g$", Unit(stress=1, length=-1), VECTOR, DG0, is_solved=False, is_result=False
 )
@@ -44,6 +51,7 @@ MEMORY = StateField(
 def state_fields(problem: Problem) -> dict[str, StateField]:
     strain_element = P1 if problem.method.strain == "P1" else DG0
     rows = [DISPLACEMENT, VELOCITY, PRESSURE, STRAIN._replace(element=strain_element)]
+    rows += REACTIONS.values()
     if problem.method.beta == "auto":
         rows.append(MEMORY)
     return {row.name: row for row in rows}

@@ -5,13 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .expression import parse
-from .schema import components, given
+from .schema import QUANTITIES, STATE_NAMES, components, given
 from .sections import (
     Boundary,
+    Experiment,
+    Fibres,
     Initial,
     Laws,
     Load,
     Material,
+    Measure,
     Method,
     Output,
     Region,
@@ -29,8 +32,15 @@ SECTIONS = {
     "output": Output,
     "units": Units,
 }
-NAMED_SECTIONS = {"regions": Region, "boundary": Boundary}
-FREE_TABLES = ("probes", "parameters")
+NAMED_SECTIONS = {
+    "regions": Region,
+    "boundary": Boundary,
+    "fibres": Fibres,
+    "measures": Measure,
+    "data": Experiment,
+}
+# With their attributes: `tables` is taken by a method.
+FREE_TABLES = {"probes": "probes", "parameters": "parameters", "tables": "curves"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,29 +60,45 @@ class Statement:
     laws: Laws = Laws()
     output: Output = Output()
     units: Units = Units()
+    curves: Mapping[str, Any] = field(default_factory=dict)
+    fibres: Mapping[str, Fibres] = field(default_factory=dict)
+    measures: Mapping[str, Measure] = field(default_factory=dict)
+    data: Mapping[str, Experiment] = field(default_factory=dict)
 
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """(dotted key, name, value) of every coefficient and datum."""
         sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
-        for name in NAMED_SECTIONS:
+        for name in ("regions", "boundary", "fibres"):
             sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
         for prefix, section in sections.items():
             for name, value in given(section).items():
-                if name != "where":
+                if name in QUANTITIES:
                     yield f"{prefix}.{name}", name, value
+
+    def expressions(self) -> Iterator[tuple[str, str]]:
+        """(dotted key, text) of every expression string."""
+        entries = [entry for key, _, value in self.quantities() for entry in components(key, value)]
+        for name, measure in self.measures.items():
+            entries += [
+                (f"measures.{name}.{k}", v) for k, v in given(measure).items() if k != "over"
+            ]
+        yield from ((key, text) for key, text in entries if isinstance(text, str))
+        yield from self.selections()
 
     def used_parameters(self) -> list[str]:
         """Those that some expression string names."""
-        texts = [
-            entry for key, _, value in self.quantities() for _, entry in components(key, value)
-        ]
-        texts += [text for _, text in self.selections()]
-        names = {name for text in texts if isinstance(text, str) for name in parse(text).names}
+        names = {name for _, text in self.expressions() for name in parse(text).names}
         return [name for name in self.parameters if name in names]
+
+    def state_names(self, value: Value) -> set[str]:
+        """What a value uses of the state. A parameter of the same name wins."""
+        texts = [entry for _, entry in components("", value) if isinstance(entry, str)]
+        names = {name for text in texts for name in parse(text).names}
+        return names.intersection(STATE_NAMES).difference(self.parameters)
 
     def selections(self) -> Iterator[tuple[str, str]]:
         """(dotted key, text) of every `where`."""
-        for name in NAMED_SECTIONS:
+        for name in ("regions", "boundary"):
             for group, section in getattr(self, name).items():
                 if section.where is not None:
                     yield f"{name}.{group}.where", section.where

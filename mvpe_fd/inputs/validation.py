@@ -8,19 +8,26 @@ from numbers import Integral
 from typing import Any
 
 from ..errors import InputError, unknown
-from .expression import AXES, RESERVED_NAMES, parse
+from .expression import AXES, FUNCTION_NAMES, RESERVED_NAMES, parse
 from .schema import (
+    IN_THE_STRESS,
+    LOAD,
+    MATERIAL,
+    MOTIONS,
     QUANTITIES,
     SCALAR,
+    STATE_NAMES,
+    SURFACE_LOADS,
     TENSOR,
     VECTOR,
     components,
     given,
+    held_axes,
     is_list,
     is_number,
     is_symbolic,
 )
-from .sections import Box, MeshFile, Method, Output, Time, Value
+from .sections import Box, Measure, MeshFile, Method, Output, Time, Value
 from .statement import Statement
 
 MAX_CELLS = 20_000_000
@@ -29,7 +36,9 @@ MAX_STEPS = 10_000_000
 _SKIPS_THE_RESIDUAL = [("snes_type", "ksponly"), ("snes_type", "ksptransposeonly")]
 _EXCLUSIVE = [
     ({"mu", "lambda"}, {"young", "poisson"}),
-    ({"velocity"}, {"velocity_x", "velocity_y", "velocity_z"}),
+    ({"velocity"}, {"displacement"}),
+    (set(MOTIONS), {f"{motion}_{axis}" for motion in MOTIONS for axis in AXES}),
+    *(({f"velocity_{axis}"}, {f"displacement_{axis}"}) for axis in AXES),
     ({"traction"}, {"normal_traction"}),
     ({"pressure"}, {"inflow"}),
 ]
@@ -57,6 +66,14 @@ def check_problem(problem: Statement) -> None:
     for key, text in problem.selections():
         if not (isinstance(text, str) and parse(text, key).is_condition):
             raise InputError(f'{key}: must be a condition in quotes, such as "x < 0.5".')
+    for name, measure in problem.measures.items():
+        _check_measure(name, measure)
+    for name in problem.curves:
+        if not name.isidentifier() or name in {*RESERVED_NAMES, *STATE_NAMES, *problem.parameters}:
+            raise InputError(f"tables.{name}: expressions could not use this name, or it is taken.")
+    for key, text in problem.expressions():
+        for name in sorted(parse(text, key).tables.difference(problem.curves)):
+            raise unknown(key, "function", name, [*problem.curves, *FUNCTION_NAMES])
     for name, point in problem.probes.items():
         _check_label(f"probes.{name}", name)
         if name[0] in "=+-@" or name == "volume":
@@ -70,15 +87,29 @@ def check_problem(problem: Statement) -> None:
             raise InputError(f"laws.{name}: must be a function of the fields.")
 
 
-def check_dimension(problem: Statement, dimension: int) -> None:
+def check_dimension(problem: Statement, dimension: int, is_axisymmetric: bool) -> None:
     """The checks that need to know the mesh's dimension."""
+    if is_axisymmetric and dimension != 2:
+        raise InputError(f"mesh.axisymmetric: needs a 2D mesh, but this one is {dimension}D.")
     space = [*AXES[:dimension], *problem.parameters]
+    state = [name for name in STATE_NAMES if name[0] != "u" or name[1] in AXES[:dimension]]
     for key, name, value in problem.quantities():
-        if name.startswith("velocity_") and name[-1] not in AXES[:dimension]:
+        if max(held_axes(name, dimension), default=0) >= dimension:
             raise InputError(f"{key}: the mesh is {dimension}D.")
-        _check_shape(key, value, QUANTITIES[name].rank, dimension)
+        rank = QUANTITIES[name].rank
+        leaves_the_plane = name == "direction" and is_list(value) and len(value) == 3
+        _check_shape(
+            key,
+            value,
+            rank,
+            3 if leaves_the_plane or rank == TENSOR and is_axisymmetric else dimension,
+        )
+        _check_use_of_state(key, name, problem.state_names(value))
         for entry_key, entry in components(key, value):
-            _check_names(entry_key, entry, ["t", *space])
+            _check_names(entry_key, entry, ["t", *space, *state])
+    for key, text in problem.expressions():
+        if key.startswith("measures."):
+            _check_names(key, text, ["t", *space, *state])
     numbers = [name for name in space if not is_symbolic(problem.parameters.get(name))]
     for key, text in problem.selections():
         _check_names(key, text, numbers)
@@ -112,6 +143,28 @@ def _check_names(key: str, entry: Value, known: list[str]) -> None:
             raise unknown(key, "name", name, [*known, "pi"])
 
 
+def _check_use_of_state(key: str, name: str, used: set[str]) -> None:
+    if used and name not in (*MATERIAL, *LOAD, *SURFACE_LOADS, "modulus"):
+        raise InputError(
+            f"{key}: cannot depend on {min(used)}. Only the material, the loads, tractions and "
+            "inflows can depend on the state."
+        )
+    if "mean_stress" in used and name in IN_THE_STRESS:
+        raise InputError(f"{key}: cannot depend on mean_stress, which depends on it.")
+
+
+def _check_measure(name: str, measure: Measure) -> None:
+    key, stated = f"measures.{name}", given(measure)
+    _check_label(key, name)
+    if name[0] in "=+-@":
+        raise InputError(f"{key}: a name cannot start with = + - @.")
+    if len(stated.keys() - {"over"}) != 1:
+        raise InputError(f"{key}: give one of integral, mean, min and max.")
+    for entry, text in stated.items():
+        if not (isinstance(text, str) or entry == "over" and is_number(text)):
+            raise InputError(f"{key}.{entry}: must be in quotes.")
+
+
 def _check_shape(key: str, value: Value, rank: int, dimension: int) -> None:
     def is_vector(entries: Value) -> bool:
         return is_list(entries) and len(entries) == dimension and not any(map(is_list, entries))
@@ -142,6 +195,8 @@ def _check_label(key: str, name: str) -> None:
 
 
 def check_mesh(mesh: Any) -> None:
+    if isinstance(mesh, Box | MeshFile) and mesh.axisymmetric not in (None, True, False):
+        raise InputError("mesh.axisymmetric: must be true or false.")
     if isinstance(mesh, Box):
         _check_box(mesh)
     elif isinstance(mesh, MeshFile):

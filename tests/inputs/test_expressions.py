@@ -10,6 +10,7 @@ import pytest
 import mvpe_fd as mv
 from mvpe_fd.inputs.expression import MAX_LENGTH, parse
 from mvpe_fd.model.coefficients import Coefficients
+from mvpe_fd.model.domain import lay_out
 
 POINT = {"x": 0.5, "t": 0.7, "k": -1.3}
 PYTHON = {**vars(math), "abs": abs, "min": min, "max": max, "where": lambda c, a, b: a if c else b}
@@ -73,9 +74,8 @@ def test_ufl_gives_the_same_values():
         shape.format(*(rng.choice(["x", "k*x", "(x - t)"]) for _ in range(3))) for shape in SHAPES
     ]
     texts += [random_expression(rng, 3) for _ in range(20)]
-    coefficients = Coefficients(
-        mv.Problem(mesh=mesh, time=mv.Time(step=1, end=1), parameters={"k": POINT["k"]}), mesh
-    )
+    problem = mv.Problem(mesh=mesh, time=mv.Time(step=1, end=1), parameters={"k": POINT["k"]})
+    coefficients = Coefficients(lay_out(problem), mesh)
     values = coefficients.convert(None, texts)
     coefficients.set_time(POINT["t"])
     at_centre = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(texts))).interpolate(
@@ -97,7 +97,12 @@ def test_damaged_text_parses_or_is_refused_but_never_crashes(seed):
             )
         try:
             tree = parse("".join(letters), "the.key")
-            assert np.ndim(tree.evaluate(dict.fromkeys(tree.names, 0.5))) == 0
+            assert (
+                np.ndim(
+                    tree.evaluate(dict.fromkeys(tree.names, 0.5) | dict.fromkeys(tree.tables, abs))
+                )
+                == 0
+            )
         except mv.InputError as error:
             refused += 1
             assert str(error).startswith("the.key: ")
@@ -126,6 +131,7 @@ def test_a_caret_is_a_power(text, value):
         "1 # 2",
         "sin",
         "sin(1, 2)",
+        "sine(1)",
         "",
         "(" * 500 + "1" + ")" * 500,
         "-" * 5000 + "1",

@@ -5,7 +5,7 @@ import numpy as np
 from ..inputs.expression import parse
 from ..inputs.schema import given, is_list, is_number
 from ..inputs.sections import Value
-from .layout import Layout, variables_at
+from .layout import Layout
 
 _LAME = {"mu", "lambda"}
 
@@ -52,7 +52,7 @@ def _hydrostatic_start(layout: Layout) -> str:
     problem, geometry = layout.problem, layout.geometry
     if not (isinstance(problem.initial.pressure, str) and is_list(problem.load.body_force)):
         return ""
-    variables = variables_at(problem, geometry.points) | {"t": problem.time.end}
+    variables = layout.variables_at(geometry.points) | {"t": problem.time.end}
 
     def at_vertices(value: Value) -> np.ndarray:
         if isinstance(value, str) and parse(value).names <= set(variables):

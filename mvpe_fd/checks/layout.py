@@ -7,9 +7,10 @@ import numpy as np
 
 from ..errors import InputError, point_text, unknown
 from ..inputs.columns import history_columns
+from ..inputs.curves import load_curve
 from ..inputs.expression import AXES, parse
 from ..inputs.problem import Problem
-from ..inputs.schema import given, is_list, is_number
+from ..inputs.schema import given, held_axes, is_list, is_number, is_zero
 from ..inputs.sections import Value
 from ..inputs.validation import check_dimension
 from ..meshes.simplices import Geometry, Group
@@ -25,25 +26,23 @@ class Condition:
     facets: np.ndarray
 
     def held_axes(self, dimension: int) -> list[int]:
-        if self.name == "velocity":
-            return list(range(dimension))
-        return [AXES.index(self.name[-1])] if self.name.startswith("velocity_") else []
+        return held_axes(self.name, dimension)
 
     def along(self, axis: int) -> Value:
         return self.value[axis] if is_list(self.value) else self.value
-
-
-def variables_at(problem: Problem, points: np.ndarray) -> dict[str, Any]:
-    """What the names in an expression stand for, apart from t."""
-    numbers = {name: float(v) for name, v in problem.parameters.items() if is_number(v)}
-    return {**numbers, **dict(zip(AXES, points.T, strict=False))}
 
 
 class Layout:
     """A problem laid onto its mesh. Regions and boundaries are masks of cells and facets."""
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
-        check_dimension(problem, geometry.dimension)
+        check_dimension(problem, geometry.dimension, geometry.is_axisymmetric)
+        if geometry.is_axisymmetric and (geometry.points[~geometry.on_axis, 0] < 0).any():
+            radius = geometry.points[:, 0].min()
+            raise InputError(
+                f"mesh.axisymmetric: x is the radius, but the mesh reaches x = {radius:g}."
+            )
+        self.curves = {name: load_curve(f"tables.{name}", t) for name, t in problem.curves.items()}
         self.problem, self.geometry = problem, geometry
         self.columns = history_columns(problem, geometry.dimension)
         self.regions = {
@@ -65,12 +64,78 @@ class Layout:
             if name != "where"
         ]
         self.held = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
+        self._free_the_axis()
         for condition in self.conditions:
             self.held[:, condition.held_axes(geometry.dimension)] |= condition.facets[:, None]
         self.twins: dict[str, str] = {}  # keys that prescribe the same value on one facet
         self._settle_overlaps()
         self._refuse_idle_tractions()
         self.probes = {name: self._locate(name) for name in problem.probes}
+        self.fibres = {
+            name: self._place(f"fibres.{name}.region", fibres.region, has_sides=False)[1]
+            for name, fibres in problem.fibres.items()
+        }
+        # Whether each is over a side, and its mask of facets or cells.
+        self.measures = {
+            name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
+            for name, measure in problem.measures.items()
+        }
+
+    def variables_at(self, points: np.ndarray) -> dict[str, Any]:
+        """What the names in an expression stand for, apart from t and the state."""
+        numbers = {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
+        return {**numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
+
+    def share(self, side: str, holders: np.ndarray) -> np.ndarray:
+        """At each vertex, the side's part of the area of the facets that hold something there."""
+        geometry = self.geometry
+
+        def around(mask: np.ndarray) -> np.ndarray:
+            areas = np.repeat(geometry.facet_areas * mask, geometry.dimension)
+            return np.bincount(geometry.facets.ravel(), areas, len(geometry.points))
+
+        return around(self.boundaries[side] & holders) / np.maximum(around(holders), 1e-300)
+
+    def _place(self, key: str, name: str | None, has_sides: bool) -> tuple[bool, np.ndarray]:
+        geometry = self.geometry
+        if name is None:
+            return False, np.ones(len(geometry.cells), dtype=bool)
+        name, kinds = str(name), [(False, self.regions, geometry.cell_groups, geometry.centres)]
+        kinds += [
+            (True, self.boundaries, geometry.facet_groups, geometry.facet_centres)
+        ] * has_sides
+        found = [(is_side, masks[name]) for is_side, masks, *_ in kinds if name in masks] or [
+            (
+                is_side,
+                self._select("boundary" if is_side else "regions", name, None, groups, centres),
+            )
+            for is_side, _, groups, centres in kinds
+            if any(name in (group.name, str(group.number)) for group in groups)
+        ]
+        if len(found) > 1:
+            raise InputError(f"{key}: {name!r} is both a region and a side. Rename one.")
+        if not found:
+            known = [
+                [*masks, *(g.name or str(g.number) for g in groups)]
+                for _, masks, groups, _ in kinds
+            ]
+            raise unknown(
+                key, "region" + " or side" * has_sides, name, dict.fromkeys(sum(known, []))
+            )
+        return found[0]
+
+    def _free_the_axis(self) -> None:
+        """It has no area, and needs no condition but the one that symmetry gives."""
+        on_axis = self.geometry.on_axis[self.geometry.facets].all(axis=1)
+        self.held[on_axis, 0] = True
+        for condition in self.conditions:
+            is_symmetry = condition.held_axes(2) == [0] and is_zero(condition.value)
+            if on_axis[condition.facets].all() and not is_symmetry:
+                raise InputError(
+                    f"{condition.key}: this side is the axis, which nothing can cross or act on."
+                )
+        for mask in self.boundaries.values():
+            mask[on_axis] = False
 
     def facets_with(self, name: str) -> np.ndarray:
         masks = [condition.facets for condition in self.conditions if condition.name == name]
@@ -97,7 +162,7 @@ class Layout:
                 )
             mask[group.members] = True
         if where is not None:
-            variables = variables_at(self.problem, centres)
+            variables = self.variables_at(centres)
             mask &= parse(where).evaluate(variables) != 0
         if not mask.any():
             reason = f".where: {where!r} holds at the centre of" if where else ": the group has"
@@ -130,25 +195,27 @@ class Layout:
         if one.name == other.name == "pressure":
             return differ(one.value, other.value)
         axes = self._common_axes(one, other)
+        is_alike = one.name.partition("_")[0] == other.name.partition("_")[0]
         return {one.name, other.name} == {"pressure", "inflow"} or any(
-            differ(one.along(axis), other.along(axis)) for axis in axes
+            differ(one.along(axis), other.along(axis)) or not (is_alike or is_zero(one.along(axis)))
+            for axis in axes
         )
 
     def _refuse_idle_tractions(self) -> None:
         """A traction along a prescribed velocity would have no effect."""
         for load in self.conditions:
             if load.name == "traction" and is_list(load.value):
-                loaded = [not (is_number(entry) and entry == 0) for entry in load.value]
+                loaded = [not is_zero(entry) for entry in load.value]
                 idle = (self.held & loaded).any(axis=1)
             elif load.name == "traction":
                 idle = self.held.all(axis=1)
-            elif load.name == "normal_traction" and not (is_number(load.value) and load.value == 0):
+            elif load.name == "normal_traction" and not is_zero(load.value):
                 idle = (self.held | (abs(self.geometry.facet_normals) < 1e-9)).all(axis=1)
             else:
                 continue
             for other in self.conditions:
                 shared = idle & load.facets & other.facets
-                if other.name.startswith("velocity") and shared.any():
+                if other.held_axes(self.geometry.dimension) and shared.any():
                     raise self._conflict(load.key, other.key, shared)
 
     def _conflict(self, key: str, other_key: str, facets: np.ndarray) -> InputError:

@@ -7,11 +7,21 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, point_text
-from ..inputs.expression import parse
+from ..inputs.expression import AXES, parse
 from ..inputs.materials import overlay
-from ..inputs.schema import MATERIAL, QUANTITIES, TENSOR, components, given, is_list, is_number
+from ..inputs.schema import (
+    MATERIAL,
+    QUANTITIES,
+    STATE_NAMES,
+    SURFACE_LOADS,
+    TENSOR,
+    components,
+    given,
+    is_list,
+    is_number,
+)
 from ..inputs.sections import Material, Value
-from .layout import Layout, variables_at
+from .layout import Layout
 from .uniqueness import check_unique
 
 # Evaluates a UFL value at all cell centres, at a time.
@@ -19,20 +29,39 @@ SymbolicSampler = Callable[[Value, float], np.ndarray]
 
 
 class Samples:
-    """Evaluates a problem's values: at cell centres, or on the boundary at vertices."""
+    """Evaluates a problem's values: at cell centres, or on the boundary at vertices.
+
+    `state` holds what expressions may use of the state in each cell. Until `observe` is given the
+    real one, it is a guess, and values that use its doubtful parts are not checked.
+    """
 
     def __init__(self, layout: Layout, symbolic: SymbolicSampler | None = None) -> None:
         self.layout, self._symbolic = layout, symbolic
+        problem = layout.problem
+        self.uses_state = any(problem.state_names(value) for *_, value in problem.quantities())
+        self._state: dict[str, Any] = dict.fromkeys(STATE_NAMES, 0.0) | {"J": 1.0}
+        self._doubtful, pressure = (
+            {"dilatation", "mean_stress"},
+            given(problem.initial).get("pressure", 0),
+        )
+        if is_number(pressure) or self._is_plain(pressure):
+            self._state["p"] = self._in_cells(pressure, 0.0)
+        else:
+            self._doubtful.add("p")
         self._changing = {
             key
             for key, _, value in layout.problem.quantities()
             for _, entry in components(key, value)
             if not key.startswith("initial.") and self._may_change(entry)
         }
-        self.material_changes = any(key.rpartition(".")[2] in MATERIAL for key in self._changing)
+        changing_names = {key.rpartition(".")[2] for key in self._changing}
+        self.material_changes = self.uses_state or bool(changing_names & {*MATERIAL, "modulus"})
+
+    def observe(self, state: dict[str, np.ndarray]) -> None:
+        self._state, self._doubtful = dict(state), set()
 
     def material(self, t: float) -> dict[str, np.ndarray]:
-        """rho, mu, lambda, mu1, mu2, kappa and alpha in each cell."""
+        """The material in each cell, by mu and lambda, and the summed moduli of "fibres"."""
         problem = self.layout.problem
         values: dict[str, np.ndarray] = {}
         layers: list[tuple[Material, Any]] = [(problem.material, np.True_)]
@@ -41,6 +70,11 @@ class Samples:
             above = {k: self._in_cells(v, t) for k, v in given(section).items() if k in MATERIAL}
             with np.errstate(all="ignore"):
                 values = overlay(values, above, partial(np.where, mask))
+        values["fibres"] = np.zeros(())
+        for name, mask in self.layout.fibres.items():
+            values["fibres"] = values["fibres"] + np.where(
+                mask, self._in_cells(problem.fibres[name].modulus, t), 0
+            )
         cells = len(self.layout.geometry.cells)
         return {name: np.broadcast_to(value, cells) for name, value in values.items()}
 
@@ -50,36 +84,104 @@ class Samples:
         t = problem.time.at(1)
         self._check({key for key, _, _ in problem.quantities()}, t)
         self._check_material(t)
-        check_unique(self.layout, self.material(t)["rho"])
+        self._check_unique(t)
 
     def check_changes(self, t: float) -> None:
         """Raise InputError for a value that has become undefined or not physical by time t."""
         self._check(self._changing, t)
         if self.material_changes:
             self._check_material(t)
-            check_unique(self.layout, self.material(t)["rho"])
+            if not self.uses_state:  # a spring may go slack for a while
+                self._check_unique(t)
+
+    def _check_unique(self, t: float) -> None:
+        layout, geometry = self.layout, self.layout.geometry
+        motions = [f"u{axis}" for axis in AXES[: geometry.dimension]]
+        springs, leaks = [], []
+        for key, name, value in layout.problem.quantities():
+            if not layout.problem.state_names(value):
+                continue
+            if key.startswith("boundary."):
+                mask = next(c.facets for c in layout.conditions if c.key == key)
+                vertices, normals = geometry.facets[mask], geometry.facet_normals[mask]
+            else:
+                vertices = geometry.cells[self._cells_of(key, name)]
+            if name in ("inflow", "fluid_source") and self._responds(value, ["p"], t):
+                leaks.append(vertices)
+            elif name == "normal_traction" and self._responds(value, motions, t):
+                springs.append((vertices, normals))
+            elif name in ("traction", "body_force"):
+                axes = zip(np.eye(geometry.dimension), value, strict=True)
+                springs += [(vertices, a) for a, entry in axes if self._responds(entry, motions, t)]
+        check_unique(layout, self.material(t)["rho"], springs, leaks)
+
+    def _responds(self, entry: Value, names: list[str], t: float) -> bool:
+        """Whether a change in one of these changes it: a spring of zero stiffness holds nothing."""
+        used = self.layout.problem.state_names(entry).intersection(names)
+        if not (used and self._is_plain(entry)):
+            return bool(used)
+        geometry, state = self.layout.geometry, {n: np.mean(v) for n, v in self._state.items()}
+        trials = [state | {name: state[name] + shift} for name in used for shift in (-1e9, 0, 1e9)]
+        values = [self._evaluate(entry, geometry.points, t, trial) for trial in trials]
+        return any(not np.array_equal(values[0], other) for other in values)
 
     def _may_change(self, entry: Value) -> bool:
         if self._is_plain(entry):
-            return "t" in parse(entry).names
+            return "t" in parse(entry).names or bool(self.layout.problem.state_names(entry))
         return not is_number(entry)
 
     def _check(self, keys: set[str], t: float) -> None:
         for key, name, value in self.layout.problem.quantities():
-            if key not in keys:
+            if key not in keys or self._is_doubtful(value):
                 continue
             time = 0.0 if key.startswith("initial.") else t
             for entry_key, entry in components(key, value):
                 if not is_number(entry):
                     self._check_entry(key, entry_key, name, entry, time)
+            if name == "direction":
+                self._check_direction(key, value, time)
+            if key.startswith("boundary.") and self.layout.geometry.is_axisymmetric:
+                self._check_axis(key, time)
             if QUANTITIES[name].rank == TENSOR and not is_number(value):
                 self._check_symmetry(key, value, time)
+
+    def _is_doubtful(self, value: Value) -> bool:
+        used, entries = self.layout.problem.state_names(value), components("", value)
+        is_plain = all(is_number(entry) or self._is_plain(entry) for _, entry in entries)
+        return bool(used & self._doubtful or (used and self._doubtful and not is_plain))
+
+    def _check_direction(self, key: str, value: Value, t: float) -> None:
+        if is_list(value):
+            sizes = sum(self._in_cells(entry, t) ** 2 for entry in value)
+        else:
+            sizes = (self._in_cells(value, t) ** 2).sum(axis=1)
+        for cell in np.flatnonzero(self._cells_of(key, "direction") & (sizes == 0)):
+            raise InputError(
+                f"{key}: it is zero at {point_text(self.layout.geometry.centres[cell])}."
+            )
+
+    def _check_axis(self, key: str, t: float) -> None:
+        geometry, condition = (
+            self.layout.geometry,
+            next(c for c in self.layout.conditions if c.key == key),
+        )
+        vertices, radial = np.unique(geometry.facets[condition.facets]), condition.along(0)
+        if 0 in condition.held_axes(2) and (is_number(radial) or self._is_plain(radial)):
+            values = (
+                radial
+                if is_number(radial)
+                else self._evaluate(radial, geometry.points[vertices], t)
+            )
+            if (
+                geometry.on_axis[vertices] & (abs(values) > 1e-9 * np.max(abs(values), initial=0))
+            ).any():
+                raise InputError(f"{key}: it moves a point across the axis, at t = {t:g}.")
 
     def _in_cells(self, value: Value, t: float) -> np.ndarray:
         if is_number(value):
             return np.asarray(value, dtype=float)
         if self._is_plain(value):
-            return self._evaluate(value, self.layout.geometry.centres, t)
+            return self._evaluate(value, self.layout.geometry.centres, t, self._state)
         assert self._symbolic is not None
         return self._symbolic(value, t)
 
@@ -89,13 +191,15 @@ class Samples:
             is_number(parameters.get(name, 0)) for name in parse(value).names
         )
 
-    def _evaluate(self, text: str, points: np.ndarray, t: float) -> np.ndarray:
-        variables = variables_at(self.layout.problem, points) | {"t": float(t)}
+    def _evaluate(self, text: str, points: np.ndarray, t: float, state: Any = ()) -> np.ndarray:
+        variables = dict(state) | self.layout.variables_at(points) | {"t": float(t)}
         return np.asarray(parse(text).evaluate(variables), dtype=float)
 
     def _cells_of(self, key: str, name: str) -> np.ndarray:
         """The cells in which a key holds: those of its table that no later region takes over."""
         layout = self.layout
+        if key.startswith("fibres."):
+            return layout.fibres[key.removeprefix("fibres.").removesuffix(f".{name}")]
         mask = np.ones(len(layout.geometry.cells), dtype=bool)
         for region, cells in layout.regions.items():
             if key == f"regions.{region}.{name}":
@@ -107,11 +211,11 @@ class Samples:
     def _check_entry(self, key: str, entry_key: str, name: str, entry: Value, t: float) -> None:
         geometry = self.layout.geometry
         if key.startswith("boundary."):
-            if not self._is_plain(entry):
+            if not self._is_plain(entry) or self.layout.problem.state_names(entry):
                 return
             facets = next(c.facets for c in self.layout.conditions if c.key == key)
             points = geometry.points[np.unique(geometry.facets[facets])]
-            if not name.startswith(("velocity", "pressure")):
+            if name in SURFACE_LOADS:
                 points = geometry.facet_centres[facets]
             values = np.broadcast_to(self._evaluate(entry, points, t), len(points))
         else:
@@ -137,9 +241,15 @@ class Samples:
             matrix = np.nan_to_num(matrix)
             if abs(matrix - matrix.transpose(0, 2, 1)).max() > 1e-12 * abs(matrix).max():
                 raise InputError(f"{key}: the matrix must be symmetric.")
+            if self.layout.geometry.is_axisymmetric and matrix[:, 2, :2].any():
+                raise InputError(f"{key}: an axisymmetric body cannot shear in the hoop direction.")
 
     def _check_material(self, t: float) -> None:
         problem, dimension = self.layout.problem, self.layout.geometry.dimension
+        if any(
+            self._is_doubtful(value) for _, name, value in problem.quantities() if name in MATERIAL
+        ):
+            return
         m, fixed_step = self.material(t), 0 if problem.time.tolerance else problem.time.step
         rules = [
             ("lambda", dimension * m["lambda"] + 2 * m["mu"] >= 0,

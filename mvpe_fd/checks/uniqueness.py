@@ -1,6 +1,7 @@
 """Refuses problems with no unique solution, and says what is missing."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,15 +11,26 @@ from ..meshes.simplices import Geometry
 from .layout import Layout
 
 
-def check_unique(layout: Layout, density: np.ndarray) -> None:
+def check_unique(
+    layout: Layout,
+    density: np.ndarray,
+    springs: Sequence[tuple[np.ndarray, np.ndarray]],
+    leaks: Sequence[np.ndarray],
+) -> None:
+    """`springs` are rows of vertices with the direction in which each row is held, and `leaks`
+    vertices whose supply of fluid depends on the pressure."""
     geometry = layout.geometry
     held = np.zeros(geometry.points.shape, dtype=bool)
     for axis in range(geometry.dimension):
         held[geometry.facets[layout.held[:, axis]], axis] = True
-    anchored = held.copy()
-    anchored[geometry.cells[density > 0]] = True
+    # At each vertex, Σ d⊗d over the directions d in which something holds it.
+    grips = held[:, :, None] * np.eye(geometry.dimension)
+    grips[geometry.cells[density > 0]] = np.eye(geometry.dimension)
+    for vertices, directions in springs:
+        np.add.at(grips, vertices, directions[..., None, :, None] * directions[..., None, None, :])
     drained = np.zeros(len(geometry.points), dtype=bool)
-    drained[geometry.facets[layout.facets_with("pressure")]] = True
+    for vertices in (geometry.facets[layout.facets_with("pressure")], *leaks):
+        drained[vertices] = True
     can_swell = ((abs(_volume_gradient(geometry)) > 1e-9) & ~held).any(axis=1)
 
     pieces = geometry.pieces
@@ -29,10 +41,10 @@ def check_unique(layout: Layout, density: np.ndarray) -> None:
         body = (
             f"the piece of the mesh at {point_text(points[0])}" if len(labels) > 1 else "the body"
         )
-        if motions := _free_motions(points, anchored[inside]):
+        if motions := _free_motions(points, grips[inside], geometry.is_axisymmetric):
             raise InputError(
                 f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "
-                "is no unique solution. Prescribe a velocity or a roller, or set rho > 0."
+                "is no unique solution. Prescribe a motion, add a spring, or set rho > 0."
             )
         if not (drained | can_swell)[inside].any():
             raise InputError(
@@ -51,13 +63,18 @@ def rigid_motions(points: np.ndarray) -> dict[str, np.ndarray]:
     return motions
 
 
-def _free_motions(points: np.ndarray, anchored: np.ndarray) -> str:
+def _free_motions(points: np.ndarray, grips: np.ndarray, is_axisymmetric: bool) -> str:
     motions = rigid_motions((points - points.mean(axis=0)) / np.ptp(points, axis=0).max())
-    restraints = np.array([motion[anchored] for motion in motions.values()])
+    if is_axisymmetric:  # any other motion stretches the rings
+        motions = {"translation in y": motions["translation in y"]}
+    gripped = grips.any(axis=(1, 2))
+    restraints = [
+        np.einsum("vij,vj->vi", grips[gripped], m[gripped]).ravel() for m in motions.values()
+    ]
     free: list[str] = []
     for count, name in enumerate(motions):
         # A motion is free if the restraints cannot tell it from a blend of the earlier ones.
-        rank = np.linalg.matrix_rank(restraints[: count + 1], tol=1e-9) if anchored.any() else 0
+        rank = np.linalg.matrix_rank(restraints[: count + 1], tol=1e-9) if gripped.any() else 0
         if rank + len(free) <= count:
             free.append(name)
     return ", ".join(free)

@@ -11,6 +11,12 @@ from .simplices import Geometry
 
 
 def read_geometry(mesh: Box | MeshFile) -> Geometry:
+    geometry = _read(mesh)
+    geometry.is_axisymmetric = bool(mesh.axisymmetric)
+    return geometry
+
+
+def _read(mesh: Box | MeshFile) -> Geometry:
     if isinstance(mesh, Box):
         return box_geometry(mesh)
     try:

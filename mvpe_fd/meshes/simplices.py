@@ -26,6 +26,7 @@ class Geometry:
     cells: np.ndarray
     cell_groups: list[Group] = field(default_factory=list)
     facet_groups: list[Group] = field(default_factory=list)
+    is_axisymmetric: bool = False
     remarks: list[str] = field(default_factory=list)  # on what its file holds and it does not
 
     @property
@@ -45,6 +46,22 @@ class Geometry:
         corners = self.points[self.cells]
         spans = corners[:, 1:] - corners[:, :1]
         return np.abs(np.linalg.det(spans)) / math.factorial(self.dimension)
+
+    @cached_property
+    def true_volumes(self) -> np.ndarray:
+        """Those of the rings, if it is axisymmetric."""
+        return self.volumes * (2 * np.pi * self.centres[:, 0] if self.is_axisymmetric else 1)
+
+    @cached_property
+    def on_axis(self) -> np.ndarray:
+        """Of each vertex."""
+        return self.is_axisymmetric & (abs(self.points[:, 0]) <= 1e-10 * self.extent)
+
+    @cached_property
+    def facet_areas(self) -> np.ndarray:
+        cells, corners = self.facet_owners
+        inwards = self.hat_gradients(cells)[np.arange(len(cells)), corners]
+        return self.dimension * self.volumes[cells] * np.linalg.norm(inwards, axis=1)
 
     def edges(self) -> np.ndarray:
         """The edge vectors of each cell: cells × edges × dimension."""

@@ -34,6 +34,7 @@ class AdaptiveSteps(Course):
         self._doubt: list[float] = notes.get("doubt", [0.0, 0.0])
         trail = place.trail if len(place.trail) == _OPENING else place.trail[-1:]
         self._length = notes.get("length") or self._time.step or self._timeline.end / 1000
+        largest = notes.get("largest", self._largest_motion(trail[-1]))
         if "bounds" not in notes:
             self._scout(trail[-1])
         while trail[-1].t < self._timeline.end * (1 - CLOSE):
@@ -43,12 +44,27 @@ class AdaptiveSteps(Course):
             trail = (*trail, *(frame for _, frame in taken))[-_OPENING:]
             for step, frame in taken:
                 self._watch(step)
-                notes = {"bounds": dict(self._errors.bounds), "doubt": self._doubt}
+                largest = max(largest, self._largest_motion(frame))
+                notes = {
+                    "bounds": dict(self._errors.bounds),
+                    "doubt": self._doubt,
+                    "largest": largest,
+                }
                 here = Place(trail, notes | {"length": self._length})
                 yield Stride([(step, frame)], here if frame is trail[-1] else None)
                 if frame is not trail[-1] and self._inputs_changed():
                     trail = (frame,)  # the steps that were taken ahead no longer hold
                     break
+        if self._errors.is_overrated(largest):
+            self._stepper.warnings(
+                "tolerance",
+                "The tissue has moved far less than the first trial steps foretold, so the error "
+                "may be well over time.tolerance. Compare with a run at a tenth of it.",
+            )
+
+    def _largest_motion(self, frame: Frame) -> float:
+        own = abs(frame.state[self._model.spaces.slices["u"]]).max(initial=0)
+        return float(max(self._model.comm.allgather(own)))
 
     def _go_on(self, trail: Trail) -> list[tuple[Step, Frame]]:
         t, last_length = trail[-1].t, trail[-1].t - trail[-2].t
@@ -150,7 +166,8 @@ class AdaptiveSteps(Course):
                 return
             step, longest = Step(t, t - frame.t, 0.0, timeline.is_switch(t)), longest / 4
             with contextlib.suppress(StepFailure, InputError):
-                model.samples.check_changes(step.time_of_data)
+                if not model.samples.uses_state:
+                    model.samples.check_changes(step.time_of_data)
                 new = self._stepper.step((frame,), step, is_tentative=True)
                 if not self._is_wild(frame, new):
                     self._errors.widen(new, with_pressure=frame.t > 0)

@@ -48,7 +48,8 @@ class Course:
 
     def _attempt(self, trail: Trail, step: Step) -> Frame:
         try:
-            self._model.samples.check_changes(step.time_of_data)
+            if not self._model.samples.uses_state:  # or else the new state is checked
+                self._model.samples.check_changes(step.time_of_data)
         except InputError as error:
             raise SimulationError(f"Stopped at t = {trail[-1].t:g}. {error}") from None
         return self._stepper.step(trail, step)

@@ -47,6 +47,12 @@ class Errors:
             finite = [*extremes[np.isfinite(extremes)].tolist(), *self.bounds.get(name, [])]
             self.bounds[name] = [min(finite), max(finite)]
 
+    def is_overrated(self, largest: float) -> bool:
+        """Whether trial steps gave u a range far beyond the `largest` that it has really had."""
+        low, high = self.bounds["u"]
+        is_noise = self._shares["u"] * (high - low) < self._allowed("u")
+        return max(-low, high) > 3 * largest and not is_noise
+
     def stretch(self, frames: Sequence[Frame], step: Step, with_pressure: bool = True) -> float:
         """By what factor the step, which led to the last frame, could have been longer."""
         order = 2 if step.ratio else 1

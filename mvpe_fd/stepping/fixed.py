@@ -69,7 +69,9 @@ class FixedSteps(Course):
             except StepFailure as failure:
                 if share <= 0.5**_MAX_HALVINGS:
                     raise self._give_up(trail, step, failure) from None
-                message = f"At t = {t:g} {failure}; such steps are retried in parts."
+                message = (
+                    f"At t = {t:g} {str(failure).rstrip('.')}; such steps are retried in parts."
+                )
                 self._stepper.warnings("split", message)
                 share /= 2
                 continue

@@ -22,7 +22,9 @@ class Timeline:
     def __init__(self, model: Model, more_stops: Iterable[float] = ()) -> None:
         self._model, self.end = model, float(model.problem.time.end)
         self._dependence = TimeDependence(model.coefficients)
-        self.stops = self._distinct([*stated_stops(model.problem), *more_stops])
+        signals = self._signals if model.problem.curves else []
+        corners = [t for signal, is_uniform in signals if is_uniform for t in signal.corners]
+        self.stops = self._distinct([*stated_stops(model.problem), *more_stops, *corners])
 
     @cached_property
     def switches(self) -> list[float]:
@@ -46,12 +48,7 @@ class Timeline:
 
     def reach(self, t: float, variation: float) -> float:
         """The time by which some datum has varied by this share of its range."""
-        times = [self.end]
-        for samples, travelled in self._variations:
-            goal = np.interp(t, samples, travelled) + variation
-            if (index := travelled.searchsorted(goal)) < len(samples):
-                times.append(float(samples[index]))
-        return min(times)
+        return min([self.end, *(signal.reach(t, variation) for signal, _ in self._signals)])
 
     def velocity_jumps(self) -> Iterator[tuple[str, float, bool]]:
         """The key and time of each jump of a prescribed velocity, and if it is over by then."""
@@ -72,18 +69,14 @@ class Timeline:
         parts = [term for v in values for part in self._dependence.parts(v) for term in terms(part)]
         parts += [inner for part in parts for inner in _uniform_parts(part) if inner is not part]
         return [
-            (s, node.names == {"t"}) for node in dict.fromkeys(parts) for s in self._sampled(node)
+            (s, _is_uniform(node)) for node in dict.fromkeys(parts) for s in self._sampled(node)
         ]
-
-    @cached_property
-    def _variations(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(signal.times, signal.variation()) for signal, _ in self._signals]
 
     def _sampled(self, node: Node) -> list[Signal]:
         centres = self._model.geometry.centres
-        count = 1 if node.names == {"t"} else _PLACES
+        count = 1 if _is_uniform(node) else _PLACES
         places = centres[np.random.default_rng(0).integers(len(centres), size=count)]
-        return [Signal(node, self.end, dict(zip(AXES, place, strict=False))) for place in places]
+        return [Signal(node, self.end, self._model.layout.variables_at(place)) for place in places]
 
     def _distinct(self, times: Iterable[float]) -> list[float]:
         kept = [0.0]
@@ -98,9 +91,13 @@ class Timeline:
         return times[index] if is_ahead else self.end
 
 
+def _is_uniform(node: Node) -> bool:
+    return "t" in node.names and not node.names.intersection(AXES)
+
+
 def _uniform_parts(node: Node) -> Iterator[Node]:
     """The largest parts that depend on t alone."""
-    if node.names == {"t"}:
+    if _is_uniform(node):
         yield node
     elif "t" in node.names:
         for operand in node.operands:

@@ -49,7 +49,6 @@ class Watch:
             return None
         needed = needed_beta(model.geometry, model.samples.material(step.t), step.dt)
         own_cells = model.domain.ids(model.domain.cell_space)
-        own_cells = model.domain.ids(model.domain.cell_space)
         if not anywhere(model.comm, needed[own_cells[is_swollen]] > 0):
             return None
         return (

@@ -85,10 +85,17 @@ def gaussian(x, t):
         (gaussian, 0.01 * np.pi**0.5),
     ],
 )
-def test_a_short_pulse_after_a_long_rest_is_not_stepped_over(pulse, impulse):
+def test_a_short_pulse_after_a_long_rest_is_not_stepped_over(pulse, impulse, caplog):
     """A fluid without elasticity keeps the impulse as a displacement."""
     tip = final(bar(pulse, 1e4, mu=0, lambda_=0)).measures["tip.ux"]
-    assert tip == pytest.approx(1e-7 * impulse / 2, rel=3e-3)
+    assert tip == pytest.approx(1e-7 * impulse / 2, rel=3e-3) and not caplog.messages
+
+
+def test_a_range_that_was_overrated_is_told(caplog):
+    load = fd.Constant(1e-7)
+    for state in mv.Simulation(bar(load, 3)):
+        load.assign(1e-12 if state.step else 1e-7)
+    assert caplog.text.count("moved far less than the first trial steps foretold") == 1
 
 
 def test_a_jump_that_cannot_be_foreseen():

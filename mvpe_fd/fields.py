@@ -1,14 +1,14 @@
 """The named fields that laws and functionals are written in."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import ufl
 from ufl.core.expr import Expr
 
-from .inputs.sections import Laws, Load, Material
+from .inputs.sections import Fibres, Laws, Load, Material
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,7 @@ class Fields:
     region: Callable[[str], Expr]
     boundary: Callable[[str], Expr]
     laws: Laws
+    fibres: Sequence[Fibres] = ()
 
     def replace(self, **fields: Expr) -> "Fields":
         """A copy with other fields: `f.replace(strain=...)` evaluates a law for another strain."""
@@ -38,7 +39,13 @@ class Fields:
 
     @property
     def dimension(self) -> int:
+        """The size of tensors: the mesh's dimension, or 3 in axisymmetry."""
         return len(self.x)
+
+    @property
+    def weight(self) -> Expr:
+        """The factor that makes `dx` and `ds` whole volumes and areas: 2πX in axisymmetry."""
+        return ufl.as_ufl(1)
 
     @cached_property
     def deformation_gradient(self) -> Expr:
@@ -66,8 +73,26 @@ class Fields:
 
     @cached_property
     def stress(self) -> Expr:
-        """σ: the stress law plus the active stress, without the pore pressure."""
-        return self._law("stress") + self.load.active_stress * ufl.Identity(self.dimension)
+        """σ: the stress law plus the active stress and the fibres', without the pore pressure."""
+        active = self.load.active_stress * ufl.Identity(self.dimension)
+        return self._law("stress") + active + self.fibre_stress
+
+    @cached_property
+    def fibre_stress(self) -> Expr:
+        """Σ modulus × max(0, a·εa) a⊗a"""
+        stress = ufl.zero(self.dimension, self.dimension)
+        for fibres in self.fibres:
+            a = self.along(fibres.direction)
+            stress += (
+                fibres.modulus * ufl.max_value(0, ufl.dot(a, self.strain * a)) * ufl.outer(a, a)
+            )
+        return stress
+
+    def along(self, direction: Expr) -> Expr:
+        """F a₀/|F a₀|, for an a₀ with three entries, cut to the size of the tensors."""
+        entries, size = list(direction), self.dimension
+        moved = self.deformation_gradient * ufl.as_vector(entries[:size])
+        return moved / ufl.sqrt(ufl.dot(moved, moved) + sum(entry**2 for entry in entries[size:]))
 
     @cached_property
     def growth(self) -> Expr:

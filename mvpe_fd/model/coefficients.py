@@ -4,21 +4,24 @@ Every number lives in a Real-space Function. A changed number then compiles noth
 number can be a control.
 """
 
+import math
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from ..checks.layout import Layout
 from ..errors import InputError
+from ..inputs.curves import SHORT
 from ..inputs.expression import AXES, Node, parse
-from ..inputs.problem import Problem
-from ..inputs.schema import QUANTITIES, SCALAR, TENSOR, given, is_list, is_number
+from ..inputs.schema import QUANTITIES, SCALAR, STATE_NAMES, TENSOR, given, is_list, is_number
 from ..inputs.sections import Value
 
 
@@ -66,18 +69,24 @@ class Coefficients:
 
     The keys that are set `apart` get copies of their Functions, which `originals` leads back from.
     `mentions` lists the keys in whose UFL expressions a Function stands. `values` holds each
-    quantity by key, and `timed` the expressions of t alone behind some Functions.
+    quantity by key, and `timed` the uniform expressions behind some Functions. The state appears
+    through `stand_ins`, which `Tissue` replaces.
     """
 
-    def __init__(self, problem: Problem, mesh: Any, apart: Collection[str] = ()) -> None:
+    def __init__(self, layout: Layout, mesh: Any, apart: Collection[str] = ()) -> None:
+        problem, self._curves = layout.problem, layout.curves
         self.mesh, self._apart = mesh, apart
+        self._tensor_size = 3 if layout.geometry.is_axisymmetric else layout.geometry.dimension
+        self.stand_ins = {
+            name: ufl.Coefficient(fd.FunctionSpace(mesh, "CG", 1)) for name in STATE_NAMES
+        }
         self._real_space = fd.FunctionSpace(mesh, "R", 0)
         self.timed: dict[fd.Function, Node] = {}
         self.values: dict[str, Expr] = {}
         self.by_key: dict[str, fd.Function] = {}
         self.originals: dict[fd.Function, fd.Function] = {}
         self.mentions: dict[fd.Function, list[str]] = defaultdict(list)
-        self.reals: set[fd.Function] = set()
+        self.reals: set[Any] = set()
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(problem.time.length(1))
         self.lead = self.real(0.0)
@@ -94,19 +103,22 @@ class Coefficients:
     def set_time(self, t: float) -> None:
         self.t.dat.data[0] = t
         for function, tree in self.timed.items():
-            function.dat.data[0] = tree.evaluate({"t": t})
+            function.dat.data[0] = self._value_of(tree)
 
     def section(self, prefix: str, section: Any) -> dict[str, Expr]:
         return {
             name: self.quantity(f"{prefix}.{name}", name, value)
             for name, value in given(section).items()
-            if name != "where"
+            if name in QUANTITIES
         }
 
     def quantity(self, key: str, name: str, value: Value) -> Expr:
         """A value with the shape that its name asks for."""
         self.values[key] = expression = self.convert(key, value)
-        rank, dimension = QUANTITIES[name].rank, len(self.x)
+        if name == "direction" and expression.ufl_shape in ((len(self.x),), (3,)):
+            return ufl.as_vector([*expression, 0, 0][:3])
+        rank = QUANTITIES[name].rank
+        dimension = self._tensor_size if rank == TENSOR else len(self.x)
         if rank == TENSOR and expression.ufl_shape == ():
             return expression * ufl.Identity(dimension)
         if expression.ufl_shape != (dimension,) * rank:
@@ -120,7 +132,10 @@ class Coefficients:
                 [self.convert(key and f"{key}.{i}", v) for i, v in enumerate(value)]
             )
         if isinstance(value, str):
-            return self._translate(parse(value))
+            try:
+                return self._translate(parse(value))
+            except InputError as error:
+                raise InputError(f"{key}: {error}") from None
         if is_number(value):
             value = self.real(value)
         elif not isinstance(value, Expr):
@@ -162,14 +177,49 @@ class Coefficients:
     def _translate(self, node: Node) -> Expr:
         if node.names <= {"t"}:
             # Uniform in space and free of parameters: evaluated once a step, not once a cell.
-            function = self.real(node.evaluate({"t": self.t.dat.data_ro[0]}))
-            if node.names:
-                self.timed[function] = node
-            return function
+            return self._uniform(node)
         if node.operation == "name":
-            if node.name in self.parameters:
-                return self.parameters[node.name]
-            return self.x[AXES.index(node.name)]
+            places = dict(zip(AXES, self.x, strict=False))
+            return {**self.stand_ins, **places, **self.parameters}[node.name]
+        if node.operation == "table":
+            return self._look_up(node)
         if node.operation == "**" and node.operands[1].value in (2, 3, 4):
             return self._translate(node.operands[0]) ** int(node.operands[1].value)
         return _OPERATIONS[node.operation](*map(self._translate, node.operands))
+
+    def _uniform(self, node: Node) -> fd.Function:
+        function = self.real(self._value_of(node))
+        if node.names:
+            self.timed[function] = node
+        return function
+
+    def _value_of(self, node: Node) -> float:
+        numbers = {**self.parameters, "t": self.t}
+        return node.evaluate(self._curves | {n: numbers[n].dat.data_ro[0] for n in node.names})
+
+    def _look_up(self, node: Node) -> Expr:
+        """A table at an argument that is more than t. No form holds its numbers."""
+        (operand,), curve = node.operands, self._curves[node.name]
+        argument = self._translate(operand)
+        if all(name == "t" or self.parameters.get(name) in self.reals for name in operand.names):
+            # The tangent at the argument's present value, so that derivatives see the slope.
+            slope = self._uniform(Node("slope", node.operands, name=node.name))
+            return self._uniform(node) + slope * (argument - self._uniform(operand))
+        if len(curve.x) > SHORT or not np.diff(curve.x).all():
+            raise InputError(
+                f"the argument of {node.name} varies in space, so it may have no jump and at "
+                f"most {SHORT} rows."
+            )
+        count = max(4, 2 ** math.ceil(math.log2(len(curve.x))))  # so that few sizes are compiled
+        x, slopes = (np.pad(a, (0, count - len(a)), "edge") for a in (curve.x, curve.slopes[1:]))
+        numbers = fd.Constant(np.array([x, slopes]))
+        self.reals.add(numbers)
+        pieces = [
+            numbers[1, i]
+            * (
+                ufl.min_value(ufl.max_value(numbers[0, i], argument), numbers[0, i + 1])
+                - numbers[0, i]
+            )
+            for i in range(count - 1)
+        ]
+        return self.real(curve.y[0]) + sum(pieces)

@@ -75,12 +75,17 @@ class Domain:
         if geometry is None or not self._number(geometry):
             self._number(self._collect())
             self._collect_groups()
+            self.geometry.is_axisymmetric = bool(geometry and geometry.is_axisymmetric)
 
     def cell_indicator(self, mask: np.ndarray) -> fd.Function:
-        indicator = fd.Function(self.cell_space)
-        self.scatter(mask, indicator)
-        self.indicators.append(indicator)
-        return indicator
+        return self.lasting(self.cell_space, mask)
+
+    def lasting(self, space: Any, values: np.ndarray) -> fd.Function:
+        """A Function that never changes, from its values on the whole mesh."""
+        function = fd.Function(space)
+        self.scatter(values, function)
+        self.indicators.append(function)
+        return function
 
     def facet_indicator(self, mask: np.ndarray) -> fd.Function:
         """1 on the masked boundary facets. Unlike tags, it keeps the choice out of the forms."""

@@ -1,4 +1,4 @@
-"""A 1D or 2D tissue as the 3D one that it stands for: confined, or in plane strain."""
+"""A 1D or 2D tissue as the 3D one that it stands for: confined, in plane strain, or a ring."""
 
 import dataclasses
 
@@ -14,7 +14,35 @@ from .domain import Domain
 
 class _Embedded(Fields):
     def _initial_grad(self, field: Expr) -> Expr:
-        return _padded(ufl.grad(field))
+        return padded(ufl.grad(field))
+
+
+class Axisymmetric(Fields):
+    """Tensors and gradients are in (radius, axis, hoop). Other vectors have no hoop entry."""
+
+    @property
+    def dimension(self) -> int:
+        return 3
+
+    @property
+    def weight(self) -> Expr:
+        return 2 * np.pi * self.x[0]
+
+    def _initial_grad(self, field: Expr) -> Expr:
+        gradient = padded(ufl.grad(field))
+        if not field.ufl_shape:
+            return gradient
+        radius = self.x[0]
+        hoop = ufl.conditional(
+            radius > 0, field[0] / radius, field[0].dx(0)
+        )  # the limit on the axis
+        return ufl.as_matrix([[*gradient[0, :]], [*gradient[1, :]], [0, 0, hoop]])
+
+
+def mean_stress(fields: Fields) -> Expr | None:
+    """tr σ/3, if the law tells the stress out of the plane."""
+    stress = fields.stress if fields.dimension == 3 else _stress_in_3d(fields)
+    return None if stress is None else ufl.tr(stress) / 3
 
 
 class FullStress:
@@ -45,14 +73,14 @@ class FullStress:
 
 def _stress_in_3d(fields: Fields) -> Expr | None:
     members = {entry.name: getattr(fields, entry.name) for entry in dataclasses.fields(fields)}
-    padded = {name: _padded(members[name]) for name in ("x", "displacement", "velocity", "strain")}
+    widened = {name: padded(members[name]) for name in ("x", "displacement", "velocity", "strain")}
     try:
-        return _Embedded(**members | padded).stress
+        return _Embedded(**members | widened).stress
     except Exception:  # the law was written for one dimension, and may fail in any way
         return None
 
 
-def _padded(tensor: Expr) -> Expr:
+def padded(tensor: Expr) -> Expr:
     entries = np.zeros((3,) * len(tensor.ufl_shape), dtype=object)
     for index in np.ndindex(tensor.ufl_shape):
         entries[index] = tensor[index]

@@ -1,15 +1,20 @@
 """One implicit step, pulled back to the initial mesh. docs/model.md has the equations."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import ufl
 from ufl import Form, dot, inner, tr
-from ufl.classes import Coefficient, SpatialCoordinate
+from ufl.classes import Coefficient, SpatialCoordinate, Zero
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..fields import Fields
+from ..inputs.schema import held_axes
+from .domain import Domain
 from .spaces import Spaces, Symbols
 
 AT_VERTICES = {"scheme": "KMV", "degree": 1}
@@ -50,31 +55,70 @@ def varies_within_cells(*values: Expr) -> bool:
     )
 
 
+@dataclass(frozen=True)
+class Weighted:
+    """A measure with a factor."""
+
+    weight: Expr
+    measure: ufl.Measure
+
+    def __rmul__(self, integrand: Expr) -> Form:
+        return self.weight * integrand * self.measure
+
+
 class Quadrature:
-    """The least degree that is exact for data constant in each cell; two more for other data."""
+    """The least degree that is exact for data constant in each cell; two more for other data.
 
-    def __init__(self, mesh: Any, strain_degree: int, nonlinear_laws: bool) -> None:
-        self.mesh, self.strain_degree, self.nonlinear_laws = mesh, strain_degree, nonlinear_laws
+    In axisymmetry its measures are those of the whole ring.
+    """
 
-    def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> ufl.Measure:
+    def __init__(self, domain: Domain, strain_degree: int, nonlinear_laws: bool) -> None:
+        self.mesh, self.strain_degree, self.nonlinear_laws = (
+            domain.mesh,
+            strain_degree,
+            nonlinear_laws,
+        )
+        self._domain, self._is_ring = domain, domain.geometry.is_axisymmetric
+        self._radius = SpatialCoordinate(self.mesh)[0]
+
+    def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> Any:
         extra = varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
-        return ufl.dx(domain=self.mesh, degree=max(1, degree + 2 * extra))
+        return self._measure(ufl.dx, max(1, degree + 2 * extra))
 
-    def ds(self, *data: Expr) -> ufl.Measure:
-        return ufl.ds(domain=self.mesh, degree=1 + 2 * varies_within_cells(*data))
+    def ds(self, *data: Expr) -> Any:
+        return self._measure(ufl.ds, 1 + 2 * varies_within_cells(*data))
+
+    @cached_property
+    def lumped(self) -> Any:
+        """Each vertex stands for the volume that its hat function covers."""
+        vertices, domain = ufl.dx(domain=self.mesh, **AT_VERTICES), self._domain
+        if not self._is_ring:
+            return vertices
+        centre = domain.lasting(domain.cell_space, domain.geometry.centres[:, 0])
+        return Weighted(2 * math.pi * (self._radius + 3 * centre) / 4, vertices)
+
+    def _measure(self, kind: ufl.Measure, degree: int) -> Any:
+        if self._is_ring:
+            return Weighted(2 * math.pi * self._radius, kind(domain=self.mesh, degree=degree + 1))
+        return kind(domain=self.mesh, degree=degree)
 
 
-def momentum(new: Fields, past: Past, phi: Expr, dt: Expr, rule: Quadrature) -> Form:
-    """∫ ρ (J w − J° w°)/Δt · φ + J (σ − pI) : ∇φ − J f · φ"""
+def inertia(new: Fields, past: Past, phi: Expr, dt: Expr, rule: Quadrature) -> Form:
+    """∫ ρ (J w − J° w°)/Δt · φ"""
+    rho, before = new.material.rho, past(lambda f: f.volume_ratio * f.velocity)
+    return dot(rho * (new.volume_ratio * new.velocity - before) / dt, phi) * rule.dx(2, rho)
+
+
+def equilibrium(new: Fields, phi: Expr, rule: Quadrature) -> Form:
+    """∫ J (σ − pI) : ∇φ − J f · φ"""
     J, m, load = new.volume_ratio, new.material, new.load
-    inertia = m.rho * (J * new.velocity - past(lambda f: f.volume_ratio * f.velocity)) / dt
     total_stress = new.stress - new.pressure * ufl.Identity(new.dimension)
-    dx = rule.dx(1, m.mu, m.lambda_, m.mu1, m.mu2, load.active_stress, uses_laws=True)
-    return (
-        dot(inertia, phi) * rule.dx(2, m.rho)
-        + J * inner(total_stress, new.grad(phi)) * dx
-        - J * dot(load.body_force, phi) * rule.dx(1, load.body_force)
-    )
+    fibres = [value for f in new.fibres for value in (f.direction, f.modulus)]
+    fibres += [new.strain] * (rule.strain_degree * len(new.fibres))
+    data = [m.mu, m.lambda_, m.mu1, m.mu2, load.active_stress, *fibres]
+    return J * inner(total_stress, new.grad(phi)) * rule.dx(1, *data, uses_laws=True) - J * dot(
+        load.body_force, phi
+    ) * rule.dx(1, load.body_force)
 
 
 def strain_evolution(new: Fields, past: Past, zeta: Expr, dt: Expr, rule: Quadrature) -> Form:
@@ -86,22 +130,35 @@ def strain_evolution(new: Fields, past: Past, zeta: Expr, dt: Expr, rule: Quadra
     return inner(change + J * rest, zeta) * dx
 
 
-def fluid_balance(new: Fields, psi: Expr, rule: Quadrature) -> Form:
-    """∫ J ψ div w + J κ ∇p·∇ψ − J f_p ψ"""
+def fluid_balance(new: Fields, psi: Expr, rule: Quadrature, leaks: bool) -> Form:
+    """∫ J ψ div w + J κ ∇p·∇ψ − J f_p ψ
+
+    A source that `leaks`, by the pressure, is lumped: a stiff one would make the pressure ring.
+    """
     J, source = new.volume_ratio, new.load.fluid_source
     return (
         J * psi * tr(new.strain_rate) * rule.dx(1)
         - J * dot(new.darcy_flux, new.grad(psi)) * rule.dx(0, new.material.kappa, uses_laws=True)
-        - J * source * psi * rule.dx(1, source)
+        - J * source * psi * (rule.lumped if leaks else rule.dx(1, source))
     )
+
+
+def area_vector(fields: Fields, mesh: Any) -> Expr:
+    """n da/dA = J F⁻ᵀ N"""
+    normal = ufl.FacetNormal(mesh)
+    if fields.dimension == 1:
+        return normal
+    turned = ufl.cofac(fields.deformation_gradient) * ufl.as_vector(
+        [*normal, 0][: fields.dimension]
+    )
+    return turned if fields.dimension == len(normal) else ufl.as_vector([turned[0], turned[1]])
 
 
 def surface_loads(
     new: Fields, data: Sequence[BoundaryDatum], test: Symbols, rule: Quadrature
 ) -> Form:
-    """−∫ (t − p₀ n) · φ da − ∫ g ψ da, with n da = J F⁻ᵀ N dA"""
-    F, normal = new.deformation_gradient, ufl.FacetNormal(rule.mesh)
-    n_da = ufl.cofac(F) * normal if new.dimension > 1 else normal
+    """−∫ (t − p₀ n) · φ da − ∫ g ψ da"""
+    n_da = area_vector(new, rule.mesh)
     da = ufl.sqrt(dot(n_da, n_da))
     work: dict[str, Callable[[Expr], Expr]] = {
         "traction": lambda t: dot(t, test["w"]) * da,
@@ -109,12 +166,10 @@ def surface_loads(
         "pressure": lambda p0: -p0 * dot(n_da, test["w"]),
         "inflow": lambda g: g * test["p"] * da,
     }
-    terms = [
-        -work[name](where(indicator, value)) * rule.ds(value)
-        for name, value, indicator in data
-        if name in work
-    ]
-    return sum(terms, Form([]))
+    terms = [(work[d.name](where(d.indicator, d.value)), d.value) for d in data if d.name in work]
+    return sum(
+        (-term * rule.ds(value) for term, value in terms if not isinstance(term, Zero)), Form([])
+    )
 
 
 def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, mesh: Any) -> Form:
@@ -123,14 +178,14 @@ def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, mesh: Any) -
     Dividing by the same form for data of 1 interpolates them. As a form, they are differentiated
     like any other term, and a vertex that two conditions share gets their mean.
     """
-    tests = {f"velocity_{axis}": phi for axis, phi in zip("xyz", test["w"], strict=False)}
-    tests |= {"velocity": test["w"], "pressure": test["p"]}
     ds = ufl.ds(domain=mesh, **(AT_VERTICES if mesh.geometric_dimension > 1 else {}))
-    terms = [
-        inner(where(indicator, value), tests[name]) * ds
-        for name, value, indicator in data
-        if name in tests
-    ]
+    terms = []
+    for name, value, indicator in data:
+        if axes := held_axes(name, mesh.geometric_dimension):
+            phi = test["w"] if value.ufl_shape else test["w"][axes[0]]
+            terms.append(inner(where(indicator, value), phi) * ds)
+        elif name == "pressure":
+            terms.append(where(indicator, value) * test["p"] * ds)
     return sum(terms, Form([]))
 
 

@@ -1,23 +1,24 @@
 """The equation of each column of the history. They read the state that the workspace holds."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import Form, inner
+from ufl.core.expr import Expr
 
 from .. import laws
 from ..fields import Fields
 from ..inputs.columns import Column
-from .assembly import Scalar
-from .forms import AT_VERTICES
+from .assembly import Scalar, Vector
+from .forms import AT_VERTICES, area_vector, where
 from .model import Model
 from .workspace import Frame
 
-# One that can be differentiated also has a UFL functional, `form`.
+# One that can be differentiated also has a UFL functional, `form`. A mean has a `divisor` too.
 Measure = Callable[[Frame], float]
 
 
@@ -30,8 +31,8 @@ def total_variation(f: Fields, smoothing: float = 0.0) -> Form:
     slopes = ufl.grad(f.pressure)
     if smoothing:
         delta = fd.Constant(smoothing)
-        return sum(ufl.sqrt(g**2 + delta**2) - delta for g in slopes) * ufl.dx(degree=1)
-    return sum(abs(g) for g in slopes) * ufl.dx(degree=1)
+        return sum(ufl.sqrt(g**2 + delta**2) - delta for g in slopes) * f.weight * ufl.dx(degree=1)
+    return sum(abs(g) for g in slopes) * f.weight * ufl.dx(degree=1)
 
 
 class Integral:
@@ -53,48 +54,135 @@ def volume(model: Model, region: str | None = None) -> Integral:
 
 
 def strain_energy(model: Model) -> Integral:
-    """∫ J (μ ε:ε + λ (tr ε)²/2) dX"""
+    """∫ J (μ ε:ε + λ (tr ε)²/2) dX, and the fibres' energy"""
     f, rule = model.forms.old, model.forms.rule
     dx = rule.dx(2 * rule.strain_degree, f.material.mu, f.material.lambda_)
-    return Integral(f.volume_ratio * (inner(laws.elastic_stress(f), f.strain) / 2) * dx)
+    return Integral(
+        f.volume_ratio * (inner(laws.elastic_stress(f) + f.fibre_stress, f.strain) / 2) * dx
+    )
 
 
 def extreme(model: Model, field: str, choose: Callable[..., Any]) -> Measure:
-    def measure(frame: Frame) -> float:
-        values = model.spaces.at_nodes(field, frame.state)
-        own = [values.min(), values.max()] if values.size else []
-        return float(choose(model.comm.allreduce(own)))
-
-    return measure
+    return lambda frame: _choose(model.comm, choose, model.spaces.at_nodes(field, frame.state))
 
 
-class Probe:
-    """One component of a field at a material point."""
+class NodalSum:
+    """Σ weight × one component of a field over the vertices, plus an `integral`."""
 
-    def __init__(self, model: Model, probe: str, field: str, component: int = 0) -> None:
-        self._model, self._field, self._component = model, field, component
-        self._vertices, self._weights = model.layout.probes[probe]
-        owned = model.domain.ids(model.spaces[field])
-        self._own_corners, self._own_nodes = np.nonzero(self._vertices[:, None] == owned)
+    def __init__(
+        self,
+        model: Model,
+        field: str,
+        component: int,
+        weights: np.ndarray,
+        integral: Form | None = None,
+    ) -> None:
+        self._model, self._field, self._component, self._weights = model, field, component, weights
+        own = weights[model.domain.ids(model.spaces[field])]
+        self._nodes, self._own_weights = np.flatnonzero(own), own[own != 0]
+        self._integral = Form([]) if integral is None else integral
+        self._assembler = Scalar(self._integral)
 
     def __call__(self, frame: Frame) -> float:
         values = self._model.spaces.at_nodes(self._field, frame.state)
-        share = self._weights[self._own_corners] @ values[self._own_nodes, self._component]
-        return float(self._model.comm.allreduce(share))
+        share = self._own_weights @ values[self._nodes, self._component]
+        return float(self._model.comm.allreduce(share)) + self._assembler()
 
     @cached_property
     def form(self) -> Form:
-        """With a discrete delta: under the vertex rule it picks the interpolated value."""
-        model, geometry = self._model, self._model.geometry
-        delta = np.zeros(len(geometry.points))
-        for vertex, weight in zip(self._vertices, self._weights, strict=True):
-            around = geometry.volumes[(geometry.cells == vertex).any(axis=1)].sum()
-            delta[vertex] = weight * len(self._vertices) / around
-        function = fd.Function(model.domain.vertex_space)
-        model.domain.scatter(delta, function)
+        """With discrete deltas, which pick the values under the vertex rule."""
+        model, geometry, corners = (
+            self._model,
+            self._model.geometry,
+            self._model.geometry.dimension + 1,
+        )
+        around = np.bincount(geometry.cells.ravel(), np.repeat(geometry.volumes / corners, corners))
+        deltas = model.domain.lasting(model.domain.vertex_space, self._weights / around)
         field = model.spaces.symbols(model.work.state)[self._field]
         entry = field[self._component] if field.ufl_shape else field
-        return function * entry * ufl.dx(**AT_VERTICES)
+        return deltas * entry * ufl.dx(**AT_VERTICES) + self._integral
+
+
+def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
+    """At a material point."""
+    vertices, weights = model.layout.probes[name]
+    return NodalSum(
+        model, field, component, np.bincount(vertices, weights, len(model.geometry.points))
+    )
+
+
+def force(model: Model, side: str, axis: int) -> NodalSum:
+    """∫ (σ − pI) n da: the side's share of the reactions, and the loads on it."""
+    along = ufl.Identity(model.geometry.dimension)[axis, :]
+    shares = model.layout.share(side, model.layout.held[:, axis])
+    return NodalSum(model, "force", axis, shares, _loads(model, side, {"w": -along, "p": 0}))
+
+
+def outflow(model: Model, side: str) -> NodalSum:
+    """−∫ κ ∇p·n da, likewise."""
+    shares = model.layout.share(side, model.layout.facets_with("pressure"))
+    still = ufl.zero(model.geometry.dimension)
+    return NodalSum(model, "inflow", 0, -shares, _loads(model, side, {"w": still, "p": 1}))
+
+
+def _loads(model: Model, side: str, test: dict[str, Any]) -> Form:
+    """The residual's loads on a side, tested with constants."""
+    f, facets = model.forms.old, model.layout.boundaries[side]
+    acting = [bool((c.facets & facets).any()) for c in model.layout.conditions]
+    test = {name: f.boundary(side) * value for name, value in test.items()}
+    return model.forms.surface_loads(f, test, acting)
+
+
+class Mean:
+    def __init__(self, form: Form, divisor: Form) -> None:
+        self.form, self.divisor = form, divisor
+        self._parts = Integral(form), Integral(divisor)
+
+    def __call__(self, frame: Frame) -> float:
+        return self._parts[0](frame) / self._parts[1](frame)
+
+
+def integral(model: Model, name: str, text: str) -> Integral:
+    """Over the deformed cells or facets."""
+    f, rule, (is_side, _) = model.forms.old, model.forms.rule, model.layout.measures[name]
+    value = _masked(model, name, text)
+    if is_side:
+        n_da = area_vector(f, rule.mesh)
+        return Integral(value * ufl.sqrt(inner(n_da, n_da)) * rule.ds(value))
+    return Integral(value * f.volume_ratio * rule.dx(0, value))
+
+
+def mean(model: Model, name: str, text: str) -> Mean:
+    return Mean(integral(model, name, text).form, integral(model, name, "1").form)
+
+
+def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -> Measure:
+    """Among the values at the corners of each cell or facet."""
+    mesh, (is_side, _) = model.domain.mesh, model.layout.measures[name]
+    corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    rule = AT_VERTICES if model.geometry.dimension > is_side else {}
+    measure = (ufl.ds if is_side else ufl.dx)(domain=mesh, **rule)
+    values, ones = (
+        Vector(corners, _masked(model, name, part) * fd.TestFunction(corners) * measure)
+        for part in (text, "1")
+    )
+    weights = ones()
+    kept = weights > 1e-12 * weights.max(initial=0)
+    return lambda _frame: _choose(model.comm, choose, values()[kept] / weights[kept])
+
+
+def _masked(model: Model, name: str, text: str) -> Expr:
+    is_side, mask = model.layout.measures[name]
+    value = model.tissue.in_state(
+        model.coefficients.convert(f"measures.{name}", text), model.forms.old
+    )
+    return where(
+        (model.domain.facet_indicator if is_side else model.domain.cell_indicator)(mask), value
+    )
+
+
+def _choose(comm: Any, choose: Callable[..., Any], values: np.ndarray) -> float:
+    return float(choose(comm.allreduce([values.min(), values.max()] if values.size else [])))
 
 
 EQUATIONS: dict[str, Callable[..., Any]] = {
@@ -104,7 +192,13 @@ EQUATIONS: dict[str, Callable[..., Any]] = {
     "volume": volume,
     "strain energy": strain_energy,
     "extreme": extreme,
-    "probe": Probe,
+    "probe": probe,
+    "force": force,
+    "outflow": outflow,
+    "integral": integral,
+    "mean": mean,
+    "min": partial(extreme_of, min),
+    "max": partial(extreme_of, max),
 }
 
 

@@ -1,10 +1,12 @@
 """A problem's spaces, coefficients, working Functions and forms, built once."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 from ufl import Form
 from ufl.algorithms.analysis import extract_type
@@ -22,7 +24,7 @@ from .coefficients import Coefficients
 from .domain import Domain, distribute
 from .spaces import Spaces
 from .step import StepForms
-from .tissue import Tissue
+from .tissue import Tissue, state_value
 from .workspace import Workspace
 
 
@@ -41,7 +43,7 @@ class Model:
             mesh = distribute(layout.geometry, comm or fd.COMM_WORLD)
         self.layout, self.domain = layout, Domain(mesh, layout.geometry)
         self.spaces = Spaces(self.domain, state_fields(layout.problem))
-        self.coefficients = Coefficients(layout.problem, mesh, keys_that_share(layout.problem, wrt))
+        self.coefficients = Coefficients(layout, mesh, keys_that_share(layout.problem, wrt))
         self.tissue = Tissue(layout, self.domain, self.coefficients, maps)
         self.work = Workspace(self.spaces, self.coefficients, order_of(layout.problem.time))
         self.forms = StepForms(
@@ -94,13 +96,27 @@ class Model:
         """One of the problem's values at all cell centres."""
         if id(value) not in self._sampled:
             self._sampled[id(value)] = CellValues(
-                self.domain, self.coefficients.convert(None, value)
+                self.domain,
+                self.tissue.in_state(self.coefficients.convert(None, value), self.forms.old),
             )
         now = self.coefficients.t.dat.data_ro[0]
         self.coefficients.set_time(t)
         values = self._sampled[id(value)]()
         self.coefficients.set_time(now)
         return values
+
+    def observe(self) -> None:
+        """Let the samples follow the workspace's state, if the problem's values use it."""
+        if self.samples.uses_state:
+            names, values = self._observer
+            self.samples.observe(dict(zip(names, values().T, strict=True)))
+
+    @cached_property
+    def _observer(self) -> tuple[list[str], CellValues]:
+        problem = self.problem
+        names = sorted(set().union(*(problem.state_names(v) for *_, v in problem.quantities())))
+        values = ufl.as_vector([state_value(self.forms.old, name) for name in names])
+        return names, CellValues(self.domain, values)
 
     def _adopt(self, layout: Layout) -> None:
         samples = Samples(layout, self.sample)

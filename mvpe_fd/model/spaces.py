@@ -1,6 +1,5 @@
 """The function spaces of the state's fields, and the place of each in a flat array."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +14,13 @@ from .assembly import owned_size, put
 from .domain import Domain
 
 Symbols = dict[str, Expr]  # by the name of the field
+# The stored entries of a symmetric tensor, by their count. Four are those of axisymmetry.
+_ENTRIES = {
+    1: [(0, 0)],
+    3: [(0, 0), (0, 1), (1, 1)],
+    4: [(0, 0), (0, 1), (1, 1), (2, 2)],
+    6: [(0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)],
+}
 
 
 class Spaces:
@@ -54,15 +60,16 @@ class Spaces:
         """One field as a Function of its own, a tensor in full."""
         field, space, values = self.fields[name], self[name], self.at_nodes(name, state)
         if field.rank == TENSOR:
-            space = fd.TensorFunctionSpace(self._domain.mesh, *field.element)
-            values = values[:, np.ravel(unpack(range(values.shape[1])))]
+            places = np.array(unpack(range(1, values.shape[1] + 1)))
+            space = fd.TensorFunctionSpace(self._domain.mesh, *field.element, shape=places.shape)
+            values = np.pad(values, ((0, 0), (1, 0)))[:, places.ravel()]
         return put(fd.Function(space, name=name), values.ravel())
 
     def share_of(self, name: str, whole: np.ndarray) -> np.ndarray:
         """This rank's flat values, from those that `Domain.gather` gives for `function`."""
         values = whole[self._domain.ids(self[name])]
         if self.fields[name].rank == TENSOR:
-            rows, columns = np.transpose(_upper_triangle(values.shape[1]))
+            rows, columns = np.transpose(_ENTRIES[self[name].block_size])
             values = values[:, rows, columns]
         return values.ravel()
 
@@ -70,7 +77,8 @@ class Spaces:
         mesh, dimension = self._domain.mesh, self._domain.geometry.dimension
         if field.rank == SCALAR:
             return fd.FunctionSpace(mesh, *field.element)
-        entries = dimension if field.rank == VECTOR else len(_upper_triangle(dimension))
+        hoop = self._domain.geometry.is_axisymmetric
+        entries = dimension if field.rank == VECTOR else dimension * (dimension + 1) // 2 + hoop
         return fd.VectorFunctionSpace(mesh, *field.element, dim=entries)
 
 
@@ -78,13 +86,8 @@ def as_matrix(packed: Any) -> Expr:
     return ufl.as_matrix(unpack(packed))
 
 
-def _upper_triangle(dimension: int) -> list[tuple[int, int]]:
-    return [(i, j) for i in range(dimension) for j in range(i, dimension)]
-
-
 def unpack(packed: Any) -> list[list[Any]]:
-    """The rows of the symmetric matrix whose upper triangle is stored in `packed`."""
-    dimension = math.isqrt(2 * len(packed))
-    place = _upper_triangle(dimension).index
-    axes = range(dimension)
-    return [[packed[place((min(i, j), max(i, j)))] for j in axes] for i in axes]
+    """The rows of the symmetric matrix whose entries are stored in `packed`."""
+    stored = dict(zip(_ENTRIES[len(packed)], packed, strict=True))
+    axes = range(max(stored)[0] + 1)
+    return [[stored.get((min(i, j), max(i, j)), 0) for j in axes] for i in axes]

@@ -1,16 +1,19 @@
 """The equation of each field of the state, at the start and in a step."""
 
+import itertools
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import Form
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from ..checks.layout import Layout
-from ..inputs.schema import given
+from ..fields import Fields
+from ..inputs.schema import given, held_axes
 from . import forms, stabilisation
 from .assembly import is_empty
 from .coefficients import Coefficients
@@ -31,7 +34,8 @@ class Scheme(NamedTuple):
     """The way to a new state.
 
     The unknown takes its `prescribed` values, and makes the sum of `residual` zero in its other
-    rows. The `updates` then give the rest of the state.
+    rows. What is left of it in the prescribed rows are the reactions. They and the `updates` give
+    the rest of the state.
     """
 
     residual: tuple[Form, ...]
@@ -45,7 +49,10 @@ class Scheme(NamedTuple):
 
 
 class StepForms:
-    """`old` are the fields of the workspace's state, and `new` those that its unknown leads to."""
+    """`old` are the fields of the workspace's state, and `new` those that its unknown leads to.
+
+    `leak` is how much the fluid source falls as the pressure rises.
+    """
 
     def __init__(
         self,
@@ -57,9 +64,9 @@ class StepForms:
         work: Workspace,
     ) -> None:
         problem, dt = layout.problem, coefficients.dt
-        self._spaces = spaces
+        self._spaces, self._tissue = spaces, tissue
         self.rule = forms.Quadrature(
-            domain.mesh, spaces.fields["strain"].element[1], bool(given(problem.laws))
+            domain, spaces.fields["strain"].element[1], bool(given(problem.laws))
         )
         past_state = forms.Past([spaces.symbols(level) for level in work.past], coefficients.lead)
         past = past_state._replace(levels=[tissue.fields(level) for level in past_state.levels])
@@ -72,13 +79,17 @@ class StepForms:
         new, rule = self.new, self.rule
         test = spaces.symbols(fd.TestFunction(spaces.unknown))
         psi, B = test["p"], self.stabilisation
+        self.leak = -tissue.slope(tissue.values["fluid_source"], "p", new)
+        leaks = not isinstance(self.leak, Zero)
         bulk = (
-            forms.momentum(new, past, test["w"], dt, rule)
+            forms.inertia(new, past, test["w"], dt, rule)
+            + forms.equilibrium(new, test["w"], rule)
             + forms.strain_evolution(new, past, test["strain"], dt, rule)
-            + forms.fluid_balance(new, psi, rule)
+            + forms.fluid_balance(new, psi, rule, leaks)
             + B.integrand(new, psi) * rule.dx(0, B.size)
         )
-        data = [
+        # With stand-ins for the state.
+        self.data = [
             forms.BoundaryDatum(
                 condition.name,
                 coefficients.quantity(condition.key, condition.name, condition.value),
@@ -86,22 +97,47 @@ class StepForms:
             )
             for condition in layout.conditions
         ]
-        ones = [datum._replace(value=_ones(datum.value)) for datum in data]
         self.step = Scheme(
-            residual=(bulk, forms.surface_loads(new, data, test, rule)),
-            prescribed=Explicit(
-                *(forms.prescribed_values(d, test, domain.mesh) for d in (data, ones))
-            ),
+            residual=(bulk, self.surface_loads(new, test)),
+            prescribed=self._prescribed(test, past_state(itemgetter("u")), dt, domain),
             updates=self._at_nodes(updates | B.updates(new.pressure), spaces.state),
         )
 
         stated = coefficients.section("initial", problem.initial)
         initial = {n: stated[f.meaning] for n, f in spaces.fields.items() if f.meaning in stated}
+        first = tissue.fields(
+            unknown | {"u": domain.lasting(spaces["u"], 0 * domain.geometry.points)}
+        )
+        balance = forms.equilibrium(first, test["w"], rule) + forms.fluid_balance(
+            first, psi, rule, leaks
+        )
         self.start = Scheme(
-            residual=(),
+            residual=(balance, self.surface_loads(first, test)),
             prescribed=self._at_nodes(initial, spaces.unknown),
             updates=self._at_nodes(B.initial(new.pressure), spaces.state),
         )
+
+    def surface_loads(self, fields: Fields, test: Symbols, chosen: Any = None) -> Form:
+        """`chosen` tells for each condition whether to take it; by default all are taken."""
+        data = self.data if chosen is None else itertools.compress(self.data, chosen)
+        data = [datum._replace(value=self._tissue.in_state(datum.value, fields)) for datum in data]
+        return forms.surface_loads(fields, data, test, self.rule)
+
+    def _prescribed(self, test: Symbols, start: Expr, dt: Expr, domain: Domain) -> Explicit:
+        """A displacement is met by the velocity that leads to it from the step's `start`."""
+        values, ones = [], [datum._replace(value=_ones(datum.value)) for datum in self.data]
+        for datum in self.data:
+            if datum.name.startswith("displacement"):
+                before = start if datum.value.ufl_shape else start[held_axes(datum.name, 0)[0]]
+                datum = datum._replace(value=(datum.value - before) / dt)
+            values.append(datum)
+        values_form, weights = (
+            forms.prescribed_values(d, test, domain.mesh) for d in (values, ones)
+        )
+        if domain.geometry.is_axisymmetric:  # a weight without a value holds the axis at zero
+            on_axis = domain.lasting(domain.vertex_space, domain.geometry.on_axis)
+            weights += on_axis * test["w"][0] * ufl.dx(**forms.AT_VERTICES)
+        return Explicit(values_form, weights)
 
     def _at_nodes(self, values: Symbols, space: fd.MixedFunctionSpace) -> Explicit:
         spaces, ones = self._spaces, {name: _ones(value) for name, value in values.items()}

@@ -16,6 +16,11 @@ class Frame(NamedTuple):
     state: np.ndarray
     t: float = 0.0
     newton: int = 0
+    ends_on_switch: bool = False
+
+    @property
+    def time_of_data(self) -> float:
+        return Step(self.t, 0.0, 0.0, self.ends_on_switch).time_of_data
 
 
 class Step(NamedTuple):
@@ -57,7 +62,7 @@ class Workspace:
 
     def load(self, frame: Frame) -> None:
         put(self.state, frame.state)
-        self._coefficients.set_time(frame.t)
+        self._coefficients.set_time(frame.time_of_data)
 
     def load_past(self, trail: tuple[Frame, ...]) -> None:
         """`trail` ends with the latest frame. Where it is too short, no step reads a level."""

@@ -18,11 +18,11 @@ _NUDGE = 1e-3
 
 
 class Branch:
-    """The built-in laws have one root at which all cells keep a volume. Other laws `need_care`."""
+    """The built-in laws have one root at which all cells keep a volume. Others `need_care`."""
 
     def __init__(self, model: Model) -> None:
         self._model, new, old = model, model.forms.new, model.forms.old
-        self.need_care = model.forms.rule.nonlinear_laws
+        self.need_care = model.forms.rule.nonlinear_laws or model.samples.uses_state
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
         self._volumes = CellValues(
@@ -37,7 +37,7 @@ class Branch:
 
     def leaks_uphill(self) -> bool:
         """Whether a law's permeability is negative in some direction."""
-        if not self.need_care:
+        if not self._model.problem.laws.permeability:
             return False
         kappa = self._permeability.own()
         directions = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))

@@ -11,6 +11,8 @@ from .newton import StepFailure
 
 def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
     """`model` still holds the last good state and the failed iterate."""
+    if failure.is_illegal:
+        return f"Stopped at t = {t:g}. {failure}"
     old, new = model.forms.old, model.forms.new
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
     volume, dilation, attempted = CellValues(model.domain, probes)().T

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..inputs.state import REACTIONS
 from ..model.assembly import Vector, put
 from ..model.model import Model
 from ..model.step import Explicit, Scheme
@@ -25,18 +26,29 @@ class ExplicitRows:
 
 
 class Equations:
-    def __init__(self, model: Model, scheme: Scheme) -> None:
-        self.model, self.scheme = model, scheme
-        self.residual = Vector(model.spaces.unknown, *scheme.residual)
-        self.prescribed = ExplicitRows(model.spaces.unknown, scheme.prescribed)
-        self.updates = ExplicitRows(model.spaces.state, scheme.updates)
-        self.held = self.prescribed.rows
+    """`held` are its prescribed rows, and `bearing` those that a step prescribes."""
 
-    def complete(self, solution: np.ndarray) -> np.ndarray:
-        """The new state: the solved fields, and the updates that follow from them."""
+    def __init__(self, model: Model, scheme: Scheme, bearing: np.ndarray | None = None) -> None:
+        self.model, self.scheme, spaces = model, scheme, model.spaces
+        self.residual = Vector(spaces.unknown, *scheme.residual)
+        self.prescribed = ExplicitRows(spaces.unknown, scheme.prescribed)
+        self.updates = ExplicitRows(spaces.state, scheme.updates)
+        self.held = self.prescribed.rows
+        rows = np.flatnonzero(self.held if bearing is None else bearing)
+        # The rows of the residual that are reactions, and their places in the state.
+        self.reacting, self.reactions = rows, rows.copy()
+        for name, reaction in REACTIONS.items():
+            own = spaces.slices[name]
+            self.reactions[(own.start <= rows) & (rows < own.stop)] += (
+                spaces.slices[reaction.name].start - own.start
+            )
+
+    def complete(self, solution: np.ndarray, residual: np.ndarray | None = None) -> np.ndarray:
+        """The new state: the solved fields, and all that follows from them."""
         put(self.model.work.unknown, solution)
         state = self.updates()
         state[self.model.spaces.solved] = solution
+        state[self.reactions] = (self.residual() if residual is None else residual)[self.reacting]
         return state
 
     def new_vector(self) -> fd.PETSc.Vec:

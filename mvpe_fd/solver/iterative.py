@@ -16,6 +16,7 @@ from ..model.spaces import as_matrix
 from .callbacks import python_matrix, use_as_preconditioner
 from .equations import Equations
 from .saddle import SaddleSolver
+from .saddle_blocks import taut_fibres
 from .scaling import Scaling
 
 
@@ -152,6 +153,7 @@ class Iterative:
         """The Jacobian's block from the strain to the momentum balance."""
         frozen = self._saddle.blocks.frozen
         stress = laws.elastic_stress(frozen.replace(strain=as_matrix(strain)))
+        stress += taut_fibres(frozen, as_matrix(strain))
         return frozen.volume_ratio * inner(stress, frozen.grad(phi)) * self._model.forms.rule.dx(1)
 
     def _rate(self, w: Any, zeta: Any) -> ufl.Form:

@@ -27,11 +27,12 @@ _Reason = PETSc.SNES.ConvergedReason
 
 
 class StepFailure(Exception):
-    """`linear` tells that the linear solver gave up on a sound geometry."""
+    """`linear` tells that the linear solver gave up on a sound geometry, and `is_illegal` that the
+    solution takes a value out of its range."""
 
-    def __init__(self, what: str, linear: bool = False) -> None:
+    def __init__(self, what: str, linear: bool = False, is_illegal: bool = False) -> None:
         super().__init__(what)
-        self.linear = linear
+        self.linear, self.is_illegal = linear, is_illegal
 
 
 class Newton:
@@ -101,6 +102,10 @@ class Newton:
         if not self._is_solved:  # whatever reason PETSc gives
             raise StepFailure("Newton's method diverged")
         return self._snes.its
+
+    def reactions(self) -> np.ndarray:
+        """The residual of the last solve in the prescribed rows, in the problem's own units."""
+        return self._reactions / self._scaling.free_rows
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         """Solve with the Jacobian at the workspace's unknown, in the problem's own units.

@@ -9,13 +9,21 @@ motion of the domain. They only precondition, so the material's moduli stand in 
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake import PETSc
-from ufl import dot, inner, sym, tr
+from ufl import Form, dot, inner, sym, tr
+from ufl.classes import Zero
+from ufl.core.expr import Expr
 
 from ..checks.uniqueness import rigid_motions
+from ..fields import Fields
+from ..inputs.expression import AXES
 from ..inputs.materials import effective_viscosity
 from ..inputs.schema import given
 from ..model.assembly import Matrix, flat, put
+from ..model.forms import surface_loads
+from ..model.model import Model
+from ..model.spaces import Symbols
 from .equations import Equations
 from .scaling import Scaling
 
@@ -39,16 +47,18 @@ class SaddleBlocks:
         elastic, mu_eff = dt / (1 + m.alpha * dt), effective_viscosity(given(m), dt)
         shear, bulk, div_w = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic, tr(f.grad(w))
         viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
+        viscous += elastic * inner(taut_fibres(f, sym(f.grad(w))), f.grad(phi))
         flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
         flow += model.forms.stabilisation.diffusion(f, p, psi)
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
+        springs, leaks = _supports(model, f, {"w": w, "p": p}, {"w": phi, "p": psi})
         self._K = Matrix(
-            J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), mat_type="baij"
+            J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), springs, mat_type="baij"
         )
         self._D = Matrix(J * psi * div_w * dx(1))
-        self._C = Matrix(flow * dx(1))
+        self._C = Matrix(flow * dx(1), leaks)
         self._mass = Matrix(J * p * psi / mu_eff * dx(2))
-        self._darcy = Matrix((flow + J * mobility * dot(f.grad(p), f.grad(psi))) * dx(1))
+        self._darcy = Matrix((flow + J * mobility * dot(f.grad(p), f.grad(psi))) * dx(1), leaks)
         self.K = PETSc.Mat()
         self.D, self.C, self.schur = self._D.petsc, self._C.petsc, self._mass.petsc
 
@@ -108,3 +118,43 @@ class SaddleBlocks:
         if rows == columns:
             left.array[:] = held[rows]
             block.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
+
+
+def taut_fibres(fields: Fields, strain: Expr) -> Expr:
+    """The stress that a change of the strain adds in the fibres."""
+    stress = ufl.zero(*strain.ufl_shape)
+    for fibres in fields.fibres:
+        a = fields.along(fibres.direction)
+        modulus = ufl.conditional(dot(a, fields.strain * a) < 0, 0, fibres.modulus)
+        stress += modulus * dot(a, strain * a) * ufl.outer(a, a)
+    return stress
+
+
+def _supports(model: Model, f: Fields, trial: Symbols, test: Symbols) -> tuple[Form, Form]:
+    """What the loads add to K by depending on u, and to C by depending on p."""
+    tissue, forms, dt, rule = model.tissue, model.forms, model.coefficients.dt, model.forms.rule
+
+    def by_motion(value: Expr) -> Expr:
+        parts = [
+            tissue.slope(value, f"u{axis}", f) * w
+            for axis, w in zip(AXES, trial["w"], strict=False)
+        ]
+        return dt * sum(parts[1:], parts[0])
+
+    pulls = [d._replace(value=by_motion(d.value)) for d in forms.data if "traction" in d.name]
+    flows = [
+        d._replace(value=tissue.slope(d.value, "p", f) * trial["p"])
+        for d in forms.data
+        if d.name == "inflow"
+    ]
+    springs, leaks = (
+        surface_loads(f, [d for d in data if not isinstance(d.value, Zero)], test, rule)
+        for data in (pulls, flows)
+    )
+    if not isinstance(bedding := by_motion(tissue.values["body_force"]), Zero):
+        springs -= f.volume_ratio * dot(bedding, test["w"]) * rule.dx(2)
+    if not isinstance(forms.leak, Zero):
+        leaks += (
+            f.volume_ratio * ufl.max_value(forms.leak, 0) * trial["p"] * test["p"] * rule.lumped
+        )
+    return springs, leaks

@@ -5,17 +5,20 @@ All entries of the solution and the residual then share one unit, the root of a 
 Jacobian has a diagonal near 1 in any units and across any contrast between regions.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from ufl.classes import Zero
 
 from ..checks.monotonicity import isotropic_beta
 from ..inputs.materials import effective_viscosity
+from ..model.cell_values import CellValues
 from ..model.model import Model
 
 _DRIFT = 0.5
+_CROSSING = 0.1  # about how much of the worst error in one field reaches another
 
 
 class Stiffness(NamedTuple):
@@ -31,16 +34,20 @@ class Stiffness(NamedTuple):
 
 
 def stiffnesses(model: Model, m: Mapping[str, np.ndarray], dt: float) -> dict[str, Stiffness]:
-    """Of each solved field, for the material `m`."""
+    """Of each solved field, for the material `m` with its fibres and its leak."""
     length, mu_eff, inertia = model.geometry.extent, effective_viscosity(m, dt), m["rho"] / dt
     resistance, relaxation = inertia + mu_eff / length**2, 1 / dt + m["alpha"]
     flow = m["kappa"] + isotropic_beta(model.problem.method.beta, model.geometry, m, dt)
     # The pressure's smoothest shape drains through the tightest cells, or not at all.
     drainage = flow.min() if model.layout.facets_with("pressure").any() else 0.0
-    hardness = mu_eff * relaxation**2
+    hardness, fibres = mu_eff * relaxation**2, m["fibres"] / relaxation
     return {
-        "w": Stiffness(inertia, mu_eff, softest=resistance),
-        "p": Stiffness(1 / mu_eff, flow, softest=(1 / resistance + drainage) / length**2),
+        "w": Stiffness(inertia, mu_eff + fibres, softest=resistance),
+        "p": Stiffness(
+            1 / mu_eff + m["leak"],
+            flow,
+            softest=(1 / resistance + drainage) / length**2 + np.min(m["leak"]),
+        ),
         "strain": Stiffness(hardness, 0.0, softest=hardness, weight=mu_eff * relaxation),
     }
 
@@ -61,7 +68,7 @@ class Scaling:
         if state == self._state:
             return
         may_lag, self._state = may_lag and state[:1] == (self._state or ())[:1], state
-        cells = stiffnesses(model, model.samples.material(t), dt)
+        cells = stiffnesses(model, model.samples.material(t) | {"leak": self._leak()}, dt)
         diagonal = {n: self._mass(n, s.mass) + self._laplacian(n, s) for n, s in cells.items()}
         whole = np.concatenate(list(diagonal.values()))
         if may_lag and abs(np.log(whole / self._diagonal)).max() < _DRIFT:
@@ -93,10 +100,20 @@ class Scaling:
         return np.array([*np.sqrt(squares), abs(mean)])
 
     def residuals_as_large_as(self, x: np.ndarray) -> np.ndarray:
-        """For each of the `norms`, the residual that can make an error of the smallest field."""
+        """For each of the `norms`, the residual that can make an error as large as some field."""
         sizes = self.norms(self._reach * x)[:-1]
-        pressure = self._model.spaces.solved_names.index("p")
-        return sizes.min() * np.append(self._mean_reach, self._mean_reach[pressure])
+        limits = self._mean_reach * np.minimum(sizes, sizes.min() / _CROSSING)
+        return np.append(limits, limits[self._model.spaces.solved_names.index("p")])
+
+    @cached_property
+    def _leak(self) -> Callable[[], Any]:
+        """In each cell, for the workspace's state."""
+        model = self._model
+        leak = -model.tissue.slope(model.tissue.values["fluid_source"], "p", model.forms.old)
+        if isinstance(leak, Zero):
+            return lambda: 0.0
+        values = CellValues(model.domain, leak)
+        return lambda: np.nan_to_num(values(), posinf=0).clip(min=0)
 
     def _uniform_pressure(self, diagonal: np.ndarray) -> np.ndarray:
         """It has norm 1 when scaled, or is zero where some pressure is prescribed."""
@@ -107,7 +124,7 @@ class Scaling:
     def _mass(self, name: str, density: np.ndarray | float) -> np.ndarray:
         """The lumped mass at each node of a field, on the whole mesh."""
         geometry = self._model.geometry
-        masses, corners = geometry.volumes * density, geometry.dimension + 1
+        masses, corners = geometry.true_volumes * density, geometry.dimension + 1
         if not self._model.spaces.fields[name].is_continuous:
             return masses
         return np.bincount(geometry.cells.ravel(), np.repeat(masses / corners, corners))
@@ -122,7 +139,7 @@ class Scaling:
     def _unit_stiffness(self) -> np.ndarray:
         geometry = self._model.geometry
         gradients = geometry.hat_gradients(np.arange(len(geometry.cells)))
-        return geometry.volumes[:, None] * (gradients**2).sum(axis=2)
+        return geometry.true_volumes[:, None] * (gradients**2).sum(axis=2)
 
     def _spread(self, nodal: Mapping[str, np.ndarray]) -> np.ndarray:
         """From one value per node of the whole mesh to one per unknown of this rank."""

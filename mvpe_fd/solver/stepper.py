@@ -33,8 +33,8 @@ def local_tolerance(time: Time) -> float:
 class Stepper:
     def __init__(self, model: Model) -> None:
         self.model, self.warnings = model, Once(model.comm)
-        self.start = Equations(model, model.forms.start)
         self.equations = Equations(model, model.forms.step)
+        self.start = Equations(model, model.forms.start, self.equations.held)
         self._scaling = Scaling(model, self.equations.held)
         method, size = model.problem.method, model.spaces.unknown.dim()
         is_small = size <= DIRECT_IS_FASTER[model.geometry.dimension]
@@ -51,11 +51,15 @@ class Stepper:
             warn(model.comm, caution)
 
     def initial(self) -> Frame:
-        self.model.coefficients.set_time(0.0)
-        state = self.start.complete(self.start.prescribed())
-        if anywhere(self.model.comm, ~np.isfinite(state)):
+        model, solution = self.model, self.model.spaces.solved
+        model.coefficients.set_time(0.0)
+        frame = Frame(self.start.complete(self.start.prescribed()))
+        if anywhere(model.comm, ~np.isfinite(frame.state[solution])):
             raise InputError("initial: a value is not finite at some vertex.")
-        return Frame(state)
+        # A load may be undefined at t = 0, where no step takes it.
+        np.nan_to_num(frame.state, copy=False, posinf=0, neginf=0)
+        self._check_state(frame._replace(t=model.problem.time.at(1)))
+        return frame
 
     def step(self, trail: Trail, step: Step, is_tentative: bool = False) -> Frame:
         """The next frame, or StepFailure. A tentative step is not worth a change of solver."""
@@ -67,7 +71,13 @@ class Stepper:
             return self.newton.solve(guesses)
 
         iterations = solve() if is_tentative else self._with_fallback(solve)
-        new = Frame(self.equations.complete(flat(self.model.work.unknown)), step.t, iterations)
+        state = self.equations.complete(flat(self.model.work.unknown), self.newton.reactions())
+        new = Frame(state, step.t, iterations, step.ends_on_switch)
+        try:
+            self._check_state(new)
+        except InputError as error:
+            raise StepFailure(str(error), is_illegal=True) from None
+        self._check_axis(new)
         self._equal_steps = [*self._equal_steps, (step.length, new)][-MEMORY:]
         return new
 
@@ -88,13 +98,35 @@ class Stepper:
     def _is_iterative(self) -> bool:
         return isinstance(self.newton.linear, Iterative)
 
+    def _check_state(self, frame: Frame) -> None:
+        """Raise InputError if a value that depends on the state is no longer legal."""
+        if self.model.samples.uses_state:
+            self.model.work.load(frame)
+            self.model.observe()
+            self.model.samples.check_changes(frame.time_of_data)
+
+    def _check_axis(self, frame: Frame) -> None:
+        """For motions given as UFL, which could not be checked beforehand."""
+        model = self.model
+        if model.geometry.is_axisymmetric:
+            speeds = abs(model.spaces.at_nodes("w", frame.state))
+            across = speeds[model.geometry.on_axis[model.domain.ids(model.spaces["w"])], 0]
+            if anywhere(model.comm, across > 1e-6 * speeds.max(initial=0)):
+                raise SimulationError(
+                    f"boundary: a point moves across the axis at t = {frame.t:g}."
+                )
+
     def _prepare(self, step: Step) -> None:
         self.model.work.load_step(step)
+        self.model.observe()
         self._scaling.update(step.time_of_data, step.dt, may_lag=self._is_iterative)
 
     def _guesses(self, trail: Trail, step: Step) -> list[np.ndarray]:
         solved = self.model.spaces.solved
         guesses = [trail[-1].state[solved]]
+        if any(c.name.startswith("displacement") for c in self.model.layout.conditions):
+            guesses.append(guesses[0].copy())  # at rest, as after a sudden displacement
+            guesses[-1][self.model.spaces.slices["w"]] = 0
         kept = self._equal_steps
         if kept and (kept[-1][0] != step.length or not math.isclose(kept[-1][1].t, trail[-1].t)):
             kept.clear()

@@ -13,6 +13,10 @@ from ..model.model import Model
 from ..parallel import warn
 
 
+class UnusedKey(InputError):
+    pass
+
+
 def find_controls(
     model: Model, keys: Sequence[str], functionals: Sequence[Form]
 ) -> dict[str, fd.Function]:
@@ -42,7 +46,7 @@ def find_controls(
                     "alone. Put one name from [parameters] in both, and use that."
                 )
         if function not in used:
-            raise InputError(f"{key}: nothing in the problem uses it.")
+            raise UnusedKey(f"{key}: nothing in the problem uses it.")
         if others := model.coefficients.mentions.get(function):
             warn(
                 model.comm,
@@ -50,7 +54,7 @@ def find_controls(
                 "that too. To vary this key alone, give it a copy.",
             )
         controls[key] = function
-    if model.work.state in _in_comparisons(functionals):
+    if (keys or model.tissue.perturbations) and model.work.state in _in_comparisons(functionals):
         raise InputError(
             "of: the functional compares the solution with something, and a derivative would miss "
             "the jump. Write the switch with tanh, min_value or max_value."

@@ -6,13 +6,13 @@ from ufl import Form
 
 from ..errors import InputError
 from ..fields import Fields
-from ..inputs.columns import differentiable_column
-from ..model.measures import measure_of
+from ..inputs.columns import FORCE, OUTFLOW, differentiable_column
+from ..model.measures import Mean, measure_of
 from ..model.model import Model
 from ..model.workspace import Step
 from ..solver.stepper import Stepper
 from .controls import find_controls
-from .functionals import Functional
+from .functionals import Functional, Quotient
 from .operations import Lagrangian, Observation, Transition
 
 Quantity = str | Callable[[Fields], Form]
@@ -26,14 +26,20 @@ class Derivatives:
     """
 
     def __init__(self, model: Model, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
-        self.model, forms = model, [_form(model, quantity) for quantity in quantities]
+        self.model, parts = model, [_forms(model, quantity) for quantity in quantities]
+        forms = [form for part in parts for form in part]
         self.controls = find_controls(model, keys, forms) | model.tissue.perturbations
         self.stepper = stepper = Stepper(model)
         working = list(self.controls.values())
         self.foreign = [item for item in model.foreign_inputs(forms) if item not in working]
-        self._functionals = [Functional([form], [model.work.state, *working]) for form in forms]
-        self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, working)
-        self._step = Lagrangian(stepper.equations, stepper.solve_linear, model.work.past + working)
+        self._functionals: list[Functional | Quotient] = []
+        for part in parts:
+            above, *below = (Functional([form], [model.work.state, *working]) for form in part)
+            self._functionals.append(Quotient(above, below[0]) if below else above)
+        kinds = {model.layout.columns[name].kind for name in quantities if isinstance(name, str)}
+        reacts, past = bool(kinds & {FORCE, OUTFLOW}), model.work.past
+        self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, working, reacts)
+        self._step = Lagrangian(stepper.equations, stepper.solve_linear, past + working, reacts)
 
     def transition(self, step: Step | None) -> Transition:
         return Transition(self.stepper, self._step if step else self._start, step)
@@ -42,10 +48,12 @@ class Derivatives:
         return Observation(self.model, self._functionals[quantity], t, weight)
 
 
-def _form(model: Model, quantity: Quantity) -> Form:
+def _forms(model: Model, quantity: Quantity) -> list[Form]:
+    """The functional, and its divisor if it has one."""
     if isinstance(quantity, str):
-        return measure_of(model, differentiable_column(model.layout.columns, quantity, "of")).form
+        measure = measure_of(model, differentiable_column(model.layout.columns, quantity, "of"))
+        return [measure.form, *([measure.divisor] if isinstance(measure, Mean) else [])]
     form = model.coefficients.call("of", quantity, model.forms.old)
     if not isinstance(form, Form) or form.arguments():
         raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")
-    return form
+    return [form]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -68,6 +68,45 @@ class Functional:
     def _tangent(self) -> "Functional":
         parts = [derivatives(self._forms, f, change) for f, change in self._changes.items()]
         return Functional([form for forms in parts for form in forms], ())
+
+
+class Quotient:
+    """One `Functional` over another, with the same methods."""
+
+    def __init__(self, above: Functional, below: Functional) -> None:
+        self.above, self.below = above, below
+
+    def value(self) -> float:
+        return self.above.value() / self.below.value()
+
+    def gradients(self, inputs: Sequence[fd.Function]) -> Values:
+        above, below = self.above.gradients(inputs), self.below.gradients(inputs)
+        ratio, size = self.value(), self.below.value()
+        return {key: (above[key] - ratio * below[key]) / size for key in above}
+
+    def along(self, direction: Values) -> "_QuotientTangent":
+        return _QuotientTangent(self, self.above.along(direction), self.below.along(direction))
+
+
+class _QuotientTangent(NamedTuple):
+    """q′ = (a′ − q b′)/b, for q = a/b."""
+
+    quotient: Quotient
+    above: Functional
+    below: Functional
+
+    def value(self) -> float:
+        q = self.quotient
+        return (self.above.value() - q.value() * self.below.value()) / q.below.value()
+
+    def gradients(self, inputs: Sequence[fd.Function]) -> Values:
+        q, (above, below) = self.quotient, (f.gradients(inputs) for f in (self.above, self.below))
+        of_q, of_b = q.gradients(inputs), q.below.gradients(inputs)
+        ratio, change, stretch, size = q.value(), self.value(), self.below.value(), q.below.value()
+        return {
+            key: (above[key] - ratio * below[key] - stretch * of_q[key] - change * of_b[key]) / size
+            for key in above
+        }
 
 
 def is_real(function: Any) -> bool:

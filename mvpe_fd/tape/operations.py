@@ -18,14 +18,15 @@ from ..model.workspace import Frame, Step
 from ..solver.equations import Equations
 from ..solver.stepper import Stepper
 from ..stepping.course import repeat_step
-from .functionals import Functional, Values
+from .functionals import Functional, Quotient, Values
 
 
 class Lagrangian:
     """Of a scheme: a·R(z) + b·(z − G) + c·(y − Y(z)), with prescribed values G and updates Y.
 
     Its derivative by a multiplier is an equation, and that by an input the input's gradient.
-    `solve` solves with the Jacobian by the unknown z, or with its transpose.
+    `solve` solves with the Jacobian by the unknown z, or with its transpose. The reactions are R in
+    the prescribed rows, so their cotangent takes the place of a there.
     """
 
     def __init__(
@@ -33,13 +34,17 @@ class Lagrangian:
         equations: Equations,
         solve: Callable[[np.ndarray, bool], np.ndarray],
         inputs: Sequence[fd.Function],
+        with_reactions: bool,
     ) -> None:
+        self._with_reactions = with_reactions
         self.model, self._equations, self._solve = equations.model, equations, solve
         spaces, scheme, self._z = self.model.spaces, equations.scheme, self.model.work.unknown
         self._free, self._held = fd.Function(spaces.unknown), fd.Function(spaces.unknown)
         self._updated = fd.Function(spaces.state)
         # The terms b·z and c·y are left out: they are linear, and are dealt with by hand.
-        solving = actions(scheme.residual, self._free)
+        is_step = scheme is self.model.forms.step  # the start's residual only gives its reactions
+        self._is_solved = ~equations.held & is_step
+        solving = actions(scheme.residual, self._free) if is_step or with_reactions else []
         solving += [-form for form in actions([scheme.prescribed.values], self._held)]
         updating = [-form for form in actions([scheme.updates.values], self._updated)]
         self._updating = Functional(updating, [self._z, *inputs])
@@ -48,11 +53,14 @@ class Lagrangian:
     def tangent(self, tangents: Values) -> np.ndarray:
         equations, forcing = self._equations, self._whole.along(tangents)
         prescribed = forcing.gradient(self._held) / equations.prescribed.weights
-        rhs = np.where(equations.held, prescribed, forcing.gradient(self._free))
+        rhs = np.where(self._is_solved, forcing.gradient(self._free), prescribed)
         solved = self._solve(-rhs, False)
         updating = self._updating.along({**tangents, self._z: solved})
         change = -updating.gradient(self._updated) / equations.updates.weights
         change[self.model.spaces.solved] = solved
+        if self._with_reactions:
+            residual = self._whole.along({**tangents, self._z: solved}).gradient(self._free)
+            change[equations.reactions] = residual[equations.reacting]
         return change
 
     def adjoint(self, cotangent: np.ndarray, wanted: Sequence[fd.Function]) -> Values:
@@ -73,15 +81,22 @@ class Lagrangian:
         return self._whole.along(direction | multipliers).gradients(wanted)
 
     def _set_multipliers(self, cotangent: np.ndarray) -> None:
-        put(self._updated, -cotangent / self._equations.updates.weights)
-        rhs = cotangent[self.model.spaces.solved] + self._updating.gradient(self._z)
-        for function, values in self._multipliers(rhs).items():
-            put(function, values)
+        equations, solved = self._equations, self.model.spaces.solved
+        put(self._updated, -cotangent / equations.updates.weights)
+        borne = np.zeros_like(cotangent[solved])
+        borne[equations.reacting] = cotangent[equations.reactions]
+        if self._with_reactions:
+            put(self._free, borne)
+            put(self._held, 0 * borne)
+        explicit = self._whole if self._with_reactions else self._updating
+        multipliers = self._multipliers(cotangent[solved] + explicit.gradient(self._z))
+        put(self._free, multipliers[self._free] + borne)
+        put(self._held, multipliers[self._held])
 
     def _multipliers(self, rhs: np.ndarray) -> Values:
         equations, solution = self._equations, self._solve(-rhs, True)
         return {
-            self._free: np.where(equations.held, 0, solution),
+            self._free: np.where(self._is_solved, solution, 0),
             self._held: solution / equations.prescribed.weights,
         }
 
@@ -118,7 +133,7 @@ class Observation:
     """A functional of the state at time t, times a weight."""
 
     model: Model
-    functional: Functional
+    functional: Functional | Quotient
     t: float
     weight: float
 
@@ -142,7 +157,7 @@ class Observation:
         return self._pull_back(self.functional.along(tangents), cotangent, wanted)
 
     def _pull_back(
-        self, functional: Functional, cotangent: float, wanted: Sequence[fd.Function]
+        self, functional: Any, cotangent: float, wanted: Sequence[fd.Function]
     ) -> Values:
         gradients = functional.gradients(wanted)
         return {key: self.weight * cotangent * value for key, value in gradients.items()}

@@ -134,7 +134,10 @@ class Recorder:
         self, frame: Frame, weight: float, total: AdjFloat | None, fixed: Values, level: int = 0
     ) -> AdjFloat:
         """total + weight × the quantity's value in a past state."""
-        operation, state = self._derivatives.observation(0, frame.t, weight), self.model.work.state
+        operation, state = (
+            self._derivatives.observation(0, frame.time_of_data, weight),
+            self.model.work.state,
+        )
         with holding(fixed | {state: frame.state}):
             result = AdjFloat(operation.evaluate() + float(total or 0.0))
         inputs = {state: self._past[level]} | ({} if total is None else {TOTAL: total})

@@ -22,6 +22,7 @@ def resume(name, folder):
     assert steps == [3, 4]
     for column, values in read_csv(STORED / name / "history.csv").items():
         assert read_csv(folder / "history.csv")[column][:3].tolist() == values.tolist()
+    assert np.isfinite(read_csv(folder / "history.csv")["force.left.x"][3:]).all()
     return problem
 
 

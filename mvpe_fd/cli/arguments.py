@@ -37,7 +37,9 @@ def make_parser() -> argparse.ArgumentParser:
         # argparse would take -1e-3 for a flag.
         sub._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
         sub.add_argument(
-            "case", metavar="CASE", help="a case file, or paper, wound, tumour or indentation"
+            "case",
+            metavar="CASE",
+            help="a case file, or paper, wound, tumour, indentation, cartilage or spheroid",
         )
         sub.add_argument("--out", type=Path, metavar="DIR", help="default: results/<case>")
         sub.add_argument(
@@ -61,7 +63,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--animate", action="store_true", help="also write animation.gif")
 
-    sweep = command("sweep", "the pressure's total variation and its slope, over values of a key")
+    sweep = command("sweep", "final results and their slopes, over the values of some keys")
     sweep.add_argument(
         "--over",
         nargs="+",
@@ -69,6 +71,10 @@ def make_parser() -> argparse.ArgumentParser:
         required=True,
         metavar=("KEY", "VALUE"),
         help="a key and its values; repeat it for a grid",
+    )
+
+    sweep.add_argument(
+        "--of", nargs="+", action="extend", metavar="NAME", help="history columns; default: tv"
     )
 
     keys = {"nargs": "+", "action": "extend", "default": [], "metavar": "KEY"}
@@ -86,9 +92,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--data",
         type=Path,
         action="append",
-        required=True,
-        metavar="FILE.csv",
-        help="t and history columns; repeatable",
+        default=[],
+        metavar="FILE",
+        help="t and history columns, in place of the case's [data]; repeatable",
     )
     fit.add_argument("--for", dest="keys", required=True, help="the keys to fit", **keys)  # type: ignore[arg-type]
     fit.add_argument(

@@ -38,8 +38,9 @@ def _report(samples: Samples) -> str:
         return "; ".join(items) or "none"
 
     box = f"{point_text(geometry.points.min(axis=0))} to {point_text(geometry.points.max(axis=0))}"
+    kind = "axisymmetric" if geometry.is_axisymmetric else f"{geometry.dimension}D"
     lines = {
-        "Mesh": f"{geometry.dimension}D, {len(geometry.cells)} cells, "
+        "Mesh": f"{kind}, {len(geometry.cells)} cells, "
         f"{len(geometry.points)} vertices, from {box}, h = {geometry.diameter:.4g}",
         "Cell groups": listing([f"{g}: {len(g.members)} cells" for g in geometry.cell_groups]),
         "Facet groups": listing(
@@ -74,7 +75,13 @@ def _time(problem: Problem) -> str:
 
 
 def _in_cell(material: dict[str, np.ndarray], cell: int) -> Material:
-    return Material(**{key_names(Material)[name]: float(v[cell]) for name, v in material.items()})
+    return Material(
+        **{
+            key_names(Material)[name]: float(v[cell])
+            for name, v in material.items()
+            if name != "fibres"
+        }
+    )
 
 
 def _stability(samples: Samples, material: dict[str, np.ndarray]) -> str:

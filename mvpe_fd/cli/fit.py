@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks.layout import Layout
+from ..checks.specimens import Specimen, specimens
 from ..errors import InputError
-from ..inputs.measurements import Measurements, merged, read_measurements
+from ..inputs.problem import Problem
 from ..inputs.unknowns import Unknowns
 from ..parallel import on_root
 from ..results import folder
@@ -20,17 +20,15 @@ from .console import progress_bar, say
 
 
 def main(options: Namespace) -> None:
-    layout = checked(read_problem(options))
-    problem = layout.problem
+    problem = read_problem(options)
     unknowns = Unknowns(problem, options.keys, _bounds(options.bounds))
-    data = merged([read_measurements(p, layout.columns, problem.time.end) for p in options.data])
+    found = specimens(problem, options.data, unknowns.keys, checked)
     out = claim(options)
-    from ..model.model import Model
     from ..studies.fitting import calibrate
     from ..studies.search import Trial
 
     with occupying(options):
-        notebook, comm = _Notebook(options, layout, unknowns, data), world()
+        notebook, comm = _Notebook(options, problem, unknowns, found), world()
         earlier = [Trial(**entry) for entry in on_root(comm, notebook.open)]
         with progress_bar(None, "run") as bar:
 
@@ -39,19 +37,21 @@ def main(options: Namespace) -> None:
                 bar.set_postfix(misfit=f"{trial.misfit:.4g}", refresh=False)
                 bar.update()
 
-            model = Model(layout)
-            result = calibrate(model, data, unknowns, options.max_runs, report, earlier)
+            result, comparisons = calibrate(
+                problem, found, unknowns, options.max_runs, report, earlier
+            )
         say(f"{'key':<36} {'value':>14} {'standard error':>16}   correlations")
         for key, value in result.parameters.items():
             correlations = " ".join(f"{c:7.3f}" for c in result.correlations[key].values())
             say(f"{key:<36} {value:14.7g} {result.standard_errors[key]:16.3g}  {correlations}")
+        for name, share in result.relative_misfits.items():
+            say(f"{name}: the root mean square misfit is {share:.2%} of the peak")
         content = {name: value for name, value in vars(result).items() if name != "problem"}
         on_root(comm, lambda: notebook.write(content))
         say(f"misfit = {result.misfit:.6g} after {result.runs} runs. The results are in {out}")
         if options.plots:
-            labels = Labels.of(layout)
-            history = _history(model, until=data.t.max())
-            draw(options, "fit.png", lambda charts: charts.fit_figure(history, data, labels))
+            curves, labels = comparisons(), Labels.of(found[0].layout)
+            draw(options, "fit.png", lambda charts: charts.fit_figure(curves, labels))
 
 
 def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
@@ -66,34 +66,30 @@ def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
     return bounds
 
 
-def _history(model: Any, until: float) -> dict[str, list[float]]:
-    from ..evolution import Evolution
-
-    rows = []
-    for snapshot in Evolution(model):
-        rows.append(snapshot.measures)
-        if snapshot.frame.t >= until:
-            break
-    return {name: [row[name] for row in rows] for name in rows[0]}
-
-
 class _Notebook:
     """The journal of a fit's trials, and fit.json with the best of them so far."""
 
     def __init__(
-        self, options: Namespace, layout: Layout, unknowns: Unknowns, data: Measurements
+        self, options: Namespace, problem: Problem, unknowns: Unknowns, found: list[Specimen]
     ) -> None:
-        self._options, self._layout, self._unknowns, self._data = options, layout, unknowns, data
+        self._options, self._problem, self._unknowns, self._found = (
+            options,
+            problem,
+            unknowns,
+            found,
+        )
 
     def open(self) -> list[dict[str, Any]]:
-        options, unknowns, data = self._options, self._unknowns, self._data
-        arrays = [np.array(list(data.values)), data.t, *data.values.values()]
-        identity = plain_keys(self._layout.problem) | {
-            "mesh": groups_digest(self._layout.geometry),
-            "--data": digest(*arrays, *data.deviations.values()),
+        options, unknowns = self._options, self._unknowns
+        identity = {
             "--for": " ".join(unknowns.keys),
-            "--bounds": digest(unknowns.start, unknowns.lower, unknowns.upper),
+            "--bounds": digest(unknowns.lower, unknowns.upper),
         }
+        for name, layout, data in self._found:
+            arrays = [np.array(list(data.values)), data.t, *data.values.values()]
+            own = plain_keys(layout) | {"mesh": groups_digest(layout.geometry)}
+            own["the file" if name else "--data"] = digest(*arrays, *data.deviations.values())
+            identity |= {f"{key} of data.{name}" if name else key: v for key, v in own.items()}
         self._journal = Journal(options.out, "fit", identity, options.resume)
         self._trials = list(self._journal.entries)
         return self._trials
@@ -114,9 +110,10 @@ class _Notebook:
                 "converged": False,
                 "runs": len(self._trials),
                 "warnings": ["The fit is unfinished; these are the best values so far."],
+                "relative_misfits": best["shares"],
             }
         )
 
     def write(self, content: dict[str, Any]) -> None:
         folder.write_json(self._options.out / "fit.json", content)
-        write_resolved(self._options, self._layout.problem.replace(content["parameters"]))
+        write_resolved(self._options, self._problem.replace(content["parameters"]))

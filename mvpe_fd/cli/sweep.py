@@ -9,7 +9,7 @@ from collections import defaultdict
 from typing import Any
 
 from ..checks.layout import Layout
-from ..errors import InputError, SimulationError
+from ..errors import InputError, SimulationError, unknown
 from ..inputs import keys
 from ..inputs.case import parse_value
 from ..meshes.reading import read_geometry
@@ -30,6 +30,10 @@ def main(options: Namespace) -> None:
     sweeps_mesh = any(keys.split(key)[0] == "mesh" for key in grid)
     geometry = None if sweeps_mesh else read_geometry(problem.mesh)
     layouts = [checked(problem.replace(setting), geometry) for setting in settings]
+    options.of = list(dict.fromkeys(options.of or ["tv"]))
+    for name in options.of:
+        for columns in (layout.columns for layout in layouts if name not in layout.columns):
+            raise unknown("--of", "column", name, columns)
     out = claim(options)
     from ..studies.sweeps import outcomes, setting_text
 
@@ -38,17 +42,19 @@ def main(options: Namespace) -> None:
         sheet.found = on_root(comm, sheet.open)
         wanted = {i: setting for i, setting in enumerate(settings) if i not in sheet.found}
         with progress_bar(math.ceil(len(wanted) / comm.size), "run") as bar:
-            for part in outcomes(wanted, layouts.__getitem__, comm):
+            for part in outcomes(wanted, layouts.__getitem__, options.of, comm):
                 sheet.found |= part
                 on_root(comm, lambda part=part: sheet.keep(part))  # type: ignore[misc]
                 bar.update()
         for row in sheet.rows():
             say(" ".join(f"{c:20.10g}" if isinstance(c, float) else f"{c!s:>20}" for c in row))
         on_root(comm, lambda: sheet.keep({}))
-        key, curves = next(iter(grid)), defaultdict(list)
-        for index, (tv, slopes, _) in sorted(sheet.found.items()):
-            others = {name: value for name, value in settings[index].items() if name != key}
-            curves[setting_text(others)].append((settings[index][key], tv, slopes[0]))
+        key = next(iter(grid))
+        curves: dict[str, Any] = {name: defaultdict(list) for name in options.of}
+        for index, (values, slopes, _) in sorted(sheet.found.items()):
+            others = setting_text({k: value for k, value in settings[index].items() if k != key})
+            for name, value, (slope, *_) in zip(options.of, values, slopes, strict=True):
+                curves[name][others].append((settings[index][key], value, slope))
         draw(
             options,
             "sweep.png",
@@ -77,7 +83,7 @@ def _grid(over: list[list[str]]) -> dict[str, list[Any]]:
 
 
 class _Sheet:
-    """sweep.csv and the journal behind it. `found` holds (tv, slopes, failure) by setting."""
+    """sweep.csv and the journal behind it. `found` holds an `Outcome` by setting."""
 
     def __init__(self, options: Namespace, settings: list[dict], layouts: list[Layout]) -> None:
         self._options, self._settings, self._layouts = options, settings, layouts
@@ -86,7 +92,7 @@ class _Sheet:
     def open(self) -> dict[int, Any]:
         """What an earlier start has found. Runs that failed are tried again."""
         options, swept = self._options, [f"{keys.normal(key)}." for key in self._settings[0]]
-        stated = plain_keys(self._layouts[0].problem)
+        stated = plain_keys(self._layouts[0]) | {"--of": " ".join(options.of)}
         identity = {k: v for k, v in stated.items() if not f"{k}.".startswith(tuple(swept))}
         self._journal = Journal(options.out, "sweep", identity, options.resume)
         digests = {g: groups_digest(g) for g in {layout.geometry for layout in self._layouts}}
@@ -110,8 +116,9 @@ class _Sheet:
         write_resolved(self._options, self._layouts[0].problem)
 
     def rows(self) -> list[list[Any]]:
-        swept = list(self._settings[0])
-        slopes = [f"dtv/d{key}" for key in swept] if len(swept) > 1 else ["dtv"]
-        found = sorted(self.found.items())
-        body = [[*self._settings[index].values(), tv, *dtv] for index, (tv, dtv, _) in found]
-        return [[*swept, "tv", *slopes], *body]
+        swept, columns = list(self._settings[0]), self._options.of
+        by = [f"/d{key}" for key in swept] if len(swept) > 1 else [""]
+        rows = [[*swept, *columns, *(f"d{name}{key}" for name in columns for key in by)]]
+        for index, (values, slopes, _) in sorted(self.found.items()):
+            rows.append([*self._settings[index].values(), *values, *itertools.chain(*slopes)])
+        return rows

@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..checks.layout import Layout
-from ..inputs.columns import KINDS, VARIATION
-from ..inputs.measurements import Measurements
+from ..inputs.columns import KINDS
 from ..inputs.schema import is_number
 from .labels import Labels, literal
 from .pictures import Painter, moments_figure, new_figure
@@ -17,17 +16,18 @@ History = Mapping[str, Sequence[float]]
 
 
 def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ()) -> Figure:
-    """A panel for each kind of the chosen columns; by default, for the four most telling kinds."""
+    """A panel for each kind of the chosen columns; by default, for the most telling kinds."""
     panels: dict[str, dict[str, Any]] = {}
-    for kind in KINDS:
+    for kind in dict.fromkeys([*(k for k in labels.kinds.values() if k not in KINDS), *KINDS]):
         curves = {n: history[n] for n in chosen or history if labels.kinds.get(n) == kind}
         if kind.is_relative:
             relative = {name: np.divide(values, values[0]) for name, values in curves.items()}
             panels[f"{kind.label} / initial {kind.label}"] = relative
         else:
-            panels[labels(kind.label, kind.unit)] = curves
+            panels[labels(literal(kind.label), kind.unit)] = curves
     panels |= {literal(n): {n: history[n]} for n in chosen if n not in labels.kinds}
-    shown = [(label, curves) for label, curves in panels.items() if curves][: None if chosen else 4]
+    shown = [(label, curves) for label, curves in panels.items() if curves]
+    shown = shown[: None if chosen else 6]
     across = min(len(shown), 2)
     rows, t = -(-len(shown) // across), np.array(history["t"])
     figure = new_figure(5 * across, 3.3 * rows)
@@ -55,21 +55,31 @@ def _legend_above(axes: Any) -> None:
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **style)
 
 
-def sweep_figure(key: str, curves: Mapping[str, Sequence[Any]], labels: Labels) -> Figure:
-    """`curves` holds (value, tv, slope) for each setting of the other swept keys."""
-    figure = new_figure(6, 4)
-    axes = figure.add_subplot()
-    for index, (label, points) in enumerate(curves.items()):
-        style: dict[str, Any] = {"color": f"C{index}", "label": literal(label) or "forward runs"}
-        if all(is_number(point[0]) for point in points):
-            draw_sweep(axes, points, slopes_label="adjoint slopes" * (index == 0), **style)
-        else:
-            values, heights, _ = zip(*points, strict=True)
-            axes.plot([literal(str(value)) for value in values], heights, "o", **style)
-    axes.set(xlabel=literal(key), ylabel=labels(VARIATION.label, VARIATION.unit))
-    axes.grid(alpha=0.3)
-    _legend_above(axes)
+def sweep_figure(key: str, curves: Mapping[str, Mapping[str, Sequence]], labels: Labels) -> Figure:
+    """`curves` holds (value, result, slope), by column and by setting of the other keys."""
+    across = min(len(curves), 2)
+    rows = -(-len(curves) // across)
+    figure = new_figure(6 * across, 4 * rows)
+    for place, (column, settings) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(rows, across, place)
+        for index, (label, points) in enumerate(settings.items()):
+            style: dict[str, Any] = {
+                "color": f"C{index}",
+                "label": literal(label) or "forward runs",
+            }
+            if all(is_number(point[0]) for point in points):
+                draw_sweep(axes, points, slopes_label="exact slopes" * (index == 0), **style)
+            else:
+                values, heights, _ = zip(*points, strict=True)
+                axes.plot([literal(str(value)) for value in values], heights, "o", **style)
+        axes.set(xlabel=literal(key), ylabel=_column_label(column, labels))
+        axes.grid(alpha=0.3)
+        _legend_above(axes)
     return figure
+
+
+def _column_label(name: str, labels: Labels) -> str:
+    return labels(literal(name), labels.kinds[name].unit) if name in labels.kinds else literal(name)
 
 
 def draw_sweep(
@@ -77,9 +87,9 @@ def draw_sweep(
     points: Sequence[Any],
     color: str = "C0",
     label: str = "forward runs",
-    slopes_label: str = "adjoint slopes",
+    slopes_label: str = "exact slopes",
 ) -> None:
-    """tv against the value, with each adjoint slope as a short tangent."""
+    """tv against the value, with each slope as a short tangent."""
     x, tv, slopes = np.array(sorted(point[:3] for point in points), dtype=float).T
     positive = x[x > 0]
     if x.min() >= 0 and len(positive) > 1 and positive[-1] > 30 * positive[0]:
@@ -127,15 +137,35 @@ def maps_figure(of: str, layout: Layout, maps: Mapping[str, np.ndarray]) -> Figu
     return figure
 
 
-def fit_figure(history: History, data: Measurements, labels: Labels) -> Figure:
-    columns = min(len(data.values), 3)
-    rows = -(-len(data.values) // columns)
-    figure = new_figure(1 + 4 * columns, 3.5 * rows)
-    for index, (name, values) in enumerate(data.values.items()):
-        axes = figure.add_subplot(rows, columns, index + 1)
-        first = _time_axis(axes, np.array(history["t"]), labels)
-        axes.errorbar(data.t, values, data.deviations.get(name), fmt="k.", label="data")
-        axes.plot(history["t"][first:], history[name][first:], color="C3", label="fit")
-        axes.set_ylabel(labels(literal(name), labels.kinds[name].unit))
+def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
+    """For each `Comparison`: the data, the fit with its band, and below them the residuals."""
+    across = min(len(comparisons), 3)
+    rows = -(-len(comparisons) // across)
+    figure = new_figure(1 + 4.5 * across, 4.6 * rows)
+    grid = figure.add_gridspec(2 * rows, across, height_ratios=[3, 1] * rows)
+    for index, c in enumerate(comparisons):
+        row, column = divmod(index, across)
+        axes = figure.add_subplot(grid[2 * row, column], ylabel=_column_label(c.column, labels))
+        below = figure.add_subplot(grid[2 * row + 1, column], ylabel="data − fit", sharex=axes)
+        shown = slice(_time_axis(below, np.sort(c.data_times), labels), None)
+        dots: dict[str, Any] = {
+            "color": "k",
+            "marker": ".",
+            "linestyle": "",
+            "markersize": 4 if len(c.data) < 200 else 1.5,
+        }
+        axes.plot(
+            c.data_times, c.data, rasterized=True, label=literal(c.experiment) or "data", **dots
+        )
+        axes.plot(c.times[shown], c.fit[shown], color="C3", label="fit")
+        band: dict[str, Any] = {"color": "C3", "alpha": 0.25, "linewidth": 0}
+        low, high = (c.fit + sign * c.band for sign in (-1, 1))
+        axes.fill_between(c.times[shown], low[shown], high[shown], label="95% band", **band)
+        below.fill_between(c.times[shown], -c.band[shown], c.band[shown], **band)
+        below.plot(
+            c.data_times, c.data - np.interp(c.data_times, c.times, c.fit), rasterized=True, **dots
+        )
+        axes.tick_params(labelbottom=False)
+        axes.grid(alpha=0.3)
         _legend_above(axes)
     return figure

@@ -47,6 +47,12 @@ class Identity:
         values += [(key, problem[key]) for key in ("method.strain", "method.beta")]
         groups = {f"regions.{name}": mask for name, mask in layout.regions.items()}
         groups |= {f"boundary.{name}": mask for name, mask in layout.boundaries.items()}
+        groups |= {f"fibres.{name}.region": mask for name, mask in layout.fibres.items()}
+        groups |= {f"tables.{name}": np.array([c.x, c.y]) for name, c in layout.curves.items()}
+        values += [
+            (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
+        ]
+        values += [("mesh.axisymmetric", "true")] * layout.geometry.is_axisymmetric
         return {
             "time.step": self._step,
             "mesh": mesh_digest(layout.geometry),

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..checks.layout import Layout
 from ..errors import InputError
-from ..inputs.problem import Problem
 from ..inputs.schema import components
 from . import folder
-from .changes import changed_keys, describe_change
+from .changes import changed_keys, describe_change, digest
 from .tables import whole_lines
 
 
@@ -47,8 +47,8 @@ class Journal:
         folder.write_text(self._path, "".join(lines))  # without a line that a kill has cut short
 
 
-def plain_keys(problem: Problem) -> dict[str, Any]:
-    """All that a case file states, by dotted key, but for the place of its mesh file."""
+def plain_keys(layout: Layout) -> dict[str, Any]:
+    """All that a case file states, by dotted key, with its tables in place of their files."""
 
     def entries(prefix: str, table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
         for name, value in table.items():
@@ -57,5 +57,7 @@ def plain_keys(problem: Problem) -> dict[str, Any]:
             else:
                 yield from components(prefix + name, value)
 
-    found = {key: value for key, value in entries("", problem.tables()) if key != "mesh.file"}
-    return found | {"the order of regions": json.dumps(list(problem.regions))}
+    stated = {name: table for name, table in layout.problem.tables().items() if name != "tables"}
+    found = {key: value for key, value in entries("", stated) if not key.endswith(".file")}
+    found |= {f"tables.{name}": digest(curve.x, curve.y) for name, curve in layout.curves.items()}
+    return found | {"the order of regions": json.dumps(list(layout.problem.regions))}

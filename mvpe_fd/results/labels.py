@@ -23,11 +23,14 @@ class Labels:
     units: Units
     dimension: int
     kinds: Mapping[str, Kind]
+    is_axisymmetric: bool = False
 
     @classmethod
     def of(cls, layout: Layout) -> "Labels":
         kinds = {name: column.kind for name, column in layout.columns.items() if column.kind}
-        return cls(layout.problem.units, layout.geometry.dimension, kinds)
+        return cls(
+            layout.problem.units, layout.geometry.dimension, kinds, layout.geometry.is_axisymmetric
+        )
 
     def kind_names(self) -> dict[str, str]:
         return {name: kind.label for name, kind in self.kinds.items()}
@@ -36,7 +39,10 @@ class Labels:
         """The text with its unit, if all that make it up are known."""
         powers = [
             (self.units.stress, unit.stress),
-            (self.units.length, unit.length + self.dimension * unit.volume),
+            (
+                self.units.length,
+                unit.length + (self.dimension + self.is_axisymmetric) * unit.volume,
+            ),
             (self.units.time, unit.time),
         ]
         powers = [(name, power) for name, power in powers if power]
@@ -46,7 +52,8 @@ class Labels:
         return f"{text} [{literal('·'.join(parts))}]"
 
     def axis(self, letter: str) -> str:
-        return self(f"${letter}$", Unit(time=1) if letter == "t" else Unit(length=1))
+        meaning = {"x": "radius ", "y": "axis "}.get(letter, "") * self.is_axisymmetric
+        return self(f"{meaning}${letter}$", Unit(time=1) if letter == "t" else Unit(length=1))
 
     def moment(self, t: float) -> str:
         return f"$t$ = {t:.4g} {literal(self.units.time or '')}".rstrip()

@@ -117,6 +117,9 @@ class Painter:
         lines = deformed[np.concatenate([facets, *self._outlines(deformed, cells)])]
         axes.add_collection(LineCollection(arrays["X"][facets], colors="0.6", lw=0.6, zorder=0))
         axes.add_collection(LineCollection(lines, colors="k", lw=0.6))
+        if self._labels.is_axisymmetric and deformed[:, 0].min() < 0.3 * deformed[:, 0].max():
+            ends = [[(0, deformed[:, 1].min()), (0, deformed[:, 1].max())]]
+            axes.add_collection(LineCollection(ends, colors="C3", lw=1, linestyles="dashdot"))
         axes.set_aspect("equal")
         axes.autoscale_view()
 

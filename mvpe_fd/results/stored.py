@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..inputs.case import load_case
 from ..inputs.columns import KINDS, Kind, history_columns
 from ..inputs.problem import Problem
+from ..inputs.schema import Unit
 from ..inputs.sections import Box, Region, Time, Units
 from ..inputs.text import read_text
 from ..meshes.reading import read_geometry
@@ -50,7 +51,7 @@ class StoredRun:
 
     @cached_property
     def _is_old(self) -> bool:
-        return not (self.folder / "regions.npz").exists()
+        return "kinds" not in self._described
 
     @cached_property
     def labels(self) -> Labels:
@@ -59,7 +60,12 @@ class StoredRun:
             units = Units(**stated.get("units", {}))
         dimension = self.arrays(max(self.files))["X"].shape[1] if self.files else 0
         dimension = dimension or len(stated.get("mesh", {}).get("cells", "xyz"))
-        return Labels(units, dimension, self._kinds(stated, dimension))
+        return Labels(
+            units,
+            dimension,
+            self._kinds(stated, dimension),
+            self._described.get("axisymmetric", False),
+        )
 
     @cached_property
     def regions(self) -> list[np.ndarray]:
@@ -74,11 +80,15 @@ class StoredRun:
                 return list(layout.regions.values())
         return []
 
-    def _kinds(self, stated: dict, dimension: int) -> dict[str, Kind]:
+    @cached_property
+    def _described(self) -> dict:
         with _reading(path := self.folder / "run.json"):
-            named = json.loads(read_text(path)).get("kinds") if path.exists() else None
-        if named is not None:
-            return {name: kind for name in named for kind in KINDS if kind.label == named[name]}
+            return dict(json.loads(read_text(path))) if path.exists() else {}
+
+    def _kinds(self, stated: dict, dimension: int) -> dict[str, Kind]:
+        if (named := self._described.get("kinds")) is not None:
+            known = {kind.label: kind for kind in KINDS}
+            return {name: known.get(label, Kind(label, Unit())) for name, label in named.items()}
         # The columns of format 1 follow from the names alone.
         outline = Problem(
             mesh=Box([1] * dimension),

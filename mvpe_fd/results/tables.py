@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,8 +37,12 @@ def whole_lines(path: Path) -> list[str]:
     return [line + "\n" for line in text.split("\n")[:-1]]
 
 
-def keep_rows(path: Path, count: int) -> None:
-    write_text(path, "".join(whole_lines(path)[: count + 1]))
+def keep_rows(path: Path, count: int, names: Sequence[str]) -> None:
+    """Under these columns. One that an earlier release did not write is NaN in these rows."""
+    header, *rows = csv.reader(whole_lines(path)[: count + 1])
+    cells = [dict(zip(header, row, strict=True)) for row in rows]
+    lines = [",".join(row.get(name, "nan") for name in names) + "\n" for row in cells]
+    write_text(path, csv_text([names]) + "".join(lines))
 
 
 def read_history(path: Path) -> dict[str, list[float]]:

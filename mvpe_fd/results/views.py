@@ -61,5 +61,11 @@ def _von_mises(arrays: Arrays) -> np.ndarray:
 
 
 def _volume_ratio(arrays: Arrays) -> np.ndarray:
-    points, cells = arrays["X"], arrays["cells"]
-    return Geometry(points + arrays["u"], cells).volumes / Geometry(points, cells).volumes
+    if "volume_ratio" in arrays:
+        return arrays["volume_ratio"]
+    is_ring = arrays["strain"].shape[1] > arrays["X"].shape[1]
+    before, after = (
+        Geometry(arrays["X"] + u, arrays["cells"], is_axisymmetric=is_ring)
+        for u in (0, arrays["u"])
+    )
+    return after.true_volumes / before.true_volumes

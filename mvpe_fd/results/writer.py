@@ -50,7 +50,11 @@ class Writer:
     def open(self, resumed: Snapshot | None) -> Snapshot:
         """The snapshot to go on from: the one that is resumed, or else the start."""
         snapshot, out, layout = resumed or self._evolution.start(), self._out, self._model.layout
-        described = {"identity": self._identity(), "kinds": Labels.of(layout).kind_names()}
+        described = {
+            "identity": self._identity(),
+            "kinds": Labels.of(layout).kind_names(),
+            "axisymmetric": layout.geometry.is_axisymmetric,
+        }
         resolved = case_text(self._model.problem, folder.versions())
 
         def prepare() -> None:
@@ -144,7 +148,7 @@ class Writer:
             stale += [p for step, p in paraview.stored_steps(out, kind).items() if step >= rows]
         for path in stale:
             path.unlink(missing_ok=True)
-        tables.keep_rows(self._history, rows)
+        tables.keep_rows(self._history, rows, list(resumed.measures))
         times = tables.read_history(self._history)["t"]
         paraview.write_series(out, [(n, times[n]) for n in paraview.stored_steps(out, "fields")])
 

@@ -10,9 +10,7 @@ from ..errors import InputError, SimulationError
 from ..inputs.problem import Problem
 from ..model.domain import lay_out
 from ..model.model import Model
-from ..tape.derivatives import Derivatives
-from ..tape.recording import Recorder
-from .sweeps import value_and_slopes
+from .sweeps import FinalValues
 
 
 @no_annotations
@@ -29,16 +27,17 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
     model = Model(lay_out(problem.replace({"method.beta": 1.0})), comm)
-    recorder, dt = Recorder(Derivatives(model, ["tv"], ["method.beta"])), problem.time.length(1)
-    recorder.stepper.warnings.topics.add("beta")
+    final, dt = FinalValues(model, ["tv"], ["method.beta"]), problem.time.length(1)
+    final.stepper.warnings.topics.add("beta")
     material = model.samples.material(dt)
     scale = needed_beta(model.geometry, {**material, "kappa": 0 * material["kappa"]}, dt).max()
 
     def excess(exponent: float) -> float:
         beta = scale * 10**exponent
         model.change_numbers({"method.beta": beta})
-        tv, slopes = value_and_slopes(recorder)
-        return scale * abs(slopes["method.beta"]) / tv - threshold if tv else -threshold
+        values, slopes = final()
+        tv = values["tv"]
+        return scale * abs(slopes["tv", "method.beta"]) / tv - threshold if tv else -threshold
 
     if excess(-4) <= 0:
         return 0.0

@@ -3,21 +3,21 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyadjoint import no_annotations
 
+from ..checks.specimens import Specimen, specimens
 from ..errors import InputError, SimulationError
-from ..inputs.measurements import Data, Measurements, read_measurements
+from ..inputs.measurements import Data
 from ..inputs.problem import Problem
 from ..inputs.unknowns import Unknowns
 from ..model.domain import lay_out
-from ..model.model import Model
 from ..parallel import warn
-from .misfit import Misfit
+from .misfit import Misfit, Series
 from .search import Enough, Trial, search
 
 _INDISTINGUISHABLE = 0.99
@@ -27,7 +27,8 @@ _INDISTINGUISHABLE = 0.99
 class Fit:
     """`misfit` is ½ Σ ((model − measured)/σ)², and `problem` holds the fitted values.
 
-    Standard errors and correlations come from the Gauss–Newton covariance.
+    Standard errors and correlations come from the Gauss–Newton covariance. `relative_misfits` holds
+    each column's root mean square misfit over its peak.
     """
 
     parameters: dict[str, float]
@@ -38,11 +39,24 @@ class Fit:
     runs: int
     warnings: list[str]
     problem: Problem
+    relative_misfits: dict[str, float] = field(default_factory=dict)
+
+
+class Comparison(NamedTuple):
+    """A fitted series. `band` is the half width of its 95% confidence band."""
+
+    experiment: str
+    column: str
+    data_times: np.ndarray
+    data: np.ndarray
+    times: np.ndarray
+    fit: np.ndarray
+    band: np.ndarray
 
 
 def fit(
     problem: Problem,
-    data: Data,
+    data: Data | None,
     keys: Sequence[str],
     *,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -53,47 +67,61 @@ def fit(
     """Fit the numbers under `keys`, starting from the problem's values, by least squares.
 
     `data` is a CSV file or a table of columns: `t`, history columns, and optionally their standard
-    deviations as `<column>.sd`. `progress` is called with the misfit after each run.
+    deviations as `<column>.sd`. With None, the problem's own `data` are fitted. `progress` is
+    called with the misfit after each run.
     """
-    unknowns, layout = Unknowns(problem, keys, bounds or {}), lay_out(problem)
-    measurements = read_measurements(data, layout.columns, problem.time.end)
+    unknowns = Unknowns(problem, keys, bounds or {})
+    found = specimens(problem, [] if data is None else [data], unknowns.keys, lay_out)
 
     def report(trial: Trial) -> None:
         if progress and not trial.failure:
             progress(trial.misfit)
 
-    return calibrate(Model(layout, comm), measurements, unknowns, max_runs, report)
+    return calibrate(problem, found, unknowns, max_runs, report, comm=comm)[0]
 
 
 @no_annotations
 def calibrate(
-    model: Model,
-    measurements: Measurements,
+    problem: Problem,
+    found: Sequence[Specimen],
     unknowns: Unknowns,
     max_runs: int,
     report: Callable[[Trial], Any],
     earlier: Sequence[Trial] = (),
-) -> Fit:
-    """`fit` on checked input. It leaves the model at the fitted values.
+    comm: Any = None,
+) -> tuple[Fit, Callable[[], list[Comparison]]]:
+    """`fit` on checked input, and a way to the fitted curves.
 
     The search is repeatable, so it passes through `earlier` trials without running them again.
     """
-    misfit, bounds = Misfit(model, measurements, unknowns.keys), (unknowns.lower, unknowns.upper)
-    if (spare := len(misfit) - len(unknowns.keys)) < 0:
-        raise InputError(f"data: {len(misfit)} values cannot fix {len(unknowns.keys)} parameters.")
-    for note in measurements.notes:
-        warn(model.comm, note)
+    count = sum(int((~np.isnan(v)).sum()) for s in found for v in s.data.values.values())
+    if (spare := count - len(unknowns.keys)) < 0:
+        raise InputError(f"data: {count} values cannot fix {len(unknowns.keys)} parameters.")
+    misfit, bounds = Misfit(found, unknowns.keys, comm), (unknowns.lower, unknowns.upper)
+    left_out = [note for specimen in found for note in specimen.data.notes]
+    for note in left_out:
+        warn(misfit.comm, note)
+    latest: dict[tuple, list[Series]] = {}
     known, runs = {(trial.stage, *trial.x): trial for trial in earlier}, 0
 
     def run(x: np.ndarray, stage: int) -> Trial:
         try:
-            model.change_numbers(unknowns.values(x))
-            rows = misfit.linearise()
+            series = misfit.series(unknowns.values(x))
         except (InputError, SimulationError) as error:
             if runs == 1:  # the start itself
                 raise
             return Trial(x.tolist(), stage, math.inf, [], str(error))
-        return Trial.of(x, stage, rows[:, 0], rows[:, 1:] * unknowns.slopes(x))
+        latest.clear()
+        latest[stage, *x.tolist()], differences = series, [part.differences() for part in series]
+        pairs = list(zip(series, differences, strict=True))
+        rows = np.concatenate([part / own.deviations[:, None] for own, part in pairs])
+        shares = {
+            f"{own.experiment}: {own.column}".removeprefix(": "): _share(part[:, 0], own.data)
+            for own, part in pairs
+        }
+        return Trial.of(x, stage, rows[:, 0], rows[:, 1:] * unknowns.slopes(x))._replace(
+            shares=shares
+        )
 
     def attempt(x: np.ndarray, stage: int) -> Trial:
         nonlocal runs
@@ -107,7 +135,7 @@ def calibrate(
 
     def uncertainty(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         noise = 2 * trial.misfit / spare if spare else math.inf
-        return _uncertainty(trial.jacobian, 1.0 if measurements.deviations else noise)
+        return _uncertainty(trial.jacobian, 1.0 if found[0].data.deviations else noise)
 
     def is_within(trial: Trial, of_size: float, of_error: float) -> bool:
         """Whether the minimum is nearer than these shares of each value or of its error."""
@@ -118,19 +146,17 @@ def calibrate(
         return bool((trial.remaining(*bounds) <= allowed).all())
 
     start, best = unknowns.start, None
-    if rough := model.problem.time.tolerance:
+    if rough := max(specimen.layout.problem.time.tolerance or 0 for specimen in found):
         # Steps that adapt make the misfit rough at this scale, so they are frozen near the minimum.
         is_near = partial(is_within, of_size=10 * rough, of_error=0.3)
         best = search(partial(attempt, stage=0), start, bounds, is_near, rough)
         start = np.array(best.x) if best else start
-        model.change_numbers(unknowns.values(start))
-        misfit.freeze_steps()
+        misfit.freeze_steps(unknowns.values(start))
     is_found = partial(is_within, of_size=1e-6, of_error=1e-3)
     best = search(partial(attempt, stage=1), start, bounds, is_found, 1e-8) or best
     assert best
 
     x, names, value = np.array(best.x), unknowns.keys, best.misfit
-    model.change_numbers(unknowns.values(x))
     (errors, correlations), converged = uncertainty(best), is_within(best, 1e-3, 0.1)
     notes = _doubts(names, errors > unknowns.sizes(x), correlations, best.held(*bounds))
     if not converged:
@@ -139,8 +165,19 @@ def calibrate(
             f"The fit did not converge in {runs} runs; these are the best values so far. {advice}."
         )
     for note in notes:
-        warn(model.comm, note)
-    return Fit(
+        warn(misfit.comm, note)
+
+    @no_annotations
+    def comparisons() -> list[Comparison]:
+        spread = np.nan_to_num(errors * unknowns.slopes(x), posinf=0)
+        covariance, compared = correlations * np.outer(spread, spread), []
+        for part in latest.get((best.stage, *best.x)) or misfit.series(unknowns.values(x)):
+            values, slopes = part.modelled[:, 0], part.modelled[:, 1:]
+            band = 1.96 * np.sqrt(abs(np.einsum("ti,ij,tj->t", slopes, covariance, slopes)))
+            compared.append(Comparison(*part[:4], part.times, values, band))
+        return compared
+
+    result = Fit(
         parameters=unknowns.values(x),
         standard_errors=dict(zip(names, (errors * unknowns.slopes(x)).tolist(), strict=True)),
         correlations={
@@ -150,9 +187,15 @@ def calibrate(
         misfit=value,
         converged=converged,
         runs=runs,
-        warnings=notes + measurements.notes,
-        problem=model.problem,
+        warnings=notes + left_out,
+        problem=problem.replace(unknowns.values(x)),
+        relative_misfits=best.shares,
     )
+    return result, comparisons
+
+
+def _share(differences: np.ndarray, data: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(differences**2)) / (abs(data).max() or math.nan))
 
 
 def _uncertainty(jacobian: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:

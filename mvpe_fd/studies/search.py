@@ -23,6 +23,7 @@ class Trial(NamedTuple):
     misfit: float
     triangle: list[list[float]]
     failure: str = ""
+    shares: dict[str, float] = {}  # the root mean square misfit of each series, over its peak
 
     @classmethod
     def of(cls, x: np.ndarray, stage: int, residuals: np.ndarray, jacobian: np.ndarray) -> "Trial":

@@ -1,7 +1,6 @@
-"""The pressure's total variation and its slopes over the values of some keys."""
+"""Columns of the history at the end time, and their slopes, over the values of some keys."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,18 +10,19 @@ from pyadjoint import no_annotations
 
 from ..checks.layout import Layout
 from ..errors import InputError, SimulationError
-from ..evolution import Evolution
 from ..inputs import keys
 from ..inputs.problem import Problem
 from ..inputs.schema import is_number
 from ..inputs.sections import Box, MeshFile, Value
-from ..model.assembly import flat
 from ..model.domain import lay_out
+from ..model.measures import measure_of
 from ..model.model import Model
 from ..parallel import warn
+from ..stepping.choice import course_of
+from ..stepping.course import Place
 from ..tape.controls import find_controls
 from ..tape.derivatives import Derivatives
-from ..tape.recording import Recorder
+from ..tape.tangents import Tangents
 
 Setting = Mapping[str, Value]  # a value for each swept key
 
@@ -37,10 +37,10 @@ class SweepPoint(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`tv`, and its slope by each swept key."""
+    """For each column, its value and its slope by each swept key."""
 
-    tv: float
-    slopes: list[float]
+    values: list[float]
+    slopes: list[list[float]]
     failure: str = ""
 
 
@@ -52,7 +52,7 @@ def sweep(
     comm: Any = None,
     progress: Callable[[], Any] | None = None,
 ) -> list[SweepPoint]:
-    """The final `tv`, and its adjoint derivative by `key`, for each value.
+    """The final `tv`, and its derivative by `key`, for each value.
 
     The values are shared out among the ranks; every rank gets all results.
     """
@@ -64,12 +64,14 @@ def sweep(
     comm = (comm or fd.COMM_WORLD) if is_shared_out else problem.mesh.comm
     settings = {index: {key: value} for index, value in enumerate(values)}
     found: dict[int, Outcome] = {}
-    for part in outcomes(settings, lambda index: lay_out(problems[index]), comm, is_shared_out):
+    for part in outcomes(
+        settings, lambda index: lay_out(problems[index]), ["tv"], comm, is_shared_out
+    ):
         found |= part
         if progress:
             progress()
     return [
-        SweepPoint(values[index], tv, slopes[0], failure)
+        SweepPoint(values[index], tv[0], slopes[0][0], failure)
         for index, (tv, slopes, failure) in sorted(found.items())
     ]
 
@@ -77,65 +79,86 @@ def sweep(
 def outcomes(
     settings: Mapping[int, Setting],
     layout_of: Callable[[int], Layout],
+    columns: Sequence[str],
     comm: Any,
     is_shared_out: bool = True,
 ) -> Iterator[dict[int, Outcome]]:
     """Round by round, on every rank. In a round, each team of ranks runs one setting."""
     teams = max(1, min(comm.size, len(settings))) if is_shared_out else 1
     team, indices = comm.rank % teams, list(settings)
-    runner = _Runner(comm.Split(team) if teams > 1 else comm)
+    runner = _Runner(comm.Split(team) if teams > 1 else comm, columns)
     for first in range(0, len(indices), teams):
         own = indices[first + team : first + team + 1]
         found = {i: runner.outcome(settings[i], partial(layout_of, i)) for i in own}
         yield {index: outcome for part in comm.allgather(found) for index, outcome in part.items()}
 
 
-def value_and_slopes(recorder: Recorder) -> tuple[float, dict[str, float]]:
-    """Of the recorder's first quantity, at the model's present numbers."""
-    reduced = recorder.record(snapshots=recorder.affordable_snapshots)
-    slopes = [float(flat(derivative)[0]) for derivative in recorder.differentiate(reduced)]
-    return float(reduced.functional), dict(zip(recorder.controls, slopes, strict=True))
+class FinalValues:
+    """Of some columns, with their slopes by some keys, at the model's present numbers."""
+
+    def __init__(self, model: Model, columns: Sequence[str], wrt: Sequence[str]) -> None:
+        known = model.layout.columns
+        self.model, self._smooth = model, [name for name in columns if not known[name].obstacle]
+        derivatives = Derivatives(model, self._smooth, wrt)
+        self.stepper, self.keys = derivatives.stepper, list(derivatives.controls)
+        self._tangents = Tangents(derivatives, len(self._smooth))
+        self._measures = {name: measure_of(model, known[name]) for name in columns}
+
+    def __call__(self) -> tuple[dict[str, float], dict[tuple[str, str], float]]:
+        """The values by column, and the slopes by column and key."""
+        start = self.stepper.initial()
+        strides = course_of(self.stepper).strides(Place((start,), {}))
+        frame, reading = self._tangents.at_end(start, strides)
+        rows = zip(self._smooth, reading.values.tolist(), strict=True)
+        slopes = {(n, key): s for n, row in rows for key, s in zip(self.keys, row[1:], strict=True)}
+        return {name: measure(frame) for name, measure in self._measures.items()}, slopes
 
 
 class _Runner:
     """Settings that differ only in numbers with a derivative share their forms and solver."""
 
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
-        self._last: tuple[Setting, Recorder] | None = None
+    def __init__(self, comm: Any, columns: Sequence[str]) -> None:
+        self._comm, self._columns = comm, columns
+        self._last: tuple[Setting, FinalValues] | None = None
 
     @no_annotations
     def outcome(self, setting: Setting, layout: Callable[[], Layout]) -> Outcome:
+        normal, failure = {keys.normal(key): value for key, value in setting.items()}, ""
         try:
-            tv, slopes = self._run({keys.normal(k): value for k, value in setting.items()}, layout)
+            values, slopes = self._prepared(normal, layout)()
         except (InputError, SimulationError) as error:
             warn(self._comm, f"{setting_text(setting)}: {error}")
-            return Outcome(math.nan, [math.nan] * len(setting), str(error))
-        return Outcome(tv, [slopes.get(keys.normal(key), math.nan) for key in setting])
+            values, slopes, failure = {}, {}, str(error)
+        return Outcome(
+            [values.get(name, math.nan) for name in self._columns],
+            [[slopes.get((name, key), math.nan) for key in normal] for name in self._columns],
+            failure,
+        )
 
-    def _run(
-        self, setting: Setting, layout: Callable[[], Layout]
-    ) -> tuple[float, dict[str, float]]:
+    def _prepared(self, setting: Setting, layout: Callable[[], Layout]) -> FinalValues:
         if self._last:
-            before, recorder = self._last
-            numbers = {k: v for k, v in setting.items() if k in recorder.controls and is_number(v)}
+            before, final = self._last
+            numbers = {k: v for k, v in setting.items() if k in final.keys and is_number(v)}
             if all(key in numbers or setting[key] is before[key] for key in setting):
-                recorder.model.change_numbers(numbers)
-                return value_and_slopes(recorder)
+                final.model.change_numbers(numbers)
+                return final
         model = Model(layout(), self._comm)
-        if wrt := [k for k, value in setting.items() if is_number(value) and _has_slope(model, k)]:
-            self._last = setting, Recorder(Derivatives(model, ["tv"], wrt))
-            return value_and_slopes(self._last[1])
-        return deque(Evolution(model), maxlen=1)[0].measures["tv"], {}
+        smooth = [c for name in self._columns if not (c := model.layout.columns[name]).obstacle]
+        forms = [measure_of(model, column).form for column in smooth]
+        wrt = [
+            k for k, value in setting.items() if is_number(value) and _has_slope(model, k, forms)
+        ]
+        self._last = setting, FinalValues(model, self._columns, wrt)
+        return self._last[1]
 
 
 def setting_text(setting: Setting) -> str:
     return ", ".join(f"{key} = {value}" for key, value in setting.items())
 
 
-def _has_slope(model: Model, key: str) -> bool:
+def _has_slope(model: Model, key: str, functionals: list[Any]) -> bool:
     try:
-        find_controls(model, [key], [])
+        find_controls(model, [key], functionals)
     except InputError:
         return False
     return True

@@ -77,6 +77,17 @@ def test_steps_that_adapt_and_their_gradient(case, tmp_path):
     assert gradient == pytest.approx(mv.sensitivity(problem, "a.uy", KEYS).gradient, rel=1e-6)
 
 
+def test_the_spheroid_resumes_on_two_ranks(tmp_path):
+    fixed = {"time.tolerance": None, "time.step": 5, "time.end": 10}
+    problem = mv.load_case("spheroid", fixed | {"measures.peak.max": "p"})
+    mv.run(problem.replace({"time.end": 5}), tmp_path, plots=False)
+    flags = ["--set=time.end=10", "--resume", "--out", tmp_path]
+    result = on_two("run", tmp_path / "resolved.toml", *flags)
+    assert result.returncode == 0, result.stderr
+    for name, values in history(problem).items():
+        assert read_csv(tmp_path / "history.csv")[name] == pytest.approx(values, rel=1e-8), name
+
+
 def test_a_sweep_shares_out_its_values(tmp_path):
     result = on_two(
         "sweep", "paper", *SMALL_FLAGS, "--out", tmp_path, "--over", "method.beta", 0, 1e-3, 2e-3

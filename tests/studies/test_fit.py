@@ -49,7 +49,7 @@ def test_files_as_spreadsheets_save_them(content, tmp_path):
         ("t,tv\ns,Pa\n1,2\nt,tv\n2,3\n", "line 4: t = 't'"),
         ("t tv volume\n1 2\n", "line 2: a value is missing"),
         (",t,tv\n0.5,1,2\n", "line 2.*under no heading"),
-        ("t,tv\n1,2 mm\n", "line 2: tv = '2 mm'"),
+        ("t,tv\n1,2 mm\n", "line 2: tv = '2 mm', in column 2"),
         ("t,tip.yu\n1,2\n", "Did you mean 'tip.uy'"),
         ("t,tv,TV\n1,2,3\n", "appears twice"),
         ("t,tv\n1,2\n11,2\n", "line 3.*time.end"),

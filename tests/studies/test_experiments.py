@@ -1,0 +1,91 @@
+"""Fits to the [data] of a case."""
+
+import json
+
+import cartilage
+import numpy as np
+import openpyxl
+import pytest
+from helpers import history, mvpe, read_csv
+from verification import uniform
+
+import mvpe_fd as mv
+from mvpe_fd.inputs.case import case_text
+
+
+def plug(changes=None):
+    moved = {"boundary.right.normal_traction": None, "parameters.depth": 0.05}
+    moved |= {"boundary.right.displacement": ["-depth * ramp(t)"], "tables.ramp": [[0, 0], [10, 1]]}
+    return uniform.bar(0, 10, 20, kappa=2e-2, mu1=0, mu2=0).replace(moved | (changes or {}))
+
+
+def record(depth, t):
+    rows = history(plug({"parameters.depth": depth}))
+    return np.interp(t, rows["t"], rows["force.right.x"])
+
+
+def test_two_experiments_in_their_own_files_share_two_parameters(tmp_path):
+    t = np.linspace(0, 25, 100_000)
+    table = np.column_stack([1000 * t, 7 - record(0.05, t)])
+    np.savetxt(tmp_path / "a.csv", table, delimiter=",", header='"Time, ms","Fz, N"', comments="")
+    book = openpyxl.Workbook()
+    book.create_sheet("Data").append(["Clock", "s", "first", "second"])
+    for moment, force in zip(range(21), record(0.1, range(21)), strict=True):
+        book["Data"].append([f"12:00:{moment}", moment, force + 1e-4, force - 1e-4])
+    book.save(tmp_path / "b.xlsx")
+    start = plug({"material.kappa": 0.05, "material.mu": 1})
+    (tmp_path / "case.toml").write_text(
+        case_text(start, {})
+        + """
+[data.a]
+file = "a.csv"
+columns.t = {heading = "Time, ms", factor = 1e-3}
+columns."force.right.x" = {heading = "Fz, N", factor = -1, offset = 7}
+[data.b]
+file = "b.xlsx"
+set = {parameters.depth = 0.1}
+columns = {t = "s", force.right.x = ["first", "second"]}
+"""
+    )
+    keys = ["material.kappa", "material.mu"]
+    assert mvpe("fit", tmp_path / "case.toml", "--for", *keys, "--out", tmp_path) == 0
+    stored = json.loads((tmp_path / "fit.json").read_text())
+    assert list(stored["parameters"].values()) == pytest.approx([0.02, 0.5], rel=1e-5)
+    assert stored["runs"] <= 10 and "20000 row(s) after time.end" in stored["warnings"][0]
+    peak = abs(record(0.1, 10)) + 1e-4
+    assert stored["relative_misfits"]["b: force.right.x"] == pytest.approx(1e-4 / peak, rel=1e-2)
+    assert (tmp_path / "fit.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "changes", "message"),
+    [
+        ("s,F\n0,1\n1,oops\n", {}, "line 3: F = 'oops', in column 2"),
+        ("s,Force\n0,1\n", {}, "unknown heading 'F'.*Choose from: s, Force"),
+        ("s,F\n0,1\n", {"data.a.set.material.mu": 1}, "data.a: material.mu is fitted"),
+        ("s,F\n0,1\n", {"data.a.set.parameters.dept": 1}, "Did you mean 'depth'"),
+        ("s,F\n0,1\n", {"data.a.columns.force.top.x": "F"}, "unknown column 'force.top.x'"),
+    ],
+)
+def test_a_mistake_in_the_data_is_named(text, changes, message, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    data = {"data.a.file": tmp_path / "a.csv", "data.a.columns.t": "s", "data.a.columns.tv": "F"}
+    with pytest.raises(mv.InputError, match=message):
+        mv.fit(plug(data | changes), None, "material.mu")
+
+
+def test_the_bundled_cartilage_finds_the_values_that_made_its_data():
+    fit = mv.fit(mv.load_case("cartilage"), None, list(cartilage.TRUTH))
+    assert fit.converged and not fit.warnings
+    for key, true in cartilage.TRUTH.items():
+        assert abs(fit.parameters[key] - true) < 3 * fit.standard_errors[key] < 0.1 * true
+
+
+def test_a_sweep_of_any_columns(tmp_path):
+    (tmp_path / "case.toml").write_text(case_text(plug(), {}))
+    flags = ["--of", "force.right.x", "p_max", "--over", "material.kappa", 0.01, 0.02]
+    assert mvpe("sweep", tmp_path / "case.toml", *flags, "--out", tmp_path) == 0
+    rows, alone = read_csv(tmp_path / "sweep.csv"), mv.sensitivity(plug(), flags[1], flags[4])
+    assert rows["force.right.x"][1] == pytest.approx(alone.value)
+    assert rows["dforce.right.x"][1] == pytest.approx(alone.gradient["material.kappa"])
+    assert rows["p_max"][1] == history(plug())["p_max"][-1] and np.isnan(rows["dp_max"]).all()

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from figures import launch, new_figure, row, save, table
-from verification import column, consolidation, finite_strain, manufactured, order, uniform
+from verification import (
+    column,
+    consolidation,
+    finite_strain,
+    laboratory,
+    manufactured,
+    manufactured_ring,
+    order,
+    uniform,
+)
 
 
 class Study(NamedTuple):
@@ -40,6 +49,11 @@ def manufactured_studies() -> Iterator[Study]:
                 rows = [manufactured.errors(2, strain, 4, n, waviness=0, order=2) for n in steps]
                 sizes = [manufactured.END / n for n in steps]
                 yield Study(f"{name}, order 2", "Δt", sizes, by_field(rows), "2")
+    counts = [4, 8, 16, 32]
+    rows = [manufactured_ring.errors(n, n * n // 4) for n in counts]
+    yield Study(
+        "Manufactured, axisymmetric", "h", [1 / n for n in counts], by_field(rows), "2, 1, 2"
+    )
 
 
 def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
@@ -130,6 +144,19 @@ def report_finite_strain() -> None:
         row(exponent, f"{early:.4f}", published, f"{late:.5f}")
 
 
+def report_laboratory() -> None:
+    _, ball, exact = consolidation.cryer(32, 50, is_ring=True)
+    table("Test", "largest error")
+    for name, error in {
+        "Confined ramp and hold": laboratory.confined(),
+        "Unconfined ramp and hold": laboratory.unconfined({"material.poisson": 0.2}),
+        "Unconfined, with fibres": laboratory.unconfined({"parameters.collagen": 3}),
+        "Cryer's ball, axisymmetric": abs(ball - exact).max(),
+        "Leaky vessels": laboratory.leaky_ball(32, 5)[0],
+    }.items():
+        row(name, f"{error:.2%}")
+
+
 def main(out: Path) -> None:
     table("Problem", "refined", "error of", "finest error", "order", "expected")
     peaks: dict[str, Any] = {}
@@ -146,9 +173,10 @@ def main(out: Path) -> None:
             row(study.name, refined, ", ".join(study.errors), finest, orders, study.expected)
             studies.append(study)
     report_peaks(peaks, out)
+    report_laboratory()
     report_finite_strain()
     report_overshoot()
-    draw_studies(groups["manufactured"], out, "manufactured", columns=5)
+    draw_studies(groups["manufactured"], out, "manufactured", columns=4)
     draw_studies(groups["closed_forms"], out, "closed_forms", columns=4)
 
 

@@ -71,23 +71,24 @@ def mandel(cells: int, steps: int, end: float = 0.2) -> tuple[np.ndarray, np.nda
     return t, computed, np.exp(-np.outer(t, a**2)) @ (2 * shares * (1 - np.cos(a)))
 
 
-def cryer(cells: int, steps: int, end: float = 0.1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def cryer(
+    cells: int, steps: int, end: float = 0.1, is_ring: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """t, and the computed and exact centre pressure of a squeezed ball over the load."""
-    mesh = mv.make_mesh(mv.Box([cells] * 3))
+    dimension = 2 if is_ring else 3
+    mesh = mv.make_mesh(mv.Box([cells] * dimension, axisymmetric=is_ring))
     points = mesh.coordinates.dat.data
     points *= (points.max(axis=1) / np.linalg.norm(points, axis=1).clip(min=1e-30))[:, None]
+    surface = "min(x, y) > 1e-9" if is_ring else "min(x, y, z) > 1e-9"
+    planes = {1: mv.Boundary(velocity_x=0), 3: mv.Boundary(velocity_y=0)}
+    planes |= {} if is_ring else {5: mv.Boundary(velocity_z=0)}
     problem = mv.Problem(
         mesh=mesh,
         material=biot(),
-        boundary={
-            1: mv.Boundary(velocity_x=0),
-            3: mv.Boundary(velocity_y=0),
-            5: mv.Boundary(velocity_z=0),
-            "sphere": mv.Boundary(where="min(x, y, z) > 1e-9", normal_traction=-LOAD, pressure=0),
-        },
-        time=mv.Time(step=end / steps, end=end),
-        method=mv.Method(solver="iterative"),
-        probes={"centre": [0, 0, 0]},
+        boundary=planes | {"sphere": mv.Boundary(where=surface, normal_traction=-LOAD, pressure=0)},
+        time=mv.Time(step=end / steps, end=end, order=2 if is_ring else 1),
+        method=mv.Method(solver="auto" if is_ring else "iterative"),
+        probes={"centre": [0] * dimension},
     )
     rows = [(state.t, state.measures["centre.p"] / LOAD) for state in mv.Simulation(problem)]
     (t, computed), eta = np.transpose(rows[1:]), MODULUS / (2 * MU)

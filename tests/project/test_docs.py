@@ -11,7 +11,7 @@ from helpers import ROOT, mvpe
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 # The bundled cases are large; here they only show that the commands work.
-SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None}
+SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None, "spheroid": None}
 
 
 def run_line(line):

@@ -1,108 +1,133 @@
-"""What a mesh file holds, and the way from there to a checked `Geometry`."""
+"""What a mesh file holds. Each reader fills a `Content`."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, point_text
-from ..inputs.validation import MAX_CELLS
-from .simplices import Geometry, Group
+from ..errors import InputError
+from .shapes import FACE_SHAPES, SHAPES
+
+
+class Block(NamedTuple):
+    """Elements of one shape, as rows of the points, corners first. Their ids count from `first`.
+
+    A block that `is_marker` only says where a side is.
+    """
+
+    shape: str
+    nodes: np.ndarray
+    first: int
+    is_marker: bool
+
+    @property
+    def ids(self) -> np.ndarray:
+        return self.first + np.arange(len(self.nodes))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : SHAPES[self.shape].corners]
+
+
+class Label(NamedTuple):
+    """Of a group. One that `is_outer` drops its faces inside the body."""
+
+    name: str = ""
+    number: int | None = None
+    is_outer: bool = False
 
 
 @dataclass
 class Content:
-    """Blocks of simplices by dimension, and by (dimension, group number), as rows of `points`."""
+    """`groups` hold ids of elements, and `node_sets` rows of the points.
 
-    points: np.ndarray
-    elements: dict[int, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
-    groups: dict[tuple[int, int], list[np.ndarray]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
+    `names` are those of numbered groups, by (dimension, number). `notes` tell what was changed or
+    left out, and `remarks` what may make a result wrong. `advice` is for a part that is missing.
+    """
+
+    points: list[np.ndarray] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    groups: dict[Label, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    node_sets: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
     names: dict[tuple[int, int], str] = field(default_factory=dict)
-    other_kinds: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    advice: str = ""
+    is_axisymmetric: bool = False
+    is_open_ended: bool = False  # nothing shows that its last element is the last
+
+    @property
+    def size(self) -> int:
+        return self.blocks[-1].first + len(self.blocks[-1].nodes) if self.blocks else 0
+
+    def add_points(self, points: np.ndarray) -> int:
+        """Gives the row of the first."""
+        self.points.append(np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1]))))
+        return sum(map(len, self.points[:-1]))
+
+    def add_nodes(self, numbers: np.ndarray, points: np.ndarray) -> "Numbering":
+        order = np.argsort(numbers, kind="stable")
+        return Numbering(numbers[order], self.add_points(points[order]) + np.arange(len(order)))
+
+    def add_elements(self, shape: str, nodes: np.ndarray, is_marker: bool = False) -> np.ndarray:
+        """Gives their ids."""
+        if nodes.ndim != 2 or nodes.shape[1] < SHAPES[shape].corners:
+            raise damaged(f"some {SHAPES[shape].plural} have too few nodes")
+        self.blocks.append(Block(shape, nodes.astype(np.int64), self.size, is_marker))
+        return self.blocks[-1].ids
+
+    def add_faces(self, ids: np.ndarray, index: int | None) -> Iterator[np.ndarray]:
+        """Markers for one face of some elements, or for all their faces. Yields their ids."""
+        owners = np.searchsorted([block.first for block in self.blocks], ids, "right") - 1
+        for owner in np.unique(owners).tolist():
+            block = self.blocks[owner]
+            faces, nodes = (
+                SHAPES[block.shape].faces,
+                block.nodes[ids[owners == owner] - block.first],
+            )
+            if index is not None and not 0 <= index < len(faces):
+                raise damaged(f"{SHAPES[block.shape].plural} have no face {index + 1}")
+            for face in faces if index is None else [faces[index]]:
+                yield self.add_elements(FACE_SHAPES[len(face)], nodes[:, face], is_marker=True)
+
+    def add_tags(self, ids: np.ndarray, tags: np.ndarray) -> None:
+        """A numbered group for each value."""
+        for number, members in by_value(ids, tags):
+            self.groups[Label(number=number)].append(members)
 
 
 class Numbering:
-    """From a file's own numbers for its nodes, which may start anywhere and have gaps, to rows."""
+    """From a file's own numbers, which may start anywhere and have gaps, to rows or ids."""
 
-    def __init__(self, numbers: np.ndarray) -> None:
-        self.order = np.argsort(numbers, kind="stable")
-        self._numbers = numbers[self.order]
+    def __init__(self, numbers: np.ndarray, places: np.ndarray, of: str = "node") -> None:
+        order = np.argsort(numbers, kind="stable")
+        self._numbers, self._places, self._of = numbers[order], places[order], of
         for number in self._numbers[1:][np.diff(self._numbers) == 0]:
-            raise InputError(f"the file is damaged (node {number} is defined twice).")
+            raise damaged(f"{of} {number} is defined twice")
 
-    def rows(self, numbers: np.ndarray) -> np.ndarray:
-        """In the points as `order` sorts them."""
-        rows = np.searchsorted(self._numbers, numbers).clip(max=len(self._numbers) - 1)
-        for number in numbers[self._numbers[rows] != numbers]:
-            raise InputError(
-                f"the file is damaged (an element uses node {number}, which is missing)."
-            )
-        return rows
+    def __call__(self, numbers: np.ndarray, user: str = "an element") -> np.ndarray:
+        index = np.searchsorted(self._numbers, numbers)
+        for number in numbers[np.append(self._numbers, -1)[index] != numbers]:
+            raise damaged(f"{user} uses {self._of} {number}, which is missing")
+        return self._places[index]
 
-
-def unsupported(kinds: set[str]) -> str:
-    return (
-        f"it has {', '.join(sorted(kinds))} elements. "
-        "Only first-order lines, triangles and tetrahedra are supported."
-    )
+    def within(self, first: int, last: int, step: int = 1) -> np.ndarray:
+        """Of those numbers in a range that exist."""
+        part = slice(*np.searchsorted(self._numbers, [first, last + 1]))
+        return self._places[part][(self._numbers[part] - first) % max(step, 1) == 0]
 
 
-def geometry_of(content: Content) -> Geometry:
-    if content.other_kinds:
-        raise InputError(unsupported(content.other_kinds))
-    dimension = max(content.elements, default=0)
-    if dimension == 0:
-        raise InputError("it holds no cells.")
-    # Format 2.2 repeats a cell for each of its groups.
-    listed = np.concatenate(content.elements[dimension])
-    if len(listed) > MAX_CELLS:
-        raise InputError(f"it has more than the limit of {MAX_CELLS:,} cells.")
-    cells = listed[np.sort(np.unique(_rows(listed), return_index=True)[1])]
-    used = np.unique(cells)
-    renumber = np.full(len(content.points), -1)
-    renumber[used] = np.arange(len(used))
-    geometry = Geometry(_flat_points(content.points[used], dimension), renumber[cells])
-    longest = np.linalg.norm(geometry.edges(), axis=2).max(axis=1)
-    for cell in np.flatnonzero(geometry.volumes <= 1e-13 * longest**dimension):
-        raise InputError(f"the cell at {point_text(geometry.centres[cell])} has no volume.")
-    for (dim, number), blocks in sorted(content.groups.items()):
-        name, members = content.names.get((dim, number), ""), np.concatenate(blocks)
-        if dim == dimension:
-            inside = np.flatnonzero(np.isin(_rows(cells), _rows(members)))
-            geometry.cell_groups.append(Group(number, name, inside))
-        elif dim == dimension - 1:
-            geometry.add_facet_group(number, name, renumber[members])
-    geometry.remarks = content.remarks + _remarks(content, renumber, dimension)
-    return geometry
+def by_value(ids: np.ndarray, tags: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    order = np.argsort(tags, kind="stable")
+    values, starts = np.unique(tags[order], return_index=True)
+    return zip(map(int, values), np.split(ids[order], starts[1:]), strict=False)
 
 
-def _remarks(content: Content, renumber: np.ndarray, dimension: int) -> list[str]:
-    lower = [block for dim in range(1, dimension) for block in content.elements[dim]]
-    stray = sum(int((renumber[block] < 0).any(axis=1).sum()) for block in lower)
-    remark = (
-        f"mesh.file: {stray} lines or faces touch no {dimension}D cell and are left out. "
-        "Gmsh saves only elements in physical groups: is the group of a part missing?"
-    )
-    return [remark] if stray else []
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
 
 
-def _flat_points(points: np.ndarray, dimension: int) -> np.ndarray:
-    if not np.isfinite(points).all():
-        raise InputError("a node has a coordinate that is not finite.")
-    spread = np.ptp(points, axis=0)
-    if (spread[dimension:] > 1e-10 * spread.max()).any():
-        where = "x axis" if dimension == 1 else "xy plane"
-        raise InputError(
-            f"its cells are {dimension}D but not parallel to the {where}. "
-            "Gmsh saves only elements in physical groups: is the group of the body missing?"
-        )
-    return np.ascontiguousarray(points[:, :dimension], dtype=float)
-
-
-def _rows(simplices: np.ndarray) -> np.ndarray:
-    """One comparable value per simplex, whatever the order of its vertices."""
-    rows = np.ascontiguousarray(np.sort(simplices, axis=1), dtype=np.int64)
-    return rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+def damaged(reason: object) -> InputError:
+    return InputError(f"the file is truncated or damaged ({reason}).")

@@ -1,4 +1,4 @@
-"""Gmsh's format 2.2, in text or binary.
+"""Gmsh's format 2.2, in text or binary, and its format 1.
 
 Neither library reads it safely. Gmsh merges groups that share an entity number, as they do in files
 from converters. meshio takes node numbers for places, and fails on data that a mesh does not need.
@@ -10,35 +10,59 @@ import struct
 import numpy as np
 
 from ..errors import InputError
-from .content import Content, Numbering, unsupported
+from .content import Content
 
-SIMPLICES = {15: 0, 1: 1, 2: 2, 4: 3}  # dimension by type of element
-_OTHER_TYPES = {3: "quadrilateral", 5: "hexahedron", 6: "prism", 7: "pyramid"}
-_NODES_OF_OTHER_TYPES = {3: 4, 5: 8, 6: 6, 7: 5}
+# The shape and the number of nodes, by type of element.
+TYPES = {
+    15: ("vertex", 1),
+    **{kind: ("line", nodes) for kind, nodes in {1: 2, 8: 3, 26: 4}.items()},
+    **{kind: ("triangle", nodes) for kind, nodes in {2: 3, 9: 6, 20: 9, 21: 10}.items()},
+    **{kind: ("quad", nodes) for kind, nodes in {3: 4, 16: 8, 10: 9, 36: 16}.items()},
+    **{kind: ("tetra", nodes) for kind, nodes in {4: 4, 11: 10, 29: 20}.items()},
+    **{kind: ("pyramid", nodes) for kind, nodes in {7: 5, 19: 13, 14: 14}.items()},
+    **{kind: ("wedge", nodes) for kind, nodes in {6: 6, 18: 15, 13: 18, 90: 40}.items()},
+    **{kind: ("hexahedron", nodes) for kind, nodes in {5: 8, 17: 20, 12: 27, 92: 64}.items()},
+}
+
+
+def element_type(kind: int) -> tuple[str, int]:
+    if kind not in TYPES:
+        raise InputError(f"it has elements of Gmsh's type {kind}. Save it at order 1 or 2.")
+    return TYPES[kind]
+
+
+def read_version_1(raw: bytes) -> Content:
+    """It is format 2.2 with other headings, and always three tags: group, entity and size."""
+    for old, new in ((b"NOD", b"Nodes"), (b"ELM", b"Elements")):
+        raw = raw.replace(b"$" + old, b"$" + new).replace(b"$END" + old, b"$End" + new)
+    count, body = _section(raw, "Elements")
+    values, records = _text_elements(body)
+    records[:, 1], records[:, 2] = 3, records[:, 2] - 1
+    return _content(*_nodes(raw, ""), count, values, records)
 
 
 def read_version_2(raw: bytes) -> Content:
     _, _, is_binary, _, mark = raw[:200].split(maxsplit=4)
     order = "" if is_binary == b"0" else "<" if mark.startswith(b"\1") else ">"
-    numbers, points = _nodes(raw, order)
-    numbering = Numbering(numbers)
-    content = Content(points[numbering.order])
     count, body = _section(raw, "Elements")
     values, records = _binary_elements(body, order) if order else _text_elements(body)
+    return _content(*_nodes(raw, order), count, values, records)
+
+
+def _content(
+    numbers: np.ndarray, points: np.ndarray, count: int, values: np.ndarray, records: np.ndarray
+) -> Content:
     if len(records) != count:
         raise ValueError(f"it announces {count} elements and holds {len(records)}")
+    content = Content()
+    rows = content.add_nodes(numbers, points)
     for kind in dict.fromkeys(records[:, 0].tolist()):
-        if kind not in SIMPLICES:
-            content.other_kinds.add(_OTHER_TYPES.get(kind, "second-order or higher"))
-            continue
-        dim, (_, tags, start, end) = SIMPLICES[kind], records[records[:, 0] == kind].T
-        if (start + tags + dim + 1 != end).any():
+        (shape, size), (_, tags, start, end) = element_type(kind), records[records[:, 0] == kind].T
+        if (start + tags + size != end).any():
             raise ValueError("an element has the wrong number of nodes")
-        block = numbering.rows(values[(start + tags)[:, None] + np.arange(dim + 1)])
-        content.elements[dim].append(block)
+        ids = content.add_elements(shape, rows(values[(start + tags)[:, None] + np.arange(size)]))
         groups = np.where(tags > 0, abs(values[start]), 0)  # the sign is an orientation
-        for number in np.setdiff1d(groups, [0]).tolist():
-            content.groups[dim, number].append(block[groups == number])
+        content.add_tags(ids[groups > 0], groups[groups > 0])
     return content
 
 
@@ -84,9 +108,7 @@ def _binary_elements(body: bytes, order: str) -> tuple[np.ndarray, np.ndarray]:
     records, place = [], 0
     while place < len(values):
         kind, count, tags = values[place : place + 3].tolist()
-        if kind not in SIMPLICES and kind not in _NODES_OF_OTHER_TYPES:
-            raise InputError(unsupported({"second-order or higher"}))
-        width = 1 + tags + (_NODES_OF_OTHER_TYPES.get(kind) or SIMPLICES[kind] + 1)
+        width = 1 + tags + element_type(kind)[1]
         first, place = place + 3, place + 3 + count * width
         if tags < 0 or not first <= place <= len(values):
             raise ValueError("the elements are cut short")

@@ -8,25 +8,23 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from .content import Content, Numbering
-from .gmsh_2 import SIMPLICES, read_version_2
+from .content import Content, Label
+from .gmsh_2 import element_type, read_version_1, read_version_2
+
+HEADER = re.compile(rb"(?:\xef\xbb\xbf)?\s*(\$MeshFormat\s+(\d)|\$NOD\s)")
 
 
-def read_gmsh(raw: bytes) -> Content:
-    header = re.match(rb"(?:\xef\xbb\xbf)?\s*(\$MeshFormat)\s+(\d)", raw)
-    if not header:
-        raise InputError("not a Gmsh mesh in format 2.2 or 4.1.")
-    if b"$EndElements" not in raw:
+def read_gmsh(path: Path) -> Content:
+    raw = path.read_bytes()
+    header = HEADER.match(raw)
+    assert header  # Gmsh would run anything else as a script
+    if b"$EndElements" not in raw and b"$ENDELM" not in raw:
         raise InputError("the file is truncated, or holds no elements.")
     raw = raw[header.start(1) :]
     if raw.count(b"\n$Elements") > 1:
         raise InputError("it holds several meshes. Merge them in Gmsh, and save them as one.")
-    try:
-        content = read_version_2(raw) if header[2] == b"2" else _read_version_4(raw)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Gmsh raises a bare Exception
-        raise InputError(f"the file is damaged ({re.sub(r'/[^ ]*/', '', str(error))}).") from None
+    content = {None: read_version_1, b"2": read_version_2}.get(header[2], _read_version_4)(raw)
+    content.advice = "Gmsh saves only elements in physical groups: is the group of a part missing?"
     # Gmsh keeps only one of several groups with the same name.
     names = raw.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
     for dim, number, name in re.findall(
@@ -61,20 +59,15 @@ def _read_version_4(raw: bytes) -> Content:
         copy.write_bytes(raw)
         gmsh.merge(str(copy))
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        numbering = Numbering(tags.astype(np.int64))
-        content = Content(coordinates.reshape(-1, 3)[numbering.order])
+        content = Content()
+        rows = content.add_nodes(tags.astype(np.int64), coordinates.reshape(-1, 3))
         for dim, entity in gmsh.model.getEntities():
             kinds, _, nodes = gmsh.model.mesh.getElements(dim, entity)
-            for kind, vertices in zip(kinds, nodes, strict=True):
-                if kind not in SIMPLICES:
-                    name, _, degree, *_ = gmsh.model.mesh.getElementProperties(kind)
-                    prefix = "second-order or higher " if degree > 1 else ""
-                    content.other_kinds.add(prefix + name.split()[0].lower())
-                    continue
-                block = numbering.rows(vertices.astype(np.int64)).reshape(-1, dim + 1)
-                content.elements[dim].append(block)
+            for kind, numbers in zip(kinds, nodes, strict=True):
+                shape, size = element_type(kind)
+                ids = content.add_elements(shape, rows(numbers.astype(np.int64)).reshape(-1, size))
                 # The seam between two partitions inherits the groups of the body that it cuts.
                 is_seam = gmsh.model.getParent(dim, entity)[0] > dim
                 for number in () if is_seam else gmsh.model.getPhysicalGroupsForEntity(dim, entity):
-                    content.groups[dim, abs(int(number))].append(block)
+                    content.groups[Label(number=abs(int(number)))].append(ids)
     return content

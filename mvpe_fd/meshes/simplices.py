@@ -1,5 +1,6 @@
 """A simplex mesh with its groups."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,12 +10,16 @@ import numpy as np
 
 
 class Group(NamedTuple):
-    """Cells, or boundary facets, that the mesh marks. `inside` counts its interior facets."""
+    """Cells, or boundary facets, that the mesh marks. `inside` counts its interior facets.
+
+    `loose` counts the nodes or faces of its set that belong to no facet of the body.
+    """
 
     number: int
     name: str
     members: np.ndarray
     inside: int = 0
+    loose: int = 0
 
     def __str__(self) -> str:
         return f"{self.name} ({self.number})" if self.name else str(self.number)
@@ -27,7 +32,8 @@ class Geometry:
     cell_groups: list[Group] = field(default_factory=list)
     facet_groups: list[Group] = field(default_factory=list)
     is_axisymmetric: bool = False
-    remarks: list[str] = field(default_factory=list)  # on what its file holds and it does not
+    remarks: list[str] = field(default_factory=list)  # warnings about its file
+    notes: list[str] = field(default_factory=list)  # what was changed or left out of its file
 
     @property
     def dimension(self) -> int:
@@ -80,17 +86,25 @@ class Geometry:
         return (self.edges() ** 2).sum(axis=(1, 2))
 
     @cached_property
+    def diameters(self) -> np.ndarray:
+        lengths = np.zeros(len(self.cells))
+        for heads, tails in itertools.combinations(self.cells.T, 2):
+            edge = np.linalg.norm(self.points[heads] - self.points[tails], axis=1)
+            lengths = np.maximum(lengths, edge)
+        return lengths
+
+    @cached_property
     def diameter(self) -> float:
         """The largest cell diameter."""
-        return float(np.linalg.norm(self.edges(), axis=2).max())
+        return float(self.diameters.max())
 
     @cached_property
     def neighbours(self) -> np.ndarray:
         """For each cell and corner, the cell across the opposite facet, or -1."""
         corners = self.dimension + 1
-        facets = np.sort(self.cells[:, _facet_corners(corners)], axis=2).reshape(-1, corners - 1)
-        order = np.lexsort(facets.T)
-        twins = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+        facets = row_keys(self.cells[:, _facet_corners(corners)].reshape(-1, corners - 1))
+        order = np.argsort(facets, kind="stable")
+        twins = np.flatnonzero(np.diff(facets[order]) == 0)
         across = np.full(len(facets), -1)
         across[order[twins]] = order[twins + 1] // corners
         across[order[twins + 1]] = order[twins] // corners
@@ -152,13 +166,23 @@ class Geometry:
         # So that a probe on a side sees only that side's values, without round-off from the rest.
         return self.cells[near[best]], np.where(abs(weights[best]) < 1e-13, 0, weights[best])
 
-    def add_facet_group(self, number: int, name: str, facets: np.ndarray) -> None:
-        """Mark facets given by their vertices."""
-        both = np.sort(np.concatenate([self.facets, facets]), axis=1)
-        ids = np.unique(both, axis=0, return_inverse=True)[1].ravel()
-        boundary, marked = ids[: len(self.facets)], np.unique(ids[len(self.facets) :])
-        members = np.flatnonzero(np.isin(boundary, marked))
-        self.facet_groups.append(Group(number, name, members, len(marked) - len(members)))
+    def find_facets(self, simplices: np.ndarray) -> np.ndarray:
+        """The boundary facet with each row of vertices, or -1."""
+        keys = row_keys(np.concatenate([self.facets, simplices]))
+        own, sought = np.split(keys, [len(self.facets)])
+        order = np.argsort(own)
+        found = order[np.searchsorted(own[order], sought).clip(max=len(own) - 1)]
+        return np.where(own[found] == sought, found, -1)
+
+
+def row_keys(rows: np.ndarray) -> np.ndarray:
+    """One number for each set of vertices, whatever their order."""
+    keys, base = np.zeros(len(rows), dtype=np.int64), int(rows.max(initial=0)) + 1
+    for column in np.sort(rows, axis=1).T:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
 
 
 def _facet_corners(corners: int) -> np.ndarray:

@@ -164,18 +164,25 @@ def test_groups_that_share_an_entity_stay_apart(tmp_path):
     assert [group.members.tolist() for group in groups] == [[0, 1], [2, 3]]
 
 
-@pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize(
-    ("dimension", "options", "name"),
+    ("version", "binary"), [(1, False), (2.2, False), (2.2, True), (4.1, True)]
+)
+@pytest.mark.parametrize(
+    ("dimension", "options", "note"),
     [
-        (2, {"Mesh.RecombineAll": 1}, "quadrilateral"),
-        (3, {"Mesh.SubdivisionAlgorithm": 2}, "hexahedron"),
+        (2, {"Mesh.RecombineAll": 1}, "quadrilaterals"),
+        (3, {"Mesh.SubdivisionAlgorithm": 2}, "hexahedra"),
         (2, {"Mesh.ElementOrder": 2}, "second-order"),
+        (3, {"Mesh.ElementOrder": 2, "Mesh.SubdivisionAlgorithm": 2}, "second-order"),
     ],
 )
-def test_other_elements_are_refused_by_name(dimension, options, name, version, tmp_path):
-    with pytest.raises(mv.InputError, match=f"mesh.file.*{name}"):
-        read_geometry(write_layers(tmp_path / "a.msh", dimension, version, options=options))
+def test_other_elements_become_simplices(dimension, options, note, version, binary, tmp_path):
+    geometry = read_geometry(write_layers(tmp_path / "a.msh", dimension, version, binary, options))
+    volumes = [geometry.volumes[group.members].sum() for group in geometry.cell_groups]
+    assert volumes == pytest.approx([1, 2, 3]) and note in geometry.notes[0]
+    assert geometry.facet_areas.sum() == pytest.approx({2: 8, 3: 14}[dimension])
+    assert geometry.facet_areas[geometry.facet_groups[1].members].sum() == pytest.approx(1)
+    assert not geometry.remarks
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])

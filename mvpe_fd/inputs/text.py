@@ -14,8 +14,8 @@ _MARKS = {
 }
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32 text with any line ending. A legacy code page is not guessed."""
+def read_text(path: Path, fallback: str = "") -> str:
+    """UTF-8, UTF-16 or UTF-32 text with any line ending. Other text needs a `fallback`."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -23,10 +23,12 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8."
-        ) from None
+        if not fallback:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8."
+            ) from None
+        text = raw.decode(fallback)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -5,13 +5,16 @@ import numpy as np
 from ..inputs.expression import parse
 from ..inputs.schema import given, is_list, is_number
 from ..inputs.sections import Value
-from .layout import Layout
+from .layout import Layout, groups_named
 
 _LAME = {"mu", "lambda"}
 
 
 def cautions(layout: Layout) -> list[str]:
-    found = [check(layout) for check in (_loose_pieces, _papers_defaults, _hydrostatic_start)]
+    found = [
+        check(layout)
+        for check in (_loose_pieces, _loose_nodes, _papers_defaults, _hydrostatic_start)
+    ]
     return [*layout.geometry.remarks, *filter(None, found)]
 
 
@@ -33,8 +36,21 @@ def _loose_pieces(layout: Layout) -> str:
     count = len(np.unique(layout.geometry.pieces))
     return (count > 1) * (
         f"The mesh has {count} separate pieces: neither force nor fluid passes between them. "
-        "In Gmsh, BooleanFragments joins parts that touch."
+        "Ties and contacts are not read: merge the nodes of parts that touch. In Gmsh, "
+        "BooleanFragments does that."
     )
+
+
+def _loose_nodes(layout: Layout) -> str:
+    """Conditions act on facets, so a node set's single nodes and edges get none."""
+    for side, entries in layout.problem.boundary.items():
+        groups = groups_named(layout.geometry.facet_groups, side)
+        if (count := sum(group.loose for group in groups)) and entries.where is None:
+            return (
+                f"boundary.{side}: {count} nodes or faces of this set lie on none of its boundary "
+                "facets, and get no condition."
+            )
+    return ""
 
 
 def _papers_defaults(layout: Layout) -> str:

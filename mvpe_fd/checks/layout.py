@@ -32,6 +32,16 @@ class Condition:
         return self.value[axis] if is_list(self.value) else self.value
 
 
+def groups_named(groups: list[Group], name: str, is_exact: bool = False) -> list[Group]:
+    """By name or number; or else, if only one fits, in other capitals or without its instance."""
+    matches = [group for group in groups if group.name == name]
+    matches = matches or [group for group in groups if str(group.number) == name]
+    if matches or is_exact:
+        return matches
+    matches = [g for g in groups if f".{g.name}".casefold().endswith(f".{name}".casefold())]
+    return matches if len({group.name for group in matches}) == 1 else []
+
+
 class Layout:
     """A problem laid onto its mesh. Regions and boundaries are masks of cells and facets."""
 
@@ -110,7 +120,7 @@ class Layout:
                 self._select("boundary" if is_side else "regions", name, None, groups, centres),
             )
             for is_side, _, groups, centres in kinds
-            if any(name in (group.name, str(group.number)) for group in groups)
+            if groups_named(groups, name)
         ]
         if len(found) > 1:
             raise InputError(f"{key}: {name!r} is both a region and a side. Rename one.")
@@ -145,8 +155,7 @@ class Layout:
         self, section: str, name: str, where: str | None, groups: list[Group], centres: np.ndarray
     ) -> np.ndarray:
         key, entity = f"{section}.{name}", "cell" if section == "regions" else "boundary facet"
-        matches = [group for group in groups if group.name == name]
-        matches = matches or [group for group in groups if str(group.number) == name]
+        matches = groups_named(groups, name, is_exact=where is not None)
         if not matches and where is None:
             tables = getattr(self.problem, section).items()
             known = [other for other, table in tables if table.where]

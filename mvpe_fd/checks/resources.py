@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..inputs.moments import count_frames
 from ..inputs.problem import Problem
 from ..inputs.sections import Box
+from ..inputs.validation import box_cells
 from .layout import Layout
 
 # In unknowns, by dimension: above the first multigrid is faster, above the second LU is too large.
@@ -33,7 +34,7 @@ def require_memory(problem: Problem, ranks: int, layout: Layout | None = None) -
         key, dimension, cells = "mesh.file", layout.geometry.dimension, len(layout.geometry.cells)
     elif isinstance(problem.mesh, Box):
         key, dimension = "mesh.cells", len(problem.mesh.cells)
-        cells = math.prod(map(int, problem.mesh.cells)) * math.factorial(dimension)
+        cells = box_cells(problem.mesh)
     else:
         return
     needed, limit = memory(problem, dimension, cells, ranks), _memory_limit()

@@ -21,14 +21,18 @@ class Box:
     cells: Sequence[int]
     size: Sequence[float] | None = None
     axisymmetric: bool | None = None
+    scale: float | None = None
+    refine: int | None = None
 
 
 @dataclass(frozen=True)
 class MeshFile:
-    """A Gmsh mesh of intervals, triangles or tetrahedra."""
+    """A mesh in a file. `scale` multiplies its coordinates, and `refine` halves its edges."""
 
     file: str | PathLike[str]
     axisymmetric: bool | None = None
+    scale: float | None = None
+    refine: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -194,9 +194,21 @@ def _check_label(key: str, name: str) -> None:
         raise InputError(f"{key!r}: a name must be printable, with no space at either end.")
 
 
+def check_count(key: str, cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"{key}: this makes more than the limit of {MAX_CELLS:,} cells.")
+
+
 def check_mesh(mesh: Any) -> None:
-    if isinstance(mesh, Box | MeshFile) and mesh.axisymmetric not in (None, True, False):
-        raise InputError("mesh.axisymmetric: must be true or false.")
+    if isinstance(mesh, Box | MeshFile):
+        if mesh.axisymmetric not in (None, True, False):
+            raise InputError("mesh.axisymmetric: must be true or false.")
+        if mesh.scale is not None:
+            _check_length("mesh.scale", mesh.scale)
+        if mesh.refine is not None and not (_is_whole(mesh.refine) and 0 <= mesh.refine <= 30):
+            raise InputError(
+                f"mesh.refine: must be a whole number from 0 to 30, not {mesh.refine!r}."
+            )
     if isinstance(mesh, Box):
         _check_box(mesh)
     elif isinstance(mesh, MeshFile):
@@ -206,20 +218,30 @@ def check_mesh(mesh: Any) -> None:
         raise InputError("mesh: must be a Box, a MeshFile or a Firedrake mesh.")
 
 
-def _check_box(box: Box) -> None:
-    def is_count(count: Any) -> bool:
-        return is_number(count) and isinstance(count, Integral) and int(count) > 0
+def box_cells(box: Box) -> int:
+    bricks = math.prod(int(count) << int(box.refine or 0) for count in box.cells)
+    return bricks * math.factorial(len(box.cells))
 
-    if not (is_list(box.cells) and 1 <= len(box.cells) <= 3 and all(map(is_count, box.cells))):
+
+def _check_box(box: Box) -> None:
+    is_whole = is_list(box.cells) and all(_is_whole(count) and count > 0 for count in box.cells)
+    if not (is_whole and 1 <= len(box.cells) <= 3):
         raise InputError("mesh.cells: must be a list of 1, 2 or 3 positive whole numbers.")
-    if math.prod(map(int, box.cells)) * math.factorial(len(box.cells)) > MAX_CELLS:
-        raise InputError(f"mesh.cells: this makes more than the limit of {MAX_CELLS:,} cells.")
+    check_count("mesh.refine" if box.refine else "mesh.cells", box_cells(box))
     if box.size is not None:
         _check_shape("mesh.size", box.size, VECTOR, len(box.cells))
         for key, length in components("mesh.size", box.size):
-            check_number(key, length, positive=True)
-            if not 1e-30 < length < 1e30:
-                raise InputError(f"{key}: must be between 1e-30 and 1e30.")
+            _check_length(key, length)
+
+
+def _check_length(key: str, length: Any) -> None:
+    check_number(key, length, positive=True)
+    if not 1e-30 < length < 1e30:
+        raise InputError(f"{key}: must be between 1e-30 and 1e30.")
+
+
+def _is_whole(value: Any) -> bool:
+    return is_number(value) and isinstance(value, Integral)
 
 
 def _check_time(time: Time) -> None:

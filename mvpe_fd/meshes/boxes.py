@@ -12,7 +12,7 @@ SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 def box_geometry(box: Box) -> Geometry:
     """Each brick is cut along its rising diagonal. Vertices are numbered with x fastest."""
-    counts = np.array(box.cells)
+    counts = np.array(box.cells) << (box.refine or 0)
     size = np.ones(len(counts)) if box.size is None else box.size
     lines = [np.linspace(0, length, n + 1) for length, n in zip(size, counts, strict=True)]
     grid = np.meshgrid(*lines, indexing="ij")

@@ -1,32 +1,83 @@
 """From a problem's description of its mesh to the mesh's arrays."""
 
+import dataclasses
+import re
+from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
 from ..inputs.sections import Box, MeshFile
+from ..inputs.validation import check_count
+from . import gmsh_file, netgen_neutral
+from .abaqus import read_abaqus
 from .boxes import box_geometry
-from .content import geometry_of
-from .gmsh_file import read_gmsh
+from .building import geometry_of
+from .content import Content, damaged
+from .febio import read_febio
+from .meshio_files import formats_of, read_with_meshio
+from .refining import refined
 from .simplices import Geometry
+
+_BY_SUFFIX = {".inp": read_abaqus, ".feb": read_febio}
 
 
 def read_geometry(mesh: Box | MeshFile) -> Geometry:
-    geometry = _read(mesh)
+    geometry = box_geometry(mesh) if isinstance(mesh, Box) else _from_file(mesh)
     geometry.is_axisymmetric = bool(mesh.axisymmetric)
+    if mesh.scale:
+        geometry = dataclasses.replace(geometry, points=mesh.scale * geometry.points)
     return geometry
 
 
-def _read(mesh: Box | MeshFile) -> Geometry:
-    if isinstance(mesh, Box):
-        return box_geometry(mesh)
+def _from_file(mesh: MeshFile) -> Geometry:
     try:
-        return geometry_of(read_gmsh(_read_bytes(Path(mesh.file))))
+        content = _read(Path(mesh.file))
+        geometry = geometry_of(content)
     except InputError as error:
         raise InputError(f"mesh.file: {mesh.file}: {error}") from None
+    if content.is_axisymmetric and mesh.axisymmetric is None and geometry.dimension == 2:
+        geometry.remarks.append(
+            "mesh.file: its elements are axisymmetric, but are taken in plane strain. "
+            "Set mesh.axisymmetric to true, or to false."
+        )
+    check_count("mesh.refine", len(geometry.cells) << geometry.dimension * (mesh.refine or 0))
+    for _ in range(mesh.refine or 0):
+        geometry = refined(geometry)
+    return geometry
 
 
-def _read_bytes(path: Path) -> bytes:
+def _read(path: Path) -> Content:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            start = file.read(2000)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}.") from None
+    try:
+        return _reader(path, start)(path)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Gmsh raises a bare Exception, and meshio anything
+        raise damaged(re.sub(r"/[^ ]*/", "", str(error)) or type(error).__name__) from None
+
+
+def _reader(path: Path, start: bytes) -> Callable[[Path], Content]:
+    """By the first bytes, as several formats share a suffix, and otherwise by the suffix."""
+    suffix = path.suffix.lower()
+    if not start.strip():
+        raise InputError("the file is empty.")
+    if gmsh_file.HEADER.match(start):
+        return gmsh_file.read_gmsh
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
+    if netgen_neutral.HEADER.match(start):
+        return netgen_neutral.read_neutral
+    if suffix == ".vtp":
+        raise InputError("it holds only a surface, as VTK's polygonal data. Fill it with cells.")
+    # Fluent's files share Gmsh's suffix, and start with a bracket.
+    if formats_of(path) and (suffix != ".msh" or start.lstrip().startswith(b"(")):
+        return read_with_meshio
+    hint = " It is a script, which is never run: mesh it with Gmsh." * (suffix == ".geo")
+    raise InputError(
+        "it is of an unknown kind: not a mesh of Gmsh, Abaqus, FEBio or Netgen, nor of another "
+        f"format that meshio reads.{hint}"
+    )

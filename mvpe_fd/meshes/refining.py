@@ -1,0 +1,53 @@
+"""Uniform refinement, which keeps the groups."""
+
+import dataclasses
+
+import numpy as np
+
+from .simplices import Geometry
+
+# The children of a simplex, by pairs of its corners: "02" is the midpoint of that edge.
+_TIPS = ["00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"]
+_CHILDREN = {
+    1: [["00"]],
+    2: [["00 01", "01 11"]],
+    3: [["00 01 02", "01 11 12", "02 12 22", "01 12 02"]],
+    # The octahedron between the tips is cut along one of its three diagonals.
+    4: [
+        [*_TIPS, "01 23 02 03", "01 23 03 13", "01 23 13 12", "01 23 12 02"],
+        [*_TIPS, "02 13 01 03", "02 13 03 23", "02 13 23 12", "02 13 12 01"],
+        [*_TIPS, "03 12 01 02", "03 12 02 23", "03 12 23 13", "03 12 13 01"],
+    ],
+}
+
+
+def refined(geometry: Geometry) -> Geometry:
+    """Each edge is halved. A curved side keeps its corners: it does not get rounder."""
+    old, size = geometry.points, len(geometry.points)
+    cells, facets = _children(old, geometry.cells), _children(old, geometry.facets)
+    keys, vertices = np.unique(cells, return_inverse=True)
+    points = (old[keys // size] + old[keys % size]) / 2
+    fine = dataclasses.replace(geometry, points=points, cells=vertices.reshape(-1, cells.shape[2]))
+    found = fine.find_facets(np.searchsorted(keys, facets).reshape(-1, facets.shape[2]))
+    in_cells = np.arange(len(fine.cells)).reshape(len(cells), -1)
+    in_facets = found.reshape(len(facets), -1)
+    fine.cell_groups, fine.facet_groups = (
+        [group._replace(members=np.sort(children[group.members], axis=None)) for group in groups]
+        for children, groups in (
+            (in_cells, geometry.cell_groups),
+            (in_facets, geometry.facet_groups),
+        )
+    )
+    return fine
+
+
+def _children(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    """Simplices × children × corners, each corner as a key for the ends of its edge."""
+    ways = _CHILDREN[simplices.shape[1]]
+    ends = np.array([[[[*map(int, p)] for p in child.split()] for child in way] for way in ways])
+    choice = np.zeros(len(simplices), dtype=int)
+    if len(ways) > 1:  # the shortest diagonal keeps the cells in shape
+        a, b, c, d = points[simplices.T]
+        choice = np.linalg.norm([a + b - c - d, a + c - b - d, a + d - b - c], axis=2).argmin(0)
+    pairs = simplices[np.arange(len(simplices))[:, None, None, None], ends[choice]]
+    return pairs.min(axis=3) * len(points) + pairs.max(axis=3)

@@ -103,7 +103,8 @@ def make_parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     fit.add_argument("--max-runs", type=int, default=200, metavar="N", help="default: 200")
 
-    command("check", "validate a case, list its groups, and judge stability and monotonicity")
+    check = command("check", "validate a case, list its groups, and judge its stability")
+    check.add_argument("--plot", action="store_true", help="draw the mesh into DIR/mesh.png")
 
     summary = "draw the results of a run again"
     plot = commands.add_parser("plot", help=summary, description=summary, allow_abbrev=False)

@@ -1,27 +1,84 @@
 """`mvpe check`"""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from .. import theory
 from ..checks import resources
 from ..checks.cautions import cautions, inherited_values
+from ..checks.layout import Layout
 from ..checks.monotonicity import needed_beta, shortfall
 from ..checks.sampling import Samples
-from ..errors import point_text
+from ..errors import InputError, point_text
 from ..inputs.problem import Problem
 from ..inputs.schema import key_names
 from ..inputs.sections import Material, order_of
+from ..meshes.reading import read_geometry
+from ..meshes.simplices import Geometry
+from ..results import folder
 from .cases import checked, read_problem
-from .console import say
+from .console import is_first_rank, launched_ranks, say
 
 _TIMES_CHECKED = 200
 _MODES = np.arange(1, 201) / 4  # quarter waves, the longest that a clamped and a free end allow
 
 
 def main(options: Namespace) -> None:
-    say(_report(Samples(checked(read_problem(options)))))
+    problem = read_problem(options)
+    resources.require_memory(problem, launched_ranks())
+    geometry = read_geometry(problem.mesh)
+    try:
+        layout = checked(problem, geometry)
+        say(_report(Samples(layout)))
+    except InputError:  # the mesh's groups are what one needs to mend the case
+        say(_aligned(_mesh(geometry)))
+        if options.plot:
+            _draw(options, Layout(Problem(mesh=problem.mesh, time=problem.time), geometry))
+        raise
+    if options.plot:
+        _draw(options, layout)
+
+
+def _draw(options: Namespace, layout: Layout) -> None:
+    from ..results.mesh_picture import mesh_figure
+
+    if is_first_rank():
+        out = options.out or Path("results") / Path(options.case).stem
+        folder.claim(out, "run", overwrite=True)
+        folder.write_figure(out / "mesh.png", mesh_figure(layout))
+        say(f"Drew {out / 'mesh.png'}")
+
+
+def _mesh(geometry: Geometry) -> list[tuple[str, str]]:
+    box = f"{point_text(geometry.points.min(axis=0))} to {point_text(geometry.points.max(axis=0))}"
+    kind = "axisymmetric" if geometry.is_axisymmetric else f"{geometry.dimension}D"
+    volume, area = {1: ("length", ""), 2: ("area", "length"), 3: ("volume", "area")}[
+        geometry.dimension
+    ]
+    regions = [
+        f"{g}: {len(g.members)} cells, {volume} {geometry.volumes[g.members].sum():.4g}"
+        for g in geometry.cell_groups
+    ]
+    sides = [
+        f"{g}: {len(g.members)} facets"
+        + f" and {g.inside} inside" * bool(g.inside)
+        + f", {area} {geometry.facet_areas[g.members].sum():.4g}" * bool(area)
+        for g in geometry.facet_groups
+    ]
+    summary = (
+        f"{kind}, {len(geometry.cells)} cells, {len(geometry.points)} vertices, from {box}, "
+        f"h = {geometry.diameter:.4g}, {volume} {geometry.volumes.sum():.6g}"
+    )
+    rows = [("Mesh", summary), ("Mesh file", "\n".join(geometry.notes))][: 1 + bool(geometry.notes)]
+    return [*rows, ("Cell groups", "\n".join(regions)), ("Facet groups", "\n".join(sides))]
+
+
+def _aligned(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(
+        f"{name + ':':<14}" + (text or "none").replace("\n", "\n" + 14 * " ") for name, text in rows
+    )
 
 
 def _report(samples: Samples) -> str:
@@ -34,26 +91,12 @@ def _report(samples: Samples) -> str:
         samples.check_changes(t)
     moments = [samples.material(t) for t in (times if samples.material_changes else times[:1])]
 
-    def listing(items: list[str]) -> str:
-        return "; ".join(items) or "none"
-
-    box = f"{point_text(geometry.points.min(axis=0))} to {point_text(geometry.points.max(axis=0))}"
-    kind = "axisymmetric" if geometry.is_axisymmetric else f"{geometry.dimension}D"
     lines = {
-        "Mesh": f"{kind}, {len(geometry.cells)} cells, "
-        f"{len(geometry.points)} vertices, from {box}, h = {geometry.diameter:.4g}",
-        "Cell groups": listing([f"{g}: {len(g.members)} cells" for g in geometry.cell_groups]),
-        "Facet groups": listing(
-            [
-                f"{g}: {len(g.members)} facets" + f" and {g.inside} inside" * bool(g.inside)
-                for g in geometry.facet_groups
-            ]
+        "Regions": "; ".join(
+            f"{name}: {mask.sum()} cells" for name, mask in layout.regions.items()
         ),
-        "Regions": listing(
-            [f"{name}: {mask.sum()} cells" for name, mask in layout.regions.items()]
-        ),
-        "Boundaries": listing(
-            [f"{name}: {mask.sum()} facets" for name, mask in layout.boundaries.items()]
+        "Boundaries": "; ".join(
+            f"{name}: {mask.sum()} facets" for name, mask in layout.boundaries.items()
         ),
         "Defaults": ", ".join(inherited_values(layout).values()) or "none in the material",
         "Time": _time(layout.problem),
@@ -61,8 +104,8 @@ def _report(samples: Samples) -> str:
         "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
     }
-    rows = [*lines.items(), *(("Warning", caution) for caution in cautions(layout))]
-    return "\n".join(["The case is valid.", *(f"{name + ':':<14}{text}" for name, text in rows)])
+    warnings = [("Warning", caution) for caution in cautions(layout)]
+    return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])
 
 
 def _time(problem: Problem) -> str:
@@ -112,4 +155,4 @@ def _monotonicity(samples: Samples, material: dict[str, np.ndarray]) -> str:
     ]
     if problem.method.strain == "P1":
         lines.append("these bounds are for DG0 strain; with P1 strain some overshoot can remain")
-    return ("\n" + 14 * " ").join(lines)
+    return "\n".join(lines)

@@ -11,6 +11,8 @@ def main(options: Namespace) -> None:
     layout = checked(read_problem(options))
     folder.check_flags(options.resume, options.overwrite, options.fields, options.animate)
     out = claim(options)
+    for note in layout.geometry.notes:
+        say(f"Mesh file: {note}")
     from ..model.model import Model
     from ..results.runs import run_model
 

@@ -41,7 +41,7 @@ class State:
 
     @property
     def strain(self) -> fd.Function:
-        """A full tensor Function, in DG0 or P1."""
+        """A full tensor Function, in DG0, DG1 or P1."""
         return self._functions["strain"]
 
     @no_annotations
@@ -54,9 +54,11 @@ class State:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The contents of final.npz, for the whole mesh, on every rank."""
-        geometry, gather = self._model.geometry, self._model.domain.gather
+        geometry, domain, spaces = self._model.geometry, self._model.domain, self._model.spaces
         arrays = {"X": geometry.points.copy(), "cells": geometry.cells.copy()}
-        return arrays | {name: gather(function) for name, function in self._functions.items()}
+        for name, function in self._functions.items():
+            arrays[name] = spaces.nodes(name).plain(domain.gather(function))
+        return arrays
 
     @cached_property
     def _functions(self) -> dict[str, fd.Function]:

@@ -1,5 +1,7 @@
 """Problems that can be solved, but are probably not what was meant."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ..inputs.expression import parse
@@ -8,6 +10,7 @@ from ..inputs.sections import Value
 from .layout import Layout, groups_named
 
 _LAME = {"mu", "lambda"}
+_LOCKS_ABOVE = 0.4501  # there a strip that is 8 cells thick bends 15% too little
 
 
 def cautions(layout: Layout) -> list[str]:
@@ -16,6 +19,18 @@ def cautions(layout: Layout) -> list[str]:
         for check in (_loose_pieces, _loose_nodes, _papers_defaults, _hydrostatic_start)
     ]
     return [*layout.geometry.remarks, *filter(None, found)]
+
+
+def locking(layout: Layout, material: Mapping[str, np.ndarray]) -> str:
+    """For the material in each cell. Linear cells cannot bend and keep their volume."""
+    is_elastic, mu, lambda_ = material["mu"] > 0, material["mu"], material["lambda"]
+    if layout.geometry.dimension == 1 or layout.problem.method.degree == 2 or not is_elastic.any():
+        return ""
+    poisson = (lambda_[is_elastic] / (2 * (lambda_ + mu)[is_elastic])).max()
+    return bool(poisson > _LOCKS_ABOVE) * (
+        f"material: with a drained Poisson's ratio of {poisson:.4g}, cells of degree 1 lock, so "
+        "the tissue can come out far too stiff. Set method.degree = 2."
+    )
 
 
 def inherited_values(layout: Layout) -> dict[str, str]:

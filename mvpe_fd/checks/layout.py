@@ -13,6 +13,7 @@ from ..inputs.problem import Problem
 from ..inputs.schema import given, held_axes, is_list, is_number, is_zero
 from ..inputs.sections import Value
 from ..inputs.validation import check_dimension
+from ..meshes.nodes import Nodes
 from ..meshes.simplices import Geometry, Group
 
 
@@ -96,15 +97,11 @@ class Layout:
         numbers = {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
         return {**numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
 
-    def share(self, side: str, holders: np.ndarray) -> np.ndarray:
-        """At each vertex, the side's part of the area of the facets that hold something there."""
-        geometry = self.geometry
-
-        def around(mask: np.ndarray) -> np.ndarray:
-            areas = np.repeat(geometry.facet_areas * mask, geometry.dimension)
-            return np.bincount(geometry.facets.ravel(), areas, len(geometry.points))
-
-        return around(self.boundaries[side] & holders) / np.maximum(around(holders), 1e-300)
+    def share(self, side: str, holders: np.ndarray, nodes: Nodes) -> np.ndarray:
+        """At each node, the side's part of the area of the facets that hold something there."""
+        areas = self.geometry.facet_areas * holders
+        whole = np.maximum(nodes.sum_on_facets(areas), 1e-300)
+        return nodes.sum_on_facets(areas * self.boundaries[side]) / whole
 
     def _place(self, key: str, name: str | None, has_sides: bool) -> tuple[bool, np.ndarray]:
         geometry = self.geometry
@@ -231,7 +228,7 @@ class Layout:
         place = point_text(self.geometry.facet_centres[facets][0])
         return InputError(f"{key} conflicts with {other_key}: both act on the facet at {place}.")
 
-    def _locate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def _locate(self, name: str) -> tuple[int, np.ndarray]:
         point = np.array(self.problem.probes[name], dtype=float)
         found = self.geometry.locate(point)
         if found is None:

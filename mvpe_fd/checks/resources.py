@@ -17,6 +17,7 @@ DIRECT_IS_FASTER = {1: math.inf, 2: 15_000, 3: 8_000}
 DIRECT_FITS = {1: math.inf, 2: 3_000_000, 3: 400_000}
 # In bytes, from the peaks in docs/performance.md.
 _PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 250e6, 500, 4800
+_QUADRATIC = {1: 2, 2: 4, 3: 8}  # times the memory of degree 1
 _VERTICES_PER_CELL = {1: 1, 2: 1 / 2, 3: 1 / 6}
 
 
@@ -25,6 +26,7 @@ def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> floa
     own = _PER_OWN_CELL * cells * (0.4 if dimension == 1 else 1)
     if problem.method.solver == "direct" and dimension > 1:  # its factors, by nested dissection
         own += 700 * cells * math.log2(cells + 1) if dimension == 2 else 900 * cells ** (4 / 3)
+    own *= _QUADRATIC[dimension] if problem.method.degree == 2 else 1
     return _PER_PROCESS + _PER_CELL_OF_THE_WHOLE * cells + own / ranks
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import theory
 from ..checks import resources
-from ..checks.cautions import cautions, inherited_values
+from ..checks.cautions import cautions, inherited_values, locking
 from ..checks.layout import Layout
 from ..checks.monotonicity import needed_beta, shortfall
 from ..checks.sampling import Samples
@@ -104,7 +104,11 @@ def _report(samples: Samples) -> str:
         "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
     }
-    warnings = [("Warning", caution) for caution in cautions(layout)]
+    warnings = [
+        ("Warning", caution)
+        for caution in [*cautions(layout), locking(layout, moments[0])]
+        if caution
+    ]
     return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])
 
 

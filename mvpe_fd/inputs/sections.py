@@ -183,13 +183,17 @@ class Units:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The discretisation and the solver. `petsc` overrides single PETSc options."""
+    """The discretisation and the solver. `petsc` overrides single PETSc options.
+
+    At `degree` 2 the velocity is quadratic, and the strain linear in each cell.
+    """
 
     strain: str = "DG0"
     beta: float | str = "auto"
     solver: str = "auto"
     tolerance: float | None = None
     petsc: Mapping[str, Any] = field(default_factory=dict)
+    degree: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -49,9 +49,16 @@ MEMORY = StateField(
 
 
 def state_fields(problem: Problem) -> dict[str, StateField]:
-    strain_element = P1 if problem.method.strain == "P1" else DG0
-    rows = [DISPLACEMENT, VELOCITY, PRESSURE, STRAIN._replace(element=strain_element)]
-    rows += REACTIONS.values()
+    degree = int(problem.method.degree or 1)
+    motion, strain = ("CG", degree), P1 if problem.method.strain == "P1" else ("DG", degree - 1)
+    rows = [
+        DISPLACEMENT._replace(element=motion),
+        VELOCITY._replace(element=motion),
+        PRESSURE,
+        STRAIN._replace(element=strain),
+        REACTIONS["w"]._replace(element=motion),
+        REACTIONS["p"],
+    ]
     if problem.method.beta == "auto":
         rows.append(MEMORY)
     return {row.name: row for row in rows}

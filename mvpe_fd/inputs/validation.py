@@ -292,6 +292,13 @@ def _check_method(method: Method) -> None:
     for name, known in choices.items():
         if getattr(method, name) not in known:
             raise unknown(f"method.{name}", "choice", str(getattr(method, name)), known)
+    if method.degree is not None and not (_is_whole(method.degree) and method.degree in (1, 2)):
+        raise InputError(f"method.degree: must be 1 or 2, not {method.degree!r}.")
+    if method.degree == 2 and method.strain == "P1":
+        raise InputError(
+            'method.strain = "P1" conflicts with method.degree = 2, whose strain is linear in '
+            'each cell and not continuous. Set method.strain = "DG0", the default.'
+        )
     if method.tolerance is not None:
         check_number("method.tolerance", method.tolerance, positive=True)
         if method.tolerance > 1e-2:

@@ -17,7 +17,8 @@ _SHAPES = {
 
 
 def read_neutral(path: Path) -> Content:
-    lines, sections = [line for line in path.read_bytes().splitlines() if line.strip()], []
+    lines = [line for line in path.read_bytes().splitlines() if line.strip()]
+    sections: list[list[bytes]] = []
     while lines and len(sections) < 3:
         count = int(lines[0])
         if len(lines) <= count:

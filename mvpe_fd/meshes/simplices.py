@@ -152,8 +152,8 @@ class Geometry:
         gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
         return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
-    def locate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """The vertices and weights that interpolate at a point; None if it is outside."""
+    def locate(self, point: np.ndarray) -> tuple[int, np.ndarray] | None:
+        """The cell of a point and its barycentric coordinates there; None if it is outside."""
         near = np.flatnonzero(np.linalg.norm(self.centres - point, axis=1) <= self.diameter)
         if not len(near):
             return None
@@ -164,7 +164,7 @@ class Geometry:
         if weights[best].min() < -1e-6:
             return None
         # So that a probe on a side sees only that side's values, without round-off from the rest.
-        return self.cells[near[best]], np.where(abs(weights[best]) < 1e-13, 0, weights[best])
+        return int(near[best]), np.where(abs(weights[best]) < 1e-13, 0, weights[best])
 
     def find_facets(self, simplices: np.ndarray) -> np.ndarray:
         """The boundary facet with each row of vertices, or -1."""

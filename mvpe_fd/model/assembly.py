@@ -54,6 +54,13 @@ def global_nodes(space: Any) -> np.ndarray:
     return space.dof_dset.scalar_lgmap.indices
 
 
+def node_places(space: Any) -> np.ndarray:
+    """The barycentric coordinates of a cell's nodes, in the order of its map."""
+    element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
+    points = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
 def is_empty(form: Any) -> bool:
     return not isinstance(form, Form) or all(
         isinstance(i.integrand(), Zero) for i in form.integrals()
@@ -79,12 +86,16 @@ class Vector:
 
 
 class Matrix:
-    """The sum of some 2-forms. The first must couple all that the others do."""
+    """The sum of some 2-forms. The first must couple all that the others do, unless `is_full`."""
 
-    def __init__(self, *forms: Form, mat_type: str = "aij") -> None:
+    def __init__(self, *forms: Form, mat_type: str = "aij", is_full: bool = False) -> None:
         first, *others = (form for form in forms if not is_empty(form))
         options = {"mat_type": mat_type, "is_base_form_preprocessed": True}
-        self._assemblers = [get_assembler(first, **options)]
+        self._assemblers = [
+            get_assembler(
+                first, allocation_integral_types=("cell",) if is_full else None, **options
+            )
+        ]
         self._assemblers += [get_assembler(f, needs_zeroing=False, **options) for f in others]
         self._matrix = self._assemblers[0].allocate()
         self.petsc = self._matrix.petscmat

@@ -15,9 +15,10 @@ from ..errors import InputError
 from ..inputs.problem import Problem
 from ..inputs.sections import Box, MeshFile
 from ..inputs.validation import check_mesh
+from ..meshes.nodes import Nodes
 from ..meshes.reading import read_geometry
 from ..meshes.simplices import Geometry, Group
-from .assembly import global_nodes, owned_nodes
+from .assembly import global_nodes, node_places, owned_nodes
 
 _CELL_LABEL, _FACET_LABEL = "Cell Sets", "Face Sets"
 # Firedrake meshes have no group names, so those that `make_mesh` made are remembered here.
@@ -46,8 +47,10 @@ def distribute(geometry: Geometry, comm: Any) -> Any:
     if comm.rank == 0:
         first_vertex = plex.getDepthStratum(0)[0]
         for group in geometry.cell_groups:
-            for cell in group.members.tolist():
-                plex.setLabelValue(_CELL_LABEL, cell, group.number)
+            cells = fd.PETSc.IS().createGeneral(
+                group.members.astype(fd.PETSc.IntType), fd.COMM_SELF
+            )
+            plex.getLabel(_CELL_LABEL).setStratumIS(group.number, cells)
         for group in geometry.facet_groups:
             for vertices in (geometry.facets[group.members] + first_vertex).tolist():
                 facet = plex.getFullJoin(vertices)[0] if len(vertices) > 1 else vertices[0]
@@ -64,6 +67,7 @@ class Domain:
         _require_flat_simplices(mesh)
         self.mesh, self.comm = mesh, mesh.comm
         self.indicators: list[fd.Function] = []
+        self._numberings: dict[tuple[bool, int], tuple[Nodes, np.ndarray]] = {}
         self.cell_space = fd.FunctionSpace(mesh, "DG", 0)
         self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
         self._cell_nodes = self.cell_space.cell_node_map().values_with_halo[:, 0]
@@ -96,17 +100,19 @@ class Domain:
         self.indicators.append(indicator)
         return indicator
 
+    def nodes(self, space: Any) -> Nodes:
+        return self._numbering(space)[0]
+
     def ids(self, space: Any) -> np.ndarray:
-        """The vertex or cell of each node that this rank owns."""
-        ids = self.cell_ids if space.ufl_element().embedded_superdegree == 0 else self.vertex_ids
-        return ids[: owned_nodes(space)]
+        """The place among `nodes` of each node that this rank owns."""
+        return self._numbering(space)[1]
 
     def scatter(self, values: np.ndarray, function: fd.Function) -> None:
         own = values[self.ids(function.function_space())]
         function.dat.data[...] = own.reshape(function.dat.data_ro.shape)
 
     def gather(self, function: fd.Function) -> np.ndarray:
-        """The values of a P1 or DG0 Function on the whole mesh, on every rank."""
+        """The values of a Function at the `nodes` of the whole mesh, on every rank."""
         local = function.dat.data_ro.reshape(-1, *function.ufl_shape)
         parts = self.comm.allgather((self.ids(function.function_space()), local))
         whole = np.empty((sum(len(ids) for ids, _ in parts), *function.ufl_shape))
@@ -121,6 +127,21 @@ class Domain:
             fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=shape) if shape else self.cell_space
         )
         return fd.Function(space).interpolate(expression)
+
+    def _numbering(self, space: Any) -> tuple[Nodes, np.ndarray]:
+        element = space.ufl_element()
+        kind = (element.family() == "Lagrange", element.embedded_superdegree)
+        if kind not in self._numberings:
+            nodes, cells = Nodes(self.geometry, *kind), self.cell_ids[self._cell_nodes]
+            # A place is known by its coordinates as digits; corners are in another order here.
+            digits = 100 ** np.arange(self.geometry.dimension + 1)
+            known = (12 * nodes.places).round() @ digits
+            local = digits[self._corner_ids] @ (12 * node_places(space)).round().T
+            places = np.argsort(known)[np.searchsorted(np.sort(known), local)]
+            ids = np.zeros(space.node_count, dtype=int)
+            ids[space.cell_node_map().values_with_halo] = nodes.of_cells[cells[:, None], places]
+            self._numberings[kind] = nodes, ids[: owned_nodes(space)]
+        return self._numberings[kind]
 
     @cached_property
     def _facet_space(self) -> Any:
@@ -147,8 +168,6 @@ class Domain:
         self._corner_ids = np.einsum("cijk,cijk->cij", offsets, offsets).argmin(axis=2)
         self.cell_ids = np.empty(len(cells), dtype=int)
         self.cell_ids[self._cell_nodes] = cells
-        self.vertex_ids = np.zeros(self.vertex_space.node_count, dtype=int)
-        self.vertex_ids[self._corner_nodes] = geometry.cells[cells[:, None], self._corner_ids]
         return all(self.comm.allgather((distances <= 1e-10 * geometry.extent).all()))
 
     def _collect(self) -> Geometry:

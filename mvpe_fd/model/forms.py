@@ -1,23 +1,17 @@
 """One implicit step, pulled back to the initial mesh. docs/model.md has the equations."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import ufl
 from ufl import Form, dot, inner, tr
-from ufl.classes import Coefficient, SpatialCoordinate, Zero
+from ufl.classes import Zero
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..fields import Fields
 from ..inputs.schema import held_axes
-from .domain import Domain
+from .quadrature import Quadrature
 from .spaces import Spaces, Symbols
-
-AT_VERTICES = {"scheme": "KMV", "degree": 1}
 
 
 class BoundaryDatum(NamedTuple):
@@ -44,63 +38,6 @@ def where(indicator: Expr, inside: Expr, outside: Expr | None = None) -> Expr:
     if outside is None:
         outside = ufl.zero(*inside.ufl_shape)
     return ufl.conditional(indicator > 0.5, inside, outside)
-
-
-def varies_within_cells(*values: Expr) -> bool:
-    return any(
-        isinstance(terminal, SpatialCoordinate)
-        or (isinstance(terminal, Coefficient) and terminal.ufl_element().embedded_superdegree > 0)
-        for value in values
-        for terminal in traverse_unique_terminals(ufl.as_ufl(value))
-    )
-
-
-@dataclass(frozen=True)
-class Weighted:
-    """A measure with a factor."""
-
-    weight: Expr
-    measure: ufl.Measure
-
-    def __rmul__(self, integrand: Expr) -> Form:
-        return self.weight * integrand * self.measure
-
-
-class Quadrature:
-    """The least degree that is exact for data constant in each cell; two more for other data.
-
-    In axisymmetry its measures are those of the whole ring.
-    """
-
-    def __init__(self, domain: Domain, strain_degree: int, nonlinear_laws: bool) -> None:
-        self.mesh, self.strain_degree, self.nonlinear_laws = (
-            domain.mesh,
-            strain_degree,
-            nonlinear_laws,
-        )
-        self._domain, self._is_ring = domain, domain.geometry.is_axisymmetric
-        self._radius = SpatialCoordinate(self.mesh)[0]
-
-    def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> Any:
-        extra = varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
-        return self._measure(ufl.dx, max(1, degree + 2 * extra))
-
-    def ds(self, *data: Expr) -> Any:
-        return self._measure(ufl.ds, 1 + 2 * varies_within_cells(*data))
-
-    @cached_property
-    def lumped(self) -> Any:
-        """Each vertex stands for the volume that its hat function covers."""
-        vertices, domain = ufl.dx(domain=self.mesh, **AT_VERTICES), self._domain
-        if not self._is_ring:
-            return vertices
-        centre = domain.lasting(domain.cell_space, domain.geometry.centres[:, 0])
-        return Weighted(2 * math.pi * (self._radius + 3 * centre) / 4, vertices)
-
-    def _measure(self, kind: ufl.Measure, degree: int) -> Any:
-        if self._is_ring:
-            return Weighted(2 * math.pi * self._radius, kind(domain=self.mesh, degree=degree + 1))
-        return kind(domain=self.mesh, degree=degree)
 
 
 def inertia(new: Fields, past: Past, phi: Expr, dt: Expr, rule: Quadrature) -> Form:
@@ -172,28 +109,26 @@ def surface_loads(
     )
 
 
-def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, mesh: Any) -> Form:
-    """The Dirichlet data, weighted by the boundary area around each vertex.
+def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, rule: Quadrature) -> Form:
+    """The Dirichlet data, weighted by the boundary area around each node.
 
     Dividing by the same form for data of 1 interpolates them. As a form, they are differentiated
-    like any other term, and a vertex that two conditions share gets their mean.
+    like any other term, and a node that two conditions share gets their mean.
     """
-    ds = ufl.ds(domain=mesh, **(AT_VERTICES if mesh.geometric_dimension > 1 else {}))
     terms = []
     for name, value, indicator in data:
-        if axes := held_axes(name, mesh.geometric_dimension):
+        if axes := held_axes(name, rule.mesh.geometric_dimension):
             phi = test["w"] if value.ufl_shape else test["w"][axes[0]]
-            terms.append(inner(where(indicator, value), phi) * ds)
+            terms.append(inner(where(indicator, value), phi) * rule.at_nodes(rule.degree, True))
         elif name == "pressure":
-            terms.append(where(indicator, value) * test["p"] * ds)
+            terms.append(where(indicator, value) * test["p"] * rule.at_nodes(1, True))
     return sum(terms, Form([]))
 
 
 def nodal_values(values: Symbols, test: Symbols, spaces: Spaces, rule: Quadrature) -> Form:
     """Values of some fields, weighted by the volume around each node."""
-    vertices = ufl.dx(domain=rule.mesh, **AT_VERTICES)
-    terms = [
-        inner(value, test[name]) * (vertices if spaces.fields[name].is_continuous else rule.dx(0))
-        for name, value in values.items()
-    ]
+    terms = []
+    for name, value in values.items():
+        degree = spaces.fields[name].element[1]
+        terms.append(inner(value, test[name]) * (rule.at_nodes(degree) if degree else rule.dx(0)))
     return sum(terms, Form([]))

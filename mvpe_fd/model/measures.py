@@ -14,7 +14,7 @@ from .. import laws
 from ..fields import Fields
 from ..inputs.columns import Column
 from .assembly import Scalar, Vector
-from .forms import AT_VERTICES, area_vector, where
+from .forms import area_vector, where
 from .model import Model
 from .workspace import Frame
 
@@ -67,7 +67,7 @@ def extreme(model: Model, field: str, choose: Callable[..., Any]) -> Measure:
 
 
 class NodalSum:
-    """Σ weight × one component of a field over the vertices, plus an `integral`."""
+    """Σ weight × one component of a field over its nodes, plus an `integral`."""
 
     def __init__(
         self,
@@ -90,37 +90,32 @@ class NodalSum:
 
     @cached_property
     def form(self) -> Form:
-        """With discrete deltas, which pick the values under the vertex rule."""
-        model, geometry, corners = (
-            self._model,
-            self._model.geometry,
-            self._model.geometry.dimension + 1,
-        )
-        around = np.bincount(geometry.cells.ravel(), np.repeat(geometry.volumes / corners, corners))
-        deltas = model.domain.lasting(model.domain.vertex_space, self._weights / around)
+        """With discrete deltas, which pick the values under the rule of the nodes."""
+        model, nodes = self._model, self._model.spaces.nodes(self._field)
+        around = nodes.sum(model.geometry.volumes / len(nodes.places))
+        space = fd.FunctionSpace(model.domain.mesh, "CG", nodes.degree)
+        deltas = model.domain.lasting(space, self._weights / around)
         field = model.spaces.symbols(model.work.state)[self._field]
         entry = field[self._component] if field.ufl_shape else field
-        return deltas * entry * ufl.dx(**AT_VERTICES) + self._integral
+        return deltas * entry * model.forms.rule.at_nodes(nodes.degree) + self._integral
 
 
 def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
     """At a material point."""
-    vertices, weights = model.layout.probes[name]
-    return NodalSum(
-        model, field, component, np.bincount(vertices, weights, len(model.geometry.points))
-    )
+    weights = model.spaces.nodes(field).interpolation(*model.layout.probes[name])
+    return NodalSum(model, field, component, weights)
 
 
 def force(model: Model, side: str, axis: int) -> NodalSum:
     """∫ (σ − pI) n da: the side's share of the reactions, and the loads on it."""
     along = ufl.Identity(model.geometry.dimension)[axis, :]
-    shares = model.layout.share(side, model.layout.held[:, axis])
+    shares = model.layout.share(side, model.layout.held[:, axis], model.spaces.nodes("w"))
     return NodalSum(model, "force", axis, shares, _loads(model, side, {"w": -along, "p": 0}))
 
 
 def outflow(model: Model, side: str) -> NodalSum:
     """−∫ κ ∇p·n da, likewise."""
-    shares = model.layout.share(side, model.layout.facets_with("pressure"))
+    shares = model.layout.share(side, model.layout.facets_with("pressure"), model.spaces.nodes("p"))
     still = ufl.zero(model.geometry.dimension)
     return NodalSum(model, "inflow", 0, -shares, _loads(model, side, {"w": still, "p": 1}))
 
@@ -160,8 +155,7 @@ def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -
     """Among the values at the corners of each cell or facet."""
     mesh, (is_side, _) = model.domain.mesh, model.layout.measures[name]
     corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
-    rule = AT_VERTICES if model.geometry.dimension > is_side else {}
-    measure = (ufl.ds if is_side else ufl.dx)(domain=mesh, **rule)
+    measure = model.forms.rule.at_nodes(1, on_facets=is_side)
     values, ones = (
         Vector(corners, _masked(model, name, part) * fd.TestFunction(corners) * measure)
         for part in (text, "1")

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from ..inputs.schema import SCALAR, TENSOR, VECTOR
 from ..inputs.state import StateField
+from ..meshes.nodes import Nodes
 from .assembly import owned_size, put
 from .domain import Domain
 
@@ -47,6 +48,9 @@ class Spaces:
     def __getitem__(self, name: str) -> Any:
         return self._spaces[name]
 
+    def nodes(self, name: str) -> Nodes:
+        return self._domain.nodes(self[name])
+
     def symbols(self, mixed: Any) -> Symbols:
         """The fields of a mixed Function or test function, with tensors as full matrices."""
         parts = zip(self.names, ufl.split(mixed), strict=False)
@@ -61,7 +65,9 @@ class Spaces:
         field, space, values = self.fields[name], self[name], self.at_nodes(name, state)
         if field.rank == TENSOR:
             places = np.array(unpack(range(1, values.shape[1] + 1)))
-            space = fd.TensorFunctionSpace(self._domain.mesh, *field.element, shape=places.shape)
+            space = fd.TensorFunctionSpace(
+                self._domain.mesh, self._element(field), shape=places.shape
+            )
             values = np.pad(values, ((0, 0), (1, 0)))[:, places.ravel()]
         return put(fd.Function(space, name=name), values.ravel())
 
@@ -76,10 +82,16 @@ class Spaces:
     def _space(self, field: StateField) -> Any:
         mesh, dimension = self._domain.mesh, self._domain.geometry.dimension
         if field.rank == SCALAR:
-            return fd.FunctionSpace(mesh, *field.element)
+            return fd.FunctionSpace(mesh, self._element(field))
         hoop = self._domain.geometry.is_axisymmetric
         entries = dimension if field.rank == VECTOR else dimension * (dimension + 1) // 2 + hoop
-        return fd.VectorFunctionSpace(mesh, *field.element, dim=entries)
+        return fd.VectorFunctionSpace(mesh, self._element(field), dim=entries)
+
+    def _element(self, field: StateField) -> Any:
+        """With its nodes at the corners, which is not the default where it is discontinuous."""
+        (family, degree), cell = field.element, self._domain.mesh.ufl_cell()
+        variant = "equispaced" if field.element == ("DG", 1) else None
+        return fd.FiniteElement(family, cell, degree, variant=variant)
 
 
 def as_matrix(packed: Any) -> Expr:

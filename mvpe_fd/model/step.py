@@ -18,6 +18,7 @@ from . import forms, stabilisation
 from .assembly import is_empty
 from .coefficients import Coefficients
 from .domain import Domain
+from .quadrature import Quadrature
 from .spaces import Spaces, Symbols
 from .tissue import Tissue
 from .workspace import Workspace
@@ -65,9 +66,8 @@ class StepForms:
     ) -> None:
         problem, dt = layout.problem, coefficients.dt
         self._spaces, self._tissue = spaces, tissue
-        self.rule = forms.Quadrature(
-            domain, spaces.fields["strain"].element[1], bool(given(problem.laws))
-        )
+        degree, strain_degree = (spaces.fields[name].element[1] for name in ("w", "strain"))
+        self.rule = Quadrature(domain, degree, strain_degree, bool(given(problem.laws)))
         past_state = forms.Past([spaces.symbols(level) for level in work.past], coefficients.lead)
         past = past_state._replace(levels=[tissue.fields(level) for level in past_state.levels])
         unknown = spaces.symbols(work.unknown)
@@ -106,7 +106,7 @@ class StepForms:
         stated = coefficients.section("initial", problem.initial)
         initial = {n: stated[f.meaning] for n, f in spaces.fields.items() if f.meaning in stated}
         first = tissue.fields(
-            unknown | {"u": domain.lasting(spaces["u"], 0 * domain.geometry.points)}
+            unknown | {"u": domain.lasting(spaces["u"], 0 * spaces.nodes("u").points)}
         )
         balance = forms.equilibrium(first, test["w"], rule) + forms.fluid_balance(
             first, psi, rule, leaks
@@ -131,12 +131,11 @@ class StepForms:
                 before = start if datum.value.ufl_shape else start[held_axes(datum.name, 0)[0]]
                 datum = datum._replace(value=(datum.value - before) / dt)
             values.append(datum)
-        values_form, weights = (
-            forms.prescribed_values(d, test, domain.mesh) for d in (values, ones)
-        )
+        values_form, weights = (forms.prescribed_values(d, test, self.rule) for d in (values, ones))
         if domain.geometry.is_axisymmetric:  # a weight without a value holds the axis at zero
-            on_axis = domain.lasting(domain.vertex_space, domain.geometry.on_axis)
-            weights += on_axis * test["w"][0] * ufl.dx(**forms.AT_VERTICES)
+            space, nodes = self._spaces["w"], self._spaces.nodes("w")
+            on_axis = domain.lasting(space, nodes.on_axis[:, None] * [1, 0])
+            weights += ufl.dot(on_axis, test["w"]) * self.rule.at_nodes(nodes.degree)
         return Explicit(values_form, weights)
 
     def _at_nodes(self, values: Symbols, space: fd.MixedFunctionSpace) -> Explicit:

@@ -52,6 +52,7 @@ class Identity:
         values += [
             (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
         ]
+        values += [("method.degree", 2)] * (problem.method.degree == 2)
         values += [("mesh.axisymmetric", "true")] * layout.geometry.is_axisymmetric
         return {
             "time.step": self._step,

@@ -39,7 +39,7 @@ def mesh_figure(layout: Layout) -> Figure:
             colours[mask] = colour
         for column, view in enumerate(views, 1):
             projection = "3d" if dimension == 3 else None
-            axes = figure.add_subplot(
+            axes: Any = figure.add_subplot(
                 2, len(views), row * len(views) + column, projection=projection
             )
             if dimension == 3:

@@ -25,15 +25,14 @@ class Branch:
         self.need_care = model.forms.rule.nonlinear_laws or model.samples.uses_state
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
-        self._volumes = CellValues(
-            model.domain, ufl.as_vector([new.volume_ratio, halfway.volume_ratio])
-        )
+        least = ufl.min_value(new.volume_ratio, halfway.volume_ratio)
+        values = ufl.as_vector([new.volume_ratio, ufl.conditional(least > 0, 0, 1)])
+        self._volumes = CellValues(model.domain, values, model.forms.rule.inside)
 
     def inverts_a_cell(self) -> bool:
         """For the workspace's unknown, like `leaks_uphill`. It keeps the `volume_ratios`."""
-        volumes = self._volumes.own()
-        self.volume_ratios = volumes[:, 0]
-        return anywhere(self._model.comm, ~(volumes > 0))
+        self.volume_ratios, inverted = self._volumes.own().T
+        return anywhere(self._model.comm, inverted != 0)
 
     def leaks_uphill(self) -> bool:
         """Whether a law's permeability is negative in some direction."""

@@ -57,7 +57,7 @@ class Iterative:
         self._w, self._strain = fd.Function(model.spaces["w"]), fd.Function(model.spaces["strain"])
         zeta = as_matrix(fd.TestFunction(model.spaces["strain"]))
         self._strain_ksp = None
-        if model.forms.rule.strain_degree:
+        if model.spaces.fields["strain"].is_continuous:
             trial = as_matrix(fd.TrialFunction(model.spaces["strain"]))
             self._strain_mass: Any = Matrix(
                 relaxation * inner(trial, zeta) * model.forms.rule.dx(2)
@@ -129,11 +129,20 @@ class Iterative:
 
     def _solve_strain(self, load: np.ndarray) -> np.ndarray:
         if self._strain_ksp is None:
-            return load / self._strain_block
+            return self._solve_in_cells(load)
         solution, rhs = self._strain_block.createVecs()
         rhs.array[:] = load
         self._strain_ksp.solve(rhs, solution)
         return solution.array_r.copy()
+
+    def _solve_in_cells(self, load: np.ndarray) -> np.ndarray:
+        """For n nodes with lumped masses m, the inverse mass matrix is ((n + 1) I − 1)/m."""
+        spaces, roots = self._model.spaces, np.sqrt(self._strain_block)
+        count = len(spaces.nodes("strain").places)
+        if count == 1:
+            return load / self._strain_block
+        in_cells = (load / roots).reshape(-1, count, spaces["strain"].block_size)
+        return ((count + 1) * in_cells - in_cells.sum(axis=1, keepdims=True)).ravel() / roots
 
     @cached_property
     def _action(self) -> Vector:

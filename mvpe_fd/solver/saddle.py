@@ -11,6 +11,7 @@ from firedrake import PETSc
 
 from .callbacks import python_matrix, use_as_preconditioner
 from .equations import Equations
+from .multigrid import Coarsening, set_up
 from .saddle_blocks import SaddleBlocks
 from .scaling import Scaling
 
@@ -50,6 +51,9 @@ class SaddleSolver:
             **{f"velocity_{name}": value for name, value in _MULTIGRID.items()},
             **{f"pressure_{name}": value for name, value in _MULTIGRID.items()},
             **(_STRONGER_VELOCITY_MULTIGRID if dimension < 3 else {}),
+            "quadratic_mg_levels_ksp_type": "richardson",
+            "quadratic_mg_levels_ksp_max_it": 1,
+            "quadratic_mg_levels_pc_type": "sor",
             "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell
         }
 
@@ -73,6 +77,10 @@ class SaddleSolver:
             self._pcs[name] = pc = PETSc.PC().create(comm)
             pc.setOptionsPrefix(f"{prefix}{'pressure' if name == 'darcy' else name}_")
             pc.setFromOptions()
+        self._coarsening = None
+        if equations.model.forms.rule.degree == 2:
+            self._coarsening = Coarsening(equations, scaling, self._pcs["velocity"], prefix)
+            self._pcs["velocity"] = self._coarsening.pc
         self._built_for = 0
         self._digits, self._spent, self._best_rate = 0.0, 0, np.inf
         self.iterations = 0
@@ -128,20 +136,15 @@ class SaddleSolver:
         scaling, blocks = self._scaling, self.blocks
         self._built_for, self._best_rate = scaling.version, np.inf
         self._schur = "storage" if scaling.flow_is_local else "pressure"
-        self._set_up("velocity", blocks.K, blocks.rigid_modes())
-        self._set_up(self._schur, blocks.schur, blocks.constant_mode())
+        if self._coarsening:
+            self._coarsening.set_up(blocks.K, blocks.rigid_modes())
+        else:
+            set_up(self._pcs["velocity"], blocks.K, blocks.rigid_modes())
+        set_up(self._pcs[self._schur], blocks.schur, blocks.constant_mode())
         self._left_out: np.ndarray | None = None
         if scaling.inertia_dominates:
             darcy, self._left_out = blocks.darcy()
-            self._set_up("darcy", darcy, blocks.constant_mode())
-
-    def _set_up(self, name: str, matrix: PETSc.Mat, modes: PETSc.NullSpace) -> None:
-        pc = self._pcs[name]
-        matrix.setNearNullSpace(modes)
-        pc.setOperators(matrix)
-        pc.setReusePreconditioner(False)
-        pc.setUp()
-        pc.setReusePreconditioner(True)
+            set_up(self._pcs["darcy"], darcy, blocks.constant_mode())
 
     def _split(self, x: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
         self._w_in.array[:], self._p_in.array[:] = np.split(x.array_r, [self._w_in.local_size])

@@ -88,27 +88,16 @@ class SaddleBlocks:
         self._scale(self._darcy(), self._p, self._p, left_out)
         return self._darcy.petsc, left_out[self._p]
 
-    def rigid_modes(self) -> PETSc.NullSpace:
-        points = self._model.geometry.points
-        centred = points[self._model.domain.ids(self._model.spaces["w"])] - points.mean(axis=0)
+    def rigid_modes(self) -> list[np.ndarray]:
+        """Scaled, like `constant_mode`."""
+        spaces = self._model.spaces
+        points = spaces.nodes("w").points
+        centred = points[self._model.domain.ids(spaces["w"])] - points.mean(axis=0)
         moved = centred + flat(self._displacement).reshape(centred.shape)
-        return self._near_null_space(self.K, self._w, list(rigid_motions(moved).values()))
+        return [m.ravel() * self._scaling.columns[self._w] for m in rigid_motions(moved).values()]
 
-    def constant_mode(self) -> PETSc.NullSpace:
-        return self._near_null_space(self.C, self._p, [np.ones(1)])
-
-    def _near_null_space(
-        self, block: PETSc.Mat, field: slice, modes: list[np.ndarray]
-    ) -> PETSc.NullSpace:
-        basis: list[PETSc.Vec] = []
-        for mode in modes:
-            vector = block.createVecRight()
-            vector.array[:] = mode.ravel() * self._scaling.columns[field]
-            for other in 2 * basis:  # twice, as one pass leaves too much for a slender body
-                vector.axpy(-vector.dot(other), other)
-            vector.normalize()
-            basis.append(vector)
-        return PETSc.NullSpace().create(vectors=basis, comm=block.comm)
+    def constant_mode(self) -> list[np.ndarray]:
+        return [self._scaling.columns[self._p]]
 
     def _scale(self, block: PETSc.Mat, rows: slice, columns: slice, held: np.ndarray) -> None:
         scale = self._scaling.free_rows

@@ -123,17 +123,18 @@ class Scaling:
 
     def _mass(self, name: str, density: np.ndarray | float) -> np.ndarray:
         """The lumped mass at each node of a field, on the whole mesh."""
-        geometry = self._model.geometry
-        masses, corners = geometry.true_volumes * density, geometry.dimension + 1
-        if not self._model.spaces.fields[name].is_continuous:
-            return masses
-        return np.bincount(geometry.cells.ravel(), np.repeat(masses / corners, corners))
+        nodes = self._model.spaces.nodes(name)
+        return nodes.sum(self._model.geometry.true_volumes * density / len(nodes.places))
 
     def _laplacian(self, name: str, stiffness: Stiffness) -> np.ndarray | float:
-        if not self._model.spaces.fields[name].is_continuous:
+        nodes = self._model.spaces.nodes(name)
+        if not nodes.is_continuous:
             return 0.0
-        shares = self._unit_stiffness * np.reshape(stiffness.diffusion, (-1, 1))
-        return np.bincount(self._model.geometry.cells.ravel(), shares.ravel())
+        # A midpoint's function is about twice as steep as those of the edge's ends.
+        steepness = nodes.places.T * (nodes.places > 0).sum(axis=1) ** 2
+        return nodes.sum(
+            self._unit_stiffness @ steepness * np.reshape(stiffness.diffusion, (-1, 1))
+        )
 
     @cached_property
     def _unit_stiffness(self) -> np.ndarray:

@@ -110,7 +110,7 @@ class Stepper:
         model = self.model
         if model.geometry.is_axisymmetric:
             speeds = abs(model.spaces.at_nodes("w", frame.state))
-            across = speeds[model.geometry.on_axis[model.domain.ids(model.spaces["w"])], 0]
+            across = speeds[model.spaces.nodes("w").on_axis[model.domain.ids(model.spaces["w"])], 0]
             if anywhere(model.comm, across > 1e-6 * speeds.max(initial=0)):
                 raise SimulationError(
                     f"boundary: a point moves across the axis at t = {frame.t:g}."

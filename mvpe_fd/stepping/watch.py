@@ -1,9 +1,10 @@
-"""Warns, once each, where the stabilisation does not do what it should."""
+"""Warns, once each, where the method does not do what it should."""
 
 from functools import cached_property
 
 import numpy as np
 
+from ..checks.cautions import locking
 from ..checks.monotonicity import needed_beta, shortfall
 from ..inputs.sections import order_of
 from ..model.workspace import Step
@@ -19,8 +20,13 @@ class Watch:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
         self._judged: tuple | None = None
+        self._may_lock = True
 
     def __call__(self, step: Step) -> None:
+        model = self._model
+        if self._may_lock and (caution := locking(model.layout, model.samples.material(step.t))):
+            self._warnings("locking", caution)
+        self._may_lock = model.samples.material_changes and "locking" not in self._warnings.topics
         if "beta" not in self._warnings.topics:
             is_automatic = self._model.problem.method.beta == "auto"
             if message := self._swelling(step) if is_automatic else self._shortfall(step):

@@ -213,7 +213,8 @@ def test_a_placed_instance_in_febio(tmp_path):
 
 NEUTRAL = "4\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n1\n 3 1 2 3 4\n1\n 2 1 2 3\n"
 VOXEL = "# vtk DataFile Version 3.0\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 8 float\n"
-VOXEL += "0 0 0 1 0 0 0 1 0 1 1 0 0 0 1 1 0 1 0 1 1 1 1 1\nCELLS 1 9\n8 0 1 2 3 4 5 6 7\nCELL_TYPES 1\n11\n"
+VOXEL += "0 0 0 1 0 0 0 1 0 1 1 0 0 0 1 1 0 1 0 1 1 1 1 1\n"
+VOXEL += "CELLS 1 9\n8 0 1 2 3 4 5 6 7\nCELL_TYPES 1\n11\n"
 
 
 def test_netgens_neutral_format_and_voxels(tmp_path):

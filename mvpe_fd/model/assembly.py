@@ -1,17 +1,21 @@
 """Forms that are prepared once and assembled many times, and Functions as flat arrays.
 
-Every use of a member that Firedrake does not promise to keep is in this module.
+Every use of a member that Firedrake does not promise to keep is here or in `compiling`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from pyop2 import op2
 from ufl import Form
 from ufl.classes import Zero
+
+from .compiling import compiled
 
 
 def flat(function: Any) -> np.ndarray:
@@ -67,54 +71,97 @@ def is_empty(form: Any) -> bool:
     )
 
 
+class _Kernels:
+    """Those of some assemblers, bound to their arguments for good.
+
+    PyOP2 would gather and check these at every call, which costs more than a small mesh does.
+    """
+
+    def __init__(self, assemblers: Sequence[Any], tensors: Sequence[Any]) -> None:
+        pairs = zip(assemblers, tensors, strict=True)
+        self.loops = [loop for assembler, tensor in pairs for loop in assembler.parloops(tensor)]
+        self._calls = [
+            partial(kernel, 0, loop.iterset.size, *loop.arglist)
+            for kernel, loop in zip(compiled(self.loops), self.loops, strict=True)
+        ]
+        inputs = (a.data for p in self.loops if p.comm.size > 1 for a in p.arguments[1:])
+        self._shared = [d for d in dict.fromkeys(inputs) if isinstance(d, op2.Dat | op2.MixedDat)]
+
+    def run(self) -> None:
+        for values in self._shared:
+            values.global_to_local_begin(op2.READ)
+            values.global_to_local_end(op2.READ)
+        for call in self._calls:
+            call()
+
+
+def _assemblers(forms: Iterable[Form], **options: Any) -> list[Any]:
+    kept = (form for form in forms if not is_empty(form))
+    return [get_assembler(form, is_base_form_preprocessed=True, **options) for form in kept]
+
+
 class Vector:
     """The sum of some 1-forms. They compile apart, so problems share whichever they can."""
 
     def __init__(self, space: Any, *forms: Form) -> None:
-        self.result = fd.Cofunction(space.dual())
-        self._assemblers = [
-            get_assembler(form, needs_zeroing=False, is_base_form_preprocessed=True)
-            for form in forms
-            if not is_empty(form)
+        self._result, self._forms = fd.Cofunction(space.dual()), forms
+        parts = self._result.dat.split
+        self._shared = parts if space.comm.size > 1 else ()
+        self._whole = [part.data_with_halos.reshape(-1) for part in parts]
+        self._own = [
+            values[: part.data_ro.size] for values, part in zip(self._whole, parts, strict=True)
         ]
 
     def __call__(self) -> np.ndarray:
-        self.result.dat.zero()
-        for assembler in self._assemblers:
-            assembler.assemble(tensor=self.result)
-        return flat(self.result)
+        for values in self._whole:
+            values.fill(0)
+        self._kernels.run()
+        for part in self._shared:
+            part.local_to_global_begin(op2.INC)
+            part.local_to_global_end(op2.INC)
+        return np.concatenate(self._own)
+
+    @cached_property
+    def _kernels(self) -> _Kernels:
+        assemblers = _assemblers(self._forms)
+        return _Kernels(assemblers, [self._result] * len(assemblers))
 
 
 class Matrix:
     """The sum of some 2-forms. The first must couple all that the others do, unless `is_full`."""
 
     def __init__(self, *forms: Form, mat_type: str = "aij", is_full: bool = False) -> None:
-        first, *others = (form for form in forms if not is_empty(form))
-        options = {"mat_type": mat_type, "is_base_form_preprocessed": True}
-        self._assemblers = [
-            get_assembler(
-                first, allocation_integral_types=("cell",) if is_full else None, **options
-            )
-        ]
-        self._assemblers += [get_assembler(f, needs_zeroing=False, **options) for f in others]
+        blocks = ("cell",) if is_full else None
+        self._assemblers = _assemblers(forms, mat_type=mat_type, allocation_integral_types=blocks)
         self._matrix = self._assemblers[0].allocate()
         self.petsc = self._matrix.petscmat
 
     def __call__(self) -> Any:
-        for assembler in self._assemblers:
-            assembler.assemble(tensor=self._matrix)
+        self.petsc.zeroEntries()
+        self._kernels.run()
+        self.petsc.assemble()
         return self.petsc
+
+    @cached_property
+    def _kernels(self) -> _Kernels:
+        return _Kernels(self._assemblers, [self._matrix] * len(self._assemblers))
 
 
 class Scalar:
     """The sum of some 0-forms."""
 
     def __init__(self, *forms: Form) -> None:
-        self._assemblers = [
-            get_assembler(form, is_base_form_preprocessed=True)
-            for form in forms
-            if not is_empty(form)
-        ]
+        self._forms = forms
 
     def __call__(self) -> float:
-        return float(sum(assembler.assemble() for assembler in self._assemblers))
+        loops = self._kernels.loops
+        sums = [loop.arguments[0].data.data for loop in loops]
+        for value in sums:
+            value.fill(0)
+        self._kernels.run()
+        return loops[0].comm.allreduce(float(np.sum(sums))) if loops else 0.0
+
+    @cached_property
+    def _kernels(self) -> _Kernels:
+        assemblers = _assemblers(self._forms)
+        return _Kernels(assemblers, [assembler.allocate() for assembler in assemblers])

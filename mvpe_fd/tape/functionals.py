@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl import Form
+from ufl.algorithms import expand_derivatives
 
 from ..model.assembly import Scalar, Vector, flat, put
 from ..model.calculus import derivatives, guarded, with_fixed_quadrature
@@ -66,8 +67,14 @@ class Functional:
 
     @cached_property
     def _tangent(self) -> "Functional":
-        parts = [derivatives(self._forms, f, change) for f, change in self._changes.items()]
-        return Functional([form for forms in parts for form in forms], ())
+        """By all inputs at once: apart, each would compile and compute the same terms again."""
+        forms = []
+        for form in self._forms:
+            if inputs := tuple(f for f in self._changes if f in form.coefficients()):
+                changes = tuple(self._changes[f] for f in inputs)
+                # Expanded, as Firedrake cannot split a derivative by several Functions.
+                forms.append(expand_derivatives(ufl.derivative(guarded(form), inputs, changes)))
+        return Functional(forms, ())
 
 
 class Quotient:

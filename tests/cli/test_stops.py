@@ -8,7 +8,7 @@ STOPS = [(signal.SIGINT, 1), (signal.SIGKILL, 2), (signal.SIGTERM, 1), (signal.S
 
 
 def test_a_run_that_is_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path):
-    whole, run = (Run(tmp_path / name, 2, ENVIRONMENT) for name in ("whole", "stopped"))
+    whole, run = (Run(tmp_path / name, 4, ENVIRONMENT) for name in ("whole", "stopped"))
     assert whole.start()[0] == 0
     rng = np.random.default_rng(0)
     for stop, ranks in [*STOPS, (signal.SIGKILL, 1)]:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
         Method,
         Output,
         Region,
+        Species,
         Time,
         Units,
     )
@@ -45,7 +46,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": "InputError SimulationError",
     "inputs.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
-    " Units Experiment Fibres Measure",
+    " Units Experiment Fibres Measure Species",
     "inputs.problem": "Problem",
     "inputs.case": "load_case",
     "model.domain": "make_mesh",
@@ -63,9 +64,9 @@ _HOMES = {
 __all__ = [
     "Boundary", "Box", "Experiment", "Fibres", "Fields", "Fit", "Initial", "InputError", "Laws",
     "Load", "Material", "Measure", "MeshFile", "Method", "Output", "Problem", "Region",
-    "Sensitivity", "Simulation", "SimulationError", "State", "SweepPoint", "Time", "Units",
-    "choose_beta", "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh",
-    "reduced_functional", "run", "sensitivity", "sweep", "theory", "total_variation",
+    "Sensitivity", "Simulation", "SimulationError", "Species", "State", "SweepPoint", "Time",
+    "Units", "choose_beta", "draw", "fit", "grid_total_variation", "laws", "load_case",
+    "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory", "total_variation",
 ]  # fmt: skip
 
 

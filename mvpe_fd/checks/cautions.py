@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..inputs.expression import parse
 from ..inputs.schema import given, is_list, is_number
 from ..inputs.sections import Value
 from .layout import Layout, groups_named
@@ -83,6 +82,7 @@ def _hydrostatic_start(layout: Layout) -> str:
     problem, geometry = layout.problem, layout.geometry
     if not (isinstance(problem.initial.pressure, str) and is_list(problem.load.body_force)):
         return ""
+    parse = problem.definitions.parse
     variables = layout.variables_at(geometry.points) | {"t": problem.time.end}
 
     def at_vertices(value: Value) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 from ..errors import InputError, point_text, unknown
 from ..inputs.columns import history_columns
 from ..inputs.curves import load_curve
-from ..inputs.expression import AXES, parse
+from ..inputs.expression import AXES
 from ..inputs.problem import Problem
-from ..inputs.schema import given, held_axes, is_list, is_number, is_zero
+from ..inputs.schema import BY_SPECIES, entries, held_axes, is_list, is_number, is_zero
 from ..inputs.sections import Value
 from ..inputs.validation import check_dimension
 from ..meshes.nodes import Nodes
@@ -25,6 +25,11 @@ class Condition:
     name: str
     value: Value
     facets: np.ndarray
+
+    @property
+    def species(self) -> str:
+        """The one that it holds or feeds, if any."""
+        return self.key.rpartition(".")[2] if self.name in BY_SPECIES else ""
 
     def held_axes(self, dimension: int) -> list[int]:
         return held_axes(self.name, dimension)
@@ -69,10 +74,9 @@ class Layout:
             for name, side in problem.boundary.items()
         }
         self.conditions = [
-            Condition(f"boundary.{side}.{name}", name, value, self.boundaries[side])
-            for side, entries in problem.boundary.items()
-            for name, value in given(entries).items()
-            if name != "where"
+            Condition(f"boundary.{side}.{key}", name, value, self.boundaries[side])
+            for side, section in problem.boundary.items()
+            for key, name, value in entries(section)
         ]
         self.held = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
         self._free_the_axis()
@@ -169,7 +173,7 @@ class Layout:
             mask[group.members] = True
         if where is not None:
             variables = self.variables_at(centres)
-            mask &= parse(where).evaluate(variables) != 0
+            mask &= self.problem.definitions.parse(where).evaluate(variables) != 0
         if not mask.any():
             reason = f".where: {where!r} holds at the centre of" if where else ": the group has"
             within = f" of the mesh's group {name!r}" if where and matches else ""
@@ -180,12 +184,16 @@ class Layout:
         for index, later in enumerate(self.conditions):
             for earlier in self.conditions[:index]:
                 shared = earlier.facets & later.facets
-                if not shared.any():
+                if not shared.any() or earlier.species != later.species:
                     continue
                 if self._contradict(earlier, later):
                     raise self._conflict(later.key, earlier.key, shared)
                 both_press = earlier.name == later.name == "pressure"
-                if both_press or self._common_axes(earlier, later):
+                if (
+                    both_press
+                    or earlier.name == later.name == "species"
+                    or self._common_axes(earlier, later)
+                ):
                     self.twins |= {earlier.key: later.key, later.key: earlier.key}
                 if both_press:
                     later.facets = later.facets & ~shared  # or it would press twice
@@ -198,11 +206,14 @@ class Layout:
         def differ(a: Value, b: Value) -> bool:
             return a is not b and not ((is_number(a) or isinstance(a, str)) and (a == b) is True)
 
-        if one.name == other.name == "pressure":
+        if one.name == other.name and one.name in ("pressure", "species"):
             return differ(one.value, other.value)
         axes = self._common_axes(one, other)
         is_alike = one.name.partition("_")[0] == other.name.partition("_")[0]
-        return {one.name, other.name} == {"pressure", "inflow"} or any(
+        return {one.name, other.name} in (
+            {"pressure", "inflow"},
+            {"species", "species_inflow"},
+        ) or any(
             differ(one.along(axis), other.along(axis)) or not (is_alike or is_zero(one.along(axis)))
             for axis in axes
         )

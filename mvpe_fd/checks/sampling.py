@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, point_text
-from ..inputs.expression import AXES, parse
+from ..inputs import keys
+from ..inputs.expression import AXES
 from ..inputs.materials import overlay
 from ..inputs.schema import (
     MATERIAL,
@@ -16,7 +17,9 @@ from ..inputs.schema import (
     SURFACE_LOADS,
     TENSOR,
     components,
+    entries,
     given,
+    is_initial,
     is_list,
     is_number,
 )
@@ -26,6 +29,7 @@ from .uniqueness import check_unique
 
 # Evaluates a UFL value at all cell centres, at a time.
 SymbolicSampler = Callable[[Value, float], np.ndarray]
+_NOISE = 0.1  # of a species' size: steps of order 2 may take it this far below zero
 
 
 class Samples:
@@ -37,7 +41,7 @@ class Samples:
 
     def __init__(self, layout: Layout, symbolic: SymbolicSampler | None = None) -> None:
         self.layout, self._symbolic = layout, symbolic
-        problem = layout.problem
+        problem, self._parse = layout.problem, layout.problem.definitions.parse
         self.uses_state = any(problem.state_names(value) for *_, value in problem.quantities())
         self._state: dict[str, Any] = dict.fromkeys(STATE_NAMES, 0.0) | {"J": 1.0}
         self._doubtful, pressure = (
@@ -48,17 +52,22 @@ class Samples:
             self._state["p"] = self._in_cells(pressure, 0.0)
         else:
             self._doubtful.add("p")
+        for species in problem.species:
+            self._guess(species)
         self._changing = {
             key
             for key, _, value in layout.problem.quantities()
             for _, entry in components(key, value)
-            if not key.startswith("initial.") and self._may_change(entry)
+            if not is_initial(key) and self._may_change(entry)
         }
         changing_names = {key.rpartition(".")[2] for key in self._changing}
         self.material_changes = self.uses_state or bool(changing_names & {*MATERIAL, "modulus"})
 
     def observe(self, state: dict[str, np.ndarray]) -> None:
         self._state, self._doubtful = dict(state), set()
+        for name in self.layout.problem.species.keys() & state.keys():
+            is_noise = state[name] > -_NOISE * abs(state[name]).max()
+            self._state[name] = np.where(is_noise, state[name].clip(min=0), state[name])
 
     def material(self, t: float) -> dict[str, np.ndarray]:
         """The material in each cell, by mu and lambda, and the summed moduli of "fibres"."""
@@ -94,6 +103,19 @@ class Samples:
             if not self.uses_state:  # a spring may go slack for a while
                 self._check_unique(t)
 
+    def _guess(self, species: str) -> None:
+        """Its initial values, unless they are UFL."""
+        self._state[species] = np.zeros(len(self.layout.geometry.cells))
+        for key, name, value in self.layout.problem.quantities():
+            if name == "initial" and key.split(".")[-2] == species:
+                if is_number(value) or self._is_plain(value):
+                    values = self._in_cells(value, 0.0)
+                    self._state[species] = np.where(
+                        self._cells_of(key), values, self._state[species]
+                    )
+                else:
+                    self._doubtful.add(species)
+
     def _check_unique(self, t: float) -> None:
         layout, geometry = self.layout, self.layout.geometry
         motions = [f"u{axis}" for axis in AXES[: geometry.dimension]]
@@ -105,7 +127,7 @@ class Samples:
                 mask = next(c.facets for c in layout.conditions if c.key == key)
                 vertices, normals = geometry.facets[mask], geometry.facet_normals[mask]
             else:
-                vertices = geometry.cells[self._cells_of(key, name)]
+                vertices = geometry.cells[self._cells_of(key)]
             if name in ("inflow", "fluid_source") and self._responds(value, ["p"], t):
                 leaks.append(vertices)
             elif name == "normal_traction" and self._responds(value, motions, t):
@@ -127,14 +149,14 @@ class Samples:
 
     def _may_change(self, entry: Value) -> bool:
         if self._is_plain(entry):
-            return "t" in parse(entry).names or bool(self.layout.problem.state_names(entry))
+            return "t" in self._parse(entry).names or bool(self.layout.problem.state_names(entry))
         return not is_number(entry)
 
-    def _check(self, keys: set[str], t: float) -> None:
+    def _check(self, chosen: set[str], t: float) -> None:
         for key, name, value in self.layout.problem.quantities():
-            if key not in keys or self._is_doubtful(value):
+            if key not in chosen or self._is_doubtful(value):
                 continue
-            time = 0.0 if key.startswith("initial.") else t
+            time = 0.0 if is_initial(key) else t
             for entry_key, entry in components(key, value):
                 if not is_number(entry):
                     self._check_entry(key, entry_key, name, entry, time)
@@ -146,8 +168,8 @@ class Samples:
                 self._check_symmetry(key, value, time)
 
     def _is_doubtful(self, value: Value) -> bool:
-        used, entries = self.layout.problem.state_names(value), components("", value)
-        is_plain = all(is_number(entry) or self._is_plain(entry) for _, entry in entries)
+        used, parts = self.layout.problem.state_names(value), components("", value)
+        is_plain = all(is_number(entry) or self._is_plain(entry) for _, entry in parts)
         return bool(used & self._doubtful or (used and self._doubtful and not is_plain))
 
     def _check_direction(self, key: str, value: Value, t: float) -> None:
@@ -155,7 +177,7 @@ class Samples:
             sizes = sum(self._in_cells(entry, t) ** 2 for entry in value)
         else:
             sizes = (self._in_cells(value, t) ** 2).sum(axis=1)
-        for cell in np.flatnonzero(self._cells_of(key, "direction") & (sizes == 0)):
+        for cell in np.flatnonzero(self._cells_of(key) & (sizes == 0)):
             raise InputError(
                 f"{key}: it is zero at {point_text(self.layout.geometry.centres[cell])}."
             )
@@ -188,23 +210,25 @@ class Samples:
     def _is_plain(self, value: Value) -> bool:
         parameters = self.layout.problem.parameters
         return isinstance(value, str) and all(
-            is_number(parameters.get(name, 0)) for name in parse(value).names
+            is_number(parameters.get(name, 0)) for name in self._parse(value).names
         )
 
     def _evaluate(self, text: str, points: np.ndarray, t: float, state: Any = ()) -> np.ndarray:
         variables = dict(state) | self.layout.variables_at(points) | {"t": float(t)}
-        return np.asarray(parse(text).evaluate(variables), dtype=float)
+        return np.asarray(self._parse(text).evaluate(variables), dtype=float)
 
-    def _cells_of(self, key: str, name: str) -> np.ndarray:
+    def _cells_of(self, key: str) -> np.ndarray:
         """The cells in which a key holds: those of its table that no later region takes over."""
         layout = self.layout
         if key.startswith("fibres."):
-            return layout.fibres[key.removeprefix("fibres.").removesuffix(f".{name}")]
+            return layout.fibres[key.removeprefix("fibres.").rpartition(".")[0]]
+        section, *path = keys.split(key)
+        own = ".".join({"regions": path[1:], "species": [section, *path]}.get(section, path))
         mask = np.ones(len(layout.geometry.cells), dtype=bool)
         for region, cells in layout.regions.items():
-            if key == f"regions.{region}.{name}":
+            if key == f"regions.{region}.{own}":
                 mask = cells.copy()
-            elif name in given(layout.problem.regions[region]):
+            elif any(other == own for other, *_ in entries(layout.problem.regions[region])):
                 mask &= ~cells
         return mask
 
@@ -219,7 +243,7 @@ class Samples:
                 points = geometry.facet_centres[facets]
             values = np.broadcast_to(self._evaluate(entry, points, t), len(points))
         else:
-            cells, values = self._cells_of(key, name), self._in_cells(entry, t)
+            cells, values = self._cells_of(key), self._in_cells(entry, t)
             cells = np.flatnonzero(cells)[: None if values.ndim else 1]
             points = geometry.centres[cells]
             values = values[cells] if values.ndim else np.full(len(points), values)
@@ -233,8 +257,8 @@ class Samples:
 
     def _check_symmetry(self, key: str, value: Value, t: float) -> None:
         if is_list(value):
-            entries = [self._in_cells(entry, t) for _, entry in components(key, value)]
-            matrix = np.stack(np.broadcast_arrays(*entries), -1).reshape(-1, len(value), len(value))
+            parts = [self._in_cells(entry, t) for _, entry in components(key, value)]
+            matrix = np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, len(value), len(value))
         else:
             matrix = self._in_cells(value, t)
         if matrix.ndim == 3:

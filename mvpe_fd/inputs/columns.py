@@ -80,6 +80,13 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
             rows.append(Column(f"force.{side}.{letter}", FORCE, "force", (side, axis)))
     for side in (side for side in sides if {"pressure", "inflow"} & set(sides[side])):
         rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,)))
+    for name in problem.species:
+        field, kind = f"species.{name}", Kind(name, Unit())
+        rows.append(Column(f"total.{name}", Kind(f"total {name}", Unit()), "total", (name,)))
+        rows.append(Column(f"min.{name}", kind, "extreme", (field, min), obstacle=jumps))
+        rows += [
+            Column(f"{probe}.{name}", kind, "probe", (probe, field)) for probe in problem.probes
+        ]
     columns: dict[str, Column] = {}
     for row in rows:
         columns.setdefault(row.name, row)

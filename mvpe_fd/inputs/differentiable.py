@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from ..errors import InputError, unknown
 from . import keys
-from .expression import parse
 from .problem import Problem
 from .schema import MATERIAL, components, is_number
 
@@ -53,7 +52,7 @@ def control_keys(problem: Problem, key: str) -> list[str]:
         if entry_key != key:
             control_keys(problem, entry_key)
     for place, text in problem.selections():
-        if section == "parameters" and name in parse(text).names:
+        if section == "parameters" and name in problem.definitions.parse(text).names:
             raise InputError(
                 f"{key}: {place} uses it to select cells or facets, which has no derivative."
             )
@@ -70,9 +69,14 @@ def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
     return [key for key in entries if key in functions and holders[functions[key]] > 1]
 
 
-def map_name(name: str) -> str:
+def map_name(problem: Problem, name: str) -> str:
     """The coefficient that a map is asked for; "material.kappa" means "kappa"."""
-    bare = name.removeprefix("material.").removeprefix("load.")
-    if bare not in MAP_NAMES:
-        raise unknown("map", "coefficient", name, MAP_NAMES)
+    bare, known = name.removeprefix("material.").removeprefix("load."), list(MAP_NAMES)
+    for species, own in problem.species.items():
+        terms = ["initial", "diffusion", "reaction", "drift"]
+        known += [
+            f"species.{species}.{t}" for t in (*terms, *(f"taxis.{c}" for c in own.taxis or ()))
+        ]
+    if bare not in known:
+        raise unknown("map", "coefficient", name, known)
     return bare

@@ -105,6 +105,14 @@ class Node:
         own = {self.name} if self.operation == "table" else set()
         return frozenset(own).union(*(operand.tables for operand in self.operands))
 
+    @cached_property
+    def size(self) -> int:
+        return 1 + sum(operand.size for operand in self.operands)
+
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max((operand.depth for operand in self.operands), default=0)
+
     @property
     def is_condition(self) -> bool:
         return self.operation in _TESTS

@@ -11,6 +11,9 @@ from .schema import is_list
 def split(key: str) -> list[str]:
     """The path of a key. Names of groups and probes may hold dots; `[1]` means `.1`."""
     section, _, rest = re.sub(r"\[(\d+)\]", r".\1", key.strip()).partition(".")
+    nested = re.fullmatch(r"(.+?)\.(species|species_inflow)\.([^\W\d][\w.]*)", rest)
+    if nested and section in ("regions", "boundary"):
+        return [section, nested[1].strip('"'), nested[2], *nested[3].split(".")]
     pattern = {
         "regions": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
         "boundary": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",

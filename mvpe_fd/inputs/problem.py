@@ -8,7 +8,7 @@ from typing import Any
 from ..errors import InputError, unknown
 from . import keys
 from .schema import QUANTITIES, given, key_names
-from .sections import Box, Laws, MeshFile, Value
+from .sections import Box, Laws, MeshFile, Region, Species, Value
 from .statement import FREE_TABLES, NAMED_SECTIONS, SECTIONS, Statement
 from .validation import check_dimension, check_problem
 
@@ -31,6 +31,8 @@ class Problem(Statement):
         for name, kind in NAMED_SECTIONS.items():
             for group, section in getattr(self, name).items():
                 _require(f"{name}.{group}", section, kind)
+        for name, region in self.regions.items():
+            self.regions[name] = _with_species(f"regions.{name}.species", region)  # type: ignore[index]
         stated, material = given(self.material), _with_defaults(self.material)
         object.__setattr__(self, "inherited", tuple(k for k in given(material) if k not in stated))
         object.__setattr__(self, "material", material)
@@ -58,6 +60,8 @@ class Problem(Statement):
         tables |= {name: given(getattr(self, name)) for name in SECTIONS}
         for name in NAMED_SECTIONS:
             tables[name] = {group: given(part) for group, part in getattr(self, name).items()}
+        for region in (region for region in tables["regions"].values() if "species" in region):
+            region["species"] = {name: given(own) for name, own in region["species"].items()}
         return tables | {name: dict(getattr(self, own)) for name, own in FREE_TABLES.items()}
 
 
@@ -106,6 +110,17 @@ def _section(kind: type, prefix: str, table: Any) -> Any:
         if required and entry.name not in table:
             raise InputError(f"{prefix}.{entry.name}: this key is missing.")
     return kind(**{names[key]: value for key, value in table.items()})
+
+
+def _with_species(key: str, region: Region) -> Region:
+    """With `Species` in place of their tables."""
+    if region.species is None:
+        return region
+    species = {
+        name: own if isinstance(own, Species) else _section(Species, f"{key}.{name}", own)
+        for name, own in _table(key, region.species).items()
+    }
+    return dataclasses.replace(region, species=species)
 
 
 def _table(key: str, table: Any) -> Mapping[str, Any]:

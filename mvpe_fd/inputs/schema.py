@@ -1,13 +1,14 @@
 """One table of the physical quantities: their shapes, defaults and legal ranges."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .sections import Value
+from .sections import Region, Value
 
 SCALAR, VECTOR, TENSOR = 0, 1, 2
 
@@ -52,7 +53,9 @@ LOAD = {
     "growth": Quantity(TENSOR, 0),
 }
 MOTIONS = ("velocity", "displacement")
-SURFACE_LOADS = ("traction", "normal_traction", "inflow")
+SURFACE_LOADS = ("traction", "normal_traction", "inflow", "species_inflow")
+SPECIES_TERMS = ("diffusion", "reaction", "taxis", "drift")
+BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for each
 # What expressions for the material, the fibres' moduli and the loads may use of the state.
 STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
 IN_THE_STRESS = ("mu", "lambda", "young", "poisson", "mu1", "mu2", "active_stress", "modulus")
@@ -64,6 +67,8 @@ QUANTITIES = {
     "modulus": Quantity(SCALAR, None, lambda value: value >= 0, "zero or positive"),
     **dict.fromkeys(["normal_traction", "pressure", "inflow"], Quantity()),
     "strain": Quantity(TENSOR),
+    **dict.fromkeys(["initial", "reaction", "drift", *BY_SPECIES], Quantity()),
+    "diffusion": _non_negative(0),
 }
 
 
@@ -76,6 +81,18 @@ def given(section: Any) -> dict[str, Value]:
     """The entries of a section that are set, by case-file key."""
     values = {key: getattr(section, name) for key, name in key_names(section).items()}
     return {key: value for key, value in values.items() if value is not None}
+
+
+def entries(section: Any) -> Iterator[tuple[str, str, Value]]:
+    """(dotted key within it, name, value) of each quantity that a section sets."""
+    for name, value in given(section).items():
+        if name == "species" and isinstance(section, Region):
+            for species, own in value.items():
+                yield from ((f"species.{species}.{key}", n, v) for key, n, v in entries(own))
+        elif name in BY_SPECIES:
+            yield from ((f"{name}.{species}", name, entry) for species, entry in value.items())
+        elif name in QUANTITIES:
+            yield name, name, value
 
 
 def is_number(value: Value) -> bool:
@@ -93,6 +110,23 @@ def is_list(value: Value) -> bool:
 def is_symbolic(value: Value) -> bool:
     """A UFL value or a function that returns one: only Firedrake can evaluate it."""
     return hasattr(value, "ufl_shape") or callable(value)
+
+
+def takes_fields(value: Value) -> bool:
+    """A function of the `Fields`, as a law is, and not of x and t."""
+    if not callable(value) or hasattr(value, "ufl_shape"):
+        return False
+    try:
+        inspect.signature(value).bind("x", "t")
+    except TypeError:
+        return True
+    except ValueError:  # it has no signature
+        return False
+    return False
+
+
+def is_initial(key: str) -> bool:
+    return key.startswith("initial.") or (key.endswith(".initial") and "species." in key)
 
 
 def components(key: str, value: Value) -> Iterator[tuple[str, Value]]:

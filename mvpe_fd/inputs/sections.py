@@ -61,10 +61,26 @@ class Load:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Species:
+    """An amount z per current volume: Dz/Dt + z div w = div(D ∇z − z Σ χ ∇c − a z q) + R.
+
+    D is `diffusion`, R `reaction` and a `drift`. `taxis` holds χ for each species c that attracts
+    it. Each of these may also be a function of the `Fields` alone. All are zero by default.
+    """
+
+    initial: Value = None
+    diffusion: Value = None
+    reaction: Value = None
+    taxis: Mapping[str, Value] | None = None
+    drift: Value = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Region(Material, Load):
     """Values that hold in a cell group of the mesh, or in the cells that `where` selects."""
 
     where: str | None = None
+    species: Mapping[str, Species] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +100,8 @@ class Boundary:
     normal_traction: Value = None
     pressure: Value = None
     inflow: Value = None
+    species: Mapping[str, Value] | None = None
+    species_inflow: Mapping[str, Value] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

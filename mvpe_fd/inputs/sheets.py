@@ -50,16 +50,21 @@ def read_sheet(path: Path, is_key: Callable[[str], bool]) -> Sheet:
 def read_columns(path: Path, headings: Sequence[str]) -> Sheet:
     """The columns with these headings, in this order. The others may hold anything."""
     wanted = [" ".join(heading.split()) for heading in headings]
+    folded = [heading.casefold() for heading in wanted]
     delimiter, header, rows = _table(
-        path, lambda cell: " ".join(cell.split()) in wanted, repr(wanted[0])
+        path, lambda cell: " ".join(cell.split()).casefold() in folded, repr(wanted[0])
     )
-    header = [" ".join(heading.split()) for heading in header]
+    header, chosen = [" ".join(heading.split()) for heading in header], []
     for heading in wanted:
-        if heading not in header:
+        found = [i for i, other in enumerate(header) if other == heading]
+        found = found or [
+            i for i, other in enumerate(header) if other.casefold() == heading.casefold()
+        ]
+        if not found:
             raise unknown(str(path), "heading", heading, filter(None, header))
-        if header.count(heading) > 1:
+        if len(found) > 1:
             raise InputError(f"{path}: the heading {heading!r} appears twice.")
-    chosen = [header.index(heading) for heading in wanted]
+        chosen += found
     return _numbers(
         path, delimiter, header, rows, _cells(path, delimiter, header, rows, chosen), chosen
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .problem import Problem
 from .schema import SCALAR, TENSOR, VECTOR, Unit
+from .species import array_name
 
 
 class StateField(NamedTuple):
@@ -25,6 +26,12 @@ class StateField(NamedTuple):
     element: tuple[str, int]
     is_solved: bool = True
     is_result: bool = True
+    species: str = ""
+
+    @property
+    def array(self) -> str:
+        """Its name in final.npz and ParaView."""
+        return array_name(self.species) if self.species else self.name
 
     @property
     def is_continuous(self) -> bool:
@@ -48,6 +55,10 @@ MEMORY = StateField(
 )
 
 
+def species_field(name: str) -> StateField:
+    return StateField(f"species.{name}", name, name, Unit(), SCALAR, P1, species=name)
+
+
 def state_fields(problem: Problem) -> dict[str, StateField]:
     degree = int(problem.method.degree or 1)
     motion, strain = ("CG", degree), P1 if problem.method.strain == "P1" else ("DG", degree - 1)
@@ -58,6 +69,7 @@ def state_fields(problem: Problem) -> dict[str, StateField]:
         STRAIN._replace(element=strain),
         REACTIONS["w"]._replace(element=motion),
         REACTIONS["p"],
+        *map(species_field, problem.species),
     ]
     if problem.method.beta == "auto":
         rows.append(MEMORY)

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from .expression import parse
-from .schema import QUANTITIES, STATE_NAMES, components, given
+from .definitions import Definitions
+from .schema import STATE_NAMES, components, entries, given, takes_fields
 from .sections import (
     Boundary,
     Experiment,
@@ -18,6 +19,7 @@ from .sections import (
     Method,
     Output,
     Region,
+    Species,
     Time,
     Units,
     Value,
@@ -38,6 +40,7 @@ NAMED_SECTIONS = {
     "fibres": Fibres,
     "measures": Measure,
     "data": Experiment,
+    "species": Species,
 }
 # With their attributes: `tables` is taken by a method.
 FREE_TABLES = {"probes": "probes", "parameters": "parameters", "tables": "curves"}
@@ -64,37 +67,40 @@ class Statement:
     fibres: Mapping[str, Fibres] = field(default_factory=dict)
     measures: Mapping[str, Measure] = field(default_factory=dict)
     data: Mapping[str, Experiment] = field(default_factory=dict)
+    species: Mapping[str, Species] = field(default_factory=dict)
+
+    @cached_property
+    def definitions(self) -> Definitions:
+        return Definitions(self.parameters)
 
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """(dotted key, name, value) of every coefficient and datum."""
         sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
-        for name in ("regions", "boundary", "fibres"):
+        for name in ("species", "regions", "boundary", "fibres"):
             sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
         for prefix, section in sections.items():
-            for name, value in given(section).items():
-                if name in QUANTITIES:
-                    yield f"{prefix}.{name}", name, value
+            yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))
 
     def expressions(self) -> Iterator[tuple[str, str]]:
         """(dotted key, text) of every expression string."""
-        entries = [entry for key, _, value in self.quantities() for entry in components(key, value)]
+        found = [entry for key, _, value in self.quantities() for entry in components(key, value)]
         for name, measure in self.measures.items():
-            entries += [
-                (f"measures.{name}.{k}", v) for k, v in given(measure).items() if k != "over"
-            ]
-        yield from ((key, text) for key, text in entries if isinstance(text, str))
+            found += [(f"measures.{name}.{k}", v) for k, v in given(measure).items() if k != "over"]
+        yield from ((key, text) for key, text in found if isinstance(text, str))
         yield from self.selections()
 
     def used_parameters(self) -> list[str]:
         """Those that some expression string names."""
-        names = {name for _, text in self.expressions() for name in parse(text).names}
+        names = self.definitions.named_in(text for _, text in self.expressions())
         return [name for name in self.parameters if name in names]
 
     def state_names(self, value: Value) -> set[str]:
         """What a value uses of the state. A parameter of the same name wins."""
+        if takes_fields(value):
+            return {"the fields"}
         texts = [entry for _, entry in components("", value) if isinstance(entry, str)]
-        names = {name for text in texts for name in parse(text).names}
-        return names.intersection(STATE_NAMES).difference(self.parameters)
+        names = {name for text in texts for name in self.definitions.parse(text).names}
+        return names.intersection([*STATE_NAMES, *self.species]).difference(self.parameters)
 
     def selections(self) -> Iterator[tuple[str, str]]:
         """(dotted key, text) of every `where`."""

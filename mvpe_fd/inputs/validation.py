@@ -16,6 +16,7 @@ from .schema import (
     MOTIONS,
     QUANTITIES,
     SCALAR,
+    SPECIES_TERMS,
     STATE_NAMES,
     SURFACE_LOADS,
     TENSOR,
@@ -26,8 +27,10 @@ from .schema import (
     is_list,
     is_number,
     is_symbolic,
+    takes_fields,
 )
 from .sections import Box, Measure, MeshFile, Method, Output, Time, Value
+from .species import check_species
 from .statement import Statement
 
 MAX_CELLS = 20_000_000
@@ -53,6 +56,8 @@ def check_problem(problem: Statement) -> None:
             raise InputError(f'units.{name}: must be a label in quotes, such as "mm".')
     _check_method(problem.method)
     _check_parameters(problem.parameters)
+    check_species(problem)
+    parsed = problem.definitions.parse
     _check_exclusive("material", problem.material)
     for section in ("regions", "boundary"):
         for name, entries in getattr(problem, section).items():
@@ -64,15 +69,15 @@ def check_problem(problem: Statement) -> None:
         for entry_key, entry in components(key, value):
             _check_entry(entry_key, name, entry)
     for key, text in problem.selections():
-        if not (isinstance(text, str) and parse(text, key).is_condition):
+        if not (isinstance(text, str) and parsed(text, key).is_condition):
             raise InputError(f'{key}: must be a condition in quotes, such as "x < 0.5".')
     for name, measure in problem.measures.items():
         _check_measure(name, measure)
     for name in problem.curves:
         if not name.isidentifier() or name in {*RESERVED_NAMES, *STATE_NAMES, *problem.parameters}:
             raise InputError(f"tables.{name}: expressions could not use this name, or it is taken.")
-    for key, text in problem.expressions():
-        for name in sorted(parse(text, key).tables.difference(problem.curves)):
+    for key, text in (*_defined(problem), *problem.expressions()):
+        for name in sorted(parsed(text, key).tables.difference(problem.curves)):
             raise unknown(key, "function", name, [*problem.curves, *FUNCTION_NAMES])
     for name, point in problem.probes.items():
         _check_label(f"probes.{name}", name)
@@ -93,6 +98,9 @@ def check_dimension(problem: Statement, dimension: int, is_axisymmetric: bool) -
         raise InputError(f"mesh.axisymmetric: needs a 2D mesh, but this one is {dimension}D.")
     space = [*AXES[:dimension], *problem.parameters]
     state = [name for name in STATE_NAMES if name[0] != "u" or name[1] in AXES[:dimension]]
+    state += problem.species
+    for key, text in _defined(problem):
+        _check_names(key, text, ["t", *space, *state])
     for key, name, value in problem.quantities():
         if max(held_axes(name, dimension), default=0) >= dimension:
             raise InputError(f"{key}: the mesh is {dimension}D.")
@@ -113,6 +121,8 @@ def check_dimension(problem: Statement, dimension: int, is_axisymmetric: bool) -
     numbers = [name for name in space if not is_symbolic(problem.parameters.get(name))]
     for key, text in problem.selections():
         _check_names(key, text, numbers)
+        for name in sorted(problem.definitions.parse(text).names.difference(numbers)):
+            raise InputError(f"{key}: cannot depend on {name}, as one of its definitions does.")
     for name, point in problem.probes.items():
         _check_shape(f"probes.{name}", point, VECTOR, dimension)
 
@@ -126,6 +136,10 @@ def check_number(key: str, value: Any, positive: bool = False) -> None:
         raise InputError(f"{key}: must be positive, not {value}.")
 
 
+def _defined(problem: Statement) -> list[tuple[str, str]]:
+    return [(f"parameters.{name}", text) for name, text in problem.definitions.texts.items()]
+
+
 def _check_entry(key: str, name: str, entry: Value) -> None:
     if isinstance(entry, str):
         parse(entry, key)
@@ -133,6 +147,8 @@ def _check_entry(key: str, name: str, entry: Value) -> None:
         check_number(key, entry)
         if not QUANTITIES[name].is_legal(float(entry)):
             raise InputError(f"{key}: must be {QUANTITIES[name].rule}, not {entry}.")
+    elif takes_fields(entry) and name not in (*SPECIES_TERMS, "species_inflow"):
+        raise InputError(f"{key}: its function must take x and t.")
     elif not is_symbolic(entry):
         raise InputError(f"{key}: must be a number or an expression, not {entry!r}.")
 
@@ -144,10 +160,10 @@ def _check_names(key: str, entry: Value, known: list[str]) -> None:
 
 
 def _check_use_of_state(key: str, name: str, used: set[str]) -> None:
-    if used and name not in (*MATERIAL, *LOAD, *SURFACE_LOADS, "modulus"):
+    if used and name not in (*MATERIAL, *LOAD, *SURFACE_LOADS, *SPECIES_TERMS, "modulus"):
         raise InputError(
-            f"{key}: cannot depend on {min(used)}. Only the material, the loads, tractions and "
-            "inflows can depend on the state."
+            f"{key}: cannot depend on {min(used)}. Only the material, the loads, tractions, "
+            "inflows and the terms of species can depend on the state."
         )
     if "mean_stress" in used and name in IN_THE_STRESS:
         raise InputError(f"{key}: cannot depend on mean_stress, which depends on it.")
@@ -323,5 +339,5 @@ def _check_parameters(parameters: Mapping[str, Value]) -> None:
     for name, value in parameters.items():
         if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED_NAMES:
             raise InputError(f"parameters.{name}: expressions could not use this name.")
-        if getattr(value, "ufl_shape", None) != ():
+        if not isinstance(value, str) and getattr(value, "ufl_shape", None) != ():
             check_number(f"parameters.{name}", value)

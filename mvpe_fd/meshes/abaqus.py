@@ -132,7 +132,7 @@ class _Scope:
         for key, parts in self.sets.items():
             name, members = self._prefix + self._spellings[key], joined(parts)
             if key[0] == "NSET":
-                self._content.node_sets[name].append(members)
+                self._content.point_sets[name].append(members)
             elif key not in self._helpers:
                 label = Label(name, is_outer=key in self._outer)
                 self._content.groups[label].append(members[members != _LEFT_OUT])

@@ -41,7 +41,7 @@ class Label(NamedTuple):
 
 @dataclass
 class Content:
-    """`groups` hold ids of elements, and `node_sets` rows of the points.
+    """`groups` hold ids of elements, and `point_sets` rows of the points.
 
     `names` are those of numbered groups, by (dimension, number). `notes` tell what was changed or
     left out, and `remarks` what may make a result wrong. `advice` is for a part that is missing.
@@ -50,7 +50,7 @@ class Content:
     points: list[np.ndarray] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     groups: dict[Label, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
-    node_sets: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    point_sets: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)

@@ -105,8 +105,8 @@ def _add_part(
             child.get("node_set") or child.text for child in block if "id" not in child.attrib
         ]
         for other in others:
-            content.node_sets[name] += content.node_sets.get(f"{prefix}{other}".strip(), [])
-        content.node_sets[name].append(_members(block, rows))
+            content.point_sets[name] += content.point_sets.get(f"{prefix}{other}".strip(), [])
+        content.point_sets[name].append(_members(block, rows))
     return joined(ids)
 
 

@@ -38,7 +38,7 @@ def add_groups(
 
     taken = {label.name.casefold() for label, _ in sides}
     corners = _face_corners(geometry, content, vertices, parents)
-    for name, parts in content.node_sets.items():
+    for name, parts in content.point_sets.items():
         if name.casefold() not in taken:
             group = _covered(geometry, corners, vertices[joined(parts)])
             if len(group.members):

@@ -43,7 +43,7 @@ def read_with_meshio(path: Path) -> Content:
             members = [own[np.asarray(part, dtype=int)] for own, part in pairs if part is not None]
             content.groups[Label(name)] += members
     for name, rows in mesh.point_sets.items():
-        content.node_sets[name].append(np.asarray(rows, dtype=int))
+        content.point_sets[name].append(np.asarray(rows, dtype=int))
     for name, entry in mesh.field_data.items():
         if np.shape(entry) == (2,) and np.asarray(entry).dtype.kind in "iu":
             content.names[int(entry[1]), int(entry[0])] = name

@@ -32,6 +32,7 @@ class Fields:
     boundary: Callable[[str], Expr]
     laws: Laws
     fibres: Sequence[Fibres] = ()
+    species: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
 
     def replace(self, **fields: Expr) -> "Fields":
         """A copy with other fields: `f.replace(strain=...)` evaluates a law for another strain."""

@@ -44,6 +44,11 @@ class State:
         """A full tensor Function, in DG0, DG1 or P1."""
         return self._functions["strain"]
 
+    @property
+    def species(self) -> dict[str, fd.Function]:
+        spaces = self._model.spaces
+        return {spaces.fields[name].species: self._functions[name] for name in spaces.species}
+
     @no_annotations
     def evaluate(self, quantity: Callable[[Fields], Any]) -> Any:
         """The number that a UFL functional takes, or an expression as a Function per cell."""
@@ -57,7 +62,7 @@ class State:
         geometry, domain, spaces = self._model.geometry, self._model.domain, self._model.spaces
         arrays = {"X": geometry.points.copy(), "cells": geometry.cells.copy()}
         for name, function in self._functions.items():
-            arrays[name] = spaces.nodes(name).plain(domain.gather(function))
+            arrays[spaces.fields[name].array] = spaces.nodes(name).plain(domain.gather(function))
         return arrays
 
     @cached_property

@@ -20,9 +20,19 @@ from ufl.domain import extract_domains
 from ..checks.layout import Layout
 from ..errors import InputError
 from ..inputs.curves import SHORT
-from ..inputs.expression import AXES, Node, parse
-from ..inputs.schema import QUANTITIES, SCALAR, STATE_NAMES, TENSOR, given, is_list, is_number
+from ..inputs.expression import AXES, Node
+from ..inputs.schema import (
+    QUANTITIES,
+    SCALAR,
+    STATE_NAMES,
+    TENSOR,
+    entries,
+    is_list,
+    is_number,
+    takes_fields,
+)
 from ..inputs.sections import Value
+from .roots import Roots
 
 
 def _as_number(test: Callable[..., Expr]) -> Callable[..., Expr]:
@@ -70,16 +80,19 @@ class Coefficients:
     The keys that are set `apart` get copies of their Functions, which `originals` leads back from.
     `mentions` lists the keys in whose UFL expressions a Function stands. `values` holds each
     quantity by key, and `timed` the uniform expressions behind some Functions. The state appears
-    through `stand_ins`, which `Tissue` replaces.
+    through `stand_ins`, and functions of the fields through the keys of `laws`. `Tissue` replaces
+    both.
     """
 
     def __init__(self, layout: Layout, mesh: Any, apart: Collection[str] = ()) -> None:
         problem, self._curves = layout.problem, layout.curves
         self.mesh, self._apart = mesh, apart
         self._tensor_size = 3 if layout.geometry.is_axisymmetric else layout.geometry.dimension
-        self.stand_ins = {
-            name: ufl.Coefficient(fd.FunctionSpace(mesh, "CG", 1)) for name in STATE_NAMES
-        }
+        self.stand_ins = {name: self._stand_in() for name in (*STATE_NAMES, *problem.species)}
+        self.laws: dict[Expr, tuple[str, Callable[..., Any]]] = {}
+        self.roots = Roots({name: self.stand_ins[name] for name in problem.species})
+        self._definitions, self._species = problem.definitions, set(problem.species)
+        self._shared: dict[Node, Expr | None] = dict.fromkeys(problem.definitions.trees.values())
         self._real_space = fd.FunctionSpace(mesh, "R", 0)
         self.timed: dict[fd.Function, Node] = {}
         self.values: dict[str, Expr] = {}
@@ -93,7 +106,10 @@ class Coefficients:
         self.parameters = {
             name: self.convert(f"parameters.{name}", value)
             for name, value in problem.parameters.items()
+            if not isinstance(value, str)
         }
+        for name, text in problem.definitions.texts.items():
+            self.parameters[name] = self.convert(f"parameters.{name}", text)
 
     def real(self, value: float) -> fd.Function:
         function = Number(self._real_space, val=float(value))
@@ -107,9 +123,8 @@ class Coefficients:
 
     def section(self, prefix: str, section: Any) -> dict[str, Expr]:
         return {
-            name: self.quantity(f"{prefix}.{name}", name, value)
-            for name, value in given(section).items()
-            if name in QUANTITIES
+            key: self.quantity(f"{prefix}.{key}", name, value)
+            for key, name, value in entries(section)
         }
 
     def quantity(self, key: str, name: str, value: Value) -> Expr:
@@ -133,9 +148,12 @@ class Coefficients:
             )
         if isinstance(value, str):
             try:
-                return self._translate(parse(value))
+                return self.roots.guarded(self._translate(self._definitions.parse(value)))
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
+        if takes_fields(value):
+            self.laws[stand_in := self._stand_in()] = key or "a function", value
+            return stand_in
         if is_number(value):
             value = self.real(value)
         elif not isinstance(value, Expr):
@@ -174,7 +192,16 @@ class Coefficients:
             )
         return value
 
+    def _stand_in(self) -> Expr:
+        return ufl.Coefficient(fd.FunctionSpace(self.mesh, "CG", 1))
+
     def _translate(self, node: Node) -> Expr:
+        """A definition is translated once, so that the compiler computes it once."""
+        if node in self._shared and self._shared[node] is None:
+            self._shared[node] = self._translate_anew(node)
+        return self._shared[node] if node in self._shared else self._translate_anew(node)
+
+    def _translate_anew(self, node: Node) -> Expr:
         if node.names <= {"t"}:
             # Uniform in space and free of parameters: evaluated once a step, not once a cell.
             return self._uniform(node)
@@ -183,8 +210,10 @@ class Coefficients:
             return {**self.stand_ins, **places, **self.parameters}[node.name]
         if node.operation == "table":
             return self._look_up(node)
-        if node.operation == "**" and node.operands[1].value in (2, 3, 4):
-            return self._translate(node.operands[0]) ** int(node.operands[1].value)
+        if node.operation == "**":
+            base, exponent = node.operands
+            if exponent.value in (range(1, 100) if base.names & self._species else (2, 3, 4)):
+                return self._translate(base) ** int(exponent.value)
         return _OPERATIONS[node.operation](*map(self._translate, node.operands))
 
     def _uniform(self, node: Node) -> fd.Function:

@@ -15,11 +15,12 @@ from .spaces import Spaces, Symbols
 
 
 class BoundaryDatum(NamedTuple):
-    """A boundary key's name and value, and the indicator of its facets."""
+    """A boundary key's name and value, the indicator of its facets, and any species' field."""
 
     name: str
     value: Expr
     indicator: Expr
+    field: str = ""
 
 
 class Past(NamedTuple):
@@ -94,7 +95,7 @@ def area_vector(fields: Fields, mesh: Any) -> Expr:
 def surface_loads(
     new: Fields, data: Sequence[BoundaryDatum], test: Symbols, rule: Quadrature
 ) -> Form:
-    """−∫ (t − p₀ n) · φ da − ∫ g ψ da"""
+    """−∫ (t − p₀ n) · φ da − ∫ g ψ da, and the last for each species"""
     n_da = area_vector(new, rule.mesh)
     da = ufl.sqrt(dot(n_da, n_da))
     work: dict[str, Callable[[Expr], Expr]] = {
@@ -103,10 +104,17 @@ def surface_loads(
         "pressure": lambda p0: -p0 * dot(n_da, test["w"]),
         "inflow": lambda g: g * test["p"] * da,
     }
-    terms = [(work[d.name](where(d.indicator, d.value)), d.value) for d in data if d.name in work]
-    return sum(
-        (-term * rule.ds(value) for term, value in terms if not isinstance(term, Zero)), Form([])
-    )
+    terms = [
+        (work[d.name](where(d.indicator, d.value)), rule.ds(d.value))
+        for d in data
+        if d.name in work
+    ]
+    terms += [
+        (where(d.indicator, d.value) * test[d.field] * da, rule.lumped_sides)
+        for d in data
+        if d.name == "species_inflow" and d.field in test
+    ]
+    return sum((-term * ds for term, ds in terms if not isinstance(term, Zero)), Form([]))
 
 
 def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, rule: Quadrature) -> Form:
@@ -116,12 +124,12 @@ def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, rule: Quadra
     like any other term, and a node that two conditions share gets their mean.
     """
     terms = []
-    for name, value, indicator in data:
+    for name, value, indicator, field in data:
         if axes := held_axes(name, rule.mesh.geometric_dimension):
             phi = test["w"] if value.ufl_shape else test["w"][axes[0]]
             terms.append(inner(where(indicator, value), phi) * rule.at_nodes(rule.degree, True))
-        elif name == "pressure":
-            terms.append(where(indicator, value) * test["p"] * rule.at_nodes(1, True))
+        elif name in ("pressure", "species"):
+            terms.append(where(indicator, value) * test[field or "p"] * rule.at_nodes(1, True))
     return sum(terms, Form([]))
 
 
@@ -130,5 +138,8 @@ def nodal_values(values: Symbols, test: Symbols, spaces: Spaces, rule: Quadratur
     terms = []
     for name, value in values.items():
         degree = spaces.fields[name].element[1]
-        terms.append(inner(value, test[name]) * (rule.at_nodes(degree) if degree else rule.dx(0)))
+        if not isinstance(value, Zero):
+            terms.append(
+                inner(value, test[name]) * (rule.at_nodes(degree) if degree else rule.dx(0))
+            )
     return sum(terms, Form([]))

@@ -53,6 +53,12 @@ def volume(model: Model, region: str | None = None) -> Integral:
     return Integral((f.region(region) if region else 1) * f.volume_ratio * model.forms.rule.dx(0))
 
 
+def total(model: Model, species: str) -> Integral:
+    """∫ J z dX, by the rule that its balance conserves"""
+    f = model.forms.old
+    return Integral(f.volume_ratio * f.species[species] * model.forms.rule.lumped)
+
+
 def strain_energy(model: Model) -> Integral:
     """∫ J (μ ε:ε + λ (tr ε)²/2) dX, and the fibres' energy"""
     f, rule = model.forms.old, model.forms.rule
@@ -184,6 +190,7 @@ EQUATIONS: dict[str, Callable[..., Any]] = {
     "iterations": lambda _model: lambda frame: frame.newton,
     "total variation": lambda model: Integral(total_variation(model.forms.old)),
     "volume": volume,
+    "total": total,
     "strain energy": strain_energy,
     "extreme": extreme,
     "probe": probe,

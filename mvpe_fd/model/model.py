@@ -114,7 +114,8 @@ class Model:
     @cached_property
     def _observer(self) -> tuple[list[str], CellValues]:
         problem = self.problem
-        names = sorted(set().union(*(problem.state_names(v) for *_, v in problem.quantities())))
+        used = set().union(*(problem.state_names(value) for *_, value in problem.quantities()))
+        names = sorted(used.intersection(self.coefficients.stand_ins)) or ["p"]
         values = ufl.as_vector([state_value(self.forms.old, name) for name in names])
         return names, CellValues(self.domain, values)
 

@@ -73,6 +73,11 @@ class Quadrature:
         """The points at which a cell must keep a volume."""
         return ufl.dx(domain=self.mesh, degree=1 if self.degree == 1 else _QUADRATIC)
 
+    @property
+    def at_centres(self) -> Any:
+        centres = self.at_nodes(0)
+        return Weighted(2 * math.pi * self._radius, centres) if self._is_ring else centres
+
     @cached_property
     def lumped(self) -> Any:
         """Each vertex stands for the volume that its hat function covers."""
@@ -81,6 +86,12 @@ class Quadrature:
             return vertices
         centre = domain.lasting(domain.cell_space, domain.geometry.centres[:, 0])
         return Weighted(2 * math.pi * (self._radius + 3 * centre) / 4, vertices)
+
+    @property
+    def lumped_sides(self) -> Any:
+        """Likewise for the area."""
+        vertices = self.at_nodes(1, on_facets=True)
+        return Weighted(2 * math.pi * self._radius, vertices) if self._is_ring else vertices
 
     def _measure(self, kind: ufl.Measure, degree: int) -> Any:
         degree = degree if self.degree == 1 else _QUADRATIC

@@ -1,5 +1,6 @@
 """The function spaces of the state's fields, and the place of each in a flat array."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,23 +28,35 @@ _ENTRIES = {
 class Spaces:
     """`unknown` is the mixed space of the solved fields, and `state` that of all fields.
 
-    A state is a flat array of this rank's values. The solved fields come first, as `solved`.
+    A state is a flat array of this rank's values. The solved fields come first, as `solved`. The
+    species are the entries of one vector, at `all_species`, so that they share their kernels.
     """
 
     def __init__(self, domain: Domain, fields: Mapping[str, StateField]) -> None:
         self._domain, self.fields = domain, fields
         self.solved_names = [name for name, field in fields.items() if field.is_solved]
         self.names = self.solved_names + [name for name in fields if name not in self.solved_names]
+        self.species = [name for name in self.names if fields[name].species]
         self._spaces = {name: self._space(fields[name]) for name in self.names}
-        self.unknown = fd.MixedFunctionSpace([self[name] for name in self.solved_names])
-        self.state = fd.MixedFunctionSpace([self[name] for name in self.names])
+        groups = itertools.groupby(self.names, lambda name: name in self.species or name)
+        self._groups = [list(names) for _, names in groups]
+        parts = [
+            fd.VectorFunctionSpace(domain.mesh, "CG", 1, dim=len(g))
+            if g == self.species
+            else self[g[0]]
+            for g in self._groups
+        ]
+        self.unknown = fd.MixedFunctionSpace(
+            parts[: sum(g[0] in self.solved_names for g in self._groups)]
+        )
+        self.state = fd.MixedFunctionSpace(parts)
         self.slices: dict[str, slice] = {}
         self.size = 0
-        for name in self.names:
-            self.slices[name] = slice(self.size, self.size + owned_size(self[name]))
-            self.size = self.slices[name].stop
+        for names, part in zip(self._groups, parts, strict=True):
+            start, self.size = self.size, self.size + owned_size(part)
+            self.slices |= {n: slice(start + i, self.size, len(names)) for i, n in enumerate(names)}
         self.solved = slice(0, self.slices[self.solved_names[-1]].stop)
-        self.updated = slice(self.solved.stop, self.size)
+        self.all_species = slice(self.slices["strain"].stop, self.solved.stop)
 
     def __getitem__(self, name: str) -> Any:
         return self._spaces[name]
@@ -53,8 +66,13 @@ class Spaces:
 
     def symbols(self, mixed: Any) -> Symbols:
         """The fields of a mixed Function or test function, with tensors as full matrices."""
-        parts = zip(self.names, ufl.split(mixed), strict=False)
-        return {n: as_matrix(p) if self.fields[n].rank == TENSOR else p for n, p in parts}
+        found: Symbols = {}
+        for names, part in zip(self._groups, ufl.split(mixed), strict=False):
+            if names == self.species:
+                found |= zip(names, part, strict=True)
+            else:
+                found[names[0]] = as_matrix(part) if self.fields[names[0]].rank == TENSOR else part
+        return found
 
     def at_nodes(self, name: str, state: np.ndarray) -> np.ndarray:
         """A view of one field, with a row for each node."""

@@ -21,6 +21,7 @@ from .domain import Domain
 from .quadrature import Quadrature
 from .spaces import Spaces, Symbols
 from .tissue import Tissue
+from .transport import species_balance
 from .workspace import Workspace
 
 
@@ -65,14 +66,15 @@ class StepForms:
         work: Workspace,
     ) -> None:
         problem, dt = layout.problem, coefficients.dt
-        self._spaces, self._tissue = spaces, tissue
+        self._spaces, self._tissue, self._dt = spaces, tissue, dt
         degree, strain_degree = (spaces.fields[name].element[1] for name in ("w", "strain"))
         self.rule = Quadrature(domain, degree, strain_degree, bool(given(problem.laws)))
         past_state = forms.Past([spaces.symbols(level) for level in work.past], coefficients.lead)
         past = past_state._replace(levels=[tissue.fields(level) for level in past_state.levels])
         unknown = spaces.symbols(work.unknown)
         updates = {"u": past_state(itemgetter("u")) + dt * unknown["w"]}
-        self.old, self.new = past.levels[0], tissue.fields(unknown | updates)
+        self._past, self.symbols = past, unknown | updates
+        self.old, self.new = past.levels[0], tissue.fields(self.symbols)
         tissue.check_laws(self.old)
         self.stabilisation = stabilisation.choose(layout, self.new, past, past_state, coefficients)
 
@@ -94,17 +96,23 @@ class StepForms:
                 condition.name,
                 coefficients.quantity(condition.key, condition.name, condition.value),
                 domain.facet_indicator(condition.facets),
+                condition.species and f"species.{condition.species}",
             )
             for condition in layout.conditions
         ]
+        self._held = {name: _held(layout, domain, name) for name in problem.species}
         self.step = Scheme(
-            residual=(bulk, self.surface_loads(new, test)),
+            residual=(bulk + self.species(new, test), self.surface_loads(new, test)),
             prescribed=self._prescribed(test, past_state(itemgetter("u")), dt, domain),
             updates=self._at_nodes(updates | B.updates(new.pressure), spaces.state),
         )
 
         stated = coefficients.section("initial", problem.initial)
-        initial = {n: stated[f.meaning] for n, f in spaces.fields.items() if f.meaning in stated}
+        initial = {
+            name: tissue.values[f"{name}.initial"] if field.species else stated[field.meaning]
+            for name, field in spaces.fields.items()
+            if field.species or field.meaning in stated
+        }
         first = tissue.fields(
             unknown | {"u": domain.lasting(spaces["u"], 0 * spaces.nodes("u").points)}
         )
@@ -112,10 +120,21 @@ class StepForms:
             first, psi, rule, leaks
         )
         self.start = Scheme(
-            residual=(balance, self.surface_loads(first, test)),
+            residual=(balance, self.surface_loads(first, {name: test[name] for name in "wp"})),
             prescribed=self._at_nodes(initial, spaces.unknown),
             updates=self._at_nodes(B.initial(new.pressure), spaces.state),
         )
+
+    def species(self, new: Fields, test: Symbols) -> Form:
+        """The balances of all species."""
+        balances = (
+            species_balance(
+                name, self._tissue.terms(name, new), new, self._past, test[f"species.{name}"],
+                self._dt, self.rule, self._held[name],
+            )
+            for name in new.species
+        )  # fmt: skip
+        return sum(balances, Form([]))
 
     def surface_loads(self, fields: Fields, test: Symbols, chosen: Any = None) -> Form:
         """`chosen` tells for each condition whether to take it; by default all are taken."""
@@ -142,6 +161,14 @@ class StepForms:
         spaces, ones = self._spaces, {name: _ones(value) for name, value in values.items()}
         test = spaces.symbols(fd.TestFunction(space))
         return Explicit(*(forms.nodal_values(v, test, spaces, self.rule) for v in (values, ones)))
+
+
+def _held(layout: Layout, domain: Domain, species: str) -> Expr | None:
+    masks = [c.facets for c in layout.conditions if (c.name, c.species) == ("species", species)]
+    if not masks:
+        return None
+    on_sides = domain.nodes(domain.vertex_space).sum_on_facets(np.any(masks, axis=0))
+    return domain.lasting(domain.vertex_space, on_sides > 0)
 
 
 def _ones(like: Expr) -> Expr:

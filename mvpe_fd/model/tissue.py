@@ -16,8 +16,8 @@ from ..errors import InputError, unknown
 from ..fields import Fields
 from ..inputs.expression import AXES
 from ..inputs.materials import overlay, young_and_poisson
-from ..inputs.schema import LOAD, MATERIAL, given, key_names
-from ..inputs.sections import Fibres, Laws, Load, Material
+from ..inputs.schema import LOAD, MATERIAL, entries, given, key_names
+from ..inputs.sections import Fibres, Laws, Load, Material, Species
 from ..inputs.state import state_fields
 from .coefficients import Coefficients
 from .domain import Domain
@@ -38,12 +38,18 @@ class Tissue:
     ) -> None:
         self._layout, self._domain, self._coefficients = layout, domain, coefficients
         self._region, self._boundary = cache(self._region_indicator), cache(self._side_indicator)
-        self.perturbations = {name: fd.Function(domain.cell_space) for name in maps}
+        # A map must not have the name of a key, as that of a species would.
+        self.maps = {name: f"the map of {name}" if "." in name else name for name in maps}
+        self.perturbations = {label: fd.Function(domain.cell_space) for label in self.maps.values()}
         self.mapped: dict[str, Expr] = {}
         self.values = self._values()
         self._fibres = [self._fibres_of(name) for name in layout.problem.fibres]
-        chosen = vars(layout.problem.laws)
-        self._laws = Laws(**{name: law or getattr(laws, name) for name, law in chosen.items()})
+        chosen = {
+            name: partial(self._applied, law) for name, law in given(layout.problem.laws).items()
+        }
+        self._laws = Laws(
+            **{name: chosen.get(name) or getattr(laws, name) for name in key_names(Laws)}
+        )
 
     def fields(self, symbols: Symbols) -> Fields:
         rows = state_fields(self._layout.problem).values()
@@ -51,9 +57,9 @@ class Tissue:
         fields = kind(
             t=self._coefficients.t,
             x=self._coefficients.x,
-            **{row.meaning: symbols[row.name] for row in rows if row.is_result},
+            **{row.meaning: symbols[row.name] for row in rows if row.is_result and not row.species},
+            species={row.species: symbols[row.name] for row in rows if row.species},
             **self._coefficients_in(lambda value: value),
-            parameters=self._coefficients.parameters,
             region=self._region,
             boundary=self._boundary,
             laws=self._laws,
@@ -61,6 +67,17 @@ class Tissue:
         # Twice, as the stress needs the coefficients that depend on the rest of the state.
         early = fields.replace(**self._coefficients_in(partial(self._replaced, fields, False)))
         return fields.replace(**self._coefficients_in(partial(self._replaced, early, True)))
+
+    def terms(self, species: str, fields: Fields) -> Species:
+        """Those of a species' balance, in the state of these fields."""
+        prefix = f"species.{species}."
+        own = {
+            key.removeprefix(prefix): self.in_state(value, fields)
+            for key, value in self.values.items()
+            if key.startswith(prefix)
+        }
+        taxis = {key.removeprefix("taxis."): own.pop(key) for key in list(own) if "." in key}
+        return Species(**own, taxis=taxis)
 
     def in_state(self, value: Expr, fields: Fields) -> Expr:
         """A converted value, with the state of these fields in place of its stand-ins."""
@@ -81,16 +98,31 @@ class Tissue:
         }
         if set(names) & {c for part in mapping.values() for c in extract_coefficients(part)}:
             raise InputError("laws.stress: it uses a value that depends on mean_stress.")
+        for stand_in, (key, law) in self._coefficients.laws.items():
+            if stand_in in used:
+                mapping[stand_in] = self._coefficients.call(
+                    key, partial(self._applied, law), fields
+                )
+                if getattr(mapping[stand_in], "ufl_shape", None) != ():
+                    raise InputError(f"{key}: its function must return a UFL scalar.")
         return ufl.replace(value, mapping) if mapping else value
 
+    def _applied(self, law: Callable[[Fields], Any], fields: Fields) -> Any:
+        """A user's function, with the roots of species in it guarded."""
+        if not fields.species:
+            return law(fields)
+        stand_ins = {name: self._coefficients.stand_ins[name] for name in fields.species}
+        value = self._coefficients.roots.guarded(ufl.as_ufl(law(fields.replace(species=stand_ins))))
+        return ufl.replace(value, {stand_ins[name]: z for name, z in fields.species.items()})
+
     def _coefficients_in(self, state: Callable[[Expr], Expr]) -> dict[str, Any]:
-        values, names = (
-            {key: state(value) for key, value in self.values.items()},
-            key_names(Material),
-        )
+        values = {key: state(value) for key, value in self.values.items() if "." not in key}
+        names, defined = key_names(Material), self._layout.problem.definitions.texts
+        parameters = self._coefficients.parameters
         return {
             "material": Material(**{names[key]: values[key] for key in MATERIAL if key in values}),
             "load": Load(**{key: values[key] for key in LOAD}),
+            "parameters": parameters | {name: state(parameters[name]) for name in defined},
             "fibres": [Fibres(direction=a, modulus=state(modulus)) for a, modulus in self._fibres],
         }
 
@@ -115,14 +147,21 @@ class Tissue:
         base |= coefficients.section("load", problem.load)
         if "body_force" not in base:
             base["body_force"] = coefficients.convert("load.body_force", [0] * len(coefficients.x))
+        # Zero, where nothing is stated: UFL then drops the term.
+        regional = [key for region in problem.regions.values() for key, *_ in entries(region)]
+        base |= {key: ufl.zero() for key in regional if key.startswith("species.")}
+        for name, own in problem.species.items():
+            stated = dict.fromkeys(("initial", "diffusion", "reaction", "drift"), ufl.zero())
+            stated |= coefficients.section(f"species.{name}", own)
+            base |= {f"species.{name}.{key}": value for key, value in stated.items()}
         values = overlay({}, base, _newer)
         for name, region in problem.regions.items():
             above = coefficients.section(f"regions.{name}", region)
             values = overlay(values, above, partial(where, self._region(name)))
-        for name, change in self.perturbations.items():
+        for name, label in self.maps.items():
             young, poisson = young_and_poisson(values["mu"], values["lambda"])
-            self.mapped[name] = {**values, "young": young, "poisson": poisson}[name]
-            values = overlay(values, {name: self.mapped[name] + change}, _newer)
+            self.mapped[label] = {**values, "young": young, "poisson": poisson}[name]
+            values = overlay(values, {name: self.mapped[label] + self.perturbations[label]}, _newer)
         return values
 
     def _region_indicator(self, name: str) -> fd.Function:
@@ -137,7 +176,7 @@ class Tissue:
 
 
 def state_value(fields: Fields, name: str) -> Expr:
-    """One of `STATE_NAMES`."""
+    """One of `STATE_NAMES`, or a species."""
     if name == "mean_stress":
         if (stress := mean_stress(fields)) is None:
             raise InputError(
@@ -146,7 +185,7 @@ def state_value(fields: Fields, name: str) -> Expr:
         return stress
     motions = {f"u{axis}": u for axis, u in zip(AXES, fields.displacement, strict=False)}
     plain = {"p": fields.pressure, "J": fields.volume_ratio, "dilatation": ufl.tr(fields.strain)}
-    return (plain | motions)[name]
+    return {**plain, **motions, **fields.species}[name]
 
 
 def _newer(new: Expr, _old: Expr) -> Expr:

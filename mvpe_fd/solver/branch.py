@@ -27,7 +27,10 @@ class Branch:
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
         least = ufl.min_value(new.volume_ratio, halfway.volume_ratio)
         values = ufl.as_vector([new.volume_ratio, ufl.conditional(least > 0, 0, 1)])
-        self._volumes = CellValues(model.domain, values, model.forms.rule.inside)
+        rule = model.forms.rule
+        # The balance of a species takes its volumes at the vertices.
+        inside = rule.at_nodes(2) if rule.degree == 2 and new.species else rule.inside
+        self._volumes = CellValues(model.domain, values, inside)
 
     def inverts_a_cell(self) -> bool:
         """For the workspace's unknown, like `leaks_uphill`. It keeps the `volume_ratios`."""

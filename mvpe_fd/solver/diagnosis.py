@@ -32,6 +32,8 @@ def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
             cause = 'the system is singular, or too hard for multigrid. Try solver = "direct"'
         elif "finite" in str(failure):
             cause = "a law or an expression is undefined for this state"
+        elif model.spaces.species:
+            cause = "a reaction has no bound, or a load is too large or too sudden. Check the units"
         else:
             cause = "a load or velocity is too large or too sudden. Check its units, or ramp it up"
     return (

@@ -34,14 +34,13 @@ class Equations:
         self.prescribed = ExplicitRows(spaces.unknown, scheme.prescribed)
         self.updates = ExplicitRows(spaces.state, scheme.updates)
         self.held = self.prescribed.rows
-        rows = np.flatnonzero(self.held if bearing is None else bearing)
+        bearing = self.held if bearing is None else bearing
         # The rows of the residual that are reactions, and their places in the state.
-        self.reacting, self.reactions = rows, rows.copy()
-        for name, reaction in REACTIONS.items():
-            own = spaces.slices[name]
-            self.reactions[(own.start <= rows) & (rows < own.stop)] += (
-                spaces.slices[reaction.name].start - own.start
-            )
+        own = {name: np.flatnonzero(bearing[spaces.slices[name]]) for name in REACTIONS}
+        self.reacting = np.concatenate([spaces.slices[n].start + own[n] for n in own])
+        self.reactions = np.concatenate(
+            [spaces.slices[REACTIONS[n].name].start + own[n] for n in own]
+        )
 
     def complete(self, solution: np.ndarray, residual: np.ndarray | None = None) -> np.ndarray:
         """The new state: the solved fields, and all that follows from them."""

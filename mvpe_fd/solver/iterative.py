@@ -18,6 +18,7 @@ from .equations import Equations
 from .saddle import SaddleSolver
 from .saddle_blocks import taut_fibres
 from .scaling import Scaling
+from .species_block import SpeciesBlock
 
 
 class Iterative:
@@ -40,6 +41,7 @@ class Iterative:
             "strain_ksp_rtol": 1e-2,
             "strain_pc_type": "jacobi",
             **SaddleSolver.options(dimension),
+            **SpeciesBlock.options(),
         }
 
     def __init__(self, equations: Equations, scaling: Scaling, ksp: PETSc.KSP) -> None:
@@ -51,6 +53,7 @@ class Iterative:
         self.operator = python_matrix(self, len(equations.held), model.spaces.unknown.comm)
         use_as_preconditioner(self, ksp)
         self._saddle = SaddleSolver(equations, scaling, prefix)
+        self._species = SpeciesBlock(equations, scaling, prefix) if model.spaces.species else None
 
         frozen, dt = self._saddle.blocks.frozen, model.coefficients.dt
         relaxation = frozen.volume_ratio * (1 / dt + frozen.material.alpha)
@@ -75,6 +78,8 @@ class Iterative:
         return self._saddle.iterations
 
     def linearise(self, new_step: bool) -> None:
+        if self._species:
+            self._species.assemble()
         if new_step:
             self._saddle.update()
             self._strain_block = self._strain_mass()
@@ -118,6 +123,8 @@ class Iterative:
         put(self._w, unscale[w] * (free * dw if self._transposed else dw))
         d_strain = self._solve_strain(strain_load - rate()) / unscale[strain]
         y.array[w], y.array[strain], y.array[p] = dw, d_strain, dp
+        if species := self._species:
+            y.array[species.rows] = species.solve(residual[species.rows], self._transposed)
 
     def _still_needed(self) -> float:
         """Half the factor by which the outer residual has yet to fall."""

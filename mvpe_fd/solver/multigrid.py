@@ -68,7 +68,9 @@ def _embedding(model: Model) -> PETSc.Mat:
     domain, space, nodes = model.domain, model.spaces["w"], model.spaces.nodes("w")
     # Each node lies midway between two vertices, which may be the same.
     ends = np.empty((nodes.count, 2), dtype=int)
-    ends[nodes.of_cells] = model.geometry.cells[:, [np.flatnonzero(p)[[0, -1]] for p in nodes.places]]
+    ends[nodes.of_cells] = model.geometry.cells[
+        :, [np.flatnonzero(p)[[0, -1]] for p in nodes.places]
+    ]
     own = domain.ids(domain.vertex_space)
     columns = np.argsort(np.concatenate(model.comm.allgather(own)))[ends[domain.ids(space)]]
     entries = np.full(columns.size, 0.5), (np.arange(columns.size) // 2, columns.ravel())
@@ -76,4 +78,6 @@ def _embedding(model: Model) -> PETSc.Mat:
     rows = sparse.kron(scalar, sparse.identity(space.block_size), format="csr")
     sizes = (rows.shape[0], None), (len(own) * space.block_size, None)
     indices = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
-    return PETSc.Mat().createAIJ(sizes, space.block_size, csr=(*indices, rows.data), comm=space.comm)
+    return PETSc.Mat().createAIJ(
+        sizes, space.block_size, csr=(*indices, rows.data), comm=space.comm
+    )

@@ -17,6 +17,7 @@ from .equations import Equations
 from .iterative import Iterative
 from .options import Options
 from .scaling import Scaling
+from .species import SpeciesCare
 
 _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 25}
 _MAX_DAMPED_ITERATIONS = 60
@@ -56,7 +57,7 @@ class Newton:
         self.is_linearised = False
         self.residuals: list[float] = []
         self._first: np.ndarray | None = None  # the residual at the start, until SNES asks for it
-        self.branch = Branch(model)
+        self.branch, self.species = Branch(model), SpeciesCare(equations)
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
         self._snes = snes = PETSc.SNES().create(model.spaces.unknown.comm)
@@ -69,11 +70,11 @@ class Newton:
             snes.setJacobian(weakly(self._jacobian), self.linear.operator)
             snes.setFromOptions()
         self._fixed_forcing = snes.ksp.rtol if "ksp_rtol" in overrides else None
-        self._max_iterations = snes.max_it
+        self._max_iterations = snes.max_it * (2 if self.species.rooted else 1)
         snes.setConvergenceTest(weakly(self._test))
-        if self.branch.need_care:
+        if self.branch.need_care or model.spaces.species:
             snes.setLineSearchPreCheck(weakly(self._damp))
-            snes.setTolerances(max_it=snes.max_it + _MAX_DAMPED_ITERATIONS)
+            snes.setTolerances(max_it=self._max_iterations + _MAX_DAMPED_ITERATIONS)
 
     def solve(self, guesses: Sequence[np.ndarray]) -> int:
         """Start from the best of the guesses; return the number of iterations."""
@@ -101,6 +102,9 @@ class Newton:
             raise StepFailure("the permeability is negative")
         if not self._is_solved:  # whatever reason PETSc gives
             raise StepFailure("Newton's method diverged")
+        if name := self.species.settle(solution, self.tolerance):
+            raise StepFailure(f"the species {name} grows too fast for the step")
+        put(self._model.work.unknown, solution)
         return self._snes.its
 
     def reactions(self) -> np.ndarray:
@@ -184,11 +188,13 @@ class Newton:
         self.linear.linearise(new_step=snes.its == 0 or self._damped == snes.its)
 
     def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
-        columns = self._scaling.columns
-        share = self.branch.safe_share(x.array_r / columns, -decrement.array_r / columns)
+        columns, share = self._scaling.columns, 1.0
+        self.species.steer(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
+        if self.branch.need_care:
+            share = self.branch.safe_share(x.array_r / columns, -decrement.array_r / columns)
         decrement.scale(share)
         self._damped += share < 1
-        return share < 1
+        return True
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         self.residuals.append(norms[2])
@@ -198,7 +204,8 @@ class Newton:
         self._is_solved = self._convergence.is_reached(self._x.array_r, residual, self._reactions)
         if self._is_solved:
             return _Reason.CONVERGED_FNORM_RELATIVE
-        if norms[2] > 1e8 * max(self.residuals[:2]):
+        # A species that starts from zero, and is fed by another that does, has no scale yet.
+        if norms[2] > (1e30 if self._model.spaces.species else 1e8) * max(self.residuals[:2]):
             return _Reason.DIVERGED_DTOL
         if iteration - self._damped >= self._max_iterations:
             return _Reason.DIVERGED_MAX_IT

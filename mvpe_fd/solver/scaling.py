@@ -18,6 +18,8 @@ from ..model.cell_values import CellValues
 from ..model.model import Model
 
 _DRIFT = 0.5
+_TYPICAL_STRAIN = 1e-3  # in one step
+_LOCAL = 100  # diffusion over storage in a cell, up to which ILU does without multigrid
 _CROSSING = 0.1  # about how much of the worst error in one field reaches another
 
 
@@ -34,7 +36,7 @@ class Stiffness(NamedTuple):
 
 
 def stiffnesses(model: Model, m: Mapping[str, np.ndarray], dt: float) -> dict[str, Stiffness]:
-    """Of each solved field, for the material `m` with its fibres and its leak."""
+    """Of each field of the mechanics, for the material `m` with its fibres and its leak."""
     length, mu_eff, inertia = model.geometry.extent, effective_viscosity(m, dt), m["rho"] / dt
     resistance, relaxation = inertia + mu_eff / length**2, 1 / dt + m["alpha"]
     flow = m["kappa"] + isotropic_beta(model.problem.method.beta, model.geometry, m, dt)
@@ -52,41 +54,87 @@ def stiffnesses(model: Model, m: Mapping[str, np.ndarray], dt: float) -> dict[st
     }
 
 
+class _Part(NamedTuple):
+    """One field's scales. All but the `diagonal` are for this rank's unknowns.
+
+    `reach` is the root of its block's smallest eigenvalue: it turns a residual into an error.
+    """
+
+    diagonal: np.ndarray
+    columns: np.ndarray
+    rows: np.ndarray
+    reach: np.ndarray
+    mean_reach: float
+
+
 class Scaling:
-    """Scaled unknowns are `columns × z`; scaled equations are `rows × residual`."""
+    """Scaled unknowns are `columns × z`; scaled equations are `rows × residual`.
+
+    `version` counts the changes of the scales of the mechanics.
+    """
 
     def __init__(self, model: Model, held: np.ndarray) -> None:
         self._model, self._held = model, held
         self._fields = [model.spaces.slices[name] for name in model.spaces.solved_names]
         self._state: tuple | None = None
-        self._diagonal, self.version = np.empty(0), 0
+        self._parts: dict[str, _Part] = {}
+        self.version = 0
 
-    def update(self, t: float, dt: float, may_lag: bool) -> None:
-        """With `may_lag` they stay while they are close, as new ones cost a new multigrid."""
+    def update(self, t: float, dt: float, may_lag: bool, species: Mapping[str, tuple]) -> None:
+        """With `may_lag` those of the mechanics stay while they are close, to spare multigrid.
+
+        `species` holds the size of each, and its diffusion in each cell.
+        """
+        if not (self._update_mechanics(t, dt, may_lag) or species):
+            return
+        self.species_are_local = True
+        for name, (size, diffusion) in species.items():
+            # At its size, a species counts as much as a typical step of the mechanics.
+            weight = self._viscosity * _TYPICAL_STRAIN**2 / dt / size**2
+            cells = Stiffness(weight / dt, weight * diffusion, weight / dt, weight)
+            self._parts[name] = part = self._part(name, cells)
+            self.species_are_local &= bool(
+                (part.diagonal < _LOCAL * self._mass(name, cells.mass)).all()
+            )
+        parts = [self._parts[name] for name in self._model.spaces.solved_names]
+        self.columns, self.free_rows, self._reach = np.empty((3, len(self._held)))
+        for own, part in zip(self._fields, parts, strict=True):
+            self.columns[own], self.free_rows[own] = part.columns, part.rows
+            self._reach[own] = part.reach
+        self.rows = np.where(self._held, self.columns, self.free_rows)
+        self._mean_reach = np.array([part.mean_reach for part in parts])
+
+    def _update_mechanics(self, t: float, dt: float, may_lag: bool) -> bool:
+        """Whether they have changed."""
         model = self._model
         state = (model.problem, dt, t if model.samples.material_changes else None)
         if state == self._state:
-            return
+            return False
         may_lag, self._state = may_lag and state[:1] == (self._state or ())[:1], state
-        cells = stiffnesses(model, model.samples.material(t) | {"leak": self._leak()}, dt)
-        diagonal = {n: self._mass(n, s.mass) + self._laplacian(n, s) for n, s in cells.items()}
-        whole = np.concatenate(list(diagonal.values()))
-        if may_lag and abs(np.log(whole / self._diagonal)).max() < _DRIFT:
-            return
-        self._diagonal, self.version = whole, self.version + 1
-        self.columns = np.sqrt(self._spread(diagonal))
-        weights = {n: self._mass(n, s.weight) / self._mass(n, 1.0) for n, s in cells.items()}
-        self.free_rows = self._spread(weights) / self.columns
-        self.rows = np.where(self._held, self.columns, self.free_rows)
-
-        # The smallest eigenvalue of each block: it turns a residual into a bound on the error.
-        softness = {n: self._mass(n, s.softest) / diagonal[n] for n, s in cells.items()}
-        self._reach = np.sqrt(self._spread(softness))
-        self._mean_reach = np.sqrt([softness[name].mean() for name in model.spaces.solved_names])
-        self._uniform = self._uniform_pressure(diagonal["p"])
-        w, p = cells["w"], cells["p"]
-        self.flow_is_local = bool((diagonal["p"] < 10 * self._mass("p", p.mass)).all())
+        material = model.samples.material(t)
+        cells = stiffnesses(model, material | {"leak": self._leak()}, dt)
+        parts = {name: self._part(name, stiffness) for name, stiffness in cells.items()}
+        drifts = (abs(np.log(part.diagonal / self._parts[n].diagonal)) for n, part in parts.items())
+        if may_lag and max(drift.max() for drift in drifts) < _DRIFT:
+            return False
+        self._parts, self.version = self._parts | parts, self.version + 1
+        self._viscosity = float(effective_viscosity(material, dt).mean())
+        w, p, diagonal = cells["w"], cells["p"], parts["p"].diagonal
+        self._uniform = self._uniform_pressure(diagonal)
+        self.flow_is_local = bool((diagonal < 10 * self._mass("p", p.mass)).all())
         self.inertia_dominates = bool((w.mass * model.geometry.extent**2 > 50 * w.diffusion).any())
+        return True
+
+    def _part(self, name: str, cells: Stiffness) -> _Part:
+        space = self._model.spaces[name]
+
+        def own(nodal: np.ndarray) -> np.ndarray:
+            return np.repeat(nodal[self._model.domain.ids(space)], space.block_size)
+
+        diagonal = self._mass(name, cells.mass) + self._laplacian(name, cells)
+        columns, softness = own(np.sqrt(diagonal)), self._mass(name, cells.softest) / diagonal
+        rows = own(self._mass(name, cells.weight) / self._mass(name, 1.0)) / columns
+        return _Part(diagonal, columns, rows, own(np.sqrt(softness)), np.sqrt(softness.mean()))
 
     def norms(self, values: np.ndarray, with_mean: bool = True) -> np.ndarray:
         """The norm of each field over all ranks, and last the size of its uniform pressure.
@@ -102,7 +150,11 @@ class Scaling:
     def residuals_as_large_as(self, x: np.ndarray) -> np.ndarray:
         """For each of the `norms`, the residual that can make an error as large as some field."""
         sizes = self.norms(self._reach * x)[:-1]
-        limits = self._mean_reach * np.minimum(sizes, sizes.min() / _CROSSING)
+        mechanics = sizes[
+            : len(sizes) - len(self._model.spaces.species)
+        ]  # a species has its own unit
+        mechanics[:] = np.minimum(mechanics, mechanics.min() / _CROSSING)
+        limits = self._mean_reach * sizes
         return np.append(limits, limits[self._model.spaces.solved_names.index("p")])
 
     @cached_property
@@ -141,10 +193,3 @@ class Scaling:
         geometry = self._model.geometry
         gradients = geometry.hat_gradients(np.arange(len(geometry.cells)))
         return geometry.true_volumes[:, None] * (gradients**2).sum(axis=2)
-
-    def _spread(self, nodal: Mapping[str, np.ndarray]) -> np.ndarray:
-        """From one value per node of the whole mesh to one per unknown of this rank."""
-        spaces, ids = self._model.spaces, self._model.domain.ids
-        return np.concatenate(
-            [np.repeat(nodal[n][ids(spaces[n])], spaces[n].block_size) for n in spaces.solved_names]
-        )

@@ -64,7 +64,7 @@ class Stepper:
     def step(self, trail: Trail, step: Step, is_tentative: bool = False) -> Frame:
         """The next frame, or StepFailure. A tentative step is not worth a change of solver."""
         self.model.work.load_past(trail)
-        self._prepare(step)
+        self._prepare(step, trail[-1].state, is_solved=False)
         guesses = self._guesses(trail, step)
 
         def solve() -> int:
@@ -83,7 +83,7 @@ class Stepper:
 
     def linearise(self, step: Step, result: np.ndarray) -> None:
         """Make `solve_linear` use the Jacobian of this step, whose past is in the workspace."""
-        self._prepare(step)
+        self._prepare(step, result, is_solved=True)
         put(self.model.work.unknown, result[self.model.spaces.solved])
         self._linearised_step, self.newton.is_linearised = step, False
 
@@ -116,10 +116,16 @@ class Stepper:
                     f"boundary: a point moves across the axis at t = {frame.t:g}."
                 )
 
-    def _prepare(self, step: Step) -> None:
+    def _prepare(self, step: Step, state: np.ndarray, is_solved: bool) -> None:
         self.model.work.load_step(step)
         self.model.observe()
-        self._scaling.update(step.time_of_data, step.dt, may_lag=self._is_iterative)
+        care = self.newton.species
+        sizes, diffusions = (
+            care.sizes(state[self.model.spaces.solved], is_solved),
+            care.diffusions(),
+        )
+        species = {name: (size, diffusions[name]) for name, size in sizes.items()}
+        self._scaling.update(step.time_of_data, step.dt, self._is_iterative, species)
 
     def _guesses(self, trail: Trail, step: Step) -> list[np.ndarray]:
         solved = self.model.spaces.solved

@@ -20,6 +20,7 @@ _SAFETY, _LARGEST_GROWTH, _LARGEST_CUT = 0.9, 2.0, 5.0
 _OPENING = 3  # backward Euler steps after a switch: their second difference judges them
 _SCOUTING_STEPS = 8
 _VARIATION = 1 / 8  # of the range of any datum, in one step
+_SUDDEN = 0.03  # of the last two steps
 _SHORTEST = 1e-11  # of the time so far
 
 
@@ -41,9 +42,10 @@ class AdaptiveSteps(Course):
             if self._inputs_changed() or self._timeline.is_switch(trail[-1].t):
                 trail = trail[-1:]
             taken = self._open(trail[-1]) if len(trail) == 1 else self._go_on(trail)
-            trail = (*trail, *(frame for _, frame in taken))[-_OPENING:]
+            before, trail = trail[-1], (*trail, *(frame for _, frame in taken))[-_OPENING:]
             for step, frame in taken:
-                self._watch(step)
+                self._watch(step, before, frame)
+                before = frame
                 largest = max(largest, self._largest_motion(frame))
                 notes = {
                     "bounds": dict(self._errors.bounds),
@@ -68,6 +70,8 @@ class AdaptiveSteps(Course):
 
     def _go_on(self, trail: Trail) -> list[tuple[Step, Frame]]:
         t, last_length = trail[-1].t, trail[-1].t - trail[-2].t
+        if self._longest(t, _VARIATION) < _SUDDEN * (t - trail[0].t):
+            return self._open(trail[-1])  # far longer steps would make any error look small
         while True:
             if t < self._doubt[0] and self._length < local_tolerance(self._time) * self._doubt[1]:
                 return self._leap(trail[-1])

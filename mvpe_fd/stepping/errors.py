@@ -10,7 +10,6 @@ from ..model.workspace import Frame, Step
 from ..solver.stepper import local_tolerance
 
 _NOISE = 1e-12  # of the largest field, taken as a strain
-_RANGED = ("u", "strain", "p")
 
 
 class Errors:
@@ -18,7 +17,7 @@ class Errors:
 
     Those of u and ε add up over the steps. One of w counts for the distance that inertia carries
     it. The pressure follows from their rates, so its error is of the size of its second difference.
-    u is judged at its worst vertex, and the others on average.
+    u and the species are judged at their worst vertex, and the others on average.
     """
 
     def __init__(
@@ -27,6 +26,8 @@ class Errors:
         self._model, self.bounds, time = model, dict(bounds), model.problem.time
         local = max(local_tolerance(time), 3 * solver_tolerance)
         self._shares = {"u": local, "strain": 3 * local, "p": max(time.tolerance or 0, local)}
+        self._shares |= dict.fromkeys(model.spaces.species, local)
+        self._noise = 10 * solver_tolerance
         m = model.samples.material(time.at(1))
         elastic, viscous, length = (
             2 * m["mu"] + m["lambda"],
@@ -40,12 +41,14 @@ class Errors:
 
     def widen(self, frame: Frame, with_pressure: bool = True) -> None:
         """Let the ranges take in a frame."""
-        names = _RANGED if with_pressure else _RANGED[:-1]
+        names = [name for name in self._shares if with_pressure or name != "p"]
         fields = [self._values(name, frame) for name in names]
         own = [(values.min(initial=np.inf), values.max(initial=-np.inf)) for values in fields]
         for name, extremes in zip(names, np.hstack(self._model.comm.allgather(own)), strict=True):
             finite = [*extremes[np.isfinite(extremes)].tolist(), *self.bounds.get(name, [])]
             self.bounds[name] = [min(finite), max(finite)]
+        for name in self._model.spaces.species:
+            self.bounds.setdefault(f"first {name}", self.bounds[name])
 
     def is_overrated(self, largest: float) -> bool:
         """Whether trial steps gave u a range far beyond the `largest` that it has really had."""
@@ -58,7 +61,8 @@ class Errors:
         order = 2 if step.ratio else 1
         span = step.length + (step.length / step.ratio if step.ratio else 0)
         weight = step.dt * step.length * (span if step.ratio else 1)
-        rooms = [self._room(name, frames[-order - 2 :], weight) for name in ("u", "strain", "w")]
+        names = ("u", "strain", "w", *self._model.spaces.species)
+        rooms = [self._room(name, frames[-order - 2 :], weight) for name in names]
         factors = [room ** (1 / (order + 1)) for room in rooms]
         if with_pressure:
             factors.append(self._room("p", frames[-3:], step.length**2 / 2) ** 0.5)
@@ -72,12 +76,22 @@ class Errors:
         error = sum(
             f * (self._values(name, x) - latest) for f, x in zip(factors, frames, strict=True)
         )
-        if name == "u":
+        is_species = name in self._model.spaces.species
+        if name == "u" or is_species:
             size = max(comm.allgather(np.abs(error).max(initial=0)))
         else:
             squares, count = comm.allreduce(np.array([np.dot(error, error), len(latest)]))
             size = math.sqrt(squares / count)
-        return self._allowed(name) / size if size else math.inf
+        allowed = self._allowed_in_species(name, latest) if is_species else self._allowed(name)
+        return allowed / size if size else math.inf
+
+    def _allowed_in_species(self, name: str, latest: np.ndarray) -> float:
+        """The error in a small seed grows with it, so the range ahead is no measure for that."""
+        (low, high), seed = self.bounds[name], max(map(abs, self.bounds[f"first {name}"]))
+        size, span = max(self._model.comm.allgather(abs(latest).max(initial=0))), high - low
+        if seed:
+            span = min(span, max(size, seed))
+        return max(self._shares[name] * span, self._noise * size)
 
     def _allowed(self, name: str) -> float:
         if name == "w":

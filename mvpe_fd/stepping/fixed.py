@@ -75,7 +75,7 @@ class FixedSteps(Course):
                 self._stepper.warnings("split", message)
                 share /= 2
                 continue
-            self._watch(step)
+            self._watch(step, trail[-1], frame)
             trail = (*trail, frame)[-self._order :]
             yield step, trail
             done += share

@@ -9,7 +9,7 @@ import numpy as np
 from ..checks.signals import Signal, terms
 from ..inputs.expression import AXES, Node
 from ..inputs.moments import CLOSE, stated_stops
-from ..inputs.schema import given
+from ..inputs.schema import given, is_initial
 from ..model.model import Model
 from ..model.time_dependence import TimeDependence
 
@@ -64,8 +64,9 @@ class Timeline:
     def _signals(self) -> list[tuple[Signal, bool]]:
         """Each with whether it is the same in all places."""
         model = self._model
-        values = [v for k, v in model.coefficients.values.items() if not k.startswith("initial.")]
+        values = [v for k, v in model.coefficients.values.items() if not is_initial(k)]
         values += [getattr(model.forms.old, name) for name in given(model.problem.laws)]
+        values += [model.tissue.in_state(law, model.forms.old) for law in model.coefficients.laws]
         parts = [term for v in values for part in self._dependence.parts(v) for term in terms(part)]
         parts += [inner for part in parts for inner in _uniform_parts(part) if inner is not part]
         return [

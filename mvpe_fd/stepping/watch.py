@@ -7,10 +7,11 @@ import numpy as np
 from ..checks.cautions import locking
 from ..checks.monotonicity import needed_beta, shortfall
 from ..inputs.sections import order_of
-from ..model.workspace import Step
+from ..model.workspace import Frame, Step
 from ..parallel import anywhere
 from ..solver.stepper import Stepper
 
+_NEGATIVE = 1e-4  # of a species' size
 _SWOLLEN = 1.5  # times the mean volume ratio
 
 
@@ -21,9 +22,12 @@ class Watch:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
         self._judged: tuple | None = None
         self._may_lock = True
+        self._sizes: dict[str, float] = {}
 
-    def __call__(self, step: Step) -> None:
+    def __call__(self, step: Step, before: Frame, after: Frame) -> None:
         model = self._model
+        for name in model.spaces.species:
+            self._sign(name, before, after)
         if self._may_lock and (caution := locking(model.layout, model.samples.material(step.t))):
             self._warnings("locking", caution)
         self._may_lock = model.samples.material_changes and "locking" not in self._warnings.topics
@@ -31,6 +35,20 @@ class Watch:
             is_automatic = self._model.problem.method.beta == "auto"
             if message := self._swelling(step) if is_automatic else self._shortfall(step):
                 self._warnings("beta", message)
+
+    def _sign(self, name: str, before: Frame, after: Frame) -> None:
+        """A species that starts with both signs is taken to be meant so."""
+        model, own = self._model, self._model.spaces.slices[name]
+        values = [frame.state[own] for frame in (before, after)]
+        ends = [[-v.min(initial=0) for v in values] + [abs(values[0]).max(initial=0)]]
+        was_below, below, size = np.max(model.comm.allreduce(ends), axis=0)
+        self._sizes[name] = size = max(size, self._sizes.get(name, 0.0))
+        if was_below <= (model.problem.time.tolerance or _NEGATIVE) * size < below:
+            self._warnings(
+                name,
+                f"{name}: it has fallen to {-below:.3g} at t = {after.t:g}. If it cannot be "
+                "negative, let its sinks vanish with it, or take shorter steps, or order 1.",
+            )
 
     def _shortfall(self, step: Step) -> str | None:
         model, beta, time = self._model, self._model.problem.method.beta, self._model.problem.time

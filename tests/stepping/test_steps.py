@@ -87,7 +87,7 @@ def gaussian(x, t):
 )
 def test_a_short_pulse_after_a_long_rest_is_not_stepped_over(pulse, impulse, caplog):
     """A fluid without elasticity keeps the impulse as a displacement."""
-    tip = final(bar(pulse, 1e4, mu=0, lambda_=0)).measures["tip.ux"]
+    tip = final(bar(pulse, 1e4, mu=0, lambda_=0, mu1=1, mu2=1)).measures["tip.ux"]
     assert tip == pytest.approx(1e-7 * impulse / 2, rel=3e-3) and not caplog.messages
 
 

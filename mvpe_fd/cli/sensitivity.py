@@ -21,7 +21,7 @@ def main(options: Namespace) -> None:
     layout, of = checked(read_problem(options)), options.of
     problem, geometry = layout.problem, layout.geometry
     differentiable_column(layout.columns, of, "--of")
-    map_names = [map_name(name) for name in options.map]
+    map_names = [map_name(problem, name) for name in options.map]
     if not [control_keys(problem, key) for key in options.wrt] + map_names:
         raise InputError("--wrt: name at least one key, or a coefficient after --map.")
     out = claim(options)

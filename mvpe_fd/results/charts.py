@@ -27,8 +27,9 @@ def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ())
             panels[labels(literal(kind.label), kind.unit)] = curves
     panels |= {literal(n): {n: history[n]} for n in chosen if n not in labels.kinds}
     shown = [(label, curves) for label, curves in panels.items() if curves]
-    shown = shown[: None if chosen else 6]
-    across = min(len(shown), 2)
+    own = len(set(labels.kinds.values()).difference(KINDS))  # of measures and species
+    shown = shown[: None if chosen else max(6, own + 3)]
+    across = min(len(shown), 2 if len(shown) <= 6 else 3)
     rows, t = -(-len(shown) // across), np.array(history["t"])
     figure = new_figure(5 * across, 3.3 * rows)
     for index, (label, curves) in enumerate(shown, 1):

@@ -67,9 +67,11 @@ class Frames:
         arrays = State(self._model, snapshot).arrays()
         at_vertices: dict[str, np.ndarray] = {}
         in_cells = self._evolution.derived(snapshot.frame)
-        for name, field in self._model.spaces.fields.items():
+        for field in self._model.spaces.fields.values():
             if field.is_result:
-                (at_vertices if field.is_continuous else in_cells)[name] = arrays[name]
+                (at_vertices if field.is_continuous else in_cells)[field.array] = arrays[
+                    field.array
+                ]
 
         def write() -> None:
             path, mesh = paraview.step_path(self._out, snapshot.step, kind), self._model.geometry

@@ -3,6 +3,8 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ import ufl
 from pyadjoint import no_annotations
 
 from ..errors import InputError
-from ..inputs.schema import components, given, is_number
+from ..fields import Fields
+from ..inputs.schema import components, given, is_number, takes_fields
 from ..model.cell_values import CellValues
 from ..model.model import Model
 from .changes import changed_keys, describe_change, digest, mesh_digest
@@ -30,7 +33,11 @@ class Identity:
     def __init__(self, model: Model, step: float) -> None:
         self._step = step
         self._model, self.may_change = model, bool(model.foreign_inputs())
-        self._laws = {name: _trial(model, name) for name in given(model.problem.laws)}
+        self._laws = {name: _trial(model, attrgetter(name)) for name in given(model.problem.laws)}
+        self._terms = {
+            law: _trial(model, partial(model.tissue.in_state, stand_in))
+            for stand_in, (_, law) in list(model.coefficients.laws.items())
+        }
         self._known: dict[str, Any] = {}
 
     @no_annotations
@@ -52,6 +59,9 @@ class Identity:
         values += [
             (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
         ]
+        values += [("the list of species", json.dumps(list(problem.species)))] * bool(
+            problem.species
+        )
         values += [("method.degree", 2)] * (problem.method.degree == 2)
         values += [("mesh.axisymmetric", "true")] * layout.geometry.is_axisymmetric
         return {
@@ -70,6 +80,8 @@ class Identity:
             return float(value)
         if isinstance(value, str):
             return value
+        if takes_fields(value):
+            return self._sums(self._terms[value])
         return self._sums(lambda t: self._model.sample(value, t))
 
     def _sums(self, sample: Callable[[float], np.ndarray]) -> list[float]:
@@ -103,18 +115,20 @@ def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t
         raise InputError(f"{describe_change(key, before, now, out)} {advice}")
 
 
-def _trial(model: Model, name: str) -> Callable[[float], np.ndarray]:
+def _trial(model: Model, law: Callable[[Fields], Any]) -> Callable[[float], np.ndarray]:
     """A law's values in a made-up state. They show whatever variables the law reads."""
     f, length = model.forms.old, model.coefficients.real(model.geometry.extent)
     wave = ufl.sin(1 + sum((2 + axis) * x for axis, x in enumerate(f.x)) / length)
-    bend = ufl.as_vector([wave / (50 + 10 * axis) for axis in range(f.dimension)])
+    bend = ufl.as_vector([wave / (50 + 10 * axis) for axis in range(len(f.x))])
     fields = f.replace(
         displacement=length * bend,
         velocity=length * bend,
-        strain=ufl.sym(ufl.grad(length * bend)),
+        strain=ufl.sym(f.replace(displacement=length * bend).deformation_gradient)
+        - ufl.Identity(f.dimension),
+        species={name: 1 + wave / (2 + index) for index, name in enumerate(f.species)},
         pressure=wave * f.material.mu / 50,
     )
-    values = CellValues(model.domain, getattr(fields, name) * ufl.Identity(f.dimension))
+    values = CellValues(model.domain, law(fields) * ufl.Identity(f.dimension))
 
     def sample(t: float) -> np.ndarray:
         model.coefficients.set_time(t)

@@ -12,7 +12,7 @@ from . import folder
 from .charts import history_figure
 from .pictures import Painter, Scale, moments_figure, new_figure
 from .stored import StoredRun
-from .views import views
+from .views import species_views, views
 
 _USUAL_FIELDS = ("p", "u", "stress", "volume_ratio")
 _MOMENTS = {1: 5, 2: 4, 3: 3}  # by dimension
@@ -76,13 +76,16 @@ def animate(run: StoredRun, out: Path) -> None:
 
 def _tissue_figure(run: StoredRun, steps: Sequence[int], chosen: Sequence[str]) -> Figure:
     known, moments = views(run.labels.dimension), [run.arrays(step) for step in steps]
+    species = species_views(moments[0])
+    known |= species
     stored = [name for name, view in known.items() if all(view.source in a for a in moments)]
     for name in chosen:
         if name in known and name not in stored:
             raise InputError(f"--fields: {run.folder} does not hold {name} in full at these times.")
         if name not in known:
             raise unknown("--fields", "field", name, stored)
-    shown = [known[name] for name in chosen or _USUAL_FIELDS if name in stored]
+    usual = [*species, *_USUAL_FIELDS[: max(2, 6 - len(species))]]
+    shown = [known[name] for name in chosen or usual if name in stored]
     fields = {run.labels(v.label, v.unit): [v.values(arrays) for arrays in moments] for v in shown}
     painter = Painter(run.labels, run.regions, max((a["p"] for a in moments), key=np.ptp))
     titles = [run.labels.moment(run.times[step]) for step in steps]

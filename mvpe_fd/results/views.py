@@ -10,6 +10,7 @@ from ..inputs import state
 from ..inputs.expression import AXES
 from ..inputs.schema import SCALAR, VECTOR, Unit
 from ..meshes.simplices import Geometry
+from .labels import literal
 from .paraview import Arrays
 
 
@@ -38,6 +39,14 @@ def views(dimension: int) -> dict[str, View]:
         "volume_ratio": View("volume ratio $J$", Unit(), "u", _volume_ratio),
         "darcy_flux": View("Darcy flux $|q|$", Unit(length=1, time=-1), "darcy_flux", flux),
     }
+
+
+def species_views(arrays: Arrays) -> dict[str, View]:
+    """Any other number at each vertex is a species."""
+    known = views(arrays["X"].shape[1])
+    names = [n for n, v in arrays.items() if n not in known and v.shape == (len(arrays["X"]),)]
+    plain = {name.removeprefix("species."): name for name in names}
+    return {p: View(literal(p), Unit(), name, partial(_size, name)) for p, name in plain.items()}
 
 
 def _size(name: str, arrays: Arrays) -> np.ndarray:

@@ -94,7 +94,7 @@ def differentiate(
         value=value,
         gradient={key: nested(key, problem[key]) for key in wrt},
         relative=dict(sorted(relative.items(), key=lambda item: -abs(item[1]))),
-        maps={name: found[name] for name in model.tissue.perturbations},
+        maps={name: found[label] for name, label in model.tissue.maps.items()},
         taylor=taylor_orders(recorder, reduced, derivatives) if verify else {},
     )
 
@@ -121,7 +121,7 @@ def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Any) -> Mode
         raise InputError("wrt: name at least one key to differentiate by.")
     for key in wrt:
         control_keys(problem, key)
-    return Model(lay_out(problem), comm, [map_name(name) for name in maps], wrt)
+    return Model(lay_out(problem), comm, [map_name(problem, name) for name in maps], wrt)
 
 
 def _riesz(derivative: fd.Cofunction) -> float | fd.Function:

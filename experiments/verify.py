@@ -14,8 +14,10 @@ from verification import (
     manufactured,
     manufactured_ring,
     order,
+    species,
     uniform,
 )
+from verification.manufactured_variants import Quadratic, WithSpecies
 
 
 class Study(NamedTuple):
@@ -54,6 +56,12 @@ def manufactured_studies() -> Iterator[Study]:
     yield Study(
         "Manufactured, axisymmetric", "h", [1 / n for n in counts], by_field(rows), "2, 1, 2"
     )
+    counts = [4, 8, 16]
+    rows = [WithSpecies(2, "DG0", n, n * n // 4).errors() for n in counts]
+    yield Study("Manufactured, with species", "h", [1 / n for n in counts], by_field(rows), "2")
+    counts = [3, 6, 12]
+    rows = [Quadratic(2, "DG0", n, round(6 * n**1.5), order=2).errors() for n in counts]
+    yield Study("Manufactured, degree 2", "h", [1 / n for n in counts], by_field(rows), "3, 2")
 
 
 def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
@@ -73,6 +81,13 @@ def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
         "Barry–Mercer", counts, [consolidation.barry_mercer(n, n * n // 32)[0] for n in counts]
     )
 
+    for name, counts, error in (
+        ("Oxygen in a slab", [20, 40, 80], species.oxygen_in_a_slab),
+        ("A dead core", [20, 40, 80], species.dead_core),
+        ("A carried front", [50, 100, 200], species.front_error),
+    ):
+        yield Study(name, "h", [1 / n for n in counts], {"z": [*map(error, counts)]}, "2")
+
     steps = [10, 20, 40, 80]
     for name, field, error in (
         ("Kelvin–Voigt creep", "u", uniform.kelvin_voigt),
@@ -84,9 +99,16 @@ def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
         yield Study(name, "Δt", [1 / n for n in steps], {field: [*map(error, steps)]}, "1")
     for name, error in (
         ("Stress-free growth, order 2", lambda n: uniform.free_growth(n, 2)[0]),
+        ("Dilution, order 2", lambda n: species.dilution(n, 2)),
         ("Fluid volume, order 2", lambda n: uniform.fluid_volume(n, 2)),
     ):
-        yield Study(name, "Δt", [1 / n for n in steps], {"V": [*map(error, steps)]}, "2")
+        yield Study(
+            name,
+            "Δt",
+            [1 / n for n in steps],
+            {"z" if "Dil" in name else "V": [*map(error, steps)]},
+            "2",
+        )
     kappas = [1, 10, 100, 1000]
     errors = {"u": [uniform.morphoelastic_limit(kappa) for kappa in kappas]}
     yield Study("Morphoelastic limit", "1/κ", [1 / kappa for kappa in kappas], errors, "1")
@@ -157,6 +179,14 @@ def report_laboratory() -> None:
         row(name, f"{error:.2%}")
 
 
+def report_species() -> None:
+    table("The 1D burn", "least length", "on day", "day 100", "day 365")
+    for name, found in (("100 cells", species.burn_in_1d(100)), ("finite volumes", species.BURN)):
+        row(name, *(f"{value:.4g}" for value in found.values()))
+    table("Fisher's wave", "error of its speed")
+    row("200 cells, tolerance 1e-3", f"{species.fisher_wave(200):.2%}")
+
+
 def main(out: Path) -> None:
     table("Problem", "refined", "error of", "finest error", "order", "expected")
     peaks: dict[str, Any] = {}
@@ -174,6 +204,7 @@ def main(out: Path) -> None:
             studies.append(study)
     report_peaks(peaks, out)
     report_laboratory()
+    report_species()
     report_finite_strain()
     report_overshoot()
     draw_studies(groups["manufactured"], out, "manufactured", columns=4)

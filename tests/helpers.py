@@ -113,3 +113,24 @@ def layered(length=1.0, stress=1.0, time=1.0, changes=None):
         probes={"a": [0.77 * length, 0.61 * length], "corner": [length, length]},
     )
     return problem.replace(changes or {})
+
+
+def carrying(changes=None):
+    """`layered`, with cells a of size 1e4 and a signal b of size 1e-8, both zero in places."""
+    tables = {
+        "species.a": {
+            "initial": "1e4 * (x < 0.5)",
+            "diffusion": "D * (1 + share)",
+            "taxis": {"b": "chi"},
+            "reaction": "k * 1e12 * b * (1 - share^power)",
+        },
+        "species.b": {"diffusion": "D", "drift": 1.2, "reaction": "-k * b * sqrt(share)"},
+        "regions.core.species.b.initial": 1e-8,
+        "load.active_stress": "0.1 * share",
+        "boundary.left.species.b": 2e-8,
+        "boundary.top.species_inflow.a": "k * (1e4 - a)",
+    }
+    numbers = {"D": 0.05, "chi": 1e6, "k": 0.5, "power": 0.6, "share": "a / 1e4"}
+    tables |= {f"parameters.{name}": value for name, value in numbers.items()}
+    problem = layered(changes=tables | {"probes.a": None})
+    return problem.replace(changes or {})

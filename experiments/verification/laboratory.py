@@ -60,8 +60,11 @@ def unconfined(changes: dict | None = None) -> float:
     return _error(problem, "force.top.y", lambda t: -np.pi * radius**2 * ramp_response(transfer, t))
 
 
-def confined(cells: int = 40) -> float:
-    """Likewise for a plug in a well, which drains through the plate."""
+def confined(cells: int = 160) -> float:
+    """Likewise for a plug in a well, which drains through the plate.
+
+    The error is largest at the start, while the drained layer is thinner than a cell.
+    """
     disc = specimen({"material.poisson": 0.2})
     problem = mv.Problem(
         mesh=mv.Box([cells], [1.4]),

@@ -32,6 +32,8 @@ class Exact:
     `weights` multiply the terms of the strong form; any but 1 must spoil the convergence.
     """
 
+    UNEVEN = 1  # the pressure
+
     def __init__(self, x: Expr, t: Expr, waviness: Expr, weights: Mapping[str, Expr]) -> None:
         d, self.x, self.t, self.weights = len(x), x, ufl.variable(t), weights
         t, wave = self.t, waviness * sin(2 * x[0] + 1.5 * x[d - 1]) * cos(x[1])
@@ -41,7 +43,7 @@ class Exact:
         self.u = (t + t**2) / 2 * (shear + 0.3 * wave * ufl.as_vector([1, -0.7, 0.5][:d]))
         pattern = [[0.3, 0.15, -0.1], [0.15, -0.1, 0.05], [-0.1, 0.05, 0.1]]
         self.strain = ufl.as_matrix([row[:d] for row in pattern[:d]]) * (cos(2 * t) + 0.5 * wave)
-        self.p = exp(-t) * (1 + waviness * (x[0] - 0.5 * x[1]) + wave)
+        self.p = exp(-t) * (1 + self.UNEVEN * (waviness * (x[0] - 0.5 * x[1]) + wave))
         self.w = self.rate(self.u)
         self.F = ufl.Identity(d) + ufl.grad(self.u)
         self.L, self.identity = self.grad(self.w), ufl.Identity(d)
@@ -107,7 +109,9 @@ class Exact:
 
 
 class Run:
-    """The problem whose solution is `Exact`."""
+    """The problem whose solution is `EXACT`."""
+
+    EXACT = Exact
 
     def __init__(
         self,
@@ -123,7 +127,7 @@ class Run:
             {term: fd.Constant(1) for term in TERMS},
         )
         self._exact: Exact | None = None
-        datum = self._datum
+        datum = self.datum
         velocity, pressure = datum(lambda e: e.w), datum(lambda e: e.p)
         boundary = {
             "left": mv.Boundary(velocity=velocity, inflow=datum(lambda e: e.inflow(0, -1))),
@@ -151,7 +155,7 @@ class Run:
             ),
             load=mv.Load(
                 body_force=datum(Exact.body_force),
-                fluid_source=datum(Exact.fluid_source),
+                fluid_source=datum(lambda e: e.fluid_source()),
                 growth=datum(Exact.growth),
                 active_stress=ACTIVE,
             ),
@@ -162,27 +166,37 @@ class Run:
             time=mv.Time(step=END / steps, end=END, order=order),
             method=mv.Method(strain=strain, solver="iterative" if dimension == 3 else "direct"),
         )
-        self._simulation = mv.Simulation(problem)
+        self._simulation = mv.Simulation(problem.replace(self.changes()))
+
+    def changes(self) -> dict:
+        return {}
+
+    def pairs(self, state: mv.State, exact: Exact) -> dict[str, tuple[Expr, Expr]]:
+        return {
+            "w": (state.velocity, exact.w),
+            "ε": (state.strain, exact.strain),
+            "p": (state.pressure, exact.p),
+        }
 
     def errors(self, spoil: Mapping[str, float] | None = None) -> dict[str, float]:
         """The relative L2 errors at the end time, with other weights for the terms in `spoil`."""
         for term, weight in self._weights.items():
             weight.assign((spoil or {}).get(term, 1))
-        state, exact, dx = self._simulation.solve(), self._exact, ufl.dx(degree=4)
+        state, exact, dx = (
+            self._simulation.solve(),
+            self._exact,
+            ufl.dx(degree=6 if self.changes() else 4),
+        )
 
         def relative(computed: Expr, wanted: Expr) -> float:
             miss = state.evaluate(lambda _: inner(computed - wanted, computed - wanted) * dx)
             return float(miss / state.evaluate(lambda _: inner(wanted, wanted) * dx)) ** 0.5
 
-        return {
-            "w": relative(state.velocity, exact.w),
-            "ε": relative(state.strain, exact.strain),
-            "p": relative(state.pressure, exact.p),
-        }
+        return {name: relative(*pair) for name, pair in self.pairs(state, exact).items()}
 
-    def _datum(self, choose: Callable[[Exact], Expr]) -> Callable[[Expr, Expr], Expr]:
+    def datum(self, choose: Callable[[Exact], Expr]) -> Callable[[Expr, Expr], Expr]:
         def value(x: Expr, t: Expr) -> Expr:
-            self._exact = self._exact or Exact(x, t, self._waviness, self._weights)
+            self._exact = self._exact or self.EXACT(x, t, self._waviness, self._weights)
             return choose(self._exact)
 
         return value

@@ -7,6 +7,7 @@ import pytest
 from helpers import (
     SMALL_FLAGS,
     assert_same_fields,
+    carrying,
     final,
     history,
     layered,
@@ -86,6 +87,18 @@ def test_the_spheroid_resumes_on_two_ranks(tmp_path):
     assert result.returncode == 0, result.stderr
     for name, values in history(problem).items():
         assert read_csv(tmp_path / "history.csv")[name] == pytest.approx(values, rel=1e-8), name
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_species_at_degree_2_resume_on_two_ranks(solver, tmp_path):
+    problem = carrying({"method.degree": 2, "time.end": 0.2})
+    mv.run(problem.replace({"time.end": 0.1}), tmp_path, plots=False)
+    flags = ["--set=time.end=0.2", f"--set=method.solver={solver}", "--resume", "--out", tmp_path]
+    result = on_two("run", tmp_path / "resolved.toml", *flags, "--no-plots")
+    assert result.returncode == 0 and "warning" not in result.stderr, result.stderr
+    stored, whole = np.load(tmp_path / "final.npz"), final(problem).arrays()
+    assert_same_fields(stored, whole, 1e-7)
+    assert stored["a"] == pytest.approx(whole["a"], abs=1e-3)
 
 
 def test_a_sweep_shares_out_its_values(tmp_path):

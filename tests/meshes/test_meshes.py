@@ -211,7 +211,7 @@ def test_a_firedrake_mesh_with_its_tags_gives_the_same_result():
         time=problem.time,
     )
     ours, theirs = final(problem), final(own)
-    assert theirs.measures == pytest.approx(ours.measures, rel=1e-9)
+    assert [*theirs.measures.values()] == pytest.approx([*ours.measures.values()], rel=1e-9)
     assert abs(theirs.arrays()["p"] - ours.arrays()["p"]).max() < 1e-10
     with pytest.raises(mv.InputError, match="quadrilateral"):
         final(mv.Problem(mesh=fd.UnitSquareMesh(2, 2, quadrilateral=True), time=problem.time))

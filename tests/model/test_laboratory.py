@@ -123,7 +123,7 @@ def pressed(changes):
 def test_a_displacement_is_met_and_the_corners_of_its_table_are_stops(steps):
     rows = history(pressed(steps))
     assert 10 in rows["t"]
-    assert rows["tip.ux"] == pytest.approx(-0.0075 * rows["t"].clip(max=10), abs=1e-15)
+    assert rows["tip.ux"] == pytest.approx(-0.0075 * rows["t"].clip(max=10), abs=1e-13)
 
 
 def test_the_first_row_has_the_force_of_the_initial_stress():

@@ -35,8 +35,8 @@ def test_snippets(page, tmp_path, monkeypatch):
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S):
         if language == "python":
             exec(code, names)
-        elif language in ("toml", "csv"):
-            Path(re.match(r"# (\S+)", code)[1]).write_text(code)
+        elif language in ("toml", "csv", "inp"):
+            Path(re.match(r"[#*]+ (\S+)", code)[1]).write_text(code)
         elif language == "sh":
             for line in code.splitlines():
                 run_line(line)

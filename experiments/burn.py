@@ -1,0 +1,47 @@
+"""The burn's area for several permeabilities, and the parameters that decide its final area."""
+
+from pathlib import Path
+
+import numpy as np
+from figures import launch, new_figure, row, save, table
+
+import mvpe_fd as mv
+from mvpe_fd.results.charts import sensitivity_figure
+
+KAPPAS = (1e4, 1e-3, 1e-4)
+MATERIAL = ("poisson", "mu1", "mu2", "kappa")
+
+
+def main(out: Path, changes: dict | None = None) -> None:
+    problem, figure = mv.load_case("burn", changes), new_figure(5.5, 3.6)
+    axes = figure.add_subplot(xlabel="day", ylabel="relative wound area")
+    table("κ, cm⁴/(N day)", "Least area", "On day", "After a year", "Highest pressure, N/cm²")
+    for kappa in KAPPAS:
+        rows = [s.measures for s in mv.Simulation(problem.replace({"material.kappa": kappa}))]
+        t, area, peak = (
+            np.array([r[name] for r in rows]) for name in ("t", "volume.wound", "p_max")
+        )
+        area /= area[0]
+        axes.plot(t, area, label=f"κ = {kappa:g}")
+        row(
+            f"{kappa:g}",
+            f"{area.min():.3f}",
+            f"{t[area.argmin()]:.0f}",
+            f"{area[-1]:.3f}",
+            f"{peak.max():.2g}",
+        )
+    axes.legend()
+    axes.grid()
+    save(figure, out, "burn_area")
+
+    keys = [f"parameters.{n}" for n, v in problem.parameters.items() if not isinstance(v, str)]
+    result = mv.sensitivity(problem, "volume.wound", keys + [f"material.{n}" for n in MATERIAL])
+    table("Key", "relative sensitivity")
+    for key, relative in result.relative.items():
+        row(key, f"{relative:.3g}")
+    ranking = {key.partition(".")[2]: value for key, value in result.relative.items()}
+    save(sensitivity_figure("the final wound area", ranking), out, "burn_ranking")
+
+
+if __name__ == "__main__":
+    launch(main, __doc__)

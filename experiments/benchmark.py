@@ -139,6 +139,21 @@ def memory() -> None:
     )
 
 
+def species() -> None:
+    counts = [32, 64, 128]
+    table("Cells a side", "Step without", "With four species", "Ratio", "Newton", "Outer", "Inner")
+    for cells, (bare, full) in zip(counts, job("species", counts=counts)[1], strict=True):
+        seconds = bare["per_step"], full["per_step"]
+        counted = (f"{full[name]:.1f}" for name in ("newton", "outer", "own"))
+        row(cells, *(f"{s:.2f} s" for s in seconds), f"{seconds[1] / seconds[0]:.2f}", *counted)
+
+
+def reading() -> None:
+    table("Tetrahedra", "Abaqus", "VTU", "Gmsh 2.2")
+    for cells in (26, 56):
+        row(f"{6 * cells**3:,}", *(f"{s:.1f} s" for s in job("reading", cells=cells)[1].values()))
+
+
 def start_up() -> None:
     table("command", "empty caches", "warm")
     with tempfile.TemporaryDirectory() as folder:
@@ -155,7 +170,17 @@ def start_up() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (speed, iterations, scaling, ranks, gradients, memory, start_up)
+        for part in (
+            speed,
+            iterations,
+            scaling,
+            ranks,
+            gradients,
+            memory,
+            species,
+            reading,
+            start_up,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

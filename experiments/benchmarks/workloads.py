@@ -1,13 +1,19 @@
 """The measured jobs. `python workloads.py JOB JSON_ARGUMENTS` prints the job's result as JSON."""
 
+import dataclasses
 import json
 import logging
 import resource
 import sys
+import tempfile
 import time
 from typing import Any
 
+import meshio
+import numpy as np
+
 import mvpe_fd as mv
+from mvpe_fd.meshes.reading import read_geometry
 
 TEN_KEYS = [
     "method.beta",
@@ -132,6 +138,60 @@ def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float,
                 outer += solver._snes.getLinearSolveIterations()
             table.setdefault(name, []).append((outer / newton, solver.linear.iterations / newton))
     return table
+
+
+def burn(cells: int, with_species: bool) -> dict[str, float]:
+    """Ten days of the burn at degree 1. Without species, the tissue has those of a fixed wound."""
+    case = mv.load_case("burn")
+    sides = dict(zip(["bottom", "left", "right"], case.boundary.values(), strict=True))
+    problem = dataclasses.replace(
+        case,
+        mesh=mv.Box([cells] * 2, [5, 5]),
+        regions={},
+        boundary=sides | {"top": sides["right"]},
+        method=mv.Method(solver="iterative"),
+        time=mv.Time(step=1, end=10),
+    ).replace({"material.poisson": 0.3})
+    if not with_species:
+        fixed = {"N": "N0", "M": "700 * t * burnt", "c": "c0 * burnt", "r": "r0 * (1 - burnt/2)"}
+        changes = {f"parameters.{name}": text for name, text in fixed.items()}
+        changes |= {f"species.{name}": None for name in fixed}
+        problem = problem.replace(
+            changes | {f"boundary.{s}.species": None for s in ("right", "top")}
+        )
+    simulation, clock, newton, outer = mv.Simulation(problem), [], 0, 0
+    solver = simulation._evolution.stepper.newton
+    for state in simulation:
+        clock.append(time.perf_counter())
+        newton += state.measures["newton"]
+        outer += solver._snes.getLinearSolveIterations()
+    own = solver.linear._species.iterations if with_species else 0
+    per_step = (clock[-1] - clock[1]) / (len(clock) - 2)
+    return {
+        "per_step": per_step,
+        "newton": newton / 10,
+        "outer": outer / newton,
+        "own": own / outer,
+    }
+
+
+def species(counts: list[int]) -> list[list[dict[str, float]]]:
+    return [[burn(cells, with_species) for with_species in (False, True)] for cells in counts]
+
+
+def reading(cells: int) -> dict[str, float]:
+    """The seconds that a box of tetrahedra takes to read, by format."""
+    box, seconds = read_geometry(mv.Box([cells] * 3)), {}
+    tags = [np.ones(len(box.cells), dtype=np.int32)]
+    data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+    with tempfile.TemporaryDirectory() as folder:
+        for suffix, kind in (("inp", "abaqus"), ("vtu", "vtu"), ("msh", "gmsh22")):
+            path = f"{folder}/box.{suffix}"
+            meshio.Mesh(box.points, [("tetra", box.cells)], cell_data=data).write(path, kind)
+            start = time.perf_counter()
+            read_geometry(mv.MeshFile(path))
+            seconds[suffix] = time.perf_counter() - start
+    return seconds
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ def cautions(layout: Layout) -> list[str]:
         check(layout)
         for check in (_loose_pieces, _loose_nodes, _papers_defaults, _hydrostatic_start)
     ]
-    return [*layout.geometry.remarks, *filter(None, found)]
+    doubts = [doubt for curve in layout.curves.values() for doubt in curve.doubts]
+    return [*layout.geometry.remarks, *doubts, *filter(None, found)]
 
 
 def locking(layout: Layout, material: Mapping[str, np.ndarray]) -> str:

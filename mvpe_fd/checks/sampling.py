@@ -203,7 +203,14 @@ class Samples:
         if is_number(value):
             return np.asarray(value, dtype=float)
         if self._is_plain(value):
-            return self._evaluate(value, self.layout.geometry.centres, t, self._state)
+            centres, species = self.layout.geometry.centres, self.layout.problem.species
+            values = self._evaluate(value, centres, t, self._state)
+            if species and np.isnan(values).any():  # the root of a negative species is zero
+                state = {n: np.maximum(v, 0) if n in species else v for n, v in self._state.items()}
+                values = np.where(
+                    np.isnan(values), self._evaluate(value, centres, t, state), values
+                )
+            return values
         assert self._symbolic is not None
         return self._symbolic(value, t)
 

@@ -11,6 +11,7 @@ from ..checks.cautions import cautions, inherited_values, locking
 from ..checks.layout import Layout
 from ..checks.monotonicity import needed_beta, shortfall
 from ..checks.sampling import Samples
+from ..checks.specimens import specimens
 from ..errors import InputError, point_text
 from ..inputs.problem import Problem
 from ..inputs.schema import key_names
@@ -100,6 +101,7 @@ def _report(samples: Samples) -> str:
         ),
         "Defaults": ", ".join(inherited_values(layout).values()) or "none in the material",
         "Time": _time(layout.problem),
+        **({"Data": _data(layout)} if layout.problem.data else {}),
         "Resources": resources.describe(layout),
         "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
@@ -110,6 +112,16 @@ def _report(samples: Samples) -> str:
         if caution
     ]
     return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])
+
+
+def _data(layout: Layout) -> str:
+    """As a fit would take them. Their ranges show a wrong factor or offset."""
+    lines = []
+    for name, _, data in specimens(layout.problem, [], [], checked):
+        columns = {"t": data.t, **data.values}.items()
+        ranges = [f"{n} from {np.nanmin(v):.4g} to {np.nanmax(v):.4g}" for n, v in columns]
+        lines += [f"{name}: {len(data.t)} rows, {', '.join(ranges)}", *data.notes]
+    return "\n".join(lines)
 
 
 def _time(problem: Problem) -> str:

@@ -18,13 +18,22 @@ SHORT = 128  # rows, up to which the corners are stops and the argument may vary
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Constant past its ends. Two rows with one x make a jump."""
+    """Constant past its ends. Two rows with one x make a jump, where it has the first value."""
 
     x: np.ndarray
     y: np.ndarray
+    doubts: tuple[str, ...] = ()
 
     def __call__(self, at: Any) -> Any:
-        return np.interp(at, self.x, self.y)
+        return np.interp(np.negative(at), *self._mirrored)
+
+    @property
+    def jumps(self) -> bool:
+        return not np.diff(self.x).all()
+
+    @cached_property
+    def _mirrored(self) -> tuple[np.ndarray, np.ndarray]:
+        return -self.x[::-1], self.y[::-1].copy()
 
     def slope(self, at: Any) -> Any:
         """At a corner, the one before it."""
@@ -73,7 +82,12 @@ def _read(path: Path, argument: str, value: str, _version: tuple) -> Curve:
     known = np.flatnonzero(~np.isnan(y))
     if not len(known):
         raise InputError(f"{path}: there are no numbers under {value!r}.")
-    return _checked(x[known], y[known], [sheet.places[row] for row in known])
+    curve, blank = _checked(x[known], y[known], [sheet.places[r] for r in known]), np.isnan(y)
+    doubts = [
+        f"{sheet.places[row]}: {blank.sum()} row(s) without a value are left out of the table."
+        for row in np.flatnonzero(blank)[:1]
+    ]
+    return Curve(curve.x, curve.y, tuple(doubts or sheet.doubts))
 
 
 def _checked(x: np.ndarray, y: np.ndarray, places: list[str]) -> Curve:

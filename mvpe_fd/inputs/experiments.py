@@ -59,9 +59,18 @@ def read_experiment(key: str, experiment: Experiment, columns: Columns, end: flo
                 if sd is not None:
                     spread = abs(factor) * cells[sd] if isinstance(sd, str) else sd
                     found.append((f"{name}.sd", spread + np.zeros(len(values))))
-        return sheet._replace(columns=found)
+        # A replicate may be shorter than the others.
+        kept = np.flatnonzero(
+            ~np.isnan([values for n, values in found if n in sources]).all(axis=0)
+        )
+        places = [sheet.places[row] for row in kept]
+        return sheet._replace(columns=[(n, values[kept]) for n, values in found], places=places)
 
     count = max(len(source.headings) for source in sources.values())
+    if len(sources["t"].headings) not in (1, count):
+        raise InputError(
+            f"{key}.columns.t: needs one heading, or one for each of {count} replicates."
+        )
     return merged([measurements_of(replicate(i), key, columns, end, True) for i in range(count)])
 
 

@@ -65,9 +65,14 @@ def read_columns(path: Path, headings: Sequence[str]) -> Sheet:
         if len(found) > 1:
             raise InputError(f"{path}: the heading {heading!r} appears twice.")
         chosen += found
-    return _numbers(
-        path, delimiter, header, rows, _cells(path, delimiter, header, rows, chosen), chosen
-    )
+    doubts = []
+    while len(rows) > 1 and not any(map(_NUMBER.search, rows[-1][1])):  # as "End of test"
+        doubts.append(
+            f"{path}, line {rows.pop()[0]}: this last line has no number, and is left out."
+        )
+    cells = _cells(path, delimiter, header, rows, chosen)
+    sheet = _numbers(path, delimiter, header, rows, cells, chosen)
+    return sheet._replace(doubts=doubts + sheet.doubts)
 
 
 def _cells(
@@ -94,7 +99,7 @@ def _numbers(
         if not _NUMBER.fullmatch(cell):
             raise InputError(
                 f"{path}, line {line}: {header[index]} = {cell!r}, in column {index + 1}, is not a "
-                "plain number. Remove units and thousands separators."
+                "plain number. Remove units and thousands separators, and give times in one unit."
             )
     _check_decimal_mark(path, cells, delimiter)
     columns = [

@@ -28,7 +28,9 @@ def check_species(problem: Statement) -> None:
     }
     for name in problem.species:
         if not name.isidentifier() or keyword.iskeyword(name):
-            raise InputError(f"species.{name}: expressions could not use this name.")
+            raise InputError(
+                f"species.{name}: use letters, digits and _, and no keyword of Python."
+            )
         for owner in (owner for owner, names in owners.items() if name in names):
             raise InputError(f"species.{name}: this name clashes with that of {owner}.")
     for name in {"total", "min"}.intersection(problem.probes) if problem.species else ():

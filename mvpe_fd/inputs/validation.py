@@ -77,6 +77,8 @@ def check_problem(problem: Statement) -> None:
         if not name.isidentifier() or name in {*RESERVED_NAMES, *STATE_NAMES, *problem.parameters}:
             raise InputError(f"tables.{name}: expressions could not use this name, or it is taken.")
     for key, text in (*_defined(problem), *problem.expressions()):
+        for name in sorted(parse(text, key).names.intersection(problem.curves)):
+            raise InputError(f"{key}: {name} is a table. Give it an argument, as in {name}(t).")
         for name in sorted(parsed(text, key).tables.difference(problem.curves)):
             raise unknown(key, "function", name, [*problem.curves, *FUNCTION_NAMES])
     for name, point in problem.probes.items():

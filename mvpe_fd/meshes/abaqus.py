@@ -32,7 +32,8 @@ def read_abaqus(path: Path) -> Content:
     cards = read_cards(path)
     outside, parts, instances = _blocks(cards)
     content, scopes = Content(is_open_ended=bool(cards) and cards[-1].keyword == "ELEMENT"), {}
-    if not instances:  # a file of parts alone
+    if parts and not instances:
+        content.remarks.append("mesh.file: it has no assembly, so its parts are taken unplaced.")
         instances = [[Card("INSTANCE", {"NAME": n, "PART": n}, "", "")] for n in parts]
     by_capitals = {name.upper(): part for name, part in parts.items()}
     for head, *own in instances:
@@ -40,7 +41,9 @@ def read_abaqus(path: Path) -> Content:
         if part.upper() not in by_capitals:
             raise head.error(f"uses the part {part}, which is missing")
         scope = _Scope(content, f"{name}.", by_capitals[part.upper()] + own, _placement(head), {})
-        content.groups[Label(name)].append(scope.all_elements)
+        taken = {card.options.get("ELSET", "").upper() for card in outside}
+        label = Label(f"instance {name}" if name.upper() in taken else name)
+        content.groups[label].append(scope.all_elements)
         scopes[name.upper()] = scope
     everything = [*scopes.values(), _Scope(content, "", outside, lambda points: points, scopes)]
     for scope in everything:
@@ -179,7 +182,12 @@ class _Scope:
             shape, size = _shape(kind)
             # The assembly's own elements join instances, by names such as Bone-1.7.
             if shape and not (self._instances and "." in card.data):
-                values = card.integers()
+                # A beam may name one more node, for its orientation.
+                values = (
+                    card.table(size + 1).astype(np.int64).ravel()
+                    if shape == "line"
+                    else card.integers()
+                )
                 if len(values) % (size + 1):
                     raise card.error(f"is truncated: each {kind} needs {size} nodes")
                 table = values.reshape(-1, size + 1)

@@ -48,7 +48,7 @@ def geometry_of(content: Content) -> Geometry:
     geometry = Geometry(np.ascontiguousarray(points[is_vertex]), vertices[simplices])
     _require_volumes(geometry)
     geometry.notes = _changes(content, counts, geometry) + content.notes
-    geometry.remarks = content.remarks + _folds(geometry)
+    geometry.remarks = content.remarks + _folds(geometry) + _cracks(geometry)
     _tell_what_is_left_out(content, geometry, is_used)
     add_groups(geometry, content, vertices, joined(parents)[order], originals)
     return geometry
@@ -78,6 +78,25 @@ def _folds(geometry: Geometry) -> list[str]:
     excess = geometry.volumes.sum() - heights @ geometry.facet_areas / geometry.dimension
     message = "mesh.file: some cells overlap or are inside out, so the results will be wrong there."
     return [message] * bool(abs(excess) > 1e-9 * geometry.volumes.sum())
+
+
+def _cracks(geometry: Geometry) -> list[str]:
+    """Boundary facets that lie back to back."""
+    if geometry.dimension == 1:
+        return []
+    from scipy.spatial import KDTree  # slow to import
+
+    centres, normals = geometry.facet_centres, geometry.facet_normals
+    sizes = np.linalg.norm(geometry.points[geometry.facets] - centres[:, None], axis=2).max(axis=1)
+    distances, others = KDTree(centres).query(centres, k=min(6, len(centres)))
+    gaps = abs(np.einsum("fki,fi->fk", centres[others] - centres[:, None], normals))
+    faces_it = np.einsum("fki,fi->fk", normals[others], normals) < -0.9999
+    touches = (faces_it & (gaps < 1e-6 * sizes[:, None]) & (distances < sizes[:, None])).any(axis=1)
+    return [
+        f"mesh.file: cells touch without sharing a face, as at {point_text(centre)}. That is a "
+        "crack, which neither force nor fluid crosses."
+        for centre in centres[touches][:1]
+    ]
 
 
 def _changes(content: Content, counts: dict[str, int], geometry: Geometry) -> list[str]:

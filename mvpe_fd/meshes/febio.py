@@ -23,9 +23,11 @@ def read_febio(path: Path) -> Content:
     items = [item for s in sections if s.tag in ("Geometry", "Mesh") for item in s]
     materials = {m.get("id"): m.get("name") for s in sections if s.tag == "Material" for m in s}
     domains = {d.get("name"): d.get("mat") for s in sections if s.tag == "MeshDomains" for d in s}
+    taken = {part.get("name") or part.get("elset") for item in items for part in item.iter()}
     for block in (block for item in items for block in item.iter("Elements")):
         material = domains.get(block.get("name")) or block.get("mat")
-        block.set("mat", materials.get(material, material) or "")
+        material = materials.get(material, material) or ""
+        block.set("mat", f"material {material}" if material in taken else material)
 
     content, parts = Content(), {item.get("name"): item for item in items if item.tag == "Part"}
     _add_part(content, "", items, None)

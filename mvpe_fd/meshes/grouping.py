@@ -39,12 +39,11 @@ def add_groups(
     taken = {label.name.casefold() for label, _ in sides}
     corners = _face_corners(geometry, content, vertices, parents)
     for name, parts in content.point_sets.items():
-        if name.casefold() not in taken:
-            group = _covered(geometry, corners, vertices[joined(parts)])
-            if len(group.members):
-                sides.append((Label(name), group))
-            else:
-                unused.append(name)
+        group = _covered(geometry, corners, vertices[joined(parts)])
+        if len(group.members):
+            sides.append((Label(f"nodes {name}" if name.casefold() in taken else name), group))
+        else:
+            unused.append(name)
 
     geometry.cell_groups = _numbered(regions, content, geometry.dimension)
     geometry.facet_groups = _numbered(sides, content, geometry.dimension - 1)

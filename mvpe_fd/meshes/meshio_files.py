@@ -18,7 +18,7 @@ from .xml_files import refuse_entities
 
 _MOST_GROUPS = 1000  # an array with more values numbers the cells
 _BRICKS = {"pixel": ("quad", [0, 1, 3, 2]), "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
-_NO_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities", "vtkGhostType", "cell_ids")
+_NO_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities", "cell_ids")
 _XML = ("vtu", "xdmf", "dolfin-xml")
 _OPEN_ENDED = (".mesh", ".vol", ".su2", ".post", ".dato", ".gz", ".f3grid")
 
@@ -29,6 +29,13 @@ def formats_of(path: Path) -> list[str]:
     endings = meshio.extension_to_filetypes
     found = [name for e in endings if path.name.lower().endswith(e) for name in endings[e]]
     return [name for name in found if name not in ("gmsh", "svg")]
+
+
+def unreadable(reason: str) -> InputError:
+    return InputError(
+        f"meshio cannot read it ({reason}). It is truncated or damaged, or of a variant that "
+        "meshio does not know. If it is whole, save it as Gmsh's .msh, Abaqus' .inp or VTU."
+    )
 
 
 def read_with_meshio(path: Path) -> Content:
@@ -80,7 +87,7 @@ def _read(path: Path, kind: str) -> Any:
             mesh = meshio.read(path, kind)
         except SystemExit:
             reason = said.getvalue().partition("Error:")[0].strip()
-            raise damaged(reason or f"it is no file of the format {kind}") from None
+            raise unreadable(reason or f"as {kind}") from None
         except ImportError as error:
             raise InputError(f"this format needs the package {error.name}. Install it.") from None
     if skipped := re.search(r"cannot\s+handle\s+\((type\s+\d+)", said.getvalue()):
@@ -140,7 +147,8 @@ def _shaped(kind: str, nodes: Any) -> tuple[str, np.ndarray]:
 def _add_cell_data(content: Content, ids: np.ndarray, data: dict[str, list[np.ndarray]]) -> None:
     """The first array of whole numbers gives groups by number too; a format's own tags go first."""
     is_first = True
-    for name in sorted(data.keys() - _NO_GROUPS, key=lambda n: (":" not in n, [*data].index(n))):
+    names = [name for name in data if name not in _NO_GROUPS and not name.startswith("vtk")]
+    for name in sorted(names, key=lambda n: (":" not in n, data[n][0].dtype.kind == "f")):
         values = joined([part.ravel() for part in data[name] if part.dtype.kind in "biuf"])
         if len(values) != len(ids) or not (np.isfinite(values) & (values % 1 == 0)).all():
             continue

@@ -14,7 +14,7 @@ from .boxes import box_geometry
 from .building import geometry_of
 from .content import Content, damaged
 from .febio import read_febio
-from .meshio_files import formats_of, read_with_meshio
+from .meshio_files import formats_of, read_with_meshio, unreadable
 from .refining import refined
 from .simplices import Geometry
 
@@ -52,12 +52,14 @@ def _read(path: Path) -> Content:
             start = file.read(2000)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}.") from None
+    reader = _reader(path, start)
     try:
-        return _reader(path, start)(path)
+        return reader(path)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Gmsh raises a bare Exception, and meshio anything
-        raise damaged(re.sub(r"/[^ ]*/", "", str(error)) or type(error).__name__) from None
+        reason = re.sub(r"/[^ ]*/", "", str(error)) or type(error).__name__
+        raise (unreadable if reader is read_with_meshio else damaged)(reason) from None
 
 
 def _reader(path: Path, start: bytes) -> Callable[[Path], Content]:

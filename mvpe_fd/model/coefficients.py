@@ -100,6 +100,7 @@ class Coefficients:
         self.originals: dict[fd.Function, fd.Function] = {}
         self.mentions: dict[fd.Function, list[str]] = defaultdict(list)
         self.reals: set[Any] = set()
+        self.timing: set[Any] = set()  # the parameters that move a table's jump
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(problem.time.length(1))
         self.lead = self.real(0.0)
@@ -231,10 +232,12 @@ class Coefficients:
         (operand,), curve = node.operands, self._curves[node.name]
         argument = self._translate(operand)
         if all(name == "t" or self.parameters.get(name) in self.reals for name in operand.names):
+            if curve.jumps and "t" in operand.names:
+                self.timing |= {self.parameters[name] for name in operand.names - {"t"}}
             # The tangent at the argument's present value, so that derivatives see the slope.
             slope = self._uniform(Node("slope", node.operands, name=node.name))
             return self._uniform(node) + slope * (argument - self._uniform(operand))
-        if len(curve.x) > SHORT or not np.diff(curve.x).all():
+        if len(curve.x) > SHORT or curve.jumps:
             raise InputError(
                 f"the argument of {node.name} varies in space, so it may have no jump and at "
                 f"most {SHORT} rows."

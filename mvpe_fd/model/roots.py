@@ -23,7 +23,7 @@ class Roots(MultiFunction):
         self.found: set[str] = set()
 
     def guarded(self, value: Expr) -> Expr:
-        """With bⁿ as zero for b ≤ 0, where its slope is then zero too."""
+        """With bⁿ as zero where b ≤ 0 leaves it, or its slope, undefined."""
         return map_expr_dag(self, value) if self._names else value
 
     def sqrt(self, node: Expr, base: Expr) -> Expr:
@@ -33,12 +33,14 @@ class Roots(MultiFunction):
         return ufl.max_value(base, 0) / ufl.sqrt(ufl.max_value(base, _TINY))
 
     def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
-        """A difference is left alone: its exponent may be a whole number in a parameter."""
         is_whole = isinstance(exponent, ScalarValue) and float(exponent) % 1 == 0
-        if is_whole or not self._species_in(base) or _has_a_minus(base):
+        if is_whole or not self._species_in(base):
             return self.reuse_if_untouched(node, base, exponent)
-        self.found |= self._species_in(base)
-        return ufl.max_value(base, 0) * ufl.max_value(base, _TINY) ** (exponent - 1)
+        self.found |= set() if _has_a_minus(base) else self._species_in(base)
+        # (−1)ⁿ if n is a whole number, as a parameter may be, and otherwise as good as zero.
+        sign = ufl.cos(ufl.pi * exponent) ** 1001
+        signed = ufl.max_value(base, 0) + sign * ufl.max_value(-base, 0)
+        return signed * ufl.max_value(abs(base), _TINY) ** (exponent - 1)
 
     def _species_in(self, value: Expr) -> set[str]:
         return {self._names[t] for t in traverse_unique_terminals(value) if t in self._names}

@@ -1,5 +1,6 @@
 """Plots of histories, sweeps, sensitivities and fits."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,7 +29,7 @@ def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ())
     panels |= {literal(n): {n: history[n]} for n in chosen if n not in labels.kinds}
     shown = [(label, curves) for label, curves in panels.items() if curves]
     own = len(set(labels.kinds.values()).difference(KINDS))  # of measures and species
-    shown = shown[: None if chosen else max(6, own + 3)]
+    shown = shown[: None if chosen else max(6, 3 * math.ceil(own / 3 + 1))]
     across = min(len(shown), 2 if len(shown) <= 6 else 3)
     rows, t = -(-len(shown) // across), np.array(history["t"])
     figure = new_figure(5 * across, 3.3 * rows)

@@ -99,9 +99,7 @@ def _telling_steps(run: StoredRun) -> list[int]:
     pressure, energy = history["p_max"] - history["p_min"], history["strain_energy"]
     candidates = {*_spread(steps.tolist(), _CANDIDATES), int(steps[energy.argmax()])}
     candidates |= {step for step in steps.tolist() if step not in run.series}
-    peak = max(
-        sorted(candidates, reverse=True), key=lambda s: np.ptp(run.read(s)["u"], axis=0).max()
-    )
+    peak = max(sorted(candidates, reverse=True), key=lambda s: run.read(s)["u"].var(axis=0).sum())
     chosen = {peak, int(steps[-1]), int(steps[pressure.argmax()])}
     while len(chosen) < min(_MOMENTS[run.labels.dimension], len(steps)):
         chosen.add(int(steps[abs(steps[:, None] - [0, *chosen]).min(axis=1).argmax()]))

@@ -23,7 +23,7 @@ def find_controls(
     """The working Function of each scalar entry under the keys."""
     forms = [*model.forms.start.forms(), *model.forms.step.forms(), *functionals]
     used = {coefficient for form in forms for coefficient in form.coefficients()}
-    switches = _in_comparisons(forms)
+    switches = _in_comparisons(forms) | model.coefficients.timing
     controls = {}
     for key in (entry for given in keys for entry in control_keys(model.problem, given)):
         function = model.coefficients.by_key.get(key)
@@ -36,8 +36,8 @@ def find_controls(
             )
         if function in switches:
             raise InputError(
-                f"{key}: it stands in a comparison or in sign(), whose jump a derivative would "
-                "miss. Write the switch with tanh, min or max."
+                f"{key}: it stands in a comparison, in sign() or in a table that jumps, and a "
+                "derivative would miss the jump. Write the switch with tanh, min, max or a ramp."
             )
         for one, other in model.layout.twins.items():
             if key == one or key.startswith(f"{one}."):

@@ -265,6 +265,22 @@ def test_cells_that_overlap_and_files_that_may_be_cut_are_told(tmp_path):
     assert "overlap" in overlap and "truncated" in cut
 
 
+def test_a_hanging_node_is_told_and_a_beam_is_no_obstacle(tmp_path):
+    points = [(0, 0), (1, 0), (1, 2), (0, 2), (2, 0), (2, 1), (1, 1), (2, 2)]
+    text = "*Node\n" + "".join(f"{n}, {x}, {y}\n" for n, (x, y) in enumerate(points, 1))
+    text += "*Element, type=CPE4\n1, 1, 2, 3, 4\n2, 2, 5, 6, 7\n3, 7, 6, 8, 3\n"
+    (remark,) = read(tmp_path / "a.inp", text + "*Element, type=B21\n4, 1, 2, 8\n").remarks
+    assert "crack" in remark
+
+
+def test_groups_of_different_kinds_that_share_a_name_stay_apart(tmp_path):
+    text = JOB.replace("elset=both", "elset=A").replace("both,", "A,").replace("=corner", "=SKIN")
+    geometry = read(tmp_path / "a.inp", text.replace("*Include, input=mesh\\Nodes.inp", CUBE_NODES))
+    found = sizes(geometry.cell_groups, geometry.volumes)
+    found |= sizes(geometry.facet_groups, geometry.facet_areas)
+    assert [found[name] for name in ("A", "instance A", "skin", "nodes SKIN")] == [2, 1, 12, 1]
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_scale_and_refine_keep_the_groups(dimension, tmp_path):
     box = read_geometry(mv.Box([2] * dimension))

@@ -214,3 +214,18 @@ def test_a_negative_radius_is_refused():
     mesh.coordinates.dat.data[:, 0] -= 0.5
     with pytest.raises(mv.InputError, match="mesh.axisymmetric.*x = -0.5"):
         mv.Simulation(dataclasses.replace(laboratory.specimen(), mesh=mesh))
+
+
+def test_a_jump_of_a_table_comes_after_its_time_and_cannot_be_moved_by_a_gradient():
+    problem = pressed({"tables.ramp": [[0, 0], [8, 0], [8, -0.01]], "time.end": 12})
+    assert history(problem)["tip.ux"].tolist() == pytest.approx([0, 0, 0, -0.01])
+    delayed = {"boundary.right.displacement": ["ramp(t - delay)"], "parameters.delay": 1}
+    with pytest.raises(mv.InputError, match="parameters.delay.*table that jumps"):
+        mv.sensitivity(problem.replace(delayed), "force.right.x", "parameters.delay")
+
+
+def test_rows_that_a_table_leaves_out_are_told(tmp_path, caplog):
+    (tmp_path / "a.csv").write_text("S,MM\n0,0\n1,\n2,-0.01\nEnd of test\n")
+    problem = pressed({"tables.ramp": {"file": tmp_path / "a.csv", "columns": ["s", "mm"]}})
+    assert final(problem).measures["tip.ux"] == pytest.approx(-0.01)
+    assert "line 3: 1 row(s) without a value" in caplog.text

@@ -105,6 +105,12 @@ def test_a_root_as_a_source(seed):
     assert total == pytest.approx(float(seed > 0), rel=0.05, abs=0)
 
 
+@pytest.mark.parametrize(("exponent", "gain"), [(2, 4), (3, -8), (0.5, 0)])
+def test_powers_of_a_negative_species(exponent, gain):
+    problem = reacting({"parameters.n": exponent}, c={"reaction": "d^n"}, d={"initial": -2})
+    assert final(problem).measures["total.c"] == pytest.approx(gain)
+
+
 def test_a_long_step_does_not_turn_the_sign_of_what_grows(caplog):
     logistic = {"initial": 1e-8, "reaction": "c * (1 - c)"}
     assert history(reacting({"time.step": 3, "time.end": 30}, c=logistic))["min.c"].min() > 0

@@ -9,7 +9,7 @@ from ..inputs.validation import MAX_CELLS
 from .content import Content, damaged, joined
 from .grouping import add_groups
 from .shapes import SHAPES, split
-from .simplices import Geometry, row_keys
+from .simplices import Geometry, row_keys, search_tree
 
 
 def geometry_of(content: Content) -> Geometry:
@@ -84,11 +84,9 @@ def _cracks(geometry: Geometry) -> list[str]:
     """Boundary facets that lie back to back."""
     if geometry.dimension == 1:
         return []
-    from scipy.spatial import KDTree  # slow to import
-
     centres, normals = geometry.facet_centres, geometry.facet_normals
     sizes = np.linalg.norm(geometry.points[geometry.facets] - centres[:, None], axis=2).max(axis=1)
-    distances, others = KDTree(centres).query(centres, k=min(6, len(centres)))
+    distances, others = search_tree(centres).query(centres, k=min(6, len(centres)))
     gaps = abs(np.einsum("fki,fi->fk", centres[others] - centres[:, None], normals))
     faces_it = np.einsum("fki,fi->fk", normals[others], normals) < -0.9999
     touches = (faces_it & (gaps < 1e-6 * sizes[:, None]) & (distances < sizes[:, None])).any(axis=1)

@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -173,6 +173,13 @@ class Geometry:
         order = np.argsort(own)
         found = order[np.searchsorted(own[order], sought).clip(max=len(own) - 1)]
         return np.where(own[found] == sought, found, -1)
+
+
+def search_tree(points: np.ndarray) -> Any:
+    """Not a balanced one: SciPy's crashes once compiled kernels have switched off denormals."""
+    from scipy.spatial import KDTree  # slow to import
+
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from pyadjoint import no_annotations
-from scipy.spatial import KDTree
 
 from ..checks.layout import Layout
 from ..errors import InputError
@@ -17,7 +16,7 @@ from ..inputs.sections import Box, MeshFile
 from ..inputs.validation import check_mesh
 from ..meshes.nodes import Nodes
 from ..meshes.reading import read_geometry
-from ..meshes.simplices import Geometry, Group
+from ..meshes.simplices import Geometry, Group, search_tree
 from .assembly import global_nodes, node_places, owned_nodes
 
 _CELL_LABEL, _FACET_LABEL = "Cell Sets", "Face Sets"
@@ -162,7 +161,7 @@ class Domain:
     def _number(self, geometry: Geometry) -> bool:
         """Match cells by centre, then corners within cells: twin vertices at a cut stay apart."""
         self.geometry = geometry
-        tree = KDTree(geometry.centres, balanced_tree=False, compact_nodes=False)
+        tree = search_tree(geometry.centres)
         distances, cells = tree.query(self._corners.mean(axis=1))
         offsets = self._corners[:, :, None] - geometry.points[geometry.cells[cells]][:, None]
         self._corner_ids = np.einsum("cijk,cijk->cij", offsets, offsets).argmin(axis=2)

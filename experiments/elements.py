@@ -41,13 +41,16 @@ def main(out: Path) -> None:
     }
     figure = new_figure(10, 3.3)
     for axes, (name, run) in zip(figure.subplots(1, 3, sharey=True), problems.items(), strict=True):
-        run(1, 1)  # to compile
+        for warm_up in ((1, 1), (2, 1), (1, 16)):  # to compile both degrees and solvers
+            run(*warm_up)
         reference = run(2, 32)[1]
         for degree, sizes in ((1, (2, 4, 8, 16, 32)), (2, (1, 2, 4, 8))):
             seconds, values = zip(*(run(degree, size) for size in sizes), strict=True)
             errors = [abs(value / reference - 1) for value in values]
             axes.loglog(seconds, errors, "o-", label=f"degree {degree}")
         axes.set(title=name, xlabel="run time of five steps, s")
+        axes.set_xticks([0.3, 1, 3], ["0.3", "1", "3"])
+        axes.set_xticks([], minor=True)
         axes.grid()
     figure.axes[0].set_ylabel("error of the tip's displacement")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)

@@ -9,7 +9,7 @@ from ..inputs.sections import Value
 from .layout import Layout, groups_named
 
 _LAME = {"mu", "lambda"}
-_LOCKS_ABOVE = 0.4501  # there a strip that is 8 cells thick bends 15% too little
+_LOCKS_ABOVE = 0.4501  # there a strip that is 8 cells thick bends 13% too little
 
 
 def cautions(layout: Layout) -> list[str]:

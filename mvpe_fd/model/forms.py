@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import ufl
 from ufl import Form, dot, inner, tr
-from ufl.classes import Zero
+from ufl.classes import CellCoordinate, Jacobian, Zero
 from ufl.core.expr import Expr
 
 from ..fields import Fields
@@ -137,9 +137,17 @@ def nodal_values(values: Symbols, test: Symbols, spaces: Spaces, rule: Quadratur
     """Values of some fields, weighted by the volume around each node."""
     terms = []
     for name, value in values.items():
-        degree = spaces.fields[name].element[1]
+        (family, degree), psi = spaces.fields[name].element, test[name]
+        dx = rule.at_nodes(degree) if degree else rule.dx(0)
+        if (family, degree) == ("DG", 1):  # projected: a wrong mean strain would cost an order
+            psi, dx = _dual(psi, rule.mesh), rule.inside
         if not isinstance(value, Zero):
-            terms.append(
-                inner(value, test[name]) * (rule.at_nodes(degree) if degree else rule.dx(0))
-            )
+            terms.append(inner(value, psi) * dx)
     return sum(terms, Form([]))
+
+
+def _dual(psi: Expr, mesh: Any) -> Expr:
+    """The linear function that is orthogonal to all of a cell's hat functions but `psi`."""
+    corners = mesh.geometric_dimension + 1
+    offset = Jacobian(mesh) * ufl.as_vector([xi - 1 / corners for xi in CellCoordinate(mesh)])
+    return psi + corners * dot(ufl.grad(psi), offset)

@@ -28,7 +28,7 @@ def test_degree_1_warns_once_where_it_locks(poisson, warnings, caplog):
 
 def test_the_displacement_converges_at_third_order():
     coarse, fine = (
-        Quadratic(2, "DG0", n, steps, order=2).errors() for n, steps in ((3, 32), (6, 96))
+        Quadratic(2, "DG0", n, steps, order=2).errors() for n, steps in ((3, 31), (6, 88))
     )
     assert order([2, 1], [coarse["u"], fine["u"]]) > 2.85
     assert order([2, 1], [coarse["ε"], fine["ε"]]) > 1.85

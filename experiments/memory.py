@@ -9,6 +9,7 @@ from verification.refinement import pressure_error
 
 import mvpe_fd as mv
 
+KINDS = ["structured", "unstructured", "stretched"]
 CHOICES = {"no stabilisation": 0, "the paper's": "paper", 'with memory, "auto"': "auto"}
 
 
@@ -34,8 +35,7 @@ def report_overshoots() -> None:
     table("Cells", "Strain", *column.TISSUES, "order 2")
     tissues = [*column.TISSUES.values(), column.CREEPING | {"time.order": 2}]
     for dimension, cells in ((1, 20), (2, 20), (3, 5)):
-        kinds = ("structured", "unstructured", "stretched")
-        for kind in kinds if dimension > 1 else ("structured", "graded"):
+        for kind in {1: ["structured", "graded"], 2: KINDS, 3: KINDS[:1]}[dimension]:
             for strain in ("DG0", "P1"):
                 method = {"method.strain": strain, "method.solver": "direct"}
                 base = column.column(kind, dimension, cells, method)

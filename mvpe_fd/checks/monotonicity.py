@@ -62,6 +62,21 @@ def shortfall(
     ) + (f" for the first step. Later, {later}" if fades else ', as would "auto".')
 
 
+def thin_layer(geometry: Geometry, drained: np.ndarray, material: CellValues, dt: float) -> str:
+    """A warning for P1 strain, which cannot jump with the stiffness. `drained` masks facets."""
+    near = np.isin(np.arange(len(geometry.points)), geometry.facets[drained])
+    stiffness = effective_viscosity(material, dt)
+    for _ in range(2):
+        near[geometry.cells[near[geometry.cells].any(axis=1)]] = True
+    softest = np.full(len(geometry.points), np.inf)
+    np.minimum.at(softest, geometry.cells, stiffness[:, None])
+    jumps = (near[geometry.cells] & (stiffness[:, None] > 2 * softest[geometry.cells])).any(axis=1)
+    return bool(jumps.any() and (needed_beta(geometry, material, dt)[jumps] > 0).any()) * (
+        'method.strain = "P1": the stiffness jumps within three cells of a drained side, where the '
+        'pressure can then overshoot by a tenth. Use "DG0", or refine the mesh there.'
+    )
+
+
 def _per_edge_square(geometry: Geometry, material: CellValues, dt: float) -> np.ndarray:
     return 1 / (2 * (geometry.dimension + 1) * effective_viscosity(material, dt))
 

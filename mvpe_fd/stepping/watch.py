@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ..checks.cautions import locking
-from ..checks.monotonicity import needed_beta, shortfall
+from ..checks.monotonicity import needed_beta, shortfall, thin_layer
 from ..inputs.sections import order_of
 from ..model.workspace import Frame, Step
 from ..parallel import anywhere
@@ -21,16 +21,22 @@ class Watch:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
         self._judged: tuple | None = None
-        self._may_lock = True
+        self._is_new_material = True
         self._sizes: dict[str, float] = {}
 
     def __call__(self, step: Step, before: Frame, after: Frame) -> None:
         model = self._model
         for name in model.spaces.species:
             self._sign(name, before, after)
-        if self._may_lock and (caution := locking(model.layout, model.samples.material(step.t))):
+        if self._is_new_material and (
+            caution := locking(model.layout, model.samples.material(step.t))
+        ):
             self._warnings("locking", caution)
-        self._may_lock = model.samples.material_changes and "locking" not in self._warnings.topics
+        if self._is_new_material and model.problem.method.strain == "P1":
+            drained, material = model.layout.facets_with("pressure"), model.samples.material(step.t)
+            if caution := thin_layer(model.geometry, drained, material, step.dt):
+                self._warnings("layer", caution)
+        self._is_new_material = model.samples.material_changes
         if "beta" not in self._warnings.topics:
             is_automatic = self._model.problem.method.beta == "auto"
             if message := self._swelling(step) if is_automatic else self._shortfall(step):

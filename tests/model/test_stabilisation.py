@@ -74,6 +74,13 @@ def test_order_2_and_steps_that_adapt(steps, tissue):
     assert_no_oscillation(column.column("structured", 1, 20, column.TISSUES[tissue] | steps), 1)
 
 
+@pytest.mark.parametrize(("cells", "warns"), [(4, True), (10, True), (20, False)])
+def test_p1_strain_keeps_its_limit_in_layers_or_the_run_warns(cells, warns, caplog):
+    changes = column.TISSUES["two layers"] | {"method.strain": "P1"}
+    overshoot = column.held_overshoot(column.column("structured", 1, cells, changes))
+    assert (overshoot > 0.04) == ("the stiffness jumps" in caplog.text) == warns
+
+
 def test_only_the_memory_keeps_the_column_flat(tmp_path):
     none, papers, ours = memory.draw_column(tmp_path).values()
     assert none > 0.5 and papers > 0.5 and ours < 1e-6

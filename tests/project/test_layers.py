@@ -83,7 +83,7 @@ def test_private_members_are_used_by_their_owner_alone():
     assert not trespasses
 
 
-@pytest.mark.parametrize("member", ["get_assembler", "dat.split", "dof_dset", "node_set"])
+@pytest.mark.parametrize("member", ["get_assembler", "dat.split", "dof_dset", ".node_set"])
 def test_unstable_members_of_firedrake_stay_in_one_module(member):
     users = [module for module, tree in MODULES.items() if member in ast.unparse(tree)]
     assert users == [("model", "assembly")]

@@ -188,9 +188,9 @@ def reading(cells: int) -> dict[str, float]:
         for suffix, kind in (("inp", "abaqus"), ("vtu", "vtu"), ("msh", "gmsh22")):
             path = f"{folder}/box.{suffix}"
             meshio.Mesh(box.points, [("tetra", box.cells)], cell_data=data).write(path, kind)
-            start = time.perf_counter()
+            start = time.process_time()
             read_geometry(mv.MeshFile(path))
-            seconds[suffix] = time.perf_counter() - start
+            seconds[suffix] = time.process_time() - start
     return seconds
 
 

@@ -1,5 +1,5 @@
 # The compiled libraries that Firedrake builds against. Firedrake itself comes from PyPI, and needs
-# a flag that this file cannot pass: docs/install.md has the commands that follow
+# a flag that this file cannot pass: docs/how-to/install.md has the commands that follow
 #     conda env create -f environment.yml
 name: mvpe_fd
 channels:

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md. All parts take about 30 minutes on two idle cores."""
+"""Prints the tables of docs/explanation/performance.md. All parts take about 30 minutes on two idle cores."""
 
 import argparse
 import json

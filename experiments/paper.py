@@ -75,7 +75,7 @@ def main(out: Path) -> list[tuple[float, ...]]:
         )
     falls = bool((np.diff([point.tv for point in sorted(points)]) < 0).all())
     say(f"\nTV falls with β: {falls}. The printed values do not follow from the paper's stated")
-    say("set-up; see docs/paper.md.")
+    say("set-up; see docs/explanation/paper.md.")
     return rows
 
 

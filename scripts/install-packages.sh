@@ -5,7 +5,7 @@ set -euo pipefail
 if ! command -v apt-get >/dev/null; then
     echo "This system has no apt-get. These Debian packages, or their equivalents, are needed:"
     echo "    $*"
-    echo "docs/install.md lists the other ways to install."
+    echo "docs/how-to/install.md lists the other ways to install."
     exit 1
 fi
 

@@ -1,4 +1,4 @@
-"""The balance of a species. docs/species.md explains why it keeps its total and its sign."""
+"""The balance of a species. docs/explanation/transport.md tells why it keeps total and sign."""
 
 import itertools
 from collections.abc import Iterator

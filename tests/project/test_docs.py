@@ -1,4 +1,4 @@
-"""Runs the manual's snippets, and follows its links."""
+"""Runs the manual's snippets. MkDocs checks its links, but not the README's."""
 
 import re
 import shlex
@@ -46,14 +46,13 @@ def test_snippets(page, tmp_path, monkeypatch):
             assert language == "text" and page.stem == "install"
 
 
-@every_page
-def test_links_and_the_tests_that_are_named(page):
-    text = page.read_text()
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text().lower(), anchor
+def test_the_links_of_the_readme():
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[0].read_text()):
+        assert (ROOT / target).exists(), target
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (ROOT / target).read_text().lower()
+
+
+def test_the_tests_that_the_manual_names_exist():
     sources = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
-    for name in re.findall(r"`(test_\w+)`", text):
-        assert f"def {name}(" in sources
+    names = {name for page in PAGES for name in re.findall(r"`(test_\w+)`", page.read_text())}
+    assert names and all(f"def {name}(" in sources for name in names)

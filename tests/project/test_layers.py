@@ -1,4 +1,4 @@
-"""The rules of docs/development.md on who may import, and touch, what."""
+"""The rules of docs/explanation/development.md on who may import, and touch, what."""
 
 import ast
 import configparser

@@ -1,20 +1,24 @@
-"""Prints the tables of docs/explanation/performance.md. All parts take about 30 minutes on two idle cores."""
+"""Prints the tables of docs/explanation/performance.md, in half an hour on two idle cores."""
 
 import argparse
 import json
+import statistics
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.processes import Cost, measure
+import numpy as np
+from benchmarks.processes import Cost, empty_caches, measure, release
 from benchmarks.workloads import paper
-from figures import row, table
+from figures import row, say, table
 
 from mvpe_fd.inputs.case import case_text
 from mvpe_fd.results.tables import read_history
 
-HERE = Path(__file__).parent
+JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20
+GOAL, BDF2_STEPS = 0.0025, 80
+FIRST_RELEASE = "cceccc9"
 
 
 def shown(cost: Cost) -> str:
@@ -26,39 +30,90 @@ def size(cells: list[int]) -> str:
 
 
 def job(name: str, ranks: int = 1, **arguments: Any) -> tuple[Cost, Any]:
-    cost = measure(HERE / "benchmarks/workloads.py", name, json.dumps(arguments), ranks=ranks)
+    cost = measure(JOBS / "workloads.py", name, json.dumps(arguments), ranks=ranks)
     return cost, json.loads(cost.output)
 
 
-def mvpe_run(cells: list[int], steps: int, ranks: int = 1) -> tuple[Cost, float]:
+def job_in(environment: dict[str, str], name: str, **arguments: Any) -> Cost:
+    return measure(JOBS / "any_release.py", name, json.dumps(arguments), **environment)
+
+
+def mvpe_run(problem: Any, ranks: int = 1) -> tuple[Cost, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder) / "case.toml"
-        case.write_text(case_text(paper(cells, steps), {}))
+        case.write_text(case_text(problem, {}))
         flags = ["--no-plots", "--no-fields", "--out", folder]
         cost = measure("-m", "mvpe_fd", "run", case, *flags, ranks=ranks)
-        return cost, read_history(Path(folder) / "history.csv")["tv"][-1]
+        return cost, read_history(Path(folder) / "history.csv")
+
+
+def plain(solver: str, cells: list[int], steps: int, step: float = 0.1) -> tuple[Cost, Any]:
+    script, beta = JOBS / "plain_firedrake.py", paper(cells, 1).method.beta
+    measure(script, solver, 1, step, beta, *[2] * len(cells))  # to fill the caches
+    cost = measure(script, solver, steps, step, beta, *cells)
+    return cost, json.loads(cost.output)
+
+
+def extrapolated(cost: Cost, clock: list[float], steps: int) -> float:
+    """The seconds of a longer run, at the pace of this one's steps after the first."""
+    return cost.seconds + (steps - len(clock)) * (clock[-1] - clock[0]) / (len(clock) - 1)
 
 
 def speed() -> None:
     table("20 steps", "plain, LU", "plain, multigrid", "`mvpe run`", "speed-up", "`tv` differs by")
     for cells in (SQUARE, CUBE):
-        script, beta = HERE / "benchmarks/plain_firedrake.py", paper(cells, 1).method.beta
-        for solver in ("lu", "multigrid"):  # to fill the caches
-            measure(script, solver, 1, beta, *[2] * len(cells))
-        mvpe_run(cells, 1)
-        multigrid = measure(script, "multigrid", STEPS, beta, *cells)
-        lu = measure(script, "lu", STEPS, beta, *cells, limit=round(multigrid.seconds))
-        ours, tv = mvpe_run(cells, STEPS)
-        speed_up = min(lu.seconds, multigrid.seconds) / ours.seconds
-        lu_text = shown(lu) if lu.output else f"stopped at {lu.seconds:.0f} s"
+        mvpe_run(paper(cells, 1))
+        lu, short = plain("lu", cells, 2)
+        lu_seconds = extrapolated(lu, short["clock"], STEPS)
+        # Ours before and after, since the machine's speed drifts.
+        before, _ = mvpe_run(paper(cells, STEPS))
+        multigrid, theirs = plain("multigrid", cells, STEPS)
+        after, rows = mvpe_run(paper(cells, STEPS))
+        ours = after._replace(seconds=(before.seconds + after.seconds) / 2)
         row(
             size(cells),
-            lu_text,
+            f"{lu_seconds:.0f} s",
             shown(multigrid),
             shown(ours),
-            f"{speed_up:.1f}",
-            f"{abs(tv / float(multigrid.output) - 1):.0e}",
+            f"{min(lu_seconds, multigrid.seconds) / ours.seconds:.1f}",
+            f"{abs(rows['tv'][-1] / theirs['tv'] - 1):.0e}",
         )
+
+
+def accuracy() -> None:
+    def run(steps: int, order: int) -> tuple[Cost, np.ndarray]:
+        changes = {"time.step": 2 / steps, "time.order": order, "probes.corner": [1, 1]}
+        problem = paper(SQUARE, STEPS).replace(changes | {"method.beta": "auto"})
+        cost, rows = mvpe_run(problem)
+        return cost, np.column_stack([rows["corner.ux"], rows["corner.uy"]])
+
+    def error(coarse: np.ndarray, exact: np.ndarray) -> float:
+        misses = coarse - exact[:: (len(exact) - 1) // (len(coarse) - 1)]
+        return np.linalg.norm(misses, axis=1).max() / np.linalg.norm(exact, axis=1).max()
+
+    finer = run(2 * BDF2_STEPS, 2)[1]
+    cost, ours = run(BDF2_STEPS, 2)
+    exact = finer[::2] + (finer[::2] - ours) / 3  # by Richardson
+    # The plain script's steps are those of order 1, whose error falls as their length.
+    needed = round(BDF2_STEPS * error(run(BDF2_STEPS, 1)[1], exact) / GOAL)
+    part, theirs = plain("multigrid", SQUARE, 100, 2 / needed)
+    seconds = extrapolated(part, theirs["clock"], needed)
+    table("160×160, to t = 2", "steps", "error", "time", "speed-up")
+    row("plain, multigrid", needed, f"{GOAL:.2%}", f"{seconds:.0f} s", 1)
+    speed_up = f"{seconds / cost.seconds:.0f}"
+    row("order 2", BDF2_STEPS, f"{error(ours, exact):.2%}", f"{cost.seconds:.1f} s", speed_up)
+
+
+def small_steps() -> None:
+    table("A step of 40 cells", FIRST_RELEASE, "now", "ratio")
+    with release(FIRST_RELEASE) as first:
+        for name, fields in (("history only", False), ("with fields", True)):
+            rounds = [
+                [float(job_in(code, "column", fields=fields).output) for code in (first, {})]
+                for _ in range(3)
+            ]
+            then, now = map(statistics.median, zip(*rounds, strict=True))
+            row(name, f"{1e3 * then:.1f} ms", f"{1e3 * now:.1f} ms", f"{now / then:.2f}")
 
 
 def iterations() -> None:
@@ -92,23 +147,36 @@ def scaling() -> None:
 
 
 def ranks() -> None:
+    def run(count: int) -> tuple[float, float]:
+        cost, rows = mvpe_run(paper(CUBE, STEPS), count)
+        return cost.seconds, rows["tv"][-1]
+
+    def steps(count: int) -> tuple[float, float]:
+        result = job("forward", count, cells=CUBE, steps=STEPS)[1]
+        return STEPS * result["per_step"], result["tv"]
+
+    def gradient(count: int) -> tuple[float, float]:
+        cost, result = job("gradient", count, cells=CUBE, steps=STEPS)
+        return cost.seconds, result["slope"]
+
+    job("gradient", 2, cells=CUBE, steps=1)
+    mvpe_run(paper(CUBE, 1), 2)
     table("20×20×20, 20 steps", "one rank", "two ranks", "speed-up", "results differ by")
-
-    def gradient(cells: list[int], steps: int, count: int) -> tuple[Cost, float]:
-        cost, result = job("gradient", count, cells=cells, steps=steps)
-        return cost, result["slope"]
-
-    for name, work in (("`mvpe run`", mvpe_run), ("dTV/dβ", gradient)):
-        for count in (1, 2):
-            work(CUBE, 2, count)
-        (one, serial), (two, parallel) = work(CUBE, STEPS, 1), work(CUBE, STEPS, 2)
+    for name, work in (("`mvpe run`", run), ("its steps alone", steps), ("dTV/dβ", gradient)):
+        (one, serial), (two, parallel) = work(1), work(2)
         row(
-            name,
-            shown(one),
-            shown(two),
-            f"{one.seconds / two.seconds:.2f}",
+            name, f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}",
             f"{abs(parallel / serial - 1):.0e}",
-        )
+        )  # fmt: skip
+
+    table("32×32×32, ranks", "first rank", "the others", "`tv` differs by")
+    for count in (1, 2, 4):
+        result = job("forward", count, cells=[32] * 3, steps=1)[1]
+        first, *others = result["peaks"]
+        if count == 1:
+            serial = result["tv"]
+        difference = f"{abs(result['tv'] / serial - 1):.0e}" if others else ""
+        row(count, f"{first:.0f} MB", f"{max(others):.0f} MB" if others else "", difference)
 
 
 def gradients() -> None:
@@ -124,7 +192,7 @@ def gradients() -> None:
 
 def memory() -> None:
     peaks = job("forward", cells=[48, 48], steps=1000)[1]["memory"]
-    print(f"\nPeak MB at 48×48 after 100 and 1,000 steps: {peaks[100]:.0f}, {peaks[1000]:.0f}")
+    say(f"\nPeak MB at 48×48 after 100 and 1,000 steps: {peaks[100]:.0f}, {peaks[1000]:.0f}")
     table("96×96, to t = 1", "cost", "memory over the first row", "gradient differs by")
     short = job("gradient", cells=[96, 96], steps=20, end=1, snapshots=10)[0]
     row("20 steps, 10 snapshots", shown(short), "1", "")
@@ -155,33 +223,27 @@ def reading() -> None:
 
 
 def start_up() -> None:
-    table("command", "empty caches", "warm")
-    with tempfile.TemporaryDirectory() as folder:
-        caches = {
-            name: f"{folder}/{name}"
-            for name in ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
-        }
-        costs = [measure(HERE / "paper.py", "--out", folder, **caches) for _ in range(2)]
-    row("`experiments/paper.py`", *(f"{cost.seconds:.1f} s" for cost in costs))
-    row("`mvpe --help`", "", f"{measure('-m', 'mvpe_fd', '--help').seconds:.2f} s")
-    row("`mvpe check paper`", "", f"{measure('-m', 'mvpe_fd', 'check', 'paper').seconds:.2f} s")
+    table("Compiling for a first run", FIRST_RELEASE, "now", "ratio")
+    with release(FIRST_RELEASE) as first:
+        for solver in ("direct", "iterative"):
+            seconds = []
+            for code in (first, {}):
+                with empty_caches() as caches:
+                    cold, warm = (job_in(code | caches, "first_run", solver=solver) for _ in "12")
+                seconds.append(cold.seconds - warm.seconds)
+            row(solver, *(f"{s:.0f} s" for s in seconds), f"{seconds[1] / seconds[0]:.2f}")
+    table("Command", "time")
+    for command in ("--help", "check paper"):
+        row(f"`mvpe {command}`", f"{measure('-m', 'mvpe_fd', *command.split()).seconds:.2f} s")
 
+
+PARTS = [
+    speed, accuracy, small_steps, scaling, ranks, gradients, species, start_up, memory, reading,
+    iterations,
+]  # fmt: skip
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (
-            speed,
-            iterations,
-            scaling,
-            ranks,
-            gradients,
-            memory,
-            species,
-            reading,
-            start_up,
-        )
-    }
+    parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().only:

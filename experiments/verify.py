@@ -1,4 +1,4 @@
-"""Every verification: prints the tables of docs/explanation/verification.md and draws the convergence plots."""
+"""Prints the tables of docs/explanation/verification.md, and draws the convergence plots."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path

@@ -1,15 +1,14 @@
 """A model through time: the interface on which `Simulation` and the writers of results stand."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from pyadjoint import no_annotations, stop_annotating
 
-from .model.cell_values import CellValues
-from .model.embedding import FullStress
+from .model.embedding import Derived
 from .model.measures import measure_of
 from .model.model import Model
 from .model.workspace import Frame
@@ -57,9 +56,9 @@ class Evolution:
 
     @no_annotations
     def derived(self, frame: Frame) -> dict[str, np.ndarray]:
-        """What ParaView and the pictures show beside the state, in each cell of the whole mesh."""
+        """What ParaView and the pictures show beside the state, in this rank's cells."""
         self.model.work.load(frame)
-        return {name: values() for name, values in self._derived.items()}
+        return self._derived()
 
     @no_annotations
     def _measure(self, frame: Frame, step: int, place: Place | None) -> Snapshot:
@@ -68,10 +67,5 @@ class Evolution:
         return Snapshot(frame, step, row, place)
 
     @cached_property
-    def _derived(self) -> dict[str, Callable[[], np.ndarray]]:
-        domain, fields = self.model.domain, self.model.forms.old
-        return {
-            "stress": FullStress(domain, fields),
-            "darcy_flux": CellValues(domain, fields.darcy_flux),
-            "volume_ratio": CellValues(domain, fields.volume_ratio),
-        }
+    def _derived(self) -> Derived:
+        return Derived(self.model.domain, self.model.forms.old)

@@ -1,8 +1,8 @@
-"""Work that one rank does for all: files and messages."""
+"""What the ranks tell each other, and what one does for all. A `comm` of None is one alone."""
 
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ logger = logging.getLogger("mvpe_fd")
 
 def on_root(comm: Any, work: Callable[[], T]) -> T:
     """Run `work` on rank 0. All ranks get its result, or its exception, so none waits forever."""
-    if comm.size == 1:
+    if comm is None or comm.size == 1:
         return work()
     outcome: Any = None
     if comm.rank == 0:
@@ -31,15 +31,69 @@ def warn(comm: Any, message: str) -> None:
         logger.warning(message)
 
 
+def from_all(comm: Any, value: T) -> list[T]:
+    """Each rank's value. It is for a few numbers, and not for fields."""
+    return [value] if comm is None or comm.size == 1 else comm.allgather(value)
+
+
 def anywhere(comm: Any, holds: Any) -> bool:
     """Whether any entry is true on any rank."""
-    return any(comm.allgather(bool(np.any(holds))))
+    return any(from_all(comm, bool(np.asarray(holds).any())))
+
+
+def largest(comm: Any, values: Any) -> float:
+    return float(np.array(from_all(comm, np.asarray(values).max(initial=-np.inf))).max())
+
+
+def least(comm: Any, values: Any) -> float:
+    return -largest(comm, -np.asarray(values))
+
+
+def total(comm: Any, value: Any) -> Any:
+    """The sum over the ranks of a number, or of a small array."""
+    first, *others = from_all(comm, value)
+    return sum(others, first)
+
+
+def average(comm: Any, values: np.ndarray) -> float:
+    whole, count = total(comm, np.array([values.sum(), values.size]))
+    return float(whole / count)
 
 
 def spread(comm: Any, rows: np.ndarray) -> float:
     """The largest range of any column, over the rows of all ranks."""
-    own = [rows.max(axis=0, initial=-np.inf), -rows.min(axis=0, initial=np.inf)]
-    return float(np.max(comm.allgather(own), axis=0).sum(axis=0).max())
+    own = [(column.max(initial=-np.inf), -column.min(initial=np.inf)) for column in rows.T]
+    return float(np.array(from_all(comm, own)).max(axis=0).sum(axis=1).max())
+
+
+class Rows(NamedTuple):
+    """One rank's rows of an array over the whole mesh, and their places in it."""
+
+    ids: np.ndarray
+    values: np.ndarray
+
+    def on_all_ranks(self, comm: Any) -> np.ndarray:
+        return _in_order(from_all(comm, self))
+
+    def on_first_rank(self, comm: Any) -> np.ndarray | None:
+        parts = comm.gather(self) if comm.size > 1 else [self]
+        return _in_order(parts) if parts else None
+
+    def slab(self, comm: Any, length: int) -> np.ndarray:
+        """Rank r gets the rows from r × length up to the next rank's."""
+        if comm is None or comm.size == 1:
+            return _in_order([self])
+        homes, places = np.divmod(self.ids, length)
+        parcels = [Rows(places[homes == r], self.values[homes == r]) for r in range(comm.size)]
+        return _in_order(comm.alltoall(parcels))
+
+
+def _in_order(parts: list[Rows]) -> np.ndarray:
+    first = parts[0].values
+    whole = np.empty((sum(len(ids) for ids, _ in parts), *first.shape[1:]), first.dtype)
+    for ids, values in parts:
+        whole[ids] = values
+    return whole
 
 
 class Once:

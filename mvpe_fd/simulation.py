@@ -59,10 +59,12 @@ class State:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The contents of final.npz, for the whole mesh, on every rank."""
-        geometry, domain, spaces = self._model.geometry, self._model.domain, self._model.spaces
+        geometry, spaces = self._model.geometry, self._model.spaces
         arrays = {"X": geometry.points.copy(), "cells": geometry.cells.copy()}
-        for name, function in self._functions.items():
-            arrays[spaces.fields[name].array] = spaces.nodes(name).plain(domain.gather(function))
+        for name, field in spaces.fields.items():
+            if field.is_result:
+                rows = spaces.plain_rows(name, self._values)
+                arrays[field.array] = rows.on_all_ranks(self._model.comm)
         return arrays
 
     @cached_property

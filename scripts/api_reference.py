@@ -14,8 +14,8 @@ HEAD = """# The Python API
 
 <!-- Written by scripts/api_reference.py. Change the docstrings, and run that. -->
 
-These are all the public names. [The tutorial](../tutorials/python.md) shows them in use. The classes
-for a case's tables have [its keys](keys.md), with `lambda_` for `lambda`."""
+These are all the public names. [The tutorial](../tutorials/python.md) shows them in use. The
+classes for a case's tables have [its keys](keys.md), with `lambda_` for `lambda`."""
 
 
 def page() -> str:

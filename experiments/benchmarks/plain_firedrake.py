@@ -1,18 +1,20 @@
 """The paper's problem as one would write it in plain Firedrake: the benchmark's two baselines.
 
-    python plain_firedrake.py lu|multigrid STEPS BETA CELLS...
+    python plain_firedrake.py lu|multigrid STEPS DT BETA CELLS...
 
-It shares no code with mvpe_fd, so it also checks its results. It prints the final `tv`.
+It shares no code with mvpe_fd, so it also checks its results. It prints the final `tv`, and the
+time at which each step ended.
 """
 
 import itertools
+import json
 import sys
+import time
 
 import firedrake as fd
 from firedrake import Identity, det, dot, dx, grad, inner, inv, skew, sym, tr
 
-RHO, MU, LAMBDA, MU1, MU2, KAPPA, ALPHA, DT = 1, 0.5, 1, 1, 1, 1e-6, 1, 0.1
-ELASTIC = DT / (1 + ALPHA * DT)
+RHO, MU, LAMBDA, MU1, MU2, KAPPA, ALPHA = 1, 0.5, 1, 1, 1, 1e-6, 1
 NEWTON = {"snes_rtol": 1e-8, "snes_atol": 1e-50, "snes_stol": 0, "snes_linesearch_type": "basic"}
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 MULTIGRID = {
@@ -41,25 +43,25 @@ def rigid_body_modes(V: fd.FunctionSpace) -> fd.VectorSpaceBasis:
     return basis
 
 
-def simulate(solver: str, steps: int, beta: float, cells: list[int]) -> float:
-    d = len(cells)
+def simulate(solver: str, steps: int, dt: float, beta: float, cells: list[int]) -> dict:
+    d, elastic = len(cells), dt / (1 + ALPHA * dt)
     mesh = fd.UnitSquareMesh(*cells, diagonal="right") if d == 2 else fd.UnitCubeMesh(*cells)
     V = fd.VectorFunctionSpace(mesh, "CG", 1)
     Z = V * fd.TensorFunctionSpace(mesh, "DG", 0, symmetry=True) * fd.FunctionSpace(mesh, "CG", 1)
     z, z0, u0, t = fd.Function(Z), fd.Function(Z), fd.Function(V), fd.Constant(0)
     (w, e, p), (w0, e0, p0), (phi, zeta, psi) = fd.split(z), fd.split(z0), fd.TestFunctions(Z)
     one = Identity(d)
-    F, F0 = one + grad(u0 + DT * w), one + grad(u0)
+    F, F0 = one + grad(u0 + dt * w), one + grad(u0)
     J, J0 = det(F), det(F0)
     L, grad_psi = grad(w) * inv(F), dot(grad(psi), inv(F))
     D, W = sym(L), skew(L)
     stress = 2 * MU * e + MU1 * D + (LAMBDA * tr(e) + MU2 * tr(D) - p) * one
     rate = e * W - W * e + (tr(e) - 1) * D - tr(D) * e + ALPHA * e
     residual = (
-        RHO * dot(J * w - J0 * w0, phi) / DT
+        RHO * dot(J * w - J0 * w0, phi) / dt
         + J * inner(stress, grad(phi) * inv(F))
         - J * fd.exp(-t) * fd.sin(2 * fd.pi * t) * phi[1]
-        + inner((J * e - J0 * e0) / DT + J * rate, zeta)
+        + inner((J * e - J0 * e0) / dt + J * rate, zeta)
         + J * psi * tr(D)
         + J * (KAPPA + beta) * dot(dot(grad(p), inv(F)), grad_psi)
         - J0 * beta * dot(dot(grad(p0), inv(F0)), dot(grad(psi), inv(F0)))
@@ -71,12 +73,12 @@ def simulate(solver: str, steps: int, beta: float, cells: list[int]) -> float:
         newton = fd.NonlinearVariationalSolver(problem, solver_parameters=NEWTON | LU)
     else:
         dw, de, dp = fd.TrialFunctions(Z)
-        shear, bulk = MU1 + 2 * MU * ELASTIC, MU2 + LAMBDA * ELASTIC
+        shear, bulk = MU1 + 2 * MU * elastic, MU2 + LAMBDA * elastic
         blocks = (
-            RHO / DT * dot(dw, phi)
+            RHO / dt * dot(dw, phi)
             + shear * inner(sym(grad(dw)), grad(phi))
             + bulk * fd.div(dw) * fd.div(phi)
-            + inner(de, zeta) / ELASTIC
+            + inner(de, zeta) / elastic
             + (KAPPA + beta) * dot(grad(dp), grad(psi))
             + dp * psi / (shear + bulk)
         ) * dx
@@ -87,14 +89,16 @@ def simulate(solver: str, steps: int, beta: float, cells: list[int]) -> float:
         newton = fd.NonlinearVariationalSolver(
             problem, solver_parameters=NEWTON | MULTIGRID | set_up_once, near_nullspace=modes
         )
+    clock = []
     for step in range(1, steps + 1):
-        t.assign(step * DT)
+        t.assign(step * dt)
         newton.solve()
-        u0.assign(u0 + DT * z.subfunctions[0])
+        u0.assign(u0 + dt * z.subfunctions[0])
         z0.assign(z)
-        print("krylov", newton.snes.getLinearSolveIterations(), newton.snes.its, file=sys.stderr)
-    return fd.assemble(sum(abs(p.dx(i)) for i in range(d)) * dx)
+        clock.append(time.perf_counter())
+    return {"tv": fd.assemble(sum(abs(p.dx(i)) for i in range(d)) * dx), "clock": clock}
 
 
 if __name__ == "__main__":
-    print(simulate(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), [*map(int, sys.argv[4:])]))
+    solver, steps, dt, beta, *cells = sys.argv[1:]
+    print(json.dumps(simulate(solver, int(steps), float(dt), float(beta), [*map(int, cells)])))

@@ -5,6 +5,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 
@@ -16,13 +19,10 @@ class Cost(NamedTuple):
     output: str
 
 
-def measure(
-    *arguments: object, ranks: int = 1, limit: float | None = None, **environment: str
-) -> Cost:
-    """Run Python. A run that passes `limit` seconds is stopped, and has no output."""
+def measure(*arguments: object, ranks: int = 1, **environment: str) -> Cost:
+    """Run Python."""
     command = [sys.executable, *map(str, arguments)]
-    command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
-    command = ["timeout", str(limit), *command] if limit else command
+    command = ["mpiexec", "--oversubscribe", "-n", str(ranks), *command] if ranks > 1 else command
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
         process = subprocess.Popen(
@@ -32,6 +32,23 @@ def measure(
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         output.seek(0)
         errors.seek(0)
-        if process.returncode not in (0, 124):
+        if process.returncode:
             raise RuntimeError(f"{' '.join(command)} failed:\n{errors.read()}")
         return Cost(seconds, usage.ru_maxrss / 1024, output.read())
+
+
+@contextmanager
+def release(commit: str) -> Iterator[dict[str, str]]:
+    """The environment in which a script imports an earlier mvpe_fd, from the git history."""
+    root = Path(__file__).parents[2]
+    archive = subprocess.check_output(["git", "archive", commit, "mvpe_fd"], cwd=root)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        yield {"PYTHONPATH": folder}
+
+
+@contextmanager
+def empty_caches() -> Iterator[dict[str, str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        names = ("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
+        yield {name: f"{folder}/{name}" for name in names}

@@ -80,6 +80,7 @@ def forward(cells: list[int], steps: int) -> dict[str, Any]:
         "tv": tv,
         "per_step": per_step,
         "memory": memory,
+        "peaks": simulation.mesh.comm.allgather(memory[-1]),
         "unknowns": simulation._evolution.model.spaces.unknown.dim(),
     }
 
@@ -140,7 +141,7 @@ def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float,
     return table
 
 
-def burn(cells: int, with_species: bool) -> dict[str, float]:
+def burn_problem(cells: int, with_species: bool) -> mv.Problem:
     """Ten days of the burn at degree 1. Without species, the tissue has those of a fixed wound."""
     case = mv.load_case("burn")
     sides = dict(zip(["bottom", "left", "right"], case.boundary.values(), strict=True))
@@ -159,7 +160,11 @@ def burn(cells: int, with_species: bool) -> dict[str, float]:
         problem = problem.replace(
             changes | {f"boundary.{s}.species": None for s in ("right", "top")}
         )
-    simulation, clock, newton, outer = mv.Simulation(problem), [], 0, 0
+    return problem
+
+
+def burn(cells: int, with_species: bool) -> dict[str, float]:
+    simulation, clock, newton, outer = mv.Simulation(burn_problem(cells, with_species)), [], 0, 0
     solver = simulation._evolution.stepper.newton
     for state in simulation:
         clock.append(time.perf_counter())

@@ -1,11 +1,13 @@
 """Problems that can be solved, but are probably not what was meant."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ..inputs.schema import given, is_list, is_number
 from ..inputs.sections import Value
+from ..parallel import largest
 from .layout import Layout, groups_named
 
 _LAME = {"mu", "lambda"}
@@ -21,12 +23,12 @@ def cautions(layout: Layout) -> list[str]:
     return [*layout.geometry.remarks, *doubts, *filter(None, found)]
 
 
-def locking(layout: Layout, material: Mapping[str, np.ndarray]) -> str:
+def locking(layout: Layout, material: Mapping[str, np.ndarray], comm: Any = None) -> str:
     """For the material in each cell. Linear cells cannot bend and keep their volume."""
-    is_elastic, mu, lambda_ = material["mu"] > 0, material["mu"], material["lambda"]
-    if layout.geometry.dimension == 1 or layout.problem.method.degree == 2 or not is_elastic.any():
+    if layout.geometry.dimension == 1 or layout.problem.method.degree == 2:
         return ""
-    poisson = (lambda_[is_elastic] / (2 * (lambda_ + mu)[is_elastic])).max()
+    is_elastic, mu, lambda_ = material["mu"] > 0, material["mu"], material["lambda"]
+    poisson = largest(comm, lambda_[is_elastic] / (2 * (lambda_ + mu)[is_elastic]))
     return bool(poisson > _LOCKS_ABOVE) * (
         f"material: with a drained Poisson's ratio of {poisson:.4g}, cells of degree 1 lock, so "
         "the tissue can come out far too stiff. Set method.degree = 2."

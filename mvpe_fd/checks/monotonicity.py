@@ -1,11 +1,13 @@
 """How much stabilisation a mesh needs, and how much a problem's choice gives it."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ..inputs.materials import effective_viscosity
 from ..meshes.simplices import Geometry
+from ..parallel import anywhere, from_all, largest
 
 CellValues = Mapping[str, np.ndarray]
 _NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
@@ -38,14 +40,21 @@ def may_oscillate_later(geometry: Geometry, material: CellValues, dt: float, end
 
 
 def shortfall(
-    beta: float | str, geometry: Geometry, material: CellValues, dt: float, end: float
+    beta: float | str,
+    geometry: Geometry,
+    material: CellValues,
+    dt: float,
+    end: float,
+    comm: Any = None,
 ) -> str | None:
     """A warning if the chosen β lets the pressure oscillate, in steps of dt up to `end`."""
     if beta == "auto":
         return None
     needed = needed_beta(geometry, material, dt)
-    is_enough = (isotropic_beta(beta, geometry, material, dt) >= needed * (1 - 1e-9)).all()
-    fades = end > dt and may_oscillate_later(geometry, material, dt, end)
+    is_enough = not anywhere(
+        comm, isotropic_beta(beta, geometry, material, dt) < needed * (1 - 1e-9)
+    )
+    fades = end > dt and anywhere(comm, may_oscillate_later(geometry, material, dt, end))
     later = (
         "oscillations can return, whatever the number, as this tissue creeps under a held load. "
         'Use beta = "auto", which prevents that.'
@@ -58,20 +67,27 @@ def shortfall(
         )
     return (
         f"method.beta = {beta!r} is too small for this mesh and step: the pressure may oscillate. "
-        f"beta = {_round_up(needed.max())} would do"
+        f"beta = {_round_up(largest(comm, needed))} would do"
     ) + (f" for the first step. Later, {later}" if fades else ', as would "auto".')
 
 
-def thin_layer(geometry: Geometry, drained: np.ndarray, material: CellValues, dt: float) -> str:
-    """A warning for P1 strain, which cannot jump with the stiffness. `drained` masks facets."""
-    near = np.isin(np.arange(len(geometry.points)), geometry.facets[drained])
-    stiffness = effective_viscosity(material, dt)
+def near_facets(geometry: Geometry, facets: np.ndarray) -> np.ndarray:
+    """A mask of the vertices within two cells of the masked facets."""
+    near = np.isin(np.arange(len(geometry.points)), geometry.facets[facets])
     for _ in range(2):
         near[geometry.cells[near[geometry.cells].any(axis=1)]] = True
-    softest = np.full(len(geometry.points), np.inf)
+    return near
+
+
+def thin_layer(
+    geometry: Geometry, near: np.ndarray, material: CellValues, dt: float, comm: Any
+) -> str:
+    """A warning for P1 strain, which cannot jump with the stiffness `near` a drained side."""
+    stiffness, softest = effective_viscosity(material, dt), np.full(len(near), np.inf)
     np.minimum.at(softest, geometry.cells, stiffness[:, None])
+    softest[near] = np.min(from_all(comm, softest[near]), axis=0)
     jumps = (near[geometry.cells] & (stiffness[:, None] > 2 * softest[geometry.cells])).any(axis=1)
-    return bool(jumps.any() and (needed_beta(geometry, material, dt)[jumps] > 0).any()) * (
+    return anywhere(comm, jumps.any() and needed_beta(geometry, material, dt)[jumps] > 0) * (
         'method.strain = "P1": the stiffness jumps within three cells of a drained side, where the '
         'pressure can then overshoot by a tenth. Use "DG0", or refine the mesh there.'
     )

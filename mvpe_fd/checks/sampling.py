@@ -1,8 +1,8 @@
 """The values of the coefficients on the mesh, and the checks that they are physical."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,23 +24,39 @@ from ..inputs.schema import (
     is_number,
 )
 from ..inputs.sections import Material, Value
+from ..meshes.simplices import Geometry
+from ..parallel import anywhere, average, from_all, largest
 from .layout import Layout
 from .uniqueness import check_unique
 
-# Evaluates a UFL value at all cell centres, at a time.
+# Evaluates a UFL value at the cell centres, at a time.
 SymbolicSampler = Callable[[Value, float], np.ndarray]
 _NOISE = 0.1  # of a species' size: steps of order 2 may take it this far below zero
 
 
+class Share(NamedTuple):
+    """The `cells` that one rank of `comm` looks after, and their `geometry`."""
+
+    geometry: Geometry
+    cells: Any = slice(None)
+    comm: Any = None
+
+
 class Samples:
-    """Evaluates a problem's values: at cell centres, or on the boundary at vertices.
+    """Evaluates a problem's values: at the centres of a share of the cells, or on the boundary.
 
     `state` holds what expressions may use of the state in each cell. Until `observe` is given the
     real one, it is a guess, and values that use its doubtful parts are not checked.
     """
 
-    def __init__(self, layout: Layout, symbolic: SymbolicSampler | None = None) -> None:
+    def __init__(
+        self, layout: Layout, symbolic: SymbolicSampler | None = None, share: Share | None = None
+    ) -> None:
         self.layout, self._symbolic = layout, symbolic
+        self._geometry, self._own, self._comm = share or Share(layout.geometry)
+        self._regions = {name: mask[self._own] for name, mask in layout.regions.items()}
+        self._material: tuple[float, dict[str, np.ndarray]] | None = None
+        self._massive: np.ndarray | None = None
         problem, self._parse = layout.problem, layout.problem.definitions.parse
         self.uses_state = any(problem.state_names(value) for *_, value in problem.quantities())
         self._state: dict[str, Any] = dict.fromkeys(STATE_NAMES, 0.0) | {"J": 1.0}
@@ -55,26 +71,38 @@ class Samples:
         for species in problem.species:
             self._guess(species)
         self._changing = {
-            key
-            for key, _, value in layout.problem.quantities()
+            key: (name, value)
+            for key, name, value in layout.problem.quantities()
             for _, entry in components(key, value)
             if not is_initial(key) and self._may_change(entry)
         }
         changing_names = {key.rpartition(".")[2] for key in self._changing}
         self.material_changes = self.uses_state or bool(changing_names & {*MATERIAL, "modulus"})
+        # A user's Function may change at any moment.
+        self._material_is_plain = all(
+            is_number(value) or self._is_plain(value)
+            for _, name, value in problem.quantities()
+            if name in (*MATERIAL, "modulus")
+        )
 
     def observe(self, state: dict[str, np.ndarray]) -> None:
-        self._state, self._doubtful = dict(state), set()
+        self._state, self._doubtful, self._material = dict(state), set(), None
         for name in self.layout.problem.species.keys() & state.keys():
-            is_noise = state[name] > -_NOISE * abs(state[name]).max()
+            is_noise = state[name] > -_NOISE * largest(self._comm, abs(state[name]))
             self._state[name] = np.where(is_noise, state[name].clip(min=0), state[name])
 
     def material(self, t: float) -> dict[str, np.ndarray]:
         """The material in each cell, by mu and lambda, and the summed moduli of "fibres"."""
+        moment = t if self.material_changes else 0.0
+        if not (self._material_is_plain and self._material and self._material[0] == moment):
+            self._material = moment, self._sample_material(t)
+        return self._material[1]
+
+    def _sample_material(self, t: float) -> dict[str, np.ndarray]:
         problem = self.layout.problem
         values: dict[str, np.ndarray] = {}
         layers: list[tuple[Material, Any]] = [(problem.material, np.True_)]
-        layers += [(problem.regions[name], mask) for name, mask in self.layout.regions.items()]
+        layers += [(problem.regions[name], mask) for name, mask in self._regions.items()]
         for section, mask in layers:
             above = {k: self._in_cells(v, t) for k, v in given(section).items() if k in MATERIAL}
             with np.errstate(all="ignore"):
@@ -82,16 +110,16 @@ class Samples:
         values["fibres"] = np.zeros(())
         for name, mask in self.layout.fibres.items():
             values["fibres"] = values["fibres"] + np.where(
-                mask, self._in_cells(problem.fibres[name].modulus, t), 0
+                mask[self._own], self._in_cells(problem.fibres[name].modulus, t), 0
             )
-        cells = len(self.layout.geometry.cells)
+        cells = len(self._geometry.cells)
         return {name: np.broadcast_to(value, cells) for name, value in values.items()}
 
     def check_start(self) -> None:
         """Raise InputError unless the first step has physical data and a unique solution."""
         problem = self.layout.problem
         t = problem.time.at(1)
-        self._check({key for key, _, _ in problem.quantities()}, t)
+        self._check({key: (name, value) for key, name, value in problem.quantities()}, t)
         self._check_material(t)
         self._check_unique(t)
 
@@ -105,19 +133,23 @@ class Samples:
 
     def _guess(self, species: str) -> None:
         """Its initial values, unless they are UFL."""
-        self._state[species] = np.zeros(len(self.layout.geometry.cells))
+        self._state[species] = np.zeros(len(self._geometry.cells))
         for key, name, value in self.layout.problem.quantities():
             if name == "initial" and key.split(".")[-2] == species:
                 if is_number(value) or self._is_plain(value):
                     values = self._in_cells(value, 0.0)
                     self._state[species] = np.where(
-                        self._cells_of(key), values, self._state[species]
+                        self._cells_of(key, self._own), values, self._state[species]
                     )
                 else:
                     self._doubtful.add(species)
 
     def _check_unique(self, t: float) -> None:
         layout, geometry = self.layout, self.layout.geometry
+        own = geometry.pieces[self._geometry.cells[self.material(t)["rho"] > 0, 0]]
+        massive = np.unique(np.concatenate(from_all(self._comm, np.unique(own))))
+        if self._massive is not None and np.array_equal(massive, self._massive):
+            return
         motions = [f"u{axis}" for axis in AXES[: geometry.dimension]]
         springs, leaks = [], []
         for key, name, value in layout.problem.quantities():
@@ -127,7 +159,7 @@ class Samples:
                 mask = next(c.facets for c in layout.conditions if c.key == key)
                 vertices, normals = geometry.facets[mask], geometry.facet_normals[mask]
             else:
-                vertices = geometry.cells[self._cells_of(key)]
+                vertices = geometry.cells[self._cells_of(key, slice(None))]
             if name in ("inflow", "fluid_source") and self._responds(value, ["p"], t):
                 leaks.append(vertices)
             elif name == "normal_traction" and self._responds(value, motions, t):
@@ -135,14 +167,16 @@ class Samples:
             elif name in ("traction", "body_force"):
                 axes = zip(np.eye(geometry.dimension), value, strict=True)
                 springs += [(vertices, a) for a, entry in axes if self._responds(entry, motions, t)]
-        check_unique(layout, self.material(t)["rho"], springs, leaks)
+        check_unique(layout, massive, springs, leaks)
+        self._massive = massive
 
     def _responds(self, entry: Value, names: list[str], t: float) -> bool:
         """Whether a change in one of these changes it: a spring of zero stiffness holds nothing."""
         used = self.layout.problem.state_names(entry).intersection(names)
         if not (used and self._is_plain(entry)):
             return bool(used)
-        geometry, state = self.layout.geometry, {n: np.mean(v) for n, v in self._state.items()}
+        geometry = self.layout.geometry
+        state = {n: average(self._comm, np.asarray(v)) for n, v in self._state.items()}
         trials = [state | {name: state[name] + shift} for name in used for shift in (-1e9, 0, 1e9)]
         values = [self._evaluate(entry, geometry.points, t, trial) for trial in trials]
         return any(not np.array_equal(values[0], other) for other in values)
@@ -152,9 +186,9 @@ class Samples:
             return "t" in self._parse(entry).names or bool(self.layout.problem.state_names(entry))
         return not is_number(entry)
 
-    def _check(self, chosen: set[str], t: float) -> None:
-        for key, name, value in self.layout.problem.quantities():
-            if key not in chosen or self._is_doubtful(value):
+    def _check(self, chosen: dict[str, tuple[str, Value]], t: float) -> None:
+        for key, (name, value) in chosen.items():
+            if self._is_doubtful(value):
                 continue
             time = 0.0 if is_initial(key) else t
             for entry_key, entry in components(key, value):
@@ -167,7 +201,14 @@ class Samples:
             if QUANTITIES[name].rank == TENSOR and not is_number(value):
                 self._check_symmetry(key, value, time)
 
+    def _refuse(self, faults: Iterable[str]) -> None:
+        """Raise the first fault that any rank has found, on all of them."""
+        for fault in filter(None, from_all(self._comm, next(iter(faults), ""))):
+            raise InputError(fault)
+
     def _is_doubtful(self, value: Value) -> bool:
+        if not self._doubtful:
+            return False
         used, parts = self.layout.problem.state_names(value), components("", value)
         is_plain = all(is_number(entry) or self._is_plain(entry) for _, entry in parts)
         return bool(used & self._doubtful or (used and self._doubtful and not is_plain))
@@ -177,10 +218,8 @@ class Samples:
             sizes = sum(self._in_cells(entry, t) ** 2 for entry in value)
         else:
             sizes = (self._in_cells(value, t) ** 2).sum(axis=1)
-        for cell in np.flatnonzero(self._cells_of(key) & (sizes == 0)):
-            raise InputError(
-                f"{key}: it is zero at {point_text(self.layout.geometry.centres[cell])}."
-            )
+        points = self._geometry.centres[self._cells_of(key, self._own) & (sizes == 0)]
+        self._refuse(f"{key}: it is zero at {point_text(point)}." for point in points)
 
     def _check_axis(self, key: str, t: float) -> None:
         geometry, condition = (
@@ -203,7 +242,7 @@ class Samples:
         if is_number(value):
             return np.asarray(value, dtype=float)
         if self._is_plain(value):
-            centres, species = self.layout.geometry.centres, self.layout.problem.species
+            centres, species = self._geometry.centres, self.layout.problem.species
             values = self._evaluate(value, centres, t, self._state)
             if species and np.isnan(values).any():  # the root of a negative species is zero
                 state = {n: np.maximum(v, 0) if n in species else v for n, v in self._state.items()}
@@ -224,11 +263,11 @@ class Samples:
         variables = dict(state) | self.layout.variables_at(points) | {"t": float(t)}
         return np.asarray(self._parse(text).evaluate(variables), dtype=float)
 
-    def _cells_of(self, key: str) -> np.ndarray:
+    def _cells_of(self, key: str, among: Any) -> np.ndarray:
         """The cells in which a key holds: those of its table that no later region takes over."""
         layout = self.layout
         if key.startswith("fibres."):
-            return layout.fibres[key.removeprefix("fibres.").rpartition(".")[0]]
+            return layout.fibres[key.removeprefix("fibres.").rpartition(".")[0]][among]
         section, *path = keys.split(key)
         own = ".".join({"regions": path[1:], "species": [section, *path]}.get(section, path))
         mask = np.ones(len(layout.geometry.cells), dtype=bool)
@@ -237,7 +276,7 @@ class Samples:
                 mask = cells.copy()
             elif any(other == own for other, *_ in entries(layout.problem.regions[region])):
                 mask &= ~cells
-        return mask
+        return mask[among]
 
     def _check_entry(self, key: str, entry_key: str, name: str, entry: Value, t: float) -> None:
         geometry = self.layout.geometry
@@ -248,19 +287,21 @@ class Samples:
             points = geometry.points[np.unique(geometry.facets[facets])]
             if name in SURFACE_LOADS:
                 points = geometry.facet_centres[facets]
-            values = np.broadcast_to(self._evaluate(entry, points, t), len(points))
+            values = self._evaluate(entry, points, t)
         else:
-            cells, values = self._cells_of(key), self._in_cells(entry, t)
-            cells = np.flatnonzero(cells)[: None if values.ndim else 1]
-            points = geometry.centres[cells]
-            values = values[cells] if values.ndim else np.full(len(points), values)
-        quantity = QUANTITIES[name]
-        for place in np.argwhere(~(np.isfinite(values) & quantity.is_legal(values))):
-            value = values[tuple(place)]
-            raise InputError(
-                f"{entry_key}: must be {quantity.rule if np.isfinite(value) else 'finite'}, "
-                f"but is {value:.4g} at {point_text(points[place[0]])} at t = {t:g}."
-            )
+            points, values = self._geometry.centres, self._in_cells(entry, t)
+        quantity, places = QUANTITIES[name], np.empty((0, 1), dtype=int)
+        if not (is_legal := np.isfinite(values) & quantity.is_legal(values)).all():
+            values = values if values.ndim else np.full(len(points), values)
+            places = np.argwhere(~np.broadcast_to(is_legal, values.shape))
+            if not key.startswith("boundary."):
+                places = places[self._cells_of(key, self._own)[places[:, 0]]]
+        self._refuse(
+            f"{entry_key}: must be {quantity.rule if np.isfinite(value) else 'finite'}, "
+            f"but is {value:.4g} at {point_text(points[place[0]])} at t = {t:g}."
+            for place in places
+            for value in [values[tuple(place)]]
+        )
 
     def _check_symmetry(self, key: str, value: Value, t: float) -> None:
         if is_list(value):
@@ -270,9 +311,10 @@ class Samples:
             matrix = self._in_cells(value, t)
         if matrix.ndim == 3:
             matrix = np.nan_to_num(matrix)
-            if abs(matrix - matrix.transpose(0, 2, 1)).max() > 1e-12 * abs(matrix).max():
+            skew = largest(self._comm, abs(matrix - matrix.transpose(0, 2, 1)))
+            if skew > 1e-12 * largest(self._comm, abs(matrix)):
                 raise InputError(f"{key}: the matrix must be symmetric.")
-            if self.layout.geometry.is_axisymmetric and matrix[:, 2, :2].any():
+            if self.layout.geometry.is_axisymmetric and anywhere(self._comm, matrix[:, 2, :2]):
                 raise InputError(f"{key}: an axisymmetric body cannot shear in the hoop direction.")
 
     def _check_material(self, t: float) -> None:
@@ -296,13 +338,15 @@ class Samples:
         if problem.method.beta == 0 and problem.laws.permeability is None:
             reason = "kappa and method.beta are both zero, which leaves the pressure undetermined"
             rules.append(("kappa", m["kappa"] > 0, reason))
-        for name, holds, reason in rules:
-            for cell in np.flatnonzero(~holds)[:1].tolist():
-                place = point_text(self.layout.geometry.centres[cell])
-                raise InputError(f"{self._key_at(name, cell)}: {reason} (at {place}, t = {t:g}).")
+        self._refuse(
+            f"{self._key_at(name, cell)}: {reason} "
+            f"(at {point_text(self._geometry.centres[cell])}, t = {t:g})."
+            for name, holds, reason in rules
+            for cell in np.flatnonzero(~holds)[:1].tolist()
+        )
 
     def _key_at(self, name: str, cell: int) -> str:
-        for region, cells in reversed(self.layout.regions.items()):
+        for region, cells in reversed(self._regions.items()):
             if cells[cell] and name in given(self.layout.problem.regions[region]):
                 return f"regions.{region}.{name}"
         return f"material.{name}"

@@ -13,19 +13,19 @@ from .layout import Layout
 
 def check_unique(
     layout: Layout,
-    density: np.ndarray,
+    massive: np.ndarray,
     springs: Sequence[tuple[np.ndarray, np.ndarray]],
     leaks: Sequence[np.ndarray],
 ) -> None:
-    """`springs` are rows of vertices with the direction in which each row is held, and `leaks`
-    vertices whose supply of fluid depends on the pressure."""
+    """`massive` are the pieces of the mesh that have inertia. `springs` are rows of vertices with
+    the direction in which each row is held, and `leaks` vertices whose supply of fluid depends on
+    the pressure."""
     geometry = layout.geometry
     held = np.zeros(geometry.points.shape, dtype=bool)
     for axis in range(geometry.dimension):
         held[geometry.facets[layout.held[:, axis]], axis] = True
     # At each vertex, Σ d⊗d over the directions d in which something holds it.
     grips = held[:, :, None] * np.eye(geometry.dimension)
-    grips[geometry.cells[density > 0]] = np.eye(geometry.dimension)
     for vertices, directions in springs:
         np.add.at(grips, vertices, directions[..., None, :, None] * directions[..., None, None, :])
     drained = np.zeros(len(geometry.points), dtype=bool)
@@ -41,7 +41,8 @@ def check_unique(
         body = (
             f"the piece of the mesh at {point_text(points[0])}" if len(labels) > 1 else "the body"
         )
-        if motions := _free_motions(points, grips[inside], geometry.is_axisymmetric):
+        is_ring = geometry.is_axisymmetric
+        if label not in massive and (motions := _free_motions(points, grips[inside], is_ring)):
             raise InputError(
                 f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "
                 "is no unique solution. Prescribe a motion, add a spring, or set rho > 0."

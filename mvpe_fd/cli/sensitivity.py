@@ -4,13 +4,16 @@ import math
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, SimulationError
 from ..inputs.columns import differentiable_column
 from ..inputs.differentiable import control_keys, map_name
 from ..inputs.problem import Problem
 from ..inputs.schema import components
-from ..parallel import on_root
-from ..results import folder, paraview
+from ..parallel import Rows, on_root
+from ..results import folder
+from ..results.vtu import Grid
 from .cases import checked, claim, draw, occupying, read_problem, write_resolved
 from .console import clock, say
 
@@ -44,7 +47,8 @@ def main(options: Namespace) -> None:
             folder.write_json(out / "sensitivity.json", {"of": of, **content})
             write_resolved(options, problem)
             if maps:
-                paraview.write_vtu(out / "maps.vtu", geometry.points, geometry.cells, {}, maps)
+                rows = {name: Rows(np.arange(len(v)), v) for name, v in maps.items()}
+                Grid(geometry).write(out / "maps.vtu", {}, rows)
 
         on_root(model.comm, write)
         if result.relative:

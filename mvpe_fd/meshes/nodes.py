@@ -66,9 +66,3 @@ class Nodes:
             pairs = itertools.combinations(place, 2)
             basis = np.array([*(place * (2 * place - 1)), *(4 * a * b for a, b in pairs)])
         return np.bincount(self.of_cells[cell], basis, self.count)
-
-    def plain(self, values: np.ndarray) -> np.ndarray:
-        """Those at the vertices, or if they are not continuous, the mean in each cell."""
-        if self.is_continuous:
-            return values[: len(self._geometry.points)]
-        return values[self.of_cells].mean(axis=1)

@@ -86,6 +86,11 @@ class Geometry:
         return (self.edges() ** 2).sum(axis=(1, 2))
 
     @cached_property
+    def hat_squares(self) -> np.ndarray:
+        """The squared lengths of all `hat_gradients`."""
+        return (self.hat_gradients(np.arange(len(self.cells))) ** 2).sum(axis=2)
+
+    @cached_property
     def diameters(self) -> np.ndarray:
         lengths = np.zeros(len(self.cells))
         for heads, tails in itertools.combinations(self.cells.T, 2):
@@ -145,6 +150,12 @@ class Geometry:
             np.minimum.at(labels, roots.ravel(), np.repeat(lowest, roots.shape[1]))
             while (labels != labels[labels]).any():
                 labels = labels[labels]
+
+    def part(self, cells: np.ndarray) -> "Geometry":
+        """Some cells, without groups. Its `points` and `diameter` are those of the whole."""
+        part = Geometry(self.points, self.cells[cells], is_axisymmetric=self.is_axisymmetric)
+        part.diameter = self.diameter
+        return part
 
     def hat_gradients(self, cells: np.ndarray) -> np.ndarray:
         """The gradients of the barycentric coordinates: cells × corners × dimension."""

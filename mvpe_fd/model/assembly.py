@@ -15,6 +15,7 @@ from pyop2 import op2
 from ufl import Form
 from ufl.classes import Zero
 
+from ..parallel import total
 from .compiling import compiled
 
 
@@ -100,31 +101,47 @@ def _assemblers(forms: Iterable[Form], **options: Any) -> list[Any]:
     return [get_assembler(form, is_base_form_preprocessed=True, **options) for form in kept]
 
 
-class Vector:
-    """The sum of some 1-forms. They compile apart, so problems share whichever they can."""
+class Tally:
+    """Adds up what the ranks' cells give to each node. `local` has an array for each field."""
 
-    def __init__(self, space: Any, *forms: Form) -> None:
-        self._result, self._forms = fd.Cofunction(space.dual()), forms
-        parts = self._result.dat.split
-        self._shared = parts if space.comm.size > 1 else ()
-        self._whole = [part.data_with_halos.reshape(-1) for part in parts]
-        self._own = [
-            values[: part.data_ro.size] for values, part in zip(self._whole, parts, strict=True)
+    def __init__(self, space: Any) -> None:
+        self.cofunction = fd.Cofunction(space.dual())
+        parts = self.cofunction.dat.split
+        self.local = [part.data_with_halos.reshape(-1) for part in parts]
+        self._own = [v[: part.data_ro.size] for v, part in zip(self.local, parts, strict=True)]
+        self._shared = [
+            part
+            for part, own in zip(parts, space, strict=True)
+            if space.comm.size > 1 and own.ufl_element().family() != "Discontinuous Lagrange"
         ]
 
-    def __call__(self) -> np.ndarray:
-        for values in self._whole:
-            values.fill(0)
-        self._kernels.run()
+    def total(self) -> np.ndarray:
         for part in self._shared:
             part.local_to_global_begin(op2.INC)
             part.local_to_global_end(op2.INC)
         return np.concatenate(self._own)
 
+    def total_of(self, values: np.ndarray) -> np.ndarray:
+        self.local[0][:] = values
+        return self.total()
+
+
+class Vector:
+    """The sum of some 1-forms. They compile apart, so problems share whichever they can."""
+
+    def __init__(self, space: Any, *forms: Form) -> None:
+        self._tally, self._forms = Tally(space), forms
+
+    def __call__(self) -> np.ndarray:
+        for values in self._tally.local:
+            values.fill(0)
+        self._kernels.run()
+        return self._tally.total()
+
     @cached_property
     def _kernels(self) -> _Kernels:
         assemblers = _assemblers(self._forms)
-        return _Kernels(assemblers, [self._result] * len(assemblers))
+        return _Kernels(assemblers, [self._tally.cofunction] * len(assemblers))
 
 
 class Matrix:
@@ -159,7 +176,7 @@ class Scalar:
         for value in sums:
             value.fill(0)
         self._kernels.run()
-        return loops[0].comm.allreduce(float(np.sum(sums))) if loops else 0.0
+        return total(loops[0].comm, float(np.sum(sums))) if loops else 0.0
 
     @cached_property
     def _kernels(self) -> _Kernels:

@@ -1,16 +1,20 @@
-"""An expression's values at the cell centres."""
+"""The values of expressions at the cell centres."""
+
+import math
+from collections.abc import Mapping
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from .assembly import Vector, put
+from ..parallel import Rows
+from .assembly import Vector
 from .domain import Domain
 
 
 class CellValues:
-    """Prepared once; each call gives the present values for the whole mesh, on every rank.
+    """Prepared once; each call gives the present values in this rank's cells.
 
     With another `measure`, they are the means by that.
     """
@@ -19,17 +23,36 @@ class CellValues:
         self, domain: Domain, expression: Expr, measure: ufl.Measure | None = None
     ) -> None:
         self._domain, self._shape = domain, expression.ufl_shape
-        entries = ufl.as_vector([expression[index] for index in np.ndindex(self._shape)])
+        entries = ufl.as_vector(_entries(expression))
         space = fd.VectorFunctionSpace(domain.mesh, "DG", 0, dim=len(entries))
-        self._values = fd.Function(space)
         integrand = ufl.inner(entries, fd.TestFunction(space)) / ufl.CellVolume(domain.mesh)
         self._at_centres = Vector(
             space, integrand * (measure or ufl.dx(domain=domain.mesh, degree=1))
         )
 
     def __call__(self) -> np.ndarray:
-        return self._domain.gather(put(self._values, self._at_centres())).reshape(-1, *self._shape)
-
-    def own(self) -> np.ndarray:
-        """The values in this rank's cells alone."""
         return self._at_centres().reshape(-1, *self._shape)
+
+    def whole(self) -> np.ndarray:
+        """Those of the whole mesh, on every rank."""
+        return Rows(self._domain.own_cells, self()).on_all_ranks(self._domain.comm)
+
+
+class CellTable:
+    """`CellValues` of several expressions, from one kernel."""
+
+    def __init__(self, domain: Domain, expressions: Mapping[str, Expr]) -> None:
+        self._shapes = {name: expression.ufl_shape for name, expression in expressions.items()}
+        entries = [entry for expression in expressions.values() for entry in _entries(expression)]
+        self._values = CellValues(domain, ufl.as_vector(entries))
+
+    def __call__(self) -> dict[str, np.ndarray]:
+        values, start, table = self._values(), 0, {}
+        for name, shape in self._shapes.items():
+            end = start + math.prod(shape)
+            table[name], start = values[:, start:end].reshape(-1, *shape), end
+        return table
+
+
+def _entries(expression: Expr) -> list[Expr]:
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)]

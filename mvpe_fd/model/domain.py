@@ -17,6 +17,7 @@ from ..inputs.validation import check_mesh
 from ..meshes.nodes import Nodes
 from ..meshes.reading import read_geometry
 from ..meshes.simplices import Geometry, Group, search_tree
+from ..parallel import Rows
 from .assembly import global_nodes, node_places, owned_nodes
 
 _CELL_LABEL, _FACET_LABEL = "Cell Sets", "Face Sets"
@@ -80,6 +81,15 @@ class Domain:
             self._collect_groups()
             self.geometry.is_axisymmetric = bool(geometry and geometry.is_axisymmetric)
 
+    @property
+    def own_cells(self) -> np.ndarray:
+        return self.ids(self.cell_space)
+
+    @cached_property
+    def own(self) -> Geometry:
+        """That of `own_cells`."""
+        return self.geometry.part(self.own_cells)
+
     def cell_indicator(self, mask: np.ndarray) -> fd.Function:
         return self.lasting(self.cell_space, mask)
 
@@ -104,7 +114,14 @@ class Domain:
 
     def ids(self, space: Any) -> np.ndarray:
         """The place among `nodes` of each node that this rank owns."""
-        return self._numbering(space)[1]
+        return self._numbering(space)[1][: owned_nodes(space)]
+
+    def local_nodes(self, space: Any) -> np.ndarray:
+        """`Nodes.of_cells` for `own_cells`, in this rank's numbers."""
+        nodes, ids = self._numbering(space)
+        local = np.zeros(nodes.count, dtype=int)
+        local[ids] = np.arange(len(ids))
+        return local[nodes.of_cells[self.own_cells]]
 
     def scatter(self, values: np.ndarray, function: fd.Function) -> None:
         own = values[self.ids(function.function_space())]
@@ -113,11 +130,7 @@ class Domain:
     def gather(self, function: fd.Function) -> np.ndarray:
         """The values of a Function at the `nodes` of the whole mesh, on every rank."""
         local = function.dat.data_ro.reshape(-1, *function.ufl_shape)
-        parts = self.comm.allgather((self.ids(function.function_space()), local))
-        whole = np.empty((sum(len(ids) for ids, _ in parts), *function.ufl_shape))
-        for ids, values in parts:
-            whole[ids] = values
-        return whole
+        return Rows(self.ids(function.function_space()), local).on_all_ranks(self.comm)
 
     def interpolate(self, expression: Any) -> fd.Function:
         """An expression's values at the cell centres."""
@@ -139,7 +152,7 @@ class Domain:
             places = np.argsort(known)[np.searchsorted(np.sort(known), local)]
             ids = np.zeros(space.node_count, dtype=int)
             ids[space.cell_node_map().values_with_halo] = nodes.of_cells[cells[:, None], places]
-            self._numberings[kind] = nodes, ids[: owned_nodes(space)]
+            self._numberings[kind] = nodes, ids
         return self._numberings[kind]
 
     @cached_property

@@ -7,8 +7,8 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..fields import Fields
-from ..parallel import Once
-from .cell_values import CellValues
+from ..parallel import Once, anywhere, largest
+from .cell_values import CellTable
 from .domain import Domain
 
 
@@ -45,22 +45,30 @@ def mean_stress(fields: Fields) -> Expr | None:
     return None if stress is None else ufl.tr(stress) / 3
 
 
-class FullStress:
-    """The 3 × 3 stress in each cell. Out of the plane it is NaN if the law does not tell it."""
+class Derived:
+    """What is shown beside the state, in each of this rank's cells.
+
+    The stress is 3 × 3. Out of the plane it is NaN if the law does not tell it.
+    """
 
     def __init__(self, domain: Domain, fields: Fields) -> None:
-        self._warn, self._dimension = Once(domain.comm), fields.dimension
-        self._in_plane = CellValues(domain, fields.stress)
-        stress = _stress_in_3d(fields) if fields.dimension < 3 else None
-        self._embedded = None if stress is None else CellValues(domain, stress)
+        self._comm, self._warn, self._dimension = domain.comm, Once(domain.comm), fields.dimension
+        shown = {name: getattr(fields, name) for name in ("stress", "darcy_flux", "volume_ratio")}
+        if fields.dimension < 3 and (embedded := _stress_in_3d(fields)) is not None:
+            shown["embedded"] = embedded
+        self._values = CellTable(domain, shown)
 
-    def __call__(self) -> np.ndarray:
-        in_plane, plane = self._in_plane(), slice(self._dimension)
-        if self._dimension == 3:
-            return in_plane
-        full = self._embedded() if self._embedded else np.full((len(in_plane), 3, 3), np.nan)
+    def __call__(self) -> dict[str, np.ndarray]:
+        values = self._values()
+        if self._dimension < 3:
+            values["stress"] = self._full_stress(values["stress"], values.pop("embedded", None))
+        return values
+
+    def _full_stress(self, in_plane: np.ndarray, full: np.ndarray | None) -> np.ndarray:
+        full = np.full((len(in_plane), 3, 3), np.nan) if full is None else full
+        plane, size = slice(self._dimension), largest(self._comm, abs(full))
         # A law that divides by the dimension, say, is another law in 3D.
-        if not np.allclose(full[:, plane, plane], in_plane, 1e-9, 1e-9 * abs(full).max()):
+        if anywhere(self._comm, ~(abs(full[:, plane, plane] - in_plane) <= 2e-9 * size)):
             full[:] = np.nan
             self._warn(
                 "stress",

@@ -1,4 +1,4 @@
-"""One implicit step, pulled back to the initial mesh. docs/explanation/model.md has the equations."""
+"""One implicit step on the initial mesh. docs/explanation/model.md has the equations."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

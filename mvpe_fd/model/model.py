@@ -12,7 +12,7 @@ from ufl import Form
 from ufl.algorithms.analysis import extract_type
 
 from ..checks.layout import Layout
-from ..checks.sampling import Samples
+from ..checks.sampling import Samples, Share
 from ..inputs import keys
 from ..inputs.differentiable import keys_that_share
 from ..inputs.problem import Problem
@@ -93,7 +93,7 @@ class Model:
         return sorted(set(found) - own, key=lambda item: (type(item).__name__, item.count()))
 
     def sample(self, value: Value, t: float) -> np.ndarray:
-        """One of the problem's values at all cell centres."""
+        """One of the problem's values at the centres of this rank's cells."""
         if id(value) not in self._sampled:
             self._sampled[id(value)] = CellValues(
                 self.domain,
@@ -120,6 +120,7 @@ class Model:
         return names, CellValues(self.domain, values)
 
     def _adopt(self, layout: Layout) -> None:
-        samples = Samples(layout, self.sample)
+        share = Share(self.domain.own, self.domain.own_cells, self.comm)
+        samples = Samples(layout, self.sample, share)
         samples.check_start()
         self.layout, self.samples = layout, samples

@@ -12,8 +12,10 @@ from ufl.core.expr import Expr
 from ..inputs.schema import SCALAR, TENSOR, VECTOR
 from ..inputs.state import StateField
 from ..meshes.nodes import Nodes
+from ..parallel import Rows
 from .assembly import owned_size, put
 from .domain import Domain
+from .lumping import Lumping
 
 Symbols = dict[str, Expr]  # by the name of the field
 # The stored entries of a symmetric tensor, by their count. Four are those of axisymmetry.
@@ -52,6 +54,7 @@ class Spaces:
         self.state = fd.MixedFunctionSpace(parts)
         self.slices: dict[str, slice] = {}
         self.size = 0
+        self._lumpings: dict[tuple[str, int], Lumping] = {}
         for names, part in zip(self._groups, parts, strict=True):
             start, self.size = self.size, self.size + owned_size(part)
             self.slices |= {n: slice(start + i, self.size, len(names)) for i, n in enumerate(names)}
@@ -63,6 +66,12 @@ class Spaces:
 
     def nodes(self, name: str) -> Nodes:
         return self._domain.nodes(self[name])
+
+    def lumping(self, name: str) -> Lumping:
+        element = self.fields[name].element
+        if element not in self._lumpings:
+            self._lumpings[element] = Lumping(self._domain, self[name])
+        return self._lumpings[element]
 
     def symbols(self, mixed: Any) -> Symbols:
         """The fields of a mixed Function or test function, with tensors as full matrices."""
@@ -78,19 +87,36 @@ class Spaces:
         """A view of one field, with a row for each node."""
         return state[self.slices[name]].reshape(-1, self[name].block_size)
 
+    def rows(self, name: str, state: np.ndarray) -> Rows:
+        """One field at this rank's nodes, a tensor in full."""
+        rank, values = self.fields[name].rank, self.at_nodes(name, state)
+        if rank == TENSOR:
+            places = np.array(unpack(range(1, values.shape[1] + 1)))
+            values = np.where(places > 0, values[:, places - 1], 0.0)
+        return Rows(self._domain.ids(self[name]), values[:, 0] if rank == SCALAR else values)
+
+    def plain_rows(self, name: str, state: np.ndarray) -> Rows:
+        """Those at the vertices, or if it is not continuous, the mean in each cell."""
+        (ids, values), nodes = self.rows(name, state), self.nodes(name)
+        if nodes.is_continuous:
+            is_vertex = ids < len(self._domain.geometry.points)
+            return Rows(ids[is_vertex], values[is_vertex])
+        count = len(nodes.places)
+        return Rows(
+            ids[::count] // count, values.reshape(-1, count, *values.shape[1:]).mean(axis=1)
+        )
+
     def function(self, name: str, state: np.ndarray) -> fd.Function:
         """One field as a Function of its own, a tensor in full."""
-        field, space, values = self.fields[name], self[name], self.at_nodes(name, state)
+        field, space, values = self.fields[name], self[name], self.rows(name, state).values
         if field.rank == TENSOR:
-            places = np.array(unpack(range(1, values.shape[1] + 1)))
             space = fd.TensorFunctionSpace(
-                self._domain.mesh, self._element(field), shape=places.shape
+                self._domain.mesh, self._element(field), shape=values.shape[1:]
             )
-            values = np.pad(values, ((0, 0), (1, 0)))[:, places.ravel()]
         return put(fd.Function(space, name=name), values.ravel())
 
     def share_of(self, name: str, whole: np.ndarray) -> np.ndarray:
-        """This rank's flat values, from those that `Domain.gather` gives for `function`."""
+        """This rank's flat values, from the `rows` of all ranks."""
         values = whole[self._domain.ids(self[name])]
         if self.fields[name].rank == TENSOR:
             rows, columns = np.transpose(_ENTRIES[self[name].block_size])

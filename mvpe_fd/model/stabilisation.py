@@ -1,4 +1,4 @@
-"""The pressure stabilisation for each choice of `method.beta`. docs/explanation/stabilisation.md derives it."""
+"""The term for each choice of `method.beta`. docs/explanation/stabilisation.md derives it."""
 
 from operator import itemgetter
 

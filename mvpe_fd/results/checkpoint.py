@@ -18,7 +18,7 @@ from ..evolution import Evolution, Snapshot
 from ..model.domain import Domain
 from ..model.model import Model
 from ..model.workspace import Frame
-from ..parallel import on_root, warn
+from ..parallel import anywhere, on_root, warn
 from ..stepping.course import Place
 from .folder import RESUME_FORMAT, replacing, require_readable
 
@@ -41,7 +41,7 @@ def save_checkpoint(
 ) -> None:
     spaces, times = model.spaces, [frame.t for frame in place.trail]
     whole = {
-        name: [model.domain.gather(spaces.function(name, frame.state)) for frame in place.trail]
+        name: [spaces.rows(name, frame.state).on_first_rank(model.comm) for frame in place.trail]
         for name in spaces.names
     }
 
@@ -117,7 +117,8 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _warn_of_oscillations(path: Path, model: Model, step: float, reached: float) -> None:
     materials = map(model.samples.material, (step, reached))
-    if any(may_oscillate_later(model.geometry, m, step, model.problem.time.end) for m in materials):
+    own, end = model.domain.own, model.problem.time.end
+    if anywhere(model.comm, [may_oscillate_later(own, m, step, end) for m in materials]):
         warn(
             model.comm,
             f'{path} has format 1, in which beta = "auto" had no memory. The pressure may have '

@@ -4,14 +4,17 @@ import fcntl
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import __version__
 from ..errors import InputError, WriteError
-from ..parallel import logger, on_root
+from ..parallel import from_all, logger, on_root
 
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
@@ -127,6 +130,41 @@ def _partial(path: Path) -> Path:
 def sync(path: Path) -> None:
     with writing(path), path.open("rb") as file:
         os.fsync(file.fileno())
+
+
+def write_together(comm: Any, path: Path, parts: Sequence[bytes]) -> None:
+    """`replacing`, for a file in which each part holds the bytes of one rank after another."""
+    lengths = np.array(from_all(comm, [len(part) for part in parts])).T
+    starts = (lengths.cumsum() - lengths.ravel()).reshape(lengths.shape)
+    failure = None
+    try:
+        path.parent.mkdir(exist_ok=True)
+        _write_at(_partial(path), starts[:, 0 if comm is None else comm.rank].tolist(), parts)
+    except OSError as error:
+        failure = error
+    failures = [error for error in from_all(comm, failure) if error]
+
+    def finish() -> None:
+        with replacing(path) as partial:
+            if failures:
+                raise failures[0]
+            os.truncate(partial, lengths.sum())
+
+    on_root(comm, finish)
+
+
+def _write_at(path: Path, starts: Sequence[int], parts: Sequence[bytes]) -> None:
+    runs: list[tuple[int, bytearray]] = []
+    for start, part in zip(starts, parts, strict=True):
+        if not runs or runs[-1][0] + len(runs[-1][1]) != start:
+            runs.append((start, bytearray()))
+        runs[-1][1].extend(part)
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        for start, data in filter(itemgetter(1), runs):
+            with suppress(OSError):  # NFS keeps writers of one page apart only if they lock
+                fcntl.lockf(file, fcntl.LOCK_EX, len(data), start)
+            file.seek(start)
+            file.write(data)
 
 
 def write_figure(path: Path, figure: Any) -> None:

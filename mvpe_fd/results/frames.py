@@ -1,14 +1,13 @@
 """The fields that a run stores: the ParaView series, and the moments that its picture needs."""
 
+from functools import cached_property
 from pathlib import Path
-
-import numpy as np
 
 from ..evolution import Evolution, Snapshot
 from ..inputs.moments import is_thinned, wants_frame
-from ..parallel import on_root, spread, warn
-from ..simulation import State
+from ..parallel import Rows, on_root, spread, warn
 from . import paraview
+from .vtu import Grid
 
 
 class Frames:
@@ -64,19 +63,17 @@ class Frames:
         self._last_in_series = step
 
     def _write(self, snapshot: Snapshot, kind: str) -> None:
-        arrays = State(self._model, snapshot).arrays()
-        at_vertices: dict[str, np.ndarray] = {}
-        in_cells = self._evolution.derived(snapshot.frame)
-        for field in self._model.spaces.fields.values():
+        spaces, cells = self._model.spaces, self._model.domain.own_cells
+        derived = self._evolution.derived(snapshot.frame)
+        at_vertices: dict[str, Rows] = {}
+        in_cells = {name: Rows(cells, values) for name, values in derived.items()}
+        for name, field in spaces.fields.items():
             if field.is_result:
-                (at_vertices if field.is_continuous else in_cells)[field.array] = arrays[
-                    field.array
-                ]
+                arrays = at_vertices if field.is_continuous else in_cells
+                arrays[field.array] = spaces.plain_rows(name, snapshot.frame.state)
+        self._grid.write(paraview.step_path(self._out, snapshot.step, kind), at_vertices, in_cells)
 
-        def write() -> None:
-            path, mesh = paraview.step_path(self._out, snapshot.step, kind), self._model.geometry
-            # Packing costs more than a small step, so only those who ask for less output get it.
-            is_packed = is_thinned(self._output)
-            paraview.write_vtu(path, mesh.points, mesh.cells, at_vertices, in_cells, is_packed)
-
-        on_root(self._model.comm, write)
+    @cached_property
+    def _grid(self) -> Grid:
+        # Packing costs more than a small step, so only those who ask for less output get it.
+        return Grid(self._model.geometry, self._model.comm, is_packed=is_thinned(self._output))

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from operator import attrgetter
@@ -17,6 +18,7 @@ from ..fields import Fields
 from ..inputs.schema import components, given, is_number, takes_fields
 from ..model.cell_values import CellValues
 from ..model.model import Model
+from ..parallel import total
 from .changes import changed_keys, describe_change, digest, mesh_digest
 from .folder import require_readable
 
@@ -87,9 +89,10 @@ class Identity:
     def _sums(self, sample: Callable[[float], np.ndarray]) -> list[float]:
         """UFL has no lasting text, so it is known by weighted sums of its values at a few times."""
         times = self._step * np.array([1, 3, 10, 100])
-        samples = [np.nan_to_num(sample(t), posinf=0, neginf=0).ravel() for t in times]
-        weights = 1.5 + np.sin(np.arange(len(samples[0])))
-        return [float(weights @ sample) for sample in samples]
+        samples = np.nan_to_num([sample(t) for t in times], posinf=0, neginf=0)
+        entries, cells = math.prod(samples.shape[2:]), self._model.domain.own_cells
+        weights = 1.5 + np.sin(entries * cells[:, None] + np.arange(entries))
+        return total(self._model.comm, samples.reshape(len(times), -1) @ weights.ravel()).tolist()
 
 
 def read_identity(path: Path) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""VTU files on the initial mesh, and the PVD file that makes them a time series."""
+"""The ParaView series: the names of its VTU files, their reading, and the PVD file."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .folder import replacing, write_text, writing
+from .folder import write_text, writing
 
 Arrays = Mapping[str, np.ndarray]
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
@@ -22,31 +22,6 @@ def stored_steps(folder: Path, kind: str) -> dict[int, Path]:
         (path.stem.removeprefix("step_"), path) for path in folder.glob(f"{kind}/step_*.vtu")
     )
     return dict(sorted((int(number), path) for number, path in numbered if number.isdecimal()))
-
-
-def write_vtu(
-    path: Path,
-    points: np.ndarray,
-    cells: np.ndarray,
-    at_vertices: Arrays,
-    in_cells: Arrays,
-    is_packed: bool = False,
-) -> None:
-    import meshio
-
-    # ParaView integrates with signed volumes.
-    cells, corners = cells.copy(), points[cells]
-    inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
-    cells[inverted, :2] = cells[inverted, 1::-1]
-    mesh = meshio.Mesh(
-        _in_3d(points),
-        [(("line", "triangle", "tetra")[points.shape[1] - 1], cells)],
-        point_data={name: _in_3d(values) for name, values in at_vertices.items()},
-        cell_data={name: [_in_3d(values)] for name, values in in_cells.items()},
-    )
-    with replacing(path) as partial:
-        path.parent.mkdir(exist_ok=True)
-        meshio.vtu.write(partial, mesh, compression="zlib" if is_packed else None)
 
 
 def read_vtu(path: Path) -> dict[str, np.ndarray]:
@@ -84,11 +59,3 @@ def extend_series(folder: Path, step: int, t: float) -> None:
 
 def _entry(step: int, t: float) -> str:
     return f'    <DataSet timestep="{t!r}" file="{step_path(Path(), step).as_posix()}"/>\n'
-
-
-def _in_3d(values: np.ndarray) -> np.ndarray:
-    """Vectors get 3 components and tensors all 9: ParaView mislabels packed ones."""
-    if values.ndim == 1:
-        return values
-    padding = [(0, 0)] + [(0, 3 - values.shape[1])] * (values.ndim - 1)
-    return np.pad(values, padding).reshape(len(values), -1)

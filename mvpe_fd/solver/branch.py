@@ -10,7 +10,7 @@ from ..inputs.schema import given
 from ..model.assembly import put
 from ..model.cell_values import CellValues
 from ..model.model import Model
-from ..parallel import anywhere
+from ..parallel import anywhere, largest
 
 _LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
 _MAX_HALVINGS = 8
@@ -34,14 +34,14 @@ class Branch:
 
     def inverts_a_cell(self) -> bool:
         """For the workspace's unknown, like `leaks_uphill`. It keeps the `volume_ratios`."""
-        self.volume_ratios, inverted = self._volumes.own().T
+        self.volume_ratios, inverted = self._volumes().T
         return anywhere(self._model.comm, inverted != 0)
 
     def leaks_uphill(self) -> bool:
         """Whether a law's permeability is negative in some direction."""
         if not self._model.problem.laws.permeability:
             return False
-        kappa = self._permeability.own()
+        kappa = self._permeability()
         directions = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))
         return anywhere(self._model.comm, directions[:, 0] < -1e-12 * abs(directions[:, -1]))
 
@@ -52,7 +52,7 @@ class Branch:
         for _ in range(_MAX_HALVINGS):
             new_volumes, new_stresses = self._cells_at(start + share * change)
             swelling = np.nan_to_num(abs(new_volumes / volumes - 1), nan=0.0)
-            excess = max(comm.allgather(swelling.max(initial=0))) / _LARGEST_CHANGE
+            excess = largest(comm, swelling) / _LARGEST_CHANGE
             if excess > 1:
                 share *= 0.95 / excess
             elif self._is_torn(start, share * change, stresses, new_stresses):
@@ -76,7 +76,7 @@ class Branch:
 
     def _cells_at(self, unknown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         put(self._model.work.unknown, unknown)
-        values = self._volume_and_stress.own()
+        values = self._volume_and_stress()
         return values[:, 0], values[:, 1:]
 
     @cached_property

@@ -15,9 +15,9 @@ def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
         return f"Stopped at t = {t:g}. {failure}"
     old, new = model.forms.old, model.forms.new
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
-    volume, dilation, attempted = CellValues(model.domain, probes)().T
+    volume, dilation, attempted = CellValues(model.domain, probes).whole().T
     if "permeability" in str(failure):
-        kappa = CellValues(model.domain, new.permeability * ufl.Identity(new.dimension))()
+        kappa = CellValues(model.domain, new.permeability * ufl.Identity(new.dimension)).whole()
         cell = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))[:, 0].argmin()
         cause = "laws.permeability is used outside the range in which it holds"
     elif volume.min() < 0.1:

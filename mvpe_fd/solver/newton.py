@@ -9,6 +9,7 @@ import numpy as np
 from firedrake import PETSc
 
 from ..model.assembly import flat, holding, put
+from ..parallel import total
 from .branch import Branch
 from .callbacks import weakly
 from .convergence import Convergence
@@ -154,7 +155,7 @@ class Newton:
         self._x.array[:], self._first = trials[np.nan_to_num(norms, nan=np.inf).argmin()]
 
     def _norm(self, values: np.ndarray) -> float:
-        return math.sqrt(self._model.comm.allreduce(values @ values))
+        return math.sqrt(total(self._model.comm, values @ values))
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         """The scaled residual, with the reactions still in the prescribed rows."""

@@ -16,6 +16,7 @@ from ..checks.monotonicity import isotropic_beta
 from ..inputs.materials import effective_viscosity
 from ..model.cell_values import CellValues
 from ..model.model import Model
+from ..parallel import anywhere, average, least, total
 
 _DRIFT = 0.5
 _TYPICAL_STRAIN = 1e-3  # in one step
@@ -39,23 +40,23 @@ def stiffnesses(model: Model, m: Mapping[str, np.ndarray], dt: float) -> dict[st
     """Of each field of the mechanics, for the material `m` with its fibres and its leak."""
     length, mu_eff, inertia = model.geometry.extent, effective_viscosity(m, dt), m["rho"] / dt
     resistance, relaxation = inertia + mu_eff / length**2, 1 / dt + m["alpha"]
-    flow = m["kappa"] + isotropic_beta(model.problem.method.beta, model.geometry, m, dt)
+    flow = m["kappa"] + isotropic_beta(model.problem.method.beta, model.domain.own, m, dt)
     # The pressure's smoothest shape drains through the tightest cells, or not at all.
-    drainage = flow.min() if model.layout.facets_with("pressure").any() else 0.0
+    drainage = least(model.comm, flow) if model.layout.facets_with("pressure").any() else 0.0
     hardness, fibres = mu_eff * relaxation**2, m["fibres"] / relaxation
     return {
         "w": Stiffness(inertia, mu_eff + fibres, softest=resistance),
         "p": Stiffness(
             1 / mu_eff + m["leak"],
             flow,
-            softest=(1 / resistance + drainage) / length**2 + np.min(m["leak"]),
+            softest=(1 / resistance + drainage) / length**2 + least(model.comm, m["leak"]),
         ),
         "strain": Stiffness(hardness, 0.0, softest=hardness, weight=mu_eff * relaxation),
     }
 
 
 class _Part(NamedTuple):
-    """One field's scales. All but the `diagonal` are for this rank's unknowns.
+    """One field's scales. The `diagonal` is for this rank's nodes, and the rest for its unknowns.
 
     `reach` is the root of its block's smallest eigenvalue: it turns a residual into an error.
     """
@@ -92,10 +93,8 @@ class Scaling:
             # At its size, a species counts as much as a typical step of the mechanics.
             weight = self._viscosity * _TYPICAL_STRAIN**2 / dt / size**2
             cells = Stiffness(weight / dt, weight * diffusion, weight / dt, weight)
-            self._parts[name] = part = self._part(name, cells)
-            self.species_are_local &= bool(
-                (part.diagonal < _LOCAL * self._mass(name, cells.mass)).all()
-            )
+            self._parts[name] = self._part(name, cells)
+            self.species_are_local &= self._is_local(name, cells, _LOCAL)
         parts = [self._parts[name] for name in self._model.spaces.solved_names]
         self.columns, self.free_rows, self._reach = np.empty((3, len(self._held)))
         for own, part in zip(self._fields, parts, strict=True):
@@ -114,27 +113,32 @@ class Scaling:
         material = model.samples.material(t)
         cells = stiffnesses(model, material | {"leak": self._leak()}, dt)
         parts = {name: self._part(name, stiffness) for name, stiffness in cells.items()}
-        drifts = (abs(np.log(part.diagonal / self._parts[n].diagonal)) for n, part in parts.items())
-        if may_lag and max(drift.max() for drift in drifts) < _DRIFT:
+        if may_lag and not anywhere(model.comm, [self._has_drifted(*p) for p in parts.items()]):
             return False
         self._parts, self.version = self._parts | parts, self.version + 1
-        self._viscosity = float(effective_viscosity(material, dt).mean())
-        w, p, diagonal = cells["w"], cells["p"], parts["p"].diagonal
-        self._uniform = self._uniform_pressure(diagonal)
-        self.flow_is_local = bool((diagonal < 10 * self._mass("p", p.mass)).all())
-        self.inertia_dominates = bool((w.mass * model.geometry.extent**2 > 50 * w.diffusion).any())
+        self._viscosity = average(model.comm, effective_viscosity(material, dt))
+        self._uniform = self._uniform_pressure(parts["p"].diagonal)
+        self.flow_is_local = self._is_local("p", cells["p"], 10)
+        w, length = cells["w"], model.geometry.extent
+        self.inertia_dominates = anywhere(model.comm, w.mass * length**2 > 50 * w.diffusion)
         return True
 
+    def _has_drifted(self, name: str, part: _Part) -> bool:
+        return not (abs(np.log(part.diagonal / self._parts[name].diagonal)) < _DRIFT).all()
+
+    def _is_local(self, name: str, cells: Stiffness, limit: float) -> bool:
+        """Whether the diagonal stays under this many times the mass."""
+        mass = self._model.spaces.lumping(name).mass(cells.mass)
+        return not anywhere(self._model.comm, self._parts[name].diagonal >= limit * mass)
+
     def _part(self, name: str, cells: Stiffness) -> _Part:
-        space = self._model.spaces[name]
-
-        def own(nodal: np.ndarray) -> np.ndarray:
-            return np.repeat(nodal[self._model.domain.ids(space)], space.block_size)
-
-        diagonal = self._mass(name, cells.mass) + self._laplacian(name, cells)
-        columns, softness = own(np.sqrt(diagonal)), self._mass(name, cells.softest) / diagonal
-        rows = own(self._mass(name, cells.weight) / self._mass(name, 1.0)) / columns
-        return _Part(diagonal, columns, rows, own(np.sqrt(softness)), np.sqrt(softness.mean()))
+        spaces = self._model.spaces
+        lumping, entries = spaces.lumping(name), spaces[name].block_size
+        diagonal = lumping.mass(cells.mass) + lumping.stiffness(cells.diffusion)
+        columns, softness = np.sqrt(diagonal), lumping.mass(cells.softest) / diagonal
+        rows = lumping.mass(cells.weight) / lumping.volumes / columns
+        columns, rows, reach = (v.repeat(entries) for v in (columns, rows, np.sqrt(softness)))
+        return _Part(diagonal, columns, rows, reach, average(self._model.comm, softness) ** 0.5)
 
     def norms(self, values: np.ndarray, with_mean: bool = True) -> np.ndarray:
         """The norm of each field over all ranks, and last the size of its uniform pressure.
@@ -144,7 +148,7 @@ class Scaling:
         """
         sums = [values[field] @ values[field] for field in self._fields]
         sums.append(values[self._model.spaces.slices["p"]] @ self._uniform if with_mean else 0.0)
-        *squares, mean = self._model.comm.allreduce(np.array(sums))
+        *squares, mean = total(self._model.comm, np.array(sums))
         return np.array([*np.sqrt(squares), abs(mean)])
 
     def residuals_as_large_as(self, x: np.ndarray) -> np.ndarray:
@@ -169,27 +173,5 @@ class Scaling:
 
     def _uniform_pressure(self, diagonal: np.ndarray) -> np.ndarray:
         """It has norm 1 when scaled, or is zero where some pressure is prescribed."""
-        model = self._model
-        own = diagonal[model.domain.ids(model.spaces["p"])]
-        return np.sqrt(own / diagonal.sum()) * (not model.layout.facets_with("pressure").any())
-
-    def _mass(self, name: str, density: np.ndarray | float) -> np.ndarray:
-        """The lumped mass at each node of a field, on the whole mesh."""
-        nodes = self._model.spaces.nodes(name)
-        return nodes.sum(self._model.geometry.true_volumes * density / len(nodes.places))
-
-    def _laplacian(self, name: str, stiffness: Stiffness) -> np.ndarray | float:
-        nodes = self._model.spaces.nodes(name)
-        if not nodes.is_continuous:
-            return 0.0
-        # A midpoint's function is about twice as steep as those of the edge's ends.
-        steepness = nodes.places.T * (nodes.places > 0).sum(axis=1) ** 2
-        return nodes.sum(
-            self._unit_stiffness @ steepness * np.reshape(stiffness.diffusion, (-1, 1))
-        )
-
-    @cached_property
-    def _unit_stiffness(self) -> np.ndarray:
-        geometry = self._model.geometry
-        gradients = geometry.hat_gradients(np.arange(len(geometry.cells)))
-        return geometry.true_volumes[:, None] * (gradients**2).sum(axis=2)
+        is_sealed = not self._model.layout.facets_with("pressure").any()
+        return is_sealed * np.sqrt(diagonal / total(self._model.comm, diagonal.sum()))

@@ -8,7 +8,7 @@ import ufl
 
 from ..model.assembly import Vector, flat, put
 from ..model.cell_values import CellValues
-from ..parallel import anywhere
+from ..parallel import anywhere, largest
 from .equations import Equations
 
 _DEEPEST_FALL = 1e-2  # of a species under a root, in one iteration
@@ -37,8 +37,9 @@ class SpeciesCare:
                 model.coefficients.dt
             )
             values = np.maximum(values, abs(equations.prescribed()))
+            volumes = model.spaces.lumping("p").volumes
             for own in self._slices.values():  # in part: a stiff term overrates them
-                values[own] = np.maximum(values[own], 1e-2 * gains[own] / self._volumes)
+                values[own] = np.maximum(values[own], 1e-2 * gains[own] / volumes)
         return {name: self._largest(values[own]) or 1.0 for name, own in self._slices.items()}
 
     def diffusions(self) -> dict[str, np.ndarray]:
@@ -79,7 +80,7 @@ class SpeciesCare:
         return ""
 
     def _largest(self, values: np.ndarray) -> float:
-        return float(max(self._model.comm.allgather(abs(values).max(initial=0))))
+        return largest(self._model.comm, abs(values))
 
     def _outgrows_the_step(self, name: str) -> np.ndarray:
         """At each vertex, whether Δt ∂R/∂z > 1."""
@@ -102,9 +103,3 @@ class SpeciesCare:
         model, old = self._model, self._model.forms.old
         values = [model.tissue.terms(name, old).diffusion for name in old.species]
         return CellValues(model.domain, ufl.as_vector(values))
-
-    @cached_property
-    def _volumes(self) -> np.ndarray:
-        model, nodes = self._model, self._model.spaces.nodes("p")
-        volumes = nodes.sum(model.geometry.true_volumes / len(nodes.places))
-        return volumes[model.domain.ids(model.spaces["p"])]

@@ -10,7 +10,7 @@ from ..errors import InputError, SimulationError
 from ..inputs.moments import CLOSE
 from ..model.assembly import flat
 from ..model.workspace import Frame, Step
-from ..parallel import anywhere, spread
+from ..parallel import anywhere, from_all, least, spread
 from ..solver.newton import StepFailure
 from ..solver.stepper import Trail, local_tolerance
 from .course import Course, Place, Stride
@@ -66,7 +66,7 @@ class AdaptiveSteps(Course):
 
     def _largest_motion(self, frame: Frame) -> float:
         own = abs(frame.state[self._model.spaces.slices["u"]]).max(initial=0)
-        return float(max(self._model.comm.allgather(own)))
+        return float(max(from_all(self._model.comm, own)))
 
     def _go_on(self, trail: Trail) -> list[tuple[Step, Frame]]:
         t, last_length = trail[-1].t, trail[-1].t - trail[-2].t
@@ -155,7 +155,9 @@ class AdaptiveSteps(Course):
         """A step that neither skips a pulse nor damps the growth of an unstable tissue."""
         reach = self._timeline.reach(t, variation)
         length = max(reach - t, _SHORTEST * t) if reach < self._timeline.end else math.inf
-        growth = -float(self._model.samples.material(t or self._time.at(1))["alpha"].min())
+        growth = -least(
+            self._model.comm, self._model.samples.material(t or self._time.at(1))["alpha"]
+        )
         return min(length, self._timeline.end, 0.3 / growth if growth > 0 else math.inf)
 
     def _scout(self, frame: Frame) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..model.model import Model
 from ..model.workspace import Frame, Step
+from ..parallel import from_all, largest, least, total
 from ..solver.stepper import local_tolerance
 
 _NOISE = 1e-12  # of the largest field, taken as a strain
@@ -35,26 +36,26 @@ class Errors:
             model.geometry.extent,
         )
         modulus, inertia = elastic + viscous / time.end, m["rho"] * length**2
-        self._per_strain = {"u": length, "strain": 1.0, "p": float(modulus.min())}
+        self._per_strain = {"u": length, "strain": 1.0, "p": least(model.comm, modulus)}
         braking = viscous + np.sqrt(inertia * modulus)
-        self._coasting = min(time.end, float((inertia / np.maximum(braking, 1e-300)).max()))
+        self._coasting = min(time.end, largest(model.comm, inertia / np.maximum(braking, 1e-300)))
 
     def widen(self, frame: Frame, with_pressure: bool = True) -> None:
         """Let the ranges take in a frame."""
         names = [name for name in self._shares if with_pressure or name != "p"]
         fields = [self._values(name, frame) for name in names]
         own = [(values.min(initial=np.inf), values.max(initial=-np.inf)) for values in fields]
-        for name, extremes in zip(names, np.hstack(self._model.comm.allgather(own)), strict=True):
+        for name, extremes in zip(names, np.hstack(from_all(self._model.comm, own)), strict=True):
             finite = [*extremes[np.isfinite(extremes)].tolist(), *self.bounds.get(name, [])]
             self.bounds[name] = [min(finite), max(finite)]
         for name in self._model.spaces.species:
             self.bounds.setdefault(f"first {name}", self.bounds[name])
 
-    def is_overrated(self, largest: float) -> bool:
-        """Whether trial steps gave u a range far beyond the `largest` that it has really had."""
+    def is_overrated(self, reached: float) -> bool:
+        """Whether trial steps gave u a range far beyond what it has really `reached`."""
         low, high = self.bounds["u"]
         is_noise = self._shares["u"] * (high - low) < self._allowed("u")
-        return max(-low, high) > 3 * largest and not is_noise
+        return max(-low, high) > 3 * reached and not is_noise
 
     def stretch(self, frames: Sequence[Frame], step: Step, with_pressure: bool = True) -> float:
         """By what factor the step, which led to the last frame, could have been longer."""
@@ -78,9 +79,9 @@ class Errors:
         )
         is_species = name in self._model.spaces.species
         if name == "u" or is_species:
-            size = max(comm.allgather(np.abs(error).max(initial=0)))
+            size = largest(comm, np.abs(error))
         else:
-            squares, count = comm.allreduce(np.array([np.dot(error, error), len(latest)]))
+            squares, count = total(comm, np.array([np.dot(error, error), len(latest)]))
             size = math.sqrt(squares / count)
         allowed = self._allowed_in_species(name, latest) if is_species else self._allowed(name)
         return allowed / size if size else math.inf
@@ -88,7 +89,7 @@ class Errors:
     def _allowed_in_species(self, name: str, latest: np.ndarray) -> float:
         """The error in a small seed grows with it, so the range ahead is no measure for that."""
         (low, high), seed = self.bounds[name], max(map(abs, self.bounds[f"first {name}"]))
-        size, span = max(self._model.comm.allgather(abs(latest).max(initial=0))), high - low
+        size, span = largest(self._model.comm, abs(latest)), high - low
         if seed:
             span = min(span, max(size, seed))
         return max(self._shares[name] * span, self._noise * size)

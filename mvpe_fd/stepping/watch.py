@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from ..checks.cautions import locking
-from ..checks.monotonicity import needed_beta, shortfall, thin_layer
+from ..checks.monotonicity import near_facets, needed_beta, shortfall, thin_layer
 from ..inputs.sections import order_of
 from ..model.workspace import Frame, Step
-from ..parallel import anywhere
+from ..parallel import anywhere, average, from_all
 from ..solver.stepper import Stepper
 
 _NEGATIVE = 1e-4  # of a species' size
@@ -28,26 +28,29 @@ class Watch:
         model = self._model
         for name in model.spaces.species:
             self._sign(name, before, after)
-        if self._is_new_material and (
-            caution := locking(model.layout, model.samples.material(step.t))
-        ):
-            self._warnings("locking", caution)
-        if self._is_new_material and model.problem.method.strain == "P1":
-            drained, material = model.layout.facets_with("pressure"), model.samples.material(step.t)
-            if caution := thin_layer(model.geometry, drained, material, step.dt):
-                self._warnings("layer", caution)
+        if self._is_new_material:
+            self._judge_material(step)
         self._is_new_material = model.samples.material_changes
         if "beta" not in self._warnings.topics:
             is_automatic = self._model.problem.method.beta == "auto"
             if message := self._swelling(step) if is_automatic else self._shortfall(step):
                 self._warnings("beta", message)
 
+    def _judge_material(self, step: Step) -> None:
+        model, material = self._model, self._model.samples.material(step.t)
+        if caution := locking(model.layout, material, model.comm):
+            self._warnings("locking", caution)
+        if model.problem.method.strain == "P1":
+            own, near = model.domain.own, self._near_drained_sides
+            if caution := thin_layer(own, near, material, step.dt, model.comm):
+                self._warnings("layer", caution)
+
     def _sign(self, name: str, before: Frame, after: Frame) -> None:
         """A species that starts with both signs is taken to be meant so."""
         model, own = self._model, self._model.spaces.slices[name]
         values = [frame.state[own] for frame in (before, after)]
-        ends = [[-v.min(initial=0) for v in values] + [abs(values[0]).max(initial=0)]]
-        was_below, below, size = np.max(model.comm.allreduce(ends), axis=0)
+        ends = [-v.min(initial=0) for v in values] + [abs(values[0]).max(initial=0)]
+        was_below, below, size = np.max(from_all(model.comm, ends), axis=0)
         self._sizes[name] = size = max(size, self._sizes.get(name, 0.0))
         if was_below <= (model.problem.time.tolerance or _NEGATIVE) * size < below:
             self._warnings(
@@ -62,7 +65,8 @@ class Watch:
         if now == self._judged:
             return None
         self._judged = now
-        message = shortfall(beta, model.geometry, model.samples.material(step.t), step.dt, time.end)
+        material = model.samples.material(step.t)
+        message = shortfall(beta, model.domain.own, material, step.dt, time.end, model.comm)
         if not message and beta != 0 and (order_of(time) == 2 or time.tolerance):
             return (
                 f"method.beta = {beta!r} adds an error of first order in time, which neither "
@@ -73,13 +77,11 @@ class Watch:
     def _swelling(self, step: Step) -> str | None:
         """Half a cell stands for a thinner drained layer, and under tension it can outgrow it."""
         model, ratios = self._model, self._stepper.newton.branch.volume_ratios
-        mean = model.comm.allreduce(ratios.sum()) / len(model.geometry.cells)
-        is_swollen = self._is_drained & (ratios > _SWOLLEN * mean)
+        is_swollen = self._is_drained & (ratios > _SWOLLEN * average(model.comm, ratios))
         if not anywhere(model.comm, is_swollen):
             return None
-        needed = needed_beta(model.geometry, model.samples.material(step.t), step.dt)
-        own_cells = model.domain.ids(model.domain.cell_space)
-        if not anywhere(model.comm, needed[own_cells[is_swollen]] > 0):
+        needed = needed_beta(model.domain.own, model.samples.material(step.t), step.dt)
+        if not anywhere(model.comm, needed[is_swollen] > 0):
             return None
         return (
             f"At t = {step.t:g} a cell on a drained side has swollen far beyond the rest. It "
@@ -92,4 +94,8 @@ class Watch:
         """Of this rank's cells."""
         model = self._model
         cells = model.geometry.facet_owners[0][model.layout.facets_with("pressure")]
-        return np.isin(model.domain.ids(model.domain.cell_space), cells)
+        return np.isin(model.domain.own_cells, cells)
+
+    @cached_property
+    def _near_drained_sides(self) -> np.ndarray:
+        return near_facets(self._model.geometry, self._model.layout.facets_with("pressure"))

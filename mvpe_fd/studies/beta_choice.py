@@ -10,6 +10,7 @@ from ..errors import InputError, SimulationError
 from ..inputs.problem import Problem
 from ..model.domain import lay_out
 from ..model.model import Model
+from ..parallel import largest
 from .sweeps import FinalValues
 
 
@@ -30,7 +31,8 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     final, dt = FinalValues(model, ["tv"], ["method.beta"]), problem.time.length(1)
     final.stepper.warnings.topics.add("beta")
     material = model.samples.material(dt)
-    scale = needed_beta(model.geometry, {**material, "kappa": 0 * material["kappa"]}, dt).max()
+    sealed = {**material, "kappa": 0 * material["kappa"]}
+    scale = largest(model.comm, needed_beta(model.domain.own, sealed, dt))
 
     def excess(exponent: float) -> float:
         beta = scale * 10**exponent

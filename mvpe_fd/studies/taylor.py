@@ -53,10 +53,7 @@ def _direction(recorder: Recorder, key: str, start: np.ndarray, is_number: bool)
     model = recorder.model
     size = max(model.comm.allgather(abs(start).max(initial=0)))
     if key in model.tissue.perturbations:
-        size = abs(
-            CellValues(
-                model.domain, model.tissue.in_state(model.tissue.mapped[key], model.forms.old)
-            )()
-        ).mean()
+        mapped = model.tissue.in_state(model.tissue.mapped[key], model.forms.old)
+        size = abs(CellValues(model.domain, mapped).whole()).mean()
     pattern = 1.0 if is_number else np.random.default_rng(model.comm.rank).uniform(size=len(start))
     return np.ones_like(start) * pattern * (size or 1.0)

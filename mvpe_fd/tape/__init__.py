@@ -1,1 +1,1 @@
-"""Runs on a pyadjoint tape. docs/explanation/development.md follows one step forwards and backwards."""
+"""Runs on a pyadjoint tape. docs/explanation/development.md follows a step there and back."""

@@ -1,7 +1,8 @@
-"""Two ranks give the results of one."""
+"""Several ranks give the results of one."""
 
 import json
 
+import meshio
 import numpy as np
 import pytest
 from helpers import (
@@ -141,3 +142,56 @@ def test_failures_end_all_ranks_with_one_message(setting, status, text, tmp_path
     result = on_two("run", "paper", *SMALL_FLAGS, "--set", setting, "--out", tmp_path, "--no-plots")
     assert result.returncode == status
     assert result.stderr.count(text) == 1 and "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize(("solver", "output"), [("direct", {}), ("iterative", {"output.every": 0.1})])
+def test_four_ranks_write_the_frames_of_one(solver, output, tmp_path):
+    problem = carrying({"method.solver": solver, **output})
+    mv.run(problem, tmp_path / "one", plots=False)
+    flags = [tmp_path / "one/resolved.toml", "--out", tmp_path / "four", "--no-plots"]
+    result = python("-m", "mvpe_fd", "run", *flags, ranks=4)
+    assert result.returncode == 0, result.stderr
+    one, four = (meshio.read(tmp_path / n / "fields/step_000003.vtu") for n in ("one", "four"))
+    assert np.array_equal(four.points, one.points)
+    assert np.array_equal(four.cells[0].data, one.cells[0].data)
+    found = four.point_data | four.cell_data
+    for name, values in (one.point_data | one.cell_data).items():
+        assert abs(np.subtract(found[name], values)).max() < 1e-6 * np.abs(values).max(), name
+    rows = read_csv(tmp_path / "four/history.csv")
+    for name in ("tv", "volume", "total.a", "force.left.x", "corner.uy"):
+        assert rows[name] == pytest.approx(history(problem)[name], rel=1e-6), name
+
+
+def test_no_step_sends_a_field_to_all_ranks(tmp_path):
+    script = """
+import pickle, sys, mvpe_fd as mv
+from mpi4py import MPI
+from mvpe_fd.parallel import Rows
+
+def dumps(message, protocol=None):
+    text = pickle.dumps(message)
+    # A frame's rows go to the rank that writes them, and a checkpoint's to the first.
+    sizes.append(0 if isinstance(message, Rows) and not is_for_all() else len(text))
+    return text
+
+def is_for_all():
+    return sys._getframe(2).f_code.co_name not in ("slab", "on_first_rank")
+
+def progress(state):
+    largest.append(max(sizes))
+    sizes.clear()
+
+sizes, largest = [], []
+MPI.pickle.__init__(dumps, pickle.loads)
+problem = mv.load_case(sys.argv[1], {"mesh.cells": [32, 32], "time.tolerance": 0.1})
+state = mv.run(problem, sys.argv[2], plots=False, progress=progress)
+sizes.clear()
+state.arrays()
+if MPI.COMM_WORLD.rank == 0:
+    print([max(largest[2:]), max(sizes)])
+"""
+    (tmp_path / "case.toml").write_text(case_text(carrying(), {}))
+    result = python("-c", script, tmp_path / "case.toml", tmp_path / "out", ranks=2)
+    assert result.returncode == 0, result.stderr
+    in_steps, for_arrays = json.loads(result.stdout)
+    assert in_steps < 8 * 33**2 / 4 < for_arrays

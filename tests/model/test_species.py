@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import carrying, central_difference, final, history, read_csv
+from helpers import carrying, central_difference, final, history, mvpe, read_csv
 from verification import order, species
 from verification.manufactured_variants import WithSpecies
 
 import mvpe_fd as mv
+from mvpe_fd.inputs.case import case_text
 
 SOLVERS = pytest.mark.parametrize("solver", ["direct", "iterative"])
 
@@ -147,12 +148,18 @@ def test_gradients_with_roots_of_zero(solver):
         assert found.gradient[key] == pytest.approx(slope, rel=1e-4), key
 
 
-def test_a_map_and_a_fit():
+def test_a_map_a_sweep_and_a_fit(tmp_path):
     slab = species.slab(10, 1, mv.Species(diffusion=2, reaction="-9 * c"), {"time.end": 2})
     problem, key = slab.replace({"boundary.right.species.c": 1}), "species.c.diffusion"
     result = mv.sensitivity(problem, "total.c", key, maps=key)
     assert result.maps[key].dat.data_ro.mean() == pytest.approx(result.gradient[key])
     data = {name: history(problem)[name] for name in ("t", "total.c")}
+    (tmp_path / "case.toml").write_text(case_text(problem, {}))
+    flags = ["--of", "total.c", "--over", key, 1, 2, "--out", tmp_path, "--no-plots"]
+    assert mvpe("sweep", tmp_path / "case.toml", *flags) == 0
+    swept = read_csv(tmp_path / "sweep.csv")
+    assert swept["total.c"][1] == pytest.approx(data["total.c"][-1])
+    assert swept["dtotal.c"][1] == pytest.approx(result.gradient[key])
     assert mv.fit(problem.replace({key: 1}), data, key).parameters[key] == pytest.approx(2, 1e-5)
 
 

@@ -49,7 +49,9 @@ def test_snippets(page, tmp_path, monkeypatch):
 def test_the_links_of_the_readme():
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[0].read_text()):
         assert (ROOT / target).exists(), target
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (ROOT / target).read_text().lower()
+        assert (
+            not anchor or f"# {anchor.replace('-', ' ')}\n" in (ROOT / target).read_text().lower()
+        )
 
 
 def test_the_tests_that_the_manual_names_exist():

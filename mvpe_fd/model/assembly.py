@@ -3,7 +3,7 @@
 Every use of a member that Firedrake does not promise to keep is here or in `compiling`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any
@@ -11,12 +11,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
+from firedrake.tsfc_interface import compile_form
 from pyop2 import op2
 from ufl import Form
 from ufl.classes import Zero
 
 from ..parallel import total
-from .compiling import compiled
+from .compiling import compiler
 
 
 def flat(function: Any) -> np.ndarray:
@@ -73,32 +74,46 @@ def is_empty(form: Any) -> bool:
 
 
 class _Kernels:
-    """Those of some assemblers, bound to their arguments for good.
+    """Those of some forms, bound to their arguments for good.
 
     PyOP2 would gather and check these at every call, which costs more than a small mesh does.
+    Without a `tensor`, each form gets one of its own.
     """
 
-    def __init__(self, assemblers: Sequence[Any], tensors: Sequence[Any]) -> None:
-        pairs = zip(assemblers, tensors, strict=True)
-        self.loops = [loop for assembler, tensor in pairs for loop in assembler.parloops(tensor)]
-        self._calls = [
-            partial(kernel, 0, loop.iterset.size, *loop.arglist)
-            for kernel, loop in zip(compiled(self.loops), self.loops, strict=True)
-        ]
-        inputs = (a.data for p in self.loops if p.comm.size > 1 for a in p.arguments[1:])
-        self._shared = [d for d in dict.fromkeys(inputs) if isinstance(d, op2.Dat | op2.MixedDat)]
+    def __init__(self, forms: Iterable[Form], tensor: Any = None) -> None:
+        self._forms, self._tensor = [form for form in forms if not is_empty(form)], tensor
+        compiler.expect(self)
+
+    @cached_property
+    def loops(self) -> list[Any]:
+        loops = []
+        for form in self._forms:
+            assembler = get_assembler(form, is_base_form_preprocessed=True)
+            if len(form.arguments()) == 1:  # the fields then share F, J and the stress
+                whole = compile_form(form, "form", split=False)
+                assembler.local_kernels = [(k, i) for k in whole for i in k.kinfo.subdomain_id]
+            loops += assembler.parloops(
+                assembler.allocate() if self._tensor is None else self._tensor
+            )
+        return loops
 
     def run(self) -> None:
+        calls = self._calls
         for values in self._shared:
             values.global_to_local_begin(op2.READ)
             values.global_to_local_end(op2.READ)
-        for call in self._calls:
+        for call in calls:
             call()
 
+    @cached_property
+    def _calls(self) -> list[Callable[[], Any]]:
+        pairs = zip(compiler.functions(self), self.loops, strict=True)
+        return [partial(function, 0, loop.iterset.size, *loop.arglist) for function, loop in pairs]
 
-def _assemblers(forms: Iterable[Form], **options: Any) -> list[Any]:
-    kept = (form for form in forms if not is_empty(form))
-    return [get_assembler(form, is_base_form_preprocessed=True, **options) for form in kept]
+    @cached_property
+    def _shared(self) -> list[Any]:
+        inputs = (a.data for p in self.loops if p.comm.size > 1 for a in p.arguments[1:])
+        return [d for d in dict.fromkeys(inputs) if isinstance(d, op2.Dat | op2.MixedDat)]
 
 
 class Tally:
@@ -130,7 +145,8 @@ class Vector:
     """The sum of some 1-forms. They compile apart, so problems share whichever they can."""
 
     def __init__(self, space: Any, *forms: Form) -> None:
-        self._tally, self._forms = Tally(space), forms
+        self._tally = Tally(space)
+        self._kernels = _Kernels(forms, self._tally.cofunction)
 
     def __call__(self) -> np.ndarray:
         for values in self._tally.local:
@@ -138,20 +154,18 @@ class Vector:
         self._kernels.run()
         return self._tally.total()
 
-    @cached_property
-    def _kernels(self) -> _Kernels:
-        assemblers = _assemblers(self._forms)
-        return _Kernels(assemblers, [self._tally.cofunction] * len(assemblers))
-
 
 class Matrix:
-    """The sum of some 2-forms. The first must couple all that the others do, unless `is_full`."""
+    """The sum of some 2-forms. It has room for all couplings within a cell."""
 
-    def __init__(self, *forms: Form, mat_type: str = "aij", is_full: bool = False) -> None:
-        blocks = ("cell",) if is_full else None
-        self._assemblers = _assemblers(forms, mat_type=mat_type, allocation_integral_types=blocks)
-        self._matrix = self._assemblers[0].allocate()
-        self.petsc = self._matrix.petscmat
+    def __init__(self, *forms: Form, mat_type: str = "aij") -> None:
+        matrix = get_assembler(
+            forms[0],
+            is_base_form_preprocessed=True,
+            mat_type=mat_type,
+            allocation_integral_types=("cell",),
+        ).allocate()
+        self._kernels, self.petsc = _Kernels(forms, matrix), matrix.petscmat
 
     def __call__(self) -> Any:
         self.petsc.zeroEntries()
@@ -159,26 +173,20 @@ class Matrix:
         self.petsc.assemble()
         return self.petsc
 
-    @cached_property
-    def _kernels(self) -> _Kernels:
-        return _Kernels(self._assemblers, [self._matrix] * len(self._assemblers))
-
 
 class Scalar:
     """The sum of some 0-forms."""
 
     def __init__(self, *forms: Form) -> None:
-        self._forms = forms
+        self._kernels = _Kernels(forms)
 
     def __call__(self) -> float:
-        loops = self._kernels.loops
-        sums = [loop.arguments[0].data.data for loop in loops]
-        for value in sums:
+        for value in self._sums:
             value.fill(0)
         self._kernels.run()
-        return total(loops[0].comm, float(np.sum(sums))) if loops else 0.0
+        own = float(sum(value[0] for value in self._sums))
+        return total(self._kernels.loops[0].comm, own) if self._sums else 0.0
 
     @cached_property
-    def _kernels(self) -> _Kernels:
-        assemblers = _assemblers(self._forms)
-        return _Kernels(assemblers, [assembler.allocate() for assembler in assemblers])
+    def _sums(self) -> list[np.ndarray]:
+        return [loop.arguments[0].data.data for loop in self._kernels.loops]

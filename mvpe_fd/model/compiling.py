@@ -1,78 +1,119 @@
 """Compiles kernels, on two cores where there is one to spare."""
 
+import atexit
 import contextlib
 import gc
+import itertools
 import os
+import re
 import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, NoReturn
 from unittest import mock
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import loopy
-from pyop2 import compilation
+from pyop2 import compilation, global_kernel
 from pyop2.configuration import configuration
-from pyop2.global_kernel import compile_global_kernel
 
-_NOT_CACHED = 0.3  # seconds, more than loading a kernel takes
+_NOT_CACHED = 0.1  # seconds, more than loading a kernel takes
 
 # PyOP2 would start the compiler twice for each kernel, even a cached one, to ask its version.
-_compiler = cache(partial(compilation.sniff_compiler, comm=fd.COMM_SELF))
+_c_compiler = cache(partial(compilation.sniff_compiler, comm=fd.COMM_SELF))
 
 
-def compiled(loops: Sequence[Any]) -> list[Callable[..., Any]]:
-    """The C function of each PyOP2 loop."""
-    functions, has_help = [], False
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(
-            mock.patch.object(compilation, "sniff_compiler", lambda exe, _comm: _compiler(exe))
-        )
-        for index, loop in enumerate(loops):
+class Compiler:
+    """A job is an object whose `loops` are PyOP2's, and are made when they are first asked for.
+
+    Once a kernel turns out not to be cached, a copy of this process works through the expected
+    jobs from the other end. It only fills the caches on disk, so nothing waits for it.
+    """
+
+    def __init__(self) -> None:
+        self._expected: WeakKeyDictionary[Any, None] = WeakKeyDictionary()
+        self._helper = 0
+        atexit.register(self._dismiss)
+
+    def expect(self, job: Any) -> None:
+        self._expected[job] = None
+
+    def functions(self, job: Any) -> list[Callable[..., Any]]:
+        """The C function of each loop."""
+        self._expected.pop(job, None)
+        functions = []
+        for index, loop in enumerate(job.loops):
             start = time.monotonic()
-            functions.append(compile_global_kernel(loop.global_kernel, loop.comm))
-            is_slow, rest = time.monotonic() - start > _NOT_CACHED, loops[index + 2 :]
-            if is_slow and rest and not has_help and _has_a_spare_core():
-                stack.enter_context(_helper(rest[::-1]))
-                has_help = True
-    return functions
+            functions.append(_compile(loop))
+            if time.monotonic() - start > _NOT_CACHED:
+                self._get_help(job.loops[index + 2 :])
+        return functions
+
+    def _get_help(self, loops: Sequence[Any]) -> None:
+        if not (loops or self._expected) or self._has_help() or not _may_fork():
+            return
+        parent, jobs = os.getpid(), list(self._expected)
+        with contextlib.suppress(OSError):  # as when memory is short
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                self._helper = os.fork()
+            if not self._helper:
+                _help(parent, loops, jobs)
+            os.setpgid(self._helper, self._helper)
+            self._expected.clear()
+
+    def _has_help(self) -> bool:
+        with contextlib.suppress(ChildProcessError):
+            if self._helper and not os.waitpid(self._helper, os.WNOHANG)[0]:
+                return True
+        self._helper = 0
+        return False
+
+    def _dismiss(self) -> None:
+        if self._has_help():
+            os.killpg(self._helper, signal.SIGKILL)
+            os.waitpid(self._helper, 0)
 
 
-def _has_a_spare_core() -> bool:
-    may_fork = sys.platform == "linux" and not configuration["no_fork_available"]
-    is_alone = may_fork and fd.COMM_WORLD.size == 1
-    return is_alone and os.getloadavg()[0] < len(os.sched_getaffinity(0)) - 0.5
+def _compile(loop: Any) -> Callable[..., Any]:
+    with (
+        mock.patch.object(compilation, "sniff_compiler", lambda exe, _comm: _c_compiler(exe)),
+        mock.patch.object(global_kernel, "load", partial(_load_lean, global_kernel.load)),
+        loopy.CacheMode(False),  # PyOP2 caches the same code again
+    ):
+        return global_kernel.compile_global_kernel(loop.global_kernel, loop.comm)
 
 
-@contextlib.contextmanager
-def _helper(loops: Sequence[Any]) -> Iterator[None]:
-    """A copy of this process fills the cache on disk. Nothing waits for it or depends on it."""
-    parent = os.getpid()
+def _load_lean(load: Callable[..., Any], code: str, *arguments: Any, **options: Any) -> Any:
+    """PETSc's header takes longer to compile than most kernels, and few need it."""
+    if not re.search(r"\b(Petsc|PETSC|Mat)", code):
+        code = code.replace("#include <petsc.h>", "#include <stdbool.h>\n#include <stdlib.h>")
+    return load(code, *arguments, **options)
+
+
+def _may_fork() -> bool:
+    can_fork = sys.platform == "linux" and not configuration["no_fork_available"]
+    return can_fork and fd.COMM_WORLD.size == 1 and len(os.sched_getaffinity(0)) > 1
+
+
+def _help(parent: int, loops: Sequence[Any], jobs: Sequence[Any]) -> NoReturn:
     try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            child = os.fork()
-    except OSError:  # as when memory is short
-        yield
-        return
-    if child == 0:
-        try:
-            os.setpgid(0, 0)
-            gc.disable()
-            loopy.set_caching_enabled(False)  # its database belongs to the parent
-            os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # as do the locks
-            for stream in range(3):
-                os.dup2(os.open(os.devnull, os.O_RDWR), stream)
-            for loop in loops:
-                if os.getppid() == parent:
-                    compile_global_kernel(loop.global_kernel, loop.comm)
-        finally:
-            os._exit(0)
-    try:
-        os.setpgid(child, child)
-        yield
+        os.setpgid(0, 0)
+        os.nice(19)  # it is for a core that would be idle
+        gc.disable()
+        os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # the locks are the parent's
+        for stream in range(3):
+            os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+        later = (loop for job in reversed(jobs) for loop in reversed(job.loops))
+        for loop in itertools.chain(reversed(loops), later):
+            if os.getppid() != parent:
+                break
+            _compile(loop)
     finally:
-        os.killpg(child, signal.SIGKILL)
-        os.waitpid(child, 0)
+        os._exit(0)
+
+
+compiler = Compiler()

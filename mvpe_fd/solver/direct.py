@@ -26,10 +26,7 @@ class Direct:
     def __init__(self, equations: Equations, scaling: Scaling, ksp: PETSc.KSP) -> None:
         self._scaling, self._ksp = scaling, ksp
         model = equations.model
-        # A load on a side may couple fields that nothing else does.
-        is_full = any(model.problem.state_names(c.value) for c in model.layout.conditions)
-        forms = derivatives(model.forms.step.residual, model.work.unknown)
-        self._jacobian = Matrix(*forms, is_full=is_full)
+        self._jacobian = Matrix(*derivatives(model.forms.step.residual, model.work.unknown))
         self.operator = self._jacobian.petsc
         self.operator.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._columns, self._rows = self.operator.createVecs()

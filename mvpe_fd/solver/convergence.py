@@ -9,6 +9,7 @@ from .scaling import Scaling
 
 _ROUND_OFF = 1e-15
 _STALL = 1e4  # a residual that stops falling within this factor of its round-off has converged
+_STALL_OF_THE_MEAN = 10  # a sealed body's also stalls where the matrix has lost it
 _LOOSEST_FORCING = 1e-2
 
 
@@ -37,7 +38,8 @@ class Convergence:
         largest_noise = _STALL * _ROUND_OFF * math.hypot(*scaling.norms(x), *forces)
         if ((targets < norms) & (norms <= largest_noise)).any():
             floors = np.hypot(scaling.norms(self._round_off(_ROUND_OFF)), _ROUND_OFF * forces)
-            targets, stalls = np.maximum(targets, floors), np.maximum(targets, _STALL * floors)
+            slack = np.append(np.full(len(floors) - 1, _STALL), _STALL_OF_THE_MEAN)
+            targets, stalls = np.maximum(targets, floors), np.maximum(targets, slack * floors)
         miss = math.hypot(*norms[norms > targets])
         # Never without an iteration: a slow drift must not be mistaken for rest.
         if has_iterated and (miss == 0 or (miss > self._misses[-1] / 2 and all(norms <= stalls))):

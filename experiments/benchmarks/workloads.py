@@ -152,7 +152,7 @@ def burn_problem(cells: int, with_species: bool) -> mv.Problem:
         boundary=sides | {"top": sides["right"]},
         method=mv.Method(solver="iterative"),
         time=mv.Time(step=1, end=10),
-    ).replace({"material.poisson": 0.3})
+    )
     if not with_species:
         fixed = {"N": "N0", "M": "700 * t * burnt", "c": "c0 * burnt", "r": "r0 * (1 - burnt/2)"}
         changes = {f"parameters.{name}": text for name, text in fixed.items()}

@@ -82,14 +82,8 @@ class StepForms:
         test = spaces.symbols(fd.TestFunction(spaces.unknown))
         psi, B = test["p"], self.stabilisation
         self.leak = -tissue.slope(tissue.values["fluid_source"], "p", new)
-        leaks = not isinstance(self.leak, Zero)
-        bulk = (
-            forms.inertia(new, past, test["w"], dt, rule)
-            + forms.equilibrium(new, test["w"], rule)
-            + forms.strain_evolution(new, past, test["strain"], dt, rule)
-            + forms.fluid_balance(new, psi, rule, leaks)
-            + B.integrand(new, psi) * rule.dx(0, B.size)
-        )
+        self._leaks = leaks = not isinstance(self.leak, Zero)
+        bulk = self.mechanics(new, test) + B.integrand(new, psi) * rule.dx(0, B.size)
         # With stand-ins for the state.
         self.data = [
             forms.BoundaryDatum(
@@ -123,6 +117,16 @@ class StepForms:
             residual=(balance, self.surface_loads(first, {name: test[name] for name in "wp"})),
             prescribed=self._at_nodes(initial, spaces.unknown),
             updates=self._at_nodes(B.initial(new.pressure), spaces.state),
+        )
+
+    def mechanics(self, new: Fields, test: Symbols) -> Form:
+        """The equations of the velocity, the strain and the pressure, without stabilisation."""
+        past, dt, rule = self._past, self._dt, self.rule
+        return (
+            forms.inertia(new, past, test["w"], dt, rule)
+            + forms.equilibrium(new, test["w"], rule)
+            + forms.strain_evolution(new, past, test["strain"], dt, rule)
+            + forms.fluid_balance(new, test["p"], rule, self._leaks)
         )
 
     def species(self, new: Fields, test: Symbols) -> Form:

@@ -72,6 +72,13 @@ class Iterative:
             ones = as_matrix([1.0] * model.spaces["strain"].block_size)
             diagonal = relaxation * inner(ones, zeta) * model.forms.rule.dx(0)
             self._strain_mass = Vector(model.spaces["strain"], diagonal)
+        V, E = model.spaces["w"], model.spaces["strain"]
+        self._pair = (
+            Vector(V, self._force(self._strain, fd.TestFunction(V))),
+            Vector(E, self._rate(self._w, fd.TestFunction(E))),
+        )
+        action = derivatives(model.forms.step.residual, model.work.unknown, self._direction)
+        self._action = Vector(model.spaces.unknown, *action)
 
     @property
     def iterations(self) -> int:
@@ -107,7 +114,21 @@ class Iterative:
         y.array[:] = self._transposed_action() / scaling.columns + held * values
 
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        scaling, residual = self._scaling, x.array_r
+        """The species come first, as they drive the mechanics more than it drives them."""
+        species, residual, correction = self._species, x.array_r, y.array
+        if not species:
+            self._solve_mechanics(residual, correction)
+        elif self._transposed:
+            correction[species.rows] = 0
+            self._solve_mechanics(residual, correction)
+            load = residual[species.rows] - species.transposed_effect(correction)
+            correction[species.rows] = species.solve(load, transposed=True)
+        else:
+            correction[species.rows] = species.solve(residual[species.rows], transposed=False)
+            self._solve_mechanics(residual - species.effect(correction[species.rows]), correction)
+
+    def _solve_mechanics(self, residual: np.ndarray, correction: np.ndarray) -> None:
+        scaling = self._scaling
         w, strain, p = (self._model.spaces.slices[name] for name in ("w", "strain", "p"))
         free = ~self._equations.held[w]
         # The scales of the residual and of the correction swap places in the transpose.
@@ -122,9 +143,7 @@ class Iterative:
         dw, dp = self._saddle.solve(w_load, residual[p], self._still_needed(), self._transposed)
         put(self._w, unscale[w] * (free * dw if self._transposed else dw))
         d_strain = self._solve_strain(strain_load - rate()) / unscale[strain]
-        y.array[w], y.array[strain], y.array[p] = dw, d_strain, dp
-        if species := self._species:
-            y.array[species.rows] = species.solve(residual[species.rows], self._transposed)
+        correction[w], correction[strain], correction[p] = dw, d_strain, dp
 
     def _still_needed(self) -> float:
         """Half the factor by which the outer residual has yet to fall."""
@@ -152,14 +171,6 @@ class Iterative:
         return ((count + 1) * in_cells - in_cells.sum(axis=1, keepdims=True)).ravel() / roots
 
     @cached_property
-    def _action(self) -> Vector:
-        model = self._model
-        return Vector(
-            model.spaces.unknown,
-            *derivatives(model.forms.step.residual, model.work.unknown, self._direction),
-        )
-
-    @cached_property
     def _transposed_action(self) -> Vector:
         model = self._model
         tested = actions(model.forms.step.residual, self._direction)
@@ -179,14 +190,6 @@ class Iterative:
             -frozen.volume_ratio
             * inner(frozen.grad(w), as_matrix(zeta))
             * self._model.forms.rule.dx(1)
-        )
-
-    @cached_property
-    def _pair(self) -> tuple[Vector, Vector]:
-        V, E = self._model.spaces["w"], self._model.spaces["strain"]
-        return (
-            Vector(V, self._force(self._strain, fd.TestFunction(V))),
-            Vector(E, self._rate(self._w, fd.TestFunction(E))),
         )
 
     @cached_property

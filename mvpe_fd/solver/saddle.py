@@ -45,7 +45,7 @@ class SaddleSolver:
     def options(dimension: int) -> dict[str, Any]:
         return {
             "saddle_ksp_type": "fgmres",
-            "saddle_ksp_rtol": 3e-2,
+            "saddle_ksp_rtol": 5e-2,
             "saddle_ksp_max_it": 60,
             "saddle_ksp_gmres_restart": 60,
             **{f"velocity_{name}": value for name, value in _MULTIGRID.items()},

@@ -1,13 +1,14 @@
-"""A rough solve with the Jacobian's block from all species to all species."""
+"""The Jacobian's blocks from the species: to themselves, solved roughly, and to the mechanics."""
 
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from ..model.assembly import Matrix, flat, put
-from ..model.calculus import derivatives
+from ..model.assembly import Matrix, Vector, flat, put
+from ..model.calculus import actions, derivatives
 from .equations import Equations
 from .multigrid import set_up
 from .scaling import Scaling
@@ -48,6 +49,12 @@ class SpeciesBlock:
         feeds = [datum.name == "species_inflow" for datum in model.forms.data]
         forms = [model.forms.species(new, test), model.forms.surface_loads(new, test, feeds)]
         self._jacobian = Matrix(*derivatives(forms, self._values), mat_type="baij")
+        test = model.spaces.symbols(fd.TestFunction(model.spaces.unknown))
+        self._mechanics, self._change = [model.forms.mechanics(new, test)], fd.Function(space)
+        self._multiplier = fd.Function(model.spaces.unknown)
+        self._effect = Vector(
+            model.spaces.unknown, *derivatives(self._mechanics, self._values, self._change)
+        )
         self._solvers = {}
         for is_local, name in ((True, "reactions"), (False, "species")):
             self._solvers[is_local] = ksp = PETSc.KSP().create(space.comm)
@@ -78,6 +85,20 @@ class SpeciesBlock:
         self.iterations += ksp.its
         return solution.array_r * self._softness
 
+    def effect(self, change: np.ndarray) -> np.ndarray:
+        """What a change of the species adds to the residual of the mechanics. All is scaled."""
+        put(self._change, change / self._scaling.columns[self.rows])
+        return ~self._held * self._scaling.rows * self._effect()
+
+    def transposed_effect(self, multiplier: np.ndarray) -> np.ndarray:
+        put(self._multiplier, ~self._held * self._scaling.rows * multiplier)
+        return self._transposed_effect() / self._scaling.columns[self.rows]
+
+    @cached_property
+    def _transposed_effect(self) -> Vector:
+        tested = actions(self._mechanics, self._multiplier)
+        return Vector(self._values.function_space(), *derivatives(tested, self._values))
+
     def _set_up(self, ksp: PETSc.KSP, transposed: bool) -> None:
         matrix, count = self._jacobian.petsc, len(self._model.spaces.species)
         modes, is_local = [], self._scaling.species_are_local
@@ -91,4 +112,7 @@ class SpeciesBlock:
         matrix.diagonalScale(None, softness)
         ksp.setOperators(matrix)
         set_up(ksp.pc, matrix, modes)
+        ksp.pc.setReusePreconditioner(
+            False
+        )  # or block Jacobi would keep its first factors for good
         self._is_transposed = transposed

@@ -148,6 +148,17 @@ def test_gradients_with_roots_of_zero(solver):
         assert found.gradient[key] == pytest.approx(slope, rel=1e-4), key
 
 
+def test_the_species_solve_does_not_age():
+    """Their diffusion grows a thousandfold, so factors from the first step would not do."""
+    changes = {"mesh.cells": [24, 24], "species.a.diffusion": "0.2 * 10^(3 * t - 3)"}
+    problem = carrying(changes | {"time.end": 1, "method.solver": "iterative"})
+    simulation = mv.Simulation(problem)
+    solver, counts = simulation._evolution.stepper.newton, []
+    for _ in simulation:
+        counts.append((solver.linear._species.iterations, solver._snes.getLinearSolveIterations()))
+    assert (counts[-1][0] - counts[-2][0]) / counts[-1][1] < 8
+
+
 def test_a_map_a_sweep_and_a_fit(tmp_path):
     slab = species.slab(10, 1, mv.Species(diffusion=2, reaction="-9 * c"), {"time.end": 2})
     problem, key = slab.replace({"boundary.right.species.c": 1}), "species.c.diffusion"

@@ -12,7 +12,8 @@ KAPPAS = (1e4, 1e-3, 1e-4)
 MATERIAL = ("poisson", "mu1", "mu2", "kappa")
 
 
-def main(out: Path, changes: dict | None = None) -> None:
+def main(out: Path, changes: dict | None = None) -> tuple[dict[float, np.ndarray], mv.Sensitivity]:
+    areas = {}
     problem, figure = mv.load_case("burn", changes), new_figure(5.5, 3.6)
     axes = figure.add_subplot(xlabel="day", ylabel="relative wound area")
     table("κ, cm⁴/(N day)", "Least area", "On day", "After a year", "Highest pressure, N/cm²")
@@ -21,7 +22,7 @@ def main(out: Path, changes: dict | None = None) -> None:
         t, area, peak = (
             np.array([r[name] for r in rows]) for name in ("t", "volume.wound", "p_max")
         )
-        area /= area[0]
+        areas[kappa] = area = area / area[0]
         axes.plot(t, area, label=f"κ = {kappa:g}")
         row(
             f"{kappa:g}",
@@ -41,6 +42,7 @@ def main(out: Path, changes: dict | None = None) -> None:
         row(key, f"{relative:.3g}")
     ranking = {key.partition(".")[2]: value for key, value in result.relative.items()}
     save(sensitivity_figure("the final wound area", ranking), out, "burn_ranking")
+    return areas, result
 
 
 if __name__ == "__main__":

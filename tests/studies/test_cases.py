@@ -1,12 +1,13 @@
 """The bundled cases and the studies built on them, run small."""
 
 import beta_choice
+import burn
 import calibration
 import inclusion
 import numpy as np
 import pytest
 import wound
-from helpers import final, history
+from helpers import central_difference, final, history
 
 import mvpe_fd as mv
 
@@ -19,6 +20,16 @@ def test_the_wound_stays_contracted_only_if_it_remodels(tmp_path):
     # For small strains, the lasting change is α times the integral of the elastic one.
     assert 1 - areas[0.02][-1] == pytest.approx(0.02 * 10 * (1 - areas[0]).sum(), rel=0.1)
     assert abs(ranking.relative["material.kappa"]) < 1e-3 < abs(ranking.relative["parameters.pull"])
+
+
+def test_the_burn_contracts_later_in_a_tight_tissue(tmp_path):
+    days = {"time.tolerance": None, "time.step": 2, "time.end": 4, "output.times": None}
+    areas, ranking = burn.main(tmp_path, days)
+    assert areas[1e4][-1] < areas[1e-3][-1] < areas[1e-4][-1] < 1
+    slope = central_difference(
+        mv.load_case("burn", days), "parameters.xi", lambda p: final(p).measures["volume.wound"]
+    )
+    assert ranking.gradient["parameters.xi"] == pytest.approx(slope, rel=1e-4)
 
 
 def test_the_tumour_follows_eshelbys_inclusion(tmp_path):

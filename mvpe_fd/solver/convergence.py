@@ -9,7 +9,6 @@ from .scaling import Scaling
 
 _ROUND_OFF = 1e-15
 _STALL = 1e4  # a residual that stops falling within this factor of its round-off has converged
-_STALL_OF_THE_MEAN = 10  # a sealed body's also stalls where the matrix has lost it
 _LOOSEST_FORCING = 1e-2
 
 
@@ -38,8 +37,10 @@ class Convergence:
         largest_noise = _STALL * _ROUND_OFF * math.hypot(*scaling.norms(x), *forces)
         if ((targets < norms) & (norms <= largest_noise)).any():
             floors = np.hypot(scaling.norms(self._round_off(_ROUND_OFF)), _ROUND_OFF * forces)
-            slack = np.append(np.full(len(floors) - 1, _STALL), _STALL_OF_THE_MEAN)
-            targets, stalls = np.maximum(targets, floors), np.maximum(targets, slack * floors)
+            # The last is a sealed body's balance. Its round-off is overrated, and it also stalls
+            # where the matrix has lost it, so it gets less room.
+            stalls = np.maximum(targets, np.append(_STALL * floors[:-1], 10 * floors[-1]))
+            targets = np.maximum(targets, np.append(floors[:-1], 0))
         miss = math.hypot(*norms[norms > targets])
         # Never without an iteration: a slow drift must not be mistaken for rest.
         if has_iterated and (miss == 0 or (miss > self._misses[-1] / 2 and all(norms <= stalls))):

@@ -117,8 +117,10 @@ class Scaling:
             return False
         self._parts, self.version = self._parts | parts, self.version + 1
         self._viscosity = average(model.comm, effective_viscosity(material, dt))
-        self._uniform = self._uniform_pressure(parts["p"].diagonal)
         self.flow_is_local = self._is_local("p", cells["p"], 10)
+        is_sealed = not model.layout.facets_with("pressure").any()
+        self.hides_the_mean_pressure = is_sealed and not self._is_local("p", cells["p"], 1e16)
+        self._uniform = is_sealed * self._uniform_pressure(parts["p"].diagonal)
         w, length = cells["w"], model.geometry.extent
         self.inertia_dominates = anywhere(model.comm, w.mass * length**2 > 50 * w.diffusion)
         return True
@@ -172,6 +174,5 @@ class Scaling:
         return lambda: np.nan_to_num(values(), posinf=0).clip(min=0)
 
     def _uniform_pressure(self, diagonal: np.ndarray) -> np.ndarray:
-        """It has norm 1 when scaled, or is zero where some pressure is prescribed."""
-        is_sealed = not self._model.layout.facets_with("pressure").any()
-        return is_sealed * np.sqrt(diagonal / total(self._model.comm, diagonal.sum()))
+        """It has norm 1 when scaled."""
+        return np.sqrt(diagonal / total(self._model.comm, diagonal.sum()))

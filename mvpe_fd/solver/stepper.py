@@ -126,6 +126,12 @@ class Stepper:
         )
         species = {name: (size, diffusions[name]) for name, size in sizes.items()}
         self._scaling.update(step.time_of_data, step.dt, self._is_iterative, species)
+        if self._scaling.hides_the_mean_pressure:
+            self.warnings(
+                "sealed",
+                "kappa: it is so large that round-off hides the mean pressure of this sealed body, "
+                "so the volume may be wrong. A far smaller one keeps the pressure as uniform.",
+            )
 
     def _guesses(self, trail: Trail, step: Step) -> list[np.ndarray]:
         solved = self.model.spaces.solved

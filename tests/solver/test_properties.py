@@ -61,7 +61,7 @@ def test_a_large_pressure_does_not_hide_a_load(solver):
 
 @both_solvers
 @pytest.mark.parametrize("kappa", [1e-12, 1e-6, 1, 1e6])
-def test_a_sealed_body_swells_by_its_source_or_the_run_fails(kappa, solver):
+def test_a_sealed_body_swells_by_its_source_or_the_run_fails(kappa, solver, caplog):
     sealed = {"boundary.right.pressure": None, "boundary.right.normal_traction": -1e5}
     problem = ambient_bar(solver, sealed | {"material.kappa": kappa, "load.fluid_source": 1e-7})
     try:
@@ -71,3 +71,4 @@ def test_a_sealed_body_swells_by_its_source_or_the_run_fails(kappa, solver):
     else:
         # Between one step and the limit of many, which a split step approaches.
         assert 0.00867742 <= tip / 1e-3 <= 0.00864 / (1 - 0.00864) * (1 + 1e-7)
+    assert ("round-off hides" in caplog.text) == (kappa >= 1)

@@ -112,7 +112,9 @@ class Newton:
         """The residual of the last solve in the prescribed rows, in the problem's own units."""
         return self._reactions / self._scaling.free_rows
 
-    def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+    def solve_linear(
+        self, rhs: np.ndarray, transposed: bool, guess: np.ndarray | None
+    ) -> np.ndarray:
         """Solve with the Jacobian at the workspace's unknown, in the problem's own units.
 
         The true residual decides, so that no PETSc option can make a derivative inexact.
@@ -122,21 +124,29 @@ class Newton:
         goal, solution = self.tolerance * self._norm(load), np.zeros_like(rhs)
         if goal == 0:
             return solution
-        self._rhs.array[:] = load
+        unscale = scaling.rows if transposed else 1 / scaling.columns
+
+        def miss() -> float:
+            self._x.array[:] = solution
+            (operator.multTranspose if transposed else operator.mult)(self._x, self._rhs)
+            self._rhs.array[:] = load - self._rhs.array_r
+            return self._rhs.norm()
+
         with self._options.in_use():
             if not self.is_linearised:
                 self.linear.linearise(new_step=True)
                 ksp.setOperators(operator)
                 self.is_linearised = True
+            if guess is not None:
+                solution += guess / unscale
+            if guess is None or not miss() < self._norm(load):
+                solution[:], self._rhs.array[:] = 0, load
             for _ in range(_MAX_REFINEMENTS):
                 ksp.setTolerances(rtol=0, atol=0.9 * goal)
                 self.linear.solve(self._rhs, self._x, transposed)
                 solution += self._x.array_r
-                self._x.array[:] = solution
-                (operator.multTranspose if transposed else operator.mult)(self._x, self._rhs)
-                self._rhs.array[:] = load - self._rhs.array_r
-                if self._rhs.norm() <= max(goal, _ROUND_OFF * self._x.norm()) < math.inf:
-                    return solution * scaling.rows if transposed else solution / scaling.columns
+                if miss() <= max(goal, _ROUND_OFF * self._x.norm()) < math.inf:
+                    return solution * unscale
                 if ksp.getConvergedReason() < 0:
                     break
         raise StepFailure("the linear solver failed", linear=True)

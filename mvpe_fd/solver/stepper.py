@@ -46,6 +46,7 @@ class Stepper:
         kind = Direct if is_direct else Iterative
         self.newton = Newton(self.equations, self._scaling, kind, method.petsc, self._needed)
         self._equal_steps: list[tuple[float, Frame]] = []
+        self._adjoints: list[np.ndarray] = []  # the last few, of the iterative solver
         self._linearised_step = Step(0.0, 1.0)
         for caution in cautions(model.layout):
             warn(model.comm, caution)
@@ -88,11 +89,16 @@ class Stepper:
         self._linearised_step, self.newton.is_linearised = step, False
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        guess, adjoints = None, self._adjoints if transposed and self._is_iterative else []
+        if len(adjoints) >= 3:
+            guess = predict(adjoints, 1 / self._scaling.rows, self.model.comm)
         try:
-            return self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed))
+            solution = self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed, guess))
         except StepFailure as failure:
             t = self._linearised_step.t
             raise SimulationError(f"The derivative stopped at t = {t:g}: {failure}.") from None
+        adjoints[:] = [*adjoints, solution][-MEMORY:]
+        return solution
 
     @property
     def _is_iterative(self) -> bool:

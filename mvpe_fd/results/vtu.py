@@ -25,7 +25,8 @@ class Grid:
 
     def __init__(self, geometry: Geometry, comm: Any = None, is_packed: bool = False) -> None:
         self._geometry, self._comm, self._is_packed = geometry, comm, is_packed
-        self._rank, self._ranks = (0, 1) if comm is None else (comm.rank, comm.size)
+        self._rank: int = 0 if comm is None else comm.rank
+        self._ranks: int = 1 if comm is None else comm.size
         points, count, corners = geometry.points, len(geometry.cells), geometry.dimension + 1
         cells = _right_handed(points, geometry.cells[self._slab(count)]).astype(np.int64)
         ends = corners * (self._slab(count).start + 1 + np.arange(len(cells), dtype=np.int64))

@@ -16,6 +16,7 @@ from .saddle_blocks import SaddleBlocks
 from .scaling import Scaling
 
 _SLOWDOWN_BEFORE_REBUILD = 1.3
+_LIFE_OF_BLOCKS = 45  # iterations: two or three easy steps, or one in which much moves
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
@@ -86,7 +87,10 @@ class SaddleSolver:
         self.iterations = 0
 
     def update(self) -> None:
-        """Assemble anew. Multigrid keeps its coarse levels until iterations per digit rise."""
+        """For a new step. Multigrid keeps its coarse levels until iterations per digit rise."""
+        self.blocks.freeze()
+        if self._built_for and self._spent < _LIFE_OF_BLOCKS and self.blocks.have_only_moved():
+            return
         self.blocks.assemble()
         rate = self._spent / self._digits if self._digits > 0 else self._best_rate
         self._digits, self._spent, self._best_rate = 0.0, 0, min(self._best_rate, rate)

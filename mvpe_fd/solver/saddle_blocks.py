@@ -29,7 +29,7 @@ from .scaling import Scaling
 
 
 class SaddleBlocks:
-    """`frozen` are the fields on the geometry of the last `assemble`. `schur` is C + M/μ_eff."""
+    """`frozen` are the fields on the geometry of the last `freeze`. `schur` is C + M/μ_eff."""
 
     def __init__(self, equations: Equations, scaling: Scaling) -> None:
         self._equations, self._scaling, self._model = equations, scaling, equations.model
@@ -59,13 +59,22 @@ class SaddleBlocks:
         self._C = Matrix(flow * dx(1), leaks)
         self._mass = Matrix(J * p * psi / mu_eff * dx(2))
         self._darcy = Matrix((flow + J * mobility * dot(f.grad(p), f.grad(psi))) * dx(1), leaks)
+        self._assembled_for: tuple[int, float] | None = None
         self.K = PETSc.Mat()
         self.D, self.C, self.schur = self._D.petsc, self._C.petsc, self._mass.petsc
 
+    def freeze(self) -> None:
+        """Take the geometry that the present guess of the velocity leads to."""
+        put(self._displacement, self._equations.updates()[self._model.spaces.slices["u"]])
+
+    def have_only_moved(self) -> bool:
+        """Whether nothing but the geometry has changed since they were assembled."""
+        model = self._model
+        varies = model.samples.material_changes or model.forms.rule.nonlinear_laws
+        return self._assembled_for == self._setting() and not (varies or self.frozen.fibres)
+
     def assemble(self) -> None:
-        """On the geometry that the present guess of the velocity leads to."""
-        model, w, p = self._model, self._w, self._p
-        put(self._displacement, self._equations.updates()[model.spaces.slices["u"]])
+        w, p, self._assembled_for = self._w, self._p, self._setting()
         self._K().convert("aij", self.K)  # assembly is fastest with blocks, and GAMG wants none
         self._mass().axpy(1, self._C(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         for block, rows, columns in (
@@ -98,6 +107,9 @@ class SaddleBlocks:
 
     def constant_mode(self) -> list[np.ndarray]:
         return [self._scaling.columns[self._p]]
+
+    def _setting(self) -> tuple[int, float]:
+        return self._scaling.version, float(self._model.coefficients.dt)
 
     def _scale(self, block: PETSc.Mat, rows: slice, columns: slice, held: np.ndarray) -> None:
         scale = self._scaling.free_rows

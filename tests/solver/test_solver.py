@@ -6,6 +6,7 @@ from ufl import dx
 
 import mvpe_fd as mv
 from mvpe_fd.solver.iterative import Iterative
+from mvpe_fd.solver.saddle_blocks import SaddleBlocks
 
 UNITS = [(1e4, 1e10, 1e8), (1e-3, 1e10, 1e-6), (1e-3, 1e-6, 1e5)]
 REGIMES = {
@@ -70,6 +71,15 @@ def test_the_iterative_solver_across_a_large_contrast():
     arrays, iterations = iterate(problem)
     assert_same_fields(arrays, final(problem.replace({"method.solver": "direct"})).arrays(), 1e-6)
     assert iterations < 60
+
+
+@pytest.mark.parametrize("kappa", [1e-2, "1e-2 * (1 + t)"])
+def test_blocks_outlive_a_step_unless_the_material_changes(kappa, monkeypatch):
+    calls, assemble = [], SaddleBlocks.assemble
+    monkeypatch.setattr(SaddleBlocks, "assemble", lambda self: calls.append(assemble(self)))
+    problem = small({"time.end": 2, "material.kappa": kappa})
+    assert_same_fields(iterate(problem)[0], final(problem).arrays(), 1e-6)
+    assert len(calls) == 20 if isinstance(kappa, str) else 1 < len(calls) <= 10
 
 
 def test_auto_recovers_from_a_failing_iterative_solver(caplog):

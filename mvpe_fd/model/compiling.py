@@ -102,11 +102,11 @@ def _may_fork() -> bool:
 def _help(parent: int, loops: Sequence[Any], jobs: Sequence[Any]) -> NoReturn:
     try:
         os.setpgid(0, 0)
-        os.nice(19)  # it is for a core that would be idle
-        gc.disable()
-        os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # the locks are the parent's
+        gc.freeze()  # the parent's garbage may own files
+        os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # and its locks must end with it
         for stream in range(3):
             os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+        os.nice(19)  # it is for a core that would be idle
         later = (loop for job in reversed(jobs) for loop in reversed(job.loops))
         for loop in itertools.chain(reversed(loops), later):
             if os.getppid() != parent:

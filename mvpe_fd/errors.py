@@ -19,7 +19,8 @@ class WriteError(OSError):
 def unknown(where: str, what: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest spelling and the choices."""
     choices = list(known)
-    nearest = difflib.get_close_matches(name.lower(), choices, n=1)
+    same_letters = [choice for choice in choices if choice.lower() == name.lower()]
+    nearest = same_letters or difflib.get_close_matches(name.lower(), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "There are none."
     return InputError(f"{where}: unknown {what} {name!r}.{hint} {listing}")

@@ -11,7 +11,7 @@ from ..checks.resources import require_memory
 from ..checks.sampling import Samples
 from ..errors import InputError, unknown
 from ..inputs import keys
-from ..inputs.case import case_text, load_case, parse_value
+from ..inputs.case import case_text, load_case, parse_value, stated_names
 from ..inputs.problem import Problem
 from ..meshes.reading import read_geometry
 from ..meshes.simplices import Geometry
@@ -30,8 +30,12 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
         changes[key.strip()] = parse_value(text)
     changes |= more or {}
     problem = load_case(options.case, changes)
-    used = problem.used_parameters()
-    for section, name, *_ in map(keys.split, changes):
+    used, species = problem.used_parameters(), stated_names(options.case, "species")
+    for section, name, *rest in map(keys.split, changes):
+        if section == "species" and not rest:  # a whole table makes a new one
+            species.append(name)
+        if section == "species" and name not in species:
+            raise unknown(f"species.{name}", "species", name, species)
         if section == "parameters" and name not in used:
             raise unknown(f"parameters.{name} is in no expression", "parameter", name, used)
     return problem

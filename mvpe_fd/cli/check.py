@@ -100,6 +100,7 @@ def _report(samples: Samples) -> str:
             f"{name}: {mask.sum()} facets" for name, mask in layout.boundaries.items()
         ),
         "Defaults": ", ".join(inherited_values(layout).values()) or "none in the material",
+        **({"Species": ", ".join(layout.problem.species)} if layout.problem.species else {}),
         "Time": _time(layout.problem),
         **({"Data": _data(layout)} if layout.problem.data else {}),
         "Resources": resources.describe(layout),
@@ -150,6 +151,8 @@ def _stability(samples: Samples, material: dict[str, np.ndarray]) -> str:
         theory.mode_eigenvalues(mode, worst, length=geometry.extent).real.max() for mode in _MODES
     )
     rates = f"the largest growth rate of a 1D mode is {rate:.4g}"
+    if samples.layout.problem.species:
+        rates += "\nthis is of the mechanics alone: species can still grow without bound"
     if worst.alpha >= 0:
         return f"stable: alpha >= 0 everywhere; {rates}"
     place = point_text(geometry.centres[cell])
@@ -166,9 +169,10 @@ def _monotonicity(samples: Samples, material: dict[str, np.ndarray]) -> str:
         or f"method.beta = {beta!r} is enough for this mesh and step",
         f"a uniform beta must be at least {needed.max():.4g}; none is needed where "
         f"h <= {theory.critical_mesh_size(worst, dt):.4g}",
-        f"the paper's bounds: beta* = {theory.beta_star(geometry.diameter, worst):.4g}, "
-        f"h <= {theory.critical_mesh_size(worst):.4g}",
     ]
+    if np.isfinite(beta_star := theory.beta_star(geometry.diameter, worst)):  # it needs viscosity
+        size = theory.critical_mesh_size(worst)
+        lines.append(f"the paper's bounds: beta* = {beta_star:.4g}, h <= {size:.4g}")
     if problem.method.strain == "P1":
         lines.append("these bounds are for DG0 strain; with P1 strain some overshoot can remain")
     return "\n".join(lines)

@@ -42,6 +42,11 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
     return from_tables(tables)
 
 
+def stated_names(case: str, table: str) -> list[str]:
+    """The entries of a table in the file itself."""
+    return list(_parse(_locate(case)).get(table, {}))
+
+
 def parse_value(text: str) -> Any:
     """A value typed on the command line: TOML if it is TOML, otherwise a word or expression."""
     try:

@@ -129,7 +129,8 @@ def _column(heading: str, columns: Columns, source: str) -> tuple[str, bool]:
             )
         if matches:
             return matches[0], is_deviation
-    raise unknown(source, "column", heading, columns)
+    error = unknown(source, "column", heading, columns)
+    raise InputError(f"{error} For a machine's own headings, give the case a table [data.NAME].")
 
 
 def _is_time(heading: str) -> bool:

@@ -22,7 +22,7 @@ def check_species(problem: Statement) -> None:
     owners = {
         "a function or a coordinate": RESERVED_NAMES,
         "the state": STATE_NAMES,
-        "another result": _RESULTS.split(),
+        "an array of the results": _RESULTS.split(),
         "an entry of [parameters]": problem.parameters,
         "an entry of [tables]": problem.curves,
     }
@@ -32,7 +32,7 @@ def check_species(problem: Statement) -> None:
                 f"species.{name}: use letters, digits and _, and no keyword of Python."
             )
         for owner in (owner for owner, names in owners.items() if name in names):
-            raise InputError(f"species.{name}: this name clashes with that of {owner}.")
+            raise InputError(f"species.{name}: this name clashes with that of {owner}. Rename it.")
     for name in {"total", "min"}.intersection(problem.probes) if problem.species else ():
         raise InputError(f"probes.{name}: this name clashes with the columns of the species.")
 

@@ -66,10 +66,11 @@ class Scale:
         if axes.lines:
             axes.set_ylabel(self.label)
             return
-        place = [1.14, 0.15, 0.04, 0.7] if axes.name == "3d" else [1.05, 0, 0.05, 1]
+        place = [1.22, 0.15, 0.04, 0.7] if axes.name == "3d" else [1.05, 0, 0.05, 1]
         style = {"label": self.label, "extend": self._extend or "neither"}
         bar = axes.figure.colorbar(self.colours, cax=axes.inset_axes(place), **style)
         bar.formatter.set_powerlimits((-3, 4))
+        bar.formatter.set_useOffset(False)
 
 
 class Painter:
@@ -114,7 +115,10 @@ class Painter:
         style = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": True}
         axes.tripcolor(*deformed.T, values, triangles=cells, shading=shading, **style)
         facets = Geometry(deformed, cells).facets
-        lines = deformed[np.concatenate([facets, *self._outlines(deformed, cells)])]
+        outlines = self._outlines(deformed, cells)
+        for outline in outlines:  # so that it shows on dark colours too
+            axes.add_collection(LineCollection(deformed[outline], colors="w", lw=1.4))
+        lines = deformed[np.concatenate([facets, *outlines])]
         axes.add_collection(LineCollection(arrays["X"][facets], colors="0.6", lw=0.6, zorder=0))
         axes.add_collection(LineCollection(lines, colors="k", lw=0.6))
         if self._labels.is_axisymmetric and deformed[:, 0].min() < 0.3 * deformed[:, 0].max():

@@ -98,8 +98,8 @@ def calibrate(
     if (spare := count - len(unknowns.keys)) < 0:
         raise InputError(f"data: {count} values cannot fix {len(unknowns.keys)} parameters.")
     misfit, bounds = Misfit(found, unknowns.keys, comm), (unknowns.lower, unknowns.upper)
-    left_out = [note for specimen in found for note in specimen.data.notes]
-    for note in left_out:
+    remarks = [note for specimen in found for note in specimen.data.notes]
+    for note in remarks:
         warn(misfit.comm, note)
     latest: dict[tuple, list[Series]] = {}
     known, runs = {(trial.stage, *trial.x): trial for trial in earlier}, 0
@@ -111,6 +111,9 @@ def calibrate(
             if runs == 1:  # the start itself
                 raise
             return Trial(x.tolist(), stage, math.inf, [], str(error))
+        for note in _opposite_signs(series) if runs == 1 else ():
+            warn(misfit.comm, note)
+            remarks.append(note)
         latest.clear()
         latest[stage, *x.tolist()], differences = series, [part.differences() for part in series]
         pairs = list(zip(series, differences, strict=True))
@@ -187,11 +190,20 @@ def calibrate(
         misfit=value,
         converged=converged,
         runs=runs,
-        warnings=notes + left_out,
+        warnings=notes + remarks,
         problem=problem.replace(unknowns.values(x)),
         relative_misfits=best.shares,
     )
     return result, comparisons
+
+
+def _opposite_signs(series: Sequence[Series]) -> list[str]:
+    return [
+        f"{part.column}: the data and the model have opposite signs. If the machine counts the "
+        "other way, give this column a negative factor under [data.NAME]."
+        for part in series
+        if part.data @ (part.data + part.differences()[:, 0]) < 0
+    ]
 
 
 def _share(differences: np.ndarray, data: np.ndarray) -> float:

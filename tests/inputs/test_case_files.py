@@ -170,6 +170,7 @@ def test_every_public_name_loads():
         (["run", "wund"], "Did you mean 'wound'?"),
         (["run", "wound", "--set", "regions.wund.alpha=1"], "Did you mean 'wound'?"),
         (["run", "wound", "--set", "boundary.egde.inflow=1"], "Did you mean 'edge'?"),
+        (["run", "burn", "--set", "species.n.diffusion=0"], "Did you mean 'N'?"),
         (["run", "quoted.toml"], "format: must be a number without quotes"),
     ],
 )

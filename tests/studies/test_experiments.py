@@ -74,6 +74,12 @@ def test_a_mistake_in_the_data_is_named(text, changes, message, tmp_path):
         mv.fit(plug(data | changes), None, "material.mu")
 
 
+def test_a_force_of_the_wrong_sign_is_told():
+    data = {"t": [5, 10], "force.right.x": -record(0.05, [5, 10])}
+    fit = mv.fit(plug(), data, "material.mu", max_runs=1)
+    assert sum("opposite signs" in note for note in fit.warnings) == 1
+
+
 def test_the_bundled_cartilage_finds_the_values_that_made_its_data():
     fit = mv.fit(mv.load_case("cartilage"), None, list(cartilage.TRUTH))
     assert fit.converged and not fit.warnings

@@ -112,7 +112,6 @@ class SpeciesBlock:
         matrix.diagonalScale(None, softness)
         ksp.setOperators(matrix)
         set_up(ksp.pc, matrix, modes)
-        ksp.pc.setReusePreconditioner(
-            False
-        )  # or block Jacobi would keep its first factors for good
+        # Or block Jacobi would keep its first factors for good.
+        ksp.pc.setReusePreconditioner(False)
         self._is_transposed = transposed

@@ -10,7 +10,7 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NoReturn
 from unittest import mock
@@ -46,11 +46,12 @@ class Compiler:
         """The C function of each loop."""
         self._expected.pop(job, None)
         functions = []
-        for index, loop in enumerate(job.loops):
-            start = time.monotonic()
-            functions.append(_compile(loop))
-            if time.monotonic() - start > _NOT_CACHED:
-                self._get_help(job.loops[index + 2 :])
+        with _rare_collections():
+            for index, loop in enumerate(job.loops):
+                start = time.monotonic()
+                functions.append(_compile(loop))
+                if time.monotonic() - start > _NOT_CACHED:
+                    self._get_help(job.loops[index + 2 :])
         return functions
 
     def _get_help(self, loops: Sequence[Any]) -> None:
@@ -76,6 +77,17 @@ class Compiler:
         if self._has_help():
             os.killpg(self._helper, signal.SIGKILL)
             os.waitpid(self._helper, 0)
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Python would spend a tenth of the time in looking for cycles among the expressions."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000 if thresholds[0] else 0)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _compile(loop: Any) -> Callable[..., Any]:

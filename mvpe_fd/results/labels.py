@@ -8,8 +8,6 @@ from ..inputs.columns import Kind
 from ..inputs.schema import Unit
 from ..inputs.sections import Units
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-
 
 def literal(text: str) -> str:
     """A user's name as Matplotlib must get it: `$` starts maths, and `_` hides a legend entry."""
@@ -49,7 +47,7 @@ class Labels:
         if not powers or not all(name for name, _ in powers):
             return text
         parts = [_raised(str(name), power, len(powers) == 1) for name, power in powers]
-        return f"{text} [{literal('·'.join(parts))}]"
+        return f"{text} [{'·'.join(parts)}]"
 
     def axis(self, letter: str) -> str:
         meaning = {"x": "radius ", "y": "axis "}.get(letter, "") * self.is_axisymmetric
@@ -61,4 +59,5 @@ class Labels:
 
 def _raised(name: str, power: int, is_alone: bool) -> str:
     base = name if name.isalpha() or (is_alone and power == 1) else f"({name})"
-    return base + str(power).translate(_RAISED) * (power != 1)
+    # As maths, since many fonts lack a raised minus.
+    return literal(base) + f"$^{{{power}}}$" * (power != 1)

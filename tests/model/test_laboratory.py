@@ -85,7 +85,9 @@ def test_forces_and_outflows_balance(changes):
             return f.material.rho * f.volume_ratio * f.velocity[axis] * ufl.dx
 
         def loads(f, axis=axis):
-            n_da = ufl.cofac(f.deformation_gradient) * ufl.FacetNormal(f.x.ufl_domain())
+            n_da = ufl.cofac(f.deformation_gradient) * ufl.FacetNormal(
+                ufl.domain.extract_unique_domain(f.x)
+            )
             right = (0.1, -0.05)[axis] * ufl.sqrt(ufl.dot(n_da, n_da)) - 0.02 * n_da[axis]
             free = f.boundary("right") * right - f.boundary("top") * 0.1 * n_da[axis]
             return f.volume_ratio * f.load.body_force[axis] * ufl.dx + free * ufl.ds(degree=1)

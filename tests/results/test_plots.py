@@ -52,7 +52,7 @@ def test_moments_share_their_scales_and_regions_are_outlined(figures, tmp_path):
     first, last = figures["tissue"].axes
     assert first.collections[0].get_clim() == last.collections[0].get_clim()
     assert first.collections[0].get_clim()[1] == read_csv(tmp_path / "history.csv")["p_max"][1]
-    assert len(first.collections[2].get_segments()) > 4 * 8
+    assert len(first.collections[-1].get_segments()) > 4 * 8
 
 
 def test_a_few_odd_cells_do_not_wash_out_a_scale():

@@ -47,11 +47,13 @@ def mvpe_run(problem: Any, ranks: int = 1) -> tuple[Cost, dict[str, Any]]:
         return cost, read_history(Path(folder) / "history.csv")
 
 
-def plain(solver: str, cells: list[int], steps: int, step: float = 0.1) -> tuple[Cost, Any]:
+def plain(
+    solver: str, cells: list[int], steps: int, step: float = 0.1, limit: float | None = None
+) -> tuple[Cost, Any]:
     script, beta = JOBS / "plain_firedrake.py", paper(cells, 1).method.beta
     measure(script, solver, 1, step, beta, *[2] * len(cells))  # to fill the caches
-    cost = measure(script, solver, steps, step, beta, *cells)
-    return cost, json.loads(cost.output)
+    cost = measure(script, solver, steps, step, beta, *cells, limit=limit)
+    return cost, cost.output and json.loads(cost.output)
 
 
 def extrapolated(cost: Cost, clock: list[float], steps: int) -> float:
@@ -63,19 +65,18 @@ def speed() -> None:
     table("20 steps", "plain, LU", "plain, multigrid", "`mvpe run`", "speed-up", "`tv` differs by")
     for cells in (SQUARE, CUBE):
         mvpe_run(paper(cells, 1))
-        lu, short = plain("lu", cells, 2)
-        lu_seconds = extrapolated(lu, short["clock"], STEPS)
         # Ours before and after, since the machine's speed drifts.
         before, _ = mvpe_run(paper(cells, STEPS))
         multigrid, theirs = plain("multigrid", cells, STEPS)
         after, rows = mvpe_run(paper(cells, STEPS))
         ours = after._replace(seconds=(before.seconds + after.seconds) / 2)
+        lu, _ = plain("lu", cells, STEPS, limit=multigrid.seconds)
         row(
             size(cells),
-            f"{lu_seconds:.0f} s",
+            shown(lu) if lu.output else f"stopped at {lu.seconds:.0f} s",
             shown(multigrid),
             shown(ours),
-            f"{min(lu_seconds, multigrid.seconds) / ours.seconds:.1f}",
+            f"{min(lu.seconds, multigrid.seconds) / ours.seconds:.1f}",
             f"{abs(rows['tv'][-1] / theirs['tv'] - 1):.0e}",
         )
 

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+_TIMED_OUT = 124
+
 
 class Cost(NamedTuple):
     """`megabytes` is the peak resident memory of the largest process."""
@@ -19,10 +21,13 @@ class Cost(NamedTuple):
     output: str
 
 
-def measure(*arguments: object, ranks: int = 1, **environment: str) -> Cost:
-    """Run Python."""
+def measure(
+    *arguments: object, ranks: int = 1, limit: float | None = None, **environment: str
+) -> Cost:
+    """Run Python. A run that passes `limit` seconds is stopped, and has no output."""
     command = [sys.executable, *map(str, arguments)]
     command = ["mpiexec", "--oversubscribe", "-n", str(ranks), *command] if ranks > 1 else command
+    command = ["timeout", str(limit), *command] if limit else command
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         start = time.perf_counter()
         process = subprocess.Popen(
@@ -32,7 +37,7 @@ def measure(*arguments: object, ranks: int = 1, **environment: str) -> Cost:
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         output.seek(0)
         errors.seek(0)
-        if process.returncode:
+        if process.returncode not in (0, _TIMED_OUT):
             raise RuntimeError(f"{' '.join(command)} failed:\n{errors.read()}")
         return Cost(seconds, usage.ru_maxrss / 1024, output.read())
 

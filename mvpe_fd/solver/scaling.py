@@ -20,7 +20,7 @@ from ..parallel import anywhere, average, least, total
 
 _DRIFT = 0.5
 _TYPICAL_STRAIN = 1e-3  # in one step
-_LOCAL = 100  # diffusion over storage in a cell, up to which ILU does without multigrid
+_LOCAL = 1000  # diffusion over storage in a cell, up to which ILU does without multigrid
 _CROSSING = 0.1  # about how much of the worst error in one field reaches another
 
 

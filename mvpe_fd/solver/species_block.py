@@ -25,7 +25,7 @@ class SpeciesBlock:
         krylov = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-2, "ksp_max_it": 30}
         multigrid = {
             "pc_type": "gamg",
-            "pc_gamg_agg_nsmooths": 1,
+            "pc_gamg_agg_nsmooths": 0,  # smoothing would mix the species, through taxis
             "pc_gamg_coarse_eq_limit": 500,
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": 1,

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from benchmarks.workloads import burn_problem
 from helpers import carrying, central_difference, final, history, mvpe, read_csv
 from verification import order, species
 from verification.manufactured_variants import WithSpecies
@@ -157,6 +158,16 @@ def test_the_species_solve_does_not_age():
     for _ in simulation:
         counts.append((solver.linear._species.iterations, solver._snes.getLinearSolveIterations()))
     assert (counts[-1][0] - counts[-2][0]) / counts[-1][1] < 8
+
+
+def test_multigrid_solves_stiff_species_with_taxis():
+    """Diffusion crosses fifty cells in a step, as it would on a very fine mesh."""
+    faster = {"parameters.D_F": 1.2e-3, "parameters.D_c": 3.25, "parameters.chi": 2}
+    simulation = mv.Simulation(burn_problem(64, True).replace(faster | {"time.end": 2}))
+    solver = simulation._evolution.stepper.newton
+    outer = sum(solver._snes.getLinearSolveIterations() for _ in simulation)
+    assert not solver._scaling.species_are_local
+    assert solver.linear._species.iterations / outer < 10
 
 
 def test_a_map_a_sweep_and_a_fit(tmp_path):

@@ -1,39 +1,45 @@
-# The compiled libraries that Firedrake builds against. Firedrake itself comes from PyPI, and needs
-# a flag that this file cannot pass: docs/how-to/install.md has the commands that follow
+# The compilers and compiled libraries that Firedrake needs, for Linux. ./run uses this file.
+# By hand:
 #     conda env create -f environment.yml
+#     conda activate mvpe_fd
+#     bash scripts/install-firedrake.sh
 name: mvpe_fd
 channels:
   - conda-forge
   - nodefaults
 dependencies:
   - python=3.12
+  - openmpi
+  - mpi4py
+  - petsc=3.26.*=*real* # the release that Firedrake 2026.10 pins; it includes MUMPS
+  - petsc4py=3.26.*
+  - hdf5=*=mpi_openmpi_* # h5py is left out: conda-forge links it to another HDF5 than PETSc
+  - numpy
+  - scipy
+
+  # To build Firedrake. It also needs the C compiler whenever it meets a new form.
   - c-compiler
   - cxx-compiler
   - fortran-compiler
   - cmake
   - ninja
   - pkg-config
-  - openmpi
-  - mpi4py
-  - petsc=3.26.*=*real* # the release that Firedrake 2026.10 pins; it includes MUMPS
-  - petsc4py=3.26.*
-  - hdf5=*=mpi_openmpi_* # checkpoints need h5py and PETSc on one parallel HDF5
-  - h5py=*=mpi_openmpi_*
   - cython
   - pybind11
   - pkgconfig
   - setuptools>=77.0.3
   - wheel
   - pip
-  - numpy
-  - scipy
-  - matplotlib-base
-  - meshio
-  - openpyxl
-  - python-gmsh
-  - tomli-w
-  - tqdm
-  - pytest
-  - pytest-xdist
+
+  # Gmsh's wheel links to these, even when it opens no window. They are far smaller than
+  # conda-forge's own Gmsh with its dependencies.
+  - fontconfig
+  - libgl
+  - libglu
+  - xorg-libxcursor
+  - xorg-libxfixes
+  - xorg-libxft
+  - xorg-libxinerama
+  - xorg-libxrender
 variables:
   OMP_NUM_THREADS: "1"

@@ -6,6 +6,8 @@ Names load on first use, because importing Firedrake takes seconds.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import errors
+
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
@@ -70,12 +72,21 @@ __all__ = [
 ]  # fmt: skip
 
 
+def _load(module: str) -> Any:
+    try:
+        return importlib.import_module(f".{module}", __name__)
+    except ModuleNotFoundError as error:
+        if errors.lacks_firedrake(error):
+            raise ModuleNotFoundError(errors.NO_FIREDRAKE, name="firedrake") from None
+        raise
+
+
 def __getattr__(name: str) -> Any:
     if name in ("laws", "theory"):
-        return importlib.import_module(f".{name}", __name__)
+        return _load(name)
     for home, names in _HOMES.items():
         if name in names.split():
-            return getattr(importlib.import_module(f".{home}", __name__), name)
+            return getattr(_load(home), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,7 +1,13 @@
 """The ways in which a run can go wrong."""
 
 import difflib
+import importlib.util
 from collections.abc import Iterable
+
+NO_FIREDRAKE = (
+    "mvpe_fd needs Firedrake 2026.10, which this Python does not have: "
+    "docs/how-to/install.md in mvpe_fd's source tells how to install it."
+)
 
 
 class InputError(ValueError):
@@ -14,6 +20,16 @@ class SimulationError(RuntimeError):
 
 class WriteError(OSError):
     """A result could not be stored. It is raised on all ranks. Exit status 1."""
+
+
+def lacks_firedrake(error: Exception) -> bool:
+    """Whether this is an import that failed because Firedrake is not installed.
+
+    The missing module may be one that comes with Firedrake, such as UFL.
+    """
+    if not isinstance(error, ModuleNotFoundError):
+        return False
+    return error.name == "firedrake" or importlib.util.find_spec("firedrake") is None
 
 
 def unknown(where: str, what: str, name: str, known: Iterable[str]) -> InputError:

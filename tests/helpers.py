@@ -17,8 +17,16 @@ STORED = ROOT / "tests/stored"
 ENVIRONMENT = {
     name: value
     for name, value in os.environ.items()
-    if not name.startswith(("OMPI_", "PMIX_", "ORTE_")) or name.startswith("OMPI_ALLOW")
-} | {"OMPI_MCA_rmaps_base_oversubscribe": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
+    if not name.startswith(("OMPI_", "PMIX_", "ORTE_"))
+    or name.startswith(("OMPI_ALLOW", "OMPI_CC", "OMPI_CXX"))
+}
+# More ranks than cores, and none bound to a core. Open MPI 4 and 5 have their own names for this.
+ENVIRONMENT |= {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
 SMALL = {"mesh.cells": [6, 6], "method.strain": "DG0", "method.beta": "auto", "time.end": 0.3}
 SMALL_FLAGS = [f"--set={key}={value}" for key, value in SMALL.items()]
 

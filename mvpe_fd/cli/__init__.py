@@ -6,7 +6,7 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from ..errors import InputError, SimulationError, WriteError
+from ..errors import NO_FIREDRAKE, InputError, SimulationError, WriteError, lacks_firedrake
 from .arguments import RESUMABLE, make_parser
 from .console import Notices, abort, complain, stop_at_signals
 
@@ -35,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return complain(f"interrupted.{advice}", 130)
     except Exception as error:
+        if lacks_firedrake(error):
+            return complain(NO_FIREDRAKE, 1)
         if isinstance(error, MemoryError) or any(text in str(error).lower() for text in _NO_MEMORY):
             return abort(
                 "out of memory. Use fewer cells, or more machines; mvpe check estimates it."

@@ -1,7 +1,8 @@
 import shutil
 import subprocess
 
-from helpers import ENVIRONMENT, ROOT
+import pytest
+from helpers import ENVIRONMENT, ROOT, python
 
 
 def test_a_second_checkout_runs_its_own_code(tmp_path):
@@ -25,3 +26,87 @@ def test_another_version_of_firedrake_is_refused(tmp_path):
     result = subprocess.run([ROOT / "run", "true"], env=environment, capture_output=True, text=True)
     assert result.returncode == 2
     assert "needs Firedrake 2026.10" in result.stderr and "has 2025.4.2" in result.stderr
+
+
+class NewMachine:
+    """A checkout on a machine without Firedrake, whose slow set-up steps only log their names."""
+
+    def __init__(self, folder, *managers):
+        self.folder = folder
+        shutil.copytree(ROOT / "scripts", folder / "scripts")
+        for name in ("run", "setup.cfg", "environment.yml"):
+            shutil.copy(ROOT / name, folder)
+        (folder / "bin").mkdir()
+        for tool in "bash cksum cut dirname flock mkdir readlink realpath rm touch id".split():
+            (folder / "bin" / tool).symlink_to(shutil.which(tool))
+        for manager in managers:
+            self.step(f"bin/{manager}", manager, 'mkdir -p "$5"')
+        self.step("scripts/install-firedrake.sh", "pip", 'touch "$CONDA_PREFIX/stamps/complete"')
+        build = 'mkdir -p "$1/stamps"; touch "$1/stamps/complete"'
+        self.step("scripts/build-firedrake.sh", "source", build)
+        (folder / "scripts/install-requirements.sh").write_text('touch "$2"')
+
+    def step(self, path, name, work):
+        """The variable named after it is the status that it fails with."""
+        lines = ["#!/bin/sh", f"echo {name} >>{self.folder}/log", f'[ "${name}" ] && exit ${name}']
+        (self.folder / path).write_text("\n".join([*lines, work]))
+        (self.folder / path).chmod(0o755)
+
+    def run(self, **variables):
+        """The steps that ./run takes, and the environment in which it runs its command."""
+        (self.folder / "log").write_text("")
+        variables |= {"PATH": f"{self.folder}/bin", "MVPE_CACHE": f"{self.folder}/cache"}
+        command = [self.folder / "run", "bash", "-c", 'echo "${VIRTUAL_ENV##*/}"']
+        self.result = subprocess.run(command, env=variables, capture_output=True, text=True)
+        steps = (self.folder / "log").read_text().split()
+        return steps, self.result.stdout.partition("-20")[0]
+
+
+@pytest.mark.parametrize("manager", ["micromamba", "mamba", "conda"])
+def test_a_package_manager_is_used_once(manager, tmp_path):
+    machine = NewMachine(tmp_path, manager)
+    assert machine.run() == ([manager, "pip"], "conda-firedrake")
+    assert machine.run() == ([], "conda-firedrake")
+
+
+def test_without_a_package_manager_firedrake_is_built(tmp_path):
+    machine = NewMachine(tmp_path)
+    assert machine.run() == (["source"], "firedrake")
+    assert "None of micromamba, mamba and conda" in machine.result.stderr
+
+
+@pytest.mark.parametrize("failure", [{"conda": "1"}, {"pip": "1"}])
+def test_if_conda_fails_firedrake_is_built_and_kept(failure, tmp_path):
+    machine = NewMachine(tmp_path, "conda")
+    steps, environment = machine.run(**failure)
+    assert (steps[-1], environment) == ("source", "firedrake")
+    assert "conda-forge's libraries failed" in machine.result.stderr
+    assert machine.run() == ([], "firedrake")
+
+
+def test_an_interrupted_set_up_stops_and_resumes(tmp_path):
+    machine = NewMachine(tmp_path, "conda")
+    assert machine.run(pip="130") == (["conda", "pip"], "")
+    assert machine.result.returncode == 130
+    assert machine.run() == (["pip"], "conda-firedrake")
+
+
+def test_the_build_can_be_forced_beside_condas_environment(tmp_path):
+    machine = NewMachine(tmp_path, "conda")
+    machine.run()
+    assert machine.run(MVPE_BUILD="1") == (["source"], "firedrake")
+    assert machine.run() == ([], "conda-firedrake")
+
+
+@pytest.mark.parametrize(
+    "use", ["mvpe_fd.Simulation", "sys.exit(main(['run', 'paper', '--out', 'out']))"]
+)
+def test_without_firedrake_one_sentence_names_the_install_page(use, tmp_path):
+    hide = "import sys; sys.modules.update(firedrake=None, ufl=None, pyadjoint=None)"
+    result = python(
+        "-c", f"{hide}; import mvpe_fd; from mvpe_fd.cli import main; {use}", cwd=tmp_path
+    )
+    assert result.returncode == 1
+    last_line = result.stderr.splitlines()[-1]
+    assert "needs Firedrake 2026.10" in last_line and "docs/how-to/install.md" in last_line
+    assert ("Traceback" in result.stderr) == (use == "mvpe_fd.Simulation")

@@ -17,7 +17,7 @@ from ufl import Form
 from ufl.classes import Zero
 
 from ..parallel import total
-from .compiling import compiler
+from .compiling import compile_loop
 
 
 def flat(function: Any) -> np.ndarray:
@@ -82,16 +82,16 @@ class _Kernels:
 
     def __init__(self, forms: Iterable[Form], tensor: Any = None) -> None:
         self._forms, self._tensor = [form for form in forms if not is_empty(form)], tensor
-        compiler.expect(self)
 
     @cached_property
     def loops(self) -> list[Any]:
         loops = []
         for form in self._forms:
             assembler = get_assembler(form, is_base_form_preprocessed=True)
-            if len(form.arguments()) == 1:  # the fields then share F, J and the stress
-                whole = compile_form(form, "form", split=False)
-                assembler.local_kernels = [(k, i) for k in whole for i in k.kinfo.subdomain_id]
+            # One kernel for all fields, in place of Firedrake's one for each block: the fields
+            # then share F, J and the stress, and the form compiles in half the time.
+            whole = compile_form(form, "form", split=False)
+            assembler.local_kernels = [(k, i) for k in whole for i in k.kinfo.subdomain_id]
             loops += assembler.parloops(
                 assembler.allocate() if self._tensor is None else self._tensor
             )
@@ -107,8 +107,9 @@ class _Kernels:
 
     @cached_property
     def _calls(self) -> list[Callable[[], Any]]:
-        pairs = zip(compiler.functions(self), self.loops, strict=True)
-        return [partial(function, 0, loop.iterset.size, *loop.arglist) for function, loop in pairs]
+        return [
+            partial(compile_loop(loop), 0, loop.iterset.size, *loop.arglist) for loop in self.loops
+        ]
 
     @cached_property
     def _shared(self) -> list[Any]:

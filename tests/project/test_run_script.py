@@ -37,7 +37,8 @@ class NewMachine:
         for name in ("run", "setup.cfg", "environment.yml"):
             shutil.copy(ROOT / name, folder)
         (folder / "bin").mkdir()
-        for tool in "bash cksum cut dirname flock mkdir readlink realpath rm touch id".split():
+        tools = "bash cksum cut dirname flock mkdir readlink realpath rm touch id"
+        for tool in tools.split():
             (folder / "bin" / tool).symlink_to(shutil.which(tool))
         for manager in managers:
             self.step(f"bin/{manager}", manager, 'mkdir -p "$5"')

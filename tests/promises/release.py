@@ -14,12 +14,12 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from helpers import layered, mvpe, small
+from helpers import carrying, layered, mvpe, small
 
 import mvpe_fd as mv
 
-COMMANDS = ("run", "sweep", "sensitivity", "fit", "check")
-CASES = ("paper", "wound", "tumour", "indentation")
+COMMANDS = ("run", "sweep", "sensitivity", "fit", "check", "plot")
+CASES = ("paper", "wound", "tumour", "indentation", "cartilage", "spheroid", "burn")
 KEYS = ["material.mu1", "material.alpha", "boundary.bottom.pressure", "initial.pressure"]
 
 
@@ -64,7 +64,9 @@ def flags():
 
 def cases():
     tables = {name: mv.load_case(name).tables() for name in CASES}
-    del tables["indentation"]["mesh"]  # an absolute path
+    for case in tables.values():  # without the absolute paths
+        for table in (case["mesh"], *case["data"].values()):
+            table.pop("file", None)
     tables["defaults"] = mv.Problem(mesh=mv.Box([1]), time=mv.Time(step=1, end=1)).tables()
     return tables
 
@@ -86,6 +88,10 @@ RUNS = {
     "iterative": lambda: layered(changes={"method.beta": 2e-3, "method.solver": "iterative"}),
     "P1": lambda: small({"method.beta": 1e-3, "method.strain": "P1"}),
     "bar": bar,
+    "auto": layered,
+    "degree 2": lambda: layered(changes={"method.degree": 2}),
+    "species": carrying,
+    "cartilage": lambda: mv.load_case("cartilage"),
 }
 
 

@@ -1,4 +1,4 @@
-"""Programs written against release cceccc9 keep working, and keep their results."""
+"""Programs written against a release keep working, and keep their results."""
 
 import json
 
@@ -7,12 +7,17 @@ import pytest
 from helpers import STORED
 from promises import release
 
-RELEASED = json.loads((STORED / "release_cceccc9.json").read_text())
+RECORDS = {
+    path.stem.removeprefix("release_"): json.loads(path.read_text())
+    for path in sorted(STORED.glob("release_*.json"))
+}
+every_release = pytest.mark.parametrize("record", RECORDS.values(), ids=list(RECORDS))
 
 
-def test_every_name_takes_its_arguments():
+@every_release
+def test_every_name_takes_its_arguments(record):
     now = release.signatures()
-    for name, before in RELEASED["signatures"].items():
+    for name, before in record["signatures"].items():
         assert name in now
         if before is None:
             continue
@@ -26,9 +31,10 @@ def test_every_name_takes_its_arguments():
         assert "required" not in defaults.values(), name
 
 
-def test_every_flag_is_there():
+@every_release
+def test_every_flag_is_there(record):
     now = release.flags()
-    for command, flags in RELEASED["flags"].items():
+    for command, flags in record["flags"].items():
         assert set(flags) <= set(now[command]), command
 
 
@@ -40,13 +46,16 @@ def assert_within(before, now, key):
         assert now == before, key
 
 
-def test_the_bundled_cases_and_the_defaults_keep_their_values():
-    assert_within(RELEASED["cases"], release.cases(), "cases")
+@every_release
+def test_the_bundled_cases_and_the_defaults_keep_their_values(record):
+    assert_within(record["cases"], release.cases(), "cases")
 
 
-@pytest.mark.parametrize("name", RELEASED["runs"])
-def test_runs_with_the_papers_stabilisation_keep_their_results(name):
-    before, now = RELEASED["runs"][name], release.run(name)
+@pytest.mark.parametrize(
+    ("commit", "name"), [(commit, name) for commit in RECORDS for name in RECORDS[commit]["runs"]]
+)
+def test_runs_keep_their_results(commit, name):
+    before, now = RECORDS[commit]["runs"][name], release.run(name)
     assert set(before["files"]) <= set(now["files"])
     assert list(now["history"])[: len(before["history"])] == list(before["history"])
     tolerance = 1e-8 if name == "iterative" else 1e-10  # the solvers' own
@@ -57,6 +66,7 @@ def test_runs_with_the_papers_stabilisation_keep_their_results(name):
                 assert miss <= tolerance * np.abs(values).max(), key
 
 
-def test_gradients_keep_their_values():
+@every_release
+def test_gradients_keep_their_values(record):
     for column, gradient in release.gradients().items():
-        assert gradient == pytest.approx(RELEASED["gradients"][column], rel=1e-9)
+        assert gradient == pytest.approx(record["gradients"][column], rel=1e-9)

@@ -34,6 +34,16 @@ def test_a_stored_run_goes_on_as_an_unbroken_one(name, tmp_path, caplog):
     assert_same_fields(np.load(tmp_path / "final.npz"), final(problem).arrays(), 1e-9)
 
 
+def test_a_run_with_species_fibres_and_adaptive_steps_goes_on_as_the_release_did(tmp_path):
+    shutil.copytree(STORED / "format_2_species", tmp_path, dirs_exist_ok=True)
+    problem, steps = mv.load_case(tmp_path / "resolved.toml"), []
+    mv.run(problem, tmp_path, resume=True, plots=False, progress=lambda s: steps.append(s.step))
+    assert steps[0] == 7
+    rows = read_csv(tmp_path / "history.csv")
+    for name, values in read_csv(tmp_path / "unbroken_history.csv").items():
+        assert rows[name] == pytest.approx(values, abs=1e-9 * abs(values).max()), name
+
+
 def test_auto_of_format_1_resumes_with_a_warning_and_becomes_format_2(tmp_path, caplog):
     problem = resume("format_1", tmp_path)
     assert json.loads((tmp_path / "run.json").read_text())["format"] == 2

@@ -12,8 +12,8 @@ from benchmarks.processes import Cost, empty_caches, measure, release
 from benchmarks.workloads import paper
 from figures import row, say, table
 
-from mvpe_fd.inputs.case import case_text
-from mvpe_fd.results.tables import read_history
+from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.storage.csv_tables import read_history
 
 JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20

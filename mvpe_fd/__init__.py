@@ -13,10 +13,14 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from . import laws, theory
     from .errors import InputError, SimulationError
-    from .fields import Fields
-    from .inputs.case import load_case
+    from .fem.domain import make_mesh
+    from .inputs.case_file import load_case
     from .inputs.problem import Problem
-    from .inputs.sections import (
+    from .model.measures import total_variation
+    from .physics.fields import Fields
+    from .plotting.field_drawing import draw
+    from .runs.running import run
+    from .schema.sections import (
         Boundary,
         Box,
         Experiment,
@@ -34,10 +38,6 @@ if TYPE_CHECKING:
         Time,
         Units,
     )
-    from .model.domain import make_mesh
-    from .model.measures import total_variation
-    from .results.pictures import draw
-    from .results.runs import run
     from .simulation import Simulation, State
     from .studies.beta_choice import choose_beta
     from .studies.fitting import Fit, fit
@@ -47,12 +47,12 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "errors": "InputError SimulationError",
-    "inputs.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
+    "schema.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
     " Units Experiment Fibres Measure Species",
     "inputs.problem": "Problem",
-    "inputs.case": "load_case",
-    "model.domain": "make_mesh",
-    "fields": "Fields",
+    "inputs.case_file": "load_case",
+    "fem.domain": "make_mesh",
+    "physics.fields": "Fields",
     "simulation": "Simulation State",
     "model.measures": "total_variation",
     "studies.grid_sum": "grid_total_variation",
@@ -60,8 +60,8 @@ _HOMES = {
     "studies.sweeps": "SweepPoint sweep",
     "studies.beta_choice": "choose_beta",
     "studies.fitting": "Fit fit",
-    "results.runs": "run",
-    "results.pictures": "draw",
+    "runs.running": "run",
+    "plotting.field_drawing": "draw",
 }
 __all__ = [
     "Boundary", "Box", "Experiment", "Fibres", "Fields", "Fit", "Initial", "InputError", "Laws",

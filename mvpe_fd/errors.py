@@ -32,7 +32,7 @@ def lacks_firedrake(error: Exception) -> bool:
     return error.name == "firedrake" or importlib.util.find_spec("firedrake") is None
 
 
-def unknown(where: str, what: str, name: str, known: Iterable[str]) -> InputError:
+def unknown_name(where: str, what: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that does not exist, with the nearest spelling and the choices."""
     choices = list(known)
     same_letters = [choice for choice in choices if choice.lower() == name.lower()]

@@ -6,7 +6,7 @@ The loads τI and Γ are added to whatever the stress and growth laws return.
 from ufl import Identity, tr
 from ufl.core.expr import Expr
 
-from .fields import Fields
+from .physics.fields import Fields
 
 __all__ = ["elastic_stress", "growth", "permeability", "stress", "viscous_stress"]
 

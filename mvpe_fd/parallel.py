@@ -96,7 +96,7 @@ def _in_order(parts: list[Rows]) -> np.ndarray:
     return whole
 
 
-class Once:
+class WarnOnce:
     """Warns once of each topic. Those in `topics` have been dealt with."""
 
     def __init__(self, comm: Any) -> None:

@@ -10,11 +10,11 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl import Form
 
-from .evolution import Evolution, Snapshot
-from .fields import Fields
+from .fem.domain import mesh_problem
 from .inputs.problem import Problem
-from .model.domain import lay_out
 from .model.model import Model
+from .physics.fields import Fields
+from .stepping.time_loop import Snapshot, TimeLoop
 
 
 class State:
@@ -24,8 +24,8 @@ class State:
     """
 
     def __init__(self, model: Model, snapshot: Snapshot) -> None:
-        self._model, self._values = model, snapshot.frame.state
-        self.step, self.t, self.measures = snapshot.step, snapshot.frame.t, snapshot.measures
+        self._model, self._values = model, snapshot.level.state
+        self.step, self.t, self.measures = snapshot.step, snapshot.level.t, snapshot.measures
 
     @property
     def displacement(self) -> fd.Function:
@@ -82,12 +82,12 @@ class Simulation:
     """
 
     def __init__(self, problem: Problem, comm: Any = None) -> None:
-        self._evolution = Evolution(Model(lay_out(problem), comm))
-        self.problem, self.mesh = problem, self._evolution.model.domain.mesh
+        self._time_loop = TimeLoop(Model(mesh_problem(problem), comm))
+        self.problem, self.mesh = problem, self._time_loop.model.domain.mesh
 
     def __iter__(self) -> Iterator[State]:
-        for snapshot in self._evolution:
-            yield State(self._evolution.model, snapshot)
+        for snapshot in self._time_loop:
+            yield State(self._time_loop.model, snapshot)
 
     def solve(self) -> State:
         """The state at the end time."""

@@ -81,7 +81,7 @@ def forward(cells: list[int], steps: int) -> dict[str, Any]:
         "per_step": per_step,
         "memory": memory,
         "peaks": simulation.mesh.comm.allgather(memory[-1]),
-        "unknowns": simulation._evolution.model.spaces.unknown.dim(),
+        "unknowns": simulation._time_loop.model.spaces.unknown.dim(),
     }
 
 
@@ -133,7 +133,7 @@ def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float,
                 "mesh.size": [1e4 if regime is SI else 1] * dimension,
             }
             simulation = mv.Simulation(paper([n] * dimension, 2).replace(changes))
-            solver, newton, outer = simulation._evolution.stepper.newton, 0, 0
+            solver, newton, outer = simulation._time_loop.stepper.newton, 0, 0
             for state in simulation:
                 newton += state.measures["newton"]
                 outer += solver._snes.getLinearSolveIterations()
@@ -165,7 +165,7 @@ def burn_problem(cells: int, with_species: bool) -> mv.Problem:
 
 def burn(cells: int, with_species: bool) -> dict[str, float]:
     simulation, clock, newton, outer = mv.Simulation(burn_problem(cells, with_species)), [], 0, 0
-    solver = simulation._evolution.stepper.newton
+    solver = simulation._time_loop.stepper.newton
     for state in simulation:
         clock.append(time.perf_counter())
         newton += state.measures["newton"]

@@ -5,27 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.schema import given, is_list, is_number
-from ..inputs.sections import Value
+from ..meshed_problem import MeshedProblem, groups_named
 from ..parallel import largest
-from .layout import Layout, groups_named
+from ..schema.quantities import given, is_list, is_number
+from ..schema.sections import Value
 
 _LAME = {"mu", "lambda"}
 _LOCKS_ABOVE = 0.4501  # there a strip that is 8 cells thick bends 13% too little
 
 
-def cautions(layout: Layout) -> list[str]:
+def cautions(meshed: MeshedProblem) -> list[str]:
     found = [
-        check(layout)
+        check(meshed)
         for check in (_loose_pieces, _loose_nodes, _papers_defaults, _hydrostatic_start)
     ]
-    doubts = [doubt for curve in layout.curves.values() for doubt in curve.doubts]
-    return [*layout.geometry.remarks, *doubts, *filter(None, found)]
+    doubts = [doubt for curve in meshed.curves.values() for doubt in curve.doubts]
+    return [*meshed.geometry.remarks, *doubts, *filter(None, found)]
 
 
-def locking(layout: Layout, material: Mapping[str, np.ndarray], comm: Any = None) -> str:
+def locking(meshed: MeshedProblem, material: Mapping[str, np.ndarray], comm: Any = None) -> str:
     """For the material in each cell. Linear cells cannot bend and keep their volume."""
-    if layout.geometry.dimension == 1 or layout.problem.method.degree == 2:
+    if meshed.geometry.dimension == 1 or meshed.problem.method.degree == 2:
         return ""
     is_elastic, mu, lambda_ = material["mu"] > 0, material["mu"], material["lambda"]
     poisson = largest(comm, lambda_[is_elastic] / (2 * (lambda_ + mu)[is_elastic]))
@@ -35,22 +35,22 @@ def locking(layout: Layout, material: Mapping[str, np.ndarray], comm: Any = None
     )
 
 
-def inherited_values(layout: Layout) -> dict[str, str]:
+def inherited_values(meshed: MeshedProblem) -> dict[str, str]:
     """The defaults that hold in some cell, each as text."""
-    problem = layout.problem
+    problem = meshed.problem
 
     def is_replaced(name: str) -> bool:
         names = {name, "young"} if name in _LAME else {name}
-        masks = [m for r, m in layout.regions.items() if names & set(given(problem.regions[r]))]
+        masks = [m for r, m in meshed.regions.items() if names & set(given(problem.regions[r]))]
         return bool(masks) and bool(np.any(masks, axis=0).all())
 
     material = given(problem.material)
     return {n: f"{n} = {material[n]:g}" for n in problem.inherited if not is_replaced(n)}
 
 
-def _loose_pieces(layout: Layout) -> str:
+def _loose_pieces(meshed: MeshedProblem) -> str:
     """A mesh falls apart when touching parts share no nodes."""
-    count = len(np.unique(layout.geometry.pieces))
+    count = len(np.unique(meshed.geometry.pieces))
     return (count > 1) * (
         f"The mesh has {count} separate pieces: neither force nor fluid passes between them. "
         "Ties and contacts are not read: merge the nodes of parts that touch. In Gmsh, "
@@ -58,10 +58,10 @@ def _loose_pieces(layout: Layout) -> str:
     )
 
 
-def _loose_nodes(layout: Layout) -> str:
+def _loose_nodes(meshed: MeshedProblem) -> str:
     """Conditions act on facets, so a node set's single nodes and edges get none."""
-    for side, entries in layout.problem.boundary.items():
-        groups = groups_named(layout.geometry.facet_groups, side)
+    for side, entries in meshed.problem.boundary.items():
+        groups = groups_named(meshed.geometry.facet_groups, side)
         if (count := sum(group.loose for group in groups)) and entries.where is None:
             return (
                 f"boundary.{side}: {count} nodes or faces of this set lie on none of its boundary "
@@ -70,8 +70,8 @@ def _loose_nodes(layout: Layout) -> str:
     return ""
 
 
-def _papers_defaults(layout: Layout) -> str:
-    inherited = inherited_values(layout)
+def _papers_defaults(meshed: MeshedProblem) -> str:
+    inherited = inherited_values(meshed)
     if not inherited or set(inherited) >= _LAME:
         return ""
     return (
@@ -80,13 +80,13 @@ def _papers_defaults(layout: Layout) -> str:
     )
 
 
-def _hydrostatic_start(layout: Layout) -> str:
+def _hydrostatic_start(meshed: MeshedProblem) -> str:
     """An initial pressure that rises evenly along a uniform body force."""
-    problem, geometry = layout.problem, layout.geometry
+    problem, geometry = meshed.problem, meshed.geometry
     if not (isinstance(problem.initial.pressure, str) and is_list(problem.load.body_force)):
         return ""
     parse = problem.definitions.parse
-    variables = layout.variables_at(geometry.points) | {"t": problem.time.end}
+    variables = meshed.variables_at(geometry.points) | {"t": problem.time.end}
 
     def at_vertices(value: Value) -> np.ndarray:
         if isinstance(value, str) and parse(value).names <= set(variables):

@@ -6,11 +6,11 @@ import resource
 from pathlib import Path
 
 from ..errors import InputError
-from ..inputs.moments import count_frames
+from ..inputs.output_times import count_frames
 from ..inputs.problem import Problem
-from ..inputs.sections import Box
 from ..inputs.validation import box_cells
-from .layout import Layout
+from ..meshed_problem import MeshedProblem
+from ..schema.sections import Box
 
 # In unknowns, by dimension: above the first multigrid is faster, above the second LU is too large.
 DIRECT_IS_FASTER = {1: math.inf, 2: 15_000, 3: 8_000}
@@ -30,10 +30,10 @@ def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> floa
     return _PER_PROCESS + _PER_CELL_OF_THE_WHOLE * cells + own / ranks
 
 
-def require_memory(problem: Problem, ranks: int, layout: Layout | None = None) -> None:
+def require_memory(problem: Problem, ranks: int, meshed: MeshedProblem | None = None) -> None:
     """Refuse a mesh that is far too large. A box is judged before its cells are made."""
-    if layout:
-        key, dimension, cells = "mesh.file", layout.geometry.dimension, len(layout.geometry.cells)
+    if meshed:
+        key, dimension, cells = "mesh.file", meshed.geometry.dimension, len(meshed.geometry.cells)
     elif isinstance(problem.mesh, Box):
         key, dimension = "mesh.cells", len(problem.mesh.cells)
         cells = box_cells(problem.mesh)
@@ -47,11 +47,11 @@ def require_memory(problem: Problem, ranks: int, layout: Layout | None = None) -
         )
 
 
-def describe(layout: Layout) -> str:
+def describe(meshed: MeshedProblem) -> str:
     problem, dimension, cells = (
-        layout.problem,
-        layout.geometry.dimension,
-        len(layout.geometry.cells),
+        meshed.problem,
+        meshed.geometry.dimension,
+        len(meshed.geometry.cells),
     )
     # Base64 of doubles: 10 for each vertex, and 22 and the corners for each cell.
     frame = 4 / 3 * 8 * cells * (10 * _VERTICES_PER_CELL[dimension] + 25 + dimension)

@@ -8,18 +8,18 @@ import numpy as np
 from .. import theory
 from ..checks import resources
 from ..checks.cautions import cautions, inherited_values, locking
-from ..checks.layout import Layout
-from ..checks.monotonicity import needed_beta, shortfall
-from ..checks.sampling import Samples
-from ..checks.specimens import specimens
+from ..checks.coefficient_samples import CoefficientSamples
+from ..checks.oscillations import needed_beta, shortfall
 from ..errors import InputError, point_text
 from ..inputs.problem import Problem
-from ..inputs.schema import key_names
-from ..inputs.sections import Material, order_of
+from ..labdata.specimens import specimens
+from ..meshed_problem import MeshedProblem
+from ..meshes.geometry import Geometry
 from ..meshes.reading import read_geometry
-from ..meshes.simplices import Geometry
-from ..results import folder
-from .cases import checked, read_problem
+from ..schema.quantities import key_names
+from ..schema.sections import Material, order_of
+from ..storage import folder
+from .common import checked, read_problem
 from .console import is_first_rank, launched_ranks, say
 
 _TIMES_CHECKED = 200
@@ -31,24 +31,24 @@ def main(options: Namespace) -> None:
     resources.require_memory(problem, launched_ranks())
     geometry = read_geometry(problem.mesh)
     try:
-        layout = checked(problem, geometry)
-        say(_report(Samples(layout)))
+        meshed = checked(problem, geometry)
+        say(_report(CoefficientSamples(meshed)))
     except InputError:  # the mesh's groups are what one needs to mend the case
         say(_aligned(_mesh(geometry)))
         if options.plot:
-            _draw(options, Layout(Problem(mesh=problem.mesh, time=problem.time), geometry))
+            _draw(options, MeshedProblem(Problem(mesh=problem.mesh, time=problem.time), geometry))
         raise
     if options.plot:
-        _draw(options, layout)
+        _draw(options, meshed)
 
 
-def _draw(options: Namespace, layout: Layout) -> None:
-    from ..results.mesh_picture import mesh_figure
+def _draw(options: Namespace, meshed: MeshedProblem) -> None:
+    from ..plotting.mesh_figure import mesh_figure
 
     if is_first_rank():
         out = options.out or Path("results") / Path(options.case).stem
         folder.claim(out, "run", overwrite=True)
-        folder.write_figure(out / "mesh.png", mesh_figure(layout))
+        folder.write_figure(out / "mesh.png", mesh_figure(meshed))
         say(f"Drew {out / 'mesh.png'}")
 
 
@@ -82,9 +82,9 @@ def _aligned(rows: list[tuple[str, str]]) -> str:
     )
 
 
-def _report(samples: Samples) -> str:
-    layout = samples.layout
-    geometry, time = layout.geometry, layout.problem.time
+def _report(samples: CoefficientSamples) -> str:
+    meshed = samples.meshed
+    geometry, time = meshed.geometry, meshed.problem.time
     times = [
         time.at(int(step)) for step in np.unique(np.linspace(1, time.steps, _TIMES_CHECKED).round())
     ]
@@ -94,31 +94,31 @@ def _report(samples: Samples) -> str:
 
     lines = {
         "Regions": "; ".join(
-            f"{name}: {mask.sum()} cells" for name, mask in layout.regions.items()
+            f"{name}: {mask.sum()} cells" for name, mask in meshed.regions.items()
         ),
         "Boundaries": "; ".join(
-            f"{name}: {mask.sum()} facets" for name, mask in layout.boundaries.items()
+            f"{name}: {mask.sum()} facets" for name, mask in meshed.boundaries.items()
         ),
-        "Defaults": ", ".join(inherited_values(layout).values()) or "none in the material",
-        **({"Species": ", ".join(layout.problem.species)} if layout.problem.species else {}),
-        "Time": _time(layout.problem),
-        **({"Data": _data(layout)} if layout.problem.data else {}),
-        "Resources": resources.describe(layout),
+        "Defaults": ", ".join(inherited_values(meshed).values()) or "none in the material",
+        **({"Species": ", ".join(meshed.problem.species)} if meshed.problem.species else {}),
+        "Time": _time(meshed.problem),
+        **({"Data": _data(meshed)} if meshed.problem.data else {}),
+        "Resources": resources.describe(meshed),
         "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
     }
     warnings = [
         ("Warning", caution)
-        for caution in [*cautions(layout), locking(layout, moments[0])]
+        for caution in [*cautions(meshed), locking(meshed, moments[0])]
         if caution
     ]
     return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])
 
 
-def _data(layout: Layout) -> str:
+def _data(meshed: MeshedProblem) -> str:
     """As a fit would take them. Their ranges show a wrong factor or offset."""
     lines = []
-    for name, _, data in specimens(layout.problem, [], [], checked):
+    for name, _, data in specimens(meshed.problem, [], [], checked):
         columns = {"t": data.t, **data.values}.items()
         ranges = [f"{n} from {np.nanmin(v):.4g} to {np.nanmax(v):.4g}" for n, v in columns]
         lines += [f"{name}: {len(data.t)} rows, {', '.join(ranges)}", *data.notes]
@@ -144,14 +144,14 @@ def _in_cell(material: dict[str, np.ndarray], cell: int) -> Material:
     )
 
 
-def _stability(samples: Samples, material: dict[str, np.ndarray]) -> str:
-    geometry, cell = samples.layout.geometry, int(material["alpha"].argmin())
+def _stability(samples: CoefficientSamples, material: dict[str, np.ndarray]) -> str:
+    geometry, cell = samples.meshed.geometry, int(material["alpha"].argmin())
     worst = _in_cell(material, cell)
     rate = max(
         theory.mode_eigenvalues(mode, worst, length=geometry.extent).real.max() for mode in _MODES
     )
     rates = f"the largest growth rate of a 1D mode is {rate:.4g}"
-    if samples.layout.problem.species:
+    if samples.meshed.problem.species:
         rates += "\nthis is of the mechanics alone: species can still grow without bound"
     if worst.alpha >= 0:
         return f"stable: alpha >= 0 everywhere; {rates}"
@@ -159,8 +159,8 @@ def _stability(samples: Samples, material: dict[str, np.ndarray]) -> str:
     return f"UNSTABLE: alpha = {worst.alpha:g} at {place}, so strain held in place grows; {rates}"
 
 
-def _monotonicity(samples: Samples, material: dict[str, np.ndarray]) -> str:
-    geometry, problem = samples.layout.geometry, samples.layout.problem
+def _monotonicity(samples: CoefficientSamples, material: dict[str, np.ndarray]) -> str:
+    geometry, problem = samples.meshed.geometry, samples.meshed.problem
     dt, beta = problem.time.length(1), problem.method.beta
     needed = needed_beta(geometry, material, dt)
     worst = _in_cell(material, int(needed.argmax()))

@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from ..checks.specimens import Specimen, specimens
 from ..errors import InputError
+from ..inputs.fit_variables import FitVariables
 from ..inputs.problem import Problem
-from ..inputs.unknowns import Unknowns
+from ..labdata.specimens import Specimen, specimens
 from ..parallel import on_root
-from ..results import folder
-from ..results.changes import digest, groups_digest
-from ..results.journal import Journal, plain_keys
-from ..results.labels import Labels
-from .cases import checked, claim, draw, occupying, read_problem, world, write_resolved
+from ..plotting.labels import Labels
+from ..storage import folder
+from ..storage.digests import digest, groups_digest
+from ..storage.journal import Journal, plain_keys
+from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import progress_bar, say
 
 
 def main(options: Namespace) -> None:
     problem = read_problem(options)
-    unknowns = Unknowns(problem, options.keys, _bounds(options.bounds))
+    unknowns = FitVariables(problem, options.keys, _bounds(options.bounds))
     found = specimens(problem, options.data, unknowns.keys, checked)
     out = claim(options)
     from ..studies.fitting import calibrate
-    from ..studies.search import Trial
+    from ..studies.least_squares import Trial
 
     with occupying(options):
         notebook, comm = _Notebook(options, problem, unknowns, found), world()
@@ -50,7 +50,7 @@ def main(options: Namespace) -> None:
         on_root(comm, lambda: notebook.write(content))
         say(f"misfit = {result.misfit:.6g} after {result.runs} runs. The results are in {out}")
         if options.plots:
-            curves, labels = comparisons(), Labels.of(found[0].layout)
+            curves, labels = comparisons(), Labels.of(found[0].meshed)
             draw(options, "fit.png", lambda charts: charts.fit_figure(curves, labels))
 
 
@@ -70,7 +70,7 @@ class _Notebook:
     """The journal of a fit's trials, and fit.json with the best of them so far."""
 
     def __init__(
-        self, options: Namespace, problem: Problem, unknowns: Unknowns, found: list[Specimen]
+        self, options: Namespace, problem: Problem, unknowns: FitVariables, found: list[Specimen]
     ) -> None:
         self._options, self._problem, self._unknowns, self._found = (
             options,
@@ -85,9 +85,9 @@ class _Notebook:
             "--for": " ".join(unknowns.keys),
             "--bounds": digest(unknowns.lower, unknowns.upper),
         }
-        for name, layout, data in self._found:
+        for name, meshed, data in self._found:
             arrays = [np.array(list(data.values)), data.t, *data.values.values()]
-            own = plain_keys(layout) | {"mesh": groups_digest(layout.geometry)}
+            own = plain_keys(meshed) | {"mesh": groups_digest(meshed.geometry)}
             own["the file" if name else "--data"] = digest(*arrays, *data.deviations.values())
             identity |= {f"{key} of data.{name}" if name else key: v for key, v in own.items()}
         self._journal = Journal(options.out, "fit", identity, options.resume)

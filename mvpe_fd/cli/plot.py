@@ -2,13 +2,13 @@
 
 from argparse import Namespace
 
-from ..results import folder
+from ..storage import folder
 from .console import is_first_rank, say
 
 
 def main(options: Namespace) -> None:
-    from ..results.plots import draw_run
-    from ..results.stored import StoredRun
+    from ..plotting.run_figures import draw_run
+    from ..plotting.stored_run import StoredRun
 
     if not is_first_rank():
         return

@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, SimulationError
-from ..inputs.columns import differentiable_column
-from ..inputs.differentiable import control_keys, map_name
+from ..inputs.differentiable_keys import control_keys, map_name
+from ..inputs.history_columns import differentiable_column
 from ..inputs.problem import Problem
-from ..inputs.schema import components
 from ..parallel import Rows, on_root
-from ..results import folder
-from ..results.vtu import Grid
-from .cases import checked, claim, draw, occupying, read_problem, write_resolved
+from ..schema.quantities import components
+from ..storage import folder
+from ..storage.vtu_writer import Grid
+from .common import checked, claim, draw, occupying, read_problem, write_resolved
 from .console import clock, say
 
 _TAYLOR_PASS = 1.8
 
 
 def main(options: Namespace) -> None:
-    layout, of = checked(read_problem(options)), options.of
-    problem, geometry = layout.problem, layout.geometry
-    differentiable_column(layout.columns, of, "--of")
+    meshed, of = checked(read_problem(options)), options.of
+    problem, geometry = meshed.problem, meshed.geometry
+    differentiable_column(meshed.columns, of, "--of")
     map_names = [map_name(problem, name) for name in options.map]
     if not [control_keys(problem, key) for key in options.wrt] + map_names:
         raise InputError("--wrt: name at least one key, or a coefficient after --map.")
@@ -33,7 +33,7 @@ def main(options: Namespace) -> None:
 
     with occupying(options):
         with clock(problem.time.end, problem.units.time) as show:
-            model = Model(layout, maps=map_names)
+            model = Model(meshed, maps=map_names)
             result = differentiate(
                 model, of, options.wrt, snapshots=options.snapshots, verify=options.verify,
                 progress=show,
@@ -54,7 +54,7 @@ def main(options: Namespace) -> None:
         if result.relative:
             draw(options, "sensitivity.png", lambda c: c.sensitivity_figure(of, result.relative))
         if maps:
-            draw(options, "maps.png", lambda charts: charts.maps_figure(of, layout, maps))
+            draw(options, "maps.png", lambda charts: charts.maps_figure(of, meshed, maps))
     if failed := [key for key, order in result.taylor.items() if not order >= _TAYLOR_PASS]:
         raise SimulationError(
             f"the Taylor order is under {_TAYLOR_PASS} for {', '.join(failed)}. Either the result "

@@ -8,18 +8,18 @@ from argparse import Namespace
 from collections import defaultdict
 from typing import Any
 
-from ..checks.layout import Layout
-from ..errors import InputError, SimulationError, unknown
-from ..inputs import keys
-from ..inputs.case import parse_value
+from ..errors import InputError, SimulationError, unknown_name
+from ..inputs.case_file import parse_value
+from ..meshed_problem import MeshedProblem
 from ..meshes.reading import read_geometry
 from ..parallel import on_root
-from ..results import folder
-from ..results.changes import groups_digest
-from ..results.journal import Journal, plain_keys
-from ..results.labels import Labels
-from ..results.tables import csv_text
-from .cases import checked, claim, draw, occupying, read_problem, world, write_resolved
+from ..plotting.labels import Labels
+from ..schema import dotted_keys
+from ..storage import folder
+from ..storage.csv_tables import csv_text
+from ..storage.digests import groups_digest
+from ..storage.journal import Journal, plain_keys
+from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import progress_bar, say
 
 
@@ -27,22 +27,22 @@ def main(options: Namespace) -> None:
     grid = _grid(options.over)
     settings = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
     problem = read_problem(options, settings[0])
-    sweeps_mesh = any(keys.split(key)[0] == "mesh" for key in grid)
+    sweeps_mesh = any(dotted_keys.split(key)[0] == "mesh" for key in grid)
     geometry = None if sweeps_mesh else read_geometry(problem.mesh)
-    layouts = [checked(problem.replace(setting), geometry) for setting in settings]
+    meshed_problems = [checked(problem.replace(setting), geometry) for setting in settings]
     options.of = list(dict.fromkeys(options.of or ["tv"]))
     for name in options.of:
-        for columns in (layout.columns for layout in layouts if name not in layout.columns):
-            raise unknown("--of", "column", name, columns)
+        for columns in (meshed.columns for meshed in meshed_problems if name not in meshed.columns):
+            raise unknown_name("--of", "column", name, columns)
     out = claim(options)
     from ..studies.sweeps import outcomes, setting_text
 
     with occupying(options):
-        sheet, comm = _Sheet(options, settings, layouts), world()
+        sheet, comm = _Sheet(options, settings, meshed_problems), world()
         sheet.found = on_root(comm, sheet.open)
         wanted = {i: setting for i, setting in enumerate(settings) if i not in sheet.found}
         with progress_bar(math.ceil(len(wanted) / comm.size), "run") as bar:
-            for part in outcomes(wanted, layouts.__getitem__, options.of, comm):
+            for part in outcomes(wanted, meshed_problems.__getitem__, options.of, comm):
                 sheet.found |= part
                 on_root(comm, lambda part=part: sheet.keep(part))  # type: ignore[misc]
                 bar.update()
@@ -58,7 +58,7 @@ def main(options: Namespace) -> None:
         draw(
             options,
             "sweep.png",
-            lambda charts: charts.sweep_figure(key, curves, Labels.of(layouts[0])),
+            lambda charts: charts.sweep_figure(key, curves, Labels.of(meshed_problems[0])),
         )
     if failed := [setting_text(settings[i]) for i, (*_, why) in sorted(sheet.found.items()) if why]:
         raise SimulationError(f"{'; '.join(failed)} failed. The other results are in {out}")
@@ -77,7 +77,9 @@ def _grid(over: list[list[str]]) -> dict[str, list[Any]]:
                     f"--over {key} {text}: separate the values by spaces, and write decimals with "
                     "a point."
                 )
-        first_spelling = next((k for k in grid if keys.normal(k) == keys.normal(key)), key)
+        first_spelling = next(
+            (k for k in grid if dotted_keys.normal(k) == dotted_keys.normal(key)), key
+        )
         grid.setdefault(first_spelling, []).extend(map(parse_value, texts))
     return grid
 
@@ -85,20 +87,24 @@ def _grid(over: list[list[str]]) -> dict[str, list[Any]]:
 class _Sheet:
     """sweep.csv and the journal behind it. `found` holds an `Outcome` by setting."""
 
-    def __init__(self, options: Namespace, settings: list[dict], layouts: list[Layout]) -> None:
-        self._options, self._settings, self._layouts = options, settings, layouts
+    def __init__(
+        self, options: Namespace, settings: list[dict], meshed_problems: list[MeshedProblem]
+    ) -> None:
+        self._options, self._settings, self._meshed_problems = options, settings, meshed_problems
         self.found: dict[int, Any] = {}
 
     def open(self) -> dict[int, Any]:
         """What an earlier start has found. Runs that failed are tried again."""
-        options, swept = self._options, [f"{keys.normal(key)}." for key in self._settings[0]]
-        stated = plain_keys(self._layouts[0]) | {"--of": " ".join(options.of)}
+        options, swept = self._options, [f"{dotted_keys.normal(key)}." for key in self._settings[0]]
+        stated = plain_keys(self._meshed_problems[0]) | {"--of": " ".join(options.of)}
         identity = {k: v for k, v in stated.items() if not f"{k}.".startswith(tuple(swept))}
         self._journal = Journal(options.out, "sweep", identity, options.resume)
-        digests = {g: groups_digest(g) for g in {layout.geometry for layout in self._layouts}}
+        digests = {
+            g: groups_digest(g) for g in {meshed.geometry for meshed in self._meshed_problems}
+        }
         self._labels = [
-            (json.dumps(setting, sort_keys=True), digests[layout.geometry])
-            for setting, layout in zip(self._settings, self._layouts, strict=True)
+            (json.dumps(setting, sort_keys=True), digests[meshed.geometry])
+            for setting, meshed in zip(self._settings, self._meshed_problems, strict=True)
         ]
         kept = {(e["setting"], e["mesh"]): e["outcome"] for e in self._journal.entries}
         for setting, _ in kept.keys() - set(self._labels):
@@ -113,7 +119,7 @@ class _Sheet:
             setting, mesh = self._labels[index]
             self._journal.add({"setting": setting, "mesh": mesh, "outcome": outcome})
         folder.write_text(self._options.out / "sweep.csv", csv_text(self.rows()))
-        write_resolved(self._options, self._layouts[0].problem)
+        write_resolved(self._options, self._meshed_problems[0].problem)
 
     def rows(self) -> list[list[Any]]:
         swept, columns = list(self._settings[0]), self._options.of

@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import InputError, unknown
-from . import keys
-from .schema import QUANTITIES, given, key_names
-from .sections import Box, Laws, MeshFile, Region, Species, Value
-from .statement import FREE_TABLES, NAMED_SECTIONS, SECTIONS, Statement
+from ..errors import InputError, unknown_name
+from ..schema import dotted_keys
+from ..schema.quantities import QUANTITIES, given, key_names
+from ..schema.sections import Box, Laws, MeshFile, Region, Species, Value
+from .unchecked_problem import FREE_TABLES, NAMED_SECTIONS, SECTIONS, UncheckedProblem
 from .validation import check_dimension, check_problem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Problem(Statement):
+class Problem(UncheckedProblem):
     """Everything that defines a simulation. It is checked when it is made.
 
     `mesh` is a `Box`, a `MeshFile` or a Firedrake mesh of simplices. `curves` is [tables].
@@ -47,11 +47,11 @@ class Problem(Statement):
         for name in self.inherited:
             del tables["material"][name]
         for key, value in changes.items():
-            keys.put(tables, key, value)
+            dotted_keys.put(tables, key, value)
         return from_tables(tables, self.laws)
 
     def __getitem__(self, key: str) -> Value:
-        return keys.get(self.tables(), key)
+        return dotted_keys.get(self.tables(), key)
 
     def tables(self) -> dict[str, Any]:
         """The problem as the nested tables of a case file, with the defaults filled in."""
@@ -70,7 +70,7 @@ def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
     parts: dict[str, Any] = {}
     for name, table in tables.items():
         if name not in known:
-            raise unknown(name, "table", name, known)
+            raise unknown_name(name, "table", name, known)
         if name == "mesh":
             parts[name] = _mesh(table)
         elif name in SECTIONS:
@@ -94,7 +94,7 @@ def _mesh(table: Any) -> Any:
     known = key_names(Box) | key_names(MeshFile)
     for key in _table("mesh", table):
         if key not in known:
-            raise unknown(f"mesh.{key}", "key", key, known)
+            raise unknown_name(f"mesh.{key}", "key", key, known)
     if "file" in table and {"cells", "size"} & set(table):
         raise InputError("mesh.file: cannot be combined with mesh.cells or mesh.size.")
     return _section(MeshFile if "file" in table else Box, "mesh", table)
@@ -104,7 +104,7 @@ def _section(kind: type, prefix: str, table: Any) -> Any:
     names = key_names(kind)
     for key in _table(prefix, table):
         if key not in names:
-            raise unknown(f"{prefix}.{key}", "key", key, names)
+            raise unknown_name(f"{prefix}.{key}", "key", key, names)
     for entry in dataclasses.fields(kind):
         required = entry.default is entry.default_factory is dataclasses.MISSING
         if required and entry.name not in table:

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
-from ..errors import InputError, unknown
-from .expression import AXES, FUNCTION_NAMES, RESERVED_NAMES, parse
-from .schema import (
+from ..errors import InputError, unknown_name
+from ..expressions.parser import AXES, FUNCTION_NAMES, RESERVED_NAMES, parse
+from ..schema.quantities import (
     IN_THE_STRESS,
     LOAD,
     MATERIAL,
@@ -29,9 +29,9 @@ from .schema import (
     is_symbolic,
     takes_fields,
 )
-from .sections import Box, Measure, MeshFile, Method, Output, Time, Value
-from .species import check_species
-from .statement import Statement
+from ..schema.sections import Box, Measure, MeshFile, Method, Output, Time, Value
+from .species_names import check_species
+from .unchecked_problem import UncheckedProblem
 
 MAX_CELLS = 20_000_000
 MAX_STEPS = 10_000_000
@@ -47,7 +47,7 @@ _EXCLUSIVE = [
 ]
 
 
-def check_problem(problem: Statement) -> None:
+def check_problem(problem: UncheckedProblem) -> None:
     check_mesh(problem.mesh)
     _check_time(problem.time)
     _check_output(problem.output, problem.time.end)
@@ -80,7 +80,7 @@ def check_problem(problem: Statement) -> None:
         for name in sorted(parse(text, key).names.intersection(problem.curves)):
             raise InputError(f"{key}: {name} is a table. Give it an argument, as in {name}(t).")
         for name in sorted(parsed(text, key).tables.difference(problem.curves)):
-            raise unknown(key, "function", name, [*problem.curves, *FUNCTION_NAMES])
+            raise unknown_name(key, "function", name, [*problem.curves, *FUNCTION_NAMES])
     for name, point in problem.probes.items():
         _check_label(f"probes.{name}", name)
         if name[0] in "=+-@" or name == "volume":
@@ -94,7 +94,7 @@ def check_problem(problem: Statement) -> None:
             raise InputError(f"laws.{name}: must be a function of the fields.")
 
 
-def check_dimension(problem: Statement, dimension: int, is_axisymmetric: bool) -> None:
+def check_dimension(problem: UncheckedProblem, dimension: int, is_axisymmetric: bool) -> None:
     """The checks that need to know the mesh's dimension."""
     if is_axisymmetric and dimension != 2:
         raise InputError(f"mesh.axisymmetric: needs a 2D mesh, but this one is {dimension}D.")
@@ -138,7 +138,7 @@ def check_number(key: str, value: Any, positive: bool = False) -> None:
         raise InputError(f"{key}: must be positive, not {value}.")
 
 
-def _defined(problem: Statement) -> list[tuple[str, str]]:
+def _defined(problem: UncheckedProblem) -> list[tuple[str, str]]:
     return [(f"parameters.{name}", text) for name, text in problem.definitions.texts.items()]
 
 
@@ -158,7 +158,7 @@ def _check_entry(key: str, name: str, entry: Value) -> None:
 def _check_names(key: str, entry: Value, known: list[str]) -> None:
     if isinstance(entry, str):
         for name in sorted(parse(entry, key).names.difference(known)):
-            raise unknown(key, "name", name, [*known, "pi"])
+            raise unknown_name(key, "name", name, [*known, "pi"])
 
 
 def _check_use_of_state(key: str, name: str, used: set[str]) -> None:
@@ -309,7 +309,7 @@ def _check_method(method: Method) -> None:
             raise InputError(f"method.beta: must be zero or positive, not {method.beta}.")
     for name, known in choices.items():
         if getattr(method, name) not in known:
-            raise unknown(f"method.{name}", "choice", str(getattr(method, name)), known)
+            raise unknown_name(f"method.{name}", "choice", str(getattr(method, name)), known)
     if method.degree is not None and not (_is_whole(method.degree) and method.degree in (1, 2)):
         raise InputError(f"method.degree: must be 1 or 2, not {method.degree!r}.")
     if method.degree == 2 and method.strain == "P1":

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from ..inputs.sections import Box
-from .simplices import Geometry, Group
+from ..schema.sections import Box
+from .geometry import Geometry, Group
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 

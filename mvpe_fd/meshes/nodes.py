@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .simplices import Geometry, row_keys
+from .geometry import Geometry, row_keys
 
 
 class Nodes:

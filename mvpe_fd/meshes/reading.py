@@ -6,17 +6,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
-from ..inputs.sections import Box, MeshFile
 from ..inputs.validation import check_count
-from . import gmsh_file, netgen_neutral
-from .abaqus import read_abaqus
+from ..schema.sections import Box, MeshFile
 from .boxes import box_geometry
-from .building import geometry_of
-from .content import Content, damaged
-from .febio import read_febio
-from .meshio_files import formats_of, read_with_meshio, unreadable
+from .formats import gmsh_files, netgen
+from .formats.abaqus import read_abaqus
+from .formats.content import MeshContent, damaged
+from .formats.conversion import geometry_of
+from .formats.febio import read_febio
+from .formats.meshio_files import formats_of, read_with_meshio, unreadable
+from .geometry import Geometry
 from .refining import refined
-from .simplices import Geometry
 
 _BY_SUFFIX = {".inp": read_abaqus, ".feb": read_febio}
 
@@ -46,7 +46,7 @@ def _from_file(mesh: MeshFile) -> Geometry:
     return geometry
 
 
-def _read(path: Path) -> Content:
+def _read(path: Path) -> MeshContent:
     try:
         with path.open("rb") as file:
             start = file.read(2000)
@@ -62,17 +62,17 @@ def _read(path: Path) -> Content:
         raise (unreadable if reader is read_with_meshio else damaged)(reason) from None
 
 
-def _reader(path: Path, start: bytes) -> Callable[[Path], Content]:
+def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
     """By the first bytes, as several formats share a suffix, and otherwise by the suffix."""
     suffix = path.suffix.lower()
     if not start.strip():
         raise InputError("the file is empty.")
-    if gmsh_file.HEADER.match(start):
-        return gmsh_file.read_gmsh
+    if gmsh_files.HEADER.match(start):
+        return gmsh_files.read_gmsh
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
-    if netgen_neutral.HEADER.match(start):
-        return netgen_neutral.read_neutral
+    if netgen.HEADER.match(start):
+        return netgen.read_neutral
     if suffix == ".vtp":
         raise InputError("it holds only a surface, as VTK's polygonal data. Fill it with cells.")
     # Fluent's files share Gmsh's suffix, and start with a bracket.

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .simplices import Geometry
+from .geometry import Geometry
 
 # The children of a simplex, by pairs of its corners: "02" is the midpoint of that edge.
 _TIPS = ["00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"]

@@ -17,11 +17,11 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..checks.layout import Layout
 from ..errors import InputError
-from ..inputs.curves import SHORT
-from ..inputs.expression import AXES, Node
-from ..inputs.schema import (
+from ..expressions.lookup_tables import SHORT
+from ..expressions.parser import AXES, Node
+from ..meshed_problem import MeshedProblem
+from ..schema.quantities import (
     QUANTITIES,
     SCALAR,
     STATE_NAMES,
@@ -31,8 +31,8 @@ from ..inputs.schema import (
     is_number,
     takes_fields,
 )
-from ..inputs.sections import Value
-from .roots import Roots
+from ..schema.sections import Value
+from .species_powers import SpeciesPowers
 
 
 def _as_number(test: Callable[..., Expr]) -> Callable[..., Expr]:
@@ -84,13 +84,13 @@ class Coefficients:
     both.
     """
 
-    def __init__(self, layout: Layout, mesh: Any, apart: Collection[str] = ()) -> None:
-        problem, self._curves = layout.problem, layout.curves
+    def __init__(self, meshed: MeshedProblem, mesh: Any, apart: Collection[str] = ()) -> None:
+        problem, self._curves = meshed.problem, meshed.curves
         self.mesh, self._apart = mesh, apart
-        self._tensor_size = 3 if layout.geometry.is_axisymmetric else layout.geometry.dimension
+        self._tensor_size = 3 if meshed.geometry.is_axisymmetric else meshed.geometry.dimension
         self.stand_ins = {name: self._stand_in() for name in (*STATE_NAMES, *problem.species)}
         self.laws: dict[Expr, tuple[str, Callable[..., Any]]] = {}
-        self.roots = Roots({name: self.stand_ins[name] for name in problem.species})
+        self.roots = SpeciesPowers({name: self.stand_ins[name] for name in problem.species})
         self._definitions, self._species = problem.definitions, set(problem.species)
         self._shared: dict[Node, Expr | None] = dict.fromkeys(problem.definitions.trees.values())
         self._real_space = fd.FunctionSpace(mesh, "R", 0)

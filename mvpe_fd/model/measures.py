@@ -11,15 +11,15 @@ from ufl import Form, inner
 from ufl.core.expr import Expr
 
 from .. import laws
-from ..fields import Fields
-from ..inputs.columns import Column
-from .assembly import Scalar, Vector
-from .forms import area_vector, where
+from ..equations.balances import area_vector, where
+from ..fem.assembly import Scalar, Vector
+from ..inputs.history_columns import Column
+from ..physics.fields import Fields
 from .model import Model
-from .workspace import Frame
+from .workspace import TimeLevel
 
 # One that can be differentiated also has a UFL functional, `form`. A mean has a `divisor` too.
-Measure = Callable[[Frame], float]
+Measure = Callable[[TimeLevel], float]
 
 
 def total_variation(f: Fields, smoothing: float = 0.0) -> Form:
@@ -39,7 +39,7 @@ class Integral:
     def __init__(self, form: Form) -> None:
         self.form = form
 
-    def __call__(self, _frame: Frame) -> float:
+    def __call__(self, _frame: TimeLevel) -> float:
         return self._assembler()
 
     @cached_property
@@ -69,7 +69,7 @@ def strain_energy(model: Model) -> Integral:
 
 
 def extreme(model: Model, field: str, choose: Callable[..., Any]) -> Measure:
-    return lambda frame: _choose(model.comm, choose, model.spaces.at_nodes(field, frame.state))
+    return lambda level: _choose(model.comm, choose, model.spaces.at_nodes(field, level.state))
 
 
 class NodalSum:
@@ -89,8 +89,8 @@ class NodalSum:
         self._integral = Form([]) if integral is None else integral
         self._assembler = Scalar(self._integral)
 
-    def __call__(self, frame: Frame) -> float:
-        values = self._model.spaces.at_nodes(self._field, frame.state)
+    def __call__(self, level: TimeLevel) -> float:
+        values = self._model.spaces.at_nodes(self._field, level.state)
         share = self._own_weights @ values[self._nodes, self._component]
         return float(self._model.comm.allreduce(share)) + self._assembler()
 
@@ -100,7 +100,7 @@ class NodalSum:
         model, nodes = self._model, self._model.spaces.nodes(self._field)
         around = nodes.sum(model.geometry.volumes / len(nodes.places))
         space = fd.FunctionSpace(model.domain.mesh, "CG", nodes.degree)
-        deltas = model.domain.lasting(space, self._weights / around)
+        deltas = model.domain.fixed_function(space, self._weights / around)
         field = model.spaces.symbols(model.work.state)[self._field]
         entry = field[self._component] if field.ufl_shape else field
         return deltas * entry * model.forms.rule.at_nodes(nodes.degree) + self._integral
@@ -108,28 +108,28 @@ class NodalSum:
 
 def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
     """At a material point."""
-    weights = model.spaces.nodes(field).interpolation(*model.layout.probes[name])
+    weights = model.spaces.nodes(field).interpolation(*model.meshed.probes[name])
     return NodalSum(model, field, component, weights)
 
 
 def force(model: Model, side: str, axis: int) -> NodalSum:
     """∫ (σ − pI) n da: the side's share of the reactions, and the loads on it."""
     along = ufl.Identity(model.geometry.dimension)[axis, :]
-    shares = model.layout.share(side, model.layout.held[:, axis], model.spaces.nodes("w"))
+    shares = model.meshed.share(side, model.meshed.held[:, axis], model.spaces.nodes("w"))
     return NodalSum(model, "force", axis, shares, _loads(model, side, {"w": -along, "p": 0}))
 
 
 def outflow(model: Model, side: str) -> NodalSum:
     """−∫ κ ∇p·n da, likewise."""
-    shares = model.layout.share(side, model.layout.facets_with("pressure"), model.spaces.nodes("p"))
+    shares = model.meshed.share(side, model.meshed.facets_with("pressure"), model.spaces.nodes("p"))
     still = ufl.zero(model.geometry.dimension)
     return NodalSum(model, "inflow", 0, -shares, _loads(model, side, {"w": still, "p": 1}))
 
 
 def _loads(model: Model, side: str, test: dict[str, Any]) -> Form:
     """The residual's loads on a side, tested with constants."""
-    f, facets = model.forms.old, model.layout.boundaries[side]
-    acting = [bool((c.facets & facets).any()) for c in model.layout.conditions]
+    f, facets = model.forms.old, model.meshed.boundaries[side]
+    acting = [bool((c.facets & facets).any()) for c in model.meshed.conditions]
     test = {name: f.boundary(side) * value for name, value in test.items()}
     return model.forms.surface_loads(f, test, acting)
 
@@ -139,13 +139,13 @@ class Mean:
         self.form, self.divisor = form, divisor
         self._parts = Integral(form), Integral(divisor)
 
-    def __call__(self, frame: Frame) -> float:
-        return self._parts[0](frame) / self._parts[1](frame)
+    def __call__(self, level: TimeLevel) -> float:
+        return self._parts[0](level) / self._parts[1](level)
 
 
 def integral(model: Model, name: str, text: str) -> Integral:
     """Over the deformed cells or facets."""
-    f, rule, (is_side, _) = model.forms.old, model.forms.rule, model.layout.measures[name]
+    f, rule, (is_side, _) = model.forms.old, model.forms.rule, model.meshed.measures[name]
     value = _masked(model, name, text)
     if is_side:
         n_da = area_vector(f, rule.mesh)
@@ -159,7 +159,7 @@ def mean(model: Model, name: str, text: str) -> Mean:
 
 def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -> Measure:
     """Among the values at the corners of each cell or facet."""
-    mesh, (is_side, _) = model.domain.mesh, model.layout.measures[name]
+    mesh, (is_side, _) = model.domain.mesh, model.meshed.measures[name]
     corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
     measure = model.forms.rule.at_nodes(1, on_facets=is_side)
     values, ones = (
@@ -172,7 +172,7 @@ def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -
 
 
 def _masked(model: Model, name: str, text: str) -> Expr:
-    is_side, mask = model.layout.measures[name]
+    is_side, mask = model.meshed.measures[name]
     value = model.tissue.in_state(
         model.coefficients.convert(f"measures.{name}", text), model.forms.old
     )
@@ -186,8 +186,8 @@ def _choose(comm: Any, choose: Callable[..., Any], values: np.ndarray) -> float:
 
 
 EQUATIONS: dict[str, Callable[..., Any]] = {
-    "time": lambda _model: lambda frame: frame.t,
-    "iterations": lambda _model: lambda frame: frame.newton,
+    "time": lambda _model: lambda level: level.t,
+    "iterations": lambda _model: lambda level: level.newton,
     "total variation": lambda model: Integral(total_variation(model.forms.old)),
     "volume": volume,
     "total": total,

@@ -11,19 +11,19 @@ from pyadjoint import no_annotations
 from ufl import Form
 from ufl.algorithms.analysis import extract_type
 
-from ..checks.layout import Layout
-from ..checks.sampling import Samples, Share
-from ..inputs import keys
-from ..inputs.differentiable import keys_that_share
+from ..checks.coefficient_samples import CoefficientSamples, RankCells
+from ..fem.cell_values import CellValues
+from ..fem.domain import Domain, distribute
+from ..fem.spaces import Spaces
+from ..inputs.differentiable_keys import keys_that_share
 from ..inputs.problem import Problem
-from ..inputs.sections import Box, MeshFile, Value, order_of
-from ..inputs.state import state_fields
-from ..meshes.simplices import Geometry
-from .cell_values import CellValues
+from ..inputs.state_fields import state_fields
+from ..meshed_problem import MeshedProblem
+from ..meshes.geometry import Geometry
+from ..schema import dotted_keys
+from ..schema.sections import Box, MeshFile, Value, order_of
 from .coefficients import Coefficients
-from .domain import Domain, distribute
-from .spaces import Spaces
-from .step import StepForms
+from .step_forms import StepForms
 from .tissue import Tissue, state_value
 from .workspace import Workspace
 
@@ -36,29 +36,33 @@ class Model:
 
     @no_annotations
     def __init__(
-        self, layout: Layout, comm: Any = None, maps: Sequence[str] = (), wrt: Sequence[str] = ()
+        self,
+        meshed: MeshedProblem,
+        comm: Any = None,
+        maps: Sequence[str] = (),
+        wrt: Sequence[str] = (),
     ) -> None:
-        mesh = layout.problem.mesh
+        mesh = meshed.problem.mesh
         if isinstance(mesh, Box | MeshFile):
-            mesh = distribute(layout.geometry, comm or fd.COMM_WORLD)
-        self.layout, self.domain = layout, Domain(mesh, layout.geometry)
-        self.spaces = Spaces(self.domain, state_fields(layout.problem))
-        self.coefficients = Coefficients(layout, mesh, keys_that_share(layout.problem, wrt))
-        self.tissue = Tissue(layout, self.domain, self.coefficients, maps)
-        self.work = Workspace(self.spaces, self.coefficients, order_of(layout.problem.time))
+            mesh = distribute(meshed.geometry, comm or fd.COMM_WORLD)
+        self.meshed, self.domain = meshed, Domain(mesh, meshed.geometry)
+        self.spaces = Spaces(self.domain, state_fields(meshed.problem))
+        self.coefficients = Coefficients(meshed, mesh, keys_that_share(meshed.problem, wrt))
+        self.tissue = Tissue(meshed, self.domain, self.coefficients, maps)
+        self.work = Workspace(self.spaces, self.coefficients, order_of(meshed.problem.time))
         self.forms = StepForms(
-            layout, self.domain, self.spaces, self.coefficients, self.tissue, self.work
+            meshed, self.domain, self.spaces, self.coefficients, self.tissue, self.work
         )
         self._sampled: dict[int, CellValues] = {}
-        self._adopt(layout)
+        self._adopt(meshed)
 
     @property
     def problem(self) -> Problem:
-        return self.layout.problem
+        return self.meshed.problem
 
     @property
     def geometry(self) -> Geometry:
-        return self.layout.geometry
+        return self.meshed.geometry
 
     @property
     def comm(self) -> Any:
@@ -67,14 +71,14 @@ class Model:
     def change_numbers(self, numbers: Mapping[str, float]) -> None:
         """Give keys of `coefficients.by_key` new values. No `where` may depend on them."""
         for key, value in numbers.items():
-            self.coefficients.by_key[keys.normal(key)].dat.data[0] = value
+            self.coefficients.by_key[dotted_keys.normal(key)].dat.data[0] = value
         self.follow_numbers(numbers)
 
     def follow_numbers(self, numbers: Mapping[str, float]) -> None:
         """Change the problem and not the coefficients, or raise InputError and change nothing."""
-        self._adopt(Layout(self.problem.replace(numbers), self.geometry))
+        self._adopt(MeshedProblem(self.problem.replace(numbers), self.geometry))
 
-    def foreign_inputs(self, more: Sequence[Form] = ()) -> list[Any]:
+    def user_inputs(self, more: Sequence[Form] = ()) -> list[Any]:
         """The user's Functions and Constants in the model's forms and in `more`.
 
         Unlike all else, they may change behind the model's back.
@@ -119,8 +123,8 @@ class Model:
         values = ufl.as_vector([state_value(self.forms.old, name) for name in names])
         return names, CellValues(self.domain, values)
 
-    def _adopt(self, layout: Layout) -> None:
-        share = Share(self.domain.own, self.domain.own_cells, self.comm)
-        samples = Samples(layout, self.sample, share)
+    def _adopt(self, meshed: MeshedProblem) -> None:
+        share = RankCells(self.domain.own, self.domain.own_cells, self.comm)
+        samples = CoefficientSamples(meshed, self.sample, share)
         samples.check_start()
-        self.layout, self.samples = layout, samples
+        self.meshed, self.samples = meshed, samples

@@ -6,8 +6,8 @@ import firedrake as fd
 from ufl import classes
 from ufl.core.expr import Expr
 
-from ..inputs.expression import AXES, Node
-from .assembly import flat
+from ..expressions.parser import AXES, Node
+from ..fem.assembly import get_values
 from .coefficients import Coefficients
 
 _OPERATIONS = {
@@ -59,7 +59,7 @@ class TimeDependence:
         if not _is_number(expression):
             return None
         is_stored = isinstance(expression, fd.Function)
-        return Node("number", value=float(flat(expression)[0] if is_stored else expression))
+        return Node("number", value=float(get_values(expression)[0] if is_stored else expression))
 
 
 def _is_number(expression: Expr) -> bool:

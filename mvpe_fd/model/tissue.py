@@ -11,19 +11,19 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
 from .. import laws
-from ..checks.layout import Layout
-from ..errors import InputError, unknown
-from ..fields import Fields
-from ..inputs.expression import AXES
-from ..inputs.materials import overlay, young_and_poisson
-from ..inputs.schema import LOAD, MATERIAL, entries, given, key_names
-from ..inputs.sections import Fibres, Laws, Load, Material, Species
-from ..inputs.state import state_fields
+from ..equations.balances import where
+from ..equations.out_of_plane import Axisymmetric, mean_stress
+from ..errors import InputError, unknown_name
+from ..expressions.parser import AXES
+from ..fem.domain import Domain
+from ..fem.spaces import Symbols
+from ..inputs.state_fields import state_fields
+from ..meshed_problem import MeshedProblem
+from ..physics.elastic_moduli import overlay, young_and_poisson
+from ..physics.fields import Fields
+from ..schema.quantities import LOAD, MATERIAL, entries, given, key_names
+from ..schema.sections import Fibres, Laws, Load, Material, Species
 from .coefficients import Coefficients
-from .domain import Domain
-from .embedding import Axisymmetric, mean_stress
-from .forms import where
-from .spaces import Symbols
 
 
 class Tissue:
@@ -34,26 +34,26 @@ class Tissue:
     """
 
     def __init__(
-        self, layout: Layout, domain: Domain, coefficients: Coefficients, maps: Sequence[str]
+        self, meshed: MeshedProblem, domain: Domain, coefficients: Coefficients, maps: Sequence[str]
     ) -> None:
-        self._layout, self._domain, self._coefficients = layout, domain, coefficients
+        self._meshed, self._domain, self._coefficients = meshed, domain, coefficients
         self._region, self._boundary = cache(self._region_indicator), cache(self._side_indicator)
         # A map must not have the name of a key, as that of a species would.
         self.maps = {name: f"the map of {name}" if "." in name else name for name in maps}
         self.perturbations = {label: fd.Function(domain.cell_space) for label in self.maps.values()}
         self.mapped: dict[str, Expr] = {}
         self.values = self._values()
-        self._fibres = [self._fibres_of(name) for name in layout.problem.fibres]
+        self._fibres = [self._fibres_of(name) for name in meshed.problem.fibres]
         chosen = {
-            name: partial(self._applied, law) for name, law in given(layout.problem.laws).items()
+            name: partial(self._applied, law) for name, law in given(meshed.problem.laws).items()
         }
         self._laws = Laws(
             **{name: chosen.get(name) or getattr(laws, name) for name in key_names(Laws)}
         )
 
     def fields(self, symbols: Symbols) -> Fields:
-        rows = state_fields(self._layout.problem).values()
-        kind = Axisymmetric if self._layout.geometry.is_axisymmetric else Fields
+        rows = state_fields(self._meshed.problem).values()
+        kind = Axisymmetric if self._meshed.geometry.is_axisymmetric else Fields
         fields = kind(
             t=self._coefficients.t,
             x=self._coefficients.x,
@@ -117,7 +117,7 @@ class Tissue:
 
     def _coefficients_in(self, state: Callable[[Expr], Expr]) -> dict[str, Any]:
         values = {key: state(value) for key, value in self.values.items() if "." not in key}
-        names, defined = key_names(Material), self._layout.problem.definitions.texts
+        names, defined = key_names(Material), self._meshed.problem.definitions.texts
         parameters = self._coefficients.parameters
         return {
             "material": Material(**{names[key]: values[key] for key in MATERIAL if key in values}),
@@ -127,22 +127,22 @@ class Tissue:
         }
 
     def _fibres_of(self, name: str) -> tuple[Expr, Expr]:
-        values = self._coefficients.section(f"fibres.{name}", self._layout.problem.fibres[name])
-        if (mask := self._layout.fibres[name]).all():
+        values = self._coefficients.section(f"fibres.{name}", self._meshed.problem.fibres[name])
+        if (mask := self._meshed.fibres[name]).all():
             return values["direction"], values["modulus"]
         inside, anything = self._domain.cell_indicator(mask), ufl.as_vector([1, 0, 0])
         return where(inside, values["direction"], anything), where(inside, values["modulus"])
 
     def check_laws(self, fields: Fields) -> None:
         matrix = (fields.dimension,) * 2
-        for name, law in given(self._layout.problem.laws).items():
+        for name, law in given(self._meshed.problem.laws).items():
             if getattr(
                 self._coefficients.call(f"laws.{name}", law, fields), "ufl_shape", None
             ) not in ((), matrix):
                 raise InputError(f"laws.{name}: must return a UFL scalar or a {matrix} matrix.")
 
     def _values(self) -> dict[str, Expr]:
-        problem, coefficients = self._layout.problem, self._coefficients
+        problem, coefficients = self._meshed.problem, self._coefficients
         base = coefficients.section("material", problem.material)
         base |= coefficients.section("load", problem.load)
         if "body_force" not in base:
@@ -165,14 +165,14 @@ class Tissue:
         return values
 
     def _region_indicator(self, name: str) -> fd.Function:
-        if name not in self._layout.regions:
-            raise unknown("regions", "region", name, self._layout.regions)
-        return self._domain.cell_indicator(self._layout.regions[name])
+        if name not in self._meshed.regions:
+            raise unknown_name("regions", "region", name, self._meshed.regions)
+        return self._domain.cell_indicator(self._meshed.regions[name])
 
     def _side_indicator(self, name: str) -> fd.Function:
-        if name not in self._layout.boundaries:
-            raise unknown("boundary", "side", name, self._layout.boundaries)
-        return self._domain.facet_indicator(self._layout.boundaries[name])
+        if name not in self._meshed.boundaries:
+            raise unknown_name("boundary", "side", name, self._meshed.boundaries)
+        return self._domain.facet_indicator(self._meshed.boundaries[name])
 
 
 def state_value(fields: Fields, name: str) -> Expr:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
-from .assembly import put
+from ..fem.assembly import set_values
+from ..fem.spaces import Spaces
 from .coefficients import Coefficients
-from .spaces import Spaces
 
 
-class Frame(NamedTuple):
+class TimeLevel(NamedTuple):
     """This rank's state at time t, after a step that took `newton` iterations."""
 
     state: np.ndarray
@@ -60,14 +60,14 @@ class Workspace:
         self.state = self.past[0]
         self._coefficients = coefficients
 
-    def load(self, frame: Frame) -> None:
-        put(self.state, frame.state)
-        self._coefficients.set_time(frame.time_of_data)
+    def load(self, level: TimeLevel) -> None:
+        set_values(self.state, level.state)
+        self._coefficients.set_time(level.time_of_data)
 
-    def load_past(self, trail: tuple[Frame, ...]) -> None:
-        """`trail` ends with the latest frame. Where it is too short, no step reads a level."""
-        for level, function in enumerate(self.past):
-            put(function, trail[max(0, len(trail) - 1 - level)].state)
+    def load_past(self, recent: tuple[TimeLevel, ...]) -> None:
+        """`recent` ends with the latest frame. Where it is too short, no step reads a level."""
+        for age, function in enumerate(self.past):
+            set_values(function, recent[max(0, len(recent) - 1 - age)].state)
 
     def load_step(self, step: Step) -> None:
         self._coefficients.set_time(step.time_of_data)

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 
 from ..errors import point_text
-from ..model.cell_values import CellValues
+from ..fem.cell_values import CellValues
 from ..model.model import Model
 from .newton import StepFailure
 

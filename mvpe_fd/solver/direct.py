@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from ..model.assembly import Matrix
-from ..model.calculus import derivatives
-from .equations import Equations
+from ..fem.assembly import Matrix
+from ..fem.form_derivatives import derivatives
+from .nonlinear_system import NonlinearSystem
 from .scaling import Scaling
 
 
-class Direct:
+class DirectSolver:
     tolerance = 1e-10
 
     @staticmethod
@@ -23,7 +23,7 @@ class Direct:
             "mat_mumps_icntl_14": 200,  # room for the pivoting that a small κ + β brings
         }
 
-    def __init__(self, equations: Equations, scaling: Scaling, ksp: PETSc.KSP) -> None:
+    def __init__(self, equations: NonlinearSystem, scaling: Scaling, ksp: PETSc.KSP) -> None:
         self._scaling, self._ksp = scaling, ksp
         model = equations.model
         self._jacobian = Matrix(*derivatives(model.forms.step.residual, model.work.unknown))

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from ..model.assembly import flat, holding, put
+from ..fem.assembly import get_values, set_values, temporarily
 from ..parallel import total
-from .branch import Branch
-from .callbacks import weakly
 from .convergence import Convergence
-from .direct import Direct
-from .equations import Equations
-from .iterative import Iterative
-from .options import Options
+from .damping import NewtonDamping
+from .direct import DirectSolver
+from .iterative.krylov import IterativeSolver
+from .nonlinear_system import NonlinearSystem
+from .petsc_callbacks import weakly
+from .petsc_options import Options
 from .scaling import Scaling
-from .species import SpeciesCare
+from .species_safeguards import SpeciesSafeguards
 
 _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 25}
 _MAX_DAMPED_ITERATIONS = 60
@@ -46,9 +46,9 @@ class Newton:
 
     def __init__(
         self,
-        equations: Equations,
+        equations: NonlinearSystem,
         scaling: Scaling,
-        kind: type[Direct] | type[Iterative],
+        kind: type[DirectSolver] | type[IterativeSolver],
         overrides: Mapping[str, Any],
         needed: float,
     ) -> None:
@@ -58,7 +58,7 @@ class Newton:
         self.is_linearised = False
         self.residuals: list[float] = []
         self._first: np.ndarray | None = None  # the residual at the start, until SNES asks for it
-        self.branch, self.species = Branch(model), SpeciesCare(equations)
+        self.damping, self.species = NewtonDamping(model), SpeciesSafeguards(equations)
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
         self._snes = snes = PETSc.SNES().create(model.spaces.unknown.comm)
@@ -73,7 +73,7 @@ class Newton:
         self._fixed_forcing = snes.ksp.rtol if "ksp_rtol" in overrides else None
         self._max_iterations = snes.max_it * (2 if self.species.rooted else 1)
         snes.setConvergenceTest(weakly(self._test))
-        if self.branch.need_care or model.spaces.species:
+        if self.damping.need_care or model.spaces.species:
             snes.setLineSearchPreCheck(weakly(self._damp))
             snes.setTolerances(max_it=self._max_iterations + _MAX_DAMPED_ITERATIONS)
 
@@ -91,21 +91,21 @@ class Newton:
                 self._options.report_unused()
         solution = self._x.array_r / columns
         solution[held] = self._held_values
-        put(self._model.work.unknown, solution)
+        set_values(self._model.work.unknown, solution)
 
-        if self.residuals and self.branch.inverts_a_cell():
+        if self.residuals and self.damping.inverts_a_cell():
             raise StepFailure("a cell turned inside out")
         if self._snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE:
             raise StepFailure("the linear solver failed", linear=True)
         if not (self.residuals and math.isfinite(self.residuals[-1])):
             raise StepFailure("the residual is not finite")
-        if self.branch.leaks_uphill():
+        if self.damping.has_negative_permeability():
             raise StepFailure("the permeability is negative")
         if not self._is_solved:  # whatever reason PETSc gives
             raise StepFailure("Newton's method diverged")
         if name := self.species.settle(solution, self.tolerance):
             raise StepFailure(f"the species {name} grows too fast for the step")
-        put(self._model.work.unknown, solution)
+        set_values(self._model.work.unknown, solution)
         return self._snes.its
 
     def reactions(self) -> np.ndarray:
@@ -153,11 +153,11 @@ class Newton:
 
     def _within_reach(self, guess: np.ndarray) -> np.ndarray:
         """A guess goes on at the last velocity, which may itself leap over a pole."""
-        if not self.branch.need_care:
+        if not self.damping.need_care:
             return guess
         motion, velocity = np.zeros_like(guess), self._model.spaces.slices["w"]
         motion[velocity] = guess[velocity]
-        return guess - (1 - self.branch.safe_share(guess - motion, motion)) * motion
+        return guess - (1 - self.damping.safe_share(guess - motion, motion)) * motion
 
     def _start_from(self, starts: Sequence[np.ndarray]) -> None:
         trials = [(x, self._evaluate(x)) for x in starts]
@@ -169,7 +169,7 @@ class Newton:
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         """The scaled residual, with the reactions still in the prescribed rows."""
-        put(self._model.work.unknown, x / self._scaling.columns)
+        set_values(self._model.work.unknown, x / self._scaling.columns)
         return self.equations.residual() * self._scaling.free_rows
 
     def _with_prescribed_rows(self, x: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
@@ -181,7 +181,7 @@ class Newton:
         """How the residual varies if all states are wrong at random by this relative size."""
         shakes, past = self._shakes, self._model.work.past
         x = self._x.array_r * shakes[self._model.spaces.solved]
-        with holding({level: flat(level) * shakes[::-1] for level in past}):
+        with temporarily({level: get_values(level) * shakes[::-1] for level in past}):
             shaken = self._with_prescribed_rows(x, self._evaluate(x))
         return (shaken - self._snes.getFunction()[0].array_r) * size / _SHAKE
 
@@ -195,14 +195,14 @@ class Newton:
         f.array[:] = self._with_prescribed_rows(x.array_r, evaluated)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
-        put(self._model.work.unknown, x.array_r / self._scaling.columns)
+        set_values(self._model.work.unknown, x.array_r / self._scaling.columns)
         self.linear.linearise(new_step=snes.its == 0 or self._damped == snes.its)
 
     def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
         columns, share = self._scaling.columns, 1.0
         self.species.steer(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
-        if self.branch.need_care:
-            share = self.branch.safe_share(x.array_r / columns, -decrement.array_r / columns)
+        if self.damping.need_care:
+            share = self.damping.safe_share(x.array_r / columns, -decrement.array_r / columns)
         decrement.scale(share)
         self._damped += share < 1
         return True

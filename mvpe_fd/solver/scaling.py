@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from ufl.classes import Zero
 
-from ..checks.monotonicity import isotropic_beta
-from ..inputs.materials import effective_viscosity
-from ..model.cell_values import CellValues
+from ..checks.oscillations import isotropic_beta
+from ..fem.cell_values import CellValues
 from ..model.model import Model
 from ..parallel import anywhere, average, least, total
+from ..physics.elastic_moduli import effective_viscosity
 
 _DRIFT = 0.5
 _TYPICAL_STRAIN = 1e-3  # in one step
@@ -42,7 +42,7 @@ def stiffnesses(model: Model, m: Mapping[str, np.ndarray], dt: float) -> dict[st
     resistance, relaxation = inertia + mu_eff / length**2, 1 / dt + m["alpha"]
     flow = m["kappa"] + isotropic_beta(model.problem.method.beta, model.domain.own, m, dt)
     # The pressure's smoothest shape drains through the tightest cells, or not at all.
-    drainage = least(model.comm, flow) if model.layout.facets_with("pressure").any() else 0.0
+    drainage = least(model.comm, flow) if model.meshed.facets_with("pressure").any() else 0.0
     hardness, fibres = mu_eff * relaxation**2, m["fibres"] / relaxation
     return {
         "w": Stiffness(inertia, mu_eff + fibres, softest=resistance),
@@ -118,7 +118,7 @@ class Scaling:
         self._parts, self.version = self._parts | parts, self.version + 1
         self._viscosity = average(model.comm, effective_viscosity(material, dt))
         self.flow_is_local = self._is_local("p", cells["p"], 10)
-        is_sealed = not model.layout.facets_with("pressure").any()
+        is_sealed = not model.meshed.facets_with("pressure").any()
         self.hides_the_mean_pressure = is_sealed and not self._is_local("p", cells["p"], 1e16)
         self._uniform = is_sealed * self._uniform_pressure(parts["p"].diagonal)
         w, length = cells["w"], model.geometry.extent

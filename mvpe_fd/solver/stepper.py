@@ -9,20 +9,20 @@ import numpy as np
 from ..checks.cautions import cautions
 from ..checks.resources import DIRECT_FITS, DIRECT_IS_FASTER
 from ..errors import InputError, SimulationError
-from ..inputs.sections import Time, order_of
-from ..model.assembly import flat, put
+from ..fem.assembly import get_values, set_values
 from ..model.model import Model
-from ..model.workspace import Frame, Step
-from ..parallel import Once, anywhere, warn
-from .direct import Direct
-from .equations import Equations
-from .iterative import Iterative
+from ..model.workspace import Step, TimeLevel
+from ..parallel import WarnOnce, anywhere, warn
+from ..schema.sections import Time, order_of
+from .direct import DirectSolver
+from .initial_guess import MEMORY, extrapolate, predict
+from .iterative.krylov import IterativeSolver
 from .newton import Newton, StepFailure
-from .prediction import MEMORY, extrapolate, predict
+from .nonlinear_system import NonlinearSystem
 from .scaling import Scaling
 
 T = TypeVar("T")
-Trail = tuple[Frame, ...]  # the last few frames since a switch, the latest last
+RecentLevels = tuple[TimeLevel, ...]  # the last few frames since a switch, the latest last
 
 
 def local_tolerance(time: Time) -> float:
@@ -32,9 +32,9 @@ def local_tolerance(time: Time) -> float:
 
 class Stepper:
     def __init__(self, model: Model) -> None:
-        self.model, self.warnings = model, Once(model.comm)
-        self.equations = Equations(model, model.forms.step)
-        self.start = Equations(model, model.forms.start, self.equations.held)
+        self.model, self.warnings = model, WarnOnce(model.comm)
+        self.equations = NonlinearSystem(model, model.forms.step)
+        self.start = NonlinearSystem(model, model.forms.start, self.equations.held)
         self._scaling = Scaling(model, self.equations.held)
         method, size = model.problem.method, model.spaces.unknown.dim()
         is_small = size <= DIRECT_IS_FASTER[model.geometry.dimension]
@@ -43,37 +43,39 @@ class Stepper:
             method.solver == "auto" and size <= DIRECT_FITS[model.geometry.dimension]
         )
         self._needed = max(local_tolerance(model.problem.time) / 10, 1e-13)
-        kind = Direct if is_direct else Iterative
+        kind = DirectSolver if is_direct else IterativeSolver
         self.newton = Newton(self.equations, self._scaling, kind, method.petsc, self._needed)
-        self._equal_steps: list[tuple[float, Frame]] = []
+        self._equal_steps: list[tuple[float, TimeLevel]] = []
         self._adjoints: list[np.ndarray] = []  # the last few, of the iterative solver
         self._linearised_step = Step(0.0, 1.0)
-        for caution in cautions(model.layout):
+        for caution in cautions(model.meshed):
             warn(model.comm, caution)
 
-    def initial(self) -> Frame:
+    def initial(self) -> TimeLevel:
         model, solution = self.model, self.model.spaces.solved
         model.coefficients.set_time(0.0)
-        frame = Frame(self.start.complete(self.start.prescribed()))
-        if anywhere(model.comm, ~np.isfinite(frame.state[solution])):
+        level = TimeLevel(self.start.complete(self.start.prescribed()))
+        if anywhere(model.comm, ~np.isfinite(level.state[solution])):
             raise InputError("initial: a value is not finite at some vertex.")
         # A load may be undefined at t = 0, where no step takes it.
-        np.nan_to_num(frame.state, copy=False, posinf=0, neginf=0)
-        self._check_state(frame._replace(t=model.problem.time.at(1)))
-        return frame
+        np.nan_to_num(level.state, copy=False, posinf=0, neginf=0)
+        self._check_state(level._replace(t=model.problem.time.at(1)))
+        return level
 
-    def step(self, trail: Trail, step: Step, is_tentative: bool = False) -> Frame:
+    def step(self, recent: RecentLevels, step: Step, is_tentative: bool = False) -> TimeLevel:
         """The next frame, or StepFailure. A tentative step is not worth a change of solver."""
-        self.model.work.load_past(trail)
-        self._prepare(step, trail[-1].state, is_solved=False)
-        guesses = self._guesses(trail, step)
+        self.model.work.load_past(recent)
+        self._prepare(step, recent[-1].state, is_solved=False)
+        guesses = self._guesses(recent, step)
 
         def solve() -> int:
             return self.newton.solve(guesses)
 
         iterations = solve() if is_tentative else self._with_fallback(solve)
-        state = self.equations.complete(flat(self.model.work.unknown), self.newton.reactions())
-        new = Frame(state, step.t, iterations, step.ends_on_switch)
+        state = self.equations.complete(
+            get_values(self.model.work.unknown), self.newton.reactions()
+        )
+        new = TimeLevel(state, step.t, iterations, step.ends_on_switch)
         try:
             self._check_state(new)
         except InputError as error:
@@ -85,7 +87,7 @@ class Stepper:
     def linearise(self, step: Step, result: np.ndarray) -> None:
         """Make `solve_linear` use the Jacobian of this step, whose past is in the workspace."""
         self._prepare(step, result, is_solved=True)
-        put(self.model.work.unknown, result[self.model.spaces.solved])
+        set_values(self.model.work.unknown, result[self.model.spaces.solved])
         self._linearised_step, self.newton.is_linearised = step, False
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
@@ -102,24 +104,24 @@ class Stepper:
 
     @property
     def _is_iterative(self) -> bool:
-        return isinstance(self.newton.linear, Iterative)
+        return isinstance(self.newton.linear, IterativeSolver)
 
-    def _check_state(self, frame: Frame) -> None:
+    def _check_state(self, level: TimeLevel) -> None:
         """Raise InputError if a value that depends on the state is no longer legal."""
         if self.model.samples.uses_state:
-            self.model.work.load(frame)
+            self.model.work.load(level)
             self.model.observe()
-            self.model.samples.check_changes(frame.time_of_data)
+            self.model.samples.check_changes(level.time_of_data)
 
-    def _check_axis(self, frame: Frame) -> None:
+    def _check_axis(self, level: TimeLevel) -> None:
         """For motions given as UFL, which could not be checked beforehand."""
         model = self.model
         if model.geometry.is_axisymmetric:
-            speeds = abs(model.spaces.at_nodes("w", frame.state))
+            speeds = abs(model.spaces.at_nodes("w", level.state))
             across = speeds[model.spaces.nodes("w").on_axis[model.domain.ids(model.spaces["w"])], 0]
             if anywhere(model.comm, across > 1e-6 * speeds.max(initial=0)):
                 raise SimulationError(
-                    f"boundary: a point moves across the axis at t = {frame.t:g}."
+                    f"boundary: a point moves across the axis at t = {level.t:g}."
                 )
 
     def _prepare(self, step: Step, state: np.ndarray, is_solved: bool) -> None:
@@ -139,21 +141,21 @@ class Stepper:
                 "so the volume may be wrong. A far smaller one keeps the pressure as uniform.",
             )
 
-    def _guesses(self, trail: Trail, step: Step) -> list[np.ndarray]:
+    def _guesses(self, recent: RecentLevels, step: Step) -> list[np.ndarray]:
         solved = self.model.spaces.solved
-        guesses = [trail[-1].state[solved]]
-        if any(c.name.startswith("displacement") for c in self.model.layout.conditions):
+        guesses = [recent[-1].state[solved]]
+        if any(c.name.startswith("displacement") for c in self.model.meshed.conditions):
             guesses.append(guesses[0].copy())  # at rest, as after a sudden displacement
             guesses[-1][self.model.spaces.slices["w"]] = 0
         kept = self._equal_steps
-        if kept and (kept[-1][0] != step.length or not math.isclose(kept[-1][1].t, trail[-1].t)):
+        if kept and (kept[-1][0] != step.length or not math.isclose(kept[-1][1].t, recent[-1].t)):
             kept.clear()
         # Not for the direct solver, whose result then depends on the trail alone, to the bit.
         if len(kept) >= 3 and self._is_iterative:
-            solutions = [frame.state[solved] for _, frame in kept]
+            solutions = [level.state[solved] for _, level in kept]
             guesses.append(predict(solutions, self._scaling.columns, self.model.comm))
-        elif len(trail) > 1:
-            times, solutions = [f.t for f in trail], [f.state[solved] for f in trail]
+        elif len(recent) > 1:
+            times, solutions = [f.t for f in recent], [f.state[solved] for f in recent]
             guesses.append(extrapolate(times, solutions, step.t))
         return guesses
 
@@ -164,5 +166,5 @@ class Stepper:
             if not (failure.linear and self._has_fallback and self._is_iterative):
                 raise
         self.warnings("direct", "The iterative solver failed; the direct solver takes over.")
-        self.newton = Newton(self.equations, self._scaling, Direct, {}, self._needed)
+        self.newton = Newton(self.equations, self._scaling, DirectSolver, {}, self._needed)
         return solve()

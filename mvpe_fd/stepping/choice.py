@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 from ..solver.stepper import Stepper
 from .adaptive import AdaptiveSteps
-from .course import Course
 from .fixed import FixedSteps
+from .integrator import TimeIntegrator
 
 
-def course_of(stepper: Stepper, wishes: Iterable[float] = ()) -> Course:
+def time_integrator(stepper: Stepper, wishes: Iterable[float] = ()) -> TimeIntegrator:
     """Steps that adapt also end on the times in `wishes`."""
     if stepper.model.problem.time.tolerance:
         return AdaptiveSteps(stepper, wishes)

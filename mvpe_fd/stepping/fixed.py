@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..inputs.moments import CLOSE
-from ..inputs.sections import Time
+from ..inputs.output_times import CLOSE
 from ..model.workspace import Step
+from ..schema.sections import Time
 from ..solver.newton import StepFailure
-from ..solver.stepper import Trail
-from .course import Course, Place, Stride
+from ..solver.stepper import RecentLevels
+from .integrator import AcceptedStep, RestartState, TimeIntegrator
 
 _MAX_HALVINGS = 10
 _LARGEST_RATIO = 2.4  # BDF2 is stable up to 1 + √2
@@ -22,25 +22,25 @@ class _Interval(NamedTuple):
     is_lasting: bool
 
 
-class FixedSteps(Course):
-    def strides(self, place: Place) -> Iterator[Stride]:
-        trail, step = place.trail[-self._order :], self._time.step
+class FixedSteps(TimeIntegrator):
+    def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
+        recent, step = restart.recent[-self._order :], self._time.step
         # Another step starts a new grid where the run is resumed.
-        origin = place.notes["origin"] if place.notes.get("step") == step else trail[-1].t
-        notes, jumps = {"step": step, "origin": origin}, list(self._timeline.velocity_jumps())
-        for interval in self._intervals(origin, trail[-1].t):
-            self._warn_of_jumps(jumps, trail[-1].t, interval.end)
+        origin = restart.notes["origin"] if restart.notes.get("step") == step else recent[-1].t
+        notes, jumps = {"step": step, "origin": origin}, list(self._schedule.velocity_jumps())
+        for interval in self._intervals(origin, recent[-1].t):
+            self._warn_of_jumps(jumps, recent[-1].t, interval.end)
             taken = []
-            for part, trail in self._parts(trail, interval):  # noqa: B020 (it moves on)
-                taken.append((part, trail[-1]))
-            yield Stride(taken, Place(trail, notes) if interval.is_lasting else None)
+            for part, recent in self._parts(recent, interval):  # noqa: B020 (it moves on)
+                taken.append((part, recent[-1]))
+            yield AcceptedStep(taken, RestartState(recent, notes) if interval.is_lasting else None)
 
     def count(self) -> int:
         """The number of strides from t = 0."""
         return sum(1 for _ in self._intervals(0.0, 0.0))
 
     def _intervals(self, origin: float, t: float) -> Iterator[_Interval]:
-        end, stops = self._timeline.end, iter(self._timeline.stops)
+        end, stops = self._schedule.end, iter(self._schedule.stops)
         if t >= end * (1 - CLOSE):
             return
         grid, stop, before = Time(step=self._time.step, end=end - origin), 0.0, origin
@@ -57,40 +57,46 @@ class FixedSteps(Course):
                 t = goal
             before = goal
 
-    def _parts(self, trail: Trail, interval: _Interval) -> Iterator[tuple[Step, Trail]]:
-        start, done, share = trail[-1].t, 0.0, 1.0  # binary fractions, so that their sums are exact
-        if self._order == 2 and not self._step(trail, interval.end, interval.length).ratio:
+    def _parts(
+        self, recent: RecentLevels, interval: _Interval
+    ) -> Iterator[tuple[Step, RecentLevels]]:
+        start, done, share = (
+            recent[-1].t,
+            0.0,
+            1.0,
+        )  # binary fractions, so that their sums are exact
+        if self._order == 2 and not self._step(recent, interval.end, interval.length).ratio:
             share = 0.5  # two backward Euler halves, from which BDF2 can go on
         while done < 1:
             t = interval.end if done + share == 1 else start + (done + share) * interval.length
-            step = self._step(trail, t, share * interval.length)
+            step = self._step(recent, t, share * interval.length)
             try:
-                frame = self._attempt(trail if step.ratio else trail[-1:], step)
+                level = self._attempt(recent if step.ratio else recent[-1:], step)
             except StepFailure as failure:
                 if share <= 0.5**_MAX_HALVINGS:
-                    raise self._give_up(trail, step, failure) from None
+                    raise self._give_up(recent, step, failure) from None
                 message = (
                     f"At t = {t:g} {str(failure).rstrip('.')}; such steps are retried in parts."
                 )
                 self._stepper.warnings("split", message)
                 share /= 2
                 continue
-            self._watch(step, trail[-1], frame)
-            trail = (*trail, frame)[-self._order :]
-            yield step, trail
+            self._monitor(step, recent[-1], level)
+            recent = (*recent, level)[-self._order :]
+            yield step, recent
             done += share
             if done % (2 * share) == 0:
                 share *= 2
 
-    def _step(self, trail: Trail, t: float, length: float) -> Step:
+    def _step(self, recent: RecentLevels, t: float, length: float) -> Step:
         """BDF2 needs two states from after the start and after the last switch."""
         if self._order == 1:
             return Step(t, length)
-        timeline, older = self._timeline, trail[0].t
-        is_smooth = older > 0 and not timeline.switches_within(older * (1 - CLOSE), t * (1 - CLOSE))
-        ratio = length / (trail[-1].t - older) if len(trail) > 1 and is_smooth else 0.0
+        schedule, older = self._schedule, recent[0].t
+        is_smooth = older > 0 and not schedule.switches_within(older * (1 - CLOSE), t * (1 - CLOSE))
+        ratio = length / (recent[-1].t - older) if len(recent) > 1 and is_smooth else 0.0
         ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio  # so that equal steps have equal scales
-        return Step(t, length, ratio if ratio <= _LARGEST_RATIO else 0.0, timeline.is_switch(t))
+        return Step(t, length, ratio if ratio <= _LARGEST_RATIO else 0.0, schedule.is_switch(t))
 
     def _warn_of_jumps(
         self, jumps: list[tuple[str, float, bool]], start: float, end: float

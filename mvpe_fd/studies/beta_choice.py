@@ -5,10 +5,10 @@ from typing import Any
 from pyadjoint import no_annotations
 from scipy.optimize import brentq
 
-from ..checks.monotonicity import needed_beta
+from ..checks.oscillations import needed_beta
 from ..errors import InputError, SimulationError
+from ..fem.domain import mesh_problem
 from ..inputs.problem import Problem
-from ..model.domain import lay_out
 from ..model.model import Model
 from ..parallel import largest
 from .sweeps import FinalValues
@@ -27,7 +27,7 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
         )
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
-    model = Model(lay_out(problem.replace({"method.beta": 1.0})), comm)
+    model = Model(mesh_problem(problem.replace({"method.beta": 1.0})), comm)
     final, dt = FinalValues(model, ["tv"], ["method.beta"]), problem.time.length(1)
     final.stepper.warnings.topics.add("beta")
     material = model.samples.material(dt)

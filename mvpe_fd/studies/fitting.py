@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..checks.specimens import Specimen, specimens
 from ..errors import InputError, SimulationError
-from ..inputs.measurements import Data
+from ..fem.domain import mesh_problem
+from ..inputs.fit_variables import FitVariables
 from ..inputs.problem import Problem
-from ..inputs.unknowns import Unknowns
-from ..model.domain import lay_out
+from ..labdata.measurements import Data
+from ..labdata.specimens import Specimen, specimens
 from ..parallel import warn
+from .least_squares import Enough, Trial, search
 from .misfit import Misfit, Series
-from .search import Enough, Trial, search
 
 _INDISTINGUISHABLE = 0.99
 
@@ -70,8 +70,8 @@ def fit(
     deviations as `<column>.sd`. With None, the problem's own `data` are fitted. `progress` is
     called with the misfit after each run.
     """
-    unknowns = Unknowns(problem, keys, bounds or {})
-    found = specimens(problem, [] if data is None else [data], unknowns.keys, lay_out)
+    unknowns = FitVariables(problem, keys, bounds or {})
+    found = specimens(problem, [] if data is None else [data], unknowns.keys, mesh_problem)
 
     def report(trial: Trial) -> None:
         if progress and not trial.failure:
@@ -84,7 +84,7 @@ def fit(
 def calibrate(
     problem: Problem,
     found: Sequence[Specimen],
-    unknowns: Unknowns,
+    unknowns: FitVariables,
     max_runs: int,
     report: Callable[[Trial], Any],
     earlier: Sequence[Trial] = (),
@@ -149,7 +149,7 @@ def calibrate(
         return bool((trial.remaining(*bounds) <= allowed).all())
 
     start, best = unknowns.start, None
-    if rough := max(specimen.layout.problem.time.tolerance or 0 for specimen in found):
+    if rough := max(specimen.meshed.problem.time.tolerance or 0 for specimen in found):
         # Steps that adapt make the misfit rough at this scale, so they are frozen near the minimum.
         is_near = partial(is_within, of_size=10 * rough, of_error=0.3)
         best = search(partial(attempt, stage=0), start, bounds, is_near, rough)

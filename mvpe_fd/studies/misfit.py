@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from ..checks.specimens import Specimen
+from ..adjoint.controls import UnusedKey, find_controls
+from ..adjoint.differentiable_model import DifferentiableModel
+from ..adjoint.tangent_linear import Tangents
 from ..errors import InputError
-from ..inputs.columns import Kind
+from ..inputs.history_columns import Kind
+from ..labdata.specimens import Specimen
 from ..model.measures import measure_of
 from ..model.model import Model
-from ..model.workspace import Frame
-from ..stepping.choice import course_of
-from ..stepping.course import Place, Stride, repeat
-from ..tape.controls import UnusedKey, find_controls
-from ..tape.derivatives import Derivatives
-from ..tape.tangents import Tangents
+from ..model.workspace import TimeLevel
+from ..stepping.choice import time_integrator
+from ..stepping.integrator import AcceptedStep, RestartState, repeat
 
 _MOST_STOPS = 100  # a longer record is about as dense as the steps need to be
 
@@ -64,43 +64,47 @@ class _Run:
         self, specimen: Specimen, keys: Sequence[str], spreads: Mapping[Any, float], comm: Any
     ) -> None:
         self._name, self._data, self._spreads = specimen.name, specimen.data, spreads
-        self.model = model = Model(specimen.layout, comm)
-        forms = [measure_of(model, model.layout.columns[name]).form for name in self._data.values]
+        self.model = model = Model(specimen.meshed, comm)
+        forms = [measure_of(model, model.meshed.columns[name]).form for name in self._data.values]
         self.keys = [key for key in keys if _is_used(model, key, forms)]
         self._places = [0, *(1 + keys.index(key) for key in self.keys)]
-        derivatives = Derivatives(model, list(self._data.values), self.keys)
+        derivatives = DifferentiableModel(model, list(self._data.values), self.keys)
         self._stepper, self._tangents = derivatives.stepper, Tangents(derivatives, len(forms))
         self._plan: list | None = None
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> None:
         self.model.change_numbers(numbers)
         if self.model.problem.time.tolerance:
-            strides = self._strides(self._stepper.initial())
-            self._plan = [[step for step, _ in stride.steps] for stride in strides]
+            accepted_steps = self._accepted_steps(self._stepper.initial())
+            self._plan = [[step for step, _ in accepted.steps] for accepted in accepted_steps]
 
     def series(self, numbers: Mapping[str, float]) -> Iterator[Series]:
         self.model.change_numbers(numbers)
         start, data = self._stepper.initial(), self._data
-        times, values = zip(*self._tangents.readings(start, self._strides(start)), strict=True)
+        times, values = zip(
+            *self._tangents.readings(start, self._accepted_steps(start)), strict=True
+        )
         for quantity, (name, measured) in enumerate(data.values.items()):
             known, modelled = ~np.isnan(measured), np.zeros((len(times), 1 + len(numbers)))
             modelled[:, self._places] = np.array(values)[:, quantity]
-            spread = np.full(len(known), self._spreads[self.model.layout.columns[name].kind] or 1.0)
+            spread = np.full(len(known), self._spreads[self.model.meshed.columns[name].kind] or 1.0)
             sigma = data.deviations.get(name, spread)[known]
             yield Series(
                 self._name, name, data.t[known], measured[known], sigma, np.array(times), modelled
             )
 
-    def _strides(self, start: Frame) -> Iterator[Stride]:
+    def _accepted_steps(self, start: TimeLevel) -> Iterator[AcceptedStep]:
         times = np.unique(self._data.t)
         if self._plan:
-            strides = repeat(self._stepper, start, self._plan)
+            accepted_steps = repeat(self._stepper, start, self._plan)
         else:
             wishes = times if len(times) <= _MOST_STOPS else times[-1:]
-            strides = course_of(self._stepper, wishes.tolist()).strides(Place((start,), {}))
-        for stride in strides:
-            yield stride
-            if stride.frame.t >= times[-1]:
+            accepted_steps = time_integrator(self._stepper, wishes.tolist()).accepted_steps(
+                RestartState((start,), {})
+            )
+        for accepted in accepted_steps:
+            yield accepted
+            if accepted.level.t >= times[-1]:
                 return
 
 
@@ -115,9 +119,9 @@ def _is_used(model: Model, key: str, functionals: list[Any]) -> bool:
 def _spreads(specimens: Sequence[Specimen]) -> dict[Kind | None, float]:
     """Stand-ins for σ: the size of the data, shared by all columns of one kind."""
     spread: dict[Kind | None, float] = defaultdict(float)
-    for _, layout, data in specimens:
+    for _, meshed, data in specimens:
         for name, values in data.values.items():
-            kind, size = layout.columns[name].kind, np.nanmax(abs(values))
+            kind, size = meshed.columns[name].kind, np.nanmax(abs(values))
             if kind and kind.is_relative:
                 size = max(np.nanmax(values) - np.nanmin(values), 1e-3 * size)
             spread[kind] = max(spread[kind], size)

@@ -8,16 +8,16 @@ from typing import Any
 import firedrake as fd
 from pyadjoint import ReducedFunctional, no_annotations
 
+from ..adjoint.differentiable_model import DifferentiableModel, Quantity
+from ..adjoint.functionals import is_real
+from ..adjoint.recording import Progress, Recorder
 from ..errors import InputError
-from ..inputs.differentiable import control_keys, map_name
+from ..fem.assembly import get_values, set_values
+from ..fem.domain import mesh_problem
+from ..inputs.differentiable_keys import control_keys, map_name
 from ..inputs.problem import Problem
-from ..inputs.schema import is_list
-from ..model.assembly import flat, put
-from ..model.domain import lay_out
 from ..model.model import Model
-from ..tape.derivatives import Derivatives, Quantity
-from ..tape.functionals import is_real
-from ..tape.recording import Progress, Recorder
+from ..schema.quantities import is_list
 from .taylor import taylor_orders
 
 
@@ -71,7 +71,7 @@ def differentiate(
     progress: Progress | None = None,
 ) -> Sensitivity:
     """`sensitivity` on a model, with the maps that it was built for."""
-    problem, recorder = model.problem, Recorder(Derivatives(model, [of], wrt))
+    problem, recorder = model.problem, Recorder(DifferentiableModel(model, [of], wrt))
     if snapshots is None:
         snapshots = recorder.affordable_snapshots
     if snapshots < 1:
@@ -86,7 +86,7 @@ def differentiate(
         return found[control_keys(problem, key)[0]]
 
     relative = {
-        key: float(flat(recorder.controls[key])[0]) * slope / value if value else math.nan
+        key: float(get_values(recorder.controls[key])[0]) * slope / value if value else math.nan
         for key, slope in found.items()
         if isinstance(slope, float)
     }
@@ -109,7 +109,9 @@ def reduced_functional(
     Real-space Functions. Calling it leaves the problem's own Functions as they are.
     """
     wrt = _as_list(wrt)
-    return Recorder(Derivatives(_model(problem, wrt, [], comm), [of], wrt)).record(integrate)
+    return Recorder(DifferentiableModel(_model(problem, wrt, [], comm), [of], wrt)).record(
+        integrate
+    )
 
 
 def _as_list(names: Sequence[str]) -> list[str]:
@@ -121,15 +123,15 @@ def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Any) -> Mode
         raise InputError("wrt: name at least one key to differentiate by.")
     for key in wrt:
         control_keys(problem, key)
-    return Model(lay_out(problem), comm, [map_name(problem, name) for name in maps], wrt)
+    return Model(mesh_problem(problem), comm, [map_name(problem, name) for name in maps], wrt)
 
 
 def _riesz(derivative: fd.Cofunction) -> float | fd.Function:
     """A number's plain derivative, or a field's L2 gradient, which does not depend on the mesh."""
     space = derivative.function_space().dual()
     if is_real(derivative):
-        return float(flat(derivative)[0])
+        return float(get_values(derivative)[0])
     if space.ufl_element().embedded_superdegree == 0 and not space.value_shape:
-        volumes = flat(fd.assemble(fd.TestFunction(space) * fd.dx))
-        return put(fd.Function(space), flat(derivative) / volumes)
+        volumes = get_values(fd.assemble(fd.TestFunction(space) * fd.dx))
+        return set_values(fd.Function(space), get_values(derivative) / volumes)
     return derivative.riesz_representation("L2")

@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import firedrake as fd
 from pyadjoint import no_annotations
 
-from ..checks.layout import Layout
+from ..adjoint.controls import find_controls
+from ..adjoint.differentiable_model import DifferentiableModel
+from ..adjoint.tangent_linear import Tangents
 from ..errors import InputError, SimulationError
-from ..inputs import keys
+from ..fem.domain import mesh_problem
 from ..inputs.problem import Problem
-from ..inputs.schema import is_number
-from ..inputs.sections import Box, MeshFile, Value
-from ..model.domain import lay_out
+from ..meshed_problem import MeshedProblem
 from ..model.measures import measure_of
 from ..model.model import Model
 from ..parallel import warn
-from ..stepping.choice import course_of
-from ..stepping.course import Place
-from ..tape.controls import find_controls
-from ..tape.derivatives import Derivatives
-from ..tape.tangents import Tangents
+from ..schema import dotted_keys
+from ..schema.quantities import is_number
+from ..schema.sections import Box, MeshFile, Value
+from ..stepping.choice import time_integrator
+from ..stepping.integrator import RestartState
 
 Setting = Mapping[str, Value]  # a value for each swept key
 
@@ -56,7 +56,7 @@ def sweep(
 
     The values are shared out among the ranks; every rank gets all results.
     """
-    if keys.split(key)[0] == "parameters":
+    if dotted_keys.split(key)[0] == "parameters":
         problem[key]  # a misspelt name would quietly make a new parameter
     # A bad last value must not wait for the runs before it.
     problems = [problem.replace({key: value}) for value in values]
@@ -65,7 +65,7 @@ def sweep(
     settings = {index: {key: value} for index, value in enumerate(values)}
     found: dict[int, Outcome] = {}
     for part in outcomes(
-        settings, lambda index: lay_out(problems[index]), ["tv"], comm, is_shared_out
+        settings, lambda index: mesh_problem(problems[index]), ["tv"], comm, is_shared_out
     ):
         found |= part
         if progress:
@@ -78,7 +78,7 @@ def sweep(
 
 def outcomes(
     settings: Mapping[int, Setting],
-    layout_of: Callable[[int], Layout],
+    meshed_of: Callable[[int], MeshedProblem],
     columns: Sequence[str],
     comm: Any,
     is_shared_out: bool = True,
@@ -89,7 +89,7 @@ def outcomes(
     runner = _Runner(comm.Split(team) if teams > 1 else comm, columns)
     for first in range(0, len(indices), teams):
         own = indices[first + team : first + team + 1]
-        found = {i: runner.outcome(settings[i], partial(layout_of, i)) for i in own}
+        found = {i: runner.outcome(settings[i], partial(meshed_of, i)) for i in own}
         yield {index: outcome for part in comm.allgather(found) for index, outcome in part.items()}
 
 
@@ -97,9 +97,12 @@ class FinalValues:
     """Of some columns, with their slopes by some keys, at the model's present numbers."""
 
     def __init__(self, model: Model, columns: Sequence[str], wrt: Sequence[str]) -> None:
-        known = model.layout.columns
-        self.model, self._smooth = model, [name for name in columns if not known[name].obstacle]
-        derivatives = Derivatives(model, self._smooth, wrt)
+        known = model.meshed.columns
+        self.model, self._smooth = (
+            model,
+            [name for name in columns if not known[name].why_no_derivative],
+        )
+        derivatives = DifferentiableModel(model, self._smooth, wrt)
         self.stepper, self.keys = derivatives.stepper, list(derivatives.controls)
         self._tangents = Tangents(derivatives, len(self._smooth))
         self._measures = {name: measure_of(model, known[name]) for name in columns}
@@ -107,11 +110,11 @@ class FinalValues:
     def __call__(self) -> tuple[dict[str, float], dict[tuple[str, str], float]]:
         """The values by column, and the slopes by column and key."""
         start = self.stepper.initial()
-        strides = course_of(self.stepper).strides(Place((start,), {}))
-        frame, reading = self._tangents.at_end(start, strides)
+        accepted_steps = time_integrator(self.stepper).accepted_steps(RestartState((start,), {}))
+        level, reading = self._tangents.at_end(start, accepted_steps)
         rows = zip(self._smooth, reading.values.tolist(), strict=True)
         slopes = {(n, key): s for n, row in rows for key, s in zip(self.keys, row[1:], strict=True)}
-        return {name: measure(frame) for name, measure in self._measures.items()}, slopes
+        return {name: measure(level) for name, measure in self._measures.items()}, slopes
 
 
 class _Runner:
@@ -122,10 +125,10 @@ class _Runner:
         self._last: tuple[Setting, FinalValues] | None = None
 
     @no_annotations
-    def outcome(self, setting: Setting, layout: Callable[[], Layout]) -> Outcome:
-        normal, failure = {keys.normal(key): value for key, value in setting.items()}, ""
+    def outcome(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> Outcome:
+        normal, failure = {dotted_keys.normal(key): value for key, value in setting.items()}, ""
         try:
-            values, slopes = self._prepared(normal, layout)()
+            values, slopes = self._prepared(normal, meshed)()
         except (InputError, SimulationError) as error:
             warn(self._comm, f"{setting_text(setting)}: {error}")
             values, slopes, failure = {}, {}, str(error)
@@ -135,15 +138,17 @@ class _Runner:
             failure,
         )
 
-    def _prepared(self, setting: Setting, layout: Callable[[], Layout]) -> FinalValues:
+    def _prepared(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> FinalValues:
         if self._last:
             before, final = self._last
             numbers = {k: v for k, v in setting.items() if k in final.keys and is_number(v)}
             if all(key in numbers or setting[key] is before[key] for key in setting):
                 final.model.change_numbers(numbers)
                 return final
-        model = Model(layout(), self._comm)
-        smooth = [c for name in self._columns if not (c := model.layout.columns[name]).obstacle]
+        model = Model(meshed(), self._comm)
+        smooth = [
+            c for name in self._columns if not (c := model.meshed.columns[name]).why_no_derivative
+        ]
         forms = [measure_of(model, column).form for column in smooth]
         wrt = [
             k for k, value in setting.items() if is_number(value) and _has_slope(model, k, forms)

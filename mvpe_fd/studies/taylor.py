@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import ReducedFunctional
 
-from ..model.assembly import flat, put
-from ..model.cell_values import CellValues
-from ..tape.functionals import is_real
-from ..tape.recording import Recorder
+from ..adjoint.functionals import is_real
+from ..adjoint.recording import Recorder
+from ..fem.assembly import get_values, set_values
+from ..fem.cell_values import CellValues
 
 _STEPS = 1e-2 / 4.0 ** np.arange(4)
 
@@ -23,20 +23,23 @@ def taylor_orders(
     It is infinite if the remainder is lost in the solver's tolerance, as for a linear result.
     """
     comm = recorder.model.comm
-    base = [put(fd.Function(f.function_space()), flat(f)) for f in recorder.controls.values()]
+    base = [
+        set_values(fd.Function(f.function_space()), get_values(f))
+        for f in recorder.controls.values()
+    ]
     value, orders = float(reduced.functional), {}
     for index, (key, working) in enumerate(recorder.controls.items()):
-        space, start = working.function_space(), flat(working)
+        space, start = working.function_space(), get_values(working)
         is_number = is_real(working)
         direction = _direction(recorder, key, start, is_number)
-        slope = flat(derivatives[index]) @ direction
+        slope = get_values(derivatives[index]) @ direction
         if not is_number:
             slope = comm.allreduce(slope)
         elif start[0] == 0 and slope and value:  # no size of its own: take it from its effect
             direction, slope = direction * abs(value / slope), math.copysign(value, slope)
         remainders = []
         for step in _STEPS:
-            moved = put(fd.Function(space), start + step * direction)
+            moved = set_values(fd.Function(space), start + step * direction)
             trial = [
                 moved if f is working else b
                 for f, b in zip(recorder.controls.values(), base, strict=True)

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from ..errors import InputError, unknown
-from ..inputs.sections import Material
-from .constants import Constants, constants
+from ..errors import InputError, unknown_name
+from ..schema.sections import Material
+from .material_1d import Constants, constants
 
 
 def critical_mesh_size(material: Material, dt: float | None = None) -> float:
@@ -35,7 +35,7 @@ def pressure_schur(
     pressure there; its column stays, because oscillations start from it.
     """
     if strain not in ("DG0", "P1"):
-        raise unknown("strain", "choice", strain, ["DG0", "P1"])
+        raise unknown_name("strain", "choice", strain, ["DG0", "P1"])
     m, (mass, laplace, divergence) = constants(material), _matrices(n)
     elastic = divergence.T @ np.linalg.solve(mass, divergence) if strain == "P1" else laplace
     momentum = (

@@ -12,8 +12,8 @@ import math
 
 import numpy as np
 
-from ..inputs.sections import Material
-from .constants import constants
+from ..schema.sections import Material
+from .material_1d import constants
 
 
 def stability_criteria(

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inputs.problem import Problem
-from ..inputs.sections import Box, Load, Material, Time
+from ..schema.sections import Box, Load, Material, Time
 
 
 def skew_norms(
@@ -23,11 +23,11 @@ def skew_norms(
     import firedrake as fd
     from pyadjoint import stop_annotating
 
-    from ..model.assembly import put
-    from ..model.domain import lay_out
-    from ..model.forms import Past, strain_evolution
+    from ..equations.balances import Past, strain_evolution
+    from ..fem.assembly import set_values
+    from ..fem.domain import mesh_problem
     from ..model.model import Model
-    from ..model.workspace import Frame, Step
+    from ..model.workspace import Step, TimeLevel
 
     if time != Time(step=time.step, end=time.end):
         raise InputError("time: skew_norms takes equal steps of order 1; give only step and end.")
@@ -39,7 +39,7 @@ def skew_norms(
         load=Load(growth=growth),
     )
     with stop_annotating():
-        model = Model(lay_out(problem), fd.COMM_SELF)
+        model = Model(mesh_problem(problem), fd.COMM_SELF)
         tensors = fd.TensorFunctionSpace(model.domain.mesh, "DG", 0)
         new, old = fd.Function(tensors), fd.Function(tensors)
         law = strain_evolution(
@@ -59,12 +59,12 @@ def skew_norms(
         u, w = spaces.at_nodes("u", state), spaces.at_nodes("w", state)
         for step in range(1, time.steps + 1):
             dt = time.length(step)
-            model.work.load(Frame(state))
+            model.work.load(TimeLevel(state))
             model.work.load_step(Step(time.at(step), dt))
             # w = L x at the new position x = x° + Δt w
             flow = np.linalg.solve(np.eye(dimension) - dt * velocity_gradient, velocity_gradient)
             w[:] = (start + u) @ flow.T
-            put(model.work.unknown, state[spaces.solved])
+            set_values(model.work.unknown, state[spaces.solved])
             solver.solve()
             u += dt * w
             old.assign(new)

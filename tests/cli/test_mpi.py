@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case import case_text
+from mvpe_fd.inputs.case_file import case_text
 
 KEYS = ["material.young", "boundary.bottom.pressure", "parameters.lift"]
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.expression import MAX_LENGTH, parse
+from mvpe_fd.expressions.parser import MAX_LENGTH, parse
+from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.model.coefficients import Coefficients
-from mvpe_fd.model.domain import lay_out
 
 POINT = {"x": 0.5, "t": 0.7, "k": -1.3}
 PYTHON = {**vars(math), "abs": abs, "min": min, "max": max, "where": lambda c, a, b: a if c else b}
@@ -75,7 +75,7 @@ def test_ufl_gives_the_same_values():
     ]
     texts += [random_expression(rng, 3) for _ in range(20)]
     problem = mv.Problem(mesh=mesh, time=mv.Time(step=1, end=1), parameters={"k": POINT["k"]})
-    coefficients = Coefficients(lay_out(problem), mesh)
+    coefficients = Coefficients(mesh_problem(problem), mesh)
     values = coefficients.convert(None, texts)
     coefficients.set_time(POINT["t"])
     at_centre = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(texts))).interpolate(

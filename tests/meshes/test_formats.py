@@ -9,7 +9,7 @@ from helpers import mvpe
 
 import mvpe_fd as mv
 from mvpe_fd.checks.cautions import cautions
-from mvpe_fd.checks.layout import Layout
+from mvpe_fd.meshed_problem import MeshedProblem
 from mvpe_fd.meshes.reading import read_geometry
 
 CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]] * 2) + np.repeat([0, 1], 4)[
@@ -142,7 +142,7 @@ def test_an_abaqus_job_with_parts_instances_and_includes(tmp_path):
     def laid(side):
         held = {side: mv.Boundary(velocity_z=0)}
         time = mv.Time(step=1, end=1)
-        return Layout(mv.Problem(mesh=mv.Box([1] * 3), boundary=held, time=time), geometry)
+        return MeshedProblem(mv.Problem(mesh=mv.Box([1] * 3), boundary=held, time=time), geometry)
 
     assert "boundary.CORNER: 1 nodes" in str(cautions(laid("CORNER")))
     with pytest.raises(mv.InputError, match="unknown boundary facet group 'Top'"):

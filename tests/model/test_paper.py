@@ -70,7 +70,7 @@ def test_newton_converges_quadratically(strain):
             mv.load_case("paper", {"method.strain": strain, "load.body_force.1": force})
         )
         assert simulation.solve().measures["newton"] == 3
-        residuals.append(simulation._evolution.stepper.newton.residuals[:3])
+        residuals.append(simulation._time_loop.stepper.newton.residuals[:3])
     assert np.log2(np.divide(residuals[1], residuals[0])) == pytest.approx([1, 2, 4], abs=0.05)
 
 

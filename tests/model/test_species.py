@@ -9,7 +9,7 @@ from verification import order, species
 from verification.manufactured_variants import WithSpecies
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case import case_text
+from mvpe_fd.inputs.case_file import case_text
 
 SOLVERS = pytest.mark.parametrize("solver", ["direct", "iterative"])
 
@@ -154,7 +154,7 @@ def test_the_species_solve_does_not_age():
     changes = {"mesh.cells": [24, 24], "species.a.diffusion": "0.2 * 10^(3 * t - 3)"}
     problem = carrying(changes | {"time.end": 1, "method.solver": "iterative"})
     simulation = mv.Simulation(problem)
-    solver, counts = simulation._evolution.stepper.newton, []
+    solver, counts = simulation._time_loop.stepper.newton, []
     for _ in simulation:
         counts.append((solver.linear._species.iterations, solver._snes.getLinearSolveIterations()))
     assert (counts[-1][0] - counts[-2][0]) / counts[-1][1] < 8
@@ -164,7 +164,7 @@ def test_multigrid_solves_stiff_species_with_taxis():
     """Diffusion crosses fifty cells in a step, as it would on a very fine mesh."""
     faster = {"parameters.D_F": 1.2e-3, "parameters.D_c": 3.25, "parameters.chi": 2}
     simulation = mv.Simulation(burn_problem(64, True).replace(faster | {"time.end": 2}))
-    solver = simulation._evolution.stepper.newton
+    solver = simulation._time_loop.stepper.newton
     outer = sum(solver._snes.getLinearSolveIterations() for _ in simulation)
     assert not solver._scaling.species_are_local
     assert solver.linear._species.iterations / outer < 10

@@ -12,8 +12,9 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "mvpe_fd"
 LAYERS = [
-    "errors", "parallel", "inputs", "meshes", "checks", "fields", "laws", "model", "solver",
-    "stepping", "evolution", "simulation", "tape", "studies", "theory", "results", "cli",
+    "errors", "parallel", "files", "schema", "expressions", "physics", "inputs", "meshes",
+    "meshed_problem", "checks", "labdata", "storage", "plotting", "laws", "fem", "equations",
+    "model", "solver", "stepping", "simulation", "adjoint", "studies", "theory", "runs", "cli",
     "__main__",
 ]  # fmt: skip
 FIREDRAKE_STACK = {"firedrake", "ufl", "pyadjoint", "petsc4py", "mpi4py"}
@@ -59,7 +60,7 @@ def packages(module):
 
 def test_the_first_layers_need_no_firedrake():
     for module in MODULES:
-        if LAYERS.index(module[0]) <= LAYERS.index("checks"):
+        if LAYERS.index(module[0]) <= LAYERS.index("plotting"):
             assert not packages(module) & FIREDRAKE_STACK, module
 
 
@@ -86,4 +87,4 @@ def test_private_members_are_used_by_their_owner_alone():
 @pytest.mark.parametrize("member", ["get_assembler", "dat.split", "dof_dset", ".node_set"])
 def test_unstable_members_of_firedrake_stay_in_one_module(member):
     users = [module for module, tree in MODULES.items() if member in ast.unparse(tree)]
-    assert users == [("model", "assembly")]
+    assert users == [("fem", "assembly")]

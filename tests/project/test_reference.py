@@ -9,8 +9,8 @@ from helpers import ROOT
 
 import mvpe_fd as mv
 from mvpe_fd.cli.arguments import make_parser
-from mvpe_fd.inputs.schema import key_names
-from mvpe_fd.inputs.statement import FREE_TABLES, NAMED_SECTIONS, SECTIONS
+from mvpe_fd.inputs.unchecked_problem import FREE_TABLES, NAMED_SECTIONS, SECTIONS
+from mvpe_fd.schema.quantities import key_names
 
 
 def documented_keys():

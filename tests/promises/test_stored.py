@@ -8,10 +8,10 @@ import pytest
 from helpers import STORED, assert_same_fields, final, history, read_csv
 
 import mvpe_fd as mv
-from mvpe_fd.evolution import Evolution
-from mvpe_fd.model.domain import lay_out
+from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.model.model import Model
-from mvpe_fd.results.checkpoint import load_checkpoint, read_header
+from mvpe_fd.runs.checkpoint import load_checkpoint, read_header
+from mvpe_fd.stepping.time_loop import TimeLoop
 
 
 def resume(name, folder):
@@ -54,9 +54,9 @@ def test_auto_of_format_1_resumes_with_a_warning_and_becomes_format_2(tmp_path, 
 
 
 def test_the_memory_of_format_1_starts_as_the_gradient_of_its_pressure():
-    model = Model(lay_out(mv.load_case(STORED / "format_1/resolved.toml")))
+    model = Model(mesh_problem(mv.load_case(STORED / "format_1/resolved.toml")))
     path = STORED / "format_1/checkpoint.h5"
-    state = load_checkpoint(path, read_header(path, 0.1), Evolution(model)).frame.state
+    state = load_checkpoint(path, read_header(path, 0.1), TimeLoop(model)).level.state
     stored = np.load(STORED / "format_1/final.npz")
     corners, p = stored["X"][stored["cells"]], stored["p"][stored["cells"], None]
     slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], p[:, 1:] - p[:, :1])[..., 0]

@@ -5,8 +5,8 @@ from pyop2 import global_kernel
 from ufl import dx
 
 import mvpe_fd as mv
-from mvpe_fd.solver.iterative import Iterative
-from mvpe_fd.solver.saddle_blocks import SaddleBlocks
+from mvpe_fd.solver.iterative.krylov import IterativeSolver
+from mvpe_fd.solver.iterative.saddle_matrices import SaddleMatrices
 
 UNITS = [(1e4, 1e10, 1e8), (1e-3, 1e10, 1e-6), (1e-3, 1e-6, 1e5)]
 REGIMES = {
@@ -25,7 +25,7 @@ def iterate(problem):
     simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
     states = list(simulation)
     newton = sum(state.measures["newton"] for state in states)
-    return states[-1].arrays(), simulation._evolution.stepper.newton.linear.iterations / newton
+    return states[-1].arrays(), simulation._time_loop.stepper.newton.linear.iterations / newton
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
@@ -75,8 +75,8 @@ def test_the_iterative_solver_across_a_large_contrast():
 
 @pytest.mark.parametrize("kappa", [1e-2, "1e-2 * (1 + t)"])
 def test_blocks_outlive_a_step_unless_the_material_changes(kappa, monkeypatch):
-    calls, assemble = [], SaddleBlocks.assemble
-    monkeypatch.setattr(SaddleBlocks, "assemble", lambda self: calls.append(assemble(self)))
+    calls, assemble = [], SaddleMatrices.assemble
+    monkeypatch.setattr(SaddleMatrices, "assemble", lambda self: calls.append(assemble(self)))
     problem = small({"time.end": 2, "material.kappa": kappa})
     assert_same_fields(iterate(problem)[0], final(problem).arrays(), 1e-6)
     assert len(calls) == 20 if isinstance(kappa, str) else 1 < len(calls) <= 10
@@ -164,6 +164,6 @@ def test_ctrl_c_inside_petsc_stays_a_keyboard_interrupt(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Iterative, "apply", interrupt)
+    monkeypatch.setattr(IterativeSolver, "apply", interrupt)
     with pytest.raises(KeyboardInterrupt):
         final(small({"method.solver": "iterative"}))

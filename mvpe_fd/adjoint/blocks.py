@@ -1,0 +1,141 @@
+"""The pyadjoint block that puts an operation on the tape.
+
+Firedrake's own solve block rebuilds its forms at every step, solves the adjoint with a second
+solver, and has given wrong derivatives by Dirichlet values. This one reuses the forward solver.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import AdjFloat, Block
+
+from ..fem.assembly import get_values, set_values, temporarily
+from .functionals import Values
+
+TOTAL = "total"  # an input that is added to the result, for sums over time
+
+
+class OperationBlock(Block):
+    """`inputs` maps TOTAL or a working Function to the variable on the tape.
+
+    `fixed` are the values that the user's other Functions and Constants had when it was recorded.
+    """
+
+    def __init__(self, operation: Any, inputs: Mapping[Any, Any], fixed: Values) -> None:
+        super().__init__()
+        self._operation, self._keys, self._fixed = operation, list(inputs), fixed
+        for variable in inputs.values():
+            self.add_dependency(variable)
+
+    def reset(self) -> None:
+        """Before a replay: what was derived at the old values must not pass for new."""
+        for variable in (*self.get_dependencies(), *self.get_outputs()):
+            variable.reset_variables(("adjoint", "tlm", "hessian"))
+
+    def recompute_component(self, inputs: list, output: Any, _idx: int, _prepared: Any) -> Any:
+        with temporarily(self._inputs()):
+            result = self._operation.evaluate()
+        total = dict(zip(self._keys, inputs, strict=True)).get(TOTAL, 0.0)
+        return _wrap(result + float(total), output)
+
+    def evaluate_tlm_component(
+        self, _inputs: list, _tlm: list, output: Any, _idx: int, _prepared: Any = None
+    ) -> Any:
+        tangents = self._tangents()
+        total = tangents.pop(TOTAL, 0.0)
+        with self._linearised() as operation:
+            return _wrap(operation.tangent(tangents) + total, output)
+
+    def prepare_evaluate_adj(self, _inputs: list, adj_inputs: list, relevant: list) -> Values:
+        return self._pull_back(_unwrap(adj_inputs[0]), self._wanted(relevant))
+
+    def evaluate_adj_component(
+        self, _inputs: list, _adj: list, variable: Any, idx: int, prepared: Any = None
+    ) -> Any:
+        return _wrap(prepared[self._keys[idx]], variable, dual=True)
+
+    def prepare_evaluate_hessian(
+        self, _inputs: list, hessian_inputs: list, adj_inputs: list, relevant: list
+    ) -> Values:
+        wanted, tangents = self._wanted(relevant), self._tangents()
+        tangents.pop(TOTAL, None)
+        if adj_inputs[0] is None:
+            raise RuntimeError("Call derivative() at these control values before hessian().")
+        cotangent, change = _unwrap(adj_inputs[0]), _unwrap(self.get_outputs()[0].tlm_value)
+        linear = self._pull_back(_unwrap(hessian_inputs[0]), wanted)
+        with self._linearised() as operation:
+            curved = operation.curvature(cotangent, tangents, change, wanted)
+        return {key: value + curved.get(key, 0.0) for key, value in linear.items()}
+
+    def evaluate_hessian_component(
+        self,
+        _inputs: list,
+        _hessian: list,
+        _adj: list,
+        variable: Any,
+        idx: int,
+        _relevant: list,
+        prepared: Any = None,
+    ) -> Any:
+        return _wrap(prepared[self._keys[idx]], variable, dual=True)
+
+    def _wanted(self, relevant: Iterable[tuple[int, Any]]) -> list[Any]:
+        return [self._keys[idx] for idx, _ in relevant if self._keys[idx] is not TOTAL]
+
+    def _tangents(self) -> Values:
+        pairs = zip(self._keys, self.get_dependencies(), strict=True)
+        return {key: _unwrap(v.tlm_value) for key, v in pairs if v.tlm_value is not None}
+
+    def _pull_back(self, cotangent: Any, wanted: list[Any]) -> Values:
+        with self._linearised() as operation:
+            return operation.adjoint(cotangent, wanted) | {TOTAL: cotangent}
+
+    @contextmanager
+    def _linearised(self) -> Iterator[Any]:
+        output = self.get_outputs()[0]
+        result = _saved(output) if isinstance(output.output, fd.Function) else None
+        with temporarily(self._inputs()):
+            yield self._operation.linearise(result)
+
+    def _inputs(self) -> Values:
+        pairs = zip(self._keys, self.get_dependencies(), strict=True)
+        return self._fixed | {key: _saved(variable) for key, variable in pairs if key is not TOTAL}
+
+
+class CarryBlock(Block):
+    """Copies the state into a new time step of a checkpointed tape.
+
+    pyadjoint frees what a time step inherits before it evaluates that step's adjoint. Ours needs
+    those values, so it must read a copy that belongs to the step itself.
+    """
+
+    def __init__(self, state: fd.Function) -> None:
+        super().__init__()
+        self.add_dependency(state)
+
+    def recompute_component(self, _inputs: list, output: Any, _idx: int, _prepared: Any) -> Any:
+        return _wrap(_saved(self.get_dependencies()[0]), output)
+
+    def evaluate_adj_component(self, _inputs: list, adj_inputs: list, *_rest: Any) -> Any:
+        return adj_inputs[0]
+
+
+def _saved(variable: Any) -> np.ndarray:
+    # pyadjoint would fall back on the Function's present values, which belong to another step.
+    if variable.checkpoint is None and not variable.is_control:
+        raise RuntimeError("The checkpoint schedule has dropped a state that the adjoint needs.")
+    return get_values(variable.saved_output)
+
+
+def _unwrap(value: Any) -> Any:
+    return get_values(value) if hasattr(value, "dat") else value
+
+
+def _wrap(values: Any, variable: Any, dual: bool = False) -> Any:
+    if isinstance(variable.output, AdjFloat):
+        return AdjFloat(values)
+    space = variable.output.function_space()
+    return set_values(fd.Cofunction(space.dual()) if dual else fd.Function(space), values)

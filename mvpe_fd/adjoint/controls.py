@@ -1,0 +1,73 @@
+"""From dotted keys to the Functions to differentiate by. Anything doubtful is refused by name."""
+
+from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+from ufl import Form
+from ufl.classes import Condition
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from ..errors import InputError
+from ..inputs.differentiable_keys import control_keys
+from ..model.model import Model
+from ..parallel import warn
+
+
+class UnusedKey(InputError):
+    pass
+
+
+def find_controls(
+    model: Model, keys: Sequence[str], functionals: Sequence[Form]
+) -> dict[str, fd.Function]:
+    """The working Function of each scalar entry under the keys."""
+    forms = [*model.forms.start.forms(), *model.forms.step.forms(), *functionals]
+    used = {coefficient for form in forms for coefficient in form.coefficients()}
+    switches = _in_comparisons(forms) | model.coefficients.timing
+    controls = {}
+    for key in (entry for given in keys for entry in control_keys(model.problem, given)):
+        function = model.coefficients.by_key.get(key)
+        if function is None:
+            raise InputError(f"{key}: only a number or a Function can be differentiated by.")
+        if getattr(function, "was_read", False):
+            raise InputError(
+                f"{key}: a law or the functional takes it for a number, as math.exp does, which a "
+                "derivative would miss. Use the functions of ufl."
+            )
+        if function in switches:
+            raise InputError(
+                f"{key}: it stands in a comparison, in sign() or in a table that jumps, and a "
+                "derivative would miss the jump. Write the switch with tanh, min, max or a ramp."
+            )
+        for one, other in model.meshed.twins.items():
+            if key == one or key.startswith(f"{one}."):
+                raise InputError(
+                    f"{key}: {other} sets the same value on shared facets, so it cannot change "
+                    "alone. Put one name from [parameters] in both, and use that."
+                )
+        if function not in used:
+            raise UnusedKey(f"{key}: nothing in the problem uses it.")
+        if others := model.coefficients.mentions.get(function):
+            warn(
+                model.comm,
+                f"{key}: its Function also stands in {', '.join(others)}, and the gradient counts "
+                "that too. To vary this key alone, give it a copy.",
+            )
+        controls[key] = function
+    if (keys or model.tissue.perturbations) and model.work.state in _in_comparisons(functionals):
+        raise InputError(
+            "of: the functional compares the solution with something, and a derivative would miss "
+            "the jump. Write the switch with tanh, min_value or max_value."
+        )
+    return controls
+
+
+def _in_comparisons(forms: Iterable[Form]) -> set:
+    return {
+        terminal
+        for form in forms
+        for integral in form.integrals()
+        for node in unique_pre_traversal(integral.integrand())
+        if isinstance(node, Condition)
+        for terminal in traverse_unique_terminals(node)
+    }

@@ -1,0 +1,69 @@
+"""A ReducedFunctional that is never differentiated at other values than it was run at."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, no_annotations
+from pyadjoint.enlisting import Enlist
+
+from ..errors import InputError
+from ..fem.assembly import get_values
+from ..model.model import Model
+from ..parallel import WarnOnce, anywhere
+from ..schema.quantities import is_number
+
+
+class TapedFunctional(ReducedFunctional):
+    def __init__(
+        self, functional: AdjFloat, controls: Mapping[str, Control], tape: Tape, model: Model
+    ) -> None:
+        super().__init__(functional, list(controls.values()), tape=tape)
+        self._keys, self._model, self._warn = list(controls), model, WarnOnce(model.comm)
+        self._run_at: list[np.ndarray] | None = self._values()
+
+    @no_annotations
+    def __call__(self, values: Any) -> AdjFloat:
+        self._run_at = None  # a replay that fails leaves the tape half new
+        self._follow(Enlist(values))
+        result = super().__call__(values)
+        self._run_at = self._values()
+        return result
+
+    def derivative(self, *arguments: Any, **options: Any) -> Any:
+        self._catch_up()
+        return super().derivative(*arguments, **options)
+
+    def tlm(self, *arguments: Any, **options: Any) -> Any:
+        self._catch_up()
+        return super().tlm(*arguments, **options)
+
+    def hessian(self, *arguments: Any, **options: Any) -> Any:
+        self._catch_up()
+        if self.functional.block_variable.adj_value is None:
+            self.derivative()
+        return super().hessian(*arguments, **options)
+
+    def _values(self) -> list[np.ndarray]:
+        return [get_values(control.tape_value()) for control in self.controls]
+
+    def _catch_up(self) -> None:
+        """Replay if a control was updated, or if the last replay failed."""
+        is_current = self._run_at and all(map(np.array_equal, self._run_at, self._values()))
+        if anywhere(self._model.comm, not is_current):
+            self([control.tape_value() for control in self.controls])
+
+    def _follow(self, values: list[Any]) -> None:
+        """The solver's scales, and with them its tolerance, go by the problem's numbers."""
+        model = self._model
+        numbers = {
+            key: float(get_values(value)[0])
+            for key, value in zip(self._keys, values, strict=False)
+            if key not in model.tissue.perturbations
+            and is_number(model.problem[key])
+            and hasattr(value, "dat")
+        }
+        try:
+            model.follow_numbers(numbers)
+        except InputError as error:
+            self._warn("legal", f"The replay goes on with a value that is not physical. {error}")

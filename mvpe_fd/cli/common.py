@@ -1,0 +1,85 @@
+"""What all commands share: the checked case, and the folder for its results."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from ..checks.coefficient_samples import CoefficientSamples
+from ..checks.resources import require_memory
+from ..errors import InputError, unknown_name
+from ..inputs.case_file import case_text, load_case, parse_value, stated_names
+from ..inputs.problem import Problem
+from ..meshed_problem import MeshedProblem
+from ..meshes.geometry import Geometry
+from ..meshes.reading import read_geometry
+from ..parallel import on_root
+from ..schema import dotted_keys
+from ..storage import folder
+from .console import launched_ranks
+
+
+def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Problem:
+    changes: dict[str, Any] = {}
+    for setting in options.set:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting}: write it as KEY=VALUE.")
+        changes.pop(key.strip(), None)  # so that it acts after all that came before it
+        changes[key.strip()] = parse_value(text)
+    changes |= more or {}
+    problem = load_case(options.case, changes)
+    used, species = problem.used_parameters(), stated_names(options.case, "species")
+    for section, name, *rest in map(dotted_keys.split, changes):
+        if section == "species" and not rest:  # a whole table makes a new one
+            species.append(name)
+        if section == "species" and name not in species:
+            raise unknown_name(f"species.{name}", "species", name, species)
+        if section == "parameters" and name not in used:
+            raise unknown_name(f"parameters.{name} is in no expression", "parameter", name, used)
+    return problem
+
+
+def checked(problem: Problem, geometry: Geometry | None = None) -> MeshedProblem:
+    require_memory(problem, launched_ranks())
+    meshed = MeshedProblem(problem, geometry or read_geometry(problem.mesh))
+    require_memory(problem, launched_ranks(), meshed)
+    CoefficientSamples(meshed).check_start()
+    return meshed
+
+
+def claim(options: Namespace) -> Path:
+    """Fails before Firedrake is imported. No rank writes results until all have started MPI."""
+    options.out = options.out or Path("results") / Path(options.case).stem
+    folder.check_flags(options.resume, options.overwrite)
+    folder.claim(options.out, options.command, options.overwrite or options.resume)
+    return options.out
+
+
+def occupying(options: Namespace) -> AbstractContextManager[None]:
+    may_be_used = options.overwrite or options.resume
+    return folder.occupying_together(world(), options.out, options.command, may_be_used)
+
+
+def write_resolved(options: Namespace, problem: Problem) -> None:
+    path = options.out / f"{options.command}.resolved.toml"
+    folder.write_text(path, case_text(problem, folder.versions()))
+
+
+def draw(options: Namespace, name: str, figure: Callable[[Any], Any]) -> None:
+    """`figure` is given the module of charts, which takes a while to import."""
+
+    def write() -> None:
+        from ..plotting import graphs
+
+        folder.write_figure(options.out / name, figure(graphs))
+
+    if options.plots:
+        on_root(world(), write)
+
+
+def world() -> Any:
+    from firedrake import COMM_WORLD
+
+    return COMM_WORLD

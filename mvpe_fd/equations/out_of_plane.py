@@ -1,0 +1,99 @@
+"""A 1D or 2D tissue as the 3D one that it stands for: confined, in plane strain, or a ring."""
+
+import dataclasses
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..fem.cell_values import CellTable
+from ..fem.domain import Domain
+from ..parallel import WarnOnce, anywhere, largest
+from ..physics.fields import Fields
+
+
+class _Embedded(Fields):
+    def _initial_grad(self, field: Expr) -> Expr:
+        return padded(ufl.grad(field))
+
+
+class Axisymmetric(Fields):
+    """Tensors and gradients are in (radius, axis, hoop). Other vectors have no hoop entry."""
+
+    @property
+    def dimension(self) -> int:
+        return 3
+
+    @property
+    def weight(self) -> Expr:
+        return 2 * np.pi * self.x[0]
+
+    def _initial_grad(self, field: Expr) -> Expr:
+        gradient = padded(ufl.grad(field))
+        if not field.ufl_shape:
+            return gradient
+        radius = self.x[0]
+        hoop = ufl.conditional(
+            radius > 0, field[0] / radius, field[0].dx(0)
+        )  # the limit on the axis
+        return ufl.as_matrix([[*gradient[0, :]], [*gradient[1, :]], [0, 0, hoop]])
+
+
+def mean_stress(fields: Fields) -> Expr | None:
+    """tr σ/3, if the law tells the stress out of the plane."""
+    stress = fields.stress if fields.dimension == 3 else _stress_in_3d(fields)
+    return None if stress is None else ufl.tr(stress) / 3
+
+
+class Derived:
+    """What is shown beside the state, in each of this rank's cells.
+
+    The stress is 3 × 3. Out of the plane it is NaN if the law does not tell it.
+    """
+
+    def __init__(self, domain: Domain, fields: Fields) -> None:
+        self._comm, self._warn, self._dimension = (
+            domain.comm,
+            WarnOnce(domain.comm),
+            fields.dimension,
+        )
+        shown = {name: getattr(fields, name) for name in ("stress", "darcy_flux", "volume_ratio")}
+        if fields.dimension < 3 and (embedded := _stress_in_3d(fields)) is not None:
+            shown["embedded"] = embedded
+        self._values = CellTable(domain, shown)
+
+    def __call__(self) -> dict[str, np.ndarray]:
+        values = self._values()
+        if self._dimension < 3:
+            values["stress"] = self._full_stress(values["stress"], values.pop("embedded", None))
+        return values
+
+    def _full_stress(self, in_plane: np.ndarray, full: np.ndarray | None) -> np.ndarray:
+        full = np.full((len(in_plane), 3, 3), np.nan) if full is None else full
+        plane, size = slice(self._dimension), largest(self._comm, abs(full))
+        # A law that divides by the dimension, say, is another law in 3D.
+        if anywhere(self._comm, ~(abs(full[:, plane, plane] - in_plane) <= 2e-9 * size)):
+            full[:] = np.nan
+            self._warn(
+                "stress",
+                "laws.stress does not give the same stress for 3 × 3 tensors, so the stress out of "
+                "the plane is written as NaN.",
+            )
+        full[:, plane, plane] = in_plane
+        return full
+
+
+def _stress_in_3d(fields: Fields) -> Expr | None:
+    members = {entry.name: getattr(fields, entry.name) for entry in dataclasses.fields(fields)}
+    widened = {name: padded(members[name]) for name in ("x", "displacement", "velocity", "strain")}
+    try:
+        return _Embedded(**members | widened).stress
+    except Exception:  # the law was written for one dimension, and may fail in any way
+        return None
+
+
+def padded(tensor: Expr) -> Expr:
+    entries = np.zeros((3,) * len(tensor.ufl_shape), dtype=object)
+    for index in np.ndindex(tensor.ufl_shape):
+        entries[index] = tensor[index]
+    return ufl.as_tensor(entries.tolist())

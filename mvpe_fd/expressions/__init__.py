@@ -1,0 +1,1 @@
+"""The expressions that users write in a case, such as "exp(-t)*sin(x)"."""

@@ -1,0 +1,1 @@
+"""Finite element tools on top of Firedrake: spaces, quadrature and assembly."""

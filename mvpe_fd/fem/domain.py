@@ -1,0 +1,229 @@
+"""The distributed Firedrake mesh, tied to the whole mesh's arrays that every rank holds."""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from pyadjoint import no_annotations
+
+from ..errors import InputError
+from ..inputs.problem import Problem
+from ..inputs.validation import check_mesh
+from ..meshed_problem import MeshedProblem
+from ..meshes.geometry import Geometry, Group, search_tree
+from ..meshes.nodes import Nodes
+from ..meshes.reading import read_geometry
+from ..parallel import Rows
+from ..schema.sections import Box, MeshFile
+from .assembly import global_nodes, node_places, owned_nodes
+
+_CELL_LABEL, _FACET_LABEL = "Cell Sets", "Face Sets"
+# Firedrake meshes have no group names, so those that `make_mesh` made are remembered here.
+_geometries: WeakKeyDictionary[Any, Geometry] = WeakKeyDictionary()
+
+
+@no_annotations
+def make_mesh(mesh: Box | MeshFile, comm: Any = None) -> Any:
+    """A Firedrake mesh to build Functions on. In a `Problem` it keeps its group names."""
+    check_mesh(mesh)
+    return distribute(read_geometry(mesh), comm or fd.COMM_WORLD)
+
+
+@no_annotations
+def mesh_problem(problem: Problem) -> MeshedProblem:
+    """The problem on its mesh, which may be a Firedrake mesh."""
+    if isinstance(problem.mesh, Box | MeshFile):
+        return MeshedProblem(problem, read_geometry(problem.mesh))
+    return MeshedProblem(problem, Domain(problem.mesh).geometry)
+
+
+def distribute(geometry: Geometry, comm: Any) -> Any:
+    plex = plex_from_cell_list(geometry.dimension, geometry.cells, geometry.points, comm)
+    plex.createLabel(_CELL_LABEL)
+    plex.createLabel(_FACET_LABEL)
+    if comm.rank == 0:
+        first_vertex = plex.getDepthStratum(0)[0]
+        for group in geometry.cell_groups:
+            cells = fd.PETSc.IS().createGeneral(
+                group.members.astype(fd.PETSc.IntType), fd.COMM_SELF
+            )
+            plex.getLabel(_CELL_LABEL).setStratumIS(group.number, cells)
+        for group in geometry.facet_groups:
+            for vertices in (geometry.facets[group.members] + first_vertex).tolist():
+                facet = plex.getFullJoin(vertices)[0] if len(vertices) > 1 else vertices[0]
+                plex.setLabelValue(_FACET_LABEL, facet, group.number)
+    mesh = fd.Mesh(plex, comm=comm, name="tissue")
+    _geometries[mesh] = geometry
+    return mesh
+
+
+class Domain:
+    """Moves values between Functions and arrays that are in the order of `geometry`."""
+
+    def __init__(self, mesh: Any, geometry: Geometry | None = None) -> None:
+        _require_flat_simplices(mesh)
+        self.mesh, self.comm = mesh, mesh.comm
+        self.indicators: list[fd.Function] = []
+        self._numberings: dict[tuple[bool, int], tuple[Nodes, np.ndarray]] = {}
+        self.cell_space = fd.FunctionSpace(mesh, "DG", 0)
+        self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
+        self._cell_nodes = self.cell_space.cell_node_map().values_with_halo[:, 0]
+        self._corner_nodes = self.vertex_space.cell_node_map().values_with_halo
+        coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+        self._corners = coordinates[mesh.coordinates.cell_node_map().values_with_halo]
+        # A mesh that was moved after `make_mesh` no longer matches its arrays.
+        geometry = geometry or _geometries.get(mesh)
+        if geometry is None or not self._number(geometry):
+            self._number(self._collect())
+            self._collect_groups()
+            self.geometry.is_axisymmetric = bool(geometry and geometry.is_axisymmetric)
+
+    @property
+    def own_cells(self) -> np.ndarray:
+        return self.ids(self.cell_space)
+
+    @cached_property
+    def own(self) -> Geometry:
+        """That of `own_cells`."""
+        return self.geometry.part(self.own_cells)
+
+    def cell_indicator(self, mask: np.ndarray) -> fd.Function:
+        return self.fixed_function(self.cell_space, mask)
+
+    def fixed_function(self, space: Any, values: np.ndarray) -> fd.Function:
+        """A Function that never changes, from its values on the whole mesh."""
+        function = fd.Function(space)
+        self.scatter(values, function)
+        self.indicators.append(function)
+        return function
+
+    def facet_indicator(self, mask: np.ndarray) -> fd.Function:
+        """1 on the masked boundary facets. Unlike tags, it keeps the choice out of the forms."""
+        indicator = fd.Function(self._facet_space)
+        nodes = self._facet_space.cell_node_map().values_with_halo
+        on_boundary = self._facet_ids >= 0
+        indicator.dat.data_with_halos[nodes[on_boundary]] = mask[self._facet_ids[on_boundary]]
+        self.indicators.append(indicator)
+        return indicator
+
+    def nodes(self, space: Any) -> Nodes:
+        return self._numbering(space)[0]
+
+    def ids(self, space: Any) -> np.ndarray:
+        """The place among `nodes` of each node that this rank owns."""
+        return self._numbering(space)[1][: owned_nodes(space)]
+
+    def local_nodes(self, space: Any) -> np.ndarray:
+        """`Nodes.of_cells` for `own_cells`, in this rank's numbers."""
+        nodes, ids = self._numbering(space)
+        local = np.zeros(nodes.count, dtype=int)
+        local[ids] = np.arange(len(ids))
+        return local[nodes.of_cells[self.own_cells]]
+
+    def scatter(self, values: np.ndarray, function: fd.Function) -> None:
+        own = values[self.ids(function.function_space())]
+        function.dat.data[...] = own.reshape(function.dat.data_ro.shape)
+
+    def gather(self, function: fd.Function) -> np.ndarray:
+        """The values of a Function at the `nodes` of the whole mesh, on every rank."""
+        local = function.dat.data_ro.reshape(-1, *function.ufl_shape)
+        return Rows(self.ids(function.function_space()), local).on_all_ranks(self.comm)
+
+    def interpolate(self, expression: Any) -> fd.Function:
+        """An expression's values at the cell centres."""
+        shape = expression.ufl_shape
+        space = (
+            fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=shape) if shape else self.cell_space
+        )
+        return fd.Function(space).interpolate(expression)
+
+    def _numbering(self, space: Any) -> tuple[Nodes, np.ndarray]:
+        element = space.ufl_element()
+        kind = (element.family() == "Lagrange", element.embedded_superdegree)
+        if kind not in self._numberings:
+            nodes, cells = Nodes(self.geometry, *kind), self.cell_ids[self._cell_nodes]
+            # A place is known by its coordinates as digits; corners are in another order here.
+            digits = 100 ** np.arange(self.geometry.dimension + 1)
+            known = (12 * nodes.places).round() @ digits
+            local = digits[self._corner_ids] @ (12 * node_places(space)).round().T
+            places = np.argsort(known)[np.searchsorted(np.sort(known), local)]
+            ids = np.zeros(space.node_count, dtype=int)
+            ids[space.cell_node_map().values_with_halo] = nodes.of_cells[cells[:, None], places]
+            self._numberings[kind] = nodes, ids
+        return self._numberings[kind]
+
+    @cached_property
+    def _facet_space(self) -> Any:
+        if self.geometry.dimension == 1:
+            return self.vertex_space
+        return fd.FunctionSpace(self.mesh, "HDiv Trace", 0)
+
+    @cached_property
+    def _facet_ids(self) -> np.ndarray:
+        """The boundary facet, or -1, for each local cell and each of FIAT's facets of it."""
+        geometry = self.geometry
+        table = np.full(geometry.cells.shape, -1)
+        table[geometry.facet_owners] = np.arange(len(geometry.facets))
+        ids = table[self.cell_ids[self._cell_nodes, None], self._corner_ids]
+        # FIAT's facet k is opposite its vertex k, except in 1D, where it is vertex k.
+        return ids[:, ::-1] if geometry.dimension == 1 else ids
+
+    def _number(self, geometry: Geometry) -> bool:
+        """Match cells by centre, then corners within cells: twin vertices at a cut stay apart."""
+        self.geometry = geometry
+        tree = search_tree(geometry.centres)
+        distances, cells = tree.query(self._corners.mean(axis=1))
+        offsets = self._corners[:, :, None] - geometry.points[geometry.cells[cells]][:, None]
+        self._corner_ids = np.einsum("cijk,cijk->cij", offsets, offsets).argmin(axis=2)
+        self.cell_ids = np.empty(len(cells), dtype=int)
+        self.cell_ids[self._cell_nodes] = cells
+        return all(self.comm.allgather((distances <= 1e-10 * geometry.extent).all()))
+
+    def _collect(self) -> Geometry:
+        """The arrays of a user's mesh, in an order that does not depend on the partition."""
+        owned = owned_nodes(self.cell_space)
+        nodes = global_nodes(self.vertex_space)[self._corner_nodes[:owned]]
+        nodes = np.concatenate(self.comm.allgather(nodes))
+        corners = np.concatenate(self.comm.allgather(self._corners[:owned]))
+        order = np.lexsort(np.sort(corners, axis=1).sum(axis=1).T)
+        nodes, corners = nodes[order], corners[order]
+        _, first_use = np.unique(nodes, return_index=True)
+        points = corners.reshape(-1, corners.shape[2])[first_use]
+        order = np.lexsort([first_use, *points.T])
+        return Geometry(points[order], np.sort(np.argsort(order)[nodes], axis=1))
+
+    def _collect_groups(self) -> None:
+        def everywhere(values: np.ndarray) -> np.ndarray:
+            return np.unique(np.concatenate(self.comm.allgather(values)))
+
+        plex, closure = self.mesh.topology_dm, self.mesh.cell_closure
+        corners = self.geometry.dimension + 1
+        local_cells = self.cell_ids[self._cell_nodes]
+        for label in (_CELL_LABEL, _FACET_LABEL):
+            numbers = plex.getLabelIdIS(label).indices if plex.hasLabel(label) else []
+            for number in everywhere(np.array(numbers, dtype=int)).tolist():
+                marked = []
+                if plex.getStratumSize(label, number):
+                    marked = plex.getStratumIS(label, number).indices
+                if label == _CELL_LABEL:
+                    cells = everywhere(local_cells[np.isin(closure[:, -1], marked)])
+                    self.geometry.cell_groups.append(Group(number, "", cells))
+                else:
+                    facets = self._facet_ids[np.isin(closure[:, -1 - corners : -1], marked)]
+                    inside = self.comm.allreduce(int((facets < 0).sum())) // 2
+                    group = Group(number, "", everywhere(facets[facets >= 0]), inside)
+                    self.geometry.facet_groups.append(group)
+
+
+def _require_flat_simplices(mesh: Any) -> None:
+    element = mesh.ufl_coordinate_element()
+    faults = {
+        f"has {mesh.ufl_cell()} cells": not mesh.ufl_cell().is_simplex,
+        "is curved or periodic": element.degree() != 1 or element.family() != "Lagrange",
+        "is embedded in a higher dimension": mesh.geometric_dimension != mesh.topological_dimension,
+    }
+    for fault in filter(faults.get, faults):
+        raise InputError(f"mesh: it {fault}. Use straight intervals, triangles or tetrahedra.")

@@ -1,0 +1,48 @@
+"""The diagonals of an element's mass and stiffness matrices, roughly, and with no kernel."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+
+from .assembly import HaloSum
+from .domain import Domain
+
+
+class Lumping:
+    """From a coefficient in each of this rank's cells, to each of its nodes."""
+
+    def __init__(self, domain: Domain, space: Any) -> None:
+        self._geometry, self._nodes = domain.own, domain.nodes(space)
+        self._local, self._count = domain.local_nodes(space), space.node_count
+        family = "CG" if self._nodes.is_continuous else "DG"
+        self._halo_sum = HaloSum(fd.FunctionSpace(domain.mesh, family, self._nodes.degree))
+        self._masses = self._matrix(self._geometry.true_volumes[:, None] / len(self._nodes.places))
+        self.volumes = self.mass(np.ones(len(self._local)))
+
+    def mass(self, density: Any) -> np.ndarray:
+        if np.ndim(density) == 0:
+            return density * self.volumes
+        return self._halo_sum.total_of(self._masses @ density)
+
+    def stiffness(self, diffusion: Any) -> np.ndarray | float:
+        if not self._nodes.is_continuous:
+            return 0.0
+        return self._halo_sum.total_of(
+            self._stiffnesses @ np.broadcast_to(diffusion, len(self._local))
+        )
+
+    @cached_property
+    def _stiffnesses(self) -> sparse.csr_array:
+        geometry, places = self._geometry, self._nodes.places
+        # A midpoint's function is about twice as steep as those of the edge's ends.
+        steepness = places.T * (places > 0).sum(axis=1) ** 2
+        return self._matrix(geometry.true_volumes[:, None] * geometry.hat_squares @ steepness)
+
+    def _matrix(self, entries: np.ndarray) -> sparse.csr_array:
+        cells, each = self._local.shape
+        values = np.broadcast_to(entries, (cells, each)).ravel()
+        columns = values, self._local.ravel(), each * np.arange(cells + 1)
+        return sparse.csc_array(columns, shape=(self._count, cells)).tocsr()

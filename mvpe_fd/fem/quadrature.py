@@ -1,0 +1,120 @@
+"""The measures that forms are integrated with."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from FIAT.reference_element import ufc_simplex
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from ufl import Form
+from ufl.classes import Coefficient, SpatialCoordinate
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .domain import Domain
+
+_QUADRATIC = 4  # the degree for a quadratic velocity: exact for its inertia, and for ψ J div w
+
+
+def varies_within_cells(*values: Expr) -> bool:
+    return any(
+        isinstance(terminal, SpatialCoordinate)
+        or (isinstance(terminal, Coefficient) and terminal.ufl_element().embedded_superdegree > 0)
+        for value in values
+        for terminal in traverse_unique_terminals(ufl.as_ufl(value))
+    )
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """A measure with a factor."""
+
+    weight: Expr
+    measure: ufl.Measure
+
+    def __rmul__(self, integrand: Expr) -> Form:
+        return self.weight * integrand * self.measure
+
+
+class Quadrature:
+    """The least degree that is exact for data constant in each cell; two more for other data.
+
+    That holds for a velocity of `degree` 1. At degree 2 one rule serves for all terms. In
+    axisymmetry its measures are those of the whole ring.
+    """
+
+    def __init__(
+        self, domain: Domain, degree: int, strain_degree: int, nonlinear_laws: bool
+    ) -> None:
+        self.mesh, self.degree = domain.mesh, degree
+        self.strain_degree, self.nonlinear_laws = strain_degree, nonlinear_laws
+        self._domain, self._is_ring = domain, domain.geometry.is_axisymmetric
+        self._radius = SpatialCoordinate(self.mesh)[0]
+
+    def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> Any:
+        extra = varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
+        return self._measure(ufl.dx, max(1, degree + 2 * extra))
+
+    def ds(self, *data: Expr) -> Any:
+        return self._measure(ufl.ds, 1 + 2 * varies_within_cells(*data))
+
+    def at_nodes(self, degree: int, on_facets: bool = False) -> ufl.Measure:
+        """It gives each node of an element the same weight, and so picks the values there."""
+        options = _at_nodes(self.mesh.geometric_dimension - on_facets, degree)
+        return (ufl.ds if on_facets else ufl.dx)(domain=self.mesh, **options)
+
+    @property
+    def inside(self) -> ufl.Measure:
+        """The points at which a cell must keep a volume."""
+        return ufl.dx(domain=self.mesh, degree=1 if self.degree == 1 else _QUADRATIC)
+
+    @property
+    def at_centres(self) -> Any:
+        centres = self.at_nodes(0)
+        return Weighted(2 * math.pi * self._radius, centres) if self._is_ring else centres
+
+    @cached_property
+    def lumped(self) -> Any:
+        """Each vertex stands for the volume that its hat function covers."""
+        vertices, domain = self.at_nodes(1), self._domain
+        if not self._is_ring:
+            return vertices
+        centre = domain.fixed_function(domain.cell_space, domain.geometry.centres[:, 0])
+        return Weighted(2 * math.pi * (self._radius + 3 * centre) / 4, vertices)
+
+    @property
+    def lumped_sides(self) -> Any:
+        """Likewise for the area."""
+        vertices = self.at_nodes(1, on_facets=True)
+        return Weighted(2 * math.pi * self._radius, vertices) if self._is_ring else vertices
+
+    def _measure(self, kind: ufl.Measure, degree: int) -> Any:
+        degree = degree if self.degree == 1 else _QUADRATIC
+        if self._is_ring:
+            return Weighted(2 * math.pi * self._radius, kind(domain=self.mesh, degree=degree + 1))
+        return kind(domain=self.mesh, degree=degree)
+
+
+class _NodalRule(QuadratureRule):
+    @property
+    def ufl_signature(self) -> str:
+        """What compiled forms are cached by."""
+        return f"equal weights at {self.point_set.points.tolist()}"
+
+
+@cache
+def _at_nodes(dimension: int, degree: int) -> dict[str, Any]:
+    if dimension == 0:
+        return {}
+    if degree < 2:
+        return {"scheme": "KMV", "degree": 1} if degree else {"degree": 1}
+    cell = ufc_simplex(dimension)
+    pairs = itertools.combinations_with_replacement(np.array(cell.vertices), 2)
+    points = np.array([(a + b) / 2 for a, b in pairs])
+    weights = np.full(len(points), cell.volume() / len(points))
+    return {"scheme": _NodalRule(PointSet(points), weights, ref_el=cell), "degree": 2}

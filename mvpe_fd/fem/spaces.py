@@ -1,0 +1,149 @@
+"""The function spaces of the state's fields, and the place of each in a flat array."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..inputs.state_fields import StateField
+from ..meshes.nodes import Nodes
+from ..parallel import Rows
+from ..schema.quantities import SCALAR, TENSOR, VECTOR
+from .assembly import owned_size, set_values
+from .domain import Domain
+from .lumping import Lumping
+
+Symbols = dict[str, Expr]  # by the name of the field
+# The stored entries of a symmetric tensor, by their count. Four are those of axisymmetry.
+_ENTRIES = {
+    1: [(0, 0)],
+    3: [(0, 0), (0, 1), (1, 1)],
+    4: [(0, 0), (0, 1), (1, 1), (2, 2)],
+    6: [(0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)],
+}
+
+
+class Spaces:
+    """`unknown` is the mixed space of the solved fields, and `state` that of all fields.
+
+    A state is a flat array of this rank's values. The solved fields come first, as `solved`. The
+    species are the entries of one vector, at `all_species`, so that they share their kernels.
+    """
+
+    def __init__(self, domain: Domain, fields: Mapping[str, StateField]) -> None:
+        self._domain, self.fields = domain, fields
+        self.solved_names = [name for name, field in fields.items() if field.is_solved]
+        self.names = self.solved_names + [name for name in fields if name not in self.solved_names]
+        self.species = [name for name in self.names if fields[name].species]
+        self._spaces = {name: self._space(fields[name]) for name in self.names}
+        groups = itertools.groupby(self.names, lambda name: name in self.species or name)
+        self._groups = [list(names) for _, names in groups]
+        parts = [
+            fd.VectorFunctionSpace(domain.mesh, "CG", 1, dim=len(g))
+            if g == self.species
+            else self[g[0]]
+            for g in self._groups
+        ]
+        self.unknown = fd.MixedFunctionSpace(
+            parts[: sum(g[0] in self.solved_names for g in self._groups)]
+        )
+        self.state = fd.MixedFunctionSpace(parts)
+        self.slices: dict[str, slice] = {}
+        self.size = 0
+        self._lumpings: dict[tuple[str, int], Lumping] = {}
+        for names, part in zip(self._groups, parts, strict=True):
+            start, self.size = self.size, self.size + owned_size(part)
+            self.slices |= {n: slice(start + i, self.size, len(names)) for i, n in enumerate(names)}
+        self.solved = slice(0, self.slices[self.solved_names[-1]].stop)
+        self.all_species = slice(self.slices["strain"].stop, self.solved.stop)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._spaces[name]
+
+    def nodes(self, name: str) -> Nodes:
+        return self._domain.nodes(self[name])
+
+    def lumping(self, name: str) -> Lumping:
+        element = self.fields[name].element
+        if element not in self._lumpings:
+            self._lumpings[element] = Lumping(self._domain, self[name])
+        return self._lumpings[element]
+
+    def symbols(self, mixed: Any) -> Symbols:
+        """The fields of a mixed Function or test function, with tensors as full matrices."""
+        found: Symbols = {}
+        for names, part in zip(self._groups, ufl.split(mixed), strict=False):
+            if names == self.species:
+                found |= zip(names, part, strict=True)
+            else:
+                found[names[0]] = as_matrix(part) if self.fields[names[0]].rank == TENSOR else part
+        return found
+
+    def at_nodes(self, name: str, state: np.ndarray) -> np.ndarray:
+        """A view of one field, with a row for each node."""
+        return state[self.slices[name]].reshape(-1, self[name].block_size)
+
+    def rows(self, name: str, state: np.ndarray) -> Rows:
+        """One field at this rank's nodes, a tensor in full."""
+        rank, values = self.fields[name].rank, self.at_nodes(name, state)
+        if rank == TENSOR:
+            places = np.array(unpack(range(1, values.shape[1] + 1)))
+            values = np.where(places > 0, values[:, places - 1], 0.0)
+        return Rows(self._domain.ids(self[name]), values[:, 0] if rank == SCALAR else values)
+
+    def plain_rows(self, name: str, state: np.ndarray) -> Rows:
+        """Those at the vertices, or if it is not continuous, the mean in each cell."""
+        (ids, values), nodes = self.rows(name, state), self.nodes(name)
+        if nodes.is_continuous:
+            is_vertex = ids < len(self._domain.geometry.points)
+            return Rows(ids[is_vertex], values[is_vertex])
+        count = len(nodes.places)
+        return Rows(
+            ids[::count] // count, values.reshape(-1, count, *values.shape[1:]).mean(axis=1)
+        )
+
+    def function(self, name: str, state: np.ndarray) -> fd.Function:
+        """One field as a Function of its own, a tensor in full."""
+        field, space, values = self.fields[name], self[name], self.rows(name, state).values
+        if field.rank == TENSOR:
+            space = fd.TensorFunctionSpace(
+                self._domain.mesh, self._element(field), shape=values.shape[1:]
+            )
+        return set_values(fd.Function(space, name=name), values.ravel())
+
+    def share_of(self, name: str, whole: np.ndarray) -> np.ndarray:
+        """This rank's flat values, from the `rows` of all ranks."""
+        values = whole[self._domain.ids(self[name])]
+        if self.fields[name].rank == TENSOR:
+            rows, columns = np.transpose(_ENTRIES[self[name].block_size])
+            values = values[:, rows, columns]
+        return values.ravel()
+
+    def _space(self, field: StateField) -> Any:
+        mesh, dimension = self._domain.mesh, self._domain.geometry.dimension
+        if field.rank == SCALAR:
+            return fd.FunctionSpace(mesh, self._element(field))
+        hoop = self._domain.geometry.is_axisymmetric
+        entries = dimension if field.rank == VECTOR else dimension * (dimension + 1) // 2 + hoop
+        return fd.VectorFunctionSpace(mesh, self._element(field), dim=entries)
+
+    def _element(self, field: StateField) -> Any:
+        """With its nodes at the corners, which is not the default where it is discontinuous."""
+        (family, degree), cell = field.element, self._domain.mesh.ufl_cell()
+        variant = "equispaced" if field.element == ("DG", 1) else None
+        return fd.FiniteElement(family, cell, degree, variant=variant)
+
+
+def as_matrix(packed: Any) -> Expr:
+    return ufl.as_matrix(unpack(packed))
+
+
+def unpack(packed: Any) -> list[list[Any]]:
+    """The rows of the symmetric matrix whose entries are stored in `packed`."""
+    stored = dict(zip(_ENTRIES[len(packed)], packed, strict=True))
+    axes = range(max(stored)[0] + 1)
+    return [[stored.get((min(i, j), max(i, j)), 0) for j in axes] for i in axes]

@@ -1,0 +1,114 @@
+"""Case files: the only module that knows TOML."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ..errors import InputError, unknown_name
+from ..files.text import read_text
+from ..schema import dotted_keys
+from ..schema.quantities import is_list, is_number, is_symbolic
+from .problem import Problem, from_tables
+
+FORMAT = 1
+BUNDLED = Path(__file__).parent.parent / "cases"
+
+
+def bundled_cases() -> list[str]:
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
+
+
+def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
+    """The problem in a case file or a bundled case, with `changes` by dotted key."""
+    path = _locate(str(case))
+    tables = _parse(path)
+    version = tables.pop("format", FORMAT)
+    if not is_number(version):
+        raise InputError(f"format: must be a number without quotes, not {version!r}.")
+    if version != FORMAT:
+        raise InputError(f"format: {path} has format {version!r}; this release reads {FORMAT}.")
+    tables.pop("versions", None)
+    # A path in the file starts at the file; one among the changes at the working directory.
+    tables = _anchored(tables, path.absolute().parent)
+    for key, value in (changes or {}).items():
+        dotted_keys.put(tables, key, value)
+    tables = _anchored(tables, Path.cwd())
+    return from_tables(tables)
+
+
+def stated_names(case: str, table: str) -> list[str]:
+    """The entries of a table in the file itself."""
+    return list(_parse(_locate(case)).get(table, {}))
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is TOML, otherwise a word or expression."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    if text.strip().startswith("[") and text.strip().endswith("]") and text.count("[") == 1:
+        # The shell has eaten the quotes of [0, "sin(t)"]. Commas within brackets do not split.
+        return [parse_value(part) for part in re.split(r",(?![^(]*\))", text.strip()[1:-1])]
+    return text.strip()
+
+
+def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
+    """The problem as a case file that runs again, unless it holds Python objects."""
+    tables = _anchored(problem.tables(), Path.cwd())
+    tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
+    return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
+
+
+def _anchored(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """With the path under each key `file` made absolute."""
+    found = dict(tables)
+    for name, entry in tables.items():
+        if isinstance(entry, Mapping) and name not in ("parameters", "columns", "petsc"):
+            found[name] = _anchored(entry, folder)
+        elif str(name).rpartition(".")[2] == "file" and isinstance(entry, str | os.PathLike):
+            found[name] = str(folder / str(entry).replace("\\", "/"))
+    return found
+
+
+def _locate(case: str) -> Path:
+    path, is_folder = Path(case), os.path.isdir(case)  # noqa: PTH112 (these never raise)
+    if os.path.exists(case) and not is_folder:  # noqa: PTH110
+        return path
+    if case in bundled_cases():
+        return BUNDLED / f"{case}.toml"
+    if is_folder or path.suffix or len(path.parts) > 1:
+        hint = f" For the bundled case, write {path.stem}." * (path.stem in bundled_cases())
+        raise InputError(f"{case}: {'it is a folder' if is_folder else 'no such file'}.{hint}")
+    raise unknown_name(f"{case}: no such file", "bundled case", case, bundled_cases())
+
+
+def _plain(value: Any, prune: bool = False) -> Any:
+    if isinstance(value, Mapping):
+        plain = {name: _plain(entry) for name, entry in value.items()}
+        return {name: entry for name, entry in plain.items() if entry != {} or not prune}
+    if is_list(value):
+        return [_plain(entry) for entry in value]
+    if is_symbolic(value) or hasattr(value, "topology"):
+        return f"<Python object: {getattr(value, '__name__', type(value).__name__)}>"
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = "\n    " + text.split("\n")[int(place[1]) - 1][:200] if place else ""
+        raise InputError(f"{path}: not valid TOML: {error}{line}") from None

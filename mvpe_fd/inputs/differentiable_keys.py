@@ -1,0 +1,82 @@
+"""Which keys a result can be differentiated by, as far as the problem alone can tell."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from ..errors import InputError, unknown_name
+from ..schema import dotted_keys
+from ..schema.quantities import MATERIAL, components, is_number
+from .problem import Problem
+
+_SETTINGS = ("mesh", "time", "probes", "method", "output", "units", "tables", "measures", "data")
+MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
+
+
+def control_keys(problem: Problem, key: str) -> list[str]:
+    """The keys of the scalar entries under `key`: one, or those of a vector."""
+    section, *_, name = dotted_keys.split(key)
+    key = dotted_keys.normal(key)
+    if section in _SETTINGS and key != "method.beta" or name in ("where", "region"):
+        raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
+    try:
+        value = problem[key]
+    except InputError as error:
+        raise InputError(
+            f"{error} A key needs a value before it can be differentiated by."
+        ) from None
+    if (
+        section in ("load", "regions")
+        and name.isdecimal()
+        and "growth" in dotted_keys.split(key)[-3:-1]
+        or key.startswith("initial.strain.")
+    ):
+        row, column = dotted_keys.split(key)[-2:]
+        if row != column:
+            raise InputError(
+                f"{key}: the matrix must stay symmetric. Put one name from [parameters] in both "
+                "off-diagonal places, and use that."
+            )
+    entries = dict(components(key, value))
+    for entry_key, entry in entries.items():
+        if isinstance(entry, str):
+            advice = (
+                "Give it a number"
+                if section == "method"
+                else "Name a number in it under [parameters]"
+            )
+            raise InputError(
+                f"{entry_key}: {entry!r} is not a number to differentiate by. {advice}."
+            )
+        if not (is_number(entry) or hasattr(entry, "dat")):
+            raise InputError(f"{entry_key}: only a number or a Function can be differentiated by.")
+        if entry_key != key:
+            control_keys(problem, entry_key)
+    for place, text in problem.selections():
+        if section == "parameters" and name in problem.definitions.parse(text).names:
+            raise InputError(
+                f"{key}: {place} uses it to select cells or facets, which has no derivative."
+            )
+    return list(entries)
+
+
+def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
+    """Those of the wanted entries whose Function another key holds too."""
+    values = [(key, value) for key, _, value in problem.quantities()]
+    values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
+    functions = {k: id(v) for pair in values for k, v in components(*pair) if hasattr(v, "dat")}
+    holders = Counter(functions.values())
+    entries = [entry for key in wanted for entry in control_keys(problem, key)]
+    return [key for key in entries if key in functions and holders[functions[key]] > 1]
+
+
+def map_name(problem: Problem, name: str) -> str:
+    """The coefficient that a map is asked for; "material.kappa" means "kappa"."""
+    bare, known = name.removeprefix("material.").removeprefix("load."), list(MAP_NAMES)
+    for species, own in problem.species.items():
+        terms = ["initial", "diffusion", "reaction", "drift"]
+        known += [
+            f"species.{species}.{t}" for t in (*terms, *(f"taxis.{c}" for c in own.taxis or ()))
+        ]
+    if bare not in known:
+        raise unknown_name("map", "coefficient", name, known)
+    return bare

@@ -1,0 +1,66 @@
+"""The numbers that a fit varies, in variables of order one."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..errors import InputError, unknown_name
+from ..schema import dotted_keys
+from ..schema.quantities import MATERIAL, is_number
+from .differentiable_keys import control_keys
+from .problem import Problem
+
+
+class FitVariables:
+    """A material value or β that starts positive, or a key with a positive lower bound, varies in
+    log scale. Any other key is divided by its starting size."""
+
+    def __init__(
+        self, problem: Problem, keys: Sequence[str], bounds: Mapping[str, tuple[float, float]]
+    ) -> None:
+        keys = [keys] if isinstance(keys, str) else keys
+        self.keys = list(dict.fromkeys(k for key in keys for k in control_keys(problem, key)))
+        if not self.keys:
+            raise InputError("keys: name at least one key to fit.")
+        bounds = {dotted_keys.normal(key): pair for key, pair in bounds.items()}
+        for key in bounds.keys() - self.keys:
+            raise unknown_name("bounds", "fitted key", key, self.keys)
+        rows = [_describe(key, problem[key], bounds.get(key)) for key in self.keys]
+        start, low, high, logarithmic = np.transpose(rows)
+        self._logarithmic, self._size = logarithmic > 0, np.where(start, abs(start), 1.0)
+        self.start, self.lower, self.upper = map(self._variables, (start, low, high))
+
+    def values(self, x: np.ndarray) -> dict[str, float]:
+        values = np.where(self._logarithmic, self.slopes(x), self._size * x)
+        return dict(zip(self.keys, values.tolist(), strict=True))
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """d value / d x"""
+        return self._size * np.exp(self._logarithmic * x)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """The change of x that changes each value by its own size."""
+        return np.where(self._logarithmic, 1.0, abs(x))
+
+    def _variables(self, values: np.ndarray) -> np.ndarray:
+        ratios = values / self._size
+        with np.errstate(divide="ignore"):
+            return np.where(self._logarithmic, np.log(ratios.clip(min=0)), ratios)
+
+
+def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tuple[float, ...]:
+    if not is_number(start):
+        raise InputError(f"{key}: only numbers can be fitted. For fields, use reduced_functional.")
+    section, *_, name = dotted_keys.split(key)
+    low, high = -np.inf, np.inf
+    if section != "parameters" and name == "poisson":
+        low, high = min(-0.99, start), max(0.499, start)
+    elif section != "parameters" and (name in (*MATERIAL, "beta", "modulus", "diffusion")):
+        low = 0.0 if start >= 0 else low
+    logarithmic = low == 0 and start > 0
+    if bounds:
+        low, high = bounds
+        if not (low <= start <= high and low < high):
+            raise InputError(f"{key}: it starts at {start}, not within its bounds {low} to {high}.")
+        logarithmic = low > 0 or (logarithmic and low == 0)
+    return start, low, high, logarithmic

@@ -1,0 +1,54 @@
+"""The names of the species: which are free, and which tables may use them."""
+
+import keyword
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError, unknown_name
+from ..expressions.parser import RESERVED_NAMES
+from ..schema.quantities import BY_SPECIES, STATE_NAMES, given
+from .unchecked_problem import UncheckedProblem
+
+# Those of the other arrays in final.npz, ParaView and pictures, and of np.savez's own arguments.
+_RESULTS = "u w wx wy wz X strain stress von_mises darcy_flux volume_ratio format file allow_pickle"
+
+
+def array_name(species: str) -> str:
+    """In final.npz, where `cells` is the mesh's."""
+    return "species.cells" if species == "cells" else species
+
+
+def check_species(problem: UncheckedProblem) -> None:
+    owners = {
+        "a function or a coordinate": RESERVED_NAMES,
+        "the state": STATE_NAMES,
+        "an array of the results": _RESULTS.split(),
+        "an entry of [parameters]": problem.parameters,
+        "an entry of [tables]": problem.curves,
+    }
+    for name in problem.species:
+        if not name.isidentifier() or keyword.iskeyword(name):
+            raise InputError(
+                f"species.{name}: use letters, digits and _, and no keyword of Python."
+            )
+        for owner in (owner for owner, names in owners.items() if name in names):
+            raise InputError(f"species.{name}: this name clashes with that of {owner}. Rename it.")
+    for name in {"total", "min"}.intersection(problem.probes) if problem.species else ():
+        raise InputError(f"probes.{name}: this name clashes with the columns of the species.")
+
+    sections: dict[str, Any] = {f"species.{name}": own for name, own in problem.species.items()}
+    sections |= {f"boundary.{name}": side for name, side in problem.boundary.items()}
+    for name, region in problem.regions.items():
+        sections[f"regions.{name}"] = region
+        sections |= {
+            f"regions.{name}.species.{n}": own for n, own in (region.species or {}).items()
+        }
+    for prefix, section in sections.items():
+        tables = {name: table for name, table in given(section).items() if name in BY_SPECIES}
+        for name, table in tables.items():
+            if not isinstance(table, Mapping):
+                raise InputError(f"{prefix}.{name}: must be a table such as {{oxygen = 1}}.")
+            for species in (species for species in table if species not in problem.species):
+                raise unknown_name(
+                    f"{prefix}.{name}.{species}", "species", species, problem.species
+                )

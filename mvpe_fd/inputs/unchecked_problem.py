@@ -1,0 +1,110 @@
+"""The parts of a problem as they were stated, and ways to walk through them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from ..expressions.definitions import Definitions
+from ..schema.quantities import STATE_NAMES, components, entries, given, takes_fields
+from ..schema.sections import (
+    Boundary,
+    Experiment,
+    Fibres,
+    Initial,
+    Laws,
+    Load,
+    Material,
+    Measure,
+    Method,
+    Output,
+    Region,
+    Species,
+    Time,
+    Units,
+    Value,
+)
+
+SECTIONS = {
+    "material": Material,
+    "load": Load,
+    "initial": Initial,
+    "time": Time,
+    "method": Method,
+    "output": Output,
+    "units": Units,
+}
+NAMED_SECTIONS = {
+    "regions": Region,
+    "boundary": Boundary,
+    "fibres": Fibres,
+    "measures": Measure,
+    "data": Experiment,
+    "species": Species,
+}
+# With their attributes: `tables` is taken by a method.
+FREE_TABLES = {"probes": "probes", "parameters": "parameters", "tables": "curves"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class UncheckedProblem:
+    """A `Problem` before it has been checked."""
+
+    mesh: Any
+    time: Time
+    material: Material = Material()
+    load: Load = Load()
+    regions: Mapping[Any, Region] = field(default_factory=dict)
+    boundary: Mapping[Any, Boundary] = field(default_factory=dict)
+    initial: Initial = Initial()
+    method: Method = field(default_factory=Method)
+    probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    parameters: Mapping[str, Value] = field(default_factory=dict)
+    laws: Laws = Laws()
+    output: Output = Output()
+    units: Units = Units()
+    curves: Mapping[str, Any] = field(default_factory=dict)
+    fibres: Mapping[str, Fibres] = field(default_factory=dict)
+    measures: Mapping[str, Measure] = field(default_factory=dict)
+    data: Mapping[str, Experiment] = field(default_factory=dict)
+    species: Mapping[str, Species] = field(default_factory=dict)
+
+    @cached_property
+    def definitions(self) -> Definitions:
+        return Definitions(self.parameters)
+
+    def quantities(self) -> Iterator[tuple[str, str, Value]]:
+        """(dotted key, name, value) of every coefficient and datum."""
+        sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
+        for name in ("species", "regions", "boundary", "fibres"):
+            sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
+        for prefix, section in sections.items():
+            yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))
+
+    def expressions(self) -> Iterator[tuple[str, str]]:
+        """(dotted key, text) of every expression string."""
+        found = [entry for key, _, value in self.quantities() for entry in components(key, value)]
+        for name, measure in self.measures.items():
+            found += [(f"measures.{name}.{k}", v) for k, v in given(measure).items() if k != "over"]
+        yield from ((key, text) for key, text in found if isinstance(text, str))
+        yield from self.selections()
+
+    def used_parameters(self) -> list[str]:
+        """Those that some expression string names."""
+        names = self.definitions.named_in(text for _, text in self.expressions())
+        return [name for name in self.parameters if name in names]
+
+    def state_names(self, value: Value) -> set[str]:
+        """What a value uses of the state. A parameter of the same name wins."""
+        if takes_fields(value):
+            return {"the fields"}
+        texts = [entry for _, entry in components("", value) if isinstance(entry, str)]
+        names = {name for text in texts for name in self.definitions.parse(text).names}
+        return names.intersection([*STATE_NAMES, *self.species]).difference(self.parameters)
+
+    def selections(self) -> Iterator[tuple[str, str]]:
+        """(dotted key, text) of every `where`."""
+        for name in ("regions", "boundary"):
+            for group, section in getattr(self, name).items():
+                if section.where is not None:
+                    yield f"{name}.{group}.where", section.where

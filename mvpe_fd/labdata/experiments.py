@@ -1,0 +1,98 @@
+"""The [data] of a case: experiments, whose files have headings and units of their own."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, unknown_name
+from ..files.spreadsheets import Sheet, read_columns
+from ..inputs.history_columns import Columns, differentiable_column
+from ..inputs.validation import check_number
+from ..schema.quantities import is_list
+from ..schema.sections import Experiment
+from .measurements import Measurements, measurements_of, merged, read_measurements
+
+_FIELDS = {"heading", "factor", "offset", "sd"}
+
+
+class _Source(NamedTuple):
+    """value = factor × cell + offset. Several headings are replicates."""
+
+    headings: list[str]
+    factor: float = 1.0
+    offset: float = 0.0
+    sd: str | float | None = None
+
+
+def changes_of(key: str, experiment: Experiment) -> dict[str, Any]:
+    """Its `set` by dotted key, whether or not the keys were quoted."""
+    if not isinstance(experiment.set or {}, Mapping):
+        raise InputError(f'{key}.set: must be a table, such as {{"parameters.depth" = 0.04}}.')
+    return _dotted(experiment.set or {}, lambda entry: isinstance(entry, Mapping))
+
+
+def read_experiment(key: str, experiment: Experiment, columns: Columns, end: float) -> Measurements:
+    if not isinstance(experiment.file, str | os.PathLike):
+        raise InputError(f"{key}.file: must be a path in quotes.")
+    if experiment.columns is None:
+        return read_measurements(experiment.file, columns, end)
+    if not (isinstance(experiment.columns, Mapping) and "t" in experiment.columns):
+        raise InputError(f'{key}.columns: must be a table that has t, such as {{t = "Time, s"}}.')
+    stated = _dotted(experiment.columns, lambda e: isinstance(e, Mapping) and not _FIELDS & set(e))
+    sources = {name: _source(f"{key}.columns.{name}", entry) for name, entry in stated.items()}
+    for name in sources.keys() - {"t"}:
+        differentiable_column(columns, name, f"{key}.columns")
+    wanted = [heading for name in ("t", *sources) for heading in sources[name].headings]
+    wanted += [source.sd for source in sources.values() if isinstance(source.sd, str)]
+    sheet = read_columns(Path(experiment.file), list(dict.fromkeys(wanted)))
+    cells = dict(zip(dict.fromkeys(wanted), (values for _, values in sheet.columns), strict=True))
+
+    def replicate(index: int) -> Sheet:
+        found = []
+        for name, (headings, factor, offset, sd) in sources.items():
+            if index < len(headings) or name == "t":
+                values = cells[headings[min(index, len(headings) - 1)]]
+                found.append((name, factor * values + offset))
+                if sd is not None:
+                    spread = abs(factor) * cells[sd] if isinstance(sd, str) else sd
+                    found.append((f"{name}.sd", spread + np.zeros(len(values))))
+        # A replicate may be shorter than the others.
+        kept = np.flatnonzero(
+            ~np.isnan([values for n, values in found if n in sources]).all(axis=0)
+        )
+        places = [sheet.places[row] for row in kept]
+        return sheet._replace(columns=[(n, values[kept]) for n, values in found], places=places)
+
+    count = max(len(source.headings) for source in sources.values())
+    if len(sources["t"].headings) not in (1, count):
+        raise InputError(
+            f"{key}.columns.t: needs one heading, or one for each of {count} replicates."
+        )
+    return merged([measurements_of(replicate(i), key, columns, end, True) for i in range(count)])
+
+
+def _source(key: str, entry: Any) -> _Source:
+    table = dict(entry) if isinstance(entry, Mapping) else {"heading": entry}
+    for name in table.keys() - _FIELDS:
+        raise unknown_name(f"{key}.{name}", "key", name, sorted(_FIELDS))
+    heading = table.pop("heading", None)
+    headings: Any = list(heading) if is_list(heading) else [heading]
+    if not (headings and all(isinstance(text, str) for text in headings)):
+        raise InputError(f"{key}: needs a heading in quotes, or a list of them for replicates.")
+    for name, value in table.items():
+        if not (name == "sd" and isinstance(value, str)):
+            check_number(f"{key}.{name}", value, positive=name == "sd")
+    return _Source(headings, **table)
+
+
+def _dotted(table: Mapping[str, Any], is_nested: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, entry in table.items():
+        if is_nested(entry):
+            found |= {f"{name}.{key}": value for key, value in _dotted(entry, is_nested).items()}
+        else:
+            found[name] = entry
+    return found

@@ -1,0 +1,133 @@
+"""What a mesh file holds. Each reader fills a `MeshContent`."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from .cell_shapes import FACE_SHAPES, SHAPES
+
+
+class Block(NamedTuple):
+    """Elements of one shape, as rows of the points, corners first. Their ids count from `first`.
+
+    A block that `is_marker` only says where a side is.
+    """
+
+    shape: str
+    nodes: np.ndarray
+    first: int
+    is_marker: bool
+
+    @property
+    def ids(self) -> np.ndarray:
+        return self.first + np.arange(len(self.nodes))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : SHAPES[self.shape].corners]
+
+
+class Label(NamedTuple):
+    """Of a group. One that `is_outer` drops its faces inside the body."""
+
+    name: str = ""
+    number: int | None = None
+    is_outer: bool = False
+
+
+@dataclass
+class MeshContent:
+    """`groups` hold ids of elements, and `point_sets` rows of the points.
+
+    `names` are those of numbered groups, by (dimension, number). `notes` tell what was changed or
+    left out, and `remarks` what may make a result wrong. `advice` is for a part that is missing.
+    """
+
+    points: list[np.ndarray] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    groups: dict[Label, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    point_sets: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    advice: str = ""
+    is_axisymmetric: bool = False
+    is_open_ended: bool = False  # nothing shows that its last element is the last
+
+    @property
+    def size(self) -> int:
+        return self.blocks[-1].first + len(self.blocks[-1].nodes) if self.blocks else 0
+
+    def add_points(self, points: np.ndarray) -> int:
+        """Gives the row of the first."""
+        self.points.append(np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1]))))
+        return sum(map(len, self.points[:-1]))
+
+    def add_nodes(self, numbers: np.ndarray, points: np.ndarray) -> "Numbering":
+        order = np.argsort(numbers, kind="stable")
+        return Numbering(numbers[order], self.add_points(points[order]) + np.arange(len(order)))
+
+    def add_elements(self, shape: str, nodes: np.ndarray, is_marker: bool = False) -> np.ndarray:
+        """Gives their ids."""
+        if nodes.ndim != 2 or nodes.shape[1] < SHAPES[shape].corners:
+            raise damaged(f"some {SHAPES[shape].plural} have too few nodes")
+        self.blocks.append(Block(shape, nodes.astype(np.int64), self.size, is_marker))
+        return self.blocks[-1].ids
+
+    def add_faces(self, ids: np.ndarray, index: int | None) -> Iterator[np.ndarray]:
+        """Markers for one face of some elements, or for all their faces. Yields their ids."""
+        owners = np.searchsorted([block.first for block in self.blocks], ids, "right") - 1
+        for owner in np.unique(owners).tolist():
+            block = self.blocks[owner]
+            faces, nodes = (
+                SHAPES[block.shape].faces,
+                block.nodes[ids[owners == owner] - block.first],
+            )
+            if index is not None and not 0 <= index < len(faces):
+                raise damaged(f"{SHAPES[block.shape].plural} have no face {index + 1}")
+            for face in faces if index is None else [faces[index]]:
+                yield self.add_elements(FACE_SHAPES[len(face)], nodes[:, face], is_marker=True)
+
+    def add_tags(self, ids: np.ndarray, tags: np.ndarray) -> None:
+        """A numbered group for each value."""
+        for number, members in by_value(ids, tags):
+            self.groups[Label(number=number)].append(members)
+
+
+class Numbering:
+    """From a file's own numbers, which may start anywhere and have gaps, to rows or ids."""
+
+    def __init__(self, numbers: np.ndarray, places: np.ndarray, of: str = "node") -> None:
+        order = np.argsort(numbers, kind="stable")
+        self._numbers, self._places, self._of = numbers[order], places[order], of
+        for number in self._numbers[1:][np.diff(self._numbers) == 0]:
+            raise damaged(f"{of} {number} is defined twice")
+
+    def __call__(self, numbers: np.ndarray, user: str = "an element") -> np.ndarray:
+        index = np.searchsorted(self._numbers, numbers)
+        for number in numbers[np.append(self._numbers, -1)[index] != numbers]:
+            raise damaged(f"{user} uses {self._of} {number}, which is missing")
+        return self._places[index]
+
+    def within(self, first: int, last: int, step: int = 1) -> np.ndarray:
+        """Of those numbers in a range that exist."""
+        part = slice(*np.searchsorted(self._numbers, [first, last + 1]))
+        return self._places[part][(self._numbers[part] - first) % max(step, 1) == 0]
+
+
+def by_value(ids: np.ndarray, tags: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    order = np.argsort(tags, kind="stable")
+    values, starts = np.unique(tags[order], return_index=True)
+    return zip(map(int, values), np.split(ids[order], starts[1:]), strict=False)
+
+
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
+
+
+def damaged(reason: object) -> InputError:
+    return InputError(f"the file is truncated or damaged ({reason}).")

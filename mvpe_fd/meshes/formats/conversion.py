@@ -1,0 +1,137 @@
+"""From what a file holds to a checked mesh of simplices."""
+
+from collections import Counter
+
+import numpy as np
+
+from ...errors import InputError, point_text
+from ...inputs.validation import MAX_CELLS
+from ..geometry import Geometry, row_keys, search_tree
+from .cell_shapes import SHAPES, split
+from .content import MeshContent, damaged, joined
+from .groups import add_groups
+
+
+def geometry_of(content: MeshContent) -> Geometry:
+    blocks = [block for block in content.blocks if len(block.nodes) and not block.is_marker]
+    dimension = max((SHAPES[block.shape].dimension for block in blocks), default=0)
+    if dimension == 0:
+        raise InputError(" ".join(["it holds no cells.", *content.remarks]))
+    points = np.concatenate(content.points)
+    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
+        raise damaged("an element uses a node that is missing")
+    is_used = np.zeros(len(points), dtype=bool)
+    body = [block for block in blocks if SHAPES[block.shape].dimension == dimension]
+    for block in body:
+        is_used[block.nodes] = True
+    _require_flat(points[is_used], dimension, content.advice)
+    points = points[:, :dimension]
+
+    # Gmsh 2.2 repeats a cell for each of its groups. Each id leads to the first of its twins.
+    originals, cells, parents, counts = np.arange(content.size), [], [], {}
+    for shape in dict.fromkeys(block.shape for block in body):
+        corners = np.concatenate([block.corners for block in body if block.shape == shape])
+        ids = joined([block.ids for block in body if block.shape == shape])
+        _, first, twin = np.unique(row_keys(corners), return_index=True, return_inverse=True)
+        originals[ids], kept, counts[shape] = ids[first[twin]], np.sort(first), len(first)
+        pieces = split(points, shape, corners[kept])
+        points = np.concatenate([points, pieces.new_points])
+        cells.append(pieces.simplices)
+        parents.append(ids[kept][pieces.parents])
+    if sum(map(len, cells)) > MAX_CELLS:
+        raise InputError(f"it has more than the limit of {MAX_CELLS:,} cells.")
+
+    order = np.argsort(joined(parents), kind="stable")
+    simplices = np.concatenate(cells)[order]
+    is_vertex = np.bincount(simplices.ravel(), minlength=len(points)) > 0
+    vertices = np.where(is_vertex, is_vertex.cumsum() - 1, -1)
+    geometry = Geometry(np.ascontiguousarray(points[is_vertex]), vertices[simplices])
+    _require_volumes(geometry)
+    geometry.notes = _changes(content, counts, geometry) + content.notes
+    geometry.remarks = content.remarks + _folds(geometry) + _cracks(geometry)
+    _tell_what_is_left_out(content, geometry, is_used)
+    add_groups(geometry, content, vertices, joined(parents)[order], originals)
+    return geometry
+
+
+def _require_flat(points: np.ndarray, dimension: int, advice: str) -> None:
+    if not np.isfinite(points).all():
+        raise InputError("a node has a coordinate that is not finite.")
+    spread = np.ptp(points, axis=0)
+    if (spread[dimension:] > 1e-10 * spread.max()).any():
+        what, where = ("lines", "x axis") if dimension == 1 else ("a surface", "xy plane")
+        raise InputError(
+            f"it holds only {what}: its cells are {dimension}D but not parallel to the {where}. "
+            + (advice or "Fill it with cells first, with Gmsh or TetGen for instance.")
+        )
+
+
+def _require_volumes(geometry: Geometry) -> None:
+    for cell in np.flatnonzero(geometry.volumes <= 1e-13 * geometry.diameters**geometry.dimension):
+        raise InputError(f"the cell at {point_text(geometry.centres[cell])} has no volume.")
+
+
+def _folds(geometry: Geometry) -> list[str]:
+    """Unless cells overlap, the divergence theorem gives their volume."""
+    origin = geometry.points[0] - geometry.extent / np.sqrt([2, 3, 5][: geometry.dimension])
+    heights = ((geometry.facet_centres - origin) * geometry.facet_normals).sum(axis=1)
+    excess = geometry.volumes.sum() - heights @ geometry.facet_areas / geometry.dimension
+    message = "mesh.file: some cells overlap or are inside out, so the results will be wrong there."
+    return [message] * bool(abs(excess) > 1e-9 * geometry.volumes.sum())
+
+
+def _cracks(geometry: Geometry) -> list[str]:
+    """Boundary facets that lie back to back."""
+    if geometry.dimension == 1:
+        return []
+    centres, normals = geometry.facet_centres, geometry.facet_normals
+    sizes = np.linalg.norm(geometry.points[geometry.facets] - centres[:, None], axis=2).max(axis=1)
+    distances, others = search_tree(centres).query(centres, k=min(6, len(centres)))
+    gaps = abs(np.einsum("fki,fi->fk", centres[others] - centres[:, None], normals))
+    faces_it = np.einsum("fki,fi->fk", normals[others], normals) < -0.9999
+    touches = (faces_it & (gaps < 1e-6 * sizes[:, None]) & (distances < sizes[:, None])).any(axis=1)
+    return [
+        f"mesh.file: cells touch without sharing a face, as at {point_text(centre)}. That is a "
+        "crack, which neither force nor fluid crosses."
+        for centre in centres[touches][:1]
+    ]
+
+
+def _changes(content: MeshContent, counts: dict[str, int], geometry: Geometry) -> list[str]:
+    notes, dimension = [], geometry.dimension
+    body = [block for block in content.blocks if block.shape in counts]
+    if curved := sum(len(b.nodes) for b in body if b.nodes.shape[1] > b.corners.shape[1]):
+        notes.append(f"Read by their corners: {curved} second-order or higher cell(s).")
+    if others := {s: count for s, count in counts.items() if SHAPES[s].corners > dimension + 1}:
+        pieces = len(geometry.cells) - sum(counts.values()) + sum(others.values())
+        simplices = SHAPES["triangle" if dimension == 2 else "tetra"].counted(pieces)
+        notes.append(f"Split into {simplices}: {_listing(others)}.")
+    return notes
+
+
+def _tell_what_is_left_out(content: MeshContent, geometry: Geometry, is_used: np.ndarray) -> None:
+    stray: Counter[str] = Counter()
+    attached: Counter[str] = Counter()
+    for block in content.blocks:
+        if 0 < SHAPES[block.shape].dimension < geometry.dimension and not block.is_marker:
+            touches = is_used[block.corners].all(axis=1)
+            stray[block.shape] += int((~touches).sum())
+            attached[block.shape] += int(touches.sum())
+    if stray.total():
+        text = f"Left out, as not part of a {geometry.dimension}D cell: {_listing(stray)}."
+        if content.advice:
+            geometry.remarks.append(f"mesh.file: {text} {content.advice}")
+        else:
+            geometry.notes.append(text)
+    if attached.total() and not content.advice:
+        geometry.notes.append(f"Kept only to mark sides, without stiffness: {_listing(attached)}.")
+    if count := int((~is_used).sum()):
+        geometry.notes.append(
+            f"Left out, as not part of a cell: {count} stray node{'s' * (count > 1)}."
+        )
+        if content.is_open_ended and not stray.total():
+            geometry.remarks.append(f"mesh.file: {count} node(s) are unused: is it truncated?")
+
+
+def _listing(counts: dict[str, int]) -> str:
+    return " and ".join(SHAPES[shape].counted(n) for shape, n in counts.items() if n)

@@ -1,0 +1,73 @@
+"""Gmsh files, with the names and overlaps of their groups, which Firedrake's reader drops."""
+
+import contextlib
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from .content import Label, MeshContent
+from .gmsh_legacy import element_type, read_version_1, read_version_2
+
+HEADER = re.compile(rb"(?:\xef\xbb\xbf)?\s*(\$MeshFormat\s+(\d)|\$NOD\s)")
+
+
+def read_gmsh(path: Path) -> MeshContent:
+    raw = path.read_bytes()
+    header = HEADER.match(raw)
+    assert header  # Gmsh would run anything else as a script
+    if b"$EndElements" not in raw and b"$ENDELM" not in raw:
+        raise InputError("the file is truncated, or holds no elements.")
+    raw = raw[header.start(1) :]
+    if raw.count(b"\n$Elements") > 1:
+        raise InputError("it holds several meshes. Merge them in Gmsh, and save them as one.")
+    content = {None: read_version_1, b"2": read_version_2}.get(header[2], _read_version_4)(raw)
+    content.advice = "Gmsh saves only elements in physical groups: is the group of a part missing?"
+    # Gmsh keeps only one of several groups with the same name.
+    names = raw.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
+    for dim, number, name in re.findall(
+        r'(\d+)\s+-?(\d+)\s+"(.*)"', names.decode(errors="replace")
+    ):
+        content.names[int(dim), int(number)] = name
+    if re.search(rb"\n\$Periodic\s", raw):
+        content.remarks.append("mesh.file: its periodic sides are not tied to each other.")
+    return content
+
+
+def _read_version_4(raw: bytes) -> MeshContent:
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"format 4.1 needs the gmsh package ({error}). Install it, or save as format 2.2."
+        ) from None
+
+    in_use = gmsh.isInitialized()
+    with contextlib.ExitStack() as cleanup:
+        if in_use:
+            cleanup.callback(gmsh.model.setCurrent, gmsh.model.getCurrent())
+        else:
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            cleanup.callback(gmsh.finalize)
+            gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.model.add("mvpe_fd")
+        cleanup.callback(gmsh.model.remove)
+        # A copy, because Gmsh runs the script NAME.msh.opt if it finds one beside a mesh.
+        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "mesh.msh"
+        copy.write_bytes(raw)
+        gmsh.merge(str(copy))
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        content = MeshContent()
+        rows = content.add_nodes(tags.astype(np.int64), coordinates.reshape(-1, 3))
+        for dim, entity in gmsh.model.getEntities():
+            kinds, _, nodes = gmsh.model.mesh.getElements(dim, entity)
+            for kind, numbers in zip(kinds, nodes, strict=True):
+                shape, size = element_type(kind)
+                ids = content.add_elements(shape, rows(numbers.astype(np.int64)).reshape(-1, size))
+                # The seam between two partitions inherits the groups of the body that it cuts.
+                is_seam = gmsh.model.getParent(dim, entity)[0] > dim
+                for number in () if is_seam else gmsh.model.getPhysicalGroupsForEntity(dim, entity):
+                    content.groups[Label(number=abs(int(number)))].append(ids)
+    return content

@@ -1,0 +1,33 @@
+"""XML in which no entity is expanded."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.parsers import expat
+
+from ...errors import InputError
+
+
+class _PrologueEnded(Exception):
+    pass
+
+
+def refuse_entities(path: Path) -> None:
+    """They can only be declared before the first element. Other faults are left to the reader."""
+
+    def refuse(name: str, *_rest: Any) -> None:
+        raise InputError(f"it declares the XML entity {name!r}. Entities are not expanded.")
+
+    def stop(*_element: Any) -> None:
+        raise _PrologueEnded
+
+    parser = expat.ParserCreate()
+    parser.EntityDeclHandler, parser.StartElementHandler = refuse, stop
+    with path.open("rb") as file, contextlib.suppress(_PrologueEnded, expat.ExpatError):
+        parser.ParseFile(file)
+
+
+def read_xml(path: Path) -> ElementTree.Element:
+    refuse_entities(path)
+    return ElementTree.parse(path).getroot()

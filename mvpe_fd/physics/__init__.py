@@ -1,0 +1,1 @@
+"""The solid laws and the boundary conditions, one class for each."""

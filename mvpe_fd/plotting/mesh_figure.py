@@ -1,0 +1,110 @@
+"""The picture of `mvpe check --plot`: the mesh with its regions, sides and probes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from ..meshed_problem import MeshedProblem
+from ..meshes.geometry import Geometry, Group
+from .field_drawing import new_figure
+from .labels import Labels, literal
+
+_PLAIN = (0.88, 0.88, 0.88)
+_PALETTE = np.array(colormaps["tab20"].colors)[np.r_[0:14:2, 16, 18, 1:14:2, 17, 19]]  # type: ignore[attr-defined]
+_VIEWS = ((25, -50), (-25, 130))  # elevation and azimuth, from opposite corners
+
+
+def mesh_figure(meshed: MeshedProblem) -> Figure:
+    """It shows the case's own regions and sides, or if it has none, the mesh's groups."""
+    geometry, labels = meshed.geometry, Labels.of(meshed)
+    dimension, extent = geometry.dimension, np.ptp(geometry.points, axis=0)
+    regions = meshed.regions or _masks(geometry.cell_groups, len(geometry.cells))
+    sides = meshed.boundaries or _masks(geometry.facet_groups, len(geometry.facets))
+    views = _VIEWS if dimension == 3 else _VIEWS[:1]
+    height = np.clip(6 * extent[1] / extent[0], 2, 5) if dimension == 2 else 1.5 * dimension
+    figure = new_figure(3 + 5.5 * len(views), 2 * height + 0.6)
+    if dimension == 3:  # the automatic layout does not settle
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(0, 0, 0.8, 1, 0, 0)
+    for row, (title, masks) in enumerate({"regions": regions, "sides": sides}.items()):
+        colours = np.tile(_PLAIN, (len(geometry.facets if row else geometry.cells), 1))
+        shown = list(zip(masks.items(), _PALETTE, strict=False))
+        for (_, mask), colour in shown:
+            colours[mask] = colour
+        for column, view in enumerate(views, 1):
+            projection = "3d" if dimension == 3 else None
+            axes: Any = figure.add_subplot(
+                2, len(views), row * len(views) + column, projection=projection
+            )
+            if dimension == 3:
+                _solid(axes, geometry, colours if row else colours[geometry.facet_owners[0]], view)
+            else:
+                _flat(axes, geometry, colours, is_sides=bool(row))
+            axes.set(**{f"{letter}label": labels.axis(letter) for letter in "xyz"[:dimension]})
+            for name, point in meshed.problem.probes.items():
+                place = [*point, 0][: max(dimension, 2)]
+                axes.plot(*place, "o", color="k", markerfacecolor="w", zorder=5, clip_on=False)
+                axes.text(*place, f"  {literal(name)}", zorder=5, va="bottom", fontweight="bold")
+        handles = [Patch(color=colour, label=literal(name)) for (name, _), colour in shown]
+        if more := len(masks) - len(shown):
+            handles.append(Patch(color="none", label=f"and {more} more"))
+        style: dict[str, Any] = {"frameon": False, "fontsize": "small", "alignment": "left"}
+        title = title if masks else f"no {title}"
+        axes.legend(
+            handles=handles, title=title, loc="upper left", bbox_to_anchor=(1.1, 1), **style
+        )
+    return figure
+
+
+def _masks(groups: list[Group], size: int) -> dict[str, np.ndarray]:
+    """The largest first, so that none hides a smaller one."""
+    ordered = sorted((g for g in groups if len(g.members)), key=lambda g: -len(g.members))
+    return {str(group): np.bincount(group.members, minlength=size) > 0 for group in ordered}
+
+
+def _line_width(count: int) -> float:
+    return float(min(0.5, 15 / np.sqrt(count)))
+
+
+def _flat(axes: Any, geometry: Geometry, colours: np.ndarray, is_sides: bool) -> None:
+    points = np.pad(geometry.points, ((0, 0), (0, 2 - geometry.dimension)))
+    cells, fill = points[geometry.cells], _PLAIN if is_sides else colours
+    if geometry.dimension == 1:
+        axes.add_collection(LineCollection(cells, colors=fill, lw=12))
+        axes.plot(*points.T, "|", color="0.3", markersize=12, markeredgewidth=0.5)
+        axes.set_yticks([])
+        if is_sides:
+            axes.scatter(*points[geometry.facets[:, 0]].T, c=colours, s=150, marker="s", zorder=3)
+    else:
+        style: dict[str, Any] = {"edgecolors": "0.3", "lw": _line_width(len(cells))}
+        axes.add_collection(PolyCollection(cells, facecolors=fill, rasterized=True, **style))
+        axes.set_aspect("equal")
+        if is_sides:
+            marked = (colours != _PLAIN).any(axis=1)
+            lines = points[geometry.facets[marked]]
+            axes.add_collection(LineCollection(lines, colors=colours[marked], lw=4, zorder=3))
+    axes.autoscale_view()
+
+
+def _solid(axes: Any, geometry: Geometry, colours: np.ndarray, view: tuple[int, int]) -> None:
+    up, around = np.radians(view)
+    eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    facing = geometry.facet_normals @ eye
+    seen = facing > 0
+    faces, shaded = geometry.points[geometry.facets[seen]], colours * (0.7 + 0.3 * facing[:, None])
+    style = {"facecolors": shaded[seen], "edgecolors": "0.25", "lw": _line_width(4 * len(faces))}
+    axes.computed_zorder = False
+    axes.add_collection3d(Poly3DCollection(faces, rasterized=True, **style))
+    low, high = geometry.points.min(axis=0), geometry.points.max(axis=0)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
+    for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), high - low, strict=True):
+        axis.set_major_locator(MaxNLocator(3 if length > 0.3 * geometry.extent else 1))
+    axes.set_proj_type("ortho")
+    axes.set_box_aspect(high - low, zoom=0.9)
+    axes.view_init(*view)

@@ -1,0 +1,109 @@
+"""The results in a run's folder, of any format, for drawing. It needs no Firedrake."""
+
+import contextlib
+import json
+import tomllib
+from collections.abc import Iterator
+from functools import cache, cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..files.text import read_text
+from ..inputs.case_file import load_case
+from ..inputs.history_columns import KINDS, Kind, history_columns
+from ..inputs.problem import Problem
+from ..meshed_problem import MeshedProblem
+from ..meshes.reading import read_geometry
+from ..schema.quantities import Unit
+from ..schema.sections import Box, Region, Time, Units
+from ..storage import csv_tables, paraview
+from .labels import Labels
+
+
+class StoredRun:
+    """`files` holds the fullest file of fields for each step that has one."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if not (folder / "history.csv").is_file():
+            raise InputError(f"{folder}: it holds no history.csv. Give the folder of a run.")
+        with _reading(folder / "history.csv"):
+            self.history = csv_tables.read_history(folder / "history.csv")
+            self.times = np.array(self.history["t"])
+        self.series = paraview.stored_steps(folder, "fields")
+        ends = [path for name in ("last_good.npz", "final.npz") if (path := folder / name).exists()]
+        files = {len(self.times) - 1: path for path in ends}
+        files |= paraview.stored_steps(folder, "moments") | self.series
+        self.files = {step: files[step] for step in sorted(files) if step < len(self.times)}
+        self.arrays = cache(self.read)
+
+    def read(self, step: int) -> dict[str, np.ndarray]:
+        with _reading(path := self.files[step]):
+            arrays = paraview.read_vtu(path) if path.suffix == ".vtu" else dict(np.load(path))
+        stress = arrays.get("stress")
+        # Release 0.1 wrote zeros out of the plane, and a law may not tell the stress there.
+        is_flat = stress is not None and not stress[:, 2, 2].any() and stress.any() and self._is_old
+        if stress is not None and (is_flat or np.isnan(stress).any()):
+            del arrays["stress"]
+        return arrays
+
+    @cached_property
+    def _is_old(self) -> bool:
+        return "kinds" not in self._described
+
+    @cached_property
+    def labels(self) -> Labels:
+        with _reading(path := self.folder / "resolved.toml"):
+            stated = tomllib.loads(read_text(path)) if path.exists() else {}
+            units = Units(**stated.get("units", {}))
+        dimension = self.arrays(max(self.files))["X"].shape[1] if self.files else 0
+        dimension = dimension or len(stated.get("mesh", {}).get("cells", "xyz"))
+        return Labels(
+            units,
+            dimension,
+            self._kinds(stated, dimension),
+            self._described.get("axisymmetric", False),
+        )
+
+    @cached_property
+    def regions(self) -> list[np.ndarray]:
+        """Masks of cells. Format 1 did not store them, so they are found again if they can be."""
+        if (path := self.folder / "regions.npz").exists():
+            with _reading(path):
+                return list(np.load(path).values())
+        with contextlib.suppress(InputError):
+            problem = load_case(self.folder / "resolved.toml")
+            meshed = MeshedProblem(problem, read_geometry(problem.mesh))
+            if len(meshed.geometry.cells) == len(self.arrays(max(self.files))["cells"]):
+                return list(meshed.regions.values())
+        return []
+
+    @cached_property
+    def _described(self) -> dict:
+        with _reading(path := self.folder / "run.json"):
+            return dict(json.loads(read_text(path))) if path.exists() else {}
+
+    def _kinds(self, stated: dict, dimension: int) -> dict[str, Kind]:
+        if (named := self._described.get("kinds")) is not None:
+            known = {kind.label: kind for kind in KINDS}
+            return {name: known.get(label, Kind(label, Unit())) for name, label in named.items()}
+        # The columns of format 1 follow from the names alone.
+        outline = Problem(
+            mesh=Box([1] * dimension),
+            time=Time(step=1, end=1),
+            regions=dict.fromkeys(stated.get("regions", {}), Region()),
+            probes=dict.fromkeys(stated.get("probes", {}), [0] * dimension),
+        )
+        return {n: c.kind for n, c in history_columns(outline, dimension).items() if c.kind}
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # meshio raises anything
+        raise InputError(f"{path} is damaged ({error or type(error).__name__}).") from None

@@ -1,0 +1,147 @@
+"""What makes a resumed run the same run: every key that changes the solution."""
+
+import inspect
+import json
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+
+from ..errors import InputError
+from ..fem.cell_values import CellValues
+from ..model.model import Model
+from ..parallel import total
+from ..physics.fields import Fields
+from ..schema.quantities import components, given, is_number, takes_fields
+from ..storage.digests import changed_keys, describe_change, digest, mesh_digest
+from ..storage.folder import require_readable
+
+_LAW_VALUES = "the value of laws."
+
+
+class Fingerprint:
+    """Gives the description by dotted key. Times, output and solver are not in it.
+
+    It is taken anew at each call if the user's Functions or Constants may have changed. UFL is
+    sampled at multiples of `step`, the one that the run began with.
+    """
+
+    def __init__(self, model: Model, step: float) -> None:
+        self._step = step
+        self._model, self.may_change = model, bool(model.user_inputs())
+        self._laws = {name: _trial(model, attrgetter(name)) for name in given(model.problem.laws)}
+        self._terms = {
+            law: _trial(model, partial(model.tissue.in_state, stand_in))
+            for stand_in, (_, law) in list(model.coefficients.laws.items())
+        }
+        self._known: dict[str, Any] = {}
+
+    @no_annotations
+    def __call__(self) -> dict[str, Any]:
+        if self.may_change or not self._known:
+            self._known = self._take()
+        return self._known
+
+    def _take(self) -> dict[str, Any]:
+        problem, meshed = self._model.problem, self._model.meshed
+        values = [(key, value) for key, _, value in problem.quantities()]
+        values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
+        values += [(f"probes.{name}", point) for name, point in problem.probes.items()]
+        values += [(key, problem[key]) for key in ("method.strain", "method.beta")]
+        groups = {f"regions.{name}": mask for name, mask in meshed.regions.items()}
+        groups |= {f"boundary.{name}": mask for name, mask in meshed.boundaries.items()}
+        groups |= {f"fibres.{name}.region": mask for name, mask in meshed.fibres.items()}
+        groups |= {f"tables.{name}": np.array([c.x, c.y]) for name, c in meshed.curves.items()}
+        values += [
+            (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
+        ]
+        values += [("the list of species", json.dumps(list(problem.species)))] * bool(
+            problem.species
+        )
+        values += [("method.degree", 2)] * (problem.method.degree == 2)
+        values += [("mesh.axisymmetric", "true")] * meshed.geometry.is_axisymmetric
+        return {
+            "time.step": self._step,
+            "mesh": mesh_digest(meshed.geometry),
+            **{key: self._describe(entry) for pair in values for key, entry in components(*pair)},
+            **{key: digest(mask) for key, mask in groups.items()},
+            "the order of regions": json.dumps(list(problem.regions)),
+            "the order of probes": json.dumps(list(problem.probes)),
+            **{f"laws.{name}": _source(law) for name, law in given(problem.laws).items()},
+            **{_LAW_VALUES + name: self._sums(trial) for name, trial in self._laws.items()},
+        }
+
+    def _describe(self, value: Any) -> Any:
+        if is_number(value):
+            return float(value)
+        if isinstance(value, str):
+            return value
+        if takes_fields(value):
+            return self._sums(self._terms[value])
+        return self._sums(lambda t: self._model.sample(value, t))
+
+    def _sums(self, sample: Callable[[float], np.ndarray]) -> list[float]:
+        """UFL has no lasting text, so it is known by weighted sums of its values at a few times."""
+        times = self._step * np.array([1, 3, 10, 100])
+        samples = np.nan_to_num([sample(t) for t in times], posinf=0, neginf=0)
+        entries, cells = math.prod(samples.shape[2:]), self._model.domain.own_cells
+        weights = 1.5 + np.sin(entries * cells[:, None] + np.arange(entries))
+        return total(self._model.comm, samples.reshape(len(times), -1) @ weights.ravel()).tolist()
+
+
+def read_identity(path: Path) -> dict[str, Any]:
+    """From run.json."""
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        version, identity = stored["format"], dict(stored["identity"])
+        float(identity["time.step"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"--resume: {path} is missing or damaged.") from None
+    require_readable(path, version)
+    return identity
+
+
+def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t: float) -> None:
+    """`before` is the identity of the run in `out` at time t."""
+    for key in changed_keys(before, now):
+        if key.startswith(_LAW_VALUES) and key not in before:  # format 1 did not sample laws
+            continue
+        advice = "Only [time], [output], [units] and the solver's settings may change."
+        if isinstance(now.get(key), list):
+            advice += f" What a script sets between steps must be as it left it after t = {t:g}."
+        raise InputError(f"{describe_change(key, before, now, out)} {advice}")
+
+
+def _trial(model: Model, law: Callable[[Fields], Any]) -> Callable[[float], np.ndarray]:
+    """A law's values in a made-up state. They show whatever variables the law reads."""
+    f, length = model.forms.old, model.coefficients.real(model.geometry.extent)
+    wave = ufl.sin(1 + sum((2 + axis) * x for axis, x in enumerate(f.x)) / length)
+    bend = ufl.as_vector([wave / (50 + 10 * axis) for axis in range(len(f.x))])
+    fields = f.replace(
+        displacement=length * bend,
+        velocity=length * bend,
+        strain=ufl.sym(f.replace(displacement=length * bend).deformation_gradient)
+        - ufl.Identity(f.dimension),
+        species={name: 1 + wave / (2 + index) for index, name in enumerate(f.species)},
+        pressure=wave * f.material.mu / 50,
+    )
+    values = CellValues(model.domain, law(fields) * ufl.Identity(f.dimension))
+
+    def sample(t: float) -> np.ndarray:
+        model.coefficients.set_time(t)
+        return values()
+
+    return sample
+
+
+def _source(law: Callable) -> str:
+    try:
+        return " ".join(inspect.getsource(law).split())
+    except (OSError, TypeError):
+        return getattr(law, "__qualname__", type(law).__name__)

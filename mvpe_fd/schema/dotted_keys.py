@@ -1,0 +1,71 @@
+"""Dotted keys such as "regions.wound.alpha" or "load.body_force.1" into nested tables."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError, unknown_name
+from .quantities import is_list
+
+
+def split(key: str) -> list[str]:
+    """The path of a key. Names of groups and probes may hold dots; `[1]` means `.1`."""
+    section, _, rest = re.sub(r"\[(\d+)\]", r".\1", key.strip()).partition(".")
+    nested = re.fullmatch(r"(.+?)\.(species|species_inflow)\.([^\W\d][\w.]*)", rest)
+    if nested and section in ("regions", "boundary"):
+        return [section, nested[1].strip('"'), nested[2], *nested[3].split(".")]
+    pattern = {
+        "regions": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
+        "boundary": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
+        "fibres": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
+        "measures": r"(.+)\.(integral|mean|min|max|over)()",
+        "probes": r"(.+)()",
+        "data": r"([^.]+)\.(set|columns)\.(.+?)(?:\.(heading|factor|offset|sd))?()",
+    }.get(section)
+    if pattern and (match := re.fullmatch(pattern, rest)):
+        *names, indices = match.groups()
+        return [section, *(name.strip('"') for name in names if name), *indices.split(".")[1:]]
+    path = [section, *rest.split(".")]
+    if not all(path):
+        raise InputError(f"{key}: expected a dotted key such as material.kappa.")
+    return path
+
+
+def normal(key: str) -> str:
+    return ".".join(split(key))
+
+
+def get(tables: Mapping[str, Any], key: str) -> Any:
+    value: Any = tables
+    for part in split(key):
+        if not isinstance(value, Mapping):
+            value = value[_index(value, part, key)]
+        elif part in value:
+            value = value[part]
+        else:
+            raise unknown_name(f"{key} is not set in this problem", "entry", part, value)
+    return value
+
+
+def put(tables: dict[str, Any], key: str, value: Any) -> None:
+    """Set a value, or remove it with None. Inner tables and lists are copied, not changed."""
+
+    def changed(old: Any, path: list[str]) -> Any:
+        if not path:
+            return value
+        part, *rest = path
+        if old is None and part.isdigit() and not rest:
+            raise InputError(f"{key}: the list is not set yet. Give all its entries.")
+        if old is None or isinstance(old, Mapping):
+            table = {**(old or {}), part: changed((old or {}).get(part), rest)}
+            return {name: entry for name, entry in table.items() if entry is not None}
+        index = _index(old, part, key)
+        return [changed(entry, rest) if i == index else entry for i, entry in enumerate(old)]
+
+    tables.update(changed(tables, split(key)))
+
+
+def _index(entries: Any, part: str, key: str) -> int:
+    if not (is_list(entries) and part.isdecimal() and int(part) < len(entries)):
+        raise InputError(f"{key}: there is no entry {part!r}. Entries of a list count from 0.")
+    return int(part)

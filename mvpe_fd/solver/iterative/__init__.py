@@ -1,0 +1,1 @@
+"""The Krylov solver and its block preconditioner."""

@@ -1,0 +1,161 @@
+"""The matrices of the system in (w, p) that is left when the strain is eliminated.
+
+    [ K  −Dᵀ ] [w]      K: inertia, and viscosity with the effective coefficients
+    [ D   C  ] [p]      D: divergence;  C: permeability and stabilisation
+
+They are scaled, have unit rows for prescribed values, and leave out the terms that come from the
+motion of the domain. They only precondition, so the material's moduli stand in for any stress law.
+"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import PETSc
+from ufl import Form, dot, inner, sym, tr
+from ufl.classes import Zero
+from ufl.core.expr import Expr
+
+from ...checks.well_posedness import rigid_motions
+from ...equations.balances import surface_loads
+from ...expressions.parser import AXES
+from ...fem.assembly import Matrix, get_values, set_values
+from ...fem.spaces import Symbols
+from ...model.model import Model
+from ...physics.elastic_moduli import effective_viscosity
+from ...physics.fields import Fields
+from ...schema.quantities import given
+from ..nonlinear_system import NonlinearSystem
+from ..scaling import Scaling
+
+
+class SaddleMatrices:
+    """`frozen` are the fields on the geometry of the last `freeze`. `schur` is C + M/μ_eff."""
+
+    def __init__(self, equations: NonlinearSystem, scaling: Scaling) -> None:
+        self._equations, self._scaling, self._model = equations, scaling, equations.model
+        model = self._model
+        self._w, self._p = model.spaces.slices["w"], model.spaces.slices["p"]
+        self._displacement = fd.Function(model.spaces["w"])
+        self.frozen = f = model.forms.new.replace(displacement=self._displacement)
+        J, m, dt, dx = f.volume_ratio, f.material, model.coefficients.dt, model.forms.rule.dx
+        w, phi = fd.TrialFunction(model.spaces["w"]), fd.TestFunction(model.spaces["w"])
+        p, psi = (
+            fd.TrialFunction(model.spaces["p"]),
+            fd.TestFunction(model.spaces["p"]),
+        )
+
+        elastic, mu_eff = dt / (1 + m.alpha * dt), effective_viscosity(given(m), dt)
+        shear, bulk, div_w = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic, tr(f.grad(w))
+        viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
+        viscous += elastic * inner(taut_fibres(f, sym(f.grad(w))), f.grad(phi))
+        flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
+        flow += model.forms.stabilisation.diffusion(f, p, psi)
+        mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
+        springs, leaks = _supports(model, f, {"w": w, "p": p}, {"w": phi, "p": psi})
+        self._K = Matrix(
+            J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), springs, mat_type="baij"
+        )
+        self._D = Matrix(J * psi * div_w * dx(1))
+        self._C = Matrix(flow * dx(1), leaks)
+        self._mass = Matrix(J * p * psi / mu_eff * dx(2))
+        self._darcy = Matrix((flow + J * mobility * dot(f.grad(p), f.grad(psi))) * dx(1), leaks)
+        self._assembled_for: tuple[int, float] | None = None
+        self.K = PETSc.Mat()
+        self.D, self.C, self.schur = self._D.petsc, self._C.petsc, self._mass.petsc
+
+    def freeze(self) -> None:
+        """Take the geometry that the present guess of the velocity leads to."""
+        set_values(self._displacement, self._equations.updates()[self._model.spaces.slices["u"]])
+
+    def have_only_moved(self) -> bool:
+        """Whether nothing but the geometry has changed since they were assembled."""
+        model = self._model
+        varies = model.samples.material_changes or model.forms.rule.nonlinear_laws
+        return self._assembled_for == self._setting() and not (varies or self.frozen.fibres)
+
+    def assemble(self) -> None:
+        w, p, self._assembled_for = self._w, self._p, self._setting()
+        self._K().convert("aij", self.K)  # assembly is fastest with blocks, and GAMG wants none
+        self._mass().axpy(1, self._C(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        for block, rows, columns in (
+            (self.K, w, w),
+            (self._D(), p, w),
+            (self.C, p, p),
+            (self.schur, p, p),
+        ):
+            self._scale(block, rows, columns, self._equations.held)
+
+    def darcy(self) -> tuple[PETSc.Mat, np.ndarray]:
+        """C + (Δt/ρ) L, the Schur complement where inertia rules, and the rows that it leaves out.
+
+        Those are the rows on sides that can move outwards, where this pressure vanishes.
+        """
+        model, geometry = self._model, self._model.geometry
+        moves = (~model.meshed.held & (abs(geometry.facet_normals) > 1e-9)).any(axis=1)
+        left_out = self._equations.held.copy()
+        left_out[self._p] |= np.isin(model.domain.ids(model.spaces["p"]), geometry.facets[moves])
+        self._scale(self._darcy(), self._p, self._p, left_out)
+        return self._darcy.petsc, left_out[self._p]
+
+    def rigid_modes(self) -> list[np.ndarray]:
+        """Scaled, like `constant_mode`."""
+        spaces = self._model.spaces
+        points = spaces.nodes("w").points
+        centred = points[self._model.domain.ids(spaces["w"])] - points.mean(axis=0)
+        moved = centred + get_values(self._displacement).reshape(centred.shape)
+        return [m.ravel() * self._scaling.columns[self._w] for m in rigid_motions(moved).values()]
+
+    def constant_mode(self) -> list[np.ndarray]:
+        return [self._scaling.columns[self._p]]
+
+    def _setting(self) -> tuple[int, float]:
+        return self._scaling.version, float(self._model.coefficients.dt)
+
+    def _scale(self, block: PETSc.Mat, rows: slice, columns: slice, held: np.ndarray) -> None:
+        scale = self._scaling.free_rows
+        right, left = block.createVecs()
+        left.array[:], right.array[:] = scale[rows] * ~held[rows], scale[columns] * ~held[columns]
+        block.diagonalScale(left, right)
+        if rows == columns:
+            left.array[:] = held[rows]
+            block.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
+
+
+def taut_fibres(fields: Fields, strain: Expr) -> Expr:
+    """The stress that a change of the strain adds in the fibres."""
+    stress = ufl.zero(*strain.ufl_shape)
+    for fibres in fields.fibres:
+        a = fields.along(fibres.direction)
+        modulus = ufl.conditional(dot(a, fields.strain * a) < 0, 0, fibres.modulus)
+        stress += modulus * dot(a, strain * a) * ufl.outer(a, a)
+    return stress
+
+
+def _supports(model: Model, f: Fields, trial: Symbols, test: Symbols) -> tuple[Form, Form]:
+    """What the loads add to K by depending on u, and to C by depending on p."""
+    tissue, forms, dt, rule = model.tissue, model.forms, model.coefficients.dt, model.forms.rule
+
+    def by_motion(value: Expr) -> Expr:
+        parts = [
+            tissue.slope(value, f"u{axis}", f) * w
+            for axis, w in zip(AXES, trial["w"], strict=False)
+        ]
+        return dt * sum(parts[1:], parts[0])
+
+    pulls = [d._replace(value=by_motion(d.value)) for d in forms.data if "traction" in d.name]
+    flows = [
+        d._replace(value=tissue.slope(d.value, "p", f) * trial["p"])
+        for d in forms.data
+        if d.name == "inflow"
+    ]
+    springs, leaks = (
+        surface_loads(f, [d for d in data if not isinstance(d.value, Zero)], test, rule)
+        for data in (pulls, flows)
+    )
+    if not isinstance(bedding := by_motion(tissue.values["body_force"]), Zero):
+        springs -= f.volume_ratio * dot(bedding, test["w"]) * rule.dx(2)
+    if not isinstance(forms.leak, Zero):
+        leaks += (
+            f.volume_ratio * ufl.max_value(forms.leak, 0) * trial["p"] * test["p"] * rule.lumped
+        )
+    return springs, leaks

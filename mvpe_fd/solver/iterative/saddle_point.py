@@ -1,0 +1,158 @@
+"""A rough solve of the system of `SaddleMatrices`, by GMRES with a block triangular preconditioner.
+
+Multigrid stands for K⁻¹, and (C + M/μ_eff)⁻¹ for the inverse of the Schur complement. Where
+inertia outweighs viscosity, a Laplacian's inverse is added to it, after Cahouet and Chabard.
+"""
+
+from typing import Any
+
+import numpy as np
+from firedrake import PETSc
+
+from ..nonlinear_system import NonlinearSystem
+from ..petsc_callbacks import python_matrix, use_as_preconditioner
+from ..scaling import Scaling
+from .multigrid import Coarsening, set_up
+from .saddle_matrices import SaddleMatrices
+
+_SLOWDOWN_BEFORE_REBUILD = 1.3
+_LIFE_OF_BLOCKS = 45  # iterations: two or three easy steps, or one in which much moves
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_reuse_interpolation": False,
+    "mg_fine_ksp_type": "richardson",
+    "mg_fine_ksp_max_it": 1,
+    "mg_fine_pc_type": "sor",
+    # Not SOR: a small aggregate can leave a zero on a coarse diagonal.
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_pc_type": "jacobi",
+}
+
+# Its iterations grow less under refinement. It costs little more in 2D, but 50% more in 3D.
+_STRONGER_VELOCITY_MULTIGRID = {
+    "velocity_pc_mg_cycle_type": "w",
+    "velocity_pc_gamg_aggressive_coarsening": 10,
+    "velocity_pc_gamg_agg_nsmooths": 2,
+    "velocity_pc_gamg_threshold": 0.05,
+}
+
+
+class SaddleSolver:
+    """It is PETSc's Python context for its own operator (`mult`) and preconditioner (`apply`)."""
+
+    @staticmethod
+    def options(dimension: int) -> dict[str, Any]:
+        return {
+            "saddle_ksp_type": "fgmres",
+            "saddle_ksp_rtol": 5e-2,
+            "saddle_ksp_max_it": 60,
+            "saddle_ksp_gmres_restart": 60,
+            **{f"velocity_{name}": value for name, value in _MULTIGRID.items()},
+            **{f"pressure_{name}": value for name, value in _MULTIGRID.items()},
+            **(_STRONGER_VELOCITY_MULTIGRID if dimension < 3 else {}),
+            "quadratic_mg_levels_ksp_type": "richardson",
+            "quadratic_mg_levels_ksp_max_it": 1,
+            "quadratic_mg_levels_pc_type": "sor",
+            "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell
+        }
+
+    def __init__(self, equations: NonlinearSystem, scaling: Scaling, prefix: str) -> None:
+        self._scaling, comm = scaling, equations.model.spaces.unknown.comm
+        self.blocks = SaddleMatrices(equations, scaling)
+        self._w_in, self._p_in = self.blocks.D.createVecs()
+        self._w_out, self._p_out = self.blocks.D.createVecs()
+        self._p_extra = self._p_out.duplicate()
+        operator = python_matrix(self, self._w_in.local_size + self._p_in.local_size, comm)
+        self._solution, self._rhs = operator.createVecs()
+
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(operator)
+        self._ksp.setOptionsPrefix(f"{prefix}saddle_")
+        use_as_preconditioner(self, self._ksp)
+        self._ksp.setFromOptions()
+        self._rtol = self._ksp.rtol
+        self._pcs = {}
+        for name in ("velocity", "pressure", "storage", "darcy"):
+            self._pcs[name] = pc = PETSc.PC().create(comm)
+            pc.setOptionsPrefix(f"{prefix}{'pressure' if name == 'darcy' else name}_")
+            pc.setFromOptions()
+        self._coarsening = None
+        if equations.model.forms.rule.degree == 2:
+            self._coarsening = Coarsening(equations, scaling, self._pcs["velocity"], prefix)
+            self._pcs["velocity"] = self._coarsening.pc
+        self._built_for = 0
+        self._digits, self._spent, self._best_rate = 0.0, 0, np.inf
+        self.iterations = 0
+
+    def update(self) -> None:
+        """For a new step. Multigrid keeps its coarse levels until iterations per digit rise."""
+        self.blocks.freeze()
+        if self._built_for and self._spent < _LIFE_OF_BLOCKS and self.blocks.have_only_moved():
+            return
+        self.blocks.assemble()
+        rate = self._spent / self._digits if self._digits > 0 else self._best_rate
+        self._digits, self._spent, self._best_rate = 0.0, 0, min(self._best_rate, rate)
+        slowed = rate > _SLOWDOWN_BEFORE_REBUILD * self._best_rate
+        if slowed or self._built_for != self._scaling.version:
+            self._rebuild()
+
+    def solve(
+        self, w_load: np.ndarray, p_load: np.ndarray, needed: float, transposed: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Reduce the residual by the factor `needed`, but not past the set tolerance."""
+        sign, ksp = -1 if transposed else 1, self._ksp  # the transpose differs in the sign of D
+        self._rhs.array[:] = np.concatenate([w_load, sign * p_load])
+        ksp.setTolerances(rtol=min(max(self._rtol, needed), 0.5))
+        ksp.solve(self._rhs, self._solution)
+        self.iterations += ksp.its
+        if ksp.reason < 0 and ksp.reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            self._built_for = 0
+            return np.nan * w_load, np.nan * p_load  # so that the outer solver fails too
+        if ksp.its and ksp.norm > 0:
+            self._spent += ksp.its
+            self._digits += np.log10(self._rhs.norm() / ksp.norm)
+        w, p = np.split(self._solution.array_r, [len(w_load)])
+        return w.copy(), sign * p
+
+    def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        blocks, (w, p) = self.blocks, self._split(x)
+        blocks.D.multTranspose(p, self._w_out)
+        self._w_out.scale(-1)
+        blocks.K.multAdd(w, self._w_out, self._w_out)
+        blocks.D.mult(w, self._p_out)
+        blocks.C.multAdd(p, self._p_out, self._p_out)
+        self._join(y)
+
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        w, p = self._split(x)
+        self._pcs[self._schur].apply(p, self._p_out)
+        if self._left_out is not None:
+            p.array[self._left_out] = 0
+            self._pcs["darcy"].apply(p, self._p_extra)
+            self._p_out.axpy(1, self._p_extra)
+        self.blocks.D.multTransposeAdd(self._p_out, w, w)
+        self._pcs["velocity"].apply(w, self._w_out)
+        self._join(y)
+
+    def _rebuild(self) -> None:
+        scaling, blocks = self._scaling, self.blocks
+        self._built_for, self._best_rate = scaling.version, np.inf
+        self._schur = "storage" if scaling.flow_is_local else "pressure"
+        if self._coarsening:
+            self._coarsening.set_up(blocks.K, blocks.rigid_modes())
+        else:
+            set_up(self._pcs["velocity"], blocks.K, blocks.rigid_modes())
+        set_up(self._pcs[self._schur], blocks.schur, blocks.constant_mode())
+        self._left_out: np.ndarray | None = None
+        if scaling.inertia_dominates:
+            darcy, self._left_out = blocks.darcy()
+            set_up(self._pcs["darcy"], darcy, blocks.constant_mode())
+
+    def _split(self, x: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        self._w_in.array[:], self._p_in.array[:] = np.split(x.array_r, [self._w_in.local_size])
+        return self._w_in, self._p_in
+
+    def _join(self, y: PETSc.Vec) -> None:
+        np.concatenate([self._w_out.array_r, self._p_out.array_r], out=y.array)

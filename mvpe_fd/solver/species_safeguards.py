@@ -1,0 +1,105 @@
+"""What Newton's method needs for species: their sizes, and care where they are near zero."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..fem.assembly import Vector, get_values, set_values
+from ..fem.cell_values import CellValues
+from ..parallel import anywhere, largest
+from .nonlinear_system import NonlinearSystem
+
+_DEEPEST_FALL = 1e-2  # of a species under a root, in one iteration
+_AS_GOOD_AS_ZERO = 1e-24  # of its largest value
+
+
+class SpeciesSafeguards:
+    """All its methods do nothing for a problem without species."""
+
+    def __init__(self, equations: NonlinearSystem) -> None:
+        self._equations, self._model = equations, equations.model
+        spaces = self._model.spaces
+        self._slices = {name: spaces.slices[name] for name in spaces.species}
+        rooted = self._model.coefficients.roots.found
+        self.rooted = [name for name in spaces.species if spaces.fields[name].species in rooted]
+
+    def sizes(self, unknown: np.ndarray, is_solved: bool) -> dict[str, float]:
+        """Of each in this step. One that is still zero is known by its sources and sides."""
+        if not self._slices:
+            return {}
+        model, equations = self._model, self._equations
+        values = np.maximum(abs(unknown), abs(get_values(model.work.state)[model.spaces.solved]))
+        if not is_solved:
+            set_values(model.work.unknown, unknown)
+            gains = np.nan_to_num(abs(equations.residual()), posinf=0) * float(
+                model.coefficients.dt
+            )
+            values = np.maximum(values, abs(equations.prescribed()))
+            volumes = model.spaces.lumping("p").volumes
+            for own in self._slices.values():  # in part: a stiff term overrates them
+                values[own] = np.maximum(values[own], 1e-2 * gains[own] / volumes)
+        return {name: self._largest(values[own]) or 1.0 for name, own in self._slices.items()}
+
+    def diffusions(self) -> dict[str, np.ndarray]:
+        """In each cell, for the workspace's state."""
+        values = np.nan_to_num(self._diffusions(), posinf=0).clip(min=0) if self._slices else None
+        return {name: values[:, i] for i, name in enumerate(self._slices)}  # type: ignore[index]
+
+    def steer(self, x: np.ndarray, decrement: np.ndarray, residual: np.ndarray) -> None:
+        """Change a scaled Newton decrement in place. The workspace holds the iterate x."""
+        for name, own in self._slices.items():
+            z, change, miss = x[own], decrement[own], residual[own]
+            size = self._largest(z)
+            if not (size or self._largest(miss)):  # noise would seed what grows by itself
+                change[:] = 0
+            elif name in self.rooted:
+                # From beyond zero a root shows no slope, and the iterates would go in circles.
+                is_free = ~self._equations.held[own]
+                falls = is_free & (z > _AS_GOOD_AS_ZERO * size) & (change > (1 - _DEEPEST_FALL) * z)
+                change[falls] = (1 - _DEEPEST_FALL) * z[falls]
+                # Where a source is steeper than 1/Δt, Newton's method points the wrong way.
+                if anywhere(self._model.comm, falls & (miss < 0)):
+                    rises = falls & (miss < 0) & self._outgrows_the_step(name)
+                    change[rises] = miss[rises]
+
+    def settle(self, solution: np.ndarray, tolerance: float) -> str:
+        """Set to zero what is below it by the solver's error. Names a species with a false root.
+
+        Where a species grows faster than 1/Δt, an implicit step turns its sign.
+        """
+        model, comm = self._model, self._model.comm
+        for name, own in self._slices.items():
+            z, old = solution[own], get_values(model.work.state)[own]
+            noise = 3 * tolerance * self._largest(np.maximum(abs(z), abs(old)))
+            z[(-noise < z) & (z < 0) & (old >= 0)] = 0
+            turned = (z < -noise) & (old >= 0)
+            if anywhere(comm, turned) and anywhere(comm, turned & self._outgrows_the_step(name)):
+                return model.spaces.fields[name].species
+        return ""
+
+    def _largest(self, values: np.ndarray) -> float:
+        return largest(self._model.comm, abs(values))
+
+    def _outgrows_the_step(self, name: str) -> np.ndarray:
+        """At each vertex, whether Δt ∂R/∂z > 1."""
+        return self._margins()[self._slices[name]] < 0
+
+    @cached_property
+    def _margins(self) -> Vector:
+        model, forms = self._model, []
+        test = model.spaces.symbols(fd.TestFunction(model.spaces.unknown))
+        for name in self._slices:
+            z = ufl.variable(model.forms.symbols[name])
+            f = model.tissue.fields(model.forms.symbols | {name: z})
+            reaction = model.tissue.terms(model.spaces.fields[name].species, f).reaction
+            margin = 1 - model.coefficients.dt * ufl.diff(reaction, z)
+            forms.append(f.volume_ratio * margin * test[name] * model.forms.rule.lumped)
+        return Vector(model.spaces.unknown, sum(forms[1:], forms[0]))
+
+    @cached_property
+    def _diffusions(self) -> CellValues:
+        model, old = self._model, self._model.forms.old
+        values = [model.tissue.terms(name, old).diffusion for name in old.species]
+        return CellValues(model.domain, ufl.as_vector(values))

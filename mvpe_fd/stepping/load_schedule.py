@@ -1,0 +1,105 @@
+"""What lies ahead in time: the stops, the switches of the data, and the pace of the data."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..expressions.parser import AXES, Node
+from ..expressions.time_signals import Signal, terms
+from ..inputs.output_times import CLOSE, stated_stops
+from ..model.model import Model
+from ..model.time_dependence import TimeDependence
+from ..schema.quantities import given, is_initial
+
+_PLACES = 8  # at which an expression of both time and place is sampled
+
+
+class LoadSchedule:
+    """For the model's present numbers. `more_stops` are added to the problem's."""
+
+    def __init__(self, model: Model, more_stops: Iterable[float] = ()) -> None:
+        self._model, self.end = model, float(model.problem.time.end)
+        self._dependence = TimeDependence(model.coefficients)
+        signals = self._signals if model.problem.curves else []
+        corners = [t for signal, is_uniform in signals if is_uniform for t in signal.corners]
+        self.stops = self._distinct([*stated_stops(model.problem), *more_stops, *corners])
+
+    @cached_property
+    def switches(self) -> list[float]:
+        """Where the data jump or have a kink everywhere at once, so that the past is no guide."""
+        moments = [t for signal, is_uniform in self._signals if is_uniform for t in signal.switches]
+        return self._distinct(moments)
+
+    def is_switch(self, t: float) -> bool:
+        return self.switches_within(t * (1 - CLOSE), t * (1 + CLOSE))
+
+    def switches_within(self, start: float, end: float) -> bool:
+        return bisect_left(self.switches, start) < bisect_left(self.switches, end)
+
+    def next_stop(self, t: float) -> float:
+        """Or switch, or the end."""
+        stop, switch = self._next(self.stops, t), self.next_switch(t)
+        return switch if switch < stop * (1 - CLOSE) else stop
+
+    def next_switch(self, t: float) -> float:
+        return self._next(self.switches, t)
+
+    def reach(self, t: float, variation: float) -> float:
+        """The time by which some datum has varied by this share of its range."""
+        return min([self.end, *(signal.reach(t, variation) for signal, _ in self._signals)])
+
+    def velocity_jumps(self) -> Iterator[tuple[str, float, bool]]:
+        """The key and time of each jump of a prescribed velocity, and if it is over by then."""
+        model = self._model
+        for key in (c.key for c in model.meshed.conditions if c.name.startswith("velocity")):
+            parts = self._dependence.parts(model.coefficients.values[key])
+            for signal in (signal for node in parts for signal in self._sampled(node)):
+                for t in signal.switches:
+                    if signal.jumps(t * (1 - 1e-12), t * (1 + 1e-12)):
+                        yield key, t, signal.jumps(t * (1 - 1e-12), t)
+
+    @cached_property
+    def _signals(self) -> list[tuple[Signal, bool]]:
+        """Each with whether it is the same in all places."""
+        model = self._model
+        values = [v for k, v in model.coefficients.values.items() if not is_initial(k)]
+        values += [getattr(model.forms.old, name) for name in given(model.problem.laws)]
+        values += [model.tissue.in_state(law, model.forms.old) for law in model.coefficients.laws]
+        parts = [term for v in values for part in self._dependence.parts(v) for term in terms(part)]
+        parts += [inner for part in parts for inner in _uniform_parts(part) if inner is not part]
+        return [
+            (s, _is_uniform(node)) for node in dict.fromkeys(parts) for s in self._sampled(node)
+        ]
+
+    def _sampled(self, node: Node) -> list[Signal]:
+        centres = self._model.geometry.centres
+        count = 1 if _is_uniform(node) else _PLACES
+        places = centres[np.random.default_rng(0).integers(len(centres), size=count)]
+        return [Signal(node, self.end, self._model.meshed.variables_at(place)) for place in places]
+
+    def _distinct(self, times: Iterable[float]) -> list[float]:
+        kept = [0.0]
+        for t in sorted(times):
+            if kept[-1] * (1 + CLOSE) < t:
+                kept.append(t)
+        return kept[1:]
+
+    def _next(self, times: Sequence[float], t: float) -> float:
+        index = bisect_right(times, t * (1 + CLOSE))
+        is_ahead = index < len(times) and times[index] < self.end * (1 - CLOSE)
+        return times[index] if is_ahead else self.end
+
+
+def _is_uniform(node: Node) -> bool:
+    return "t" in node.names and not node.names.intersection(AXES)
+
+
+def _uniform_parts(node: Node) -> Iterator[Node]:
+    """The largest parts that depend on t alone."""
+    if _is_uniform(node):
+        yield node
+    elif "t" in node.names:
+        for operand in node.operands:
+            yield from _uniform_parts(operand)

@@ -1,0 +1,63 @@
+"""The finished runs of a sweep or a fit, a line of JSON each, from which it is resumed."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..meshed_problem import MeshedProblem
+from ..schema.quantities import components
+from . import folder
+from .csv_tables import whole_lines
+from .digests import changed_keys, describe_change, digest
+
+
+class Journal:
+    """Its first line is the `identity` of the study. `entries` are those of an earlier start."""
+
+    def __init__(self, out: Path, command: str, identity: Mapping[str, Any], resume: bool) -> None:
+        self._out, self._command, self._path = out, command, out / f"{command}.journal"
+        self._header = {"format": folder.FORMAT, "identity": identity}
+        self.entries: list[Any] = []
+        self._is_open = resume and bool(folder.earlier_results(out, command))
+        if self._is_open:
+            self._read(identity)
+
+    def add(self, entry: Any) -> None:
+        """Earlier results are cleared only now that there is a new one."""
+        if not self._is_open:
+            folder.clear(self._out, self._command)
+            folder.write_text(self._path, json.dumps(self._header) + "\n")
+            self._is_open = True
+        with folder.writing(self._path), self._path.open("a", encoding="utf-8") as file:
+            file.write(json.dumps(entry) + "\n")
+        folder.sync(self._path)
+
+    def _read(self, now: Mapping[str, Any]) -> None:
+        lines = whole_lines(self._path)
+        try:
+            header, *self.entries = map(json.loads, lines)
+            version, before = header["format"], dict(header["identity"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"--resume: {self._path} is missing or damaged.") from None
+        folder.require_readable(self._path, version, folder.FORMAT)
+        for key in changed_keys(before, now):
+            raise InputError(describe_change(key, before, now, self._out))
+        folder.write_text(self._path, "".join(lines))  # without a line that a kill has cut short
+
+
+def plain_keys(meshed: MeshedProblem) -> dict[str, Any]:
+    """All that a case file states, by dotted key, with its tables in place of their files."""
+
+    def entries(prefix: str, table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+        for name, value in table.items():
+            if isinstance(value, Mapping):
+                yield from entries(f"{prefix}{name}.", value)
+            else:
+                yield from components(prefix + name, value)
+
+    stated = {name: table for name, table in meshed.problem.tables().items() if name != "tables"}
+    found = {key: value for key, value in entries("", stated) if not key.endswith(".file")}
+    found |= {f"tables.{name}": digest(curve.x, curve.y) for name, curve in meshed.curves.items()}
+    return found | {"the order of regions": json.dumps(list(meshed.problem.regions))}

@@ -1,6 +1,8 @@
-"""Morpho-visco-poroelastic tissue on Firedrake. The public names are those of `__all__`.
+"""Soft tissue that is elastic, viscous, fluid-filled and growing, on Firedrake.
 
-Names load on first use, because importing Firedrake takes seconds.
+Describe it as a `Problem`, or read one with `load_case`. Solve it with `Simulation`, or with `run`
+to write results. Study it with `sensitivity`, `sweep` and `fit`. `help(mvpe_fd.Problem)` has an
+example. The public names are those of `__all__`. They load on first use, as Firedrake is slow to.
 """
 
 import importlib
@@ -17,9 +19,12 @@ if TYPE_CHECKING:
     from .inputs.case_file import load_case
     from .inputs.problem import Problem
     from .model.measures import total_variation
+    from .physics.boundary_condition import BoundaryCondition
     from .physics.fields import Fields
+    from .physics.solid_law import SolidLaw
     from .plotting.field_drawing import draw
     from .runs.running import run
+    from .schema.quantities import Key
     from .schema.sections import (
         Boundary,
         Box,
@@ -52,7 +57,10 @@ _HOMES = {
     "inputs.problem": "Problem",
     "inputs.case_file": "load_case",
     "fem.domain": "make_mesh",
+    "schema.quantities": "Key",
     "physics.fields": "Fields",
+    "physics.solid_law": "SolidLaw",
+    "physics.boundary_condition": "BoundaryCondition",
     "simulation": "Simulation State",
     "model.measures": "total_variation",
     "studies.grid_sum": "grid_total_variation",
@@ -64,11 +72,12 @@ _HOMES = {
     "plotting.field_drawing": "draw",
 }
 __all__ = [
-    "Boundary", "Box", "Experiment", "Fibres", "Fields", "Fit", "Initial", "InputError", "Laws",
-    "Load", "Material", "Measure", "MeshFile", "Method", "Output", "Problem", "Region",
-    "Sensitivity", "Simulation", "SimulationError", "Species", "State", "SweepPoint", "Time",
-    "Units", "choose_beta", "draw", "fit", "grid_total_variation", "laws", "load_case",
-    "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory", "total_variation",
+    "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Initial",
+    "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method", "Output",
+    "Problem", "Region", "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species",
+    "State", "SweepPoint", "Time", "Units", "choose_beta", "draw", "fit", "grid_total_variation",
+    "laws", "load_case", "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory",
+    "total_variation",
 ]  # fmt: skip
 
 

@@ -1,6 +1,10 @@
-"""The constitutive laws: plain functions from `Fields` to UFL, replaced through `Laws`.
+"""The default laws, which `Laws` replaces. Each takes the `Fields` f and returns UFL.
 
 The loads τI and Γ are added to whatever the stress and growth laws return.
+
+Examples
+--------
+>>> twice_as_viscous = mv.Laws(stress=lambda f: mv.laws.stress(f) + mv.laws.viscous_stress(f))
 """
 
 from ufl import Identity, tr
@@ -12,8 +16,8 @@ __all__ = ["elastic_stress", "growth", "permeability", "stress", "viscous_stress
 
 
 def elastic_stress(f: Fields) -> Expr:
-    """2μ ε + λ tr(ε) I"""
-    return 2 * f.material.mu * f.strain + f.material.lambda_ * tr(f.strain) * Identity(f.dimension)
+    """The stress of the material's `SolidLaw`; by default 2μ ε + λ tr(ε) I."""
+    return f.solid.stress(f)
 
 
 def viscous_stress(f: Fields) -> Expr:

@@ -1,6 +1,6 @@
-"""Which cells, facets and points a problem's regions, conditions and probes mean."""
+"""A problem on its mesh: the cells, facets and points that its regions, sides and probes mean."""
 
-from dataclasses import dataclass
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,36 +10,20 @@ from .expressions.lookup_tables import load_table
 from .expressions.parser import AXES
 from .inputs.history_columns import history_columns
 from .inputs.problem import Problem
+from .inputs.unchecked_problem import conditions_on
 from .inputs.validation import check_dimension
 from .meshes.geometry import Geometry, Group
 from .meshes.nodes import Nodes
-from .schema.quantities import BY_SPECIES, entries, held_axes, is_list, is_number, is_zero
-from .schema.sections import Value
-
-
-@dataclass(eq=False)
-class Condition:
-    """One boundary key, and the mask of the boundary facets on which it acts."""
-
-    key: str
-    name: str
-    value: Value
-    facets: np.ndarray
-
-    @property
-    def species(self) -> str:
-        """The one that it holds or feeds, if any."""
-        return self.key.rpartition(".")[2] if self.name in BY_SPECIES else ""
-
-    def held_axes(self, dimension: int) -> list[int]:
-        return held_axes(self.name, dimension)
-
-    def along(self, axis: int) -> Value:
-        return self.value[axis] if is_list(self.value) else self.value
+from .physics.boundary_condition import BoundaryCondition, DirichletCondition
+from .schema.quantities import is_number, is_zero
 
 
 def groups_named(groups: list[Group], name: str, is_exact: bool = False) -> list[Group]:
-    """By name or number; or else, if only one fits, in other capitals or without its instance."""
+    """Return the mesh's groups that have this name or number.
+
+    Failing that, and unless `is_exact`, one name may match in other capitals, or without its
+    instance.
+    """
     matches = [group for group in groups if group.name == name]
     matches = matches or [group for group in groups if str(group.number) == name]
     if matches or is_exact:
@@ -49,7 +33,21 @@ def groups_named(groups: list[Group], name: str, is_exact: bool = False) -> list
 
 
 class MeshedProblem:
-    """A problem laid onto its mesh. Regions and boundaries are masks of cells and facets."""
+    """A problem together with its mesh, as plain arrays that every rank holds whole.
+
+    Attributes
+    ----------
+    regions, fibres, boundaries : dict
+        A mask of the cells, or of the boundary facets, for each name.
+    conditions : list of BoundaryCondition
+        Each with the mask of its facets.
+    held : array
+        For each boundary facet and each axis, whether the motion is prescribed.
+    probes : dict
+        For each probe, its cell and its barycentric coordinates there.
+    measures : dict
+        For each measure, whether it is over a side, and its mask of facets or cells.
+    """
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         check_dimension(problem, geometry.dimension, geometry.is_axisymmetric)
@@ -74,73 +72,92 @@ class MeshedProblem:
             for name, side in problem.boundary.items()
         }
         self.conditions = [
-            Condition(f"boundary.{side}.{key}", name, value, self.boundaries[side])
-            for side, section in problem.boundary.items()
-            for key, name, value in entries(section)
+            dataclasses.replace(condition, facets=facets)
+            for side, facets in self.boundaries.items()
+            for condition in conditions_on(problem, side)
         ]
         self.held = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
-        self._free_the_axis()
+        self._exclude_the_axis()
         for condition in self.conditions:
-            self.held[:, condition.held_axes(geometry.dimension)] |= condition.facets[:, None]
+            self.held[:, self.held_axes(condition)] |= condition.facets[:, None]
         self.twins: dict[str, str] = {}  # keys that prescribe the same value on one facet
-        self._settle_overlaps()
-        self._refuse_idle_tractions()
+        self._check_overlaps()
+        self._refuse_wasted_loads()
         self.probes = {name: self._locate(name) for name in problem.probes}
         self.fibres = {
             name: self._place(f"fibres.{name}.region", fibres.region, has_sides=False)[1]
             for name, fibres in problem.fibres.items()
         }
-        # Whether each is over a side, and its mask of facets or cells.
         self.measures = {
             name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
             for name, measure in problem.measures.items()
         }
 
     def variables_at(self, points: np.ndarray) -> dict[str, Any]:
-        """What the names in an expression stand for, apart from t and the state."""
+        """Return what the names in an expression, but t and the state, mean at some points."""
         numbers = {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
         return {**numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
 
+    def held_axes(self, condition: BoundaryCondition) -> list[int]:
+        """Return the axes along which a condition prescribes the motion."""
+        return condition.prescribed(self.geometry.dimension) if condition.field == "w" else []
+
+    def prescribed_facets(self, field: str) -> np.ndarray:
+        """Return the mask of the facets on which a field is prescribed; for "p", drained ones."""
+        mask = np.zeros(len(self.geometry.facets), dtype=bool)
+        for condition in self.conditions:
+            if condition.field == field and isinstance(condition, DirichletCondition):
+                mask |= condition.facets
+        return mask
+
+    def condition(self, key: str) -> BoundaryCondition:
+        return next(condition for condition in self.conditions if condition.key == key)
+
     def share(self, side: str, holders: np.ndarray, nodes: Nodes) -> np.ndarray:
-        """At each node, the side's part of the area of the facets that hold something there."""
+        """Return, at each node, the fraction of the reaction there that belongs to a side.
+
+        It is the side's part of the area, around the node, of the facets in the mask `holders`.
+        """
         areas = self.geometry.facet_areas * holders
         whole = np.maximum(nodes.sum_on_facets(areas), 1e-300)
         return nodes.sum_on_facets(areas * self.boundaries[side]) / whole
 
     def _place(self, key: str, name: str | None, has_sides: bool) -> tuple[bool, np.ndarray]:
+        """Find a region or side by name. Return whether it is a side, and its mask.
+
+        The case's own regions and sides come before the mesh's groups.
+        """
         geometry = self.geometry
         if name is None:
             return False, np.ones(len(geometry.cells), dtype=bool)
-        name, kinds = str(name), [(False, self.regions, geometry.cell_groups, geometry.centres)]
-        kinds += [
-            (True, self.boundaries, geometry.facet_groups, geometry.facet_centres)
-        ] * has_sides
-        found = [(is_side, masks[name]) for is_side, masks, *_ in kinds if name in masks] or [
-            (
-                is_side,
-                self._select("boundary" if is_side else "regions", name, None, groups, centres),
+        name = str(name)
+        kinds = [("regions", self.regions, geometry.cell_groups, geometry.centres)]
+        if has_sides:
+            kinds.append(
+                ("boundary", self.boundaries, geometry.facet_groups, geometry.facet_centres)
             )
-            for is_side, _, groups, centres in kinds
-            if groups_named(groups, name)
-        ]
+        own, in_mesh, known = {}, [], []
+        for section, masks, groups, centres in kinds:
+            if name in masks:
+                own[section] = masks[name]
+            if groups_named(groups, name):
+                in_mesh.append((section, name, None, groups, centres))
+            known += [*masks, *(group.name or str(group.number) for group in groups)]
+        found = own or {group[0]: self._select(*group) for group in in_mesh}
         if len(found) > 1:
             raise InputError(f"{key}: {name!r} is both a region and a side. Rename one.")
         if not found:
-            known = [
-                [*masks, *(g.name or str(g.number) for g in groups)]
-                for _, masks, groups, _ in kinds
-            ]
-            raise unknown_name(
-                key, "region" + " or side" * has_sides, name, dict.fromkeys(sum(known, []))
-            )
-        return found[0]
+            what = "region or side" if has_sides else "region"
+            raise unknown_name(key, what, name, dict.fromkeys(known))
+        section, mask = found.popitem()
+        return section == "boundary", mask
 
-    def _free_the_axis(self) -> None:
-        """It has no area, and needs no condition but the one that symmetry gives."""
+    def _exclude_the_axis(self) -> None:
+        """Take the axis of revolution out of all sides. It has no area, and is held by symmetry."""
         on_axis = self.geometry.on_axis[self.geometry.facets].all(axis=1)
         self.held[on_axis, 0] = True
         for condition in self.conditions:
-            is_symmetry = condition.held_axes(2) == [0] and is_zero(condition.value)
+            is_symmetry = self.held_axes(condition) == [0] and is_zero(condition.value)
             if on_axis[condition.facets].all() and not is_symmetry:
                 raise InputError(
                     f"{condition.key}: this side is the axis, which nothing can cross or act on."
@@ -148,13 +165,10 @@ class MeshedProblem:
         for mask in self.boundaries.values():
             mask[on_axis] = False
 
-    def facets_with(self, name: str) -> np.ndarray:
-        masks = [condition.facets for condition in self.conditions if condition.name == name]
-        return np.any([np.zeros(len(self.geometry.facets), dtype=bool), *masks], axis=0)
-
     def _select(
         self, section: str, name: str, where: str | None, groups: list[Group], centres: np.ndarray
     ) -> np.ndarray:
+        """Return the mask of a region or side: the mesh's group of its name, cut by `where`."""
         key, entity = f"{section}.{name}", "cell" if section == "regions" else "boundary facet"
         matches = groups_named(groups, name, is_exact=where is not None)
         if not matches and where is None:
@@ -180,60 +194,29 @@ class MeshedProblem:
             raise InputError(f"{key}{reason} no {entity}{within}.")
         return mask
 
-    def _settle_overlaps(self) -> None:
+    def _check_overlaps(self) -> None:
+        """Where sides overlap, refuse conditions that disagree, and note those that repeat."""
         for index, later in enumerate(self.conditions):
             for earlier in self.conditions[:index]:
-                shared = earlier.facets & later.facets
-                if not shared.any() or earlier.species != later.species:
+                shared = earlier.facets & self.conditions[index].facets
+                if not shared.any():
                     continue
-                if self._contradict(earlier, later):
+                if earlier.contradicts(later) or later.contradicts(earlier):
                     raise self._conflict(later.key, earlier.key, shared)
-                both_press = earlier.name == later.name == "pressure"
-                if (
-                    both_press
-                    or earlier.name == later.name == "species"
-                    or self._common_axes(earlier, later)
-                ):
+                if isinstance(earlier, DirichletCondition) and earlier.shared_components(later):
                     self.twins |= {earlier.key: later.key, later.key: earlier.key}
-                if both_press:
-                    later.facets = later.facets & ~shared  # or it would press twice
+                    if later.field == "p":  # or the fluid outside would press on these facets twice
+                        rest = self.conditions[index].facets & ~shared
+                        self.conditions[index] = dataclasses.replace(later, facets=rest)
 
-    def _common_axes(self, one: Condition, other: Condition) -> set[int]:
-        dimension = self.geometry.dimension
-        return set(one.held_axes(dimension)) & set(other.held_axes(dimension))
-
-    def _contradict(self, one: Condition, other: Condition) -> bool:
-        def differ(a: Value, b: Value) -> bool:
-            return a is not b and not ((is_number(a) or isinstance(a, str)) and (a == b) is True)
-
-        if one.name == other.name and one.name in ("pressure", "species"):
-            return differ(one.value, other.value)
-        axes = self._common_axes(one, other)
-        is_alike = one.name.partition("_")[0] == other.name.partition("_")[0]
-        return {one.name, other.name} in (
-            {"pressure", "inflow"},
-            {"species", "species_inflow"},
-        ) or any(
-            differ(one.along(axis), other.along(axis)) or not (is_alike or is_zero(one.along(axis)))
-            for axis in axes
-        )
-
-    def _refuse_idle_tractions(self) -> None:
-        """A traction along a prescribed velocity would have no effect."""
+    def _refuse_wasted_loads(self) -> None:
+        """Refuse a load along a prescribed motion, as it would have no effect."""
+        motions = [condition for condition in self.conditions if self.held_axes(condition)]
         for load in self.conditions:
-            if load.name == "traction" and is_list(load.value):
-                loaded = [not is_zero(entry) for entry in load.value]
-                idle = (self.held & loaded).any(axis=1)
-            elif load.name == "traction":
-                idle = self.held.all(axis=1)
-            elif load.name == "normal_traction" and not is_zero(load.value):
-                idle = (self.held | (abs(self.geometry.facet_normals) < 1e-9)).all(axis=1)
-            else:
-                continue
-            for other in self.conditions:
-                shared = idle & load.facets & other.facets
-                if other.held_axes(self.geometry.dimension) and shared.any():
-                    raise self._conflict(load.key, other.key, shared)
+            wasted = load.is_wasted(self.held, self.geometry.facet_normals) & load.facets
+            for motion in motions:
+                if (shared := wasted & motion.facets).any():
+                    raise self._conflict(load.key, motion.key, shared)
 
     def _conflict(self, key: str, other_key: str, facets: np.ndarray) -> InputError:
         place = point_text(self.geometry.facet_centres[facets][0])

@@ -1,4 +1,4 @@
-"""From dotted keys to the Functions to differentiate by. Anything doubtful is refused by name."""
+"""Finds the Function to differentiate by for each dotted key, or says why there is none."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,16 +14,18 @@ from ..parallel import warn
 
 
 class UnusedKey(InputError):
+    """A key that no form contains."""
+
     pass
 
 
 def find_controls(
     model: Model, keys: Sequence[str], functionals: Sequence[Form]
 ) -> dict[str, fd.Function]:
-    """The working Function of each scalar entry under the keys."""
+    """Return the Function of each scalar entry under the keys."""
     forms = [*model.forms.start.forms(), *model.forms.step.forms(), *functionals]
     used = {coefficient for form in forms for coefficient in form.coefficients()}
-    switches = _in_comparisons(forms) | model.coefficients.timing
+    switches = _in_comparisons(model, forms) | model.coefficients.timing
     controls = {}
     for key in (entry for given in keys for entry in control_keys(model.problem, given)):
         function = model.coefficients.by_key.get(key)
@@ -54,7 +56,9 @@ def find_controls(
                 "that too. To vary this key alone, give it a copy.",
             )
         controls[key] = function
-    if (keys or model.tissue.perturbations) and model.work.state in _in_comparisons(functionals):
+    if (keys or model.tissue.perturbations) and model.work.state in _in_comparisons(
+        model, functionals
+    ):
         raise InputError(
             "of: the functional compares the solution with something, and a derivative would miss "
             "the jump. Write the switch with tanh, min_value or max_value."
@@ -62,12 +66,14 @@ def find_controls(
     return controls
 
 
-def _in_comparisons(forms: Iterable[Form]) -> set:
+def _in_comparisons(model: Model, forms: Iterable[Form]) -> set:
+    """Return the Functions that some comparison uses, where a derivative would miss a jump."""
+    harmless = model.coefficients.powers.whole_within  # it only tells the sign of (−b)ⁿ
     return {
         terminal
         for form in forms
         for integral in form.integrals()
         for node in unique_pre_traversal(integral.integrand())
-        if isinstance(node, Condition)
+        if isinstance(node, Condition) and node.ufl_operands[-1] is not harmless
         for terminal in traverse_unique_terminals(node)
     }

@@ -1,5 +1,4 @@
-"""A problem laid onto its mesh, and the checks that need both.
+"""The checks that need both a problem and its mesh.
 
-Every rank holds the same arrays, so bad input fails on all ranks alike, and before Firedrake
-is imported.
+Every rank holds the whole mesh, so bad input fails on all ranks alike, and before Firedrake loads.
 """

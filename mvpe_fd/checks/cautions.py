@@ -1,13 +1,14 @@
-"""Problems that can be solved, but are probably not what was meant."""
+"""Warnings about problems that can be solved, but are probably not what was meant."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..meshed_problem import MeshedProblem, groups_named
 from ..parallel import largest
-from ..schema.quantities import given, is_list, is_number
+from ..physics.elastic_moduli import Moduli
+from ..physics.solid_law import SolidLaw, elastic_moduli
+from ..schema.quantities import MATERIAL, given, is_list, is_number
 from ..schema.sections import Value
 
 _LAME = {"mu", "lambda"}
@@ -23,20 +24,22 @@ def cautions(meshed: MeshedProblem) -> list[str]:
     return [*meshed.geometry.remarks, *doubts, *filter(None, found)]
 
 
-def locking(meshed: MeshedProblem, material: Mapping[str, np.ndarray], comm: Any = None) -> str:
-    """For the material in each cell. Linear cells cannot bend and keep their volume."""
+def locking(meshed: MeshedProblem, solid: SolidLaw, comm: Any = None) -> str:
+    """Warn of a nearly incompressible solid: linear cells cannot bend and keep their volume."""
     if meshed.geometry.dimension == 1 or meshed.problem.method.degree == 2:
         return ""
-    is_elastic, mu, lambda_ = material["mu"] > 0, material["mu"], material["lambda"]
-    poisson = largest(comm, lambda_[is_elastic] / (2 * (lambda_ + mu)[is_elastic]))
-    return bool(poisson > _LOCKS_ABOVE) * (
+    mu, lambda_ = elastic_moduli(solid)
+    poisson = largest(comm, Moduli(mu[mu > 0], lambda_[mu > 0]).poisson)
+    if poisson <= _LOCKS_ABOVE:
+        return ""
+    return (
         f"material: with a drained Poisson's ratio of {poisson:.4g}, cells of degree 1 lock, so "
         "the tissue can come out far too stiff. Set method.degree = 2."
     )
 
 
 def inherited_values(meshed: MeshedProblem) -> dict[str, str]:
-    """The defaults that hold in some cell, each as text."""
+    """Return the material's defaults that hold in some cell, each as text."""
     problem = meshed.problem
 
     def is_replaced(name: str) -> bool:
@@ -45,13 +48,16 @@ def inherited_values(meshed: MeshedProblem) -> dict[str, str]:
         return bool(masks) and bool(np.any(masks, axis=0).all())
 
     material = given(problem.material)
-    return {n: f"{n} = {material[n]:g}" for n in problem.inherited if not is_replaced(n)}
+    names = [name for name in problem.inherited if name in MATERIAL and not is_replaced(name)]
+    return {name: f"{name} = {material[name]:g}" for name in names}
 
 
 def _loose_pieces(meshed: MeshedProblem) -> str:
-    """A mesh falls apart when touching parts share no nodes."""
+    """Warn of a mesh in several pieces, as when touching parts share no nodes."""
     count = len(np.unique(meshed.geometry.pieces))
-    return (count > 1) * (
+    if count == 1:
+        return ""
+    return (
         f"The mesh has {count} separate pieces: neither force nor fluid passes between them. "
         "Ties and contacts are not read: merge the nodes of parts that touch. In Gmsh, "
         "BooleanFragments does that."
@@ -59,7 +65,7 @@ def _loose_pieces(meshed: MeshedProblem) -> str:
 
 
 def _loose_nodes(meshed: MeshedProblem) -> str:
-    """Conditions act on facets, so a node set's single nodes and edges get none."""
+    """Warn of a node set with nodes that get no condition, as conditions act on facets."""
     for side, entries in meshed.problem.boundary.items():
         groups = groups_named(meshed.geometry.facet_groups, side)
         if (count := sum(group.loose for group in groups)) and entries.where is None:
@@ -71,6 +77,7 @@ def _loose_nodes(meshed: MeshedProblem) -> str:
 
 
 def _papers_defaults(meshed: MeshedProblem) -> str:
+    """Warn of a material with its own stiffness that keeps other values of the paper's."""
     inherited = inherited_values(meshed)
     if not inherited or set(inherited) >= _LAME:
         return ""
@@ -81,7 +88,7 @@ def _papers_defaults(meshed: MeshedProblem) -> str:
 
 
 def _hydrostatic_start(meshed: MeshedProblem) -> str:
-    """An initial pressure that rises evenly along a uniform body force."""
+    """Warn of an initial pressure that rises linearly along a uniform body force."""
     problem, geometry = meshed.problem, meshed.geometry
     if not (isinstance(problem.initial.pressure, str) and is_list(problem.load.body_force)):
         return ""

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..errors import InputError
 from ..inputs.output_times import count_frames
 from ..inputs.problem import Problem
-from ..inputs.validation import box_cells
+from ..inputs.settings import box_cells
 from ..meshed_problem import MeshedProblem
 from ..schema.sections import Box
 
@@ -22,7 +22,7 @@ _VERTICES_PER_CELL = {1: 1, 2: 1 / 2, 3: 1 / 6}
 
 
 def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> float:
-    """In bytes, for each rank."""
+    """Estimate the bytes of memory that each rank needs."""
     own = _PER_OWN_CELL * cells * (0.4 if dimension == 1 else 1)
     if problem.method.solver == "direct" and dimension > 1:  # its factors, by nested dissection
         own += 700 * cells * math.log2(cells + 1) if dimension == 2 else 900 * cells ** (4 / 3)
@@ -48,11 +48,9 @@ def require_memory(problem: Problem, ranks: int, meshed: MeshedProblem | None = 
 
 
 def describe(meshed: MeshedProblem) -> str:
-    problem, dimension, cells = (
-        meshed.problem,
-        meshed.geometry.dimension,
-        len(meshed.geometry.cells),
-    )
+    """Return a line on the memory and the disk space that a run needs."""
+    problem, dimension = meshed.problem, meshed.geometry.dimension
+    cells = len(meshed.geometry.cells)
     # Base64 of doubles: 10 for each vertex, and 22 and the corners for each cell.
     frame = 4 / 3 * 8 * cells * (10 * _VERTICES_PER_CELL[dimension] + 25 + dimension)
     return (

@@ -15,21 +15,26 @@ def check_unique(
     meshed: MeshedProblem,
     massive: np.ndarray,
     springs: Sequence[tuple[np.ndarray, np.ndarray]],
-    leaks: Sequence[np.ndarray],
+    drains: Sequence[np.ndarray],
 ) -> None:
-    """`massive` are the pieces of the mesh that have inertia. `springs` are rows of vertices with
-    the direction in which each row is held, and `leaks` vertices whose supply of fluid depends on
-    the pressure."""
+    """Raise InputError if a piece of the mesh can move rigidly, or its pressure has no level.
+
+    `massive` lists the pieces that have inertia. Each of the `springs` is an array of vertices,
+    with the directions in which they are held. `drains` are the vertices where the pressure is
+    prescribed, or the supply of fluid depends on it.
+    """
     geometry = meshed.geometry
     held = np.zeros(geometry.points.shape, dtype=bool)
     for axis in range(geometry.dimension):
         held[geometry.facets[meshed.held[:, axis]], axis] = True
     # At each vertex, Σ d⊗d over the directions d in which something holds it.
-    grips = held[:, :, None] * np.eye(geometry.dimension)
+    restraints = held[:, :, None] * np.eye(geometry.dimension)
     for vertices, directions in springs:
-        np.add.at(grips, vertices, directions[..., None, :, None] * directions[..., None, None, :])
+        np.add.at(
+            restraints, vertices, directions[..., None, :, None] * directions[..., None, None, :]
+        )
     drained = np.zeros(len(geometry.points), dtype=bool)
-    for vertices in (geometry.facets[meshed.facets_with("pressure")], *leaks):
+    for vertices in drains:
         drained[vertices] = True
     can_swell = ((abs(_volume_gradient(geometry)) > 1e-9) & ~held).any(axis=1)
 
@@ -42,7 +47,7 @@ def check_unique(
             f"the piece of the mesh at {point_text(points[0])}" if len(labels) > 1 else "the body"
         )
         is_ring = geometry.is_axisymmetric
-        if label not in massive and (motions := _free_motions(points, grips[inside], is_ring)):
+        if label not in massive and (motions := _free_motions(points, restraints[inside], is_ring)):
             raise InputError(
                 f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "
                 "is no unique solution. Prescribe a motion, add a spring, or set rho > 0."
@@ -64,25 +69,26 @@ def rigid_motions(points: np.ndarray) -> dict[str, np.ndarray]:
     return motions
 
 
-def _free_motions(points: np.ndarray, grips: np.ndarray, is_axisymmetric: bool) -> str:
+def _free_motions(points: np.ndarray, restraints: np.ndarray, is_axisymmetric: bool) -> str:
+    """Return the names of the rigid motions that nothing prevents."""
     motions = rigid_motions((points - points.mean(axis=0)) / np.ptp(points, axis=0).max())
     if is_axisymmetric:  # any other motion stretches the rings
         motions = {"translation in y": motions["translation in y"]}
-    gripped = grips.any(axis=(1, 2))
-    restraints = [
-        np.einsum("vij,vj->vi", grips[gripped], m[gripped]).ravel() for m in motions.values()
+    is_held = restraints.any(axis=(1, 2))
+    responses = [
+        np.einsum("vij,vj->vi", restraints[is_held], m[is_held]).ravel() for m in motions.values()
     ]
     free: list[str] = []
     for count, name in enumerate(motions):
         # A motion is free if the restraints cannot tell it from a blend of the earlier ones.
-        rank = np.linalg.matrix_rank(restraints[: count + 1], tol=1e-9) if gripped.any() else 0
+        rank = np.linalg.matrix_rank(responses[: count + 1], tol=1e-9) if is_held.any() else 0
         if rank + len(free) <= count:
             free.append(name)
     return ", ".join(free)
 
 
 def _volume_gradient(geometry: Geometry) -> np.ndarray:
-    """How the volume changes as each vertex moves, relative to the area around the vertex."""
+    """Return how the volume changes as each vertex moves, relative to the area around it."""
     cells, corners = geometry.facet_owners
     inwards = geometry.hat_gradients(cells)[np.arange(len(cells)), corners]
     areas = -inwards * geometry.volumes[cells, None]

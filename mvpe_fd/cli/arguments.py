@@ -46,6 +46,10 @@ def make_parser() -> argparse.ArgumentParser:
             "--set", action="append", default=[], metavar="KEY=VALUE",
             help="change a dotted key, as in material.kappa=1e-4; repeatable",
         )  # fmt: skip
+        sub.add_argument(
+            "--extension", action="append", default=[], type=Path, metavar="FILE",
+            help="a Python file with laws or boundary conditions of your own; repeatable",
+        )  # fmt: skip
         if name != "check":
             sub.add_argument(
                 "--overwrite", action="store_true", help="replace earlier results in DIR"

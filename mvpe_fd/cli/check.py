@@ -1,14 +1,15 @@
-"""`mvpe check`"""
+"""`mvpe check`: validate a case and describe it, without solving it."""
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import theory
 from ..checks import resources
 from ..checks.cautions import cautions, inherited_values, locking
-from ..checks.coefficient_samples import CoefficientSamples
+from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.oscillations import needed_beta, shortfall
 from ..errors import InputError, point_text
 from ..inputs.problem import Problem
@@ -16,7 +17,7 @@ from ..labdata.specimens import specimens
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..meshes.reading import read_geometry
-from ..schema.quantities import key_names
+from ..physics.solid_law import SolidLaw, elastic_moduli
 from ..schema.sections import Material, order_of
 from ..storage import folder
 from .common import checked, read_problem
@@ -32,7 +33,7 @@ def main(options: Namespace) -> None:
     geometry = read_geometry(problem.mesh)
     try:
         meshed = checked(problem, geometry)
-        say(_report(CoefficientSamples(meshed)))
+        say(_report(CoefficientChecks(meshed)))
     except InputError:  # the mesh's groups are what one needs to mend the case
         say(_aligned(_mesh(geometry)))
         if options.plot:
@@ -64,15 +65,17 @@ def _mesh(geometry: Geometry) -> list[tuple[str, str]]:
     ]
     sides = [
         f"{g}: {len(g.members)} facets"
-        + f" and {g.inside} inside" * bool(g.inside)
-        + f", {area} {geometry.facet_areas[g.members].sum():.4g}" * bool(area)
+        + (f" and {g.inside} inside" if g.inside else "")
+        + (f", {area} {geometry.facet_areas[g.members].sum():.4g}" if area else "")
         for g in geometry.facet_groups
     ]
     summary = (
         f"{kind}, {len(geometry.cells)} cells, {len(geometry.points)} vertices, from {box}, "
         f"h = {geometry.diameter:.4g}, {volume} {geometry.volumes.sum():.6g}"
     )
-    rows = [("Mesh", summary), ("Mesh file", "\n".join(geometry.notes))][: 1 + bool(geometry.notes)]
+    rows = [("Mesh", summary)]
+    if geometry.notes:
+        rows.append(("Mesh file", "\n".join(geometry.notes)))
     return [*rows, ("Cell groups", "\n".join(regions)), ("Facet groups", "\n".join(sides))]
 
 
@@ -82,7 +85,7 @@ def _aligned(rows: list[tuple[str, str]]) -> str:
     )
 
 
-def _report(samples: CoefficientSamples) -> str:
+def _report(samples: CoefficientChecks) -> str:
     meshed = samples.meshed
     geometry, time = meshed.geometry, meshed.problem.time
     times = [
@@ -104,7 +107,7 @@ def _report(samples: CoefficientSamples) -> str:
         "Time": _time(meshed.problem),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
         "Resources": resources.describe(meshed),
-        "Stability": _stability(samples, min(moments, key=lambda m: m["alpha"].min())),
+        "Stability": _stability(samples, min(moments, key=lambda m: m.alpha.min())),
         "Monotonicity": _monotonicity(samples, moments[0]),
     }
     warnings = [
@@ -116,7 +119,7 @@ def _report(samples: CoefficientSamples) -> str:
 
 
 def _data(meshed: MeshedProblem) -> str:
-    """As a fit would take them. Their ranges show a wrong factor or offset."""
+    """Describe the measurements as a fit would read them. Their ranges show a wrong factor."""
     lines = []
     for name, _, data in specimens(meshed.problem, [], [], checked):
         columns = {"t": data.t, **data.values}.items()
@@ -134,18 +137,16 @@ def _time(problem: Problem) -> str:
     return f"{steps} to t = {time.end:g}{unit}, at order {order_of(time)}"
 
 
-def _in_cell(material: dict[str, np.ndarray], cell: int) -> Material:
-    return Material(
-        **{
-            key_names(Material)[name]: float(v[cell])
-            for name, v in material.items()
-            if name != "fibres"
-        }
-    )
+def _in_cell(solid: SolidLaw, cell: int) -> Material:
+    """Return the paper's material that has one cell's values at small strain, for the theory."""
+    values = {name: getattr(solid, name) for name in ("rho", "mu1", "mu2", "kappa", "alpha")}
+    values |= elastic_moduli(solid)._asdict()
+    numbers: dict[str, Any] = {name: float(value[cell]) for name, value in values.items()}
+    return Material(**numbers)
 
 
-def _stability(samples: CoefficientSamples, material: dict[str, np.ndarray]) -> str:
-    geometry, cell = samples.meshed.geometry, int(material["alpha"].argmin())
+def _stability(samples: CoefficientChecks, material: SolidLaw) -> str:
+    geometry, cell = samples.meshed.geometry, int(material.alpha.argmin())
     worst = _in_cell(material, cell)
     rate = max(
         theory.mode_eigenvalues(mode, worst, length=geometry.extent).real.max() for mode in _MODES
@@ -159,7 +160,7 @@ def _stability(samples: CoefficientSamples, material: dict[str, np.ndarray]) -> 
     return f"UNSTABLE: alpha = {worst.alpha:g} at {place}, so strain held in place grows; {rates}"
 
 
-def _monotonicity(samples: CoefficientSamples, material: dict[str, np.ndarray]) -> str:
+def _monotonicity(samples: CoefficientChecks, material: SolidLaw) -> str:
     geometry, problem = samples.meshed.geometry, samples.meshed.problem
     dt, beta = problem.time.length(1), problem.method.beta
     needed = needed_beta(geometry, material, dt)

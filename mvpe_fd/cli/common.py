@@ -1,12 +1,15 @@
 """What all commands share: the checked case, and the folder for its results."""
 
+import importlib.util
+import sys
+import traceback
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from ..checks.coefficient_samples import CoefficientSamples
+from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.resources import require_memory
 from ..errors import InputError, unknown_name
 from ..inputs.case_file import case_text, load_case, parse_value, stated_names
@@ -21,6 +24,9 @@ from .console import launched_ranks
 
 
 def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Problem:
+    """Read the case, with the changes of --set and then `more`."""
+    for path in options.extension:
+        _import_extension(path)
     changes: dict[str, Any] = {}
     for setting in options.set:
         key, equals, text = setting.partition("=")
@@ -42,15 +48,19 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
 
 
 def checked(problem: Problem, geometry: Geometry | None = None) -> MeshedProblem:
+    """Put a problem on its mesh, after all the checks that need no Firedrake."""
     require_memory(problem, launched_ranks())
     meshed = MeshedProblem(problem, geometry or read_geometry(problem.mesh))
     require_memory(problem, launched_ranks(), meshed)
-    CoefficientSamples(meshed).check_start()
+    CoefficientChecks(meshed).check_start()
     return meshed
 
 
 def claim(options: Namespace) -> Path:
-    """Fails before Firedrake is imported. No rank writes results until all have started MPI."""
+    """Make the output folder, or refuse it before Firedrake is imported.
+
+    This is safe on all ranks: none writes results until all have started MPI.
+    """
     options.out = options.out or Path("results") / Path(options.case).stem
     folder.check_flags(options.resume, options.overwrite)
     folder.claim(options.out, options.command, options.overwrite or options.resume)
@@ -68,7 +78,7 @@ def write_resolved(options: Namespace, problem: Problem) -> None:
 
 
 def draw(options: Namespace, name: str, figure: Callable[[Any], Any]) -> None:
-    """`figure` is given the module of charts, which takes a while to import."""
+    """Write a figure. `figure` makes it from the module `graphs`, which is slow to import."""
 
     def write() -> None:
         from ..plotting import graphs
@@ -83,3 +93,17 @@ def world() -> Any:
     from firedrake import COMM_WORLD
 
     return COMM_WORLD
+
+
+def _import_extension(path: Path) -> None:
+    """Run a user's Python file, whose laws and conditions register themselves."""
+    spec = importlib.util.spec_from_file_location(f"mvpe_extension_{path.stem}", path)
+    if not (path.is_file() and spec and spec.loader):
+        raise InputError(f"--extension: {path} is not a Python file.")
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == spec.origin]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        raise InputError(f"--extension: {path}{line}: {type(error).__name__}: {error}") from None

@@ -1,4 +1,8 @@
-"""One implicit step on the initial mesh. docs/explanation/model.md has the equations."""
+"""The weak forms of one implicit step, on the initial mesh.
+
+`new` are the fields after the step, and y° is the value of y before it.
+docs/explanation/model.md has the equations.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,21 +14,24 @@ from ufl.core.expr import Expr
 
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
+from ..physics.boundary_condition import BoundaryCondition, DirichletCondition, Surface
+from ..physics.extensions import is_extension
 from ..physics.fields import Fields
-from ..schema.quantities import held_axes
 
 
-class BoundaryDatum(NamedTuple):
-    """A boundary key's name and value, the indicator of its facets, and any species' field."""
+class BoundaryTerm(NamedTuple):
+    """A boundary condition with its value as UFL, and the Function that is 1 on its facets."""
 
-    name: str
+    condition: BoundaryCondition
     value: Expr
     indicator: Expr
-    field: str = ""
 
 
 class Past(NamedTuple):
-    """The value y° that a step starts from. At order 2 it is extrapolated from two `levels`."""
+    """Gives the value y° that a step starts from, for any quantity y of the past `levels`.
+
+    For backward Euler that is the latest level. For BDF2 it is extrapolated from the last two.
+    """
 
     levels: Sequence[Any]
     lead: Expr
@@ -35,7 +42,7 @@ class Past(NamedTuple):
 
 
 def where(indicator: Expr, inside: Expr, outside: Expr | None = None) -> Expr:
-    """Not a product: a value may be undefined outside its own region."""
+    """Choose by an indicator. A product would not do: a value may be NaN outside its region."""
     if outside is None:
         outside = ufl.zero(*inside.ufl_shape)
     return ufl.conditional(indicator > 0.5, inside, outside)
@@ -52,89 +59,89 @@ def equilibrium(new: Fields, phi: Expr, rule: Quadrature) -> Form:
     J, m, load = new.volume_ratio, new.material, new.load
     total_stress = new.stress - new.pressure * ufl.Identity(new.dimension)
     fibres = [value for f in new.fibres for value in (f.direction, f.modulus)]
-    fibres += [new.strain] * (rule.strain_degree * len(new.fibres))
-    data = [m.mu, m.lambda_, m.mu1, m.mu2, load.active_stress, *fibres]
-    return J * inner(total_stress, new.grad(phi)) * rule.dx(1, *data, uses_laws=True) - J * dot(
-        load.body_force, phi
-    ) * rule.dx(1, load.body_force)
+    if fibres and rule.strain_degree:  # their stress is not linear in the strain
+        fibres.append(new.strain)
+    data = [*new.solid.moduli(), m.mu1, m.mu2, load.active_stress, *fibres, *new.internal.values()]
+    internal = J * inner(total_stress, new.grad(phi)) * rule.dx(1, *data, uses_laws=True)
+    return internal - J * dot(load.body_force, phi) * rule.dx(1, load.body_force)
 
 
 def strain_evolution(new: Fields, past: Past, zeta: Expr, dt: Expr, rule: Quadrature) -> Form:
-    """∫ [(J ε − J° ε°)/Δt + J (εW − Wε + (tr ε − 1) D − (div w) ε + G)] : ζ"""
-    J, strain, D, W = new.volume_ratio, new.strain, new.strain_rate, new.spin
-    change = (J * strain - past(lambda f: f.volume_ratio * f.strain)) / dt
-    rest = strain * W - W * strain + (tr(strain) - 1) * D - tr(D) * strain + new.growth
+    """∫ [(J ε − J° ε°)/Δt − J S] : ζ, with the source S of the solid's law"""
+    J = new.volume_ratio
+    change = (J * new.strain - past(lambda f: f.volume_ratio * f.strain)) / dt
     dx = rule.dx(2 * rule.strain_degree, new.material.alpha, new.load.growth, uses_laws=True)
-    return inner(change + J * rest, zeta) * dx
+    return inner(change - J * new.solid.strain_source(new), zeta) * dx
 
 
-def fluid_balance(new: Fields, psi: Expr, rule: Quadrature, leaks: bool) -> Form:
+def fluid_balance(new: Fields, psi: Expr, rule: Quadrature, is_lumped: bool) -> Form:
     """∫ J ψ div w + J κ ∇p·∇ψ − J f_p ψ
 
-    A source that `leaks`, by the pressure, is lumped: a stiff one would make the pressure ring.
+    A source that depends on the pressure `is_lumped`, or a stiff one would make the pressure
+    oscillate.
     """
     J, source = new.volume_ratio, new.load.fluid_source
     return (
         J * psi * tr(new.strain_rate) * rule.dx(1)
         - J * dot(new.darcy_flux, new.grad(psi)) * rule.dx(0, new.material.kappa, uses_laws=True)
-        - J * source * psi * (rule.lumped if leaks else rule.dx(1, source))
+        - J * source * psi * (rule.lumped if is_lumped else rule.dx(1, source))
     )
 
 
-def area_vector(fields: Fields, mesh: Any) -> Expr:
-    """n da/dA = J F⁻ᵀ N"""
-    normal = ufl.FacetNormal(mesh)
-    if fields.dimension == 1:
-        return normal
-    turned = ufl.cofac(fields.deformation_gradient) * ufl.as_vector(
-        [*normal, 0][: fields.dimension]
-    )
-    return turned if fields.dimension == len(normal) else ufl.as_vector([turned[0], turned[1]])
+def deformed_surface(fields: Fields, mesh: Any) -> Surface:
+    """Nanson's formula, n da/dA = J F⁻ᵀ N"""
+    normal = n_da = ufl.FacetNormal(mesh)
+    if fields.dimension > 1:
+        padded = ufl.as_vector([*normal, 0][: fields.dimension])  # with a hoop entry
+        n_da = ufl.cofac(fields.deformation_gradient) * padded
+    if len(n_da) > len(normal):
+        n_da = ufl.as_vector([n_da[0], n_da[1]])
+    return Surface(ufl.sqrt(dot(n_da, n_da)), n_da)
+
+
+def surface_work(term: BoundaryTerm, f: Fields, test: Symbols, surface: Surface) -> Expr:
+    """Return a condition's virtual work, which is zero away from its facets."""
+    condition, value = term.condition, where(term.indicator, term.value)
+    work = condition.virtual_work(value, f, test, surface) if condition.field in test else None
+    return ufl.zero() if work is None else term.indicator * work
+
+
+def surface_measure(term: BoundaryTerm, f: Fields, rule: Quadrature) -> Any:
+    if term.condition.field.startswith("species."):
+        return rule.lumped_sides  # as the rest of its balance is, which keeps it positive
+    # A user's condition may use any field, and so is taken to vary within a facet.
+    return rule.ds(f.pressure if is_extension(type(term.condition)) else term.value)
 
 
 def surface_loads(
-    new: Fields, data: Sequence[BoundaryDatum], test: Symbols, rule: Quadrature
+    new: Fields, terms: Sequence[BoundaryTerm], test: Symbols, rule: Quadrature
 ) -> Form:
-    """−∫ (t − p₀ n) · φ da − ∫ g ψ da, and the last for each species"""
-    n_da = area_vector(new, rule.mesh)
-    da = ufl.sqrt(dot(n_da, n_da))
-    work: dict[str, Callable[[Expr], Expr]] = {
-        "traction": lambda t: dot(t, test["w"]) * da,
-        "normal_traction": lambda t_n: t_n * dot(n_da, test["w"]),
-        "pressure": lambda p0: -p0 * dot(n_da, test["w"]),
-        "inflow": lambda g: g * test["p"] * da,
-    }
-    terms = [
-        (work[d.name](where(d.indicator, d.value)), rule.ds(d.value))
-        for d in data
-        if d.name in work
-    ]
-    terms += [
-        (where(d.indicator, d.value) * test[d.field] * da, rule.lumped_sides)
-        for d in data
-        if d.name == "species_inflow" and d.field in test
-    ]
-    return sum((-term * ds for term, ds in terms if not isinstance(term, Zero)), Form([]))
+    """−∫ (the virtual work of each condition) dA"""
+    surface, form = deformed_surface(new, rule.mesh), Form([])
+    for term in terms:
+        if not isinstance(work := surface_work(term, new, test, surface), Zero):
+            form += -work * surface_measure(term, new, rule)
+    return form
 
 
-def prescribed_values(data: Sequence[BoundaryDatum], test: Symbols, rule: Quadrature) -> Form:
+def prescribed_values(terms: Sequence[BoundaryTerm], test: Symbols, rule: Quadrature) -> Form:
     """The Dirichlet data, weighted by the boundary area around each node.
 
     Dividing by the same form for data of 1 interpolates them. As a form, they are differentiated
     like any other term, and a node that two conditions share gets their mean.
     """
-    terms = []
-    for name, value, indicator, field in data:
-        if axes := held_axes(name, rule.mesh.geometric_dimension):
-            phi = test["w"] if value.ufl_shape else test["w"][axes[0]]
-            terms.append(inner(where(indicator, value), phi) * rule.at_nodes(rule.degree, True))
-        elif name in ("pressure", "species"):
-            terms.append(where(indicator, value) * test[field or "p"] * rule.at_nodes(1, True))
-    return sum(terms, Form([]))
+    form = Form([])
+    for condition, value, indicator in terms:
+        assert isinstance(condition, DirichletCondition)
+        phi, degree = test[condition.field], rule.degree if condition.field == "w" else 1
+        if phi.ufl_shape != value.ufl_shape:
+            phi = phi[condition.prescribed(len(phi))[0]]
+        form += inner(where(indicator, value), phi) * rule.at_nodes(degree, on_facets=True)
+    return form
 
 
 def nodal_values(values: Symbols, test: Symbols, spaces: Spaces, rule: Quadrature) -> Form:
-    """Values of some fields, weighted by the volume around each node."""
+    """The values of some fields, weighted by the volume around each node, as for Dirichlet data."""
     terms = []
     for name, value in values.items():
         (family, degree), psi = spaces.fields[name].element, test[name]
@@ -147,7 +154,7 @@ def nodal_values(values: Symbols, test: Symbols, spaces: Spaces, rule: Quadratur
 
 
 def _dual(psi: Expr, mesh: Any) -> Expr:
-    """The linear function that is orthogonal to all of a cell's hat functions but `psi`."""
+    """Return the linear function that is orthogonal to all of a cell's hat functions but `psi`."""
     corners = mesh.geometric_dimension + 1
     offset = Jacobian(mesh) * ufl.as_vector([xi - 1 / corners for xi in CellCoordinate(mesh)])
     return psi + corners * dot(ufl.grad(psi), offset)

@@ -18,7 +18,7 @@ class _Embedded(Fields):
 
 
 class Axisymmetric(Fields):
-    """Tensors and gradients are in (radius, axis, hoop). Other vectors have no hoop entry."""
+    """The fields of a body of revolution. Tensors and gradients are in (radius, axis, hoop)."""
 
     @property
     def dimension(self) -> int:
@@ -32,23 +32,21 @@ class Axisymmetric(Fields):
         gradient = padded(ufl.grad(field))
         if not field.ufl_shape:
             return gradient
-        radius = self.x[0]
-        hoop = ufl.conditional(
-            radius > 0, field[0] / radius, field[0].dx(0)
-        )  # the limit on the axis
+        radius, limit_on_the_axis = self.x[0], field[0].dx(0)
+        hoop = ufl.conditional(radius > 0, field[0] / radius, limit_on_the_axis)
         return ufl.as_matrix([[*gradient[0, :]], [*gradient[1, :]], [0, 0, hoop]])
 
 
 def mean_stress(fields: Fields) -> Expr | None:
-    """tr σ/3, if the law tells the stress out of the plane."""
+    """tr σ/3, or None if the law does not give the stress out of the plane."""
     stress = fields.stress if fields.dimension == 3 else _stress_in_3d(fields)
     return None if stress is None else ufl.tr(stress) / 3
 
 
-class Derived:
-    """What is shown beside the state, in each of this rank's cells.
+class DerivedFields:
+    """Computes the stress, the Darcy flux and J in this rank's cells, for the output.
 
-    The stress is 3 × 3. Out of the plane it is NaN if the law does not tell it.
+    The stress is 3 × 3. Out of the plane it is NaN if the law does not give it there.
     """
 
     def __init__(self, domain: Domain, fields: Fields) -> None:
@@ -84,8 +82,10 @@ class Derived:
 
 
 def _stress_in_3d(fields: Fields) -> Expr | None:
+    """Apply the stress law to the fields padded to 3D. Return None if that fails."""
     members = {entry.name: getattr(fields, entry.name) for entry in dataclasses.fields(fields)}
     widened = {name: padded(members[name]) for name in ("x", "displacement", "velocity", "strain")}
+    widened["internal"] = {name: padded(value) for name, value in fields.internal.items()}
     try:
         return _Embedded(**members | widened).stress
     except Exception:  # the law was written for one dimension, and may fail in any way
@@ -93,6 +93,9 @@ def _stress_in_3d(fields: Fields) -> Expr | None:
 
 
 def padded(tensor: Expr) -> Expr:
+    """Fill a vector or matrix up to 3D with zeros."""
+    if not tensor.ufl_shape:
+        return tensor
     entries = np.zeros((3,) * len(tensor.ufl_shape), dtype=object)
     for index in np.ndindex(tensor.ufl_shape):
         entries[index] = tensor[index]

@@ -1,4 +1,4 @@
-"""The term for each choice of `method.beta`. docs/explanation/stabilisation.md derives it."""
+"""The terms that keep the pressure from oscillating. docs/explanation/stabilisation.md has why."""
 
 import ufl
 from ufl import dot, grad
@@ -6,9 +6,8 @@ from ufl.classes import Jacobian
 from ufl.core.expr import Expr
 
 from ..fem.spaces import Symbols
-from ..physics.elastic_moduli import effective_viscosity
 from ..physics.fields import Fields
-from ..schema.quantities import given
+from ..physics.solid_law import effective_viscosity, viscosity
 from .balances import Past
 
 
@@ -36,23 +35,23 @@ class Isotropic:
 
 
 class WithMemory:
-    """∫ J B (∇₀p − s)·∇₀ψ, with B = `size` Σ e⊗e over the cell's initial edges e.
+    """The term of beta = "auto": ∫ J B (∇₀p − s)·∇₀ψ, with B = `size` Σ e⊗e over a cell's edges e.
 
-    The memory g is the part of ∇₀p that the cell's elastic stress carries, and s is what
-    remodelling leaves of it after a step. Deformation does not change e·∇₀p, the difference of p
-    along an edge.
+    It keeps a field g, the memory: the part of ∇₀p that the cell's elastic stress carries. s is
+    what remodelling leaves of g after a step. The initial edges serve at any deformation, as e·∇₀p
+    is just the difference of p along an edge.
     """
 
     def __init__(self, new: Fields, old: Fields, memory: Expr, dt: Expr, mesh: ufl.Mesh) -> None:
-        m, mu_eff = new.material, effective_viscosity(given(new.material), dt)
+        solid, mu_eff = new.solid, effective_viscosity(new.solid, dt)
         sides = [Jacobian(mesh)[:, i] for i in range(len(new.x))]
         edges = sides + [a - b for i, a in enumerate(sides) for b in sides[:i]]
         self._edges = sum(ufl.outer(e, e) for e in edges)
         self.size = 1 / (2 * (len(sides) + 1) * mu_eff)
-        self._kept = memory / (1 + m.alpha * dt)
-        self._elastic_share = 1 - (m.mu1 + m.mu2) / mu_eff
+        self._kept = memory / (1 + solid.alpha * dt)
+        self._elastic_share = 1 - viscosity(solid) / mu_eff
         if new.fibres:  # they add to μ_eff, along each edge by as much as they stiffen it
-            per_modulus, bare = dt / (1 + m.alpha * dt) / mu_eff, self._edges
+            per_modulus, bare = dt / (1 + solid.alpha * dt) / mu_eff, self._edges
             self._edges = sum(
                 ufl.outer(e, e) / (1 + per_modulus * _fibres_along(e, old)) for e in edges
             )
@@ -70,7 +69,7 @@ class WithMemory:
         return {"g": grad(pressure)}
 
     def updates(self, pressure: Expr) -> Symbols:
-        """g = s + θ (∇₀p − s)"""
+        """g = s + θ (∇₀p − s), where θ is the elastic share of the resistance to the step"""
         return {"g": self._kept + self._elastic_share * (grad(pressure) - self._kept)}
 
     def _product(self, fields: Fields, slope: Expr, psi: Expr) -> Expr:
@@ -78,7 +77,7 @@ class WithMemory:
 
 
 def _fibres_along(edge: Expr, fields: Fields) -> Expr:
-    """The modulus along an edge of those fibres that are taut. It is continuous in the strain."""
+    """Return the modulus of the taut fibres along an edge, as a continuous function of strain."""
     modulus, size = 0, ufl.sqrt(ufl.inner(fields.strain, fields.strain) + 1e-24)
     for fibres in fields.fibres:
         a, initial = fields.along(fibres.direction), fibres.direction

@@ -1,4 +1,4 @@
-"""The balance of a species. docs/explanation/transport.md tells why it keeps total and sign."""
+"""The balance of a species. docs/explanation/transport.md tells how it keeps total and sign."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,8 +14,8 @@ from ..physics.fields import Fields
 from ..schema.sections import Species
 from .balances import Past
 
-_STEEPEST = 3  # the difference along an edge, over the smaller value, up to which none is limited
-_ROUNDING = 1e-3  # of |cos|² at a right angle, where structured meshes would sit on a kink
+_STEEPEST = 3  # the limiter acts once z differs along an edge by this many times its lower end
+_ROUNDING = 1e-3  # rounds off |weight| at zero, the kink on which a right angle would sit
 
 
 def species_balance(
@@ -37,7 +37,7 @@ def species_balance(
     pulls = (chi * new.grad(new.species[c]) for c, chi in (terms.taxis or {}).items())
     v = sum(pulls, terms.drift * new.darcy_flux)
     flows = [
-        (edge.carried(z, v, D) + edge.limited(z, v, D, held)) * edge.fall(psi)
+        (edge.advection(z, v, D) + edge.limiter(z, v, D, held)) * edge.difference(psi)
         for edge in _Edge.all(new, rule.mesh)
     ]
     flux = D * dot(new.grad(z), new.grad(psi)) + sum(flows)
@@ -46,9 +46,10 @@ def species_balance(
 
 
 class _Edge:
-    """Of a cell, from its corner i to j. Flows along it are per volume, at the cell's centre.
+    """The edge of a cell from its corner i to its corner j, and the flows of a species along it.
 
-    Σ `weight` (a_i − a_j)(b_i − b_j) over the edges is ∇a·∇b. An obtuse angle makes it negative.
+    Flows are per volume, at the cell's centre. Summed over the edges, `weight` (a_i − a_j)(b_i −
+    b_j) is ∇a·∇b. The weight is negative opposite an obtuse angle.
     """
 
     def __init__(self, fields: Fields, mesh: ufl.Mesh, i: int, j: int) -> None:
@@ -58,7 +59,7 @@ class _Edge:
         self._ends = [Jacobian(mesh) * ufl.as_vector(corners[k].tolist()) for k in (i, j)]
         self._initial = Jacobian(mesh) * ufl.as_vector((corners[j] - corners[i]).round().tolist())
         in_space = ufl.as_vector([*self._initial, 0][: fields.dimension])
-        self._deformed, self._is_alone = fields.deformation_gradient * in_space, dimension == 1
+        self._deformed, self._is_1d = fields.deformation_gradient * in_space, dimension == 1
         self.weight = -dot(hats[i], hats[j])
         self._size = sqrt(
             self.weight**2 + _ROUNDING * dot(hats[i], hats[i]) * dot(hats[j], hats[j])
@@ -69,35 +70,35 @@ class _Edge:
         pairs = itertools.combinations(range(mesh.geometric_dimension + 1), 2)
         return (cls(fields, mesh, i, j) for i, j in pairs)
 
-    def fall(self, z: Expr) -> Expr:
+    def difference(self, z: Expr) -> Expr:
         """z_i − z_j"""
         return -dot(ufl.grad(z), self._initial)
 
     def at_ends(self, z: Expr) -> list[Expr]:
         return [z + dot(ufl.grad(z), end) for end in self._ends]
 
-    def carried(self, z: Expr, v: Expr, D: Expr) -> Expr:
-        """What v carries, with the diffusion that keeps it from oscillating."""
+    def advection(self, z: Expr, v: Expr, D: Expr) -> Expr:
+        """The flow that the velocity v carries, with enough upwinding not to oscillate."""
         if isinstance(v, Zero):
             return ufl.zero()
         central = self.weight * dot(v, self._deformed) * sum(self.at_ends(z)) / 2
-        size = self.weight if self._is_alone else self._size
-        return central + size * self._upwinding(v, D) * self.fall(z)
+        size = self.weight if self._is_1d else self._size
+        return central + size * self._upwinding(v, D) * self.difference(z)
 
-    def limited(self, z: Expr, v: Expr, D: Expr, held: Expr | None) -> Expr:
-        """A negative weight takes from the poorer end. This gives back what that cannot spare."""
-        if self._is_alone or (isinstance(v, Zero) and isinstance(D, Zero)):
+    def limiter(self, z: Expr, v: Expr, D: Expr, held: Expr | None) -> Expr:
+        """The flow that keeps z positive where a negative weight would drain the lower end."""
+        if self._is_1d or (isinstance(v, Zero) and isinstance(D, Zero)):
             return ufl.zero()
         a, b = self.at_ends(z)
         if held is not None:  # a side supplies whatever is taken from it
             a_held, b_held = self.at_ends(held)
             a, b = a + a_held * max_value(b, 0), b + b_held * max_value(a, 0)
         bound = _STEEPEST * max_value(0, max_value(min_value(a, b), -max_value(a, b)))
-        excess = self.fall(z) - max_value(-bound, min_value(self.fall(z), bound))
+        excess = self.difference(z) - max_value(-bound, min_value(self.difference(z), bound))
         if not isinstance(v, Zero):
             D = D + abs(dot(v, self._deformed)) / 2 - self._upwinding(v, D)
         return max_value(0, -self.weight) * D * excess
 
     def _upwinding(self, v: Expr, D: Expr) -> Expr:
-        """|v·e|/2 without diffusion, and of second order in e with it."""
+        """The added diffusion: |v·e|/2 if D is zero, and of second order in the edge e if not."""
         return sqrt(D**2 + dot(v, self._deformed) ** 2 / 4 + 1e-200) - D

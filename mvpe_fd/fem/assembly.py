@@ -1,31 +1,43 @@
-"""Forms that are prepared once and assembled many times, and Functions as flat arrays.
+"""Fast assembly of forms that are assembled many times, and Functions as flat arrays.
 
-Every use of a member that Firedrake does not promise to keep is here or in `compiling`.
+`Vector`, `Matrix` and `Scalar` give what `firedrake.assemble` gives, and a test compares them. They
+call the compiled kernels directly, as Firedrake's checks cost more than a small mesh does.
+This is the only module that uses what Firedrake and PyOP2 do not promise to keep.
 """
 
+import contextlib
+import os
+import shlex
+import subprocess
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import loopy
 import numpy as np
+import petsctools
 from firedrake.assemble import get_assembler
 from firedrake.tsfc_interface import compile_form
-from pyop2 import op2
+from pyop2 import compilation, op2
+from pyop2.caching import as_hexdigest
+from pyop2.configuration import configuration
+from pyop2.global_kernel import compile_global_kernel
 from ufl import Form
 from ufl.classes import Zero
 
 from ..parallel import total
-from .compiling import compile_loop
 
 
 def get_values(function: Any) -> np.ndarray:
-    """A copy of the values that this rank owns, field after field, as PETSc orders them."""
+    """Return a copy of the values that this rank owns, field after field, as PETSc orders them."""
     return np.concatenate([part.data_ro.ravel() for part in function.dat.split])
 
 
 def set_values(function: Any, values: np.ndarray) -> Any:
+    """Fill a Function from an array that is ordered like that of `get_values`, and return it."""
     start = 0
     for part in function.dat.split:
         data = part.data
@@ -36,11 +48,11 @@ def set_values(function: Any, values: np.ndarray) -> Any:
 
 @contextmanager
 def temporarily(values: Mapping[Any, np.ndarray]) -> Iterator[None]:
-    """Lend other values to working Functions, which may be the user's own."""
+    """Give Functions other values within a `with` block, and then restore their own."""
     before = {function: get_values(function) for function in values}
     try:
-        for function, lent in values.items():
-            set_values(function, lent)
+        for function, other in values.items():
+            set_values(function, other)
         yield
     finally:
         for function, own in before.items():
@@ -56,12 +68,12 @@ def owned_size(space: Any) -> int:
 
 
 def global_nodes(space: Any) -> np.ndarray:
-    """The number over all ranks of each node that this rank owns or sees."""
+    """Return the global number of each node that this rank owns or sees."""
     return space.dof_dset.scalar_lgmap.indices
 
 
 def node_places(space: Any) -> np.ndarray:
-    """The barycentric coordinates of a cell's nodes, in the order of its map."""
+    """Return the barycentric coordinates of a cell's nodes, in the order of its node map."""
     element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
     points = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
     return np.column_stack([1 - points.sum(axis=1), points])
@@ -74,11 +86,7 @@ def is_empty(form: Any) -> bool:
 
 
 class _Kernels:
-    """Those of some forms, bound to their arguments for good.
-
-    PyOP2 would gather and check these at every call, which costs more than a small mesh does.
-    Without a `tensor`, each form gets one of its own.
-    """
+    """The compiled kernels of some forms, which add into `tensor`, or else each into its own."""
 
     def __init__(self, forms: Iterable[Form], tensor: Any = None) -> None:
         self._forms, self._tensor = [form for form in forms if not is_empty(form)], tensor
@@ -99,7 +107,7 @@ class _Kernels:
 
     def run(self) -> None:
         calls = self._calls
-        for values in self._shared:
+        for values in self._with_halos:
             values.global_to_local_begin(op2.READ)
             values.global_to_local_end(op2.READ)
         for call in calls:
@@ -107,32 +115,34 @@ class _Kernels:
 
     @cached_property
     def _calls(self) -> list[Callable[[], Any]]:
-        return [
-            partial(compile_loop(loop), 0, loop.iterset.size, *loop.arglist) for loop in self.loops
-        ]
+        return [partial(_compile(loop), 0, loop.iterset.size, *loop.arglist) for loop in self.loops]
 
     @cached_property
-    def _shared(self) -> list[Any]:
+    def _with_halos(self) -> list[Any]:
+        """The inputs whose halos must be brought up to date first."""
         inputs = (a.data for p in self.loops if p.comm.size > 1 for a in p.arguments[1:])
         return [d for d in dict.fromkeys(inputs) if isinstance(d, op2.Dat | op2.MixedDat)]
 
 
 class HaloSum:
-    """Adds up what the ranks' cells give to each node. `local` has an array for each field."""
+    """Adds up what several ranks give to the nodes that they share.
+
+    `local` has an array for each field, with this rank's halo, to fill before calling `total`.
+    """
 
     def __init__(self, space: Any) -> None:
         self.cofunction = fd.Cofunction(space.dual())
         parts = self.cofunction.dat.split
         self.local = [part.data_with_halos.reshape(-1) for part in parts]
         self._own = [v[: part.data_ro.size] for v, part in zip(self.local, parts, strict=True)]
-        self._shared = [
+        self._with_halos = [
             part
             for part, own in zip(parts, space, strict=True)
             if space.comm.size > 1 and own.ufl_element().family() != "Discontinuous Lagrange"
         ]
 
     def total(self) -> np.ndarray:
-        for part in self._shared:
+        for part in self._with_halos:
             part.local_to_global_begin(op2.INC)
             part.local_to_global_end(op2.INC)
         return np.concatenate(self._own)
@@ -143,7 +153,7 @@ class HaloSum:
 
 
 class Vector:
-    """The sum of some 1-forms. They compile apart, so problems share whichever they can."""
+    """Assembles the sum of some 1-forms. Each is compiled apart, so problems can share it."""
 
     def __init__(self, space: Any, *forms: Form) -> None:
         self._halo_sum = HaloSum(space)
@@ -157,7 +167,7 @@ class Vector:
 
 
 class Matrix:
-    """The sum of some 2-forms. It has room for all couplings within a cell."""
+    """Assembles the sum of some 2-forms, into a matrix with room for all couplings in a cell."""
 
     def __init__(self, *forms: Form, mat_type: str = "aij") -> None:
         matrix = get_assembler(
@@ -176,7 +186,7 @@ class Matrix:
 
 
 class Scalar:
-    """The sum of some 0-forms."""
+    """Assembles the sum of some 0-forms."""
 
     def __init__(self, *forms: Form) -> None:
         self._kernels = _Kernels(forms)
@@ -191,3 +201,50 @@ class Scalar:
     @cached_property
     def _sums(self) -> list[np.ndarray]:
         return [loop.arguments[0].data.data for loop in self._kernels.loops]
+
+
+def _compile(loop: Any) -> Callable[..., Any]:
+    """Return the C function of a parallel loop, from the cache on disk if it is there."""
+    if loop.comm.size == fd.COMM_WORLD.size:
+        _choose_compiler()
+    users_flags = configuration["cflags"]
+    configuration["cflags"] = f"{users_flags} {_precompiled_header_flags()}"
+    try:
+        with loopy.CacheMode(False):  # PyOP2 caches the same code again
+            return compile_global_kernel(loop.global_kernel, loop.comm)
+    finally:
+        configuration["cflags"] = users_flags
+
+
+@cache
+def _choose_compiler() -> None:
+    """Name the compiler once, or PyOP2 would start it twice for each kernel to ask its version.
+
+    All ranks must call this together.
+    """
+    if compilation._compiler is None:  # the user has not chosen one
+        compilation.set_default_compiler(petsctools.get_petscvariables()["CC"])
+
+
+@cache
+def _precompiled_header_flags() -> str:
+    """Precompile petsc.h, which takes longer to compile than most kernels that include it.
+
+    GCC falls back on the plain header if the precompiled one is missing or does not fit.
+    """
+    compiler = compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], fd.COMM_SELF)()
+    if not isinstance(compiler, compilation.LinuxGnuCompiler):
+        return ""
+    includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    command = [compiler.cc, *compiler.cflags, *includes]
+    version = as_hexdigest(*command, str(compiler), fd.PETSc.Sys.getVersion())
+    folder = Path(configuration["cache_dir"]) / f"header-{version}"
+    if fd.COMM_WORLD.rank == 0 and not (folder / "petsc.h.gch").exists():
+        # Under a name of its own at first, as another process may be doing the same.
+        source, output = folder / f"{os.getpid()}.h", folder / f"{os.getpid()}.gch"
+        with contextlib.suppress(OSError, subprocess.CalledProcessError):
+            folder.mkdir(parents=True, exist_ok=True)
+            source.write_text("#include <petsc.h>\n")
+            subprocess.run([*command, "-c", source, "-o", output], check=True)
+            output.replace(folder / "petsc.h.gch")
+    return shlex.join(["-iquote", str(folder), "-include", "petsc.h"])

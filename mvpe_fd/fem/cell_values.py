@@ -14,9 +14,9 @@ from .domain import Domain
 
 
 class CellValues:
-    """Prepared once; each call gives the present values in this rank's cells.
+    """Evaluates an expression at the centres of this rank's cells, each time that it is called.
 
-    With another `measure`, they are the means by that.
+    With another `measure`, it gives the mean over that measure's points.
     """
 
     def __init__(
@@ -34,12 +34,12 @@ class CellValues:
         return self._at_centres().reshape(-1, *self._shape)
 
     def whole(self) -> np.ndarray:
-        """Those of the whole mesh, on every rank."""
+        """Return the values in all cells of the mesh, on every rank."""
         return Rows(self._domain.own_cells, self()).on_all_ranks(self._domain.comm)
 
 
 class CellTable:
-    """`CellValues` of several expressions, from one kernel."""
+    """`CellValues` for several named expressions, with one kernel for all."""
 
     def __init__(self, domain: Domain, expressions: Mapping[str, Expr]) -> None:
         self._shapes = {name: expression.ufl_shape for name, expression in expressions.items()}

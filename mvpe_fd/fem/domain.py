@@ -11,7 +11,7 @@ from pyadjoint import no_annotations
 
 from ..errors import InputError
 from ..inputs.problem import Problem
-from ..inputs.validation import check_mesh
+from ..inputs.settings import check_mesh
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry, Group, search_tree
 from ..meshes.nodes import Nodes
@@ -27,20 +27,34 @@ _geometries: WeakKeyDictionary[Any, Geometry] = WeakKeyDictionary()
 
 @no_annotations
 def make_mesh(mesh: Box | MeshFile, comm: Any = None) -> Any:
-    """A Firedrake mesh to build Functions on. In a `Problem` it keeps its group names."""
+    """Make a Firedrake mesh to build Functions on. In a `Problem` it keeps its groups' names.
+
+    Parameters
+    ----------
+    mesh : Box or MeshFile
+    comm : MPI communicator
+        By default all ranks.
+
+    Examples
+    --------
+    >>> import firedrake as fd
+    >>> mesh = mv.make_mesh(mv.Box([8, 8]))
+    >>> stiffness = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    """
     check_mesh(mesh)
     return distribute(read_geometry(mesh), comm or fd.COMM_WORLD)
 
 
 @no_annotations
 def mesh_problem(problem: Problem) -> MeshedProblem:
-    """The problem on its mesh, which may be a Firedrake mesh."""
+    """Put a problem on its mesh, which may also be a Firedrake mesh."""
     if isinstance(problem.mesh, Box | MeshFile):
         return MeshedProblem(problem, read_geometry(problem.mesh))
     return MeshedProblem(problem, Domain(problem.mesh).geometry)
 
 
 def distribute(geometry: Geometry, comm: Any) -> Any:
+    """Make a Firedrake mesh from the whole mesh's arrays, with its groups as labels."""
     plex = plex_from_cell_list(geometry.dimension, geometry.cells, geometry.points, comm)
     plex.createLabel(_CELL_LABEL)
     plex.createLabel(_FACET_LABEL)
@@ -61,12 +75,16 @@ def distribute(geometry: Geometry, comm: Any) -> Any:
 
 
 class Domain:
-    """Moves values between Functions and arrays that are in the order of `geometry`."""
+    """A Firedrake mesh, and the place of each of its nodes in the arrays of `geometry`.
+
+    Firedrake numbers cells and nodes in its own way on each rank. Checks, results and checkpoints
+    use the order of `geometry`, which does not depend on the number of ranks.
+    """
 
     def __init__(self, mesh: Any, geometry: Geometry | None = None) -> None:
         _require_flat_simplices(mesh)
         self.mesh, self.comm = mesh, mesh.comm
-        self.indicators: list[fd.Function] = []
+        self.fixed_functions: list[fd.Function] = []
         self._numberings: dict[tuple[bool, int], tuple[Nodes, np.ndarray]] = {}
         self.cell_space = fd.FunctionSpace(mesh, "DG", 0)
         self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
@@ -83,57 +101,64 @@ class Domain:
 
     @property
     def own_cells(self) -> np.ndarray:
+        """The numbers in `geometry` of the cells that this rank owns."""
         return self.ids(self.cell_space)
 
     @cached_property
     def own(self) -> Geometry:
-        """That of `own_cells`."""
+        """The part of `geometry` that this rank owns."""
         return self.geometry.part(self.own_cells)
 
     def cell_indicator(self, mask: np.ndarray) -> fd.Function:
         return self.fixed_function(self.cell_space, mask)
 
     def fixed_function(self, space: Any, values: np.ndarray) -> fd.Function:
-        """A Function that never changes, from its values on the whole mesh."""
+        """Return a Function that never changes, from its values on the whole mesh."""
         function = fd.Function(space)
         self.scatter(values, function)
-        self.indicators.append(function)
+        self.fixed_functions.append(function)
         return function
 
     def facet_indicator(self, mask: np.ndarray) -> fd.Function:
-        """1 on the masked boundary facets. Unlike tags, it keeps the choice out of the forms."""
+        """Return a Function that is 1 on the masked facets.
+
+        Unlike `ds(tag)`, it leaves a form the same for any choice of facets, so no new one is
+        compiled.
+        """
         indicator = fd.Function(self._facet_space)
         nodes = self._facet_space.cell_node_map().values_with_halo
         on_boundary = self._facet_ids >= 0
         indicator.dat.data_with_halos[nodes[on_boundary]] = mask[self._facet_ids[on_boundary]]
-        self.indicators.append(indicator)
+        self.fixed_functions.append(indicator)
         return indicator
 
     def nodes(self, space: Any) -> Nodes:
+        """Return the nodes of a space's element on the whole mesh."""
         return self._numbering(space)[0]
 
     def ids(self, space: Any) -> np.ndarray:
-        """The place among `nodes` of each node that this rank owns."""
+        """Return the number among `nodes` of each node that this rank owns."""
         return self._numbering(space)[1][: owned_nodes(space)]
 
     def local_nodes(self, space: Any) -> np.ndarray:
-        """`Nodes.of_cells` for `own_cells`, in this rank's numbers."""
+        """Return the nodes of each of `own_cells`, in this rank's numbers."""
         nodes, ids = self._numbering(space)
         local = np.zeros(nodes.count, dtype=int)
         local[ids] = np.arange(len(ids))
         return local[nodes.of_cells[self.own_cells]]
 
     def scatter(self, values: np.ndarray, function: fd.Function) -> None:
+        """Fill a Function from its values at the `nodes` of the whole mesh."""
         own = values[self.ids(function.function_space())]
         function.dat.data[...] = own.reshape(function.dat.data_ro.shape)
 
     def gather(self, function: fd.Function) -> np.ndarray:
-        """The values of a Function at the `nodes` of the whole mesh, on every rank."""
+        """Return a Function's values at the `nodes` of the whole mesh, on every rank."""
         local = function.dat.data_ro.reshape(-1, *function.ufl_shape)
         return Rows(self.ids(function.function_space()), local).on_all_ranks(self.comm)
 
     def interpolate(self, expression: Any) -> fd.Function:
-        """An expression's values at the cell centres."""
+        """Return an expression's values at the cell centres, as a Function."""
         shape = expression.ufl_shape
         space = (
             fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=shape) if shape else self.cell_space
@@ -141,11 +166,13 @@ class Domain:
         return fd.Function(space).interpolate(expression)
 
     def _numbering(self, space: Any) -> tuple[Nodes, np.ndarray]:
+        """Return the whole mesh's nodes, and the number among them of each local node."""
         element = space.ufl_element()
         kind = (element.family() == "Lagrange", element.embedded_superdegree)
         if kind not in self._numberings:
             nodes, cells = Nodes(self.geometry, *kind), self.cell_ids[self._cell_nodes]
-            # A place is known by its coordinates as digits; corners are in another order here.
+            # Match the nodes within a cell, whose corners Firedrake orders in its own way. To
+            # search for them, their barycentric coordinates become the digits of one number.
             digits = 100 ** np.arange(self.geometry.dimension + 1)
             known = (12 * nodes.places).round() @ digits
             local = digits[self._corner_ids] @ (12 * node_places(space)).round().T
@@ -172,7 +199,11 @@ class Domain:
         return ids[:, ::-1] if geometry.dimension == 1 else ids
 
     def _number(self, geometry: Geometry) -> bool:
-        """Match cells by centre, then corners within cells: twin vertices at a cut stay apart."""
+        """Find each local cell and corner in `geometry`. Return whether all were found.
+
+        Cells are matched first, and then corners within them, as a crack has two vertices at one
+        point.
+        """
         self.geometry = geometry
         tree = search_tree(geometry.centres)
         distances, cells = tree.query(self._corners.mean(axis=1))
@@ -183,7 +214,7 @@ class Domain:
         return all(self.comm.allgather((distances <= 1e-10 * geometry.extent).all()))
 
     def _collect(self) -> Geometry:
-        """The arrays of a user's mesh, in an order that does not depend on the partition."""
+        """Gather the arrays of a user's mesh, in an order that does not depend on the partition."""
         owned = owned_nodes(self.cell_space)
         nodes = global_nodes(self.vertex_space)[self._corner_nodes[:owned]]
         nodes = np.concatenate(self.comm.allgather(nodes))
@@ -196,6 +227,8 @@ class Domain:
         return Geometry(points[order], np.sort(np.argsort(order)[nodes], axis=1))
 
     def _collect_groups(self) -> None:
+        """Gather the tags of a user's mesh, as groups of `geometry`."""
+
         def everywhere(values: np.ndarray) -> np.ndarray:
             return np.unique(np.concatenate(self.comm.allgather(values)))
 
@@ -225,5 +258,6 @@ def _require_flat_simplices(mesh: Any) -> None:
         "is curved or periodic": element.degree() != 1 or element.family() != "Lagrange",
         "is embedded in a higher dimension": mesh.geometric_dimension != mesh.topological_dimension,
     }
-    for fault in filter(faults.get, faults):
-        raise InputError(f"mesh: it {fault}. Use straight intervals, triangles or tetrahedra.")
+    for fault, is_present in faults.items():
+        if is_present:
+            raise InputError(f"mesh: it {fault}. Use straight intervals, triangles or tetrahedra.")

@@ -1,4 +1,4 @@
-"""Derivatives of forms that are those of the values computed, and finite where these are flat."""
+"""Derivatives of forms, with safeguards that plain UFL lacks."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -21,7 +21,7 @@ _FLAT_TANH = 50.0
 
 
 def derivatives(forms: Iterable[Form], function: Any, direction: Any = None) -> list[Form]:
-    """The derivatives of those forms that depend on `function`."""
+    """Return the derivatives of those forms that depend on `function`."""
     return [
         fd.derivative(guarded(form), function, direction)
         for form in forms
@@ -30,12 +30,15 @@ def derivatives(forms: Iterable[Form], function: Any, direction: Any = None) -> 
 
 
 def actions(forms: Iterable[Form], multiplier: Any) -> list[Form]:
-    """The forms with a Function in place of their test function."""
+    """Return the forms with a Function in place of their test function."""
     return [fd.action(form, multiplier) for form in forms if not is_empty(form)]
 
 
 def with_fixed_quadrature(form: Form) -> Form:
-    """With the degree that the compiler would choose, which it would not for the derivative."""
+    """Fix the quadrature degree of a form at the one that the compiler would choose.
+
+    It would choose another for the derivative, which would then not be that of the computed value.
+    """
 
     def is_fixed(integral: Any) -> bool:
         return bool({"quadrature_degree", "quadrature_rule"} & set(integral.metadata()))
@@ -54,7 +57,10 @@ def with_fixed_quadrature(form: Form) -> Form:
 
 
 def guarded(form: Form) -> Form:
-    """The same values, from expressions whose derivatives do not overflow where they vanish."""
+    """Rewrite a form so that it keeps its values, but its derivative does not overflow.
+
+    Far from a smooth switch such as tanh, the derivative is zero but would be computed as ∞/∞.
+    """
     return map_integrand_dags(_Guards(), form)
 
 
@@ -65,7 +71,7 @@ class _Guards(MultiFunction):
         return ufl.tanh(ufl.max_value(-_FLAT_TANH, ufl.min_value(argument, _FLAT_TANH)))
 
     def division(self, node: Expr, above: Expr, below: Expr) -> Expr:
-        """As in 1/(1 + exp(x)) and 1/cosh(x)²."""
+        """Cut off a quotient whose divisor may overflow, as in 1/(1 + exp(x))."""
         quotient = self.reuse_if_untouched(node, above, below)
         can_overflow = any(isinstance(n, Exp | Cosh | Sinh) for n in unique_pre_traversal(below))
         if not can_overflow or quotient.ufl_free_indices:
@@ -73,7 +79,7 @@ class _Guards(MultiFunction):
         return ufl.conditional(abs(below) > 1e100 * (1 + abs(above)), 0.0, quotient)
 
     def power(self, node: Expr, base: Expr, exponent: Expr) -> Expr:
-        """As in max(t − t₀, 0)ⁿ, whose derivative by n would take the logarithm of zero."""
+        """Cut off 0ⁿ, as in max(t − t₀, 0)ⁿ: its derivative by n would take the logarithm of 0."""
         result = self.reuse_if_untouched(node, base, exponent)
         if isinstance(exponent, ScalarValue):
             return result

@@ -1,4 +1,4 @@
-"""The diagonals of an element's mass and stiffness matrices, roughly, and with no kernel."""
+"""Rough diagonals of the mass and stiffness matrices, computed in NumPy, for the scaling."""
 
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from .domain import Domain
 
 
 class Lumping:
-    """From a coefficient in each of this rank's cells, to each of its nodes."""
+    """Turns a coefficient with a value in each of this rank's cells into one for each node."""
 
     def __init__(self, domain: Domain, space: Any) -> None:
         self._geometry, self._nodes = domain.own, domain.nodes(space)
@@ -23,11 +23,13 @@ class Lumping:
         self.volumes = self.mass(np.ones(len(self._local)))
 
     def mass(self, density: Any) -> np.ndarray:
+        """Return the lumped mass matrix of ∫ density u v dx."""
         if np.ndim(density) == 0:
             return density * self.volumes
         return self._halo_sum.total_of(self._masses @ density)
 
     def stiffness(self, diffusion: Any) -> np.ndarray | float:
+        """Return about the diagonal of ∫ diffusion ∇u·∇v dx."""
         if not self._nodes.is_continuous:
             return 0.0
         return self._halo_sum.total_of(
@@ -42,6 +44,7 @@ class Lumping:
         return self._matrix(geometry.true_volumes[:, None] * geometry.hat_squares @ steepness)
 
     def _matrix(self, entries: np.ndarray) -> sparse.csr_array:
+        """Return the matrix from cells to nodes with these entries, given by cell and node."""
         cells, each = self._local.shape
         values = np.broadcast_to(entries, (cells, each)).ravel()
         columns = values, self._local.ravel(), each * np.arange(cells + 1)

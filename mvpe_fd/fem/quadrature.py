@@ -1,4 +1,4 @@
-"""The measures that forms are integrated with."""
+"""The quadrature rules that the forms are integrated with."""
 
 import itertools
 import math
@@ -31,8 +31,8 @@ def varies_within_cells(*values: Expr) -> bool:
 
 
 @dataclass(frozen=True)
-class Weighted:
-    """A measure with a factor."""
+class WeightedMeasure:
+    """A measure that multiplies each integrand by a weight, such as 2πr."""
 
     weight: Expr
     measure: ufl.Measure
@@ -42,10 +42,10 @@ class Weighted:
 
 
 class Quadrature:
-    """The least degree that is exact for data constant in each cell; two more for other data.
+    """Chooses the measure for each term. In axisymmetry, measures cover the whole ring.
 
-    That holds for a velocity of `degree` 1. At degree 2 one rule serves for all terms. In
-    axisymmetry its measures are those of the whole ring.
+    With a linear velocity, a term gets the least degree that is exact if its data are constant in
+    each cell, and two more if they vary. With a quadratic velocity, one rule serves all terms.
     """
 
     def __init__(
@@ -57,53 +57,57 @@ class Quadrature:
         self._radius = SpatialCoordinate(self.mesh)[0]
 
     def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> Any:
+        """Return the measure for a term of this polynomial degree, with these coefficients."""
         extra = varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
         return self._measure(ufl.dx, max(1, degree + 2 * extra))
 
     def ds(self, *data: Expr) -> Any:
+        """Return the measure for a boundary term with these data."""
         return self._measure(ufl.ds, 1 + 2 * varies_within_cells(*data))
 
     def at_nodes(self, degree: int, on_facets: bool = False) -> ufl.Measure:
-        """It gives each node of an element the same weight, and so picks the values there."""
+        """Return a rule with equal weights at an element's nodes, which picks the values there."""
         options = _at_nodes(self.mesh.geometric_dimension - on_facets, degree)
         return (ufl.ds if on_facets else ufl.dx)(domain=self.mesh, **options)
 
     @property
     def inside(self) -> ufl.Measure:
-        """The points at which a cell must keep a volume."""
+        """The measure at whose points a cell must keep a positive volume."""
         return ufl.dx(domain=self.mesh, degree=1 if self.degree == 1 else _QUADRATIC)
 
     @property
     def at_centres(self) -> Any:
         centres = self.at_nodes(0)
-        return Weighted(2 * math.pi * self._radius, centres) if self._is_ring else centres
+        return WeightedMeasure(2 * math.pi * self._radius, centres) if self._is_ring else centres
 
     @cached_property
     def lumped(self) -> Any:
-        """Each vertex stands for the volume that its hat function covers."""
+        """The measure that lumps the mass: each vertex gets the volume under its hat function."""
         vertices, domain = self.at_nodes(1), self._domain
         if not self._is_ring:
             return vertices
         centre = domain.fixed_function(domain.cell_space, domain.geometry.centres[:, 0])
-        return Weighted(2 * math.pi * (self._radius + 3 * centre) / 4, vertices)
+        return WeightedMeasure(2 * math.pi * (self._radius + 3 * centre) / 4, vertices)
 
     @property
     def lumped_sides(self) -> Any:
-        """Likewise for the area."""
+        """The measure that lumps a boundary term onto the vertices."""
         vertices = self.at_nodes(1, on_facets=True)
-        return Weighted(2 * math.pi * self._radius, vertices) if self._is_ring else vertices
+        return WeightedMeasure(2 * math.pi * self._radius, vertices) if self._is_ring else vertices
 
     def _measure(self, kind: ufl.Measure, degree: int) -> Any:
         degree = degree if self.degree == 1 else _QUADRATIC
         if self._is_ring:
-            return Weighted(2 * math.pi * self._radius, kind(domain=self.mesh, degree=degree + 1))
+            return WeightedMeasure(
+                2 * math.pi * self._radius, kind(domain=self.mesh, degree=degree + 1)
+            )
         return kind(domain=self.mesh, degree=degree)
 
 
 class _NodalRule(QuadratureRule):
     @property
     def ufl_signature(self) -> str:
-        """What compiled forms are cached by."""
+        """The text that stands for this rule in the key of the cache of compiled forms."""
         return f"equal weights at {self.point_set.points.tolist()}"
 
 

@@ -28,10 +28,11 @@ _ENTRIES = {
 
 
 class Spaces:
-    """`unknown` is the mixed space of the solved fields, and `state` that of all fields.
+    """The function spaces: `unknown` for the fields that Newton's method finds, `state` for all.
 
-    A state is a flat array of this rank's values. The solved fields come first, as `solved`. The
-    species are the entries of one vector, at `all_species`, so that they share their kernels.
+    A state is stored as one flat array of this rank's values. `slices` tells where each field lies
+    in it, and `solved` is the slice of the unknown's fields, which come first. All species are the
+    components of one vector, at `all_species`, so that they share their kernels.
     """
 
     def __init__(self, domain: Domain, fields: Mapping[str, StateField]) -> None:
@@ -40,7 +41,7 @@ class Spaces:
         self.names = self.solved_names + [name for name in fields if name not in self.solved_names]
         self.species = [name for name in self.names if fields[name].species]
         self._spaces = {name: self._space(fields[name]) for name in self.names}
-        groups = itertools.groupby(self.names, lambda name: name in self.species or name)
+        groups = itertools.groupby(self.names, lambda n: "species" if n in self.species else n)
         self._groups = [list(names) for _, names in groups]
         parts = [
             fd.VectorFunctionSpace(domain.mesh, "CG", 1, dim=len(g))
@@ -74,7 +75,7 @@ class Spaces:
         return self._lumpings[element]
 
     def symbols(self, mixed: Any) -> Symbols:
-        """The fields of a mixed Function or test function, with tensors as full matrices."""
+        """Split a mixed Function or test function by field, with tensors as full matrices."""
         found: Symbols = {}
         for names, part in zip(self._groups, ufl.split(mixed), strict=False):
             if names == self.species:
@@ -84,11 +85,11 @@ class Spaces:
         return found
 
     def at_nodes(self, name: str, state: np.ndarray) -> np.ndarray:
-        """A view of one field, with a row for each node."""
+        """Return a view of one field of a state, with a row for each node."""
         return state[self.slices[name]].reshape(-1, self[name].block_size)
 
     def rows(self, name: str, state: np.ndarray) -> Rows:
-        """One field at this rank's nodes, a tensor in full."""
+        """Return one field with the numbers of this rank's nodes, and tensors as full matrices."""
         rank, values = self.fields[name].rank, self.at_nodes(name, state)
         if rank == TENSOR:
             places = np.array(unpack(range(1, values.shape[1] + 1)))
@@ -96,7 +97,7 @@ class Spaces:
         return Rows(self._domain.ids(self[name]), values[:, 0] if rank == SCALAR else values)
 
     def plain_rows(self, name: str, state: np.ndarray) -> Rows:
-        """Those at the vertices, or if it is not continuous, the mean in each cell."""
+        """Return one field as results have it: at the vertices, or else its mean in each cell."""
         (ids, values), nodes = self.rows(name, state), self.nodes(name)
         if nodes.is_continuous:
             is_vertex = ids < len(self._domain.geometry.points)
@@ -107,7 +108,7 @@ class Spaces:
         )
 
     def function(self, name: str, state: np.ndarray) -> fd.Function:
-        """One field as a Function of its own, a tensor in full."""
+        """Return one field as a Function of its own, with tensors as full matrices."""
         field, space, values = self.fields[name], self[name], self.rows(name, state).values
         if field.rank == TENSOR:
             space = fd.TensorFunctionSpace(
@@ -116,7 +117,7 @@ class Spaces:
         return set_values(fd.Function(space, name=name), values.ravel())
 
     def share_of(self, name: str, whole: np.ndarray) -> np.ndarray:
-        """This rank's flat values, from the `rows` of all ranks."""
+        """Return this rank's part of one field of a state, from the `rows` of all ranks."""
         values = whole[self._domain.ids(self[name])]
         if self.fields[name].rank == TENSOR:
             rows, columns = np.transpose(_ENTRIES[self[name].block_size])
@@ -132,7 +133,7 @@ class Spaces:
         return fd.VectorFunctionSpace(mesh, self._element(field), dim=entries)
 
     def _element(self, field: StateField) -> Any:
-        """With its nodes at the corners, which is not the default where it is discontinuous."""
+        """Return a field's element. DG1 gets its nodes at the corners, which is not the default."""
         (family, degree), cell = field.element, self._domain.mesh.ufl_cell()
         variant = "equispaced" if field.element == ("DG", 1) else None
         return fd.FiniteElement(family, cell, degree, variant=variant)
@@ -143,7 +144,7 @@ def as_matrix(packed: Any) -> Expr:
 
 
 def unpack(packed: Any) -> list[list[Any]]:
-    """The rows of the symmetric matrix whose entries are stored in `packed`."""
+    """Return the rows of the symmetric matrix whose entries are stored in `packed`."""
     stored = dict(zip(_ENTRIES[len(packed)], packed, strict=True))
     axes = range(max(stored)[0] + 1)
     return [[stored.get((min(i, j), max(i, j)), 0) for j in axes] for i in axes]

@@ -1,4 +1,4 @@
-"""Case files: the only module that knows TOML."""
+"""Reading and writing case files. No other module of the inputs knows TOML."""
 
 import os
 import re
@@ -25,7 +25,20 @@ def bundled_cases() -> list[str]:
 
 
 def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Problem:
-    """The problem in a case file or a bundled case, with `changes` by dotted key."""
+    """Read a `Problem` from a case file.
+
+    Parameters
+    ----------
+    case : path or str
+        A file, or the name of a bundled case, such as "paper" or "wound".
+    changes : dict
+        Other values, by dotted key.
+
+    Examples
+    --------
+    >>> mv.load_case("paper", {"material.kappa": 0.01})["material.kappa"]
+    0.01
+    """
     path = _locate(str(case))
     tables = _parse(path)
     version = tables.pop("format", FORMAT)
@@ -35,20 +48,20 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
         raise InputError(f"format: {path} has format {version!r}; this release reads {FORMAT}.")
     tables.pop("versions", None)
     # A path in the file starts at the file; one among the changes at the working directory.
-    tables = _anchored(tables, path.absolute().parent)
+    tables = _with_absolute_paths(tables, path.absolute().parent)
     for key, value in (changes or {}).items():
         dotted_keys.put(tables, key, value)
-    tables = _anchored(tables, Path.cwd())
+    tables = _with_absolute_paths(tables, Path.cwd())
     return from_tables(tables)
 
 
 def stated_names(case: str, table: str) -> list[str]:
-    """The entries of a table in the file itself."""
+    """Return the keys that the file itself has in one of its tables."""
     return list(_parse(_locate(case)).get(table, {}))
 
 
 def parse_value(text: str) -> Any:
-    """A value typed on the command line: TOML if it is TOML, otherwise a word or expression."""
+    """Read a value from the command line: as TOML, or else as a word or an expression."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
@@ -64,18 +77,18 @@ def parse_value(text: str) -> Any:
 
 
 def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
-    """The problem as a case file that runs again, unless it holds Python objects."""
-    tables = _anchored(problem.tables(), Path.cwd())
+    """Return the problem as a case file. That runs again, unless the problem has Python objects."""
+    tables = _with_absolute_paths(problem.tables(), Path.cwd())
     tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
     return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
 
 
-def _anchored(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """With the path under each key `file` made absolute."""
+def _with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Return the tables with the path under each key `file` made absolute."""
     found = dict(tables)
     for name, entry in tables.items():
         if isinstance(entry, Mapping) and name not in ("parameters", "columns", "petsc"):
-            found[name] = _anchored(entry, folder)
+            found[name] = _with_absolute_paths(entry, folder)
         elif str(name).rpartition(".")[2] == "file" and isinstance(entry, str | os.PathLike):
             found[name] = str(folder / str(entry).replace("\\", "/"))
     return found
@@ -88,12 +101,13 @@ def _locate(case: str) -> Path:
     if case in bundled_cases():
         return BUNDLED / f"{case}.toml"
     if is_folder or path.suffix or len(path.parts) > 1:
-        hint = f" For the bundled case, write {path.stem}." * (path.stem in bundled_cases())
+        hint = f" For the bundled case, write {path.stem}." if path.stem in bundled_cases() else ""
         raise InputError(f"{case}: {'it is a folder' if is_folder else 'no such file'}.{hint}")
     raise unknown_name(f"{case}: no such file", "bundled case", case, bundled_cases())
 
 
 def _plain(value: Any, prune: bool = False) -> Any:
+    """Convert to what TOML can hold. `prune` leaves out the empty tables at the top."""
     if isinstance(value, Mapping):
         plain = {name: _plain(entry) for name, entry in value.items()}
         return {name: entry for name, entry in plain.items() if entry != {} or not prune}

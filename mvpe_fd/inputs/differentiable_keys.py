@@ -5,18 +5,20 @@ from collections.abc import Sequence
 
 from ..errors import InputError, unknown_name
 from ..schema import dotted_keys
-from ..schema.quantities import MATERIAL, components, is_number
+from ..schema.quantities import MATERIAL, NAMING_KEYS, components, is_number
 from .problem import Problem
+from .unchecked_problem import law_of
 
 _SETTINGS = ("mesh", "time", "probes", "method", "output", "units", "tables", "measures", "data")
 MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
 
 
 def control_keys(problem: Problem, key: str) -> list[str]:
-    """The keys of the scalar entries under `key`: one, or those of a vector."""
+    """Return the keys of the scalar entries under `key`, or say why it has no derivative."""
     section, *_, name = dotted_keys.split(key)
     key = dotted_keys.normal(key)
-    if section in _SETTINGS and key != "method.beta" or name in ("where", "region"):
+    is_setting = section in _SETTINGS and key != "method.beta"
+    if is_setting or (name in NAMING_KEYS and section != "parameters"):
         raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
     try:
         value = problem[key]
@@ -24,12 +26,8 @@ def control_keys(problem: Problem, key: str) -> list[str]:
         raise InputError(
             f"{error} A key needs a value before it can be differentiated by."
         ) from None
-    if (
-        section in ("load", "regions")
-        and name.isdecimal()
-        and "growth" in dotted_keys.split(key)[-3:-1]
-        or key.startswith("initial.strain.")
-    ):
+    is_in_growth = section in ("load", "regions") and "growth" in dotted_keys.split(key)[-3:-1]
+    if (is_in_growth and name.isdecimal()) or key.startswith("initial.strain."):
         row, column = dotted_keys.split(key)[-2:]
         if row != column:
             raise InputError(
@@ -60,7 +58,7 @@ def control_keys(problem: Problem, key: str) -> list[str]:
 
 
 def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
-    """Those of the wanted entries whose Function another key holds too."""
+    """Return those of the wanted keys whose Function is also the value of another key."""
     values = [(key, value) for key, _, value in problem.quantities()]
     values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
     functions = {k: id(v) for pair in values for k, v in components(*pair) if hasattr(v, "dat")}
@@ -70,8 +68,9 @@ def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
 
 
 def map_name(problem: Problem, name: str) -> str:
-    """The coefficient that a map is asked for; "material.kappa" means "kappa"."""
-    bare, known = name.removeprefix("material.").removeprefix("load."), list(MAP_NAMES)
+    """Return the coefficient that a sensitivity map is asked for: "kappa" for "material.kappa"."""
+    bare = name.removeprefix("material.").removeprefix("load.")
+    known = [*MAP_NAMES, *law_of(problem).keys]
     for species, own in problem.species.items():
         terms = ["initial", "diffusion", "reaction", "drift"]
         known += [

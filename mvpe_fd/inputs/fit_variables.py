@@ -1,4 +1,4 @@
-"""The numbers that a fit varies, in variables of order one."""
+"""The keys that a fit varies, scaled to variables x of order one."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,8 +12,11 @@ from .problem import Problem
 
 
 class FitVariables:
-    """A material value or β that starts positive, or a key with a positive lower bound, varies in
-    log scale. Any other key is divided by its starting size."""
+    """Converts between the fitted keys' values and the optimiser's variables x.
+
+    A material value or β that starts positive, or a key with a positive lower bound, varies on a
+    logarithmic scale. Any other key is divided by the size of its starting value.
+    """
 
     def __init__(
         self, problem: Problem, keys: Sequence[str], bounds: Mapping[str, tuple[float, float]]
@@ -23,8 +26,8 @@ class FitVariables:
         if not self.keys:
             raise InputError("keys: name at least one key to fit.")
         bounds = {dotted_keys.normal(key): pair for key, pair in bounds.items()}
-        for key in bounds.keys() - self.keys:
-            raise unknown_name("bounds", "fitted key", key, self.keys)
+        if strangers := bounds.keys() - self.keys:
+            raise unknown_name("bounds", "fitted key", min(strangers), self.keys)
         rows = [_describe(key, problem[key], bounds.get(key)) for key in self.keys]
         start, low, high, logarithmic = np.transpose(rows)
         self._logarithmic, self._size = logarithmic > 0, np.where(start, abs(start), 1.0)
@@ -39,7 +42,7 @@ class FitVariables:
         return self._size * np.exp(self._logarithmic * x)
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
-        """The change of x that changes each value by its own size."""
+        """Return the change of each x that changes its value by the value's own size."""
         return np.where(self._logarithmic, 1.0, abs(x))
 
     def _variables(self, values: np.ndarray) -> np.ndarray:
@@ -49,6 +52,7 @@ class FitVariables:
 
 
 def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tuple[float, ...]:
+    """Return a key's start, its two bounds, and whether it varies on a logarithmic scale."""
     if not is_number(start):
         raise InputError(f"{key}: only numbers can be fitted. For fields, use reduced_functional.")
     section, *_, name = dotted_keys.split(key)

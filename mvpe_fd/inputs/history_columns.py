@@ -1,7 +1,7 @@
 """The table of the history's columns.
 
-The history, its charts, gradients and fits all read it. A new measure is a row here and its
-equation in `model.measures`.
+The history, its graphs, gradients and fits all read it. A new column is a row here, and a formula
+in `model.measures`.
 """
 
 from collections.abc import Mapping
@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, unknown_name
 from ..expressions.parser import AXES
-from ..schema.quantities import Unit, given, held_axes
+from ..schema.quantities import Unit, given
 from .problem import Problem
+from .unchecked_problem import conditions_on
 
 
 class Kind(NamedTuple):
-    """Columns of one kind share a panel in charts and a weight in fits.
+    """The physical quantity in a column. Columns of one kind share a graph, and a weight in fits.
 
-    A relative kind matters by how far it moves from its start, and not by its size.
+    If it `is_relative`, what matters is its change from the start and not its size.
     """
 
     label: str
@@ -31,22 +32,11 @@ ENERGY = Kind("strain energy", Unit(stress=1, volume=1))
 VARIATION = Kind("total variation of the pressure", Unit(stress=1, volume=1, length=-1))
 FORCE = Kind("force", Unit(stress=1, volume=1, length=-1))
 OUTFLOW = Kind("outflow", Unit(volume=1, time=-1))
-KINDS = (
-    VOLUME,
-    PRESSURE,
-    DISPLACEMENT,
-    FORCE,
-    OUTFLOW,
-    ENERGY,
-    VARIATION,
-)  # the most telling first
+KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, OUTFLOW, ENERGY, VARIATION)  # in the graphs' order
 
 
 class Column(NamedTuple):
-    """`equation` names its entry of `model.measures.EQUATIONS`, which is given the `arguments`.
-
-    `why_no_derivative` is the reason why it has no derivative, if it has none.
-    """
+    """One column: `model.measures.EQUATIONS[equation]`, which is given the `arguments`."""
 
     name: str
     kind: Kind | None
@@ -74,11 +64,10 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         rows.append(Column(f"{probe}.p", PRESSURE, "probe", (probe, "p")))
         for axis, letter in enumerate(AXES[:dimension]):
             rows.append(Column(f"{probe}.u{letter}", DISPLACEMENT, "probe", (probe, "u", axis)))
-    sides = {side: given(entries) for side, entries in problem.boundary.items()}
-    for side in (side for side in sides if any(held_axes(name, dimension) for name in sides[side])):
+    for side in _sides_with_a_column(problem, "w"):
         for axis, letter in enumerate(AXES[:dimension]):
             rows.append(Column(f"force.{side}.{letter}", FORCE, "force", (side, axis)))
-    for side in (side for side in sides if {"pressure", "inflow"} & set(sides[side])):
+    for side in _sides_with_a_column(problem, "p"):
         rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,)))
     for name in problem.species:
         field, kind = f"species.{name}", Kind(name, Unit())
@@ -94,8 +83,8 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         if name in columns:
             raise InputError(f"measures.{name}: the history has a column of this name already.")
         ((way, text),) = [entry for entry in given(measure).items() if entry[0] != "over"]
-        why_no_derivative = "the place of an extremum jumps; use a mean" * (way in ("min", "max"))
-        columns[name] = Column(name, Kind(name, Unit()), way, (name, text), why_no_derivative)
+        why = "the place of an extremum jumps; use a mean" if way in ("min", "max") else ""
+        columns[name] = Column(name, Kind(name, Unit()), way, (name, text), why)
     return columns
 
 
@@ -107,3 +96,11 @@ def differentiable_column(columns: Columns, name: str, where: str) -> Column:
     if why_no_derivative := columns[name].why_no_derivative:
         raise InputError(f"{where}: {name} cannot be differentiated: {why_no_derivative}.")
     return columns[name]
+
+
+def _sides_with_a_column(problem: Problem, field: str) -> list[str]:
+    return [
+        side
+        for side in problem.boundary
+        if any(c.has_column and c.field == field for c in conditions_on(problem, side))
+    ]

@@ -1,4 +1,4 @@
-"""The times that a problem asks for by name: its stops, and those of its frames."""
+"""The times that a case asks for: those on which steps must end, and those of the output."""
 
 import math
 
@@ -7,11 +7,15 @@ import numpy as np
 from ..schema.sections import Output
 from .problem import Problem
 
-CLOSE = 1e-11  # times that differ by less than this share are one
+CLOSE = 1e-11  # two times count as equal if their relative difference is smaller
 
 
 def stated_stops(problem: Problem) -> list[float]:
-    """Fixed steps do not heed `output.every`: thinning the output must not change their results."""
+    """Return the times on which a step must end.
+
+    `output.every` counts only for adaptive steps: less output must not change what fixed steps
+    give.
+    """
     time, output = problem.time, problem.output
     stops = [t for times in (time.stops, output.times) if times is not None for t in times]
     if output.every and time.tolerance:
@@ -21,11 +25,12 @@ def stated_stops(problem: Problem) -> list[float]:
 
 
 def is_thinned(output: Output) -> bool:
+    """Whether the fields are written less often than at every step."""
     return output.every is not None or output.times is not None
 
 
 def wants_frame(output: Output, before: float, t: float) -> bool:
-    """Whether the step from `before` to t has reached a moment of the output."""
+    """Whether the fields are to be written after the step from `before` to t."""
     before, t = before * (1 + CLOSE), t * (1 + CLOSE)
     if output.every and math.floor(t / output.every) > math.floor(before / output.every):
         return True
@@ -35,7 +40,7 @@ def wants_frame(output: Output, before: float, t: float) -> bool:
 
 
 def count_frames(problem: Problem) -> int:
-    """Roughly."""
+    """Estimate how many times the fields will be written."""
     time, output = problem.time, problem.output
     if not is_thinned(output):
         return time.steps + 1 if not time.tolerance else 150

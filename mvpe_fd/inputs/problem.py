@@ -1,23 +1,74 @@
 """A whole problem, and its form as nested tables addressed by dotted keys."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError, unknown_name
+from ..physics.boundary_condition import CONDITIONS
 from ..schema import dotted_keys
-from ..schema.quantities import QUANTITIES, given, key_names
-from ..schema.sections import Box, Laws, MeshFile, Region, Species, Value
-from .unchecked_problem import FREE_TABLES, NAMED_SECTIONS, SECTIONS, UncheckedProblem
+from ..schema.quantities import QUANTITIES, Key, given, key_names
+from ..schema.sections import Boundary, Box, Laws, MeshFile, Region, Species, Value
+from .unchecked_problem import (
+    FREE_TABLES,
+    LOAD_EXTENSION,
+    NAMED_SECTIONS,
+    SECTIONS,
+    UncheckedProblem,
+    law_named,
+    law_of,
+)
 from .validation import check_dimension, check_problem
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem(UncheckedProblem):
-    """Everything that defines a simulation. It is checked when it is made.
+    """Everything that defines a simulation. It is checked when it is made, and never changes.
 
-    `mesh` is a `Box`, a `MeshFile` or a Firedrake mesh of simplices. `curves` is [tables].
+    Its arguments are the tables of a case file. A *value* in any of them is a number, an expression
+    such as "exp(-t) * x", a UFL expression or Function, or a function (x, t) that returns UFL. Any
+    consistent units will do. A mistake raises `InputError`, which names the key.
+
+    Parameters
+    ----------
+    mesh : Box, MeshFile, or a Firedrake mesh of simplices
+    time : Time
+    material, load, initial : Material, Load, Initial
+        The tissue, the sources within it, and its state at t = 0.
+    regions, boundary : dict of Region, dict of Boundary
+        By the name or number of a group of the mesh. The sides of a `Box` are "left" and "right",
+        "bottom" and "top", "back" and "front". A new name needs a `where`.
+    fibres, species : dict of Fibres, dict of Species
+    probes : dict
+        The initial coordinates of points whose pressure and displacement the history follows.
+    measures : dict of Measure
+        Further columns of the history.
+    parameters, curves : dict
+        Named numbers or expressions, and tables of rows (x, y), for use in expressions.
+    method, laws, output, units : Method, Laws, Output, Units
+    data : dict of Experiment
+        Measurements for `fit`.
+
+    Examples
+    --------
+    A column drains under a load, and settles by the load over 2μ + λ:
+
+    >>> problem = mv.Problem(
+    ...     mesh=mv.Box([20]),
+    ...     material=mv.Material(mu=0.5, lambda_=1, kappa=1, rho=0, mu1=0, mu2=0, alpha=0),
+    ...     boundary={
+    ...         "left": mv.Boundary(velocity=[0]),
+    ...         "right": mv.Boundary(normal_traction=-0.002, pressure=0),
+    ...     },
+    ...     probes={"top": [1]},
+    ...     time=mv.Time(step=0.5, end=10),
+    ... )
+    >>> round(mv.Simulation(problem).solve().measures["top.ux"], 5)
+    -0.001
+    >>> stiffer = problem.replace({"material.mu": 2})
+
+    `run` writes results and pictures. `sensitivity`, `sweep` and `fit` also take a problem.
     """
 
     inherited: tuple[str, ...] = field(init=False, repr=False)  # the material's defaulted keys
@@ -33,16 +84,18 @@ class Problem(UncheckedProblem):
                 _require(f"{name}.{group}", section, kind)
         for name, region in self.regions.items():
             self.regions[name] = _with_species(f"regions.{name}.species", region)  # type: ignore[index]
-        stated, material = given(self.material), _with_defaults(self.material)
+        _check_extra_keys(self)
+        stated = given(self.material)
+        material = _with_defaults(self.material, law_of(self).keys)
         object.__setattr__(self, "inherited", tuple(k for k in given(material) if k not in stated))
         object.__setattr__(self, "material", material)
-        object.__setattr__(self, "load", _with_defaults(self.load))
+        object.__setattr__(self, "load", _with_defaults(self.load, {}))
         check_problem(self)
         if isinstance(self.mesh, Box):
             check_dimension(self, len(self.mesh.cells), bool(self.mesh.axisymmetric))
 
     def replace(self, changes: Mapping[str, Value]) -> "Problem":
-        """A copy with other values, as in `problem.replace({"material.kappa": 1e-2})`."""
+        """Return a copy with other values by dotted key. A value of None removes its key."""
         tables = self.tables()
         for name in self.inherited:
             del tables["material"][name]
@@ -54,7 +107,7 @@ class Problem(UncheckedProblem):
         return dotted_keys.get(self.tables(), key)
 
     def tables(self) -> dict[str, Any]:
-        """The problem as the nested tables of a case file, with the defaults filled in."""
+        """Return the problem as the nested tables of a case file, with the defaults filled in."""
         described = isinstance(self.mesh, Box | MeshFile)
         tables = {"mesh": given(self.mesh) if described else self.mesh}
         tables |= {name: given(getattr(self, name)) for name in SECTIONS}
@@ -66,18 +119,23 @@ class Problem(UncheckedProblem):
 
 
 def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
+    """Make a problem from the nested tables of a case file."""
     known = ["mesh", *SECTIONS, *NAMED_SECTIONS, *FREE_TABLES]
     parts: dict[str, Any] = {}
+    law = law_named(_table("material", tables.get("material", {})).get("law"))
+    extra = {"material": law.keys, "regions": law.keys, "boundary": _extra_conditions()}
     for name, table in tables.items():
         if name not in known:
             raise unknown_name(name, "table", name, known)
         if name == "mesh":
             parts[name] = _mesh(table)
         elif name in SECTIONS:
-            parts[name] = _section(SECTIONS[name], name, table)
+            parts[name] = _section(SECTIONS[name], name, table, extra.get(name, ()))
         elif name in NAMED_SECTIONS:
             parts[name] = {
-                group: _section(NAMED_SECTIONS[name], f"{name}.{group}", entries)
+                group: _section(
+                    NAMED_SECTIONS[name], f"{name}.{group}", entries, extra.get(name, ())
+                )
                 for group, entries in _table(name, table).items()
             }
         else:
@@ -91,29 +149,50 @@ def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
 def _mesh(table: Any) -> Any:
     if hasattr(table, "topology"):
         return table
-    known = key_names(Box) | key_names(MeshFile)
-    for key in _table("mesh", table):
-        if key not in known:
-            raise unknown_name(f"mesh.{key}", "key", key, known)
+    _refuse_unknown_keys("mesh", _table("mesh", table), key_names(Box) | key_names(MeshFile))
     if "file" in table and {"cells", "size"} & set(table):
         raise InputError("mesh.file: cannot be combined with mesh.cells or mesh.size.")
     return _section(MeshFile if "file" in table else Box, "mesh", table)
 
 
-def _section(kind: type, prefix: str, table: Any) -> Any:
+def _section(kind: type, prefix: str, table: Any, extra_keys: Collection[str] = ()) -> Any:
+    """Make a section from its table. `extra_keys` are those of the user's law or conditions."""
     names = key_names(kind)
-    for key in _table(prefix, table):
-        if key not in names:
-            raise unknown_name(f"{prefix}.{key}", "key", key, names)
+    _refuse_unknown_keys(prefix, _table(prefix, table), [*names, *extra_keys])
     for entry in dataclasses.fields(kind):
         required = entry.default is entry.default_factory is dataclasses.MISSING
         if required and entry.name not in table:
             raise InputError(f"{prefix}.{entry.name}: this key is missing.")
-    return kind(**{names[key]: value for key, value in table.items()})
+    arguments = {names[key]: value for key, value in table.items() if key in names}
+    if extra := {key: value for key, value in table.items() if key not in names}:
+        arguments["extra"] = extra
+    return kind(**arguments)
+
+
+def _refuse_unknown_keys(prefix: str, table: Mapping[str, Any], known: Collection[str]) -> None:
+    for key in table:
+        if key not in known:
+            error = unknown_name(f"{prefix}.{key}", "key", str(key), known)
+            if prefix.startswith("boundary.") and "Did you mean" not in str(error):
+                raise InputError(f"{error} For a condition of your own, {LOAD_EXTENSION}")
+            raise error
+
+
+def _extra_conditions() -> list[str]:
+    return [name for name in CONDITIONS if name not in key_names(Boundary)]
+
+
+def _check_extra_keys(problem: Problem) -> None:
+    sections: dict[str, Any] = {"material": problem.material}
+    sections |= {f"regions.{name}": region for name, region in problem.regions.items()}
+    sections |= {f"boundary.{name}": side for name, side in problem.boundary.items()}
+    for prefix, section in sections.items():
+        known = _extra_conditions() if isinstance(section, Boundary) else law_of(problem).keys
+        _refuse_unknown_keys(prefix, _table(f"{prefix}.extra", section.extra or {}), known)
 
 
 def _with_species(key: str, region: Region) -> Region:
-    """With `Species` in place of their tables."""
+    """Return the region with a `Species` in place of each table of a species."""
     if region.species is None:
         return region
     species = {
@@ -134,10 +213,14 @@ def _require(key: str, value: Any, kind: type) -> None:
         raise InputError(f"{key}: must be a {kind.__name__}, not a {type(value).__name__}.")
 
 
-def _with_defaults(section: Any) -> Any:
-    present = set(given(section)) | {"body_force"}  # its zero needs the mesh's dimension
+def _with_defaults(section: Any, law_keys: Mapping[str, Key]) -> Any:
+    present = set(given(section)) | {"law", "body_force"}  # a zero force needs the dimension
     if present & {"young", "poisson"}:
         present |= {"mu", "lambda"}
     names = key_names(section)
-    defaults = {names[key]: QUANTITIES[key].default for key in names if key not in present}
+    defaults: Any = {names[key]: QUANTITIES[key].default for key in names if key not in present}
+    if law_keys:
+        defaults["extra"] = {
+            key: given(section).get(key, law_keys[key].default) for key in law_keys
+        }
     return dataclasses.replace(section, **defaults)

@@ -1,4 +1,4 @@
-"""The names of the species: which are free, and which tables may use them."""
+"""The checks of the species' names: that they are free, and that tables use only known ones."""
 
 import keyword
 from collections.abc import Mapping
@@ -9,12 +9,12 @@ from ..expressions.parser import RESERVED_NAMES
 from ..schema.quantities import BY_SPECIES, STATE_NAMES, given
 from .unchecked_problem import UncheckedProblem
 
-# Those of the other arrays in final.npz, ParaView and pictures, and of np.savez's own arguments.
+# The names of the other arrays in final.npz, ParaView and pictures, and np.savez's arguments.
 _RESULTS = "u w wx wy wz X strain stress von_mises darcy_flux volume_ratio format file allow_pickle"
 
 
 def array_name(species: str) -> str:
-    """In final.npz, where `cells` is the mesh's."""
+    """Return a species' name in final.npz, in which "cells" is taken by the mesh."""
     return "species.cells" if species == "cells" else species
 
 
@@ -31,10 +31,13 @@ def check_species(problem: UncheckedProblem) -> None:
             raise InputError(
                 f"species.{name}: use letters, digits and _, and no keyword of Python."
             )
-        for owner in (owner for owner, names in owners.items() if name in names):
-            raise InputError(f"species.{name}: this name clashes with that of {owner}. Rename it.")
-    for name in {"total", "min"}.intersection(problem.probes) if problem.species else ():
-        raise InputError(f"probes.{name}: this name clashes with the columns of the species.")
+        for owner, names in owners.items():
+            if name in names:
+                raise InputError(
+                    f"species.{name}: this name clashes with that of {owner}. Rename it."
+                )
+    if problem.species and (taken := {"total", "min"}.intersection(problem.probes)):
+        raise InputError(f"probes.{min(taken)}: this name clashes with the columns of the species.")
 
     sections: dict[str, Any] = {f"species.{name}": own for name, own in problem.species.items()}
     sections |= {f"boundary.{name}": side for name, side in problem.boundary.items()}
@@ -48,7 +51,7 @@ def check_species(problem: UncheckedProblem) -> None:
         for name, table in tables.items():
             if not isinstance(table, Mapping):
                 raise InputError(f"{prefix}.{name}: must be a table such as {{oxygen = 1}}.")
-            for species in (species for species in table if species not in problem.species):
-                raise unknown_name(
-                    f"{prefix}.{name}.{species}", "species", species, problem.species
-                )
+            for species in table:
+                if species not in problem.species:
+                    key = f"{prefix}.{name}.{species}"
+                    raise unknown_name(key, "species", species, problem.species)

@@ -1,7 +1,7 @@
-"""The table of the state's fields.
+"""The table of the fields that make up the state.
 
-Spaces, stepping, scaling, the tape, checkpoints and output all read it. A new field is a row here
-and its equation in `model.step`.
+Spaces, time stepping, the adjoint, checkpoints and output all read it. A new field is a row here,
+and an equation in `model.step_forms`.
 """
 
 from typing import NamedTuple
@@ -9,13 +9,15 @@ from typing import NamedTuple
 from ..schema.quantities import SCALAR, TENSOR, VECTOR, Unit
 from .problem import Problem
 from .species_names import array_name
+from .unchecked_problem import law_of
 
 
 class StateField(NamedTuple):
-    """`name` is the field's name in files, and `meaning` that in `Fields`, `State` and [initial].
+    """One field of the state. A tensor is symmetric, and stored as its upper triangle.
 
-    A field is solved for by Newton's method, or else updated after it. One that is no result is
-    kept in checkpoints alone. A tensor is symmetric, and stored as its upper triangle.
+    `name` is its name in files, and `meaning` its name in `Fields`, `State` and [initial]. Newton's
+    method finds a field that `is_solved`; any other is computed from these after each step. A field
+    that is no result is kept only in checkpoints.
     """
 
     name: str
@@ -38,6 +40,7 @@ class StateField(NamedTuple):
         return self.element[0] == "CG"
 
 
+INTERNAL = "internal."  # starts the name of an internal field of the solid's law
 P1, DG0 = ("CG", 1), ("DG", 0)
 DISPLACEMENT = StateField("u", "displacement", "$u$", Unit(length=1), VECTOR, P1, is_solved=False)
 VELOCITY = StateField("w", "velocity", "$w$", Unit(length=1, time=-1), VECTOR, P1)
@@ -50,6 +53,7 @@ REACTIONS = {
     ),
     "p": StateField("inflow", "inflow", "$q$", Unit(volume=1, time=-1), SCALAR, P1, False, False),
 }
+# The past pressure gradient that the stabilisation with beta = "auto" remembers.
 MEMORY = StateField(
     "g", "memory", "$g$", Unit(stress=1, length=-1), VECTOR, DG0, is_solved=False, is_result=False
 )
@@ -71,6 +75,8 @@ def state_fields(problem: Problem) -> dict[str, StateField]:
         REACTIONS["p"],
         *map(species_field, problem.species),
     ]
+    for name, rank in law_of(problem).internal_fields.items():
+        rows.append(StateField(INTERNAL + name, name, name, Unit(), rank, strain, is_solved=False))
     if problem.method.beta == "auto":
         rows.append(MEMORY)
     return {row.name: row for row in rows}

@@ -1,12 +1,25 @@
-"""The parts of a problem as they were stated, and ways to walk through them."""
+"""The parts of a problem before they are checked, and ways to walk through them."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from ..errors import unknown_name
 from ..expressions.definitions import Definitions
-from ..schema.quantities import STATE_NAMES, components, entries, given, takes_fields
+from ..physics.boundary_condition import CONDITIONS, BoundaryCondition
+from ..physics.extensions import is_extension
+from ..physics.solid_law import DEFAULT_LAW, LAWS, SolidLaw
+from ..schema.quantities import (
+    MATERIAL,
+    QUANTITIES,
+    STATE_NAMES,
+    Key,
+    components,
+    entries,
+    given,
+    takes_fields,
+)
 from ..schema.sections import (
     Boundary,
     Experiment,
@@ -42,13 +55,14 @@ NAMED_SECTIONS = {
     "data": Experiment,
     "species": Species,
 }
-# With their attributes: `tables` is taken by a method.
+# Tables whose keys the user names, with their attributes. `tables` is taken by a method.
 FREE_TABLES = {"probes": "probes", "parameters": "parameters", "tables": "curves"}
+LOAD_EXTENSION = "import its file first, or pass it to mvpe with --extension."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class UncheckedProblem:
-    """A `Problem` before it has been checked."""
+    """The base of `Problem`. The checks take this class, so that `Problem` can call them."""
 
     mesh: Any
     time: Time
@@ -71,10 +85,11 @@ class UncheckedProblem:
 
     @cached_property
     def definitions(self) -> Definitions:
+        """The entries of `parameters` that are expressions."""
         return Definitions(self.parameters)
 
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
-        """(dotted key, name, value) of every coefficient and datum."""
+        """Yield (dotted key, name, value) for every coefficient, load and boundary value."""
         sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
         for name in ("species", "regions", "boundary", "fibres"):
             sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
@@ -82,7 +97,7 @@ class UncheckedProblem:
             yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))
 
     def expressions(self) -> Iterator[tuple[str, str]]:
-        """(dotted key, text) of every expression string."""
+        """Yield (dotted key, text) for every expression string."""
         found = [entry for key, _, value in self.quantities() for entry in components(key, value)]
         for name, measure in self.measures.items():
             found += [(f"measures.{name}.{k}", v) for k, v in given(measure).items() if k != "over"]
@@ -90,12 +105,12 @@ class UncheckedProblem:
         yield from self.selections()
 
     def used_parameters(self) -> list[str]:
-        """Those that some expression string names."""
+        """Return the parameters that some expression string uses."""
         names = self.definitions.named_in(text for _, text in self.expressions())
         return [name for name in self.parameters if name in names]
 
     def state_names(self, value: Value) -> set[str]:
-        """What a value uses of the state. A parameter of the same name wins."""
+        """Return the names of the state that a value uses. A parameter hides one of its name."""
         if takes_fields(value):
             return {"the fields"}
         texts = [entry for _, entry in components("", value) if isinstance(entry, str)]
@@ -103,8 +118,47 @@ class UncheckedProblem:
         return names.intersection([*STATE_NAMES, *self.species]).difference(self.parameters)
 
     def selections(self) -> Iterator[tuple[str, str]]:
-        """(dotted key, text) of every `where`."""
+        """Yield (dotted key, text) for every `where`."""
         for name in ("regions", "boundary"):
             for group, section in getattr(self, name).items():
                 if section.where is not None:
                     yield f"{name}.{group}.where", section.where
+
+
+def law_named(name: Any) -> type[SolidLaw]:
+    """Return the solid's law for a value of `material.law`."""
+    name = DEFAULT_LAW if name is None else str(name)
+    if name not in LAWS:
+        error = unknown_name("material.law", "law", name, LAWS)
+        raise type(error)(f"{error} For a law of your own, {LOAD_EXTENSION}")
+    return LAWS[name]
+
+
+def law_of(problem: UncheckedProblem) -> type[SolidLaw]:
+    return law_named(problem.material.law)
+
+
+def material_keys(problem: UncheckedProblem) -> dict[str, Key]:
+    """Return the keys of [material], with those of its law."""
+    return {**MATERIAL, **law_of(problem).keys}
+
+
+def key_definition(problem: UncheckedProblem, key: str, name: str) -> Key:
+    """Return what a quantity may hold, given its dotted key and its name."""
+    if key.startswith("boundary."):
+        return CONDITIONS[name].keys[name]
+    return QUANTITIES.get(name) or law_of(problem).keys[name]
+
+
+def conditions_on(problem: UncheckedProblem, side: str) -> list[BoundaryCondition]:
+    return [
+        CONDITIONS[name](f"boundary.{side}.{key}", name, value)
+        for key, name, value in entries(problem.boundary[side])
+    ]
+
+
+def extensions_of(problem: UncheckedProblem) -> dict[str, type]:
+    """Return the classes from outside the package that the problem uses, by dotted key."""
+    used: dict[str, type] = {"material.law": law_of(problem)}
+    used |= {c.key: type(c) for side in problem.boundary for c in conditions_on(problem, side)}
+    return {key: kind for key, kind in used.items() if is_extension(kind)}

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, unknown_name
 from ..files.spreadsheets import Sheet, read_columns
 from ..inputs.history_columns import Columns, differentiable_column
-from ..inputs.validation import check_number
+from ..inputs.settings import check_number
 from ..schema.quantities import is_list
 from ..schema.sections import Experiment
 from .measurements import Measurements, measurements_of, merged, read_measurements

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
-from ..inputs.validation import check_count
+from ..inputs.settings import check_count
 from ..schema.sections import Box, MeshFile
 from .boxes import box_geometry
 from .formats import gmsh_files, netgen

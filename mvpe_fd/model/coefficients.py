@@ -20,9 +20,9 @@ from ufl.domain import extract_domains
 from ..errors import InputError
 from ..expressions.lookup_tables import SHORT
 from ..expressions.parser import AXES, Node
+from ..inputs.unchecked_problem import key_definition
 from ..meshed_problem import MeshedProblem
 from ..schema.quantities import (
-    QUANTITIES,
     SCALAR,
     STATE_NAMES,
     TENSOR,
@@ -62,7 +62,10 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
 
 
 class Number(fd.Function):
-    """A Real-space Function that notices if a user's function takes its value, as `math` does."""
+    """A number as a Real-space Function. It notes if a user's code turns it into a float.
+
+    `math.exp(t)` does so, and would silently freeze the value that t had when the form was built.
+    """
 
     was_read = False
 
@@ -75,24 +78,37 @@ class Number(fd.Function):
 
 
 class Coefficients:
-    """`by_key` holds the Function behind each value that is a number or a Function.
+    """Converts a problem's values to UFL, and keeps track of the Functions behind them.
 
-    The keys that are set `apart` get copies of their Functions, which `originals` leads back from.
-    `mentions` lists the keys in whose UFL expressions a Function stands. `values` holds each
-    quantity by key, and `timed` the uniform expressions behind some Functions. The state appears
-    through `stand_ins`, and functions of the fields through the keys of `laws`. `Tissue` replaces
-    both.
+    Keys in `apart` get a copy of their Function, so that each can have a derivative of its own.
+
+    Attributes
+    ----------
+    values, by_key : dict
+        By dotted key: each value as UFL, and the Function of each that is a number or a Function.
+    originals, mentions : dict
+        By Function: the one that it is a copy of, and the keys in whose UFL expressions it stands.
+    reals : set
+        All Functions and Constants that were made here.
+    timed : dict
+        The Functions that hold an expression of t alone, each with that expression.
+    timing : set
+        The parameters that shift the time of a table's jump.
+    placeholders, laws : dict
+        Symbols that stand for the state, and for functions of the `Fields`. `Tissue` replaces them.
     """
 
     def __init__(self, meshed: MeshedProblem, mesh: Any, apart: Collection[str] = ()) -> None:
-        problem, self._curves = meshed.problem, meshed.curves
+        self._problem = problem = meshed.problem
+        self._curves = meshed.curves
         self.mesh, self._apart = mesh, apart
         self._tensor_size = 3 if meshed.geometry.is_axisymmetric else meshed.geometry.dimension
-        self.stand_ins = {name: self._stand_in() for name in (*STATE_NAMES, *problem.species)}
+        self.placeholders = {name: self._placeholder() for name in (*STATE_NAMES, *problem.species)}
         self.laws: dict[Expr, tuple[str, Callable[..., Any]]] = {}
-        self.roots = SpeciesPowers({name: self.stand_ins[name] for name in problem.species})
         self._definitions, self._species = problem.definitions, set(problem.species)
-        self._shared: dict[Node, Expr | None] = dict.fromkeys(problem.definitions.trees.values())
+        self._translated: dict[Node, Expr | None] = dict.fromkeys(
+            problem.definitions.trees.values()
+        )
         self._real_space = fd.FunctionSpace(mesh, "R", 0)
         self.timed: dict[fd.Function, Node] = {}
         self.values: dict[str, Expr] = {}
@@ -100,10 +116,12 @@ class Coefficients:
         self.originals: dict[fd.Function, fd.Function] = {}
         self.mentions: dict[fd.Function, list[str]] = defaultdict(list)
         self.reals: set[Any] = set()
-        self.timing: set[Any] = set()  # the parameters that move a table's jump
+        self.timing: set[Any] = set()
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(problem.time.length(1))
         self.lead = self.real(0.0)
+        species = {name: self.placeholders[name] for name in problem.species}
+        self.powers = SpeciesPowers(species, whole_within=self.real(1e-9))
         self.parameters = {
             name: self.convert(f"parameters.{name}", value)
             for name, value in problem.parameters.items()
@@ -123,17 +141,18 @@ class Coefficients:
             function.dat.data[0] = self._value_of(tree)
 
     def section(self, prefix: str, section: Any) -> dict[str, Expr]:
+        """Convert all the values of a section, by key."""
         return {
             key: self.quantity(f"{prefix}.{key}", name, value)
             for key, name, value in entries(section)
         }
 
     def quantity(self, key: str, name: str, value: Value) -> Expr:
-        """A value with the shape that its name asks for."""
+        """Convert a value, and give it the shape that its key asks for."""
         self.values[key] = expression = self.convert(key, value)
         if name == "direction" and expression.ufl_shape in ((len(self.x),), (3,)):
             return ufl.as_vector([*expression, 0, 0][:3])
-        rank = QUANTITIES[name].rank
+        rank = key_definition(self._problem, key, name).rank
         dimension = self._tensor_size if rank == TENSOR else len(self.x)
         if rank == TENSOR and expression.ufl_shape == ():
             return expression * ufl.Identity(dimension)
@@ -143,18 +162,19 @@ class Coefficients:
         return expression
 
     def convert(self, key: str | None, value: Value) -> Expr:
+        """Convert a value of any kind. With a `key`, its Functions are recorded under it."""
         if is_list(value):
             return ufl.as_tensor(
                 [self.convert(key and f"{key}.{i}", v) for i, v in enumerate(value)]
             )
         if isinstance(value, str):
             try:
-                return self.roots.guarded(self._translate(self._definitions.parse(value)))
+                return self.powers.guarded(self._translate(self._definitions.parse(value)))
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
         if takes_fields(value):
-            self.laws[stand_in := self._stand_in()] = key or "a function", value
-            return stand_in
+            self.laws[placeholder := self._placeholder()] = key or "a function", value
+            return placeholder
         if is_number(value):
             value = self.real(value)
         elif not isinstance(value, Expr):
@@ -172,7 +192,7 @@ class Coefficients:
         return value
 
     def call(self, key: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The UFL of a user's function. It is called once, and must stand for all times."""
+        """Return the UFL of a user's function. It is called once, so it must hold for all times."""
         clocks = [self.t, *self.timed]
         for clock in clocks:
             clock.was_read = False
@@ -193,14 +213,14 @@ class Coefficients:
             )
         return value
 
-    def _stand_in(self) -> Expr:
+    def _placeholder(self) -> Expr:
         return ufl.Coefficient(fd.FunctionSpace(self.mesh, "CG", 1))
 
     def _translate(self, node: Node) -> Expr:
-        """A definition is translated once, so that the compiler computes it once."""
-        if node in self._shared and self._shared[node] is None:
-            self._shared[node] = self._translate_anew(node)
-        return self._shared[node] if node in self._shared else self._translate_anew(node)
+        """Convert an expression's tree. A definition is converted once, and so computed once."""
+        if node in self._translated and self._translated[node] is None:
+            self._translated[node] = self._translate_anew(node)
+        return self._translated[node] if node in self._translated else self._translate_anew(node)
 
     def _translate_anew(self, node: Node) -> Expr:
         if node.names <= {"t"}:
@@ -208,7 +228,7 @@ class Coefficients:
             return self._uniform(node)
         if node.operation == "name":
             places = dict(zip(AXES, self.x, strict=False))
-            return {**self.stand_ins, **places, **self.parameters}[node.name]
+            return {**self.placeholders, **places, **self.parameters}[node.name]
         if node.operation == "table":
             return self._look_up(node)
         if node.operation == "**":
@@ -218,6 +238,7 @@ class Coefficients:
         return _OPERATIONS[node.operation](*map(self._translate, node.operands))
 
     def _uniform(self, node: Node) -> fd.Function:
+        """Return a Function that holds the value of an expression that is the same everywhere."""
         function = self.real(self._value_of(node))
         if node.names:
             self.timed[function] = node
@@ -228,7 +249,7 @@ class Coefficients:
         return node.evaluate(self._curves | {n: numbers[n].dat.data_ro[0] for n in node.names})
 
     def _look_up(self, node: Node) -> Expr:
-        """A table at an argument that is more than t. No form holds its numbers."""
+        """Convert a table whose argument is more than t. Its numbers stay out of the form."""
         (operand,), curve = node.operands, self._curves[node.name]
         argument = self._translate(operand)
         if all(name == "t" or self.parameters.get(name) in self.reals for name in operand.names):

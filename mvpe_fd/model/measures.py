@@ -1,4 +1,4 @@
-"""The equation of each column of the history. They read the state that the workspace holds."""
+"""The formula of each column of the history. Each reads the state that the workspace holds."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -10,23 +10,32 @@ import ufl
 from ufl import Form, inner
 from ufl.core.expr import Expr
 
-from .. import laws
-from ..equations.balances import area_vector, where
+from ..equations.balances import deformed_surface, where
 from ..fem.assembly import Scalar, Vector
 from ..inputs.history_columns import Column
 from ..physics.fields import Fields
 from .model import Model
 from .workspace import TimeLevel
 
-# One that can be differentiated also has a UFL functional, `form`. A mean has a `divisor` too.
+# A measure that can be differentiated also has a UFL functional, `form`; a mean, a `divisor` too.
 Measure = Callable[[TimeLevel], float]
 
 
 def total_variation(f: Fields, smoothing: float = 0.0) -> Form:
-    """∫ Σᵢ |∂p/∂Xᵢ| dX on the initial mesh.
+    """Return the form of the pressure's total variation, ∫ Σᵢ |∂p/∂Xᵢ| dX on the initial mesh.
 
-    With `smoothing` = δ, a pressure gradient, |g| becomes √(g² + δ²) − δ. That is twice
-    differentiable, as Taylor tests and optimisers need.
+    Parameters
+    ----------
+    f : Fields
+    smoothing : float
+        A pressure gradient δ. It turns |g| into √(g² + δ²) − δ, which is twice differentiable, as
+        Taylor tests and optimisers need.
+
+    Examples
+    --------
+    >>> start = next(iter(mv.Simulation(mv.load_case("paper"))))
+    >>> float(start.evaluate(mv.total_variation))
+    0.0
     """
     slopes = ufl.grad(f.pressure)
     if smoothing:
@@ -54,26 +63,26 @@ def volume(model: Model, region: str | None = None) -> Integral:
 
 
 def total(model: Model, species: str) -> Integral:
-    """∫ J z dX, by the rule that its balance conserves"""
+    """∫ J z dX, by the lumped rule with which the species is conserved"""
     f = model.forms.old
     return Integral(f.volume_ratio * f.species[species] * model.forms.rule.lumped)
 
 
 def strain_energy(model: Model) -> Integral:
-    """∫ J (μ ε:ε + λ (tr ε)²/2) dX, and the fibres' energy"""
+    """∫ J W dX, with the energy of the solid's law and that of the fibres"""
     f, rule = model.forms.old, model.forms.rule
-    dx = rule.dx(2 * rule.strain_degree, f.material.mu, f.material.lambda_)
-    return Integral(
-        f.volume_ratio * (inner(laws.elastic_stress(f) + f.fibre_stress, f.strain) / 2) * dx
-    )
+    energy = f.solid.energy(f) + inner(f.fibre_stress, f.strain) / 2
+    data = f.solid.moduli() if f.solid.is_linear else [f.x]  # any other law gets a finer rule
+    return Integral(f.volume_ratio * energy * rule.dx(2 * rule.strain_degree, *data))
 
 
 def extreme(model: Model, field: str, choose: Callable[..., Any]) -> Measure:
+    """The least or the largest nodal value of a field."""
     return lambda level: _choose(model.comm, choose, model.spaces.at_nodes(field, level.state))
 
 
 class NodalSum:
-    """Σ weight × one component of a field over its nodes, plus an `integral`."""
+    """A weighted sum of one component of a field over its nodes, plus an `integral`."""
 
     def __init__(
         self,
@@ -96,7 +105,7 @@ class NodalSum:
 
     @cached_property
     def form(self) -> Form:
-        """With discrete deltas, which pick the values under the rule of the nodes."""
+        """The same sum as a form, for derivatives: nodal quadrature against discrete deltas."""
         model, nodes = self._model, self._model.spaces.nodes(self._field)
         around = nodes.sum(model.geometry.volumes / len(nodes.places))
         space = fd.FunctionSpace(model.domain.mesh, "CG", nodes.degree)
@@ -107,7 +116,7 @@ class NodalSum:
 
 
 def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
-    """At a material point."""
+    """The value of a field at a material point."""
     weights = model.spaces.nodes(field).interpolation(*model.meshed.probes[name])
     return NodalSum(model, field, component, weights)
 
@@ -120,16 +129,17 @@ def force(model: Model, side: str, axis: int) -> NodalSum:
 
 
 def outflow(model: Model, side: str) -> NodalSum:
-    """−∫ κ ∇p·n da, likewise."""
-    shares = model.meshed.share(side, model.meshed.facets_with("pressure"), model.spaces.nodes("p"))
+    """−∫ κ ∇p·n da: the side's share of the flow through drained nodes, less its inflow."""
+    drained = model.meshed.prescribed_facets("p")
+    shares = model.meshed.share(side, drained, model.spaces.nodes("p"))
     still = ufl.zero(model.geometry.dimension)
     return NodalSum(model, "inflow", 0, -shares, _loads(model, side, {"w": still, "p": 1}))
 
 
 def _loads(model: Model, side: str, test: dict[str, Any]) -> Form:
-    """The residual's loads on a side, tested with constants."""
+    """Return the loads that act on a side, with constants in place of the test functions."""
     f, facets = model.forms.old, model.meshed.boundaries[side]
-    acting = [bool((c.facets & facets).any()) for c in model.meshed.conditions]
+    acting = [term for term in model.forms.boundary_terms if (term.condition.facets & facets).any()]
     test = {name: f.boundary(side) * value for name, value in test.items()}
     return model.forms.surface_loads(f, test, acting)
 
@@ -144,12 +154,11 @@ class Mean:
 
 
 def integral(model: Model, name: str, text: str) -> Integral:
-    """Over the deformed cells or facets."""
+    """The integral of an expression over some deformed cells or facets."""
     f, rule, (is_side, _) = model.forms.old, model.forms.rule, model.meshed.measures[name]
     value = _masked(model, name, text)
     if is_side:
-        n_da = area_vector(f, rule.mesh)
-        return Integral(value * ufl.sqrt(inner(n_da, n_da)) * rule.ds(value))
+        return Integral(value * deformed_surface(f, rule.mesh).area * rule.ds(value))
     return Integral(value * f.volume_ratio * rule.dx(0, value))
 
 
@@ -158,7 +167,7 @@ def mean(model: Model, name: str, text: str) -> Mean:
 
 
 def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -> Measure:
-    """Among the values at the corners of each cell or facet."""
+    """The least or the largest value of an expression at the corners of some cells or facets."""
     mesh, (is_side, _) = model.domain.mesh, model.meshed.measures[name]
     corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
     measure = model.forms.rule.at_nodes(1, on_facets=is_side)
@@ -172,6 +181,7 @@ def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -
 
 
 def _masked(model: Model, name: str, text: str) -> Expr:
+    """Return a measure's expression, which is zero outside its region or side."""
     is_side, mask = model.meshed.measures[name]
     value = model.tissue.in_state(
         model.coefficients.convert(f"measures.{name}", text), model.forms.old

@@ -1,4 +1,4 @@
-"""A problem's spaces, coefficients, working Functions and forms, built once."""
+"""The discrete problem: its mesh, spaces, coefficients and forms."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -11,7 +11,8 @@ from pyadjoint import no_annotations
 from ufl import Form
 from ufl.algorithms.analysis import extract_type
 
-from ..checks.coefficient_samples import CoefficientSamples, RankCells
+from ..checks.coefficient_checks import CoefficientChecks
+from ..checks.coefficient_samples import RankCells
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
 from ..fem.spaces import Spaces
@@ -29,9 +30,18 @@ from .workspace import Workspace
 
 
 class Model:
-    """Only `work` and the numbers in `coefficients` change.
+    """Builds everything that a run needs, once. Afterwards only the values in it change.
 
     `maps` and `wrt` are the coefficients and the keys that will be differentiated by.
+
+    Attributes
+    ----------
+    domain, spaces
+        The distributed mesh, and the function spaces on it.
+    coefficients, tissue, samples
+        The problem's values: as UFL, put together into `Fields`, and as arrays for each cell.
+    work, forms
+        The Functions that the forms are written in, and the forms.
     """
 
     @no_annotations
@@ -75,13 +85,13 @@ class Model:
         self.follow_numbers(numbers)
 
     def follow_numbers(self, numbers: Mapping[str, float]) -> None:
-        """Change the problem and not the coefficients, or raise InputError and change nothing."""
+        """Note new numbers in the problem, but not in the forms. Raise InputError if illegal."""
         self._adopt(MeshedProblem(self.problem.replace(numbers), self.geometry))
 
     def user_inputs(self, more: Sequence[Form] = ()) -> list[Any]:
-        """The user's Functions and Constants in the model's forms and in `more`.
+        """Return the user's Functions and Constants, in the model's forms and in `more`.
 
-        Unlike all else, they may change behind the model's back.
+        A script may change these between steps.
         """
         forms = [*self.forms.start.forms(), *self.forms.step.forms(), *more]
         found = [item for form in forms for item in extract_type(form, (fd.Function, fd.Constant))]
@@ -91,13 +101,13 @@ class Model:
             *self.work.past,
             self.work.unknown,
             *self.coefficients.reals,
-            *self.domain.indicators,
+            *self.domain.fixed_functions,
         }
         # In one order on all ranks.
         return sorted(set(found) - own, key=lambda item: (type(item).__name__, item.count()))
 
     def sample(self, value: Value, t: float) -> np.ndarray:
-        """One of the problem's values at the centres of this rank's cells."""
+        """Return one of the problem's values at the centres of this rank's cells."""
         if id(value) not in self._sampled:
             self._sampled[id(value)] = CellValues(
                 self.domain,
@@ -110,21 +120,22 @@ class Model:
         return values
 
     def observe(self) -> None:
-        """Let the samples follow the workspace's state, if the problem's values use it."""
+        """Give the workspace's state to `samples`, if the problem's values use the state."""
         if self.samples.uses_state:
             names, values = self._observer
             self.samples.observe(dict(zip(names, values().T, strict=True)))
 
     @cached_property
     def _observer(self) -> tuple[list[str], CellValues]:
+        """The names of the state that expressions use, and their values in each cell."""
         problem = self.problem
         used = set().union(*(problem.state_names(value) for *_, value in problem.quantities()))
-        names = sorted(used.intersection(self.coefficients.stand_ins)) or ["p"]
+        names = sorted(used.intersection(self.coefficients.placeholders)) or ["p"]
         values = ufl.as_vector([state_value(self.forms.old, name) for name in names])
         return names, CellValues(self.domain, values)
 
     def _adopt(self, meshed: MeshedProblem) -> None:
-        share = RankCells(self.domain.own, self.domain.own_cells, self.comm)
-        samples = CoefficientSamples(meshed, self.sample, share)
+        own = RankCells(self.domain.own, self.domain.own_cells, self.comm)
+        samples = CoefficientChecks(meshed, self.sample, own)
         samples.check_start()
         self.meshed, self.samples = meshed, samples

@@ -1,6 +1,6 @@
-"""The equation of each field of the state, at the start and in a step."""
+"""Puts the weak forms together, into the equations of the start and those of a step."""
 
-import itertools
+from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -12,34 +12,42 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from ..equations import balances
-from ..equations.balances import Past
+from ..equations.balances import BoundaryTerm, Past
 from ..equations.stabilisation import Isotropic, WithMemory
 from ..equations.transport import species_balance
+from ..errors import InputError
 from ..fem.assembly import is_empty
 from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
+from ..inputs.state_fields import INTERNAL
+from ..inputs.unchecked_problem import law_of
 from ..meshed_problem import MeshedProblem
+from ..physics.boundary_condition import DirichletCondition
 from ..physics.fields import Fields
-from ..schema.quantities import given, held_axes
+from ..physics.solid_law import viscosity
+from ..schema.quantities import given
 from .coefficients import Coefficients
 from .tissue import Tissue
 from .workspace import Workspace
 
 
 class Explicit(NamedTuple):
-    """Values that need no solve: `values` over `weights`, in the rows that have a weight."""
+    """Nodal values that need no solve: the assembled `values` over the assembled `weights`.
+
+    A row whose weight is zero gets no value.
+    """
 
     values: Form
     weights: Form
 
 
 class Scheme(NamedTuple):
-    """The way to a new state.
+    """The equations that lead to a new state.
 
-    The unknown takes its `prescribed` values, and makes the sum of `residual` zero in its other
-    rows. What is left of it in the prescribed rows are the reactions. They and the `updates` give
-    the rest of the state.
+    The unknown takes the `prescribed` values, and in its other rows makes the sum of `residual`
+    zero. What is left of the residual in the prescribed rows are the reactions. `updates` gives the
+    fields that follow from the unknown, such as the displacement.
     """
 
     residual: tuple[Form, ...]
@@ -47,15 +55,22 @@ class Scheme(NamedTuple):
     updates: Explicit
 
     def forms(self) -> list[Form]:
-        """All in which the problem's values stand."""
+        """Return all the forms that contain the problem's values."""
         forms = (*self.residual, self.prescribed.values, self.updates.values)
         return [form for form in forms if not is_empty(form)]
 
 
 class StepForms:
-    """`old` are the fields of the workspace's state, and `new` those that its unknown leads to.
+    """The schemes `start`, for the initial state, and `step`, for a time step.
 
-    `leak` is how much the fluid source falls as the pressure rises.
+    Attributes
+    ----------
+    old, new : Fields
+        The workspace's latest state, and the state that its unknown leads to.
+    boundary_terms : list of BoundaryTerm
+        Their values still have placeholders for the state.
+    leak
+        −∂f_p/∂p, by how much the fluid source falls as the pressure rises.
     """
 
     def __init__(
@@ -68,60 +83,45 @@ class StepForms:
         work: Workspace,
     ) -> None:
         problem, dt = meshed.problem, coefficients.dt
-        self._spaces, self._tissue, self._dt = spaces, tissue, dt
+        self._domain, self._spaces, self._tissue, self._dt = domain, spaces, tissue, dt
         degree, strain_degree = (spaces.fields[name].element[1] for name in ("w", "strain"))
-        self.rule = Quadrature(domain, degree, strain_degree, bool(given(problem.laws)))
-        past_state = balances.Past(
-            [spaces.symbols(level) for level in work.past], coefficients.lead
-        )
-        past = past_state._replace(levels=[tissue.fields(level) for level in past_state.levels])
-        unknown = spaces.symbols(work.unknown)
-        updates = {"u": past_state(itemgetter("u")) + dt * unknown["w"]}
-        self._past, self.symbols = past, unknown | updates
-        self.old, self.new = past.levels[0], tissue.fields(self.symbols)
-        tissue.check_laws(self.old)
-        self.stabilisation = _stabilisation(meshed, self.new, past, past_state, coefficients)
+        is_nonlinear = bool(given(problem.laws)) or not law_of(problem).is_linear
+        self.rule = Quadrature(domain, degree, strain_degree, is_nonlinear)
 
-        new, rule = self.new, self.rule
-        test = spaces.symbols(fd.TestFunction(spaces.unknown))
-        psi, B = test["p"], self.stabilisation
-        self.leak = -tissue.slope(tissue.values["fluid_source"], "p", new)
-        self._leaks = leaks = not isinstance(self.leak, Zero)
-        bulk = self.mechanics(new, test) + B.integrand(new, psi) * rule.dx(0, B.size)
-        # With stand-ins for the state.
-        self.data = [
-            balances.BoundaryDatum(
-                condition.name,
+        past_symbols = Past([spaces.symbols(level) for level in work.past], coefficients.lead)
+        self._past = Past(
+            [tissue.fields(level) for level in past_symbols.levels], past_symbols.lead
+        )
+        unknown = spaces.symbols(work.unknown)
+        updates = self._updates(unknown, past_symbols)
+        self.symbols = unknown | updates
+        self.old, self.new = self._past.levels[0], tissue.fields(self.symbols)
+        tissue.check_laws(self.old)
+        self.stabilisation = _stabilisation(
+            meshed, self.new, self._past, past_symbols, coefficients
+        )
+        self.leak = -tissue.slope(tissue.values["fluid_source"], "p", self.new)
+        self._lumps_source = not isinstance(self.leak, Zero)
+        self.boundary_terms = [
+            BoundaryTerm(
+                condition,
                 coefficients.quantity(condition.key, condition.name, condition.value),
                 domain.facet_indicator(condition.facets),
-                condition.species and f"species.{condition.species}",
             )
             for condition in meshed.conditions
         ]
         self._held = {name: _held(meshed, domain, name) for name in problem.species}
+
+        new, stabilisation = self.new, self.stabilisation
+        test = spaces.symbols(fd.TestFunction(spaces.unknown))
+        bulk = self.mechanics(new, test)
+        bulk += stabilisation.integrand(new, test["p"]) * self.rule.dx(0, stabilisation.size)
         self.step = Scheme(
             residual=(bulk + self.species(new, test), self.surface_loads(new, test)),
-            prescribed=self._prescribed(test, past_state(itemgetter("u")), dt, domain),
-            updates=self._at_nodes(updates | B.updates(new.pressure), spaces.state),
+            prescribed=self._prescribed(test, past_symbols(itemgetter("u"))),
+            updates=self._at_nodes(updates | stabilisation.updates(new.pressure), spaces.state),
         )
-
-        stated = coefficients.section("initial", problem.initial)
-        initial = {
-            name: tissue.values[f"{name}.initial"] if field.species else stated[field.meaning]
-            for name, field in spaces.fields.items()
-            if field.species or field.meaning in stated
-        }
-        first = tissue.fields(
-            unknown | {"u": domain.fixed_function(spaces["u"], 0 * spaces.nodes("u").points)}
-        )
-        balance = balances.equilibrium(first, test["w"], rule) + balances.fluid_balance(
-            first, psi, rule, leaks
-        )
-        self.start = Scheme(
-            residual=(balance, self.surface_loads(first, {name: test[name] for name in "wp"})),
-            prescribed=self._at_nodes(initial, spaces.unknown),
-            updates=self._at_nodes(B.initial(new.pressure), spaces.state),
-        )
+        self.start = self._start(coefficients.section("initial", problem.initial), unknown, test)
 
     def mechanics(self, new: Fields, test: Symbols) -> Form:
         """The equations of the velocity, the strain and the pressure, without stabilisation."""
@@ -130,7 +130,7 @@ class StepForms:
             balances.inertia(new, past, test["w"], dt, rule)
             + balances.equilibrium(new, test["w"], rule)
             + balances.strain_evolution(new, past, test["strain"], dt, rule)
-            + balances.fluid_balance(new, test["p"], rule, self._leaks)
+            + balances.fluid_balance(new, test["p"], rule, self._lumps_source)
         )
 
     def species(self, new: Fields, test: Symbols) -> Form:
@@ -144,28 +144,61 @@ class StepForms:
         )  # fmt: skip
         return sum(balances, Form([]))
 
-    def surface_loads(self, fields: Fields, test: Symbols, chosen: Any = None) -> Form:
-        """`chosen` tells for each condition whether to take it; by default all are taken."""
-        data = self.data if chosen is None else itertools.compress(self.data, chosen)
-        data = [datum._replace(value=self._tissue.in_state(datum.value, fields)) for datum in data]
-        return balances.surface_loads(fields, data, test, self.rule)
+    def surface_loads(
+        self, fields: Fields, test: Symbols, terms: Sequence[BoundaryTerm] | None = None
+    ) -> Form:
+        """The loads of some boundary terms, by default all, on the fields that `test` has."""
+        terms = self.boundary_terms if terms is None else terms
+        terms = [term._replace(value=self._tissue.in_state(term.value, fields)) for term in terms]
+        return balances.surface_loads(fields, terms, test, self.rule)
 
-    def _prescribed(self, test: Symbols, start: Expr, dt: Expr, domain: Domain) -> Explicit:
-        """A displacement is met by the velocity that leads to it from the step's `start`."""
-        values, ones = [], [datum._replace(value=_ones(datum.value)) for datum in self.data]
-        for datum in self.data:
-            if datum.name.startswith("displacement"):
-                before = start if datum.value.ufl_shape else start[held_axes(datum.name, 0)[0]]
-                datum = datum._replace(value=(datum.value - before) / dt)
-            values.append(datum)
-        values_form, weights = (
-            balances.prescribed_values(d, test, self.rule) for d in (values, ones)
+    def _updates(self, unknown: Symbols, past: Past) -> Symbols:
+        """Return the new displacement, and the new internal fields of the solid's law."""
+        updates = {"u": past(itemgetter("u")) + self._dt * unknown["w"]}
+        before = {n: past(itemgetter(n)) for n in self._spaces.names if n.startswith(INTERNAL)}
+        if before:
+            fields = self._tissue.fields(unknown | updates | before)
+            after = {INTERNAL + n: q for n, q in fields.solid.update(fields, self._dt).items()}
+            if _shapes(after) != _shapes(before):
+                raise InputError(
+                    "material.law: update must return every internal field, in its rank."
+                )
+            updates |= after
+        return updates
+
+    def _start(self, stated: Symbols, unknown: Symbols, test: Symbols) -> Scheme:
+        """All initial values are prescribed. The residual serves only to find the reactions."""
+        spaces, tissue, rule = self._spaces, self._tissue, self.rule
+        initial = {
+            name: tissue.values[f"{name}.initial"] if field.species else stated[field.meaning]
+            for name, field in spaces.fields.items()
+            if field.is_solved and (field.species or field.meaning in stated)
+        }
+        zeros = {n: 0 * q for n, q in self.symbols.items() if n.startswith(INTERNAL)}
+        zeros["u"] = self._domain.fixed_function(spaces["u"], 0 * spaces.nodes("u").points)
+        first = tissue.fields(unknown | zeros)
+        balance = balances.equilibrium(first, test["w"], rule)
+        balance += balances.fluid_balance(first, test["p"], rule, self._lumps_source)
+        return Scheme(
+            residual=(balance, self.surface_loads(first, {"w": test["w"], "p": test["p"]})),
+            prescribed=self._at_nodes(initial, spaces.unknown),
+            updates=self._at_nodes(self.stabilisation.initial(self.new.pressure), spaces.state),
         )
-        if domain.geometry.is_axisymmetric:  # a weight without a value holds the axis at zero
+
+    def _prescribed(self, test: Symbols, start: Expr) -> Explicit:
+        """Return the Dirichlet values of a step that begins at the displacement `start`."""
+        values, ones = [], []
+        for term in self.boundary_terms:
+            if isinstance(term.condition, DirichletCondition):
+                value = term.condition.unknown_value(term.value, start, self._dt)
+                values.append(term._replace(value=value))
+                ones.append(term._replace(value=_ones(value)))
+        weights = balances.prescribed_values(ones, test, self.rule)
+        if self._domain.geometry.is_axisymmetric:  # a weight without a value holds the axis at zero
             space, nodes = self._spaces["w"], self._spaces.nodes("w")
-            on_axis = domain.fixed_function(space, nodes.on_axis[:, None] * [1, 0])
+            on_axis = self._domain.fixed_function(space, nodes.on_axis[:, None] * [1, 0])
             weights += ufl.dot(on_axis, test["w"]) * self.rule.at_nodes(nodes.degree)
-        return Explicit(values_form, weights)
+        return Explicit(balances.prescribed_values(values, test, self.rule), weights)
 
     def _at_nodes(self, values: Symbols, space: fd.MixedFunctionSpace) -> Explicit:
         spaces, ones = self._spaces, {name: _ones(value) for name, value in values.items()}
@@ -176,11 +209,16 @@ class StepForms:
 
 
 def _held(meshed: MeshedProblem, domain: Domain, species: str) -> Expr | None:
-    masks = [c.facets for c in meshed.conditions if (c.name, c.species) == ("species", species)]
-    if not masks:
+    """Return a Function that is 1 at the vertices where a species is prescribed, if any are."""
+    facets = meshed.prescribed_facets(f"species.{species}")
+    if not facets.any():
         return None
-    on_sides = domain.nodes(domain.vertex_space).sum_on_facets(np.any(masks, axis=0))
+    on_sides = domain.nodes(domain.vertex_space).sum_on_facets(facets)
     return domain.fixed_function(domain.vertex_space, on_sides > 0)
+
+
+def _shapes(values: Symbols) -> dict[str, Any]:
+    return {name: getattr(value, "ufl_shape", None) for name, value in values.items()}
 
 
 def _ones(like: Expr) -> Expr:
@@ -188,15 +226,14 @@ def _ones(like: Expr) -> Expr:
 
 
 def _stabilisation(
-    meshed: MeshedProblem, new: Fields, past: Past, past_state: Past, coefficients: Coefficients
+    meshed: MeshedProblem, new: Fields, past: Past, past_symbols: Past, coefficients: Coefficients
 ) -> Isotropic | WithMemory:
-    """`past` is that of the `Fields`, and `past_state` that of all the state's symbols."""
-    beta, m = meshed.problem.method.beta, new.material
+    """Return the term that `method.beta` asks for."""
+    beta = meshed.problem.method.beta
     if beta == "auto":
-        return WithMemory(
-            new, past.levels[0], past_state(itemgetter("g")), coefficients.dt, coefficients.mesh
-        )
+        memory = past_symbols(itemgetter("g"))
+        return WithMemory(new, past.levels[0], memory, coefficients.dt, coefficients.mesh)
     if beta == "paper":
-        h = coefficients.real(meshed.geometry.diameter)
-        return Isotropic(ufl.max_value(0, h**2 / (4 * (m.mu1 + m.mu2)) - m.kappa), past)
+        h, solid = coefficients.real(meshed.geometry.diameter), new.solid
+        return Isotropic(ufl.max_value(0, h**2 / (4 * viscosity(solid)) - solid.kappa), past)
     return Isotropic(coefficients.convert("method.beta", beta), past)

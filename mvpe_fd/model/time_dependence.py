@@ -1,4 +1,4 @@
-"""The parts of UFL values that are plain expressions of t and the place, as trees to sample."""
+"""Finds how UFL values depend on time, so that the steps can follow the loads."""
 
 from functools import cache
 
@@ -21,14 +21,17 @@ _OPERATIONS = {
 
 
 class TimeDependence:
-    """Numbers and Constants are taken at their present values."""
+    """Converts UFL back to expression trees, which NumPy can evaluate at many times at once.
+
+    Numbers and Constants are taken at their present values.
+    """
 
     def __init__(self, coefficients: Coefficients) -> None:
         self._coefficients = coefficients
         self._tree = cache(self._translate)
 
     def parts(self, value: Expr) -> list[Node]:
-        """The largest that depend on t and on no field."""
+        """Return the largest parts of a value that depend on t, and on no field."""
         found, seen, pending = [], set(), [value]
         while pending:
             if (expression := pending.pop()) in seen:
@@ -41,6 +44,7 @@ class TimeDependence:
         return found
 
     def _translate(self, expression: Expr) -> Node | None:
+        """Return the tree of an expression, or None if it contains a field."""
         coefficients, operands = self._coefficients, expression.ufl_operands
         if expression is coefficients.t:
             return Node("name", name="t")

@@ -17,9 +17,10 @@ from ..errors import InputError, unknown_name
 from ..expressions.parser import AXES
 from ..fem.domain import Domain
 from ..fem.spaces import Symbols
-from ..inputs.state_fields import state_fields
+from ..inputs.state_fields import INTERNAL
+from ..inputs.unchecked_problem import law_of
 from ..meshed_problem import MeshedProblem
-from ..physics.elastic_moduli import overlay, young_and_poisson
+from ..physics.elastic_moduli import Moduli, overlay
 from ..physics.fields import Fields
 from ..schema.quantities import LOAD, MATERIAL, entries, given, key_names
 from ..schema.sections import Fibres, Laws, Load, Material, Species
@@ -27,10 +28,15 @@ from .coefficients import Coefficients
 
 
 class Tissue:
-    """Makes `Fields` for any state.
+    """Makes the `Fields` of any state, with the coefficients that belong to that state.
 
-    `perturbations` are zero DG0 fields added to the `mapped` coefficients, to differentiate by.
-    `values` are the coefficients with stand-ins for the state.
+    Attributes
+    ----------
+    values : dict
+        The coefficients by key, with the regions applied and placeholders for the state.
+    maps, perturbations, mapped : dict
+        For sensitivity maps: a label for each coefficient that is mapped; by label, the zero DG0
+        field that is added to it to differentiate by; and the coefficient without that field.
     """
 
     def __init__(
@@ -52,24 +58,30 @@ class Tissue:
         )
 
     def fields(self, symbols: Symbols) -> Fields:
-        rows = state_fields(self._meshed.problem).values()
+        """Return the `Fields` of a state, which is given as UFL by the name of each field."""
+        problem = self._meshed.problem
         kind = Axisymmetric if self._meshed.geometry.is_axisymmetric else Fields
         fields = kind(
             t=self._coefficients.t,
             x=self._coefficients.x,
-            **{row.meaning: symbols[row.name] for row in rows if row.is_result and not row.species},
-            species={row.species: symbols[row.name] for row in rows if row.species},
+            displacement=symbols["u"],
+            velocity=symbols["w"],
+            strain=symbols["strain"],
+            pressure=symbols["p"],
+            species={name: symbols[f"species.{name}"] for name in problem.species},
+            internal={name: symbols[INTERNAL + name] for name in law_of(problem).internal_fields},
             **self._coefficients_in(lambda value: value),
             region=self._region,
             boundary=self._boundary,
             laws=self._laws,
         )
-        # Twice, as the stress needs the coefficients that depend on the rest of the state.
+        # The state goes into the coefficients in two passes. The mean stress can go in only in
+        # the second, as it needs the coefficients that depend on the rest of the state.
         early = fields.replace(**self._coefficients_in(partial(self._replaced, fields, False)))
         return fields.replace(**self._coefficients_in(partial(self._replaced, early, True)))
 
     def terms(self, species: str, fields: Fields) -> Species:
-        """Those of a species' balance, in the state of these fields."""
+        """Return the coefficients of a species' balance, in the state of these fields."""
         prefix = f"species.{species}."
         own = {
             key.removeprefix(prefix): self.in_state(value, fields)
@@ -80,47 +92,53 @@ class Tissue:
         return Species(**own, taxis=taxis)
 
     def in_state(self, value: Expr, fields: Fields) -> Expr:
-        """A converted value, with the state of these fields in place of its stand-ins."""
+        """Return a value with the state of these fields in place of its placeholders."""
         return self._replaced(fields, True, value)
 
     def slope(self, value: Expr, name: str, fields: Fields) -> Expr:
-        """The derivative of a converted value by a name of the state. It may be UFL's zero."""
-        stand_in = self._coefficients.stand_ins[name]
-        variable = ufl.variable(stand_in)
-        slope = expand_derivatives(ufl.diff(ufl.replace(value, {stand_in: variable}), variable))
+        """Return the derivative of a value by a name of the state, such as "p". It may be Zero."""
+        placeholder = self._coefficients.placeholders[name]
+        variable = ufl.variable(placeholder)
+        slope = expand_derivatives(ufl.diff(ufl.replace(value, {placeholder: variable}), variable))
         return self.in_state(strip_variables(slope), fields)
 
     def _replaced(self, fields: Fields, with_stress: bool, value: Expr) -> Expr:
+        """Do as `in_state`. Without `with_stress`, the mean stress keeps its placeholder."""
         used = set(extract_coefficients(value))
-        names = {s: name for name, s in self._coefficients.stand_ins.items() if s in used}
+        names = {s: name for name, s in self._coefficients.placeholders.items() if s in used}
         mapping = {
             s: state_value(fields, n) for s, n in names.items() if with_stress or n != "mean_stress"
         }
         if set(names) & {c for part in mapping.values() for c in extract_coefficients(part)}:
             raise InputError("laws.stress: it uses a value that depends on mean_stress.")
-        for stand_in, (key, law) in self._coefficients.laws.items():
-            if stand_in in used:
-                mapping[stand_in] = self._coefficients.call(
+        for placeholder, (key, law) in self._coefficients.laws.items():
+            if placeholder in used:
+                mapping[placeholder] = self._coefficients.call(
                     key, partial(self._applied, law), fields
                 )
-                if getattr(mapping[stand_in], "ufl_shape", None) != ():
+                if getattr(mapping[placeholder], "ufl_shape", None) != ():
                     raise InputError(f"{key}: its function must return a UFL scalar.")
         return ufl.replace(value, mapping) if mapping else value
 
     def _applied(self, law: Callable[[Fields], Any], fields: Fields) -> Any:
-        """A user's function, with the roots of species in it guarded."""
+        """Call a user's function, and guard the powers of species in its result."""
         if not fields.species:
             return law(fields)
-        stand_ins = {name: self._coefficients.stand_ins[name] for name in fields.species}
-        value = self._coefficients.roots.guarded(ufl.as_ufl(law(fields.replace(species=stand_ins))))
-        return ufl.replace(value, {stand_ins[name]: z for name, z in fields.species.items()})
+        placeholders = {name: self._coefficients.placeholders[name] for name in fields.species}
+        value = self._coefficients.powers.guarded(
+            ufl.as_ufl(law(fields.replace(species=placeholders)))
+        )
+        return ufl.replace(value, {placeholders[name]: z for name, z in fields.species.items()})
 
     def _coefficients_in(self, state: Callable[[Expr], Expr]) -> dict[str, Any]:
+        """Return the coefficients as arguments for `Fields`, each passed through `state`."""
         values = {key: state(value) for key, value in self.values.items() if "." not in key}
-        names, defined = key_names(Material), self._meshed.problem.definitions.texts
-        parameters = self._coefficients.parameters
+        problem, parameters = self._meshed.problem, self._coefficients.parameters
+        names, defined = key_names(Material), problem.definitions.texts
+        material = {names[key]: values[key] for key in MATERIAL if key in values}
+        extra = {key: values[key] for key in law_of(problem).keys}
         return {
-            "material": Material(**{names[key]: values[key] for key in MATERIAL if key in values}),
+            "material": Material(**material, law=problem.material.law, extra=extra),
             "load": Load(**{key: values[key] for key in LOAD}),
             "parameters": parameters | {name: state(parameters[name]) for name in defined},
             "fibres": [Fibres(direction=a, modulus=state(modulus)) for a, modulus in self._fibres],
@@ -134,12 +152,15 @@ class Tissue:
         return where(inside, values["direction"], anything), where(inside, values["modulus"])
 
     def check_laws(self, fields: Fields) -> None:
-        matrix = (fields.dimension,) * 2
+        """Raise InputError if a user's law does not return UFL of the right shape."""
+        matrix, call = (fields.dimension,) * 2, self._coefficients.call
         for name, law in given(self._meshed.problem.laws).items():
-            if getattr(
-                self._coefficients.call(f"laws.{name}", law, fields), "ufl_shape", None
-            ) not in ((), matrix):
+            if getattr(call(f"laws.{name}", law, fields), "ufl_shape", None) not in ((), matrix):
                 raise InputError(f"laws.{name}: must return a UFL scalar or a {matrix} matrix.")
+        for name, shape in (("energy", ()), ("stress", matrix)):
+            value = call("material.law", getattr(fields.solid, name), fields)
+            if getattr(value, "ufl_shape", None) != shape:
+                raise InputError(f"material.law: its {name} must be UFL of the shape {shape}.")
 
     def _values(self) -> dict[str, Expr]:
         problem, coefficients = self._meshed.problem, self._coefficients
@@ -159,8 +180,8 @@ class Tissue:
             above = coefficients.section(f"regions.{name}", region)
             values = overlay(values, above, partial(where, self._region(name)))
         for name, label in self.maps.items():
-            young, poisson = young_and_poisson(values["mu"], values["lambda"])
-            self.mapped[label] = {**values, "young": young, "poisson": poisson}[name]
+            moduli = Moduli(values["mu"], values["lambda"])
+            self.mapped[label] = values[name] if name in values else getattr(moduli, name)
             values = overlay(values, {name: self.mapped[label] + self.perturbations[label]}, _newer)
         return values
 
@@ -176,7 +197,7 @@ class Tissue:
 
 
 def state_value(fields: Fields, name: str) -> Expr:
-    """One of `STATE_NAMES`, or a species."""
+    """Return what one of `STATE_NAMES`, or the name of a species, stands for."""
     if name == "mean_stress":
         if (stress := mean_stress(fields)) is None:
             raise InputError(

@@ -1,4 +1,4 @@
-"""The working Functions that the forms are written in, and what is loaded into them."""
+"""The Functions that the forms are written in, and the states and steps that are put in them."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from .coefficients import Coefficients
 
 
 class TimeLevel(NamedTuple):
-    """This rank's state at time t, after a step that took `newton` iterations."""
+    """This rank's state at time t, as a flat array, after a step of `newton` iterations."""
 
     state: np.ndarray
     t: float = 0.0
@@ -24,10 +24,10 @@ class TimeLevel(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A step that ends at t: backward Euler, or BDF2 if it has a `ratio` to the step before.
+    """A step that ends at t. It is backward Euler, or BDF2 if it has a `ratio` to the step before.
 
-    BDF2 is a backward Euler step of length `dt` from y° + `lead` (y° − y°°). A step that ends on a
-    switch takes its data from just before.
+    BDF2 is written as a backward Euler step of length `dt` that starts from y° + `lead` (y° − y°°).
+    A switch is a time at which a load jumps or has a kink.
     """
 
     t: float
@@ -45,13 +45,15 @@ class Step(NamedTuple):
 
     @property
     def time_of_data(self) -> float:
-        return self.t * (1 - 1e-13 * self.ends_on_switch)
+        """The time at which loads are taken: if the step ends on a switch, just before it."""
+        return self.t * (1 - 1e-13) if self.ends_on_switch else self.t
 
 
 class Workspace:
-    """A step finds `unknown` from the `past` states, the latest first. Measures read `state`.
+    """The Functions in the forms: a step's `unknown`, and the `past` states, the latest first.
 
-    Their values mean nothing between uses: whoever assembles a form loads them first.
+    Measures read `state`, which is the latest of these. Forms are compiled once for these
+    Functions, so whoever assembles one must first load the values that it should see.
     """
 
     def __init__(self, spaces: Spaces, coefficients: Coefficients, order: int) -> None:
@@ -65,7 +67,7 @@ class Workspace:
         self._coefficients.set_time(level.time_of_data)
 
     def load_past(self, recent: tuple[TimeLevel, ...]) -> None:
-        """`recent` ends with the latest frame. Where it is too short, no step reads a level."""
+        """Load the `recent` levels, which end with the latest. BDF2's first step has only one."""
         for age, function in enumerate(self.past):
             set_values(function, recent[max(0, len(recent) - 1 - age)].state)
 

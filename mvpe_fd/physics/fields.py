@@ -4,19 +4,41 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, TypeAlias
 
-import ufl
-from ufl.core.expr import Expr
-
+from ..schema.quantities import given
 from ..schema.sections import Fibres, Laws, Load, Material
+from . import lazy_ufl as ufl
+from .solid_law import DEFAULT_LAW, LAWS, SolidLaw
+
+Expr: TypeAlias = Any  # a UFL expression
 
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """The state and the coefficients as UFL, on the initial mesh.
+    """The state and the coefficients as UFL. Laws, conditions and functionals are given one.
 
-    `x` is the initial position. `ufl.grad` and `dx` refer to the initial mesh; `f.grad` and
-    `f.volume_ratio * dx` to the deformed tissue.
+    `ufl.grad` and `dx` refer to the initial mesh. `f.grad` and `f.volume_ratio * dx` refer to the
+    deformed tissue.
+
+    Attributes
+    ----------
+    t, x
+        The time, and the initial position.
+    displacement, velocity, strain, pressure
+        The state: u, w, ε and p.
+    species, internal : dict
+        The species, and the internal fields of the solid's law, by name.
+    material, load, parameters, fibres, laws
+        Those of the `Problem`, with the regions applied.
+    region, boundary : function
+        Given a name, each returns a function that is 1 there and 0 elsewhere.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> def kinetic_energy(f):
+    ...     return f.material.rho / 2 * ufl.dot(f.velocity, f.velocity) * f.volume_ratio * ufl.dx
     """
 
     t: Expr
@@ -33,6 +55,7 @@ class Fields:
     laws: Laws
     fibres: Sequence[Fibres] = ()
     species: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
+    internal: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
 
     def replace(self, **fields: Expr) -> "Fields":
         """A copy with other fields: `f.replace(strain=...)` evaluates a law for another strain."""
@@ -73,6 +96,11 @@ class Fields:
         return ufl.skew(self.grad(self.velocity))
 
     @cached_property
+    def solid(self) -> SolidLaw:
+        """The solid's law, with the material's values."""
+        return LAWS[self.material.law or DEFAULT_LAW](given(self.material))
+
+    @cached_property
     def stress(self) -> Expr:
         """σ: the stress law plus the active stress and the fibres', without the pore pressure."""
         active = self.load.active_stress * ufl.Identity(self.dimension)
@@ -90,7 +118,7 @@ class Fields:
         return stress
 
     def along(self, direction: Expr) -> Expr:
-        """F a₀/|F a₀|, for an a₀ with three entries, cut to the size of the tensors."""
+        """F a₀/|F a₀|: the current direction of an initial one, a₀, that has three entries."""
         entries, size = list(direction), self.dimension
         moved = self.deformation_gradient * ufl.as_vector(entries[:size])
         return moved / ufl.sqrt(ufl.dot(moved, moved) + sum(entry**2 for entry in entries[size:]))
@@ -102,6 +130,7 @@ class Fields:
 
     @cached_property
     def permeability(self) -> Expr:
+        """κ, a scalar or a matrix."""
         return self._law("permeability")
 
     @cached_property

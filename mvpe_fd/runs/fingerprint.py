@@ -1,6 +1,5 @@
-"""What makes a resumed run the same run: every key that changes the solution."""
+"""A record of all that decides a run's solution, so that a changed case is not resumed."""
 
-import inspect
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -15,9 +14,12 @@ from pyadjoint import no_annotations
 
 from ..errors import InputError
 from ..fem.cell_values import CellValues
+from ..inputs.unchecked_problem import extensions_of
 from ..model.model import Model
 from ..parallel import total
+from ..physics.extensions import source_of
 from ..physics.fields import Fields
+from ..physics.solid_law import elastic_moduli
 from ..schema.quantities import components, given, is_number, takes_fields
 from ..storage.digests import changed_keys, describe_change, digest, mesh_digest
 from ..storage.folder import require_readable
@@ -26,19 +28,19 @@ _LAW_VALUES = "the value of laws."
 
 
 class Fingerprint:
-    """Gives the description by dotted key. Times, output and solver are not in it.
+    """Describes a problem by dotted key, when called. Times, output and solver are left out.
 
-    It is taken anew at each call if the user's Functions or Constants may have changed. UFL is
-    sampled at multiples of `step`, the one that the run began with.
+    It is taken anew at each call if a script may have changed its Functions or Constants. UFL
+    values are sampled at multiples of `step`, the step that the run began with.
     """
 
     def __init__(self, model: Model, step: float) -> None:
         self._step = step
         self._model, self.may_change = model, bool(model.user_inputs())
-        self._laws = {name: _trial(model, attrgetter(name)) for name in given(model.problem.laws)}
+        self._laws = {name: _sampler(model, attrgetter(name)) for name in given(model.problem.laws)}
         self._terms = {
-            law: _trial(model, partial(model.tissue.in_state, stand_in))
-            for stand_in, (_, law) in list(model.coefficients.laws.items())
+            law: _sampler(model, partial(model.tissue.in_state, placeholder))
+            for placeholder, (_, law) in list(model.coefficients.laws.items())
         }
         self._known: dict[str, Any] = {}
 
@@ -61,11 +63,14 @@ class Fingerprint:
         values += [
             (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
         ]
-        values += [("the list of species", json.dumps(list(problem.species)))] * bool(
-            problem.species
-        )
-        values += [("method.degree", 2)] * (problem.method.degree == 2)
-        values += [("mesh.axisymmetric", "true")] * meshed.geometry.is_axisymmetric
+        # These are left out at their defaults, as earlier releases did not write them.
+        if problem.species:
+            values.append(("the list of species", json.dumps(list(problem.species))))
+        if problem.method.degree == 2:
+            values.append(("method.degree", 2))
+        if meshed.geometry.is_axisymmetric:
+            values.append(("mesh.axisymmetric", "true"))
+        values += [(f"the class of {k}", source_of(c)) for k, c in extensions_of(problem).items()]
         return {
             "time.step": self._step,
             "mesh": mesh_digest(meshed.geometry),
@@ -73,8 +78,8 @@ class Fingerprint:
             **{key: digest(mask) for key, mask in groups.items()},
             "the order of regions": json.dumps(list(problem.regions)),
             "the order of probes": json.dumps(list(problem.probes)),
-            **{f"laws.{name}": _source(law) for name, law in given(problem.laws).items()},
-            **{_LAW_VALUES + name: self._sums(trial) for name, trial in self._laws.items()},
+            **{f"laws.{name}": source_of(law) for name, law in given(problem.laws).items()},
+            **{_LAW_VALUES + name: self._sums(sampler) for name, sampler in self._laws.items()},
         }
 
     def _describe(self, value: Any) -> Any:
@@ -87,7 +92,7 @@ class Fingerprint:
         return self._sums(lambda t: self._model.sample(value, t))
 
     def _sums(self, sample: Callable[[float], np.ndarray]) -> list[float]:
-        """UFL has no lasting text, so it is known by weighted sums of its values at a few times."""
+        """Describe UFL by weighted sums of its values at a few times, as its text would vary."""
         times = self._step * np.array([1, 3, 10, 100])
         samples = np.nan_to_num([sample(t) for t in times], posinf=0, neginf=0)
         entries, cells = math.prod(samples.shape[2:]), self._model.domain.own_cells
@@ -96,7 +101,7 @@ class Fingerprint:
 
 
 def read_identity(path: Path) -> dict[str, Any]:
-    """From run.json."""
+    """Read the fingerprint of a run's start from its run.json."""
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
         version, identity = stored["format"], dict(stored["identity"])
@@ -108,7 +113,7 @@ def read_identity(path: Path) -> dict[str, Any]:
 
 
 def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t: float) -> None:
-    """`before` is the identity of the run in `out` at time t."""
+    """Raise InputError unless the fingerprint is as it was `before`, at time t of the run."""
     for key in changed_keys(before, now):
         if key.startswith(_LAW_VALUES) and key not in before:  # format 1 did not sample laws
             continue
@@ -118,8 +123,11 @@ def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t
         raise InputError(f"{describe_change(key, before, now, out)} {advice}")
 
 
-def _trial(model: Model, law: Callable[[Fields], Any]) -> Callable[[float], np.ndarray]:
-    """A law's values in a made-up state. They show whatever variables the law reads."""
+def _sampler(model: Model, law: Callable[[Fields], Any]) -> Callable[[float], np.ndarray]:
+    """Return a function of t that gives a law's values in a made-up state.
+
+    Unlike the law's source, those values show a change in a variable that it reads.
+    """
     f, length = model.forms.old, model.coefficients.real(model.geometry.extent)
     wave = ufl.sin(1 + sum((2 + axis) * x for axis, x in enumerate(f.x)) / length)
     bend = ufl.as_vector([wave / (50 + 10 * axis) for axis in range(len(f.x))])
@@ -129,7 +137,7 @@ def _trial(model: Model, law: Callable[[Fields], Any]) -> Callable[[float], np.n
         strain=ufl.sym(f.replace(displacement=length * bend).deformation_gradient)
         - ufl.Identity(f.dimension),
         species={name: 1 + wave / (2 + index) for index, name in enumerate(f.species)},
-        pressure=wave * f.material.mu / 50,
+        pressure=wave * elastic_moduli(f.solid).mu / 50,
     )
     values = CellValues(model.domain, law(fields) * ufl.Identity(f.dimension))
 
@@ -138,10 +146,3 @@ def _trial(model: Model, law: Callable[[Fields], Any]) -> Callable[[float], np.n
         return values()
 
     return sample
-
-
-def _source(law: Callable) -> str:
-    try:
-        return " ".join(inspect.getsource(law).split())
-    except (OSError, TypeError):
-        return getattr(law, "__qualname__", type(law).__name__)

@@ -1,4 +1,4 @@
-"""Dotted keys such as "regions.wound.alpha" or "load.body_force.1" into nested tables."""
+"""Dotted keys, such as "regions.wound.alpha" or "load.body_force.1", as paths into tables."""
 
 import re
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from .quantities import is_list
 
 
 def split(key: str) -> list[str]:
-    """The path of a key. Names of groups and probes may hold dots; `[1]` means `.1`."""
+    """Split a key into its path. Names of groups and probes may hold dots; `[1]` means `.1`."""
     section, _, rest = re.sub(r"\[(\d+)\]", r".\1", key.strip()).partition(".")
     nested = re.fullmatch(r"(.+?)\.(species|species_inflow)\.([^\W\d][\w.]*)", rest)
     if nested and section in ("regions", "boundary"):
@@ -32,6 +32,7 @@ def split(key: str) -> list[str]:
 
 
 def normal(key: str) -> str:
+    """Return the usual spelling of a key, so that two spellings can be compared."""
     return ".".join(split(key))
 
 

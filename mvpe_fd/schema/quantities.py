@@ -1,8 +1,12 @@
-"""One table of the physical quantities: their shapes, defaults and legal ranges."""
+"""The keys that hold physical quantities: their shapes, defaults and legal ranges.
+
+Solid laws and boundary conditions declare further keys, in `physics`.
+"""
 
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -13,11 +17,31 @@ from .sections import Region, Value
 SCALAR, VECTOR, TENSOR = 0, 1, 2
 
 
-class Quantity(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Key:
+    """What a key of the case file may hold. A `SolidLaw` or `BoundaryCondition` declares these.
+
+    Parameters
+    ----------
+    rank : int
+        0 for a scalar, or 1 for a vector.
+    default : float
+        The value of a law's key that is left out. Without a default it must be given.
+    is_legal, rule : function, str
+        A test for a NumPy array of values, and the same in words, to follow "must be".
+    may_use_state : bool
+        Whether its expression may use the pressure, the displacement and the like.
+
+    Examples
+    --------
+    >>> stiffness = mv.Key(is_legal=lambda k: k > 0, rule="positive")
+    """
+
     rank: int = SCALAR
     default: float | None = None
     is_legal: Callable[[Any], Any] = np.isfinite
     rule: str = "finite"
+    may_use_state: bool = True
 
 
 class Unit(NamedTuple):
@@ -29,69 +53,65 @@ class Unit(NamedTuple):
     volume: int = 0
 
 
-def _non_negative(default: float) -> Quantity:
-    return Quantity(SCALAR, default, lambda value: value >= 0, "zero or positive")
+def _non_negative(default: float | None) -> Key:
+    return Key(default=default, is_legal=lambda value: value >= 0, rule="zero or positive")
 
 
 MATERIAL = {
     "rho": _non_negative(1),
     "mu": _non_negative(0.5),
-    "lambda": Quantity(SCALAR, 1),
-    "young": Quantity(SCALAR, None, lambda value: value > 0, "positive"),
-    "poisson": Quantity(
-        SCALAR, None, lambda value: (value > -1) & (value < 0.5), "above -1 and below 0.5"
-    ),
+    "lambda": Key(default=1),
+    "young": Key(is_legal=lambda value: value > 0, rule="positive"),
+    "poisson": Key(is_legal=lambda nu: (nu > -1) & (nu < 0.5), rule="above -1 and below 0.5"),
     "mu1": _non_negative(1),
     "mu2": _non_negative(1),
     "kappa": _non_negative(1e-6),
-    "alpha": Quantity(SCALAR, 1),
+    "alpha": Key(default=1),
 }
 LOAD = {
-    "body_force": Quantity(VECTOR, 0),
-    "fluid_source": Quantity(SCALAR, 0),
-    "active_stress": Quantity(SCALAR, 0),
-    "growth": Quantity(TENSOR, 0),
+    "body_force": Key(rank=VECTOR, default=0),
+    "fluid_source": Key(default=0),
+    "active_stress": Key(default=0),
+    "growth": Key(rank=TENSOR, default=0),
 }
-MOTIONS = ("velocity", "displacement")
-SURFACE_LOADS = ("traction", "normal_traction", "inflow", "species_inflow")
-SPECIES_TERMS = ("diffusion", "reaction", "taxis", "drift")
-BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for each
-# What expressions for the material, the fibres' moduli and the loads may use of the state.
-STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
-IN_THE_STRESS = ("mu", "lambda", "young", "poisson", "mu1", "mu2", "active_stress", "modulus")
+SPECIES_TERMS = {"diffusion": _non_negative(0), "reaction": Key(), "taxis": Key(), "drift": Key()}
 QUANTITIES = {
     **MATERIAL,
     **LOAD,
-    **dict.fromkeys(["velocity", "displacement", "traction", "direction"], Quantity(VECTOR)),
-    **{f"{motion}_{axis}": Quantity() for motion in MOTIONS for axis in "xyz"},
-    "modulus": Quantity(SCALAR, None, lambda value: value >= 0, "zero or positive"),
-    **dict.fromkeys(["normal_traction", "pressure", "inflow"], Quantity()),
-    "strain": Quantity(TENSOR),
-    **dict.fromkeys(["initial", "reaction", "drift", *BY_SPECIES], Quantity()),
-    "diffusion": _non_negative(0),
+    **SPECIES_TERMS,
+    "modulus": _non_negative(None),
+    **dict.fromkeys(["initial", "pressure"], Key(may_use_state=False)),
+    **dict.fromkeys(["velocity", "direction"], Key(rank=VECTOR, may_use_state=False)),
+    "strain": Key(rank=TENSOR, may_use_state=False),
 }
+BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for each species
+NAMING_KEYS = ("where", "region", "law")  # they select something, and hold no quantity
+# The names by which expressions use the state.
+STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
 
 
 def key_names(section: Any) -> dict[str, str]:
-    """Case-file key -> attribute. They differ for `lambda`, which Python reserves."""
-    return {field.name.rstrip("_"): field.name for field in dataclasses.fields(section)}
+    """Map a section's keys to its attributes. They differ for `lambda`, which Python reserves."""
+    names = (field.name for field in dataclasses.fields(section))
+    return {name.rstrip("_"): name for name in names if name != "extra"}
 
 
 def given(section: Any) -> dict[str, Value]:
-    """The entries of a section that are set, by case-file key."""
+    """Return the entries of a section that are set, by case-file key."""
     values = {key: getattr(section, name) for key, name in key_names(section).items()}
+    values |= getattr(section, "extra", None) or {}
     return {key: value for key, value in values.items() if value is not None}
 
 
 def entries(section: Any) -> Iterator[tuple[str, str, Value]]:
-    """(dotted key within it, name, value) of each quantity that a section sets."""
+    """Yield (dotted key within the section, name of the key, value) for each quantity."""
     for name, value in given(section).items():
         if name == "species" and isinstance(section, Region):
             for species, own in value.items():
                 yield from ((f"species.{species}.{key}", n, v) for key, n, v in entries(own))
         elif name in BY_SPECIES:
             yield from ((f"{name}.{species}", name, entry) for species, entry in value.items())
-        elif name in QUANTITIES:
+        elif name not in NAMING_KEYS:
             yield name, name, value
 
 
@@ -108,12 +128,12 @@ def is_list(value: Value) -> bool:
 
 
 def is_symbolic(value: Value) -> bool:
-    """A UFL value or a function that returns one: only Firedrake can evaluate it."""
+    """Whether it is UFL, or a function that returns UFL, which only Firedrake can evaluate."""
     return hasattr(value, "ufl_shape") or callable(value)
 
 
 def takes_fields(value: Value) -> bool:
-    """A function of the `Fields`, as a law is, and not of x and t."""
+    """Whether it is a function of the `Fields`, as a law is, and not one of x and t."""
     if not callable(value) or hasattr(value, "ufl_shape"):
         return False
     try:
@@ -130,17 +150,9 @@ def is_initial(key: str) -> bool:
 
 
 def components(key: str, value: Value) -> Iterator[tuple[str, Value]]:
-    """The entries of a scalar, vector or matrix, with keys such as "load.body_force.1"."""
+    """Yield the entries of a scalar, vector or matrix, with keys such as "load.body_force.1"."""
     if is_list(value):
         for index, entry in enumerate(value):
             yield from components(f"{key}.{index}", entry)
     else:
         yield key, value
-
-
-def held_axes(name: str, dimension: int) -> list[int]:
-    """Those along which a boundary key prescribes the motion."""
-    motion, _, axis = name.partition("_")
-    if motion not in MOTIONS:
-        return []
-    return ["xyz".index(axis)] if axis else list(range(dimension))

@@ -15,7 +15,16 @@ Value: TypeAlias = Any
 class Box:
     """An interval, rectangle or box of simplices, with a corner at the origin.
 
-    In an `axisymmetric` 2D mesh, x is the radius and y the axis.
+    Parameters
+    ----------
+    cells, size : list
+        The number of cells and the length along each of 1, 2 or 3 axes. Lengths default to 1.
+    axisymmetric, scale, refine
+        As for `MeshFile`.
+
+    Examples
+    --------
+    >>> strip = mv.Box([40, 10], size=[4, 1])
     """
 
     cells: Sequence[int]
@@ -27,7 +36,22 @@ class Box:
 
 @dataclass(frozen=True)
 class MeshFile:
-    """A mesh in a file. `scale` multiplies its coordinates, and `refine` halves its edges."""
+    """A mesh in a file of Gmsh, Abaqus, FEBio, VTK or another program.
+
+    Parameters
+    ----------
+    file : path
+    axisymmetric : bool
+        Whether a 2D mesh is the section of a body of revolution, with x the radius.
+    scale : float
+        A factor for the coordinates.
+    refine : int
+        How often every edge is halved.
+
+    Examples
+    --------
+    >>> in_metres = mv.MeshFile("skin.msh", scale=1e-3)
+    """
 
     file: str | PathLike[str]
     axisymmetric: bool | None = None
@@ -37,7 +61,29 @@ class MeshFile:
 
 @dataclass(frozen=True, kw_only=True)
 class Material:
-    """None means the default. `young` and `poisson` may replace `mu` and `lambda_`."""
+    """The properties of the tissue. Those that are left out have the paper's values.
+
+    Parameters
+    ----------
+    rho : value
+        The density. Zero makes the problem quasi-static.
+    mu, lambda_, young, poisson : value
+        The Lamé moduli of the drained solid, or else its Young's modulus and Poisson's ratio.
+    mu1, mu2 : value
+        The viscosities.
+    kappa : value
+        The permeability over the fluid's viscosity.
+    alpha : value
+        The rate at which elastic strain becomes permanent.
+    law : str
+        The name of a `SolidLaw`; by default the paper's, "linear".
+    extra : dict
+        The values of the keys that a law of your own declares.
+
+    Examples
+    --------
+    >>> gel = mv.Material(young=5e3, poisson=0.3, kappa=1e-12, rho=0, mu1=0, mu2=0, alpha=0)
+    """
 
     rho: Value = None
     mu: Value = None
@@ -48,11 +94,27 @@ class Material:
     mu2: Value = None
     kappa: Value = None
     alpha: Value = None
+    law: str | None = None
+    extra: Mapping[str, Value] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Load:
-    """Sources per current volume. Positive active stress contracts; positive growth expands."""
+    """The sources that act within the tissue, all zero by default.
+
+    Parameters
+    ----------
+    body_force, fluid_source : value
+        The force, and the fluid that is added in unit time, per current volume.
+    active_stress : value
+        An isotropic stress. A positive one contracts the tissue.
+    growth : value or matrix
+        The rate of growth. A positive one expands the tissue.
+
+    Examples
+    --------
+    >>> shaken = mv.Load(body_force=[0, "sin(2*pi*t)"])
+    """
 
     body_force: Value = None
     fluid_source: Value = None
@@ -62,10 +124,20 @@ class Load:
 
 @dataclass(frozen=True, kw_only=True)
 class Species:
-    """An amount z per current volume: Dz/Dt + z div w = div(D ∇z − z Σ χ ∇c − a z q) + R.
+    """Cells or a chemical z, with Dz/Dt + z div w = div(D ∇z − z Σ χ ∇c − a z q) + R.
 
-    D is `diffusion`, R `reaction` and a `drift`. `taxis` holds χ for each species c that attracts
-    it. Each of these may also be a function of the `Fields` alone. All are zero by default.
+    Parameters
+    ----------
+    initial : value
+        The amount per current volume at t = 0.
+    diffusion, reaction, drift : value or function of `Fields`
+        D, R, and the factor a of the Darcy flux q. All are zero by default.
+    taxis : dict
+        χ for each species c that attracts this one.
+
+    Examples
+    --------
+    >>> cells = mv.Species(initial=0.1, diffusion=1e-3, reaction="cells * (1 - cells)")
     """
 
     initial: Value = None
@@ -77,7 +149,19 @@ class Species:
 
 @dataclass(frozen=True, kw_only=True)
 class Region(Material, Load):
-    """Values that hold in a cell group of the mesh, or in the cells that `where` selects."""
+    """A part of the tissue in which some keys of `Material` and `Load` have other values.
+
+    Parameters
+    ----------
+    where : str
+        A condition on the cells' centres. Without it, the region is the mesh's group of its name.
+    species : dict
+        For each species, a `Species` with the terms to replace.
+
+    Examples
+    --------
+    >>> scar = mv.Region(where="x < 0.2", young=3e4, active_stress=100)
+    """
 
     where: str | None = None
     species: Mapping[str, Species] | None = None
@@ -85,7 +169,29 @@ class Region(Material, Load):
 
 @dataclass(frozen=True, kw_only=True)
 class Boundary:
-    """Conditions on a side, a facet group, or the boundary facets that `where` selects."""
+    """The conditions on one side. A side without any is free of load, and sealed.
+
+    Parameters
+    ----------
+    where : str
+        A condition on the facets' centres. Without it, the side is the mesh's group of its name.
+    velocity, velocity_x, velocity_y, velocity_z : vector or value
+        A prescribed velocity, or one of its components.
+    displacement, displacement_x, displacement_y, displacement_z : vector or value
+        A prescribed displacement, or one of its components.
+    traction, normal_traction : vector or value
+        A force per current area, or one along the current normal.
+    pressure, inflow : value
+        The pressure of the fluid outside, or the volume that enters per current area and time.
+    species, species_inflow : dict
+        For each species, its value on the side, or the amount that enters.
+    extra : dict
+        The values of the keys that a `BoundaryCondition` of your own declares.
+
+    Examples
+    --------
+    >>> porous_piston = mv.Boundary(normal_traction=-0.1, pressure=0)
+    """
 
     where: str | None = None
     velocity: Value = None
@@ -102,11 +208,26 @@ class Boundary:
     inflow: Value = None
     species: Mapping[str, Value] | None = None
     species_inflow: Mapping[str, Value] | None = None
+    extra: Mapping[str, Value] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fibres:
-    """They bear only tension: σ gains `modulus` × max(0, a·εa) a⊗a, with a along F `direction`."""
+    """A family of fibres that bear only tension: σ gains modulus × max(0, a·εa) a⊗a.
+
+    Parameters
+    ----------
+    direction : vector
+        Their direction in the initial tissue. The unit vector a turns with the tissue.
+    modulus : value
+        Their stiffness in tension.
+    region : str
+        Where they lie; by default everywhere.
+
+    Examples
+    --------
+    >>> collagen = mv.Fibres(direction=[1, 0], modulus=3)
+    """
 
     direction: Value
     modulus: Value
@@ -115,7 +236,19 @@ class Fibres:
 
 @dataclass(frozen=True, kw_only=True)
 class Measure:
-    """A history column: one of these of an expression, `over` a region or a side, as deformed."""
+    """A column of your own in the history, taken on the deformed tissue.
+
+    Parameters
+    ----------
+    integral, mean, min, max : str
+        Give one of these: the expression to take it of.
+    over : str
+        A region or a side; by default the whole body.
+
+    Examples
+    --------
+    >>> swelling = mv.Measure(mean="J", over="tumour")
+    """
 
     integral: str | None = None
     mean: str | None = None
@@ -126,10 +259,20 @@ class Measure:
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """Measurements to fit. `set` holds the keys by which its problem differs.
+    """A file of measurements to fit.
 
-    `columns` maps `t` and history columns to the file's headings, or to tables with a `heading`
-    and any of `factor`, `offset` and `sd`.
+    Parameters
+    ----------
+    file : path
+    columns : dict
+        For `t` and each history column, its heading in the file. In place of a heading, give a
+        dict with `heading` and any of `factor`, `offset` and `sd`.
+    set : dict
+        The dotted keys by which this experiment differs from the problem.
+
+    Examples
+    --------
+    >>> test = mv.Experiment(file="ramp.csv", columns={"t": "Time, s", "force.top.y": "Load, N"})
     """
 
     file: str | PathLike[str]
@@ -139,7 +282,17 @@ class Experiment:
 
 @dataclass(frozen=True, kw_only=True)
 class Initial:
-    """The state at t = 0; zero where not given."""
+    """The state at t = 0.
+
+    Parameters
+    ----------
+    velocity, strain, pressure : vector, value or matrix, value
+        Each is zero if it is left out.
+
+    Examples
+    --------
+    >>> prestretched = mv.Initial(strain=0.05)
+    """
 
     velocity: Value = None
     strain: Value = None
@@ -148,10 +301,23 @@ class Initial:
 
 @dataclass(frozen=True, kw_only=True)
 class Time:
-    """Steps from t = 0 to `end`, which also end on the `stops`.
+    """The time steps, from t = 0. Its methods describe equal steps without stops.
 
-    They have the length `step`. With a `tolerance` they adapt, and `step` is only the first. The
-    `order` is 1 by default, or 2 with a tolerance. The methods describe equal steps without stops.
+    Parameters
+    ----------
+    step, end : float
+        The length of a step, and the end time.
+    order : int
+        1 for backward Euler, or 2 for BDF2. The default is 2 with a tolerance, and otherwise 1.
+    tolerance : float
+        Makes the steps adapt to about this relative error. `step` is then only the first.
+    stops : list
+        Times on which a step must end.
+
+    Examples
+    --------
+    >>> mv.Time(step=0.1, end=0.25).steps
+    3
     """
 
     step: float | None = None
@@ -162,10 +328,12 @@ class Time:
 
     @property
     def whole_steps(self) -> int:
+        """The number of steps that have the full length."""
         return math.floor(self.end / self._step * (1 + 1e-12))
 
     @property
     def steps(self) -> int:
+        """The number of steps, of which the last may be shorter."""
         return math.ceil(self.end / self._step * (1 - 1e-12))
 
     def at(self, index: int) -> float:
@@ -178,13 +346,23 @@ class Time:
 
     @property
     def _step(self) -> float:
-        """Steps that adapt from no given length are judged beforehand as a hundred."""
+        """Checks need a length before adaptive steps are known, so they assume a hundred."""
         return float(self.step or self.end / 100)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    """The ParaView series has the start, the end, and these moments; by default every step."""
+    """When the fields are written for ParaView, beside the start and the end.
+
+    Parameters
+    ----------
+    every, times : float, list
+        The time between frames, and single times. Without either, every step is written.
+
+    Examples
+    --------
+    >>> weekly = mv.Output(every=7)
+    """
 
     every: float | None = None
     times: Sequence[float] | None = None
@@ -192,7 +370,16 @@ class Output:
 
 @dataclass(frozen=True, kw_only=True)
 class Units:
-    """Labels for pictures and reports. Nothing is converted."""
+    """Labels for pictures and reports. Nothing is converted.
+
+    Parameters
+    ----------
+    length, time, stress : str
+
+    Examples
+    --------
+    >>> units = mv.Units(length="mm", time="s", stress="MPa")
+    """
 
     length: str | None = None
     time: str | None = None
@@ -201,9 +388,25 @@ class Units:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The discretisation and the solver. `petsc` overrides single PETSc options.
+    """The discretisation and the solver.
 
-    At `degree` 2 the velocity is quadratic, and the strain linear in each cell.
+    Parameters
+    ----------
+    strain : "DG0" or "P1"
+        The element of the strain.
+    beta : "auto", "paper" or float
+        The stabilisation of the pressure.
+    solver : "auto", "direct" or "iterative"
+    tolerance : float
+        The relative tolerance of Newton's method.
+    petsc : dict
+        PETSc options, which replace the solver's own.
+    degree : int
+        1, or 2 for a quadratic velocity and a strain that is linear in each cell.
+
+    Examples
+    --------
+    >>> free_of_locking = mv.Method(degree=2)
     """
 
     strain: str = "DG0"
@@ -216,7 +419,17 @@ class Method:
 
 @dataclass(frozen=True, kw_only=True)
 class Laws:
-    """Functions from `Fields` to UFL that replace those of `mvpe_fd.laws`."""
+    """Functions that replace single laws of `mvpe_fd.laws`.
+
+    Parameters
+    ----------
+    stress, growth, permeability : function of `Fields`
+        Each returns a UFL scalar or matrix.
+
+    Examples
+    --------
+    >>> closing_pores = mv.Laws(permeability=lambda f: f.material.kappa * f.volume_ratio**4)
+    """
 
     stress: Callable[[Any], Any] | None = None
     growth: Callable[[Any], Any] | None = None

@@ -13,44 +13,46 @@ _LOOSEST_FORCING = 1e-2
 
 
 class Convergence:
-    """Judges the iterates of one solve, in scaled form.
+    """The test of convergence for one Newton solve, on scaled values.
 
-    An error in one field spreads to the others, so each field's residual must be small beside the
-    smallest field, or else at its own round-off. `round_off` measures that for an iterate.
+    An error in one field spreads to the others. So each field's residual must be small beside the
+    smallest field, or else as small as round-off lets it be, which `round_off` estimates.
     """
 
     def __init__(
         self, scaling: Scaling, tolerance: float, round_off: Callable[[float], np.ndarray]
     ) -> None:
         self._scaling, self._tolerance, self._round_off = scaling, tolerance, round_off
-        self._misses: list[float] = []
+        self._excesses: list[float] = []
         self.linear_goal = 0.0
 
     def is_reached(self, x: np.ndarray, residual: np.ndarray, reactions: np.ndarray) -> bool:
-        """`reactions` are what the rows with prescribed values would hold as equations."""
-        scaling, has_iterated = self._scaling, bool(self._misses)
+        """Whether the iterate x is a solution. If not, set `linear_goal` for the next solve."""
+        scaling, has_iterated = self._scaling, bool(self._excesses)
         norms = scaling.norms(residual)
         if not norms.any():
             return True
         targets = self._tolerance * scaling.residuals_as_large_as(x)
-        stalls, forces = targets, scaling.norms(reactions, with_mean=False)
+        stall_limits, forces = targets, scaling.norms(reactions, with_mean=False)
         largest_noise = _STALL * _ROUND_OFF * math.hypot(*scaling.norms(x), *forces)
         if ((targets < norms) & (norms <= largest_noise)).any():
-            floors = np.hypot(scaling.norms(self._round_off(_ROUND_OFF)), _ROUND_OFF * forces)
-            # The last is a sealed body's balance. Its round-off is overrated, and it also stalls
-            # where the matrix has lost it, so it gets less room.
-            stalls = np.maximum(targets, np.append(_STALL * floors[:-1], 10 * floors[-1]))
-            targets = np.maximum(targets, np.append(floors[:-1], 0))
-        miss = math.hypot(*norms[norms > targets])
-        # Never without an iteration: a slow drift must not be mistaken for rest.
-        if has_iterated and (miss == 0 or (miss > self._misses[-1] / 2 and all(norms <= stalls))):
+            noise = np.hypot(scaling.norms(self._round_off(_ROUND_OFF)), _ROUND_OFF * forces)
+            # The last norm is a sealed body's loss of fluid. Its estimate of round-off is too
+            # high, and a stall there may be a real error, so it gets less room.
+            stall_limits = np.maximum(targets, np.append(_STALL * noise[:-1], 10 * noise[-1]))
+            targets = np.maximum(targets, np.append(noise[:-1], 0))
+        excess = math.hypot(*norms[norms > targets])
+        # At least one iteration is taken, or a slow drift would be mistaken for rest.
+        if has_iterated and (
+            excess == 0 or (excess > self._excesses[-1] / 2 and all(norms <= stall_limits))
+        ):
             return True
-        self._misses.append(miss or math.hypot(*norms))
+        self._excesses.append(excess or math.hypot(*norms))
         self.linear_goal = self._next_goal(targets, math.hypot(*norms))
         return False
 
     def _next_goal(self, targets: np.ndarray, total: float) -> float:
-        """Eisenstat and Walker's second choice, but no further than the fields need."""
-        *earlier, miss = self._misses
-        forcing = min(0.9 * (miss / earlier[-1]) ** 2 if earlier else 1, _LOOSEST_FORCING)
-        return max(forcing * miss, min(0.5 * targets.min(), 0.1 * miss), 1e-13 * total)
+        """Return Eisenstat and Walker's second choice, but no stricter than the fields need."""
+        *earlier, excess = self._excesses
+        forcing = min(0.9 * (excess / earlier[-1]) ** 2 if earlier else 1, _LOOSEST_FORCING)
+        return max(forcing * excess, min(0.5 * targets.min(), 0.1 * excess), 1e-13 * total)

@@ -1,4 +1,8 @@
-"""Keeps Newton's method on the physical solution of a step, away from the other roots."""
+"""Keeps Newton's method on the physical solution of a step.
+
+A sudden load can make it converge to an inverted mesh, or carry a nonlinear law past a pole to a
+second root. So an update is shortened until volumes and stresses change moderately.
+"""
 
 from functools import cached_property
 
@@ -9,20 +13,23 @@ from ..fem.assembly import set_values
 from ..fem.cell_values import CellValues
 from ..model.model import Model
 from ..parallel import anywhere, largest
-from ..physics.elastic_moduli import effective_viscosity
-from ..schema.quantities import given
+from ..physics.solid_law import effective_viscosity
 
 _LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
 _MAX_HALVINGS = 8
-_NUDGE = 1e-3
+_SMALL = 1e-3
 
 
 class NewtonDamping:
-    """The built-in laws have one root at which all cells keep a volume. Others `need_care`."""
+    """Shortens Newton updates, and checks that a solution is physical.
+
+    The paper's law has only one root with positive volumes. Damping `is_needed` for any other law,
+    and for coefficients that depend on the state.
+    """
 
     def __init__(self, model: Model) -> None:
         self._model, new, old = model, model.forms.new, model.forms.old
-        self.need_care = model.forms.rule.nonlinear_laws or model.samples.uses_state
+        self.is_needed = model.forms.rule.nonlinear_laws or model.samples.uses_state
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
         least = ufl.min_value(new.volume_ratio, halfway.volume_ratio)
@@ -33,57 +40,58 @@ class NewtonDamping:
         self._volumes = CellValues(model.domain, values, inside)
 
     def inverts_a_cell(self) -> bool:
-        """For the workspace's unknown, and it keeps the `volume_ratios`."""
+        """Whether the workspace's unknown inverts a cell. It keeps each J as `volume_ratios`."""
         self.volume_ratios, inverted = self._volumes().T
         return anywhere(self._model.comm, inverted != 0)
 
     def has_negative_permeability(self) -> bool:
-        """Whether a law's permeability is negative in some direction."""
+        """Whether a user's law makes the permeability negative in some direction."""
         if not self._model.problem.laws.permeability:
             return False
         kappa = self._permeability()
         directions = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))
         return anywhere(self._model.comm, directions[:, 0] < -1e-12 * abs(directions[:, -1]))
 
-    def safe_share(self, start: np.ndarray, change: np.ndarray) -> float:
-        """How much of a change of the unknown leaps over no pole of a law, and into no gap."""
-        comm, share = self._model.comm, 1.0
+    def safe_fraction(self, start: np.ndarray, change: np.ndarray) -> float:
+        """Return the fraction of a change of the unknown that can safely be taken."""
+        comm, fraction = self._model.comm, 1.0
         volumes, stresses = self._cells_at(start)
         for _ in range(_MAX_HALVINGS):
-            new_volumes, new_stresses = self._cells_at(start + share * change)
+            new_volumes, new_stresses = self._cells_at(start + fraction * change)
             swelling = np.nan_to_num(abs(new_volumes / volumes - 1), nan=0.0)
             excess = largest(comm, swelling) / _LARGEST_CHANGE
             if excess > 1:
-                share *= 0.95 / excess
-            elif self._is_torn(start, share * change, stresses, new_stresses):
-                share /= 2
+                fraction *= 0.95 / excess
+            elif self._crosses_a_pole(start, fraction * change, stresses, new_stresses):
+                fraction /= 2
             else:
                 break
-        return share
+        return fraction
 
-    def _is_torn(
+    def _crosses_a_pole(
         self, start: np.ndarray, change: np.ndarray, before: np.ndarray, after: np.ndarray
     ) -> bool:
-        """Whether the stress is undefined, or has leapt against or far beyond its tangent."""
-        comm, leaps = self._model.comm, np.linalg.norm(after - before, axis=1)
+        """Whether the stress becomes undefined, or jumps against its tangent or far beyond it."""
+        comm, jumps = self._model.comm, np.linalg.norm(after - before, axis=1)
         if anywhere(comm, ~np.isfinite(after)):
             return True
-        suspects = leaps > np.maximum(_NUDGE, 0.5 * np.linalg.norm(before, axis=1))
-        if not anywhere(comm, suspects):
+        is_large = jumps > np.maximum(_SMALL, 0.5 * np.linalg.norm(before, axis=1))
+        if not anywhere(comm, is_large):
             return False
-        tangent = (self._cells_at(start + _NUDGE * change)[1] - before) / _NUDGE
-        return anywhere(comm, suspects & ((tangent * (after - before)).sum(axis=1) < leaps**2 / 4))
+        tangent = (self._cells_at(start + _SMALL * change)[1] - before) / _SMALL
+        return anywhere(comm, is_large & ((tangent * (after - before)).sum(axis=1) < jumps**2 / 4))
 
     def _cells_at(self, unknown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return J and the stress in each cell, for a value of the unknown."""
         set_values(self._model.work.unknown, unknown)
         values = self._volume_and_stress()
         return values[:, 0], values[:, 1:]
 
     @cached_property
     def _volume_and_stress(self) -> CellValues:
-        """The stress is in units of the stiffness that the step meets."""
+        """Evaluates J, and the stress in units of the stiffness that the step meets."""
         new, dt = self._model.forms.new, self._model.coefficients.dt
-        modulus = effective_viscosity(given(new.material), dt) / dt
+        modulus = effective_viscosity(new.solid, dt) / dt
         stress = [new.stress[index] / modulus for index in np.ndindex(new.stress.ufl_shape)]
         return CellValues(self._model.domain, ufl.as_vector([new.volume_ratio, *stress]))
 

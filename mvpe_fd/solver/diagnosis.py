@@ -6,17 +6,17 @@ import ufl
 from ..errors import point_text
 from ..fem.cell_values import CellValues
 from ..model.model import Model
-from .newton import StepFailure
+from .failure import Cause, StepFailure
 
 
 def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
-    """`model` still holds the last good state and the failed iterate."""
-    if failure.is_illegal:
+    """Return the message for a failed step, whose start and last iterate the model holds."""
+    if failure.cause is Cause.ILLEGAL_VALUE:
         return f"Stopped at t = {t:g}. {failure}"
     old, new = model.forms.old, model.forms.new
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
     volume, dilation, attempted = CellValues(model.domain, probes).whole().T
-    if "permeability" in str(failure):
+    if failure.cause is Cause.NEGATIVE_PERMEABILITY:
         kappa = CellValues(model.domain, new.permeability * ufl.Identity(new.dimension)).whole()
         cell = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))[:, 0].argmin()
         cause = "laws.permeability is used outside the range in which it holds"
@@ -28,9 +28,9 @@ def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
         cause = "the tension exceeds what the stress law can carry (tr ε stays below 1). Reduce it"
     else:
         cell = np.nan_to_num(abs(attempted / volume - 1), nan=np.inf).argmax()
-        if failure.linear:
+        if failure.cause is Cause.LINEAR_SOLVER:
             cause = 'the system is singular, or too hard for multigrid. Try solver = "direct"'
-        elif "finite" in str(failure):
+        elif failure.cause is Cause.NOT_FINITE:
             cause = "a law or an expression is undefined for this state"
         elif model.spaces.species:
             cause = "a reaction has no bound, or a load is too large or too sudden. Check the units"

@@ -1,4 +1,4 @@
-"""The assembled Jacobian, factorised by MUMPS."""
+"""The direct linear solver."""
 
 from typing import Any
 
@@ -12,6 +12,8 @@ from .scaling import Scaling
 
 
 class DirectSolver:
+    """Assembles and scales the Jacobian, for MUMPS to factorise."""
+
     tolerance = 1e-10
 
     @staticmethod

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-MEMORY = 9
+MEMORY = 9  # the number of solutions that are kept to predict from
 
 
 def predict(solutions: Sequence[np.ndarray], scales: np.ndarray, comm: Any) -> np.ndarray:
-    """Fit the latest change as a blend of the changes before it, and apply that blend once more.
+    """Predict the next of three or more solutions at equal steps, by linear prediction.
 
-    This linear prediction is exact for any few decaying or oscillating modes, which a polynomial
-    follows badly. It needs three solutions, at equal steps.
+    The latest change is fitted as a combination of the changes before it, which is then applied
+    once more. That is exact for a few decaying or oscillating modes, which a polynomial follows
+    badly.
     """
     changes = np.diff(solutions, axis=0)
     scaled = changes * scales
@@ -23,6 +24,6 @@ def predict(solutions: Sequence[np.ndarray], scales: np.ndarray, comm: Any) -> n
 
 
 def extrapolate(times: Sequence[float], solutions: Sequence[np.ndarray], t: float) -> np.ndarray:
-    """The polynomial through a few solutions, at any steps."""
+    """Evaluate the polynomial through a few solutions at the time t."""
     weights = [math.prod((t - b) / (a - b) for b in times if b != a) for a in times]
     return np.array(weights) @ solutions

@@ -1,4 +1,4 @@
-"""One SNES solve on the scaled mixed system, and linear solves with its Jacobian."""
+"""Newton's method for one step, by PETSc's SNES, and linear solves with its Jacobian."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from ..parallel import total
 from .convergence import Convergence
 from .damping import NewtonDamping
 from .direct import DirectSolver
+from .failure import Cause, StepFailure
 from .iterative.krylov import IterativeSolver
 from .nonlinear_system import NonlinearSystem
 from .petsc_callbacks import weakly
@@ -24,24 +25,17 @@ _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_
 _MAX_DAMPED_ITERATIONS = 60
 _MAX_REFINEMENTS = 10
 _ROUND_OFF = 1e-14
-_SHAKE = 1e-9  # far above round-off, and far below any nonlinearity
+_PERTURBATION = 1e-9  # far above round-off, and far below any nonlinearity
 _Reason = PETSc.SNES.ConvergedReason
 
 
-class StepFailure(Exception):
-    """`linear` tells that the linear solver gave up on a sound geometry, and `is_illegal` that the
-    solution takes a value out of its range."""
-
-    def __init__(self, what: str, linear: bool = False, is_illegal: bool = False) -> None:
-        super().__init__(what)
-        self.linear, self.is_illegal = linear, is_illegal
-
-
 class Newton:
-    """Solves for the workspace's unknown. `residuals` are the scaled norms of the last solve.
+    """Solves the scaled equations of a step for the workspace's unknown.
 
-    The tolerance is at most the `needed` one, unless the problem states it. Linear solves reuse
-    the Jacobian until `is_linearised` is reset.
+    `kind` is the class of linear solver, and `overrides` are the user's PETSc options. Unless the
+    problem states a tolerance, it is at most the one that is `needed` by adaptive steps.
+    `residuals` holds the norms of the last solve. `solve_linear` reuses its Jacobian while
+    `is_linearised`.
     """
 
     def __init__(
@@ -57,7 +51,7 @@ class Newton:
         self.tolerance = model.problem.method.tolerance or min(kind.tolerance, needed)
         self.is_linearised = False
         self.residuals: list[float] = []
-        self._first: np.ndarray | None = None  # the residual at the start, until SNES asks for it
+        self._first_residual: np.ndarray | None = None  # kept until SNES asks for it
         self.damping, self.species = NewtonDamping(model), SpeciesSafeguards(equations)
         self._x, self._rhs = equations.new_vector(), equations.new_vector()
 
@@ -73,19 +67,19 @@ class Newton:
         self._fixed_forcing = snes.ksp.rtol if "ksp_rtol" in overrides else None
         self._max_iterations = snes.max_it * (2 if self.species.rooted else 1)
         snes.setConvergenceTest(weakly(self._test))
-        if self.damping.need_care or model.spaces.species:
+        if self.damping.is_needed or model.spaces.species:
             snes.setLineSearchPreCheck(weakly(self._damp))
             snes.setTolerances(max_it=self._max_iterations + _MAX_DAMPED_ITERATIONS)
 
     def solve(self, guesses: Sequence[np.ndarray]) -> int:
-        """Start from the best of the guesses; return the number of iterations."""
+        """Solve from the best guess. Return the number of iterations, or raise StepFailure."""
         held, columns = self.equations.held, self._scaling.columns
         self._held_values = self.equations.prescribed()[held]
         self._convergence = Convergence(self._scaling, self.tolerance, weakly(self._round_off))
         self.residuals, self._damped = [], 0
         self._is_solved = self.is_linearised = False
         with self._options.in_use(), np.errstate(all="ignore"):
-            self._start_from([self._within_reach(guess) * columns for guess in guesses])
+            self._start_from([self._damped_guess(guess) * columns for guess in guesses])
             self._snes.solve(None, self._x)
             if self._snes.its:
                 self._options.report_unused()
@@ -94,22 +88,23 @@ class Newton:
         set_values(self._model.work.unknown, solution)
 
         if self.residuals and self.damping.inverts_a_cell():
-            raise StepFailure("a cell turned inside out")
+            raise StepFailure(Cause.INVERTED_CELL)
         if self._snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE:
-            raise StepFailure("the linear solver failed", linear=True)
+            raise StepFailure(Cause.LINEAR_SOLVER)
         if not (self.residuals and math.isfinite(self.residuals[-1])):
-            raise StepFailure("the residual is not finite")
+            raise StepFailure(Cause.NOT_FINITE)
         if self.damping.has_negative_permeability():
-            raise StepFailure("the permeability is negative")
+            raise StepFailure(Cause.NEGATIVE_PERMEABILITY)
         if not self._is_solved:  # whatever reason PETSc gives
-            raise StepFailure("Newton's method diverged")
-        if name := self.species.settle(solution, self.tolerance):
-            raise StepFailure(f"the species {name} grows too fast for the step")
+            raise StepFailure(Cause.DIVERGED)
+        if name := self.species.clip_round_off(solution, self.tolerance):
+            message = f"the species {name} grows too fast for the step"
+            raise StepFailure(Cause.SPECIES_GROWTH, message)
         set_values(self._model.work.unknown, solution)
         return self._snes.its
 
     def reactions(self) -> np.ndarray:
-        """The residual of the last solve in the prescribed rows, in the problem's own units."""
+        """Return the last solve's residual in the prescribed rows, in the problem's own units."""
         return self._reactions / self._scaling.free_rows
 
     def solve_linear(
@@ -117,7 +112,8 @@ class Newton:
     ) -> np.ndarray:
         """Solve with the Jacobian at the workspace's unknown, in the problem's own units.
 
-        The true residual decides, so that no PETSc option can make a derivative inexact.
+        The solution is refined until its true residual is small, so that no PETSc option can make a
+        derivative inexact.
         """
         scaling, ksp, operator = self._scaling, self._snes.ksp, self.linear.operator
         load = rhs / scaling.columns if transposed else rhs * scaling.rows
@@ -126,7 +122,7 @@ class Newton:
             return solution
         unscale = scaling.rows if transposed else 1 / scaling.columns
 
-        def miss() -> float:
+        def residual_norm() -> float:
             self._x.array[:] = solution
             (operator.multTranspose if transposed else operator.mult)(self._x, self._rhs)
             self._rhs.array[:] = load - self._rhs.array_r
@@ -139,59 +135,63 @@ class Newton:
                 self.is_linearised = True
             if guess is not None:
                 solution += guess / unscale
-            if guess is None or not miss() < self._norm(load):
+            if guess is None or not residual_norm() < self._norm(load):
                 solution[:], self._rhs.array[:] = 0, load
             for _ in range(_MAX_REFINEMENTS):
                 ksp.setTolerances(rtol=0, atol=0.9 * goal)
                 self.linear.solve(self._rhs, self._x, transposed)
                 solution += self._x.array_r
-                if miss() <= max(goal, _ROUND_OFF * self._x.norm()) < math.inf:
+                if residual_norm() <= max(goal, _ROUND_OFF * self._x.norm()) < math.inf:
                     return solution * unscale
                 if ksp.getConvergedReason() < 0:
                     break
-        raise StepFailure("the linear solver failed", linear=True)
+        raise StepFailure(Cause.LINEAR_SOLVER)
 
-    def _within_reach(self, guess: np.ndarray) -> np.ndarray:
-        """A guess goes on at the last velocity, which may itself leap over a pole."""
-        if not self.damping.need_care:
+    def _damped_guess(self, guess: np.ndarray) -> np.ndarray:
+        """Shorten a guess's motion as an update's: it could also carry a law past a pole."""
+        if not self.damping.is_needed:
             return guess
         motion, velocity = np.zeros_like(guess), self._model.spaces.slices["w"]
         motion[velocity] = guess[velocity]
-        return guess - (1 - self.damping.safe_share(guess - motion, motion)) * motion
+        return guess - (1 - self.damping.safe_fraction(guess - motion, motion)) * motion
 
     def _start_from(self, starts: Sequence[np.ndarray]) -> None:
         trials = [(x, self._evaluate(x)) for x in starts]
         norms = [self._norm(self._with_prescribed_rows(*trial)) for trial in trials]
-        self._x.array[:], self._first = trials[np.nan_to_num(norms, nan=np.inf).argmin()]
+        self._x.array[:], self._first_residual = trials[np.nan_to_num(norms, nan=np.inf).argmin()]
 
     def _norm(self, values: np.ndarray) -> float:
         return math.sqrt(total(self._model.comm, values @ values))
 
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
-        """The scaled residual, with the reactions still in the prescribed rows."""
+        """Return the scaled residual, with the reactions still in the prescribed rows."""
         set_values(self._model.work.unknown, x / self._scaling.columns)
         return self.equations.residual() * self._scaling.free_rows
 
     def _with_prescribed_rows(self, x: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
+        """Return the residual with x − g in the rows whose value g is prescribed."""
         held, residual = self.equations.held, evaluated.copy()
         residual[held] = x[held] - self._scaling.columns[held] * self._held_values
         return residual
 
     def _round_off(self, size: float) -> np.ndarray:
-        """How the residual varies if all states are wrong at random by this relative size."""
-        shakes, past = self._shakes, self._model.work.past
-        x = self._x.array_r * shakes[self._model.spaces.solved]
-        with temporarily({level: get_values(level) * shakes[::-1] for level in past}):
-            shaken = self._with_prescribed_rows(x, self._evaluate(x))
-        return (shaken - self._snes.getFunction()[0].array_r) * size / _SHAKE
+        """Estimate how the residual varies with random errors of this relative size."""
+        factors, past = self._random_factors, self._model.work.past
+        x = self._x.array_r * factors[self._model.spaces.solved]
+        with temporarily({level: get_values(level) * factors[::-1] for level in past}):
+            perturbed = self._with_prescribed_rows(x, self._evaluate(x))
+        return (perturbed - self._snes.getFunction()[0].array_r) * size / _PERTURBATION
 
     @cached_property
-    def _shakes(self) -> np.ndarray:
-        return np.random.default_rng(0).normal(1, _SHAKE, self._model.spaces.size)
+    def _random_factors(self) -> np.ndarray:
+        return np.random.default_rng(0).normal(1, _PERTURBATION, self._model.spaces.size)
 
     def _residual(self, _snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        evaluated = self._evaluate(x.array_r) if self._first is None else self._first
-        self._first, self._reactions = None, self.equations.held * evaluated
+        evaluated = (
+            self._evaluate(x.array_r) if self._first_residual is None else self._first_residual
+        )
+        self._first_residual = None
+        self._reactions = np.where(self.equations.held, evaluated, 0)
         f.array[:] = self._with_prescribed_rows(x.array_r, evaluated)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
@@ -199,15 +199,18 @@ class Newton:
         self.linear.linearise(new_step=snes.its == 0 or self._damped == snes.its)
 
     def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
-        columns, share = self._scaling.columns, 1.0
-        self.species.steer(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
-        if self.damping.need_care:
-            share = self.damping.safe_share(x.array_r / columns, -decrement.array_r / columns)
-        decrement.scale(share)
-        self._damped += share < 1
+        """Limit a Newton update in place. SNES calls this before it takes the update."""
+        columns, fraction = self._scaling.columns, 1.0
+        self.species.limit_update(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
+        if self.damping.is_needed:
+            fraction = self.damping.safe_fraction(x.array_r / columns, -decrement.array_r / columns)
+        decrement.scale(fraction)
+        if fraction < 1:
+            self._damped += 1
         return True
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        """Tell SNES whether to go on, and set the tolerance of the next linear solve."""
         self.residuals.append(norms[2])
         residual = snes.getFunction()[0].array_r
         if not math.isfinite(norms[2]):

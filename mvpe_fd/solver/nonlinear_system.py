@@ -1,4 +1,4 @@
-"""The algebraic equations of a scheme: the assembled residual, with prescribed rows z − g."""
+"""The algebraic equations of a `Scheme`, assembled."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from ..model.step_forms import Explicit, Scheme
 
 
 class ExplicitRows:
-    """The `rows` that an `Explicit` sets, and their `weights`, which are infinite elsewhere."""
+    """Assembles the values of an `Explicit`. `rows` masks those that it sets.
+
+    `weights` is infinite in all other rows, so that dividing by it gives zero there.
+    """
 
     def __init__(self, space: Any, explicit: Explicit) -> None:
         self._weighted = Vector(space, explicit.values)
@@ -21,29 +24,33 @@ class ExplicitRows:
         self.weights = np.where(self.rows, weights, np.inf)
 
     def __call__(self) -> np.ndarray:
-        """The values, and zero in the other rows."""
         return self._weighted() / self.weights
 
 
 class NonlinearSystem:
-    """`held` are its prescribed rows, and `bearing` those that a step prescribes."""
+    """Assembles a scheme's residual, prescribed values and updates. `held` masks prescribed rows.
 
-    def __init__(self, model: Model, scheme: Scheme, bearing: np.ndarray | None = None) -> None:
+    Reactions are taken in the rows `with_reactions`, which by default are the prescribed ones.
+    """
+
+    def __init__(
+        self, model: Model, scheme: Scheme, with_reactions: np.ndarray | None = None
+    ) -> None:
         self.model, self.scheme, spaces = model, scheme, model.spaces
         self.residual = Vector(spaces.unknown, *scheme.residual)
         self.prescribed = ExplicitRows(spaces.unknown, scheme.prescribed)
         self.updates = ExplicitRows(spaces.state, scheme.updates)
         self.held = self.prescribed.rows
-        bearing = self.held if bearing is None else bearing
+        with_reactions = self.held if with_reactions is None else with_reactions
         # The rows of the residual that are reactions, and their places in the state.
-        own = {name: np.flatnonzero(bearing[spaces.slices[name]]) for name in REACTIONS}
+        own = {name: np.flatnonzero(with_reactions[spaces.slices[name]]) for name in REACTIONS}
         self.reacting = np.concatenate([spaces.slices[n].start + own[n] for n in own])
         self.reactions = np.concatenate(
             [spaces.slices[REACTIONS[n].name].start + own[n] for n in own]
         )
 
     def complete(self, solution: np.ndarray, residual: np.ndarray | None = None) -> np.ndarray:
-        """The new state: the solved fields, and all that follows from them."""
+        """Return the whole new state, from the unknown's fields and all that follows from them."""
         set_values(self.model.work.unknown, solution)
         state = self.updates()
         state[self.model.spaces.solved] = solution

@@ -1,4 +1,4 @@
-"""The solver's PETSc options with the user's laid over them. None is ignored in silence."""
+"""The solver's PETSc options, with the user's changes. One that has no effect is reported."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -36,7 +36,7 @@ class Options:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """For any work with the solver."""
+        """Put the options into PETSc's database, for any work with the solver."""
         try:
             with self._manager.inserted_options():
                 yield
@@ -50,6 +50,7 @@ class Options:
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
+        """Do as `in_use`, and report an error of PETSc's as one in the user's options."""
         try:
             with self.in_use():
                 yield
@@ -59,7 +60,7 @@ class Options:
             raise InputError(f"method.petsc: PETSc refuses these options: {reason}") from None
 
     def report_unused(self) -> None:
-        """After a solve: PETSc reads some options only then, and ignores misspelt ones."""
+        """Warn of options that PETSc has ignored. It reads some only during the first solve."""
         self._drop_used()
         if unused := ", ".join(self._unconfirmed):
             warn(self._comm, f"method.petsc: the solver did not use {unused}.")

@@ -1,4 +1,4 @@
-"""What Newton's method needs for species: their sizes, and care where they are near zero."""
+"""What Newton's method needs for species: their sizes, and safeguards near zero."""
 
 from functools import cached_property
 
@@ -11,63 +11,65 @@ from ..fem.cell_values import CellValues
 from ..parallel import anywhere, largest
 from .nonlinear_system import NonlinearSystem
 
-_DEEPEST_FALL = 1e-2  # of a species under a root, in one iteration
-_AS_GOOD_AS_ZERO = 1e-24  # of its largest value
+_DEEPEST_FALL = 1e-2  # a species under a root keeps at least this fraction in one iteration
+_AS_GOOD_AS_ZERO = 1e-24  # as a fraction of a species' largest value
 
 
 class SpeciesSafeguards:
-    """All its methods do nothing for a problem without species."""
+    """Keeps species from changing sign falsely. It does nothing for a problem without any."""
 
     def __init__(self, equations: NonlinearSystem) -> None:
         self._equations, self._model = equations, equations.model
         spaces = self._model.spaces
         self._slices = {name: spaces.slices[name] for name in spaces.species}
-        rooted = self._model.coefficients.roots.found
+        rooted = self._model.coefficients.powers.rooted
         self.rooted = [name for name in spaces.species if spaces.fields[name].species in rooted]
 
     def sizes(self, unknown: np.ndarray, is_solved: bool) -> dict[str, float]:
-        """Of each in this step. One that is still zero is known by its sources and sides."""
+        """Estimate each species' size in this step; if it is still zero, from its sources."""
         if not self._slices:
             return {}
         model, equations = self._model, self._equations
         values = np.maximum(abs(unknown), abs(get_values(model.work.state)[model.spaces.solved]))
         if not is_solved:
             set_values(model.work.unknown, unknown)
-            gains = np.nan_to_num(abs(equations.residual()), posinf=0) * float(
-                model.coefficients.dt
-            )
+            dt = float(model.coefficients.dt)
+            gains = dt * np.nan_to_num(abs(equations.residual()), posinf=0)
             values = np.maximum(values, abs(equations.prescribed()))
             volumes = model.spaces.lumping("p").volumes
-            for own in self._slices.values():  # in part: a stiff term overrates them
+            for own in self._slices.values():  # only a part of the gain: a stiff term overrates it
                 values[own] = np.maximum(values[own], 1e-2 * gains[own] / volumes)
         return {name: self._largest(values[own]) or 1.0 for name, own in self._slices.items()}
 
     def diffusions(self) -> dict[str, np.ndarray]:
-        """In each cell, for the workspace's state."""
-        values = np.nan_to_num(self._diffusions(), posinf=0).clip(min=0) if self._slices else None
-        return {name: values[:, i] for i, name in enumerate(self._slices)}  # type: ignore[index]
+        """Return each species' diffusion in each cell, for the workspace's state."""
+        if not self._slices:
+            return {}
+        values = np.nan_to_num(self._diffusions(), posinf=0).clip(min=0)
+        return dict(zip(self._slices, values.T, strict=True))
 
-    def steer(self, x: np.ndarray, decrement: np.ndarray, residual: np.ndarray) -> None:
-        """Change a scaled Newton decrement in place. The workspace holds the iterate x."""
+    def limit_update(self, x: np.ndarray, decrement: np.ndarray, residual: np.ndarray) -> None:
+        """Limit the scaled Newton decrement in place. The workspace must hold the iterate x."""
         for name, own in self._slices.items():
-            z, change, miss = x[own], decrement[own], residual[own]
+            z, change, own_residual = x[own], decrement[own], residual[own]
             size = self._largest(z)
-            if not (size or self._largest(miss)):  # noise would seed what grows by itself
+            if not (size or self._largest(own_residual)):  # round-off could seed a growth
                 change[:] = 0
             elif name in self.rooted:
-                # From beyond zero a root shows no slope, and the iterates would go in circles.
+                # Below zero a root has no slope, and the iterates would cycle. So z stays positive.
                 is_free = ~self._equations.held[own]
                 falls = is_free & (z > _AS_GOOD_AS_ZERO * size) & (change > (1 - _DEEPEST_FALL) * z)
                 change[falls] = (1 - _DEEPEST_FALL) * z[falls]
                 # Where a source is steeper than 1/Δt, Newton's method points the wrong way.
-                if anywhere(self._model.comm, falls & (miss < 0)):
-                    rises = falls & (miss < 0) & self._outgrows_the_step(name)
-                    change[rises] = miss[rises]
+                if anywhere(self._model.comm, falls & (own_residual < 0)):
+                    rises = falls & (own_residual < 0) & self._outgrows_the_step(name)
+                    change[rises] = own_residual[rises]
 
-    def settle(self, solution: np.ndarray, tolerance: float) -> str:
-        """Set to zero what is below it by the solver's error. Names a species with a false root.
+    def clip_round_off(self, solution: np.ndarray, tolerance: float) -> str:
+        """Set values to zero that are negative only by the solver's error.
 
-        Where a species grows faster than 1/Δt, an implicit step turns its sign.
+        Return the name of a species whose sign has turned falsely, if any. An implicit step does
+        that where a species grows faster than 1/Δt.
         """
         model, comm = self._model, self._model.comm
         for name, own in self._slices.items():
@@ -83,7 +85,7 @@ class SpeciesSafeguards:
         return largest(self._model.comm, abs(values))
 
     def _outgrows_the_step(self, name: str) -> np.ndarray:
-        """At each vertex, whether Δt ∂R/∂z > 1."""
+        """Return whether Δt ∂R/∂z > 1, at each vertex."""
         return self._margins()[self._slices[name]] < 0
 
     @cached_property

@@ -15,22 +15,25 @@ from ..model.workspace import Step, TimeLevel
 from ..parallel import WarnOnce, anywhere, warn
 from ..schema.sections import Time, order_of
 from .direct import DirectSolver
+from .failure import Cause, StepFailure
 from .initial_guess import MEMORY, extrapolate, predict
 from .iterative.krylov import IterativeSolver
-from .newton import Newton, StepFailure
+from .newton import Newton
 from .nonlinear_system import NonlinearSystem
 from .scaling import Scaling
 
 T = TypeVar("T")
-RecentLevels = tuple[TimeLevel, ...]  # the last few frames since a switch, the latest last
+RecentLevels = tuple[TimeLevel, ...]  # the last few since a switch of the loads, the latest last
 
 
 def local_tolerance(time: Time) -> float:
-    """What one step may add to the error, so that all of them add up to about `time.tolerance`."""
+    """Return the error allowed in one step, so that all add up to about `time.tolerance`."""
     return (time.tolerance or 1.0) ** (1 + 1 / order_of(time))
 
 
 class Stepper:
+    """Computes the initial state and single steps, and linear solves for their derivatives."""
+
     def __init__(self, model: Model) -> None:
         self.model, self.warnings = model, WarnOnce(model.comm)
         self.equations = NonlinearSystem(model, model.forms.step)
@@ -46,7 +49,7 @@ class Stepper:
         kind = DirectSolver if is_direct else IterativeSolver
         self.newton = Newton(self.equations, self._scaling, kind, method.petsc, self._needed)
         self._equal_steps: list[tuple[float, TimeLevel]] = []
-        self._adjoints: list[np.ndarray] = []  # the last few, of the iterative solver
+        self._adjoints: list[np.ndarray] = []  # the last few, for a first guess
         self._linearised_step = Step(0.0, 1.0)
         for caution in cautions(model.meshed):
             warn(model.comm, caution)
@@ -63,7 +66,11 @@ class Stepper:
         return level
 
     def step(self, recent: RecentLevels, step: Step, is_tentative: bool = False) -> TimeLevel:
-        """The next frame, or StepFailure. A tentative step is not worth a change of solver."""
+        """Return the state after a step, or raise StepFailure.
+
+        If the iterative solver fails, the direct one takes over for good, unless the step
+        `is_tentative`.
+        """
         self.model.work.load_past(recent)
         self._prepare(step, recent[-1].state, is_solved=False)
         guesses = self._guesses(recent, step)
@@ -79,7 +86,7 @@ class Stepper:
         try:
             self._check_state(new)
         except InputError as error:
-            raise StepFailure(str(error), is_illegal=True) from None
+            raise StepFailure(Cause.ILLEGAL_VALUE, str(error)) from None
         self._check_axis(new)
         self._equal_steps = [*self._equal_steps, (step.length, new)][-MEMORY:]
         return new
@@ -114,7 +121,7 @@ class Stepper:
             self.model.samples.check_changes(level.time_of_data)
 
     def _check_axis(self, level: TimeLevel) -> None:
-        """For motions given as UFL, which could not be checked beforehand."""
+        """Refuse a motion across the axis. One that is given as UFL could not be checked before."""
         model = self.model
         if model.geometry.is_axisymmetric:
             speeds = abs(model.spaces.at_nodes("w", level.state))
@@ -125,13 +132,11 @@ class Stepper:
                 )
 
     def _prepare(self, step: Step, state: np.ndarray, is_solved: bool) -> None:
+        """Load a step into the workspace, and scale the equations for it."""
         self.model.work.load_step(step)
         self.model.observe()
-        care = self.newton.species
-        sizes, diffusions = (
-            care.sizes(state[self.model.spaces.solved], is_solved),
-            care.diffusions(),
-        )
+        sizes = self.newton.species.sizes(state[self.model.spaces.solved], is_solved)
+        diffusions = self.newton.species.diffusions()
         species = {name: (size, diffusions[name]) for name, size in sizes.items()}
         self._scaling.update(step.time_of_data, step.dt, self._is_iterative, species)
         if self._scaling.hides_the_mean_pressure:
@@ -142,15 +147,16 @@ class Stepper:
             )
 
     def _guesses(self, recent: RecentLevels, step: Step) -> list[np.ndarray]:
+        """Return some first guesses for Newton's method, which starts from the best."""
         solved = self.model.spaces.solved
         guesses = [recent[-1].state[solved]]
-        if any(c.name.startswith("displacement") for c in self.model.meshed.conditions):
+        if any(c.allows_sudden_motion for c in self.model.meshed.conditions):
             guesses.append(guesses[0].copy())  # at rest, as after a sudden displacement
             guesses[-1][self.model.spaces.slices["w"]] = 0
         kept = self._equal_steps
         if kept and (kept[-1][0] != step.length or not math.isclose(kept[-1][1].t, recent[-1].t)):
             kept.clear()
-        # Not for the direct solver, whose result then depends on the trail alone, to the bit.
+        # The direct solver uses only what a checkpoint holds, so that it resumes to the bit.
         if len(kept) >= 3 and self._is_iterative:
             solutions = [level.state[solved] for _, level in kept]
             guesses.append(predict(solutions, self._scaling.columns, self.model.comm))
@@ -163,7 +169,8 @@ class Stepper:
         try:
             return solve()
         except StepFailure as failure:
-            if not (failure.linear and self._has_fallback and self._is_iterative):
+            may_switch = self._has_fallback and self._is_iterative
+            if not (may_switch and failure.cause is Cause.LINEAR_SOLVER):
                 raise
         self.warnings("direct", "The iterative solver failed; the direct solver takes over.")
         self.newton = Newton(self.equations, self._scaling, DirectSolver, {}, self._needed)

@@ -11,7 +11,7 @@ from ..fem.assembly import get_values
 from ..inputs.output_times import CLOSE
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, from_all, least, spread
-from ..solver.newton import StepFailure
+from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, local_tolerance
 from .error_estimate import ErrorEstimator
 from .integrator import AcceptedStep, RestartState, TimeIntegrator
@@ -157,9 +157,7 @@ class AdaptiveSteps(TimeIntegrator):
         """A step that neither skips a pulse nor damps the growth of an unstable tissue."""
         reach = self._schedule.reach(t, variation)
         length = max(reach - t, _SHORTEST * t) if reach < self._schedule.end else math.inf
-        growth = -least(
-            self._model.comm, self._model.samples.material(t or self._time.at(1))["alpha"]
-        )
+        growth = -least(self._model.comm, self._model.samples.material(t or self._time.at(1)).alpha)
         return min(length, self._schedule.end, 0.3 / growth if growth > 0 else math.inf)
 
     def _scout(self, level: TimeLevel) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..inputs.output_times import CLOSE
 from ..model.workspace import Step
 from ..schema.sections import Time
-from ..solver.newton import StepFailure
+from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels
 from .integrator import AcceptedStep, RestartState, TimeIntegrator
 

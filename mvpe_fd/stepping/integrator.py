@@ -7,7 +7,7 @@ from ..errors import InputError, SimulationError
 from ..model.workspace import Step, TimeLevel
 from ..schema.sections import order_of
 from ..solver.diagnosis import diagnose
-from ..solver.newton import StepFailure
+from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, Stepper
 from .load_schedule import LoadSchedule
 from .monitor import StepMonitor

@@ -1,4 +1,4 @@
-"""What lies ahead in time: the stops, the switches of the data, and the pace of the data."""
+"""What the loads do over time: when they switch, how fast they vary, and where steps must end."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from ..expressions.parser import AXES, Node
 from ..expressions.time_signals import Signal, terms
 from ..inputs.output_times import CLOSE, stated_stops
+from ..inputs.unchecked_problem import extensions_of
 from ..model.model import Model
 from ..model.time_dependence import TimeDependence
 from ..schema.quantities import given, is_initial
@@ -17,7 +18,11 @@ _PLACES = 8  # at which an expression of both time and place is sampled
 
 
 class LoadSchedule:
-    """For the model's present numbers. `more_stops` are added to the problem's."""
+    """The times that matter for a run, at the model's present numbers.
+
+    `stops` are the times on which a step must end: the problem's, `more_stops`, and the corners of
+    its tables.
+    """
 
     def __init__(self, model: Model, more_stops: Iterable[float] = ()) -> None:
         self._model, self.end = model, float(model.problem.time.end)
@@ -28,7 +33,10 @@ class LoadSchedule:
 
     @cached_property
     def switches(self) -> list[float]:
-        """Where the data jump or have a kink everywhere at once, so that the past is no guide."""
+        """The times at which a load jumps or has a kink everywhere at once.
+
+        The solution is not smooth there, so no formula may use states from both sides of one.
+        """
         moments = [t for signal, is_uniform in self._signals if is_uniform for t in signal.switches]
         return self._distinct(moments)
 
@@ -39,7 +47,7 @@ class LoadSchedule:
         return bisect_left(self.switches, start) < bisect_left(self.switches, end)
 
     def next_stop(self, t: float) -> float:
-        """Or switch, or the end."""
+        """Return the next stop or switch after t, or else the end time."""
         stop, switch = self._next(self.stops, t), self.next_switch(t)
         return switch if switch < stop * (1 - CLOSE) else stop
 
@@ -47,13 +55,16 @@ class LoadSchedule:
         return self._next(self.switches, t)
 
     def reach(self, t: float, variation: float) -> float:
-        """The time by which some datum has varied by this share of its range."""
+        """Return the time by which, from t, some load has varied by this fraction of its range."""
         return min([self.end, *(signal.reach(t, variation) for signal, _ in self._signals)])
 
     def velocity_jumps(self) -> Iterator[tuple[str, float, bool]]:
-        """The key and time of each jump of a prescribed velocity, and if it is over by then."""
+        """Yield each jump of a prescribed velocity.
+
+        Each is its key, its time, and whether the velocity has its new value at that very time.
+        """
         model = self._model
-        for key in (c.key for c in model.meshed.conditions if c.name.startswith("velocity")):
+        for key in (c.key for c in model.meshed.conditions if c.is_rate):
             parts = self._dependence.parts(model.coefficients.values[key])
             for signal in (signal for node in parts for signal in self._sampled(node)):
                 for t in signal.switches:
@@ -62,11 +73,13 @@ class LoadSchedule:
 
     @cached_property
     def _signals(self) -> list[tuple[Signal, bool]]:
-        """Each with whether it is the same in all places."""
+        """The time-dependent terms of all values, each with whether it is uniform in space."""
         model = self._model
         values = [v for k, v in model.coefficients.values.items() if not is_initial(k)]
         values += [getattr(model.forms.old, name) for name in given(model.problem.laws)]
         values += [model.tissue.in_state(law, model.forms.old) for law in model.coefficients.laws]
+        if extensions_of(model.problem):  # a user's class may use f.t
+            values += [i.integrand() for form in model.forms.step.forms() for i in form.integrals()]
         parts = [term for v in values for part in self._dependence.parts(v) for term in terms(part)]
         parts += [inner for part in parts for inner in _uniform_parts(part) if inner is not part]
         return [
@@ -97,7 +110,7 @@ def _is_uniform(node: Node) -> bool:
 
 
 def _uniform_parts(node: Node) -> Iterator[Node]:
-    """The largest parts that depend on t alone."""
+    """Yield the largest parts of an expression that depend on t alone."""
     if _is_uniform(node):
         yield node
     elif "t" in node.names:

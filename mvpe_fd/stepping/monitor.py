@@ -1,4 +1,4 @@
-"""Warns, once each, where the method does not do what it should."""
+"""Warnings that the discretisation has become inadequate during a run."""
 
 from functools import cached_property
 
@@ -11,32 +11,32 @@ from ..parallel import anywhere, average, from_all
 from ..schema.sections import order_of
 from ..solver.stepper import Stepper
 
-_NEGATIVE = 1e-4  # of a species' size
+_NEGATIVE = 1e-4  # a species may fall below zero by this fraction of its size
 _SWOLLEN = 1.5  # times the mean volume ratio
 
 
 class StepMonitor:
-    """It is called after each step that is accepted."""
+    """Checks each accepted step, and gives each kind of warning once."""
 
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
-        self._judged: tuple | None = None
+        self._last_checked: tuple | None = None
         self._is_new_material = True
         self._sizes: dict[str, float] = {}
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         model = self._model
         for name in model.spaces.species:
-            self._sign(name, before, after)
+            self._check_sign(name, before, after)
         if self._is_new_material:
-            self._judge_material(step)
+            self._check_material(step)
         self._is_new_material = model.samples.material_changes
         if "beta" not in self._warnings.topics:
             is_automatic = self._model.problem.method.beta == "auto"
             if message := self._swelling(step) if is_automatic else self._shortfall(step):
                 self._warnings("beta", message)
 
-    def _judge_material(self, step: Step) -> None:
+    def _check_material(self, step: Step) -> None:
         model, material = self._model, self._model.samples.material(step.t)
         if caution := locking(model.meshed, material, model.comm):
             self._warnings("locking", caution)
@@ -45,8 +45,8 @@ class StepMonitor:
             if caution := thin_layer(own, near, material, step.dt, model.comm):
                 self._warnings("layer", caution)
 
-    def _sign(self, name: str, before: TimeLevel, after: TimeLevel) -> None:
-        """A species that starts with both signs is taken to be meant so."""
+    def _check_sign(self, name: str, before: TimeLevel, after: TimeLevel) -> None:
+        """Warn if a species turns negative, unless it has had negative values from the start."""
         model, own = self._model, self._model.spaces.slices[name]
         values = [level.state[own] for level in (before, after)]
         ends = [-v.min(initial=0) for v in values] + [abs(values[0]).max(initial=0)]
@@ -60,11 +60,12 @@ class StepMonitor:
             )
 
     def _shortfall(self, step: Step) -> str | None:
+        """Return a warning if the user's β is too small, or spoils the order in time."""
         model, beta, time = self._model, self._model.problem.method.beta, self._model.problem.time
         now = (step.dt, model.samples.material_changes and step.t)
-        if now == self._judged:
+        if now == self._last_checked:
             return None
-        self._judged = now
+        self._last_checked = now
         material = model.samples.material(step.t)
         message = shortfall(beta, model.domain.own, material, step.dt, time.end, model.comm)
         if not message and beta != 0 and (order_of(time) == 2 or time.tolerance):
@@ -75,7 +76,11 @@ class StepMonitor:
         return message
 
     def _swelling(self, step: Step) -> str | None:
-        """Half a cell stands for a thinner drained layer, and under tension it can outgrow it."""
+        """Return a warning if a cell on a drained side swells far beyond the rest.
+
+        With beta = "auto", half that cell stands for a thinner drained layer, and swells in its
+        place.
+        """
         model, ratios = self._model, self._stepper.newton.damping.volume_ratios
         is_swollen = self._is_drained & (ratios > _SWOLLEN * average(model.comm, ratios))
         if not anywhere(model.comm, is_swollen):
@@ -91,11 +96,11 @@ class StepMonitor:
 
     @cached_property
     def _is_drained(self) -> np.ndarray:
-        """Of this rank's cells."""
+        """The mask of this rank's cells that lie on a drained side."""
         model = self._model
-        cells = model.geometry.facet_owners[0][model.meshed.facets_with("pressure")]
+        cells = model.geometry.facet_owners[0][model.meshed.prescribed_facets("p")]
         return np.isin(model.domain.own_cells, cells)
 
     @cached_property
     def _near_drained_sides(self) -> np.ndarray:
-        return near_facets(self._model.geometry, self._model.meshed.facets_with("pressure"))
+        return near_facets(self._model.geometry, self._model.meshed.prescribed_facets("p"))

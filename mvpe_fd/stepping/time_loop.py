@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from pyadjoint import no_annotations, stop_annotating
 
-from ..equations.out_of_plane import Derived
+from ..equations.out_of_plane import DerivedFields
 from ..model.measures import measure_of
 from ..model.model import Model
 from ..model.workspace import TimeLevel
@@ -67,5 +67,5 @@ class TimeLoop:
         return Snapshot(level, step, row, restart)
 
     @cached_property
-    def _derived(self) -> Derived:
-        return Derived(self.model.domain, self.model.forms.old)
+    def _derived(self) -> DerivedFields:
+        return DerivedFields(self.model.domain, self.model.forms.old)

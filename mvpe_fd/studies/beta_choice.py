@@ -16,10 +16,23 @@ from .sweeps import FinalValues
 
 @no_annotations
 def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -> float:
-    """The smallest β at which the relative slope β₀ |dTV/dβ| / TV falls under `threshold`.
+    """Return the smallest β at which the relative slope β₀ |dTV/dβ| / TV is under a threshold.
 
-    β₀ = h²/(4 μ_eff) is the mesh's own scale. TV falls steeply while β removes oscillations and
-    slowly once it only smooths, so minimising TV itself would over-smooth.
+    β₀ = h²/(4 μ_eff) is the mesh's own scale. The total variation TV falls steeply while β removes
+    oscillations, and slowly once it only smooths. So minimising TV itself would smooth too much.
+
+    Parameters
+    ----------
+    problem : Problem
+        With fixed steps.
+    threshold : float
+    comm : MPI communicator
+        By default all ranks.
+
+    Examples
+    --------
+    >>> 0 < mv.choose_beta(mv.load_case("paper", {"time.end": 0.2})) < 1e-2
+    True
     """
     if problem.time.tolerance:
         raise InputError(
@@ -31,7 +44,7 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     final, dt = FinalValues(model, ["tv"], ["method.beta"]), problem.time.length(1)
     final.stepper.warnings.topics.add("beta")
     material = model.samples.material(dt)
-    sealed = {**material, "kappa": 0 * material["kappa"]}
+    sealed = type(material)({**material.values, "kappa": 0 * material.kappa})
     scale = largest(model.comm, needed_beta(model.domain.own, sealed, dt))
 
     def excess(exponent: float) -> float:

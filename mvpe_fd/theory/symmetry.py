@@ -15,9 +15,25 @@ def skew_norms(
     alpha: float = 0.0,
     growth: np.ndarray | float = 0.0,
 ) -> np.ndarray:
-    """|skw ε| at each step, for a full tensor ε in the flow w = L x, with G = α ε + growth.
+    """Return |skw ε| at each step, for a full tensor ε in a homogeneous flow.
 
-    In the model it is |skw ε(0)| exp(−αt); the steps add an error of first order.
+    In the model it is |skw ε(0)| exp(−αt). The steps add an error of first order.
+
+    Parameters
+    ----------
+    velocity_gradient, strain : array
+        L in w = L x, and ε at t = 0.
+    time : Time
+        With only a step and an end.
+    alpha, growth : float, float or array
+        They give G = α ε + growth.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> shear = np.array([[0, 1.0], [0, 0]])
+    >>> bool(mv.theory.skew_norms(shear, np.zeros((2, 2)), mv.Time(step=0.1, end=1)).max() < 1e-12)
+    True
     """
     # Here, so that the rest of the theory needs no Firedrake.
     import firedrake as fd

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from ...errors import InputError, point_text
-from ...inputs.validation import MAX_CELLS
+from ...inputs.settings import MAX_CELLS
 from ..geometry import Geometry, row_keys, search_tree
 from .cell_shapes import SHAPES, split
 from .content import MeshContent, damaged, joined

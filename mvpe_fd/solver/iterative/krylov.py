@@ -9,10 +9,10 @@ import ufl
 from firedrake import PETSc
 from ufl import inner
 
-from ... import laws
 from ...fem.assembly import Matrix, Vector, set_values
 from ...fem.form_derivatives import actions, derivatives
 from ...fem.spaces import as_matrix
+from ...physics.solid_law import elastic_moduli
 from ..nonlinear_system import NonlinearSystem
 from ..petsc_callbacks import python_matrix, use_as_preconditioner
 from ..scaling import Scaling
@@ -22,11 +22,12 @@ from .species_block import SpeciesBlock
 
 
 class IterativeSolver:
-    """It is PETSc's Python context for both the operator (`mult`) and the preconditioner (`apply`).
+    """Solves with the Jacobian by FGMRES. PETSc calls `mult` for it, and `apply` to precondition.
 
     The preconditioner is a block LU factorisation of the Jacobian without its geometric terms.
-    It leaves a Stokes-like system in (w, p), which `SaddleSolver` solves roughly. So the costly
-    Jacobian is applied a few times a step, and most iterations use small assembled matrices.
+    Eliminating the strain leaves a Stokes-like system in (w, p), which `SaddleSolver` solves
+    roughly. So the costly Jacobian is applied a few times a step, and most iterations use small
+    matrices.
     """
 
     tolerance = 1e-8
@@ -56,7 +57,7 @@ class IterativeSolver:
         self._species = SpeciesBlock(equations, scaling, prefix) if model.spaces.species else None
 
         frozen, dt = self._saddle.blocks.frozen, model.coefficients.dt
-        relaxation = frozen.volume_ratio * (1 / dt + frozen.material.alpha)
+        relaxation = frozen.volume_ratio * (1 / dt + frozen.solid.alpha)
         self._w, self._strain = fd.Function(model.spaces["w"]), fd.Function(model.spaces["strain"])
         zeta = as_matrix(fd.TestFunction(model.spaces["strain"]))
         self._strain_ksp = None
@@ -73,9 +74,9 @@ class IterativeSolver:
             diagonal = relaxation * inner(ones, zeta) * model.forms.rule.dx(0)
             self._strain_mass = Vector(model.spaces["strain"], diagonal)
         V, E = model.spaces["w"], model.spaces["strain"]
-        self._pair = (
-            Vector(V, self._force(self._strain, fd.TestFunction(V))),
-            Vector(E, self._rate(self._w, fd.TestFunction(E))),
+        self._couplings = (
+            Vector(V, self._strain_to_momentum(self._strain, fd.TestFunction(V))),
+            Vector(E, self._velocity_to_strain(self._w, fd.TestFunction(E))),
         )
         action = derivatives(model.forms.step.residual, model.work.unknown, self._direction)
         self._action = Vector(model.spaces.unknown, *action)
@@ -111,10 +112,10 @@ class IterativeSolver:
     def multTranspose(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         scaling, held, values = self._scaling, self._equations.held, x.array_r
         set_values(self._direction, np.where(held, 0, scaling.rows * values))
-        y.array[:] = self._transposed_action() / scaling.columns + held * values
+        y.array[:] = self._transposed_action() / scaling.columns + np.where(held, values, 0)
 
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The species come first, as they drive the mechanics more than it drives them."""
+        """Precondition. The species go first: they drive the mechanics more than it drives them."""
         species, residual, correction = self._species, x.array_r, y.array
         if not species:
             self._solve_mechanics(residual, correction)
@@ -128,14 +129,17 @@ class IterativeSolver:
             self._solve_mechanics(residual - species.effect(correction[species.rows]), correction)
 
     def _solve_mechanics(self, residual: np.ndarray, correction: np.ndarray) -> None:
+        """Eliminate the strain, solve for w and p, and substitute back for the strain."""
         scaling = self._scaling
         w, strain, p = (self._model.spaces.slices[name] for name in ("w", "strain", "p"))
         free = ~self._equations.held[w]
         # The scales of the residual and of the correction swap places in the transpose.
         if self._transposed:
-            scale, unscale, (force, rate) = 1 / scaling.columns, scaling.rows, self._transposed_pair
+            scale, unscale = 1 / scaling.columns, scaling.rows
+            force, rate = self._transposed_couplings
         else:
-            scale, unscale, (force, rate) = scaling.rows, 1 / scaling.columns, self._pair
+            scale, unscale = scaling.rows, 1 / scaling.columns
+            force, rate = self._couplings
 
         strain_load = residual[strain] / scale[strain]
         set_values(self._strain, self._solve_strain(strain_load))
@@ -146,7 +150,7 @@ class IterativeSolver:
         correction[w], correction[strain], correction[p] = dw, d_strain, dp
 
     def _still_needed(self) -> float:
-        """Half the factor by which the outer residual has yet to fall."""
+        """Return half the factor by which the outer residual has yet to fall."""
         rtol, atol, *_ = self._ksp.getTolerances()
         norm = self._ksp.getResidualNorm()
         if self._ksp.its == 0:
@@ -162,7 +166,11 @@ class IterativeSolver:
         return solution.array_r.copy()
 
     def _solve_in_cells(self, load: np.ndarray) -> np.ndarray:
-        """For n nodes with lumped masses m, the inverse mass matrix is ((n + 1) I − 1)/m."""
+        """Solve for a discontinuous strain, cell by cell.
+
+        For a linear element with n nodes of lumped mass m, the inverse mass matrix is ((n + 1) I −
+        1)/m.
+        """
         spaces, roots = self._model.spaces, np.sqrt(self._strain_block)
         count = len(spaces.nodes("strain").places)
         if count == 1:
@@ -176,14 +184,14 @@ class IterativeSolver:
         tested = actions(model.forms.step.residual, self._direction)
         return Vector(model.spaces.unknown, *derivatives(tested, model.work.unknown))
 
-    def _force(self, strain: Any, phi: Any) -> ufl.Form:
+    def _strain_to_momentum(self, strain: Any, phi: Any) -> ufl.Form:
         """The Jacobian's block from the strain to the momentum balance."""
         frozen = self._saddle.blocks.frozen
-        stress = laws.elastic_stress(frozen.replace(strain=as_matrix(strain)))
+        stress = elastic_moduli(frozen.solid).stress(as_matrix(strain))
         stress += taut_fibres(frozen, as_matrix(strain))
         return frozen.volume_ratio * inner(stress, frozen.grad(phi)) * self._model.forms.rule.dx(1)
 
-    def _rate(self, w: Any, zeta: Any) -> ufl.Form:
+    def _velocity_to_strain(self, w: Any, zeta: Any) -> ufl.Form:
         """The Jacobian's block from the velocity to the strain equation."""
         frozen = self._saddle.blocks.frozen
         return (
@@ -193,9 +201,9 @@ class IterativeSolver:
         )
 
     @cached_property
-    def _transposed_pair(self) -> tuple[Vector, Vector]:
+    def _transposed_couplings(self) -> tuple[Vector, Vector]:
         V, E = self._model.spaces["w"], self._model.spaces["strain"]
         return (
-            Vector(V, self._rate(fd.TestFunction(V), self._strain)),
-            Vector(E, self._force(fd.TestFunction(E), self._w)),
+            Vector(V, self._velocity_to_strain(fd.TestFunction(V), self._strain)),
+            Vector(E, self._strain_to_momentum(fd.TestFunction(E), self._w)),
         )

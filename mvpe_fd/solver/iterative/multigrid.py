@@ -10,7 +10,10 @@ from ..scaling import Scaling
 
 
 def set_up(pc: PETSc.PC, matrix: PETSc.Mat, modes: list[np.ndarray]) -> None:
-    """Until the next call it keeps its coarse levels. The `modes` cost the matrix little."""
+    """Set a preconditioner up for a matrix, with `modes` as its near null space.
+
+    It keeps its coarse levels until the next call, even if the matrix changes.
+    """
     basis: list[PETSc.Vec] = []
     for mode in modes:
         vector = matrix.createVecRight()
@@ -28,7 +31,10 @@ def set_up(pc: PETSc.PC, matrix: PETSc.Mat, modes: list[np.ndarray]) -> None:
 
 
 class Coarsening:
-    """`pc` smooths a quadratic velocity, and leaves the linear part to `linear`."""
+    """A two-level preconditioner `pc` for a quadratic velocity.
+
+    It smooths on the quadratic space, and passes the rest to `linear`, on the linear one.
+    """
 
     def __init__(
         self, equations: NonlinearSystem, scaling: Scaling, linear: PETSc.PC, prefix: str
@@ -64,7 +70,7 @@ class Coarsening:
 
 
 def _embedding(model: Model) -> PETSc.Mat:
-    """Of linear velocities among the quadratic ones."""
+    """Return the matrix that interpolates a linear velocity to the quadratic space."""
     domain, space, nodes = model.domain, model.spaces["w"], model.spaces.nodes("w")
     # Each node lies midway between two vertices, which may be the same.
     ends = np.empty((nodes.count, 2), dtype=int)

@@ -4,7 +4,7 @@
     [ D   C  ] [p]      D: divergence;  C: permeability and stabilisation
 
 They are scaled, have unit rows for prescribed values, and leave out the terms that come from the
-motion of the domain. They only precondition, so the material's moduli stand in for any stress law.
+motion of the domain. They only precondition, so isotropic moduli stand in for any stress law.
 """
 
 import firedrake as fd
@@ -12,24 +12,28 @@ import numpy as np
 import ufl
 from firedrake import PETSc
 from ufl import Form, dot, inner, sym, tr
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Zero
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ...checks.well_posedness import rigid_motions
-from ...equations.balances import surface_loads
+from ...equations.balances import deformed_surface, surface_work
 from ...expressions.parser import AXES
 from ...fem.assembly import Matrix, get_values, set_values
 from ...fem.spaces import Symbols
 from ...model.model import Model
-from ...physics.elastic_moduli import effective_viscosity
 from ...physics.fields import Fields
-from ...schema.quantities import given
+from ...physics.solid_law import effective_viscosity
 from ..nonlinear_system import NonlinearSystem
 from ..scaling import Scaling
 
 
 class SaddleMatrices:
-    """`frozen` are the fields on the geometry of the last `freeze`. `schur` is C + M/μ_eff."""
+    """Assembles K, D and C, and `schur` = C + M/μ_eff with the pressure's mass matrix M.
+
+    They are written in the fields `frozen`, whose geometry is that of the last call to `freeze`.
+    """
 
     def __init__(self, equations: NonlinearSystem, scaling: Scaling) -> None:
         self._equations, self._scaling, self._model = equations, scaling, equations.model
@@ -37,17 +41,14 @@ class SaddleMatrices:
         self._w, self._p = model.spaces.slices["w"], model.spaces.slices["p"]
         self._displacement = fd.Function(model.spaces["w"])
         self.frozen = f = model.forms.new.replace(displacement=self._displacement)
-        J, m, dt, dx = f.volume_ratio, f.material, model.coefficients.dt, model.forms.rule.dx
+        J, m, dt, dx = f.volume_ratio, f.solid, model.coefficients.dt, model.forms.rule.dx
         w, phi = fd.TrialFunction(model.spaces["w"]), fd.TestFunction(model.spaces["w"])
-        p, psi = (
-            fd.TrialFunction(model.spaces["p"]),
-            fd.TestFunction(model.spaces["p"]),
-        )
+        p, psi = fd.TrialFunction(model.spaces["p"]), fd.TestFunction(model.spaces["p"])
 
-        elastic, mu_eff = dt / (1 + m.alpha * dt), effective_viscosity(given(m), dt)
-        shear, bulk, div_w = m.mu1 + 2 * m.mu * elastic, m.mu2 + m.lambda_ * elastic, tr(f.grad(w))
+        (mu, lambda_), mu_eff = m.step_moduli(dt), effective_viscosity(m, dt)
+        shear, bulk, div_w = m.mu1 + 2 * dt * mu, m.mu2 + dt * lambda_, tr(f.grad(w))
         viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
-        viscous += elastic * inner(taut_fibres(f, sym(f.grad(w))), f.grad(phi))
+        viscous += dt / (1 + m.alpha * dt) * inner(taut_fibres(f, sym(f.grad(w))), f.grad(phi))
         flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
         flow += model.forms.stabilisation.diffusion(f, p, psi)
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
@@ -86,9 +87,10 @@ class SaddleMatrices:
             self._scale(block, rows, columns, self._equations.held)
 
     def darcy(self) -> tuple[PETSc.Mat, np.ndarray]:
-        """C + (Δt/ρ) L, the Schur complement where inertia rules, and the rows that it leaves out.
+        """Return C + (Δt/ρ) L, the Schur complement where inertia rules, and the rows left out.
 
-        Those are the rows on sides that can move outwards, where this pressure vanishes.
+        L is the Laplacian. The rows are those on sides that can move outwards, where this pressure
+        is zero.
         """
         model, geometry = self._model, self._model.geometry
         moves = (~model.meshed.held & (abs(geometry.facet_normals) > 1e-9)).any(axis=1)
@@ -98,7 +100,7 @@ class SaddleMatrices:
         return self._darcy.petsc, left_out[self._p]
 
     def rigid_modes(self) -> list[np.ndarray]:
-        """Scaled, like `constant_mode`."""
+        """Return the scaled rigid motions, which multigrid must keep on its coarse levels."""
         spaces = self._model.spaces
         points = spaces.nodes("w").points
         centred = points[self._model.domain.ids(spaces["w"])] - points.mean(axis=0)
@@ -122,7 +124,7 @@ class SaddleMatrices:
 
 
 def taut_fibres(fields: Fields, strain: Expr) -> Expr:
-    """The stress that a change of the strain adds in the fibres."""
+    """Return the stress that a change of the strain adds in the fibres that are taut."""
     stress = ufl.zero(*strain.ufl_shape)
     for fibres in fields.fibres:
         a = fields.along(fibres.direction)
@@ -132,30 +134,31 @@ def taut_fibres(fields: Fields, strain: Expr) -> Expr:
 
 
 def _supports(model: Model, f: Fields, trial: Symbols, test: Symbols) -> tuple[Form, Form]:
-    """What the loads add to K by depending on u, and to C by depending on p."""
-    tissue, forms, dt, rule = model.tissue, model.forms, model.coefficients.dt, model.forms.rule
-
-    def by_motion(value: Expr) -> Expr:
-        parts = [
-            tissue.slope(value, f"u{axis}", f) * w
-            for axis, w in zip(AXES, trial["w"], strict=False)
-        ]
-        return dt * sum(parts[1:], parts[0])
-
-    pulls = [d._replace(value=by_motion(d.value)) for d in forms.data if "traction" in d.name]
-    flows = [
-        d._replace(value=tissue.slope(d.value, "p", f) * trial["p"])
-        for d in forms.data
-        if d.name == "inflow"
-    ]
-    springs, leaks = (
-        surface_loads(f, [d for d in data if not isinstance(d.value, Zero)], test, rule)
-        for data in (pulls, flows)
-    )
-    if not isinstance(bedding := by_motion(tissue.values["body_force"]), Zero):
-        springs -= f.volume_ratio * dot(bedding, test["w"]) * rule.dx(2)
-    if not isinstance(forms.leak, Zero):
-        leaks += (
-            f.volume_ratio * ufl.max_value(forms.leak, 0) * trial["p"] * test["p"] * rule.lumped
-        )
+    """Return what loads add to K by depending on the motion, and to C by depending on p."""
+    dt, rule, leak = model.coefficients.dt, model.forms.rule, model.forms.leak
+    changes = {"displacement": dt * trial["w"], "velocity": trial["w"]}
+    springs = _boundary_slopes(model, f, changes, {"w": test["w"], "p": 0})
+    leaks = _boundary_slopes(model, f, {"pressure": trial["p"]}, {"w": 0 * f.x, "p": test["p"]})
+    body_force = model.tissue.values["body_force"]
+    for axis, w in zip(AXES, trial["w"], strict=False):
+        if not isinstance(slope := model.tissue.slope(body_force, f"u{axis}", f), Zero):
+            springs += -f.volume_ratio * dt * w * dot(slope, test["w"]) * rule.dx(2)
+    if not isinstance(leak, Zero):
+        leaks += f.volume_ratio * ufl.max_value(leak, 0) * trial["p"] * test["p"] * rule.lumped
     return springs, leaks
+
+
+def _boundary_slopes(model: Model, f: Fields, changes: Symbols, test: Symbols) -> Form:
+    """Linearise the boundary's loads in the values of some fields, on a fixed geometry."""
+    form, surface = Form([]), deformed_surface(f, model.domain.mesh)
+    for name, change in changes.items():
+        variable = ufl.variable(getattr(f, name))
+        varied = f.replace(**{name: variable})
+        for term in model.forms.boundary_terms:
+            term = term._replace(value=model.tissue.in_state(term.value, varied))
+            work = surface_work(term, varied, test, surface)
+            if variable in set(unique_pre_traversal(work)):
+                slope = expand_derivatives(ufl.diff(work, variable))
+                if not isinstance(slope, Zero):
+                    form += -inner(slope, change) * model.forms.rule.ds(f.x)
+    return form

@@ -16,7 +16,7 @@ from .multigrid import Coarsening, set_up
 from .saddle_matrices import SaddleMatrices
 
 _SLOWDOWN_BEFORE_REBUILD = 1.3
-_LIFE_OF_BLOCKS = 45  # iterations: two or three easy steps, or one in which much moves
+_LIFE_OF_BLOCKS = 45  # iterations until they are assembled again: two or three easy steps
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
@@ -30,7 +30,7 @@ _MULTIGRID = {
     "mg_levels_pc_type": "jacobi",
 }
 
-# Its iterations grow less under refinement. It costs little more in 2D, but 50% more in 3D.
+# With these, iterations grow less under refinement. They cost little in 2D, but 50% in 3D.
 _STRONGER_VELOCITY_MULTIGRID = {
     "velocity_pc_mg_cycle_type": "w",
     "velocity_pc_gamg_aggressive_coarsening": 10,
@@ -40,7 +40,7 @@ _STRONGER_VELOCITY_MULTIGRID = {
 
 
 class SaddleSolver:
-    """It is PETSc's Python context for its own operator (`mult`) and preconditioner (`apply`)."""
+    """Solves roughly for w and p. PETSc calls `mult` to multiply, and `apply` to precondition."""
 
     @staticmethod
     def options(dimension: int) -> dict[str, Any]:
@@ -83,17 +83,29 @@ class SaddleSolver:
             self._coarsening = Coarsening(equations, scaling, self._pcs["velocity"], prefix)
             self._pcs["velocity"] = self._coarsening.pc
         self._built_for = 0
-        self._digits, self._spent, self._best_rate = 0.0, 0, np.inf
+        self._digits_gained, self._recent_iterations, self._best_rate = 0.0, 0, np.inf
         self.iterations = 0
 
     def update(self) -> None:
-        """For a new step. Multigrid keeps its coarse levels until iterations per digit rise."""
+        """Prepare for a new step. Multigrid is rebuilt once it needs more iterations per digit."""
         self.blocks.freeze()
-        if self._built_for and self._spent < _LIFE_OF_BLOCKS and self.blocks.have_only_moved():
+        if (
+            self._built_for
+            and self._recent_iterations < _LIFE_OF_BLOCKS
+            and self.blocks.have_only_moved()
+        ):
             return
         self.blocks.assemble()
-        rate = self._spent / self._digits if self._digits > 0 else self._best_rate
-        self._digits, self._spent, self._best_rate = 0.0, 0, min(self._best_rate, rate)
+        rate = (
+            self._recent_iterations / self._digits_gained
+            if self._digits_gained > 0
+            else self._best_rate
+        )
+        self._digits_gained, self._recent_iterations, self._best_rate = (
+            0.0,
+            0,
+            min(self._best_rate, rate),
+        )
         slowed = rate > _SLOWDOWN_BEFORE_REBUILD * self._best_rate
         if slowed or self._built_for != self._scaling.version:
             self._rebuild()
@@ -101,7 +113,7 @@ class SaddleSolver:
     def solve(
         self, w_load: np.ndarray, p_load: np.ndarray, needed: float, transposed: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Reduce the residual by the factor `needed`, but not past the set tolerance."""
+        """Reduce the residual by the factor `needed`, but by no more than `saddle_ksp_rtol`."""
         sign, ksp = -1 if transposed else 1, self._ksp  # the transpose differs in the sign of D
         self._rhs.array[:] = np.concatenate([w_load, sign * p_load])
         ksp.setTolerances(rtol=min(max(self._rtol, needed), 0.5))
@@ -111,8 +123,8 @@ class SaddleSolver:
             self._built_for = 0
             return np.nan * w_load, np.nan * p_load  # so that the outer solver fails too
         if ksp.its and ksp.norm > 0:
-            self._spent += ksp.its
-            self._digits += np.log10(self._rhs.norm() / ksp.norm)
+            self._recent_iterations += ksp.its
+            self._digits_gained += np.log10(self._rhs.norm() / ksp.norm)
         w, p = np.split(self._solution.array_r, [len(w_load)])
         return w.copy(), sign * p
 

@@ -1,4 +1,4 @@
-"""The Jacobian's blocks from the species: to themselves, solved roughly, and to the mechanics."""
+"""The Jacobian's columns for the species: their own block, and their effect on the mechanics."""
 
 from functools import cached_property
 from typing import Any
@@ -15,9 +15,10 @@ from .multigrid import set_up
 
 
 class SpeciesBlock:
-    """The species of a vertex lie side by side, so ILU solves their reactions together.
+    """Solves roughly with the species' block of the Jacobian.
 
-    Multigrid is added where diffusion crosses many cells in a step.
+    The species of a vertex lie side by side, so ILU solves their reactions together. Multigrid is
+    used where diffusion crosses many cells in a step.
     """
 
     @staticmethod
@@ -46,8 +47,7 @@ class SpeciesBlock:
         self._values = fd.Function(space)
         new = model.tissue.fields(model.forms.symbols | dict(zip(names, self._values, strict=True)))
         test = dict(zip(names, fd.TestFunction(space), strict=True))
-        feeds = [datum.name == "species_inflow" for datum in model.forms.data]
-        forms = [model.forms.species(new, test), model.forms.surface_loads(new, test, feeds)]
+        forms = [model.forms.species(new, test), model.forms.surface_loads(new, test)]
         self._jacobian = Matrix(*derivatives(forms, self._values), mat_type="baij")
         test = model.spaces.symbols(fd.TestFunction(model.spaces.unknown))
         self._mechanics, self._change = [model.forms.mechanics(new, test)], fd.Function(space)
@@ -64,7 +64,7 @@ class SpeciesBlock:
         self.iterations = 0
 
     def assemble(self) -> None:
-        """At the workspace's unknown."""
+        """Assemble and scale the block, at the workspace's unknown."""
         set_values(self._values, get_values(self._model.work.unknown)[self.rows])
         matrix, free = self._jacobian(), ~self._held[self.rows]
         right, left = matrix.createVecs()
@@ -83,10 +83,10 @@ class SpeciesBlock:
         rhs.array[:] = load
         ksp.solve(rhs, solution)
         self.iterations += ksp.its
-        return solution.array_r * self._softness
+        return solution.array_r * self._column_scales
 
     def effect(self, change: np.ndarray) -> np.ndarray:
-        """What a change of the species adds to the residual of the mechanics. All is scaled."""
+        """Return what a change of the species adds to the mechanics' residual, all scaled."""
         set_values(self._change, change / self._scaling.columns[self.rows])
         return ~self._held * self._scaling.rows * self._effect()
 
@@ -106,10 +106,10 @@ class SpeciesBlock:
         if not is_local:
             matrix, scales = matrix.convert("aij"), self._scaling.columns[self.rows]
             modes = [scales * np.resize(unit, len(scales)) for unit in np.eye(count)]
-        # A root is steep beyond measure near zero, where any noise in the solution would count.
-        softness = matrix.getDiagonal()
-        softness.array[:] = self._softness = 1 / np.maximum(1, abs(softness.array_r))
-        matrix.diagonalScale(None, softness)
+        # Near zero a root has a huge slope, which would magnify the error of a rough solve.
+        scales_vector = matrix.getDiagonal()
+        scales_vector.array[:] = self._column_scales = 1 / np.maximum(1, abs(scales_vector.array_r))
+        matrix.diagonalScale(None, scales_vector)
         ksp.setOperators(matrix)
         set_up(ksp.pc, matrix, modes)
         # Or block Jacobi would keep its first factors for good.

@@ -1,0 +1,56 @@
+"""The boundary conditions of the fluid and of the species."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..schema.quantities import Key
+from . import lazy_ufl as ufl
+from .boundary_condition import BoundaryCondition, DependsOn, DirichletCondition, Surface
+
+
+class Pressure(DirichletCondition):
+    """p = p₀. The fluid outside also presses on the side, with the traction −p₀ n."""
+
+    keys = {"pressure": Key(may_use_state=False)}
+    acts_on = "p"
+
+    def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
+        return -value * ufl.dot(surface.area_vector, test["w"])
+
+    def drains(self, depends_on: DependsOn) -> bool:
+        return True
+
+
+class Inflow(BoundaryCondition):
+    """κ ∇p·n = g, the volume that enters per current area and time."""
+
+    keys = {"inflow": Key()}
+    acts_on = "p"
+
+    def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
+        return value * test[self.field] * surface.area
+
+    def drains(self, depends_on: DependsOn) -> bool:
+        return depends_on(self.value, ["p"])
+
+    def contradicts(self, other: BoundaryCondition) -> bool:
+        return isinstance(other, DirichletCondition) and other.field == self.field
+
+
+class SpeciesValue(DirichletCondition):
+    """z = z₀, for one species."""
+
+    keys = {"species": Key(may_use_state=False)}
+    acts_on = "species"
+    has_column = False
+
+
+class SpeciesInflow(Inflow):
+    """The amount of one species that enters per current area and time."""
+
+    keys = {"species_inflow": Key()}
+    acts_on = "species"
+    has_column = False
+
+    def drains(self, depends_on: DependsOn) -> bool:
+        return False

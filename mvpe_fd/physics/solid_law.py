@@ -1,0 +1,131 @@
+"""What the rest of the code asks of a solid's constitutive law."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+from ..schema.quantities import SCALAR, Key
+from . import lazy_ufl as ufl
+from .elastic_moduli import Moduli
+from .extensions import check_new_keys, is_extension
+
+LAWS: dict[str, type["SolidLaw"]] = {}  # by name
+DEFAULT_LAW = "linear"
+
+
+class SolidLaw:
+    """The constitutive law of the solid. To add one, write a subclass with a name and an energy.
+
+    An instance holds the material's values as attributes: `self.mu`, `self.lambda_`, `self.alpha`
+    and so on, and the law's own keys. They are UFL in the methods that take the `Fields` f. In the
+    other methods they may also be NumPy arrays, with a value for each cell.
+
+    Parameters
+    ----------
+    values : dict
+        The material's values by key. The solver supplies them.
+
+    Attributes
+    ----------
+    name : str
+        The value of `material.law` that selects it.
+    keys : dict
+        A `Key` for each further key of [material] that it takes.
+    internal_fields : dict
+        The rank, 0, 1 or 2, of each further field in which it keeps its history. These fields
+        have no unit and start at zero, and tensors are symmetric. See `update`.
+    is_linear : bool
+        Whether the stress is linear in the strain. If not, Newton's method is damped.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> class Quartic(mv.SolidLaw):
+    ...     name = "quartic"
+    ...     keys = {"c": mv.Key(default=1)}
+    ...
+    ...     def energy(self, f):
+    ...         size = ufl.inner(f.strain, f.strain)
+    ...         return self.mu * size + self.lambda_ / 2 * ufl.tr(f.strain) ** 2 + self.c * size**2
+    >>> problem = mv.load_case("paper", {"material.law": "quartic", "material.c": 5})
+    """
+
+    name: ClassVar[str]
+    keys: ClassVar[Mapping[str, Key]] = {}
+    internal_fields: ClassVar[Mapping[str, int]] = {}
+    is_linear: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        name = vars(cls).get("name")
+        if not isinstance(name, str) or (name in LAWS and not is_extension(LAWS[name])):
+            raise TypeError(f'{cls.__name__} needs a name of its own, as in name = "mine".')
+        if cls.energy is SolidLaw.energy:
+            raise TypeError(f"{cls.__name__} needs a method energy(self, f).")
+        check_new_keys(cls, SCALAR, also_taken=[*dir(cls), "values"])
+        LAWS[name] = cls
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.values = values
+        self.lambda_ = values["lambda"]
+
+    def __getattr__(self, key: str) -> Any:
+        try:
+            return vars(self)["values"][key]
+        except KeyError:
+            raise AttributeError(f"{type(self).__name__} has no key {key!r}.") from None
+
+    def energy(self, f: Any) -> Any:
+        """The strain energy W per current volume, as a function of `f.strain`."""
+        raise NotImplementedError
+
+    def stress(self, f: Any) -> Any:
+        """The elastic Cauchy stress; by default ∂W/∂ε. Viscosity, fibres and loads are added."""
+        strain = ufl.variable(f.strain)
+        return ufl.sym(ufl.diff(self.energy(f.replace(strain=strain)), strain))
+
+    def strain_source(self, f: Any) -> Any:
+        """S in the strain's evolution, D(Jε)/Dt = J S. By default it is the paper's rate law."""
+        strain, D, W = f.strain, f.strain_rate, f.spin
+        rotation = W * strain - strain * W
+        return rotation + (1 - ufl.tr(strain)) * D + ufl.tr(D) * strain - f.growth
+
+    def update(self, f: Any, dt: Any) -> dict[str, Any]:
+        """The internal fields after a backward Euler step of length `dt`, by name.
+
+        `f.internal` holds them before the step, and the rest of `f` is the state after it.
+        BDF2 uses the same formula, from an extrapolated start.
+        """
+        return {}
+
+    def moduli(self) -> tuple[Any, Any]:
+        """The Lamé moduli (μ, λ) of the drained solid at small strain."""
+        return self.mu, self.lambda_
+
+    def step_moduli(self, dt: Any) -> tuple[Any, Any]:
+        """The Lamé moduli that a step of length `dt` meets. Remodelling lowers them.
+
+        The scaling, the preconditioners and the stabilisation go by these.
+        """
+        mu, lambda_ = self.moduli()
+        return mu / (1 + self.alpha * dt), lambda_ / (1 + self.alpha * dt)
+
+    def requirements(self, dimension: int) -> Iterator[tuple[str, Any, str]]:
+        """Yield (key, whether it is met in each cell, what is wrong if not) for each condition."""
+        mu, lambda_ = self.moduli()
+        bulk = f"the bulk modulus lambda + 2 mu/{dimension} is negative"
+        yield "lambda", dimension * lambda_ + 2 * mu >= 0, bulk
+        resistance = mu + self.mu1 if dimension > 1 else mu + self.mu1 + lambda_ + self.mu2
+        yield "mu", resistance > 0, "mu and mu1 are both zero, so nothing resists deformation"
+
+
+def elastic_moduli(solid: SolidLaw) -> Moduli:
+    return Moduli(*solid.moduli())
+
+
+def viscosity(solid: SolidLaw) -> Any:
+    """μ1 + μ2, the viscosity in confined compression."""
+    return solid.mu1 + solid.mu2
+
+
+def effective_viscosity(solid: SolidLaw, dt: Any) -> Any:
+    """μ_eff = μ1 + μ2 + Δt (2μ + λ): over one step, an elastic solid resists like a viscous one."""
+    return viscosity(solid) + dt * Moduli(*solid.step_moduli(dt)).confined

@@ -1,0 +1,23 @@
+"""The ways in which one step can fail."""
+
+from enum import Enum
+
+
+class Cause(Enum):
+    """Each value is the text that a user reads."""
+
+    INVERTED_CELL = "a cell turned inside out"
+    LINEAR_SOLVER = "the linear solver failed"
+    NOT_FINITE = "the residual is not finite"
+    NEGATIVE_PERMEABILITY = "the permeability is negative"
+    DIVERGED = "Newton's method diverged"
+    SPECIES_GROWTH = "a species grows too fast for the step"
+    ILLEGAL_VALUE = "a value has left its range"
+
+
+class StepFailure(Exception):
+    """A step has failed. A shorter one may succeed."""
+
+    def __init__(self, cause: Cause, message: str = "") -> None:
+        super().__init__(message or cause.value)
+        self.cause = cause

@@ -13,18 +13,24 @@ from ..errors import InputError, unknown_name
 from ..files.spreadsheets import read_columns
 from ..schema.quantities import is_list, is_number
 
-SHORT = 128  # rows, up to which the corners are stops and the argument may vary in space
+# In a table of up to this many rows, steps end on each row and the argument may vary in space.
+SHORT = 128
 
 
 @dataclass(frozen=True, eq=False)
 class LookupTable:
-    """Constant past its ends. Two rows with one x make a jump, where it has the first value."""
+    """A piecewise linear function through the points (x, y), constant beyond its ends.
+
+    Two rows with the same x make a jump, and at that x the first row counts. `doubts` are
+    warnings about the file that the table came from.
+    """
 
     x: np.ndarray
     y: np.ndarray
     doubts: tuple[str, ...] = ()
 
     def __call__(self, at: Any) -> Any:
+        # At a jump np.interp takes the later row. Mirroring the table makes it take the earlier.
         return np.interp(np.negative(at), *self._mirrored)
 
     @property
@@ -36,17 +42,18 @@ class LookupTable:
         return -self.x[::-1], self.y[::-1].copy()
 
     def slope(self, at: Any) -> Any:
-        """At a corner, the one before it."""
+        """Return the derivative; at a corner, the one from the left."""
         return self.slopes[np.searchsorted(self.x, at)]
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """Before each row, and after the last."""
+        """The slope to the left of each row, and then that beyond the last row."""
         widths = np.diff(self.x)
         return np.pad(np.diff(self.y) / np.where(widths > 0, widths, np.inf), 1)
 
 
 def load_table(key: str, table: Any) -> LookupTable:
+    """Return the table that a case gives under `key`, as a list of rows or as a file."""
     if isinstance(table, Mapping):
         return _from_file(key, table)
     is_pairs = is_list(table) and all(is_list(row) and len(row) == 2 for row in table)
@@ -59,8 +66,8 @@ def load_table(key: str, table: Any) -> LookupTable:
 
 
 def _from_file(key: str, table: Mapping[str, Any]) -> LookupTable:
-    for name in table.keys() - {"file", "columns"}:
-        raise unknown_name(f"{key}.{name}", "key", name, ["file", "columns"])
+    if unknown := [name for name in table if name not in ("file", "columns")]:
+        raise unknown_name(f"{key}.{unknown[0]}", "key", unknown[0], ["file", "columns"])
     file, headings = table.get("file"), table.get("columns")
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"{key}.file: must be a path in quotes.")
@@ -77,24 +84,28 @@ def _from_file(key: str, table: Mapping[str, Any]) -> LookupTable:
 
 @lru_cache(maxsize=16)
 def _read(path: Path, argument: str, value: str, _version: tuple) -> LookupTable:
+    """Read a table from a file. `_version` makes the cache miss once the file has changed."""
     sheet = read_columns(path, [argument, value])
     (_, x), (_, y) = sheet.columns
-    known = np.flatnonzero(~np.isnan(y))
+    blank, known = np.flatnonzero(np.isnan(y)), np.flatnonzero(~np.isnan(y))
     if not len(known):
         raise InputError(f"{path}: there are no numbers under {value!r}.")
-    curve, blank = _checked(x[known], y[known], [sheet.places[r] for r in known]), np.isnan(y)
-    doubts = [
-        f"{sheet.places[row]}: {blank.sum()} row(s) without a value are left out of the table."
-        for row in np.flatnonzero(blank)[:1]
-    ]
-    return LookupTable(curve.x, curve.y, tuple(doubts or sheet.doubts))
+    doubts = sheet.doubts
+    if len(blank):
+        place = sheet.places[blank[0]]
+        doubts = [f"{place}: {len(blank)} row(s) without a value are left out of the table."]
+    return _checked(x[known], y[known], [sheet.places[row] for row in known], tuple(doubts))
 
 
-def _checked(x: np.ndarray, y: np.ndarray, places: list[str]) -> LookupTable:
-    for row in np.flatnonzero(~np.isfinite(x + y)):
-        raise InputError(f"{places[row]}: a number is missing or not finite.")
-    for row in np.flatnonzero(np.diff(x) < 0):
+def _checked(x: np.ndarray, y: np.ndarray, places: list[str], doubts: tuple = ()) -> LookupTable:
+    """Return the table if its rows are finite and in order. `places` name the rows in errors."""
+    is_finite = np.isfinite(x + y)
+    if not is_finite.all():
+        raise InputError(f"{places[is_finite.argmin()]}: a number is missing or not finite.")
+    falls = np.diff(x) < 0
+    if falls.any():
+        row = falls.argmax()
         raise InputError(
             f"{places[row + 1]}: the first column falls, from {x[row]:g} to {x[row + 1]:g}."
         )
-    return LookupTable(x, y)
+    return LookupTable(x, y, doubts)

@@ -22,6 +22,7 @@ AXES = "xyz"
 
 
 def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a test so that it returns 1.0 or 0.0, since NumPy cannot subtract booleans."""
     return lambda *operands: 1.0 * test(*operands)
 
 
@@ -84,9 +85,10 @@ RESERVED_NAMES = frozenset({"t", "pi", *AXES, *_FUNCTIONS, *_ALIASES})
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation on `operands`, or a leaf: "number" with a value, or "name" with a name.
+    """A node of an expression tree: an `operation` on `operands`, or a leaf.
 
-    The operation "table" calls the table of that name, and "slope" its derivative.
+    A leaf is a "number" with a `value`, or a "name" with a `name`. The operation "table" looks up
+    the table called `name`, and "slope" that table's derivative.
     """
 
     operation: str
@@ -118,7 +120,7 @@ class Node:
         return self.operation in _TESTS
 
     def evaluate(self, variables: Mapping[str, Any]) -> Any:
-        """The value, for numbers or arrays. Where it is undefined it is NaN or infinite."""
+        """Return the value for numbers or arrays. It is NaN or infinite where it is undefined."""
         if self.operation == "number":
             return np.float64(self.value)
         if self.operation == "name":
@@ -132,7 +134,7 @@ class Node:
 
 
 def parse(text: str, key: str = "expression") -> Node:
-    """The tree of `text`. Errors name `key`."""
+    """Parse `text` into a tree, or raise an InputError that names `key`."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{key}: the expression is longer than {MAX_LENGTH} characters.")
     try:
@@ -144,7 +146,7 @@ def parse(text: str, key: str = "expression") -> Node:
 @lru_cache(maxsize=1024)
 def _parse(text: str) -> Node:
     shown = repr(text if len(text) < 60 else text[:57] + "...")
-    # Replaced before parsing, because Python's ^ binds more loosely than +.
+    # ^ becomes ** before parsing, because Python's ^ binds more loosely than +.
     source = " ".join(text.replace("^", "**").replace("\N{MINUS SIGN}", "-").split())
     too_deep = InputError(f"{shown} is nested more than {MAX_DEPTH} operations deep.")
     if "#" in source:
@@ -161,7 +163,7 @@ def _parse(text: str) -> Node:
         raise InputError(f"{shown} is not a valid expression ({reason}).") from None
     except (RecursionError, MemoryError):
         raise too_deep from None
-    level = [tree]
+    level = [tree]  # the tree is measured level by level, as recursion could overflow the stack
     for _ in range(MAX_DEPTH):
         level = [operand for node in level for operand in node.operands]
         # a < b < c uses b twice, so a short text can stand for a huge tree.
@@ -173,6 +175,8 @@ def _parse(text: str) -> Node:
 
 
 def _convert(syntax: ast.AST, shown: str) -> Node:
+    """Convert Python's syntax tree into Nodes. `shown` is the expression as errors quote it."""
+
     def nodes(*parts: ast.AST) -> tuple[Node, ...]:
         return tuple(_convert(part, shown) for part in parts)
 

@@ -1,4 +1,4 @@
-"""A problem as a sequence of states."""
+"""`Simulation` solves a problem step by step, and yields a `State` after each step."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -18,9 +18,22 @@ from .stepping.time_loop import Snapshot, TimeLoop
 
 
 class State:
-    """The tissue after `step` steps, at time `t`. Later steps do not change it.
+    """The solution at one time. Later steps do not change it.
 
-    `measures` is its row of history.csv. Under MPI, all ranks must use its other members together.
+    Under MPI, all ranks must use its fields and methods together.
+
+    Attributes
+    ----------
+    step : int
+        The number of steps taken so far.
+    t : float
+        The time.
+    measures : dict
+        This state's row of history.csv, by column name.
+    displacement, velocity, pressure, strain : firedrake.Function
+        The fields, on the initial mesh.
+    species : dict
+        The Function of each species, by name.
     """
 
     def __init__(self, model: Model, snapshot: Snapshot) -> None:
@@ -41,7 +54,7 @@ class State:
 
     @property
     def strain(self) -> fd.Function:
-        """A full tensor Function, in DG0, DG1 or P1."""
+        """The strain, as a full tensor Function in DG0, DG1 or P1."""
         return self._functions["strain"]
 
     @property
@@ -51,14 +64,17 @@ class State:
 
     @no_annotations
     def evaluate(self, quantity: Callable[[Fields], Any]) -> Any:
-        """The number that a UFL functional takes, or an expression as a Function per cell."""
+        """Evaluate `quantity`, a function that takes the `Fields` and returns UFL.
+
+        An integral gives a number, and any other expression a Function with a value per cell.
+        """
         model = self._model
         model.coefficients.set_time(self.t)
         value = quantity(model.tissue.fields(self._functions))
         return fd.assemble(value) if isinstance(value, Form) else model.domain.interpolate(value)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The contents of final.npz, for the whole mesh, on every rank."""
+        """Return the arrays that final.npz would hold, for the whole mesh, on every rank."""
         geometry, spaces = self._model.geometry, self._model.spaces
         arrays = {"X": geometry.points.copy(), "cells": geometry.cells.copy()}
         for name, field in spaces.fields.items():
@@ -75,10 +91,23 @@ class State:
 
 
 class Simulation:
-    """Iterating yields the initial state and then the state after each step.
+    """A problem that is ready to solve. Iterating yields the initial `State`, then one per step.
 
-    The forms and the solver are built once, here. Nothing is taped. `comm` is the communicator
-    for a `Box` or `MeshFile`; it defaults to all ranks.
+    The forms and the solver are built once, here. No files are written, and nothing is recorded
+    on pyadjoint's tape.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    comm : MPI communicator, optional
+        The ranks that share a `Box` or `MeshFile`; by default all.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"time.end": 0.2})
+    >>> [round(state.t, 6) for state in mv.Simulation(problem)]
+    [0.0, 0.1, 0.2]
     """
 
     def __init__(self, problem: Problem, comm: Any = None) -> None:
@@ -90,5 +119,5 @@ class Simulation:
             yield State(self._time_loop.model, snapshot)
 
     def solve(self) -> State:
-        """The state at the end time."""
+        """Take all steps, and return the state at the end time."""
         return deque(self, maxlen=1)[0]

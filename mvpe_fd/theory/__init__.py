@@ -1,4 +1,4 @@
-"""The paper's theory as functions. A `material` is a `Material` of plain numbers."""
+"""The paper's analysis of the 1D model, as functions. A `material` must hold plain numbers."""
 
 from .monotonicity import (
     beta_star,

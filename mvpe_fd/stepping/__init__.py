@@ -1,1 +1,1 @@
-"""Which steps are taken: equal ones, or ones that keep the error within a tolerance."""
+"""Time stepping, with fixed steps or with steps that adapt to a tolerance."""

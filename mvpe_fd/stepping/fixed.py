@@ -1,10 +1,10 @@
-"""Steps of the stated length, which are cut at the stops and split where they fail."""
+"""Time steps of the fixed length `time.step`."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..inputs.output_times import CLOSE
-from ..model.workspace import Step
+from ..model.workspace import Step, TimeLevel
 from ..schema.sections import Time
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels
@@ -15,35 +15,38 @@ _LARGEST_RATIO = 2.4  # BDF2 is stable up to 1 + √2
 
 
 class _Interval(NamedTuple):
-    """`is_lasting` unless only the end time makes a step end here."""
-
     end: float
     length: float
-    is_lasting: bool
+    can_restart: bool  # False if the end time cut it short: a longer run would not stop there
 
 
 class FixedSteps(TimeIntegrator):
+    """Steps along a uniform grid of times, cut at the stops and halved where the solver fails."""
+
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
         recent, step = restart.recent[-self._order :], self._time.step
-        # Another step starts a new grid where the run is resumed.
+        # A run that is resumed with a different time.step starts a new grid at that time.
         origin = restart.notes["origin"] if restart.notes.get("step") == step else recent[-1].t
-        notes, jumps = {"step": step, "origin": origin}, list(self._schedule.velocity_jumps())
+        notes = {"step": step, "origin": origin}
+        self._jumps = list(self._schedule.velocity_jumps())
         for interval in self._intervals(origin, recent[-1].t):
-            self._warn_of_jumps(jumps, recent[-1].t, interval.end)
-            taken = []
-            for part, recent in self._parts(recent, interval):  # noqa: B020 (it moves on)
-                taken.append((part, recent[-1]))
-            yield AcceptedStep(taken, RestartState(recent, notes) if interval.is_lasting else None)
+            self._warn_of_jumps(recent[-1].t, interval.end)
+            taken = self._cover(recent, interval)
+            recent = (*recent, *(level for _, level in taken))[-self._order :]
+            here = RestartState(recent, notes) if interval.can_restart else None
+            yield AcceptedStep(taken, here)
 
     def count(self) -> int:
-        """The number of strides from t = 0."""
+        """Return the number of accepted steps in a run from t = 0."""
         return sum(1 for _ in self._intervals(0.0, 0.0))
 
     def _intervals(self, origin: float, t: float) -> Iterator[_Interval]:
+        """Yield the intervals after t, between the stops and the grid that starts at `origin`."""
         end, stops = self._schedule.end, iter(self._schedule.stops)
         if t >= end * (1 - CLOSE):
             return
-        grid, stop, before = Time(step=self._time.step, end=end - origin), 0.0, origin
+        grid = Time(step=self._time.step, end=end - origin)
+        stop, previous_goal = 0.0, origin
         for index in range(1, grid.steps + 1):
             goal = end if index == grid.steps else float(f"{origin + grid.at(index):.15g}")
             while stop < goal * (1 - CLOSE):
@@ -52,21 +55,17 @@ class FixedSteps(TimeIntegrator):
                     t = stop
                 stop = next(stops, end)
             if goal > t * (1 + CLOSE):
-                length = grid.length(index) if t == before else goal - t
+                length = grid.length(index) if t == previous_goal else goal - t
                 yield _Interval(goal, length, index <= grid.whole_steps)
                 t = goal
-            before = goal
+            previous_goal = goal
 
-    def _parts(
-        self, recent: RecentLevels, interval: _Interval
-    ) -> Iterator[tuple[Step, RecentLevels]]:
-        start, done, share = (
-            recent[-1].t,
-            0.0,
-            1.0,
-        )  # binary fractions, so that their sums are exact
+    def _cover(self, recent: RecentLevels, interval: _Interval) -> list[tuple[Step, TimeLevel]]:
+        """Cross the interval in one step if possible, and else in halves, quarters and so on."""
+        start, taken = recent[-1].t, []
+        done, share = 0.0, 1.0  # fractions of the interval; powers of two add up exactly
         if self._order == 2 and not self._step(recent, interval.end, interval.length).ratio:
-            share = 0.5  # two backward Euler halves, from which BDF2 can go on
+            share = 0.5  # two backward Euler halves give BDF2 the two levels that it needs
         while done < 1:
             t = interval.end if done + share == 1 else start + (done + share) * interval.length
             step = self._step(recent, t, share * interval.length)
@@ -83,25 +82,27 @@ class FixedSteps(TimeIntegrator):
                 continue
             self._monitor(step, recent[-1], level)
             recent = (*recent, level)[-self._order :]
-            yield step, recent
+            taken.append((step, level))
             done += share
-            if done % (2 * share) == 0:
+            if done % (2 * share) == 0:  # both halves are done, so try the longer step again
                 share *= 2
+        return taken
 
     def _step(self, recent: RecentLevels, t: float, length: float) -> Step:
-        """BDF2 needs two states from after the start and after the last switch."""
+        """Return a BDF2 step if the last two levels allow it, and else a backward Euler step."""
         if self._order == 1:
             return Step(t, length)
         schedule, older = self._schedule, recent[0].t
+        # BDF2 assumes a smooth solution, so it must not reach back to t = 0 or to a switch.
         is_smooth = older > 0 and not schedule.switches_within(older * (1 - CLOSE), t * (1 - CLOSE))
         ratio = length / (recent[-1].t - older) if len(recent) > 1 and is_smooth else 0.0
-        ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio  # so that equal steps have equal scales
+        if abs(ratio - 1) < 1e-8:
+            ratio = 1.0  # round-off must not make the solver rescale between equal steps
         return Step(t, length, ratio if ratio <= _LARGEST_RATIO else 0.0, schedule.is_switch(t))
 
-    def _warn_of_jumps(
-        self, jumps: list[tuple[str, float, bool]], start: float, end: float
-    ) -> None:
-        for key, t, is_early in jumps:
+    def _warn_of_jumps(self, start: float, end: float) -> None:
+        """Warn if a step takes a prescribed velocity from the wrong side of its jump."""
+        for key, t, is_early in self._jumps:
             is_inside = start * (1 + CLOSE) < t < end * (1 - CLOSE)
             if is_inside or (is_early and self._order == 1 and abs(t - end) <= CLOSE * end):
                 cure = (

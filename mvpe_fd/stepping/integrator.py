@@ -1,4 +1,4 @@
-"""What fixed and adaptive stepping share: their output, and the way they take one step."""
+"""The base class of the time integrators, what they yield, and the replay of their steps."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,16 +14,19 @@ from .monitor import StepMonitor
 
 
 class RestartState(NamedTuple):
-    """All that a course needs to go on. Its `notes` are plain data."""
+    """What an integrator needs to resume a run: the last time levels, and its own variables.
+
+    The variables are in `notes`, as plain data, because they are written to checkpoints.
+    """
 
     recent: RecentLevels
     notes: dict[str, Any]
 
 
 class AcceptedStep(NamedTuple):
-    """The steps of one row of the history: one, unless it had to be split.
+    """The step that gives one row of the history. `steps` has several parts if it was split.
 
-    It has no `place` if a later start from here would not go on as this course does.
+    `restart` is None if a run that resumed here would take other steps than an unbroken run.
     """
 
     steps: list[tuple[Step, TimeLevel]]
@@ -31,11 +34,12 @@ class AcceptedStep(NamedTuple):
 
     @property
     def level(self) -> TimeLevel:
+        """The time level at the end, with the Newton iterations of all parts added up."""
         return self.steps[-1][1]._replace(newton=sum(level.newton for _, level in self.steps))
 
 
 class TimeIntegrator:
-    """The steps of one run, for the model's present numbers."""
+    """Chooses and takes the steps of one run. Make a new one if the model's numbers change."""
 
     def __init__(self, stepper: Stepper, more_stops: Iterable[float] = ()) -> None:
         self._stepper, self._model = stepper, stepper.model
@@ -44,11 +48,18 @@ class TimeIntegrator:
         self._monitor = StepMonitor(stepper)
 
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
+        """Yield each step from `restart` to the end time."""
         raise NotImplementedError
 
+    def steps_from(self, initial: TimeLevel) -> Iterator[AcceptedStep]:
+        """Yield each step of a new run."""
+        return self.accepted_steps(RestartState((initial,), {}))
+
     def _attempt(self, recent: RecentLevels, step: Step) -> TimeLevel:
+        """Check that the coefficients are valid at the new time, and solve the step."""
         try:
-            if not self._model.samples.uses_state:  # or else the new state is checked
+            # Coefficients that depend on the state can only be checked after the solve.
+            if not self._model.samples.uses_state:
                 self._model.samples.check_changes(step.time_of_data)
         except InputError as error:
             raise SimulationError(f"Stopped at t = {recent[-1].t:g}. {error}") from None
@@ -61,17 +72,19 @@ class TimeIntegrator:
 def repeat(
     stepper: Stepper, start: TimeLevel, plan: Iterable[Sequence[Step]]
 ) -> Iterator[AcceptedStep]:
-    """Strides of steps that an earlier run chose."""
+    """Take the steps of an earlier run again. `plan` lists the parts of each accepted step."""
     recent: RecentLevels = (start,)
     for steps in plan:
         taken = []
         for step in steps:
-            recent = (*recent[-2:], repeat_step(stepper, recent[-3 if step.ratio else -1 :], step))
-            taken.append((step, recent[-1]))
+            level = repeat_step(stepper, recent if step.ratio else recent[-1:], step)
+            recent = (*recent[-2:], level)
+            taken.append((step, level))
         yield AcceptedStep(taken, None)
 
 
 def repeat_step(stepper: Stepper, recent: RecentLevels, step: Step) -> TimeLevel:
+    """Solve a recorded step again. It may not be split, so a failure ends the run."""
     try:
         return stepper.step(recent, step)
     except StepFailure as failure:

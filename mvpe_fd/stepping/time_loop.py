@@ -1,7 +1,7 @@
-"""A model through time: the interface on which `Simulation` and the writers of results stand."""
+"""The time loop behind `Simulation` and `run`: it takes the steps and measures each state."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,12 +13,20 @@ from ..model.measures import measure_of
 from ..model.model import Model
 from ..model.workspace import TimeLevel
 from ..solver.stepper import Stepper
-from .choice import time_integrator
-from .integrator import RestartState
+from .adaptive import AdaptiveSteps
+from .fixed import FixedSteps
+from .integrator import RestartState, TimeIntegrator
+
+
+def time_integrator(stepper: Stepper, more_stops: Iterable[float] = ()) -> TimeIntegrator:
+    """Return the integrator that the problem asks for. An adaptive one stops at `more_stops`."""
+    if stepper.model.problem.time.tolerance:
+        return AdaptiveSteps(stepper, more_stops)
+    return FixedSteps(stepper)
 
 
 class Snapshot(NamedTuple):
-    """The frame after `step` steps, its row of the history, and its stride's `place`."""
+    """The time level after `step` steps, its row of the history, and how to resume from it."""
 
     level: TimeLevel
     step: int
@@ -27,6 +35,8 @@ class Snapshot(NamedTuple):
 
 
 class TimeLoop:
+    """Iterating yields a `Snapshot` of the initial state, and then one after each step."""
+
     @no_annotations
     def __init__(self, model: Model) -> None:
         self.model, self.stepper = model, Stepper(model)
@@ -45,18 +55,19 @@ class TimeLoop:
         return self._measure(restart.recent[-1], step, restart)
 
     def after(self, snapshot: Snapshot) -> Iterator[Snapshot]:
-        """From the start, or from a snapshot that is resumed."""
+        """Yield the snapshots that follow one from `start` or `resume`."""
         assert snapshot.restart
         accepted_steps = time_integrator(self.stepper).accepted_steps(snapshot.restart)
         for step in itertools.count(snapshot.step + 1):
-            with stop_annotating():
-                if not (accepted := next(accepted_steps, None)):
-                    return
+            with stop_annotating():  # not around the yield, where the caller's code runs
+                accepted = next(accepted_steps, None)
+            if accepted is None:
+                return
             yield self._measure(accepted.level, step, accepted.restart)
 
     @no_annotations
     def derived(self, level: TimeLevel) -> dict[str, np.ndarray]:
-        """What ParaView and the pictures show beside the state, in this rank's cells."""
+        """Return the derived fields for ParaView and the plots, in this rank's cells."""
         self.model.work.load(level)
         return self._derived()
 

@@ -1,1 +1,1 @@
-"""Runs on a pyadjoint tape. docs/explanation/development.md follows a step there and back."""
+"""Derivatives of a run, by adjoints and tangents. docs/explanation/development.md derives them."""

@@ -1,7 +1,7 @@
-"""The pyadjoint block that puts an operation on the tape.
+"""The pyadjoint blocks that put a time step, or the evaluation of a functional, on the tape.
 
 Firedrake's own solve block rebuilds its forms at every step, solves the adjoint with a second
-solver, and has given wrong derivatives by Dirichlet values. This one reuses the forward solver.
+solver, and has given wrong derivatives by Dirichlet values. Ours reuses the forward solver.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,13 +15,15 @@ from pyadjoint import AdjFloat, Block
 from ..fem.assembly import get_values, set_values, temporarily
 from .functionals import Values
 
-TOTAL = "total"  # an input that is added to the result, for sums over time
+TOTAL = "total"  # the key of an input that is added to the result: the running sum over time
 
 
 class OperationBlock(Block):
-    """`inputs` maps TOTAL or a working Function to the variable on the tape.
+    """A block that evaluates and differentiates a `Transition` or an `Observation`.
 
-    `fixed` are the values that the user's other Functions and Constants had when it was recorded.
+    `inputs` maps each working Function (one that the forms are written in), or TOTAL, to its
+    variable on the tape. `fixed` holds the values of the user's other Functions and Constants at
+    the time of recording. Both are loaded whenever pyadjoint calls the block.
     """
 
     def __init__(self, operation: Any, inputs: Mapping[Any, Any], fixed: Values) -> None:
@@ -31,7 +33,7 @@ class OperationBlock(Block):
             self.add_dependency(variable)
 
     def reset(self) -> None:
-        """Before a replay: what was derived at the old values must not pass for new."""
+        """Clear the derivatives before a replay, so that stale ones are not used afterwards."""
         for variable in (*self.get_dependencies(), *self.get_outputs()):
             variable.reset_variables(("adjoint", "tlm", "hessian"))
 
@@ -65,24 +67,18 @@ class OperationBlock(Block):
         if adj_inputs[0] is None:
             raise RuntimeError("Call derivative() at these control values before hessian().")
         cotangent, change = _unwrap(adj_inputs[0]), _unwrap(self.get_outputs()[0].tlm_value)
+        # The product rule: the cotangent changes, and so does the point of linearisation.
         linear = self._pull_back(_unwrap(hessian_inputs[0]), wanted)
         with self._linearised() as operation:
-            curved = operation.curvature(cotangent, tangents, change, wanted)
-        return {key: value + curved.get(key, 0.0) for key, value in linear.items()}
+            second = operation.second_order(cotangent, tangents, change, wanted)
+        return {key: value + second.get(key, 0.0) for key, value in linear.items()}
 
-    def evaluate_hessian_component(
-        self,
-        _inputs: list,
-        _hessian: list,
-        _adj: list,
-        variable: Any,
-        idx: int,
-        _relevant: list,
-        prepared: Any = None,
-    ) -> Any:
+    def evaluate_hessian_component(self, *arguments: Any) -> Any:
+        _inputs, _hessian, _adj, variable, idx, _relevant, prepared = arguments
         return _wrap(prepared[self._keys[idx]], variable, dual=True)
 
     def _wanted(self, relevant: Iterable[tuple[int, Any]]) -> list[Any]:
+        """Return the working Functions by which pyadjoint wants a derivative."""
         return [self._keys[idx] for idx, _ in relevant if self._keys[idx] is not TOTAL]
 
     def _tangents(self) -> Values:
@@ -95,6 +91,7 @@ class OperationBlock(Block):
 
     @contextmanager
     def _linearised(self) -> Iterator[Any]:
+        """Load the recorded inputs, and yield the operation linearised about them."""
         output = self.get_outputs()[0]
         result = _saved(output) if isinstance(output.output, fd.Function) else None
         with temporarily(self._inputs()):
@@ -108,8 +105,8 @@ class OperationBlock(Block):
 class CarryBlock(Block):
     """Copies the state into a new time step of a checkpointed tape.
 
-    pyadjoint frees what a time step inherits before it evaluates that step's adjoint. Ours needs
-    those values, so it must read a copy that belongs to the step itself.
+    pyadjoint frees the states of earlier time steps before it evaluates a step's adjoint. Our
+    adjoint needs them, so it reads a copy that belongs to the step itself.
     """
 
     def __init__(self, state: fd.Function) -> None:
@@ -135,6 +132,7 @@ def _unwrap(value: Any) -> Any:
 
 
 def _wrap(values: Any, variable: Any, dual: bool = False) -> Any:
+    """Return `values` as an AdjFloat, Function or Cofunction, to match a variable on the tape."""
     if isinstance(variable.output, AdjFloat):
         return AdjFloat(values)
     space = variable.output.function_space()

@@ -1,5 +1,6 @@
-"""What adjoint and tangent runs of a model share: its controls, and the operations of a run."""
+"""A model prepared for differentiation. Both adjoint and tangent runs start from it."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 from ufl import Form
@@ -19,40 +20,56 @@ Quantity = str | Callable[[Fields], Form]
 
 
 class DifferentiableModel:
-    """Of some quantities, by the controls that `keys` name.
+    """A model that can differentiate `quantities` with respect to the inputs that `keys` name.
 
-    `controls` holds each control's working Function, by scalar key or by the name of a map.
-    `user_inputs` are the user's other Functions and Constants.
+    `functionals` has an entry for each quantity. `controls` maps each scalar key, and each map's
+    name, to its working Function. `user_inputs` are the user's other Functions and Constants.
     """
 
     def __init__(self, model: Model, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
-        self.model, parts = model, [_forms(model, quantity) for quantity in quantities]
+        self.model = model
+        parts = [_forms(model, quantity) for quantity in quantities]
         forms = [form for part in parts for form in part]
         self.controls = find_controls(model, keys, forms) | model.tissue.perturbations
         self.stepper = stepper = Stepper(model)
-        working = list(self.controls.values())
-        self.user_inputs = [item for item in model.user_inputs(forms) if item not in working]
-        self._functionals: list[Functional | Quotient] = []
+        controls = list(self.controls.values())
+        self.user_inputs = [item for item in model.user_inputs(forms) if item not in controls]
+        self.functionals: list[Functional | Quotient] = []
         for part in parts:
-            above, *below = (Functional([form], [model.work.state, *working]) for form in part)
-            self._functionals.append(Quotient(above, below[0]) if below else above)
+            terms = [Functional([form], [model.work.state, *controls]) for form in part]
+            self.functionals.append(Quotient(*terms) if len(terms) == 2 else terms[0])
         kinds = {model.meshed.columns[name].kind for name in quantities if isinstance(name, str)}
-        reacts, past = bool(kinds & {FORCE, OUTFLOW}), model.work.past
-        self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, working, reacts)
-        self._step = Lagrangian(stepper.equations, stepper.solve_linear, past + working, reacts)
+        reactions = bool(kinds & {FORCE, OUTFLOW})
+        # The initial state is prescribed in every row, so its Jacobian is the identity.
+        self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, controls, reactions)
+        inputs = model.work.past + controls
+        self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs, reactions)
 
     def transition(self, step: Step | None) -> Transition:
         return Transition(self.stepper, self._step if step else self._start, step)
 
     def observation(self, quantity: int, t: float, weight: float = 1.0) -> Observation:
-        return Observation(self.model, self._functionals[quantity], t, weight)
+        return Observation(self.model, self.functionals[quantity], t, weight)
+
+
+def usable_keys(
+    model: Model, columns: Sequence[str], keys: Sequence[str], refusal: type[InputError]
+) -> list[str]:
+    """Return the keys to differentiate `columns` by, leaving out those that raise `refusal`."""
+    forms = [measure_of(model, model.meshed.columns[name]).form for name in columns]
+    usable = []
+    for key in keys:
+        with contextlib.suppress(refusal):
+            find_controls(model, [key], forms)
+            usable.append(key)
+    return usable
 
 
 def _forms(model: Model, quantity: Quantity) -> list[Form]:
-    """The functional, and its divisor if it has one."""
+    """Return the quantity's integral, followed by its divisor if it is a mean."""
     if isinstance(quantity, str):
         measure = measure_of(model, differentiable_column(model.meshed.columns, quantity, "of"))
-        return [measure.form, *([measure.divisor] if isinstance(measure, Mean) else [])]
+        return [measure.form, measure.divisor] if isinstance(measure, Mean) else [measure.form]
     form = model.coefficients.call("of", quantity, model.forms.old)
     if not isinstance(form, Form) or form.arguments():
         raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")

@@ -13,14 +13,15 @@ from ufl.algorithms import expand_derivatives
 from ..fem.assembly import Scalar, Vector, get_values, set_values
 from ..fem.form_derivatives import derivatives, guarded, with_fixed_quadrature
 
-Values = dict[Any, np.ndarray]  # by working Function
+Values = dict[Any, np.ndarray]  # for each working Function, a flat array of this rank's values
 
 
 class Functional:
     """The sum of some 0-forms, as a function of the working Functions `inputs`."""
 
     def __init__(self, forms: Sequence[Form], inputs: Sequence[fd.Function]) -> None:
-        self._forms, self._inputs = [*map(with_fixed_quadrature, forms)], inputs
+        self._forms = [with_fixed_quadrature(form) for form in forms]
+        self._inputs = inputs
         self._gradients: dict[Any, Vector] = {}
 
     @cached_property
@@ -29,9 +30,8 @@ class Functional:
 
     def gradient(self, field: fd.Function) -> np.ndarray:
         if field not in self._gradients:
-            self._gradients[field] = Vector(
-                field.function_space(), *derivatives(self._forms, field)
-            )
+            forms = derivatives(self._forms, field)
+            self._gradients[field] = Vector(field.function_space(), *forms)
         return self._gradients[field]()
 
     def gradients(self, inputs: Sequence[fd.Function]) -> Values:
@@ -41,24 +41,31 @@ class Functional:
         return found
 
     def _slopes(self, numbers: Sequence[fd.Function]) -> np.ndarray:
-        """The derivatives by Real-space Functions, in one pass over the mesh for all of them."""
-        key, mesh = tuple(number.count() for number in numbers), numbers[0].function_space().mesh()
+        """Return the derivatives by Real-space Functions, from one pass over the mesh.
+
+        A vector DG0 test function collects each cell's part of each derivative; these are summed.
+        """
+        key = tuple(number.count() for number in numbers)
+        mesh = numbers[0].function_space().mesh()
         if key not in self._gradients:
-            shares = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(numbers))
-            directions = tuple(fd.TestFunction(shares))
+            space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(numbers))
+            directions = tuple(fd.TestFunction(space))
             forms = [
                 ufl.derivative(guarded(form), tuple(numbers), directions)
                 for form in self._forms
                 if set(numbers) & set(form.coefficients())
             ]
-            self._gradients[key] = Vector(shares, *forms)
+            self._gradients[key] = Vector(space, *forms)
         return mesh.comm.allreduce(self._gradients[key]().reshape(-1, len(numbers)).sum(axis=0))
 
     def along(self, direction: Values) -> "Functional":
-        """The directional derivative. Inputs that `direction` leaves out do not vary."""
+        """Return the directional derivative, which is valid until the next call.
+
+        Inputs that `direction` leaves out do not vary.
+        """
         for function, change in self._changes.items():
             values = direction.get(function)
-            set_values(change, 0 * get_values(change) if values is None else values)
+            set_values(change, np.zeros_like(get_values(change)) if values is None else values)
         return self._tangent
 
     @cached_property
@@ -67,7 +74,7 @@ class Functional:
 
     @cached_property
     def _tangent(self) -> "Functional":
-        """By all inputs at once: apart, each would compile and compute the same terms again."""
+        """The derivative along `_changes`. One form for all inputs compiles shared terms once."""
         forms = []
         for form in self._forms:
             if inputs := tuple(f for f in self._changes if f in form.coefficients()):
@@ -77,44 +84,44 @@ class Functional:
         return Functional(forms, ())
 
 
-class Quotient:
-    """One `Functional` over another, with the same methods."""
+class Quotient(NamedTuple):
+    """The quotient q = a/b of two functionals, such as a mean. It has the methods of one."""
 
-    def __init__(self, above: Functional, below: Functional) -> None:
-        self.above, self.below = above, below
+    a: Functional
+    b: Functional
 
     def value(self) -> float:
-        return self.above.value() / self.below.value()
+        return self.a.value() / self.b.value()
 
     def gradients(self, inputs: Sequence[fd.Function]) -> Values:
-        above, below = self.above.gradients(inputs), self.below.gradients(inputs)
-        ratio, size = self.value(), self.below.value()
-        return {key: (above[key] - ratio * below[key]) / size for key in above}
+        grad_a, grad_b = self.a.gradients(inputs), self.b.gradients(inputs)
+        q, b = self.value(), self.b.value()
+        return {key: (grad_a[key] - q * grad_b[key]) / b for key in grad_a}
 
     def along(self, direction: Values) -> "_QuotientTangent":
-        return _QuotientTangent(self, self.above.along(direction), self.below.along(direction))
+        return _QuotientTangent(self, self.a.along(direction), self.b.along(direction))
 
 
 class _QuotientTangent(NamedTuple):
-    """q′ = (a′ − q b′)/b, for q = a/b."""
+    """The directional derivative dq = (da − q db)/b of q = a/b."""
 
-    quotient: Quotient
-    above: Functional
-    below: Functional
+    q: Quotient
+    da: Functional
+    db: Functional
 
     def value(self) -> float:
-        q = self.quotient
-        return (self.above.value() - q.value() * self.below.value()) / q.below.value()
+        return (self.da.value() - self.q.value() * self.db.value()) / self.q.b.value()
 
     def gradients(self, inputs: Sequence[fd.Function]) -> Values:
-        q, (above, below) = self.quotient, (f.gradients(inputs) for f in (self.above, self.below))
-        of_q, of_b = q.gradients(inputs), q.below.gradients(inputs)
-        ratio, change, stretch, size = q.value(), self.value(), self.below.value(), q.below.value()
+        grad_da, grad_db = self.da.gradients(inputs), self.db.gradients(inputs)
+        grad_q, grad_b = self.q.gradients(inputs), self.q.b.gradients(inputs)
+        q, dq, db, b = self.q.value(), self.value(), self.db.value(), self.q.b.value()
         return {
-            key: (above[key] - ratio * below[key] - stretch * of_q[key] - change * of_b[key]) / size
-            for key in above
+            key: (grad_da[key] - q * grad_db[key] - db * grad_q[key] - dq * grad_b[key]) / b
+            for key in grad_da
         }
 
 
 def is_real(function: Any) -> bool:
+    """Return whether a Function is in the Real space, that is, a single number."""
     return function.ufl_element().family() == "Real"

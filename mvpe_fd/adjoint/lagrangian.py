@@ -1,11 +1,12 @@
-"""The two operations of a run, with their tangent, adjoint and second-order adjoint.
+"""The tangent, adjoint and second-order adjoint of a time step and of a functional.
 
-An operation reads its inputs, the state and the controls, from their working Functions. Values
-are flat arrays of this rank. `cotangent` is the derivative of the final functional by the result.
+A run is made of two operations: a `Transition` gives the next state, and an `Observation` gives a
+number from a state. Both read their inputs (states and controls) from the working Functions.
+`cotangent` is the derivative of the final functional with respect to an operation's result.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -18,15 +19,18 @@ from ..model.workspace import Step, TimeLevel
 from ..solver.nonlinear_system import NonlinearSystem
 from ..solver.stepper import Stepper
 from ..stepping.integrator import repeat_step
-from .functionals import Functional, Quotient, Values
+from .functionals import Functional, Values
 
 
 class Lagrangian:
-    """Of a scheme: a·R(z) + b·(z − G) + c·(y − Y(z)), with prescribed values G and updates Y.
+    """The Lagrangian a·R(z) + b·(z − G) + c·(y − Y(z)) of a time step or of the initial state.
 
-    Its derivative by a multiplier is an equation, and that by an input the input's gradient.
-    `solve` solves with the Jacobian by the unknown z, or with its transpose. The reactions are R in
-    the prescribed rows, so their cotangent takes the place of a there.
+    The solved fields z satisfy R = 0 in the free rows, and z = G in the prescribed rows. The other
+    fields are explicit updates y = Y(z). The derivative by a multiplier a, b or c is thus an
+    equation, and the derivative by an input is that input's gradient.
+
+    `solve(rhs, transposed)` solves with the Jacobian by z. Set `with_reactions` if the functional
+    reads reactions. They are R in the prescribed rows, so their cotangent stands for a there.
     """
 
     def __init__(
@@ -39,78 +43,85 @@ class Lagrangian:
         self._with_reactions = with_reactions
         self.model, self._equations, self._solve = equations.model, equations, solve
         spaces, scheme, self._z = self.model.spaces, equations.scheme, self.model.work.unknown
-        self._free, self._held = fd.Function(spaces.unknown), fd.Function(spaces.unknown)
-        self._updated = fd.Function(spaces.state)
-        # The terms b·z and c·y are left out: they are linear, and are dealt with by hand.
-        is_step = scheme is self.model.forms.step  # the start's residual only gives its reactions
-        self._is_solved = ~equations.held & is_step
-        solving = actions(scheme.residual, self._free) if is_step or with_reactions else []
-        solving += [-form for form in actions([scheme.prescribed.values], self._held)]
-        updating = [-form for form in actions([scheme.updates.values], self._updated)]
+        self._a, self._b = fd.Function(spaces.unknown), fd.Function(spaces.unknown)
+        self._c = fd.Function(spaces.state)
+        is_step = scheme is self.model.forms.step  # at t = 0, R serves only to give the reactions
+        self._is_solved = ~equations.held if is_step else np.zeros_like(equations.held)
+        # The terms b·z and c·y need no form: they are linear, and the methods below add them.
+        solving = actions(scheme.residual, self._a) if is_step or with_reactions else []
+        solving += [-form for form in actions([scheme.prescribed.values], self._b)]
+        updating = [-form for form in actions([scheme.updates.values], self._c)]
         self._updating = Functional(updating, [self._z, *inputs])
-        self._whole = Functional(solving + updating, [self._z, *inputs, self._free, self._held])
+        self._whole = Functional(solving + updating, [self._z, *inputs, self._a, self._b])
 
     def tangent(self, tangents: Values) -> np.ndarray:
-        equations, forcing = self._equations, self._whole.along(tangents)
-        prescribed = forcing.gradient(self._held) / equations.prescribed.weights
-        rhs = np.where(self._is_solved, forcing.gradient(self._free), prescribed)
+        """Return the change of the new state when the inputs change by `tangents`."""
+        equations = self._equations
+        forcing = self._whole.along(tangents)
+        prescribed = forcing.gradient(self._b) / equations.prescribed.weights
+        rhs = np.where(self._is_solved, forcing.gradient(self._a), prescribed)
         solved = self._solve(-rhs, False)
         updating = self._updating.along({**tangents, self._z: solved})
-        change = -updating.gradient(self._updated) / equations.updates.weights
+        change = -updating.gradient(self._c) / equations.updates.weights
         change[self.model.spaces.solved] = solved
         if self._with_reactions:
-            residual = self._whole.along({**tangents, self._z: solved}).gradient(self._free)
+            residual = self._whole.along({**tangents, self._z: solved}).gradient(self._a)
             change[equations.reactions] = residual[equations.reacting]
         return change
 
     def adjoint(self, cotangent: np.ndarray, wanted: Sequence[fd.Function]) -> Values:
+        """Return the gradient of the final functional with respect to each `wanted` input."""
         self._set_multipliers(cotangent)
         return self._whole.gradients(wanted)
 
-    def curvature(
+    def second_order(
         self,
         cotangent: np.ndarray,
         tangents: Values,
         change: np.ndarray,
         wanted: Sequence[fd.Function],
     ) -> Values:
-        """How `adjoint` varies as the inputs move by `tangents` and the result by `change`."""
+        """Return the change of `adjoint` as inputs move by `tangents`, the result by `change`."""
         self._set_multipliers(cotangent)
         direction = {**tangents, self._z: change[self.model.spaces.solved]}
-        multipliers = self._multipliers(self._whole.along(direction).gradient(self._z))
+        multipliers = self._solve_adjoint(self._whole.along(direction).gradient(self._z))
         return self._whole.along(direction | multipliers).gradients(wanted)
 
     def _set_multipliers(self, cotangent: np.ndarray) -> None:
+        """Set a, b and c to the solution of the adjoint equations."""
         equations, solved = self._equations, self.model.spaces.solved
-        set_values(self._updated, -cotangent / equations.updates.weights)
-        borne = np.zeros_like(cotangent[solved])
-        borne[equations.reacting] = cotangent[equations.reactions]
+        set_values(self._c, -cotangent / equations.updates.weights)
+        of_reactions = np.zeros_like(cotangent[solved])
+        of_reactions[equations.reacting] = cotangent[equations.reactions]
         if self._with_reactions:
-            set_values(self._free, borne)
-            set_values(self._held, 0 * borne)
+            set_values(self._a, of_reactions)
+            set_values(self._b, np.zeros_like(of_reactions))
+        # Of the terms that depend on z, those with a known multiplier go to the right-hand side.
         explicit = self._whole if self._with_reactions else self._updating
-        multipliers = self._multipliers(cotangent[solved] + explicit.gradient(self._z))
-        set_values(self._free, multipliers[self._free] + borne)
-        set_values(self._held, multipliers[self._held])
+        multipliers = self._solve_adjoint(cotangent[solved] + explicit.gradient(self._z))
+        set_values(self._a, multipliers[self._a] + of_reactions)
+        set_values(self._b, multipliers[self._b])
 
-    def _multipliers(self, rhs: np.ndarray) -> Values:
-        equations, solution = self._equations, self._solve(-rhs, True)
+    def _solve_adjoint(self, rhs: np.ndarray) -> Values:
+        """Solve the transposed system for −rhs, and split the solution into a and b."""
+        solution = self._solve(-rhs, True)
         return {
-            self._free: np.where(self._is_solved, solution, 0),
-            self._held: solution / equations.prescribed.weights,
+            self._a: np.where(self._is_solved, solution, 0),
+            self._b: solution / self._equations.prescribed.weights,
         }
 
 
 @dataclass
 class Transition:
-    """A step, differentiated by the implicit function theorem; or else the initial state."""
+    """The operation that takes a time step or, if `step` is None, sets the initial state."""
 
     stepper: Stepper
     lagrangian: Lagrangian
     step: Step | None = None
 
     def evaluate(self) -> np.ndarray:
-        if not (step := self.step):
+        step = self.step
+        if step is None:
             return self.stepper.initial().state
         past, start = self.stepper.model.work.past, step.t - step.length
         recent = [TimeLevel(get_values(past[0]), start)]
@@ -119,6 +130,7 @@ class Transition:
         return repeat_step(self.stepper, tuple(recent), step).state
 
     def linearise(self, result: np.ndarray) -> Lagrangian:
+        """Load the state that this operation gave, and return what differentiates it there."""
         model = self.stepper.model
         if self.step:
             self.stepper.linearise(self.step, result)
@@ -130,10 +142,10 @@ class Transition:
 
 @dataclass
 class Observation:
-    """A functional of the state at time t, times a weight."""
+    """The operation that evaluates `weight` times a functional of the state at time t."""
 
     model: Model
-    functional: Functional | Quotient
+    functional: Any  # a Functional or a Quotient, or the directional derivative of one
     t: float
     weight: float
 
@@ -149,15 +161,10 @@ class Observation:
         return self.weight * self.functional.along(tangents).value()
 
     def adjoint(self, cotangent: float, wanted: Sequence[fd.Function]) -> Values:
-        return self._pull_back(self.functional, cotangent, wanted)
+        gradients = self.functional.gradients(wanted)
+        return {key: self.weight * cotangent * value for key, value in gradients.items()}
 
-    def curvature(
+    def second_order(
         self, cotangent: float, tangents: Values, _change: Any, wanted: Sequence[fd.Function]
     ) -> Values:
-        return self._pull_back(self.functional.along(tangents), cotangent, wanted)
-
-    def _pull_back(
-        self, functional: Any, cotangent: float, wanted: Sequence[fd.Function]
-    ) -> Values:
-        gradients = functional.gradients(wanted)
-        return {key: self.weight * cotangent * value for key, value in gradients.items()}
+        return replace(self, functional=self.functional.along(tangents)).adjoint(cotangent, wanted)

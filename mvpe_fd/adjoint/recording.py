@@ -1,4 +1,4 @@
-"""Records a run on a tape of its own. The user's tape and annotation switch are left alone."""
+"""Records a run on a private tape. The user's tape and annotation switch are left alone."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -12,48 +12,45 @@ from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values, temporarily
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
-from ..stepping.choice import time_integrator
 from ..stepping.fixed import FixedSteps
-from ..stepping.integrator import AcceptedStep, RestartState, repeat
+from ..stepping.integrator import AcceptedStep, repeat
+from ..stepping.time_loop import time_integrator
 from .blocks import TOTAL, CarryBlock, OperationBlock
 from .differentiable_model import DifferentiableModel
 from .functionals import Values
 from .reduced_functional import TapedFunctional
 
-Progress = Callable[[float], Any]  # it is given the time
-_TAPE_BYTES = 2**31  # over all ranks, for the states and their adjoints
+Progress = Callable[[float], Any]  # called with the time after each step
+_TAPE_BYTES = 2**31  # the default memory for states and their adjoints, over all ranks
 
 
 class Recorder:
-    """Tapes runs for the first quantity. Annotation must be off: blocks are added by hand."""
+    """Records a run and its first quantity. Annotation must be off: it adds the blocks itself."""
 
-    def __init__(self, derivatives: DifferentiableModel) -> None:
-        self._derivatives, self.stepper = derivatives, derivatives.stepper
-        self.model, self.controls = derivatives.model, derivatives.controls
-        size = 16 * self.model.spaces.state.dim() * len(self.model.work.past)
-        self.affordable_snapshots = max(10, _TAPE_BYTES // size)
+    def __init__(self, differentiable: DifferentiableModel) -> None:
+        self._differentiable, self.stepper = differentiable, differentiable.stepper
+        self.model, self.controls = differentiable.model, differentiable.controls
+        snapshot_bytes = 16 * self.model.spaces.state.dim() * len(self.model.work.past)
+        self.affordable_snapshots = max(10, _TAPE_BYTES // snapshot_bytes)
 
     def record(
-        self,
-        integrate: bool = False,
-        snapshots: int | None = None,
-        progress: Progress | None = None,
+        self, integrate: bool, snapshots: int | None = None, progress: Progress | None = None
     ) -> TapedFunctional:
-        """The quantity at the end time, or its integral. At most `snapshots` states are stored."""
-        self._variables = {
-            working: set_values(fd.Function(working.function_space()), get_values(working))
-            for working in self.controls.values()
-        }
+        """Run the model, and return the quantity at the end time or its integral over time.
+
+        At most `snapshots` states are stored; the adjoint run recomputes the others.
+        """
+        self._variables = {working: copy_of(working) for working in self.controls.values()}
         controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
         self._fixed: Values = {}
         start, fixed = self.stepper.initial(), self._user_values()
         count, accepted_steps = self._run(start, snapshots, progress)
         self._tape, total = Tape(), None
-        self._levels = [start]
+        self._levels = [start]  # the last two, the latest first
         is_scheduled = snapshots is not None and snapshots < count
         if is_scheduled:
             self._tape.enable_checkpointing(MultistageCheckpointSchedule(count, snapshots, 0))
-        # The past states, the latest first, take turns in these.
+        # The tape's Functions for the past states, the latest first. A step reuses the oldest.
         self._past = [fd.Function(self.model.spaces.state) for _ in self.model.work.past]
         with set_working_tape(self._tape):
             for _ in self._past:
@@ -70,7 +67,7 @@ class Recorder:
             return TapedFunctional(total, controls, self._tape, self.model)
 
     def differentiate(self, reduced: TapedFunctional) -> list[fd.Cofunction]:
-        """The derivative by each control, or an error if one does not exist."""
+        """Return the derivative by each control, or raise an error if one is not finite."""
         derivatives = reduced.derivative()
         for key, derivative in zip(self.controls, derivatives, strict=True):
             require_finite(self.model.comm, key, get_values(derivative))
@@ -79,11 +76,11 @@ class Recorder:
     def _run(
         self, start: TimeLevel, snapshots: int | None, progress: Progress | None
     ) -> tuple[int, Iterator[tuple[AcceptedStep, Values]]]:
-        """The number of strides, and each with the values of the user's other inputs."""
+        """Return the number of steps, and an iterator of each with the user's inputs during it."""
         integrator = time_integrator(self.stepper)
 
         def accepted_steps() -> Iterator[tuple[AcceptedStep, Values]]:
-            for accepted in integrator.accepted_steps(RestartState((start,), {})):
+            for accepted in integrator.steps_from(start):
                 self._refuse_changed_controls()
                 yield accepted._replace(restart=None), self._user_values()
                 if progress:
@@ -91,33 +88,37 @@ class Recorder:
 
         if isinstance(integrator, FixedSteps):
             return integrator.count(), accepted_steps()
-        # A schedule must know the count beforehand. So states that do not fit are computed again.
-        plan, inputs = [], []
-        kept: list[AcceptedStep] = []
+        # A checkpoint schedule needs the number of steps in advance, so an adaptive run is finished
+        # first. If its states do not all fit in memory, the same steps are then solved again.
+        plan, inputs, kept = [], [], []
         for accepted, fixed in accepted_steps():
             plan.append([step for step, _ in accepted.steps])
             inputs.append(fixed)
-            kept = [*kept, accepted] if snapshots is None or len(plan) <= snapshots else []
-        again = (kept.pop(0) for _ in plan) if kept else repeat(self.stepper, start, plan)
+            kept.append(accepted)
+            if snapshots is not None and len(plan) > snapshots:
+                kept.clear()
 
-        def planned() -> Iterator[tuple[AcceptedStep, Values]]:
+        def replay() -> Iterator[tuple[AcceptedStep, Values]]:
+            solved_again = repeat(self.stepper, start, plan)
             for fixed in inputs:
                 with temporarily(fixed):
-                    accepted = next(again)
+                    accepted = kept.pop(0) if kept else next(solved_again)
                 yield accepted, fixed
 
-        return len(plan), planned()
+        return len(plan), replay()
 
     def _new_timestep(self, is_scheduled: bool) -> None:
         self._tape.end_timestep()
-        for state in self._past if is_scheduled else ():
-            carry = CarryBlock(state)
-            self._tape.add_block(carry)
-            carry.add_output(state.create_block_variable())
+        if is_scheduled:
+            for state in self._past:
+                carry = CarryBlock(state)
+                self._tape.add_block(carry)
+                carry.add_output(state.create_block_variable())
 
     def _add_state(self, step: Step | None, level: TimeLevel, fixed: Values) -> None:
+        """Record that `step` gave `level`. None stands for the initial state."""
         past = dict(zip(self.model.work.past, self._past, strict=True)) if step else {}
-        block = self._add(self._derivatives.transition(step), past, fixed)
+        block = self._add(self._differentiable.transition(step), past, fixed)
         self._past.insert(0, self._past.pop())
         block.add_output(set_values(self._past[0], level.state).create_block_variable())
         self._levels = [level, self._levels[0]]
@@ -125,23 +126,20 @@ class Recorder:
     def _add_to_integral(
         self, accepted: AcceptedStep, total: AdjFloat | None, fixed: Values
     ) -> AdjFloat:
-        """By the value at the end of the step, or for BDF2 by the trapezoidal rule."""
-        if len(self._past) == 1 or len(accepted.steps) > 1 or not accepted.steps[0][0].ratio:
-            return self._observe(
-                accepted.level, sum(s.length for s, _ in accepted.steps), total, fixed
-            )
-        half = accepted.steps[0][0].length / 2
+        """Add a step to the integral: by the trapezoidal rule for BDF2, else by its end value."""
+        steps = [step for step, _ in accepted.steps]
+        if len(self._past) == 1 or len(steps) > 1 or not steps[0].ratio:
+            return self._observe(accepted.level, sum(step.length for step in steps), total, fixed)
+        half = steps[0].length / 2
         total = self._observe(self._levels[1], half, total, fixed, age=1)
         return self._observe(accepted.level, half, total, fixed)
 
     def _observe(
         self, level: TimeLevel, weight: float, total: AdjFloat | None, fixed: Values, age: int = 0
     ) -> AdjFloat:
-        """total + weight × the quantity's value in a past state."""
-        operation, state = (
-            self._derivatives.observation(0, level.time_of_data, weight),
-            self.model.work.state,
-        )
+        """Record and return total + weight × the quantity at `level`, `age` steps back."""
+        operation = self._differentiable.observation(0, level.time_of_data, weight)
+        state = self.model.work.state
         with temporarily(fixed | {state: level.state}):
             result = AdjFloat(operation.evaluate() + float(total or 0.0))
         inputs = {state: self._past[age]} | ({} if total is None else {TOTAL: total})
@@ -154,11 +152,9 @@ class Recorder:
         return block
 
     def _user_values(self) -> Values:
-        """Blocks share the arrays of those that have not changed."""
-        before, now = (
-            self._fixed,
-            {item: get_values(item) for item in self._derivatives.user_inputs},
-        )
+        """Return the values of the user's inputs. Unchanged arrays are reused, to save memory."""
+        before = self._fixed
+        now = {item: get_values(item) for item in self._differentiable.user_inputs}
         same = [item for item in before if np.array_equal(before[item], now[item])]
         self._fixed = now | {item: before[item] for item in same}
         return self._fixed
@@ -174,6 +170,10 @@ class Recorder:
                     f"{key}: its Function changed during the run, so it has no one value to "
                     "differentiate by. Use a parameter that multiplies it."
                 )
+
+
+def copy_of(function: fd.Function) -> fd.Function:
+    return set_values(fd.Function(function.function_space()), get_values(function))
 
 
 def require_finite(comm: Any, key: str, derivative: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""A ReducedFunctional that is never differentiated at other values than it was run at."""
+"""The ReducedFunctional that a recorded run returns."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,31 +15,36 @@ from ..schema.quantities import is_number
 
 
 class TapedFunctional(ReducedFunctional):
+    """A ReducedFunctional that replays its tape before a derivative, if a control has changed.
+
+    pyadjoint's own would combine the new control values with the states of the old run.
+    """
+
     def __init__(
         self, functional: AdjFloat, controls: Mapping[str, Control], tape: Tape, model: Model
     ) -> None:
         super().__init__(functional, list(controls.values()), tape=tape)
         self._keys, self._model, self._warn = list(controls), model, WarnOnce(model.comm)
-        self._run_at: list[np.ndarray] | None = self._values()
+        self._taped_values: list[np.ndarray] | None = self._values()
 
     @no_annotations
     def __call__(self, values: Any) -> AdjFloat:
-        self._run_at = None  # a replay that fails leaves the tape half new
-        self._follow(Enlist(values))
+        self._taped_values = None  # if the replay fails, the tape holds a mix of old and new states
+        self._update_problem(Enlist(values))
         result = super().__call__(values)
-        self._run_at = self._values()
+        self._taped_values = self._values()
         return result
 
     def derivative(self, *arguments: Any, **options: Any) -> Any:
-        self._catch_up()
+        self._replay_if_stale()
         return super().derivative(*arguments, **options)
 
     def tlm(self, *arguments: Any, **options: Any) -> Any:
-        self._catch_up()
+        self._replay_if_stale()
         return super().tlm(*arguments, **options)
 
     def hessian(self, *arguments: Any, **options: Any) -> Any:
-        self._catch_up()
+        self._replay_if_stale()
         if self.functional.block_variable.adj_value is None:
             self.derivative()
         return super().hessian(*arguments, **options)
@@ -47,14 +52,16 @@ class TapedFunctional(ReducedFunctional):
     def _values(self) -> list[np.ndarray]:
         return [get_values(control.tape_value()) for control in self.controls]
 
-    def _catch_up(self) -> None:
+    def _replay_if_stale(self) -> None:
         """Replay if a control was updated, or if the last replay failed."""
-        is_current = self._run_at and all(map(np.array_equal, self._run_at, self._values()))
+        is_current = self._taped_values and all(
+            map(np.array_equal, self._taped_values, self._values())
+        )
         if anywhere(self._model.comm, not is_current):
             self([control.tape_value() for control in self.controls])
 
-    def _follow(self, values: list[Any]) -> None:
-        """The solver's scales, and with them its tolerance, go by the problem's numbers."""
+    def _update_problem(self, values: list[Any]) -> None:
+        """Put the controls' new numbers in the problem, from which the solver takes its scaling."""
         model = self._model
         numbers = {
             key: float(get_values(value)[0])

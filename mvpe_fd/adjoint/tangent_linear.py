@@ -1,8 +1,10 @@
-"""Quantities along a run with their slopes by a few numbers. It needs no tape, and so no memory."""
+"""Forward (tangent linear) derivatives of a run with respect to a few numbers.
+
+Each number costs one linear solve per step. Unlike the adjoint, this stores no past states.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,63 +13,59 @@ from ..stepping.integrator import AcceptedStep
 from .differentiable_model import DifferentiableModel
 from .recording import require_finite
 
-
-class Reading(NamedTuple):
-    """`values` has a row for each quantity: its value, and then its slope by each control."""
-
-    t: float
-    values: np.ndarray
+Steps = Iterable[AcceptedStep]
+Slopes = dict[str, np.ndarray]  # the derivative of a state by each control
 
 
 class Tangents:
-    def __init__(self, derivatives: DifferentiableModel, quantities: int) -> None:
-        self._derivatives, self._quantities = derivatives, quantities
-        self._work = derivatives.model.work
-        self._seeds = {key: {control: np.ones(1)} for key, control in derivatives.controls.items()}
+    """Follows the steps of a run, and differentiates the model's quantities along it.
 
-    def readings(
-        self, start: TimeLevel, accepted_steps: Iterable[AcceptedStep]
-    ) -> Iterator[Reading]:
-        """At the start, and after each stride."""
-        return (self._read(*moment) for moment in self._moments(start, accepted_steps))
+    A result has a row for each quantity: its value, and then its derivative by each control.
+    """
 
-    def at_end(
-        self, start: TimeLevel, accepted_steps: Iterable[AcceptedStep]
-    ) -> tuple[TimeLevel, Reading]:
-        level, changes = deque(self._moments(start, accepted_steps), maxlen=1)[0]
-        return level, self._read(level, changes)
+    def __init__(self, differentiable: DifferentiableModel) -> None:
+        self._differentiable, self._work = differentiable, differentiable.model.work
+        self._seeds = {key: {f: np.ones(1)} for key, f in differentiable.controls.items()}
 
-    def _moments(
-        self, start: TimeLevel, accepted_steps: Iterable[AcceptedStep]
-    ) -> Iterator[tuple[TimeLevel, dict[str, np.ndarray]]]:
-        recent, levels = (start,), len(self._work.past)
-        changes = [self._changes(None, start, [])] * levels
-        yield start, changes[0]
-        for accepted in accepted_steps:
+    def history(self, start: TimeLevel, steps: Steps) -> Iterator[tuple[float, np.ndarray]]:
+        """Yield the time and the result, at the start and after each step."""
+        for level, slopes in self._propagate(start, steps):
+            yield level.t, self._result(level, slopes)
+
+    def at_end(self, start: TimeLevel, steps: Steps) -> tuple[TimeLevel, np.ndarray]:
+        """Return the last time level, and the result there."""
+        level, slopes = deque(self._propagate(start, steps), maxlen=1)[0]
+        return level, self._result(level, slopes)
+
+    def _propagate(self, start: TimeLevel, steps: Steps) -> Iterator[tuple[TimeLevel, Slopes]]:
+        """Yield each time level with its derivatives."""
+        recent: tuple[TimeLevel, ...] = (start,)
+        past = [self._state_slopes(None, start, [])] * len(self._work.past)  # the latest first
+        yield start, past[0]
+        for accepted in steps:
             for step, level in accepted.steps:
                 self._work.load_past(recent)
-                changes = [self._changes(step, level, changes), *changes[:-1]]
-                recent = (recent[-1], level)  # type: ignore[assignment]
-            yield accepted.level, changes[0]
+                past = [self._state_slopes(step, level, past), *past[:-1]]
+                recent = (recent[-1], level)
+            yield accepted.level, past[0]
 
-    def _changes(
-        self, step: Step | None, level: TimeLevel, past: list[dict[str, np.ndarray]]
-    ) -> dict[str, np.ndarray]:
-        """The slope of the frame's state by each control, from those of the past states."""
+    def _state_slopes(self, step: Step | None, level: TimeLevel, past: list[Slopes]) -> Slopes:
+        """Return the derivatives of the state after `step`, from those of the past states."""
         if not self._seeds:
             return {}
-        lagrangian, changes = self._derivatives.transition(step).linearise(level.state), {}
+        lagrangian = self._differentiable.transition(step).linearise(level.state)
+        slopes = {}
         for key, seed in self._seeds.items():
-            moved = {f: level[key] for f, level in zip(self._work.past, past, strict=False)}
-            changes[key] = lagrangian.tangent(seed | moved)
-            require_finite(self._derivatives.model.comm, key, changes[key])
-        return changes
+            of_past = {f: old[key] for f, old in zip(self._work.past, past, strict=False)}
+            slopes[key] = lagrangian.tangent(seed | of_past)
+            require_finite(self._differentiable.model.comm, key, slopes[key])
+        return slopes
 
-    def _read(self, level: TimeLevel, changes: dict[str, np.ndarray]) -> Reading:
+    def _result(self, level: TimeLevel, slopes: Slopes) -> np.ndarray:
         self._work.load(level)
-        directions = [seed | {self._work.state: changes[key]} for key, seed in self._seeds.items()]
-        observations = [
-            self._derivatives.observation(q, level.time_of_data) for q in range(self._quantities)
-        ]
-        rows = [[o.evaluate(), *map(o.tangent, directions)] for o in observations]
-        return Reading(level.t, np.array(rows))
+        directions = [seed | {self._work.state: slopes[key]} for key, seed in self._seeds.items()]
+        rows = []
+        for quantity in range(len(self._differentiable.functionals)):
+            observation = self._differentiable.observation(quantity, level.time_of_data)
+            rows.append([observation.evaluate(), *map(observation.tangent, directions)])
+        return np.array(rows)

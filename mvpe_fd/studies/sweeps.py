@@ -1,4 +1,4 @@
-"""Columns of the history at the end time, and their slopes, over the values of some keys."""
+"""Parameter sweeps: the final results of a run, and their derivatives, for many settings."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 from pyadjoint import no_annotations
 
-from ..adjoint.controls import find_controls
-from ..adjoint.differentiable_model import DifferentiableModel
+from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
 from ..adjoint.tangent_linear import Tangents
 from ..errors import InputError, SimulationError
 from ..fem.domain import mesh_problem
@@ -21,14 +20,23 @@ from ..parallel import warn
 from ..schema import dotted_keys
 from ..schema.quantities import is_number
 from ..schema.sections import Box, MeshFile, Value
-from ..stepping.choice import time_integrator
-from ..stepping.integrator import RestartState
+from ..stepping.time_loop import time_integrator
 
 Setting = Mapping[str, Value]  # a value for each swept key
 
 
 class SweepPoint(NamedTuple):
-    """`dtv` is NaN where `tv` has no derivative by the key. A failed run has a `failure`."""
+    """The result of one run of a `sweep`.
+
+    Attributes
+    ----------
+    value : number or other value
+        The value that the swept key had.
+    tv, dtv : float
+        The pressure's total variation at the end time, and its derivative by the key (NaN if none).
+    failure : str
+        The error message if the run failed, and otherwise empty.
+    """
 
     value: Value
     tv: float
@@ -37,7 +45,7 @@ class SweepPoint(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """For each column, its value and its slope by each swept key."""
+    """The result of one run: for each column, its final value and its slope by each swept key."""
 
     values: list[float]
     slopes: list[list[float]]
@@ -52,15 +60,33 @@ def sweep(
     comm: Any = None,
     progress: Callable[[], Any] | None = None,
 ) -> list[SweepPoint]:
-    """The final `tv`, and its derivative by `key`, for each value.
+    """Run a problem for each value of one key, and return a `SweepPoint` for each.
 
-    The values are shared out among the ranks; every rank gets all results.
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    key : str
+        The dotted key to vary.
+    values : sequence
+        Its values.
+    comm : MPI communicator, optional
+        The ranks among which the runs are shared out; by default all. Each gets all results.
+    progress : callable, optional
+        Called without arguments after each round of simultaneous runs.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"time.end": 0.2})
+    >>> weak, strong = mv.sweep(problem, "method.beta", [1e-4, 1e-3])
+    >>> strong.tv < weak.tv  # β smooths the pressure
+    True
     """
     if dotted_keys.split(key)[0] == "parameters":
         problem[key]  # a misspelt name would quietly make a new parameter
-    # A bad last value must not wait for the runs before it.
+    # Check all values first, so that a bad one is refused before any run starts.
     problems = [problem.replace({key: value}) for value in values]
-    is_shared_out = isinstance(problem.mesh, Box | MeshFile)
+    is_shared_out = isinstance(problem.mesh, Box | MeshFile)  # a Firedrake mesh has its ranks
     comm = (comm or fd.COMM_WORLD) if is_shared_out else problem.mesh.comm
     settings = {index: {key: value} for index, value in enumerate(values)}
     found: dict[int, Outcome] = {}
@@ -83,7 +109,10 @@ def outcomes(
     comm: Any,
     is_shared_out: bool = True,
 ) -> Iterator[dict[int, Outcome]]:
-    """Round by round, on every rank. In a round, each team of ranks runs one setting."""
+    """Run the settings in rounds, and yield each round's outcomes by index, on every rank.
+
+    The ranks are split into teams, and in a round each team runs one setting.
+    """
     teams = max(1, min(comm.size, len(settings))) if is_shared_out else 1
     team, indices = comm.rank % teams, list(settings)
     runner = _Runner(comm.Split(team) if teams > 1 else comm, columns)
@@ -94,31 +123,30 @@ def outcomes(
 
 
 class FinalValues:
-    """Of some columns, with their slopes by some keys, at the model's present numbers."""
+    """Calling it runs the model, and returns the final `columns` and their derivatives by `wrt`."""
 
     def __init__(self, model: Model, columns: Sequence[str], wrt: Sequence[str]) -> None:
-        known = model.meshed.columns
-        self.model, self._smooth = (
-            model,
-            [name for name in columns if not known[name].why_no_derivative],
-        )
-        derivatives = DifferentiableModel(model, self._smooth, wrt)
-        self.stepper, self.keys = derivatives.stepper, list(derivatives.controls)
-        self._tangents = Tangents(derivatives, len(self._smooth))
+        self.model, known = model, model.meshed.columns
+        self._smooth = _differentiable_columns(model, columns)
+        differentiable = DifferentiableModel(model, self._smooth, wrt)
+        self.stepper, self.keys = differentiable.stepper, list(differentiable.controls)
+        self._tangents = Tangents(differentiable)
         self._measures = {name: measure_of(model, known[name]) for name in columns}
 
     def __call__(self) -> tuple[dict[str, float], dict[tuple[str, str], float]]:
-        """The values by column, and the slopes by column and key."""
+        """Return the values by column, and the derivatives by (column, key)."""
         start = self.stepper.initial()
-        accepted_steps = time_integrator(self.stepper).accepted_steps(RestartState((start,), {}))
-        level, reading = self._tangents.at_end(start, accepted_steps)
-        rows = zip(self._smooth, reading.values.tolist(), strict=True)
-        slopes = {(n, key): s for n, row in rows for key, s in zip(self.keys, row[1:], strict=True)}
+        level, rows = self._tangents.at_end(start, time_integrator(self.stepper).steps_from(start))
+        slopes = {
+            (name, key): slope
+            for name, row in zip(self._smooth, rows.tolist(), strict=True)
+            for key, slope in zip(self.keys, row[1:], strict=True)
+        }
         return {name: measure(level) for name, measure in self._measures.items()}, slopes
 
 
 class _Runner:
-    """Settings that differ only in numbers with a derivative share their forms and solver."""
+    """Runs one setting after another, and turns a failed run into a warning and NaNs."""
 
     def __init__(self, comm: Any, columns: Sequence[str]) -> None:
         self._comm, self._columns = comm, columns
@@ -126,7 +154,8 @@ class _Runner:
 
     @no_annotations
     def outcome(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> Outcome:
-        normal, failure = {dotted_keys.normal(key): value for key, value in setting.items()}, ""
+        normal = {dotted_keys.normal(key): value for key, value in setting.items()}
+        failure = ""
         try:
             values, slopes = self._prepared(normal, meshed)()
         except (InputError, SimulationError) as error:
@@ -139,6 +168,7 @@ class _Runner:
         )
 
     def _prepared(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> FinalValues:
+        """Reuse the last model if only differentiable numbers have changed, or else build one."""
         if self._last:
             before, final = self._last
             numbers = {k: v for k, v in setting.items() if k in final.keys and is_number(v)}
@@ -146,13 +176,9 @@ class _Runner:
                 final.model.change_numbers(numbers)
                 return final
         model = Model(meshed(), self._comm)
-        smooth = [
-            c for name in self._columns if not (c := model.meshed.columns[name]).why_no_derivative
-        ]
-        forms = [measure_of(model, column).form for column in smooth]
-        wrt = [
-            k for k, value in setting.items() if is_number(value) and _has_slope(model, k, forms)
-        ]
+        smooth = _differentiable_columns(model, self._columns)
+        numeric_keys = [key for key, value in setting.items() if is_number(value)]
+        wrt = usable_keys(model, smooth, numeric_keys, InputError)
         self._last = setting, FinalValues(model, self._columns, wrt)
         return self._last[1]
 
@@ -161,9 +187,5 @@ def setting_text(setting: Setting) -> str:
     return ", ".join(f"{key} = {value}" for key, value in setting.items())
 
 
-def _has_slope(model: Model, key: str, functionals: list[Any]) -> bool:
-    try:
-        find_controls(model, [key], functionals)
-    except InputError:
-        return False
-    return True
+def _differentiable_columns(model: Model, columns: Sequence[str]) -> list[str]:
+    return [name for name in columns if not model.meshed.columns[name].why_no_derivative]

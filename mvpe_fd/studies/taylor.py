@@ -1,4 +1,4 @@
-"""The Taylor test, for each control on its own, so that a large one cannot hide a small one."""
+"""The Taylor test of a gradient. Each control is tested alone, so none can hide another's error."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from pyadjoint import ReducedFunctional
 
 from ..adjoint.functionals import is_real
-from ..adjoint.recording import Recorder
+from ..adjoint.recording import Recorder, copy_of
 from ..fem.assembly import get_values, set_values
 from ..fem.cell_values import CellValues
 
@@ -18,15 +18,13 @@ _STEPS = 1e-2 / 4.0 ** np.arange(4)
 def taylor_orders(
     recorder: Recorder, reduced: ReducedFunctional, derivatives: Sequence[fd.Cofunction]
 ) -> dict[str, float]:
-    """The order of J(m + h) − J(m) − h dJ/dm: 2 for a right gradient and 1 for a wrong one.
+    """Return the order in h of J(m + h) − J(m) − h dJ/dm, for each control m.
 
-    It is infinite if the remainder is lost in the solver's tolerance, as for a linear result.
+    It is 2 for a right gradient and 1 for a wrong one. It is infinite if the remainder is lost in
+    the solver's tolerance, as it is when J is linear in m.
     """
     comm = recorder.model.comm
-    base = [
-        set_values(fd.Function(f.function_space()), get_values(f))
-        for f in recorder.controls.values()
-    ]
+    base = [copy_of(control) for control in recorder.controls.values()]
     value, orders = float(reduced.functional), {}
     for index, (key, working) in enumerate(recorder.controls.items()):
         space, start = working.function_space(), get_values(working)
@@ -35,28 +33,28 @@ def taylor_orders(
         slope = get_values(derivatives[index]) @ direction
         if not is_number:
             slope = comm.allreduce(slope)
-        elif start[0] == 0 and slope and value:  # no size of its own: take it from its effect
+        elif start[0] == 0 and slope and value:
+            # A control that is zero has no scale, so take one from its effect on J.
             direction, slope = direction * abs(value / slope), math.copysign(value, slope)
         remainders = []
         for step in _STEPS:
             moved = set_values(fd.Function(space), start + step * direction)
-            trial = [
-                moved if f is working else b
-                for f, b in zip(recorder.controls.values(), base, strict=True)
-            ]
+            trial = [*base[:index], moved, *base[index + 1 :]]
             remainders.append(abs(float(reduced(trial)) - value - step * slope))
         noise = 0.1 * recorder.stepper.newton.tolerance * max(abs(value), abs(slope))
-        clear = [remainder for remainder in remainders if not remainder <= noise]
-        # The last pair: a kink of |·| that the longer steps cross does not count against it.
+        clear = [r for r in remainders if r > noise or math.isnan(r)]
+        # Only the two shortest steps count, because longer ones may cross a kink of J.
         orders[key] = math.log(clear[-2] / clear[-1], 4) if len(clear) > 1 else math.inf
     return orders
 
 
 def _direction(recorder: Recorder, key: str, start: np.ndarray, is_number: bool) -> np.ndarray:
+    """Return a direction of the control's own size, which is random for a field."""
     model = recorder.model
     size = max(model.comm.allgather(abs(start).max(initial=0)))
     if key in model.tissue.perturbations:
         mapped = model.tissue.in_state(model.tissue.mapped[key], model.forms.old)
         size = abs(CellValues(model.domain, mapped).whole()).mean()
-    pattern = 1.0 if is_number else np.random.default_rng(model.comm.rank).uniform(size=len(start))
-    return np.ones_like(start) * pattern * (size or 1.0)
+    random = np.random.default_rng(model.comm.rank)
+    pattern = np.ones_like(start) if is_number else random.uniform(size=len(start))
+    return pattern * (size or 1.0)

@@ -1,1 +1,1 @@
-"""What many runs, or a taped one, tell: gradients, sweeps and fits."""
+"""Parameter studies: sensitivities, sweeps and fits."""

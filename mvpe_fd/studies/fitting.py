@@ -1,4 +1,4 @@
-"""Calibration: the values of some keys that fit measured histories best."""
+"""Calibration: finds the values of some keys that best fit measured histories."""
 
 import itertools
 import math
@@ -17,18 +17,34 @@ from ..inputs.problem import Problem
 from ..labdata.measurements import Data
 from ..labdata.specimens import Specimen, specimens
 from ..parallel import warn
-from .least_squares import Enough, Trial, search
+from .least_squares import StopSearch, Trial, search
 from .misfit import Misfit, Series
 
-_INDISTINGUISHABLE = 0.99
+_INDISTINGUISHABLE = 0.99  # a correlation above this between two parameters gives a warning
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`misfit` is ½ Σ ((model − measured)/σ)², and `problem` holds the fitted values.
+    """The result of `fit`.
 
-    Standard errors and correlations come from the Gauss–Newton covariance. `relative_misfits` holds
-    each column's root mean square misfit over its peak.
+    Attributes
+    ----------
+    parameters, standard_errors : dict
+        The fitted value of each key, and its standard error from the Gauss–Newton covariance.
+    correlations : dict
+        The correlation of each pair of keys, as `correlations[one][other]`.
+    misfit : float
+        ½ Σ ((model − measured)/σ)², at the fitted values.
+    converged : bool
+        Whether the search reached a minimum. If not, the values are the best that it found.
+    runs : int
+        The number of points that the search tried.
+    warnings : list of str
+        Reasons to doubt the fit or the data.
+    problem : Problem
+        The problem with the fitted values.
+    relative_misfits : dict
+        For each column, the root mean square of model − measured, over the largest |measured|.
     """
 
     parameters: dict[str, float]
@@ -43,7 +59,7 @@ class Fit:
 
 
 class Comparison(NamedTuple):
-    """A fitted series. `band` is the half width of its 95% confidence band."""
+    """A measured column beside its fitted curve. `band` is half the 95% confidence interval."""
 
     experiment: str
     column: str
@@ -64,11 +80,33 @@ def fit(
     comm: Any = None,
     progress: Callable[[float], Any] | None = None,
 ) -> Fit:
-    """Fit the numbers under `keys`, starting from the problem's values, by least squares.
+    """Fit the numbers under `keys` to measured histories, by least squares.
 
-    `data` is a CSV file or a table of columns: `t`, history columns, and optionally their standard
-    deviations as `<column>.sd`. With None, the problem's own `data` are fitted. `progress` is
-    called with the misfit after each run.
+    Parameters
+    ----------
+    problem : Problem
+        What to solve. The search starts from its values.
+    data : path, dict or None
+        A CSV file or a table with the columns `t`, some columns of the history, and optionally
+        their standard deviations as `<column>.sd`. With None, the problem's own `data` are fitted.
+    keys : list of str
+        The dotted keys to fit.
+    bounds : dict, optional
+        The (lower, upper) bounds of some of the keys.
+    max_runs : int
+        The most points that the search may try.
+    comm : MPI communicator, optional
+        The ranks that share a `Box` or `MeshFile`; by default all.
+    progress : callable, optional
+        Called with the misfit after each successful run.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"time.end": 0.2})
+    >>> data = {"t": [0, 0.1, 0.2], "tv": [s.measures["tv"] for s in mv.Simulation(problem)]}
+    >>> result = mv.fit(problem.replace({"method.beta": 1e-3}), data, ["method.beta"])
+    >>> round(result.parameters["method.beta"], 6)  # the case's own value
+    0.000625
     """
     unknowns = FitVariables(problem, keys, bounds or {})
     found = specimens(problem, [] if data is None else [data], unknowns.keys, mesh_problem)
@@ -90,114 +128,154 @@ def calibrate(
     earlier: Sequence[Trial] = (),
     comm: Any = None,
 ) -> tuple[Fit, Callable[[], list[Comparison]]]:
-    """`fit` on checked input, and a way to the fitted curves.
+    """Do the work of `fit` on checked input. Also return a function that gives the fitted curves.
 
-    The search is repeatable, so it passes through `earlier` trials without running them again.
+    `report` is called with each new trial. To resume a fit, pass those as `earlier`: the search is
+    deterministic, so it visits the same points, and need not run them again.
     """
-    count = sum(int((~np.isnan(v)).sum()) for s in found for v in s.data.values.values())
-    if (spare := count - len(unknowns.keys)) < 0:
-        raise InputError(f"data: {count} values cannot fix {len(unknowns.keys)} parameters.")
-    misfit, bounds = Misfit(found, unknowns.keys, comm), (unknowns.lower, unknowns.upper)
-    remarks = [note for specimen in found for note in specimen.data.notes]
-    for note in remarks:
-        warn(misfit.comm, note)
-    latest: dict[tuple, list[Series]] = {}
-    known, runs = {(trial.stage, *trial.x): trial for trial in earlier}, 0
+    calibration = _Calibration(found, unknowns, comm)
+    best = calibration.minimise(max_runs, report, earlier)
+    return calibration.result(problem, best), partial(calibration.comparisons, best)
 
-    def run(x: np.ndarray, stage: int) -> Trial:
-        try:
-            series = misfit.series(unknowns.values(x))
-        except (InputError, SimulationError) as error:
-            if runs == 1:  # the start itself
-                raise
-            return Trial(x.tolist(), stage, math.inf, [], str(error))
-        for note in _opposite_signs(series) if runs == 1 else ():
-            warn(misfit.comm, note)
-            remarks.append(note)
-        latest.clear()
-        latest[stage, *x.tolist()], differences = series, [part.differences() for part in series]
-        pairs = list(zip(series, differences, strict=True))
-        rows = np.concatenate([part / own.deviations[:, None] for own, part in pairs])
-        shares = {
-            f"{own.experiment}: {own.column}".removeprefix(": "): _share(part[:, 0], own.data)
-            for own, part in pairs
-        }
-        return Trial.of(x, stage, rows[:, 0], rows[:, 1:] * unknowns.slopes(x))._replace(
-            shares=shares
+
+class _Calibration:
+    """One fit: it runs the search, and then works out the uncertainty of the best trial."""
+
+    def __init__(self, found: Sequence[Specimen], unknowns: FitVariables, comm: Any) -> None:
+        count = sum(int((~np.isnan(v)).sum()) for s in found for v in s.data.values.values())
+        self._degrees_of_freedom = count - len(unknowns.keys)
+        if self._degrees_of_freedom < 0:
+            raise InputError(f"data: {count} values cannot fix {len(unknowns.keys)} parameters.")
+        self._specimens, self._unknowns = found, unknowns
+        self._bounds = (unknowns.lower, unknowns.upper)
+        self._last_series: dict[tuple, list[Series]] = {}  # saves `comparisons` a run
+        self._misfit = Misfit(found, unknowns.keys, comm)
+        self._data_warnings = self._warn([note for s in found for note in s.data.notes])
+
+    def minimise(self, max_runs: int, report: Callable, earlier: Sequence[Trial]) -> Trial:
+        """Return the best trial that the search finds.
+
+        Adaptive steps make the misfit noisy, at the scale of their tolerance. So stage 0 only gets
+        near the minimum. Its steps are then frozen, and stage 1 converges on a smooth misfit.
+        """
+        self._runs, self._max_runs, self._report = 0, max_runs, report
+        self._trials = {(trial.stage, *trial.x): trial for trial in earlier}
+        start, best = self._unknowns.start, None
+        if noise := max(s.meshed.problem.time.tolerance or 0 for s in self._specimens):
+            is_near = partial(self._is_within, of_size=10 * noise, of_error=0.3)
+            best = search(partial(self._attempt, stage=0), start, self._bounds, is_near, noise)
+            start = np.array(best.x) if best else start
+            self._misfit.freeze_steps(self._unknowns.values(start))
+        is_found = partial(self._is_within, of_size=1e-6, of_error=1e-3)
+        best = search(partial(self._attempt, stage=1), start, self._bounds, is_found, 1e-8) or best
+        assert best
+        return best
+
+    def result(self, problem: Problem, best: Trial) -> Fit:
+        """Return the `Fit` for the best trial, and warn of any reason to doubt it."""
+        x, unknowns, names = np.array(best.x), self._unknowns, self._unknowns.keys
+        errors, correlations = self._uncertainty(best)
+        at_bound = best.active_bounds(*self._bounds)
+        notes = _parameter_warnings(names, errors > unknowns.sizes(x), correlations, at_bound)
+        converged = self._is_within(best, of_size=1e-3, of_error=0.1)
+        if not converged:
+            has_runs_left = self._runs < self._max_runs
+            advice = "It has stalled: try another start" if has_runs_left else "Allow more"
+            notes.append(
+                f"The fit did not converge in {self._runs} runs; these are the best values so far. "
+                f"{advice}."
+            )
+        return Fit(
+            parameters=unknowns.values(x),
+            standard_errors=dict(zip(names, (errors * unknowns.slopes(x)).tolist(), strict=True)),
+            correlations={
+                name: dict(zip(names, row, strict=True))
+                for name, row in zip(names, correlations.tolist(), strict=True)
+            },
+            misfit=best.misfit,
+            converged=converged,
+            runs=self._runs,
+            warnings=self._warn(notes) + self._data_warnings,
+            problem=problem.replace(unknowns.values(x)),
+            relative_misfits=best.shares,
         )
-
-    def attempt(x: np.ndarray, stage: int) -> Trial:
-        nonlocal runs
-        if (point := (stage, *x.tolist())) not in known and runs >= max(1, max_runs):
-            raise Enough
-        runs += 1
-        if point not in known:
-            known[point] = run(x, stage)
-            report(known[point])
-        return known[point]
-
-    def uncertainty(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-        noise = 2 * trial.misfit / spare if spare else math.inf
-        return _uncertainty(trial.jacobian, 1.0 if found[0].data.deviations else noise)
-
-    def is_within(trial: Trial, of_size: float, of_error: float) -> bool:
-        """Whether the minimum is nearer than these shares of each value or of its error."""
-        errors = np.nan_to_num(uncertainty(trial)[0], posinf=0)
-        allowed = np.maximum(
-            of_size * (unknowns.sizes(np.array(trial.x)) + 1e-3), of_error * errors
-        )
-        return bool((trial.remaining(*bounds) <= allowed).all())
-
-    start, best = unknowns.start, None
-    if rough := max(specimen.meshed.problem.time.tolerance or 0 for specimen in found):
-        # Steps that adapt make the misfit rough at this scale, so they are frozen near the minimum.
-        is_near = partial(is_within, of_size=10 * rough, of_error=0.3)
-        best = search(partial(attempt, stage=0), start, bounds, is_near, rough)
-        start = np.array(best.x) if best else start
-        misfit.freeze_steps(unknowns.values(start))
-    is_found = partial(is_within, of_size=1e-6, of_error=1e-3)
-    best = search(partial(attempt, stage=1), start, bounds, is_found, 1e-8) or best
-    assert best
-
-    x, names, value = np.array(best.x), unknowns.keys, best.misfit
-    (errors, correlations), converged = uncertainty(best), is_within(best, 1e-3, 0.1)
-    notes = _doubts(names, errors > unknowns.sizes(x), correlations, best.held(*bounds))
-    if not converged:
-        advice = "Allow more" if runs >= max_runs else "It has stalled: try another start"
-        notes.append(
-            f"The fit did not converge in {runs} runs; these are the best values so far. {advice}."
-        )
-    for note in notes:
-        warn(misfit.comm, note)
 
     @no_annotations
-    def comparisons() -> list[Comparison]:
-        spread = np.nan_to_num(errors * unknowns.slopes(x), posinf=0)
-        covariance, compared = correlations * np.outer(spread, spread), []
-        for part in latest.get((best.stage, *best.x)) or misfit.series(unknowns.values(x)):
+    def comparisons(self, best: Trial) -> list[Comparison]:
+        """Return the fitted curves, with confidence bands from the linearised model."""
+        x, unknowns = np.array(best.x), self._unknowns
+        errors, correlations = self._uncertainty(best)
+        errors = np.nan_to_num(errors * unknowns.slopes(x), posinf=0)
+        covariance = correlations * np.outer(errors, errors)
+        series = self._last_series.get((best.stage, *best.x))
+        compared = []
+        for part in series or self._misfit.series(unknowns.values(x)):
             values, slopes = part.modelled[:, 0], part.modelled[:, 1:]
             band = 1.96 * np.sqrt(abs(np.einsum("ti,ij,tj->t", slopes, covariance, slopes)))
             compared.append(Comparison(*part[:4], part.times, values, band))
         return compared
 
-    result = Fit(
-        parameters=unknowns.values(x),
-        standard_errors=dict(zip(names, (errors * unknowns.slopes(x)).tolist(), strict=True)),
-        correlations={
-            name: dict(zip(names, row, strict=True))
-            for name, row in zip(names, correlations.tolist(), strict=True)
-        },
-        misfit=value,
-        converged=converged,
-        runs=runs,
-        warnings=notes + remarks,
-        problem=problem.replace(unknowns.values(x)),
-        relative_misfits=best.shares,
-    )
-    return result, comparisons
+    def _attempt(self, x: np.ndarray, stage: int) -> Trial:
+        """Return the trial at x, running the model only if that point is new."""
+        point = (stage, *x.tolist())
+        if point not in self._trials and self._runs >= max(1, self._max_runs):
+            raise StopSearch
+        self._runs += 1
+        if point not in self._trials:
+            self._trials[point] = self._run(x, stage)
+            self._report(self._trials[point])
+        return self._trials[point]
+
+    def _run(self, x: np.ndarray, stage: int) -> Trial:
+        try:
+            series = self._misfit.series(self._unknowns.values(x))
+        except (InputError, SimulationError) as error:
+            if self._runs == 1:  # at the start, there is no better point to fall back on
+                raise
+            return Trial(x.tolist(), stage, math.inf, [], str(error))
+        if self._runs == 1:
+            self._data_warnings += self._warn(_opposite_signs(series))
+        self._last_series = {(stage, *x.tolist()): series}
+        weighted, relative_misfits = [], {}
+        for part in series:
+            differences = part.differences()
+            weighted.append(differences / part.deviations[:, None])
+            label = f"{part.experiment}: {part.column}".removeprefix(": ")
+            relative_misfits[label] = _relative_misfit(differences[:, 0], part.data)
+        rows = np.concatenate(weighted)
+        trial = Trial.of(x, stage, rows[:, 0], rows[:, 1:] * self._unknowns.slopes(x))
+        return trial._replace(shares=relative_misfits)
+
+    def _uncertainty(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
+        """Return x's standard errors (infinite if the data do not fix it) and correlations."""
+        variance = 1.0
+        if not self._specimens[0].data.deviations:  # then the residuals estimate the noise
+            spare = self._degrees_of_freedom
+            variance = 2 * trial.misfit / spare if spare else math.inf
+        _, singular, directions = np.linalg.svd(trial.jacobian, full_matrices=False)
+        floor = 1e-7 * singular[0] or 1e-100
+        covariance = (directions.T / np.maximum(singular, floor) ** 2) @ directions
+        deviations = np.sqrt(np.diag(covariance))
+        in_null_space = (abs(directions[singular < floor]) > 1e-3).any(axis=0)
+        errors = np.where(in_null_space, np.inf, deviations * math.sqrt(variance))
+        return errors, covariance / np.outer(deviations, deviations)
+
+    def _is_within(self, trial: Trial, of_size: float, of_error: float) -> bool:
+        """Return whether the minimum is within these fractions of each value or of its error."""
+        errors = np.nan_to_num(self._uncertainty(trial)[0], posinf=0)
+        sizes = self._unknowns.sizes(np.array(trial.x)) + 1e-3
+        allowed = np.maximum(of_size * sizes, of_error * errors)
+        return bool((trial.distance_left(*self._bounds) <= allowed).all())
+
+    def _warn(self, notes: list[str]) -> list[str]:
+        """Show the warnings, and return them for `Fit.warnings`."""
+        for note in notes:
+            warn(self._misfit.comm, note)
+        return notes
 
 
 def _opposite_signs(series: Sequence[Series]) -> list[str]:
+    """Return a warning for each column whose data and model have a negative inner product."""
     return [
         f"{part.column}: the data and the model have opposite signs. If the machine counts the "
         "other way, give this column a negative factor under [data.NAME]."
@@ -206,31 +284,20 @@ def _opposite_signs(series: Sequence[Series]) -> list[str]:
     ]
 
 
-def _share(differences: np.ndarray, data: np.ndarray) -> float:
+def _relative_misfit(differences: np.ndarray, data: np.ndarray) -> float:
     return float(np.sqrt(np.mean(differences**2)) / (abs(data).max() or math.nan))
 
 
-def _uncertainty(jacobian: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Standard errors and correlations. A direction that the data do not see has infinite error."""
-    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
-    floor = 1e-7 * singular[0] or 1e-100
-    covariance = (directions.T / np.maximum(singular, floor) ** 2) @ directions
-    deviations = np.sqrt(np.diag(covariance))
-    unseen = (abs(directions[singular < floor]) > 1e-3).any(axis=0)
-    errors = np.where(unseen, np.inf, deviations * math.sqrt(variance))
-    return errors, covariance / np.outer(deviations, deviations)
-
-
-def _doubts(
-    names: list[str], vague: np.ndarray, correlations: np.ndarray, at_bound: np.ndarray
+def _parameter_warnings(
+    names: list[str], undetermined: np.ndarray, correlations: np.ndarray, at_bound: np.ndarray
 ) -> list[str]:
     notes = [
         f"The data cannot tell {names[i]} from {names[j]} (correlation {correlations[i, j]:.4f})."
         for i, j in itertools.combinations(range(len(names)), 2)
         if abs(correlations[i, j]) > _INDISTINGUISHABLE
     ]
-    for name, is_vague, bounded in zip(names, vague, at_bound, strict=True):
-        if is_vague:
+    for name, is_undetermined, bounded in zip(names, undetermined, at_bound, strict=True):
+        if is_undetermined:
             notes.append(f"The data do not determine {name}: its standard error exceeds its size.")
         if bounded:
             notes.append(f"{name} ended at a bound, where its standard error means little.")

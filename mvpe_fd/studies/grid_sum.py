@@ -7,13 +7,26 @@ from ..simulation import State
 
 
 def grid_total_variation(state: State) -> float:
-    """The paper's sum Σ Δy |p(i+1,j) − p(i,j)| + Δx |p(i,j+1) − p(i,j)| on a uniform grid.
+    """Return the paper's total variation, Σ Δy |p(i+1,j) − p(i,j)| + Δx |p(i,j+1) − p(i,j)|.
 
-    It gives the boundary lines a full weight, where `total_variation` gives them half.
+    The sum gives the grid lines on the boundary a full weight; `total_variation` gives them half.
+
+    Parameters
+    ----------
+    state : State
+        A solution on a uniform rectangular grid.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"time.end": 0.2})
+    >>> state = mv.Simulation(problem).solve()
+    >>> mv.grid_total_variation(state) >= state.measures["tv"]
+    True
     """
     arrays = state.arrays()
     points = arrays["X"]
     extent = np.ptp(points, axis=0)
+    # A vertex's grid index on each axis is the rank of its coordinate among the distinct ones.
     indices = [np.unique(line.round(10), return_inverse=True)[1] for line in (points / extent).T]
     shape = np.max(indices, axis=1) + 1
     spacing = extent / (shape - 1)

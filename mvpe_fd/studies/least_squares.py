@@ -1,4 +1,4 @@
-"""Least squares within bounds, for residuals that are costly and cannot be had everywhere."""
+"""Bounded nonlinear least squares, for residuals that are costly and may fail to evaluate."""
 
 import contextlib
 import math
@@ -12,10 +12,11 @@ _AT_BOUND = 1e-6
 
 
 class Trial(NamedTuple):
-    """One run, at the point `x`. `triangle` is R in [Jacobian, residuals] = QR.
+    """The outcome of one run, at the point `x`. `mvpe fit` stores these fields to resume from.
 
-    That is all that Gauss–Newton needs, however many data there are. Only trials of one `stage`
-    can be compared.
+    `triangle` is R in [Jacobian, residuals] = QR. It gives the same Gauss–Newton step as the full
+    matrix, and stays small however many data there are. Each `stage` of a fit has its own time
+    steps, so misfits can be compared only within a stage.
     """
 
     x: list[float]
@@ -27,34 +28,36 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, x: np.ndarray, stage: int, residuals: np.ndarray, jacobian: np.ndarray) -> "Trial":
+        # A row of zeros keeps R square when there are only as many data as variables.
         padded = np.pad(np.column_stack([jacobian, residuals]), ((0, 1), (0, 0)))
         triangle = np.asarray(np.linalg.qr(padded, mode="r")).tolist()
         return cls(x.tolist(), stage, float(residuals @ residuals) / 2, triangle)
 
     @property
     def residuals(self) -> np.ndarray:
-        return (
-            np.array(self.triangle)[:, -1] if self.triangle else np.full(len(self.x) + 1, math.inf)
-        )
+        if not self.triangle:  # a failed run; infinite residuals make SciPy shorten its step
+            return np.full(len(self.x) + 1, math.inf)
+        return np.array(self.triangle)[:, -1]
 
     @property
     def jacobian(self) -> np.ndarray:
         return np.array(self.triangle)[:, :-1]
 
-    def held(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """The variables that are at a bound and would pass it."""
+    def active_bounds(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return which variables are at a bound that the descent direction would cross."""
         x, slope = np.array(self.x), self.residuals @ self.jacobian
         return np.where(slope > 0, x - lower, upper - x) < _AT_BOUND
 
-    def remaining(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """The size of the Gauss–Newton step in each variable."""
-        free, step = ~self.held(lower, upper), np.zeros(len(self.x))
+    def distance_left(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Return the size of each variable's Gauss–Newton step: its distance to the minimum."""
+        free = ~self.active_bounds(lower, upper)
+        step = np.zeros(len(self.x))
         step[free] = np.linalg.lstsq(self.jacobian[:, free], self.residuals, rcond=1e-6)[0]
         return abs(step)
 
 
-class Enough(Exception):
-    """Ends a search."""
+class StopSearch(Exception):
+    """Raised to end a search early. The best trial so far is then its result."""
 
 
 def search(
@@ -64,25 +67,29 @@ def search(
     is_good: Callable[[Trial], bool],
     shortest_step: float,
 ) -> Trial | None:
-    """The best trial. Where one fails, the search goes on nearer the best so far."""
+    """Minimise the misfit by a trust-region method, until the best trial `is_good`, and return it.
+
+    `attempt` runs the model at a point. After a failed run, the search tries a shorter step.
+    """
     seen: dict[bytes, Trial] = {}
 
     def best() -> Trial | None:
         return min(seen.values(), key=lambda trial: trial.misfit, default=None)
 
-    def trial_at(shift: np.ndarray) -> Trial:
-        if shift.tobytes() not in seen:
-            seen[shift.tobytes()] = trial = attempt(start + (shift - 1))
+    def trial_at(shifted: np.ndarray) -> Trial:
+        if shifted.tobytes() not in seen:
+            seen[shifted.tobytes()] = trial = attempt(start + (shifted - 1))
             if trial is best() and (trial.failure or is_good(trial)):
-                raise Enough
-        return seen[shift.tobytes()]
+                raise StopSearch
+        return seen[shifted.tobytes()]
 
-    # SciPy takes its first trust region and its shortest step from the size of the start.
-    with contextlib.suppress(Enough):
+    # SciPy scales its first trust region and its shortest step by the size of the starting point,
+    # which may be zero. So it is given shifted variables, which all start at 1.
+    with contextlib.suppress(StopSearch):
         least_squares(
-            lambda shift: trial_at(shift).residuals,
+            lambda shifted: trial_at(shifted).residuals,
             np.ones(len(start)),
-            lambda shift: trial_at(shift).jacobian,
+            lambda shifted: trial_at(shifted).jacobian,
             bounds=[limit - start + 1 for limit in bounds],
             xtol=shortest_step,
             ftol=None,

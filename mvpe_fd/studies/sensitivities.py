@@ -23,10 +23,20 @@ from .taylor import taylor_orders
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """`gradient` has an entry per key: a number, a list for a vector, a Function for a field.
+    """The result of `sensitivity`.
 
-    `relative` is (key / value) × gradient for each number, largest first. `maps` holds L2
-    gradients by coefficient. `taylor` is the order of each Taylor remainder, if verified.
+    Attributes
+    ----------
+    value : float
+        The value of the quantity.
+    gradient : dict
+        Its derivative by each key: a number, a list for a vector, or the L2 gradient for a field.
+    relative : dict
+        For each number m, the relative sensitivity (m / value) × derivative; the largest first.
+    maps : dict
+        For each mapped coefficient, the L2 gradient as a Function with a value per cell.
+    taylor : dict
+        With `verify`, the order of each Taylor remainder: 2 if the gradient is right, 1 if not.
     """
 
     value: float
@@ -48,11 +58,32 @@ def sensitivity(
     comm: Any = None,
     progress: Callable[[], Any] | None = None,
 ) -> Sensitivity:
-    """Differentiate `of`, a history column or a function from `Fields` to a UFL functional.
+    """Differentiate one result by any number of inputs, with one adjoint run.
 
-    It is taken at the end time, or with `integrate` over time. `wrt` are dotted keys, and `maps`
-    coefficients to differentiate by cell by cell. At most `snapshots` states are stored and the
-    rest recomputed; by default, as many as fit in 2 GB. `progress` is called after each step.
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    of : str or callable
+        A column of the history, or a function that takes the `Fields` and returns a UFL integral.
+    wrt, maps : list of str
+        The dotted keys to differentiate by, and the coefficients to differentiate by cell by cell.
+    integrate : bool
+        Whether to integrate `of` over time. By default it is taken at the end time.
+    snapshots : int, optional
+        The most states to store; the rest are recomputed. By default, as many as fit in 2 GB.
+    verify : bool
+        Whether to check each derivative with a Taylor test, which takes four more runs for each.
+    comm : MPI communicator, optional
+        The ranks that share a `Box` or `MeshFile`; by default all.
+    progress : callable, optional
+        Called without arguments after each step.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"time.end": 0.2})
+    >>> mv.sensitivity(problem, "tv", ["method.beta"]).gradient["method.beta"] < 0  # β smooths
+    True
     """
     wrt = _as_list(wrt)
     model = _model(problem, wrt, _as_list(maps), comm)
@@ -70,8 +101,9 @@ def differentiate(
     verify: bool = False,
     progress: Progress | None = None,
 ) -> Sensitivity:
-    """`sensitivity` on a model, with the maps that it was built for."""
-    problem, recorder = model.problem, Recorder(DifferentiableModel(model, [of], wrt))
+    """Do the work of `sensitivity`, on a model that has been built with the wanted maps."""
+    problem = model.problem
+    recorder = Recorder(DifferentiableModel(model, [of], wrt))
     if snapshots is None:
         snapshots = recorder.affordable_snapshots
     if snapshots < 1:
@@ -81,6 +113,7 @@ def differentiate(
     found = {key: _riesz(d) for key, d in zip(recorder.controls, derivatives, strict=True)}
 
     def nested(key: str, entry: Any) -> Any:
+        """Return the gradient in the shape of the key's value, which may be a nested list."""
         if is_list(entry):
             return [nested(f"{key}.{index}", item) for index, item in enumerate(entry)]
         return found[control_keys(problem, key)[0]]
@@ -103,15 +136,33 @@ def differentiate(
 def reduced_functional(
     problem: Problem, of: Quantity, wrt: Sequence[str], *, integrate: bool = False, comm: Any = None
 ) -> ReducedFunctional:
-    """`of` as a pyadjoint ReducedFunctional on its own tape, with Hessian actions.
+    """Return one result as a pyadjoint ReducedFunctional, for optimisation and Hessian actions.
 
-    It has a list of controls, one for each scalar entry or Function under `wrt`. Numbers are
-    Real-space Functions. Calling it leaves the problem's own Functions as they are.
+    It has its own tape, and calling it leaves the problem's Functions as they are.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    of : str or callable
+        A column of the history, or a function that takes the `Fields` and returns a UFL integral.
+    wrt : list of str
+        Dotted keys. Each number or Function under them is a control; a number is in the Real space.
+    integrate : bool
+        Whether to integrate `of` over time. By default it is taken at the end time.
+    comm : MPI communicator, optional
+        The ranks that share a `Box` or `MeshFile`; by default all.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"time.end": 0.2})
+    >>> reduced = mv.reduced_functional(problem, "tv", ["method.beta"])
+    >>> bool(reduced.derivative()[0].dat.data_ro[0] < 0)  # β smooths
+    True
     """
     wrt = _as_list(wrt)
-    return Recorder(DifferentiableModel(_model(problem, wrt, [], comm), [of], wrt)).record(
-        integrate
-    )
+    model = _model(problem, wrt, [], comm)
+    return Recorder(DifferentiableModel(model, [of], wrt)).record(integrate)
 
 
 def _as_list(names: Sequence[str]) -> list[str]:
@@ -122,16 +173,17 @@ def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Any) -> Mode
     if not wrt and not maps:
         raise InputError("wrt: name at least one key to differentiate by.")
     for key in wrt:
-        control_keys(problem, key)
+        control_keys(problem, key)  # refuses a bad key before the model is built
     return Model(mesh_problem(problem), comm, [map_name(problem, name) for name in maps], wrt)
 
 
 def _riesz(derivative: fd.Cofunction) -> float | fd.Function:
-    """A number's plain derivative, or a field's L2 gradient, which does not depend on the mesh."""
+    """Return a number's derivative, or a field's L2 gradient, which is independent of the mesh."""
     space = derivative.function_space().dual()
     if is_real(derivative):
         return float(get_values(derivative)[0])
     if space.ufl_element().embedded_superdegree == 0 and not space.value_shape:
+        # The mass matrix of DG0 is diagonal, so no solve is needed.
         volumes = get_values(fd.assemble(fd.TestFunction(space) * fd.dx))
         return set_values(fd.Function(space), get_values(derivative) / volumes)
     return derivative.riesz_representation("L2")

@@ -33,6 +33,7 @@ nav:
       - how-to/laboratory.md
       - how-to/species.md
       - how-to/laws.md
+      - how-to/extending.md
       - how-to/sensitivity.md
       - how-to/fitting.md
       - how-to/resume.md

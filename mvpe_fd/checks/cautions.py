@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..inputs.state_fields import memory_names
+from ..inputs.unchecked_problem import law_of
 from ..meshed_problem import MeshedProblem, groups_named
 from ..parallel import largest
 from ..physics.elastic_moduli import Moduli
@@ -18,7 +20,13 @@ _LOCKS_ABOVE = 0.4501  # there a strip that is 8 cells thick bends 13% too littl
 def cautions(meshed: MeshedProblem) -> list[str]:
     found = [
         check(meshed)
-        for check in (_loose_pieces, _loose_nodes, _papers_defaults, _hydrostatic_start)
+        for check in (
+            _loose_pieces,
+            _loose_nodes,
+            _papers_defaults,
+            _hydrostatic_start,
+            _unstated_relaxation,
+        )
     ]
     doubts = [doubt for curve in meshed.curves.values() for doubt in curve.doubts]
     return [*meshed.geometry.remarks, *doubts, *filter(None, found)]
@@ -109,4 +117,14 @@ def _hydrostatic_start(meshed: MeshedProblem) -> str:
     return (
         "initial.pressure looks hydrostatic, but Darcy's law has no gravity here, so it will drain "
         "away. Let p be the excess pressure, and load.body_force the buoyant weight."
+    )
+
+
+def _unstated_relaxation(meshed: MeshedProblem) -> str:
+    """Warn of a law with a history that the stabilisation knows nothing of."""
+    if not law_of(meshed.problem).internal_fields or len(memory_names(meshed.problem)) > 1:
+        return ""
+    return (
+        "material.law: it has internal fields but no relaxing_moduli, so the stabilisation takes "
+        "it to be elastic. If it creeps, the pressure may overshoot beside a drained side."
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..meshes.geometry import Geometry
 from ..parallel import anywhere, from_all, largest
-from ..physics.solid_law import SolidLaw, effective_viscosity, viscosity
+from ..physics.solid_law import SolidLaw, effective_viscosity, springs, viscosity
 
 _NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
 
@@ -33,7 +33,8 @@ def isotropic_beta(beta: float | str, geometry: Geometry, solid: SolidLaw, dt: f
 def may_oscillate_later(geometry: Geometry, solid: SolidLaw, dt: float, end: float) -> bool:
     """Whether the tissue creeps where it needs stabilising, so that the paper's term fades."""
     viscous_share = viscosity(solid) / effective_viscosity(solid, dt)
-    creeps = np.maximum(viscous_share, solid.alpha * end) > _NOTICEABLE_CREEP
+    fastest = np.max(np.broadcast_arrays(*(rate for _, rate in springs(solid))), axis=0)
+    creeps = np.maximum(viscous_share, fastest * end) > _NOTICEABLE_CREEP
     return bool(creeps.any() and (creeps & (needed_beta(geometry, solid, dt) > 0)).any())
 
 

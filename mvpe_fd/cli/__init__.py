@@ -20,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:  # the process is ours
         stop_at_signals(advice)
         sys.argv[1:] = ["-no_signal_handler"]  # PETSc reads them as its own options
-        gc.set_threshold(20_000)  # Firedrake and UFL make millions of objects that all stay alive
+        collect_garbage_rarely()
 
     logger, notices = logging.getLogger("mvpe_fd"), Notices()
     logger.addHandler(notices)
@@ -47,3 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(notices)
     return 0
+
+
+def collect_garbage_rarely() -> None:
+    """Save a tenth of the time: Firedrake and UFL make millions of objects that stay alive."""
+    gc.set_threshold(100_000)

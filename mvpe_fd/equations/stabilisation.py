@@ -7,7 +7,7 @@ from ufl.core.expr import Expr
 
 from ..fem.spaces import Symbols
 from ..physics.fields import Fields
-from ..physics.solid_law import effective_viscosity, viscosity
+from ..physics.solid_law import effective_viscosity, springs, viscosity
 from .balances import Past
 
 
@@ -35,34 +35,43 @@ class Isotropic:
 
 
 class WithMemory:
-    """The term of beta = "auto": ∫ J B (∇₀p − s)·∇₀ψ, with B = `size` Σ e⊗e over a cell's edges e.
+    """For beta = "auto": ∫ J B (∇₀p − s)·∇₀ψ, with B = `size` Σ e⊗e over the edges e.
 
     It keeps a field g, the memory: the part of ∇₀p that the cell's elastic stress carries. s is
-    what remodelling leaves of g after a step. The initial edges serve at any deformation, as e·∇₀p
-    is just the difference of p along an edge.
+    what remodelling leaves of g after a step. Each Maxwell branch has a memory of its own, and s is
+    then their sum. The initial edges serve at any deformation, as e·∇₀p is the difference along an
+    edge.
     """
 
-    def __init__(self, new: Fields, old: Fields, memory: Expr, dt: Expr, mesh: ufl.Mesh) -> None:
+    def __init__(self, new: Fields, old: Fields, memory: Symbols, dt: Expr, mesh: ufl.Mesh) -> None:
         solid, mu_eff = new.solid, effective_viscosity(new.solid, dt)
         sides = [Jacobian(mesh)[:, i] for i in range(len(new.x))]
         edges = sides + [a - b for i, a in enumerate(sides) for b in sides[:i]]
         self._edges = sum(ufl.outer(e, e) for e in edges)
         self.size = 1 / (2 * (len(sides) + 1) * mu_eff)
-        self._kept = memory / (1 + solid.alpha * dt)
-        self._elastic_share = 1 - viscosity(solid) / mu_eff
+        whole = per_resistance = 1
         if new.fibres:  # they add to μ_eff, along each edge by as much as they stiffen it
             per_modulus, bare = dt / (1 + solid.alpha * dt) / mu_eff, self._edges
             self._edges = sum(
                 ufl.outer(e, e) / (1 + per_modulus * _fibres_along(e, old)) for e in edges
             )
-            viscous_share = (1 - self._elastic_share) * ufl.inv(bare) * self._edges
-            self._elastic_share = ufl.Identity(len(sides)) - viscous_share
+            whole, per_resistance = ufl.Identity(len(sides)), ufl.inv(bare) * self._edges
+
+        self._kept, resistances = {}, {}
+        for name, (moduli, rate) in zip(memory, springs(solid), strict=True):
+            self._kept[name] = memory[name] / (1 + rate * dt)
+            resistances[name] = dt * moduli.confined / (1 + rate * dt)
+        # The solid, with its fibres, gets the share that the viscosity and the branches leave.
+        resistances.pop("g")
+        self._shares = {name: r / mu_eff * per_resistance for name, r in resistances.items()}
+        others = viscosity(solid) + sum(resistances.values())
+        self._shares["g"] = whole - others / mu_eff * per_resistance
 
     def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
         return self._product(fields, grad(pressure), psi)
 
     def integrand(self, new: Fields, psi: Expr) -> Expr:
-        return self._product(new, grad(new.pressure) - self._kept, psi)
+        return self._product(new, grad(new.pressure) - sum(self._kept.values()), psi)
 
     def initial(self, pressure: Expr) -> Symbols:
         """g = ∇₀p"""
@@ -70,7 +79,8 @@ class WithMemory:
 
     def updates(self, pressure: Expr) -> Symbols:
         """g = s + θ (∇₀p − s), where θ is the elastic share of the resistance to the step"""
-        return {"g": self._kept + self._elastic_share * (grad(pressure) - self._kept)}
+        excess = grad(pressure) - sum(self._kept.values())
+        return {name: s + self._shares[name] * excess for name, s in self._kept.items()}
 
     def _product(self, fields: Fields, slope: Expr, psi: Expr) -> Expr:
         return fields.volume_ratio * self.size * dot(self._edges * slope, grad(psi))

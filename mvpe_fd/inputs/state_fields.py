@@ -6,10 +6,12 @@ and an equation in `model.step_forms`.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..schema.quantities import SCALAR, TENSOR, VECTOR, Unit
 from .problem import Problem
 from .species_names import array_name
-from .unchecked_problem import law_of
+from .unchecked_problem import law_of, material_keys
 
 
 class StateField(NamedTuple):
@@ -78,5 +80,11 @@ def state_fields(problem: Problem) -> dict[str, StateField]:
     for name, rank in law_of(problem).internal_fields.items():
         rows.append(StateField(INTERNAL + name, name, name, Unit(), rank, strain, is_solved=False))
     if problem.method.beta == "auto":
-        rows.append(MEMORY)
+        rows += [MEMORY._replace(name=name) for name in memory_names(problem)]
     return {row.name: row for row in rows}
+
+
+def memory_names(problem: Problem) -> list[str]:
+    """The stabilisation has a memory for the solid, and one for each of its Maxwell branches."""
+    any_solid = law_of(problem)(dict.fromkeys(material_keys(problem), np.ones(1)))
+    return ["g", *(f"g.{index}" for index, _ in enumerate(any_solid.relaxing_moduli(), 1))]

@@ -20,7 +20,7 @@ from ..fem.assembly import is_empty
 from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
-from ..inputs.state_fields import INTERNAL
+from ..inputs.state_fields import INTERNAL, memory_names
 from ..inputs.unchecked_problem import law_of
 from ..meshed_problem import MeshedProblem
 from ..physics.boundary_condition import DirichletCondition
@@ -231,7 +231,7 @@ def _stabilisation(
     """Return the term that `method.beta` asks for."""
     beta = meshed.problem.method.beta
     if beta == "auto":
-        memory = past_symbols(itemgetter("g"))
+        memory = {name: past_symbols(itemgetter(name)) for name in memory_names(meshed.problem)}
         return WithMemory(new, past.levels[0], memory, coefficients.dt, coefficients.mesh)
     if beta == "paper":
         h, solid = coefficients.real(meshed.geometry.diameter), new.solid

@@ -100,13 +100,12 @@ class SolidLaw:
         """The Lamé moduli (μ, λ) of the drained solid at small strain."""
         return self.mu, self.lambda_
 
-    def step_moduli(self, dt: Any) -> tuple[Any, Any]:
-        """The Lamé moduli that a step of length `dt` meets. Remodelling lowers them.
+    def relaxing_moduli(self) -> list[tuple[Any, Any, Any]]:
+        """(μ, λ, rate of relaxation) of each Maxwell branch that acts beside `moduli`.
 
-        The scaling, the preconditioners and the stabilisation go by these.
+        The scaling, the preconditioners and the stabilisation take the law to be these springs.
         """
-        mu, lambda_ = self.moduli()
-        return mu / (1 + self.alpha * dt), lambda_ / (1 + self.alpha * dt)
+        return []
 
     def requirements(self, dimension: int) -> Iterator[tuple[str, Any, str]]:
         """Yield (key, whether it is met in each cell, what is wrong if not) for each condition."""
@@ -121,6 +120,20 @@ def elastic_moduli(solid: SolidLaw) -> Moduli:
     return Moduli(*solid.moduli())
 
 
+def springs(solid: SolidLaw) -> list[tuple[Moduli, Any]]:
+    """Return the moduli of the solid and of each branch, with the rate at which each relaxes."""
+    branches = [(Moduli(mu, lambda_), rate) for mu, lambda_, rate in solid.relaxing_moduli()]
+    return [(elastic_moduli(solid), solid.alpha), *branches]
+
+
+def step_moduli(solid: SolidLaw, dt: Any) -> Moduli:
+    """Return the moduli that an implicit step meets: what relaxation leaves of each spring."""
+    return Moduli(
+        sum(moduli.mu / (1 + rate * dt) for moduli, rate in springs(solid)),
+        sum(moduli.lambda_ / (1 + rate * dt) for moduli, rate in springs(solid)),
+    )
+
+
 def viscosity(solid: SolidLaw) -> Any:
     """μ1 + μ2, the viscosity in confined compression."""
     return solid.mu1 + solid.mu2
@@ -128,4 +141,4 @@ def viscosity(solid: SolidLaw) -> Any:
 
 def effective_viscosity(solid: SolidLaw, dt: Any) -> Any:
     """μ_eff = μ1 + μ2 + Δt (2μ + λ): over one step, an elastic solid resists like a viscous one."""
-    return viscosity(solid) + dt * Moduli(*solid.step_moduli(dt)).confined
+    return viscosity(solid) + dt * step_moduli(solid, dt).confined

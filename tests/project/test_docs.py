@@ -8,17 +8,23 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, mvpe
 
+from mvpe_fd.cli.arguments import make_parser
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+# These pages compile large forms of their own, so the quick test only checks their cases.
+SLOW = [page for page in PAGES if page.stem in ("burn", "own-mesh", "spheroid", "tumour")]
 # The bundled cases are large; here they only show that the commands work.
 SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None, "spheroid": None}
 
 
-def run_line(line):
+def run_line(line, only_check):
     launcher, program, *arguments = shlex.split(line, comments=True)
     assert launcher == "./run"
     if program == "python":  # other tests run each experiment's main()
         assert (ROOT / arguments[0]).exists()
+    elif program == "mvpe" and only_check:
+        make_parser().parse_args(arguments)
+        assert arguments[0] == "plot" or mvpe("check", arguments[1]) == 0
     elif program == "mvpe":
         if arguments[1] in SHRUNK:
             arguments += ["--set=time.end=2", "--set=method.solver=iterative"]
@@ -28,18 +34,32 @@ def run_line(line):
         assert program == "pytest"
 
 
-@every_page
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    run_page(page, only_check=page in SLOW)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", SLOW, ids=lambda page: page.stem)
+def test_slow_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(page, only_check=False)
+
+
+def run_page(page, only_check):
     names = {}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S):
-        if language == "python":
+        if language == "python" and not re.match(r"# \w+\.py\n", code):
             exec(code, names)
-        elif language in ("toml", "csv", "inp"):
+        elif language == "pycon":  # test_examples.py runs these
+            assert page.stem == "api"
+        elif language in ("python", "toml", "csv", "inp"):
             Path(re.match(r"[#*]+ (\S+)", code)[1]).write_text(code)
         elif language == "sh":
             for line in code.splitlines():
-                run_line(line)
+                run_line(line, only_check)
         elif language == "bash":
             assert subprocess.run(["bash", "-n"], input=code, text=True).returncode == 0
         else:

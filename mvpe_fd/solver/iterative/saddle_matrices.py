@@ -24,7 +24,7 @@ from ...fem.assembly import Matrix, get_values, set_values
 from ...fem.spaces import Symbols
 from ...model.model import Model
 from ...physics.fields import Fields
-from ...physics.solid_law import effective_viscosity
+from ...physics.solid_law import effective_viscosity, step_moduli
 from ..nonlinear_system import NonlinearSystem
 from ..scaling import Scaling
 
@@ -45,7 +45,7 @@ class SaddleMatrices:
         w, phi = fd.TrialFunction(model.spaces["w"]), fd.TestFunction(model.spaces["w"])
         p, psi = fd.TrialFunction(model.spaces["p"]), fd.TestFunction(model.spaces["p"])
 
-        (mu, lambda_), mu_eff = m.step_moduli(dt), effective_viscosity(m, dt)
+        (mu, lambda_), mu_eff = step_moduli(m, dt), effective_viscosity(m, dt)
         shear, bulk, div_w = m.mu1 + 2 * dt * mu, m.mu2 + dt * lambda_, tr(f.grad(w))
         viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
         viscous += dt / (1 + m.alpha * dt) * inner(taut_fibres(f, sym(f.grad(w))), f.grad(phi))

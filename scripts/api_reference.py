@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,8 @@ HEAD = """# The Python API
 <!-- Written by scripts/api_reference.py. Change the docstrings, and run that. -->
 
 These are all the public names. [The tutorial](../tutorials/python.md) shows them in use. The
-classes for a case's tables have [its keys](keys.md), with `lambda_` for `lambda`."""
+classes for a case's tables have [its keys](keys.md), with `lambda_` for `lambda`. The examples
+follow `import mvpe_fd as mv`."""
 
 
 def page() -> str:
@@ -24,9 +26,27 @@ def page() -> str:
         blocks.append(f"## {module.__name__}")
         for name in sorted(module.__all__):
             if not inspect.ismodule(item := getattr(module, name)):
-                blocks += [f"### {name}", f"`{name}{arguments(item)}`", inspect.getdoc(item)]
-                blocks += ["\n".join(members(item))] if inspect.isclass(item) else []
+                blocks += [f"### {name}", f"`{name}{arguments(item)}`", markdown(item)]
+                if inspect.isclass(item) and (listed := "\n".join(members(item))):
+                    blocks += ["Members:", listed]
     return "\n\n".join(filter(None, blocks)) + "\n"
+
+
+def markdown(item: Any) -> str:
+    """A NumPy-style docstring, with its parameters as a list and its example as code."""
+    summary, *sections = re.split(r"^(\w+)\n-{4,}\n", inspect.getdoc(item) or "", flags=re.M)
+    blocks = [summary.strip()]
+    for title, text in zip(sections[::2], sections[1::2], strict=True):
+        if title == "Examples":
+            text = re.sub(r"^>>> .*(?:\n.+)*", r"```pycon\n\g<0>\n```", text, flags=re.M)
+        else:
+            entries = re.findall(r"^(\S.*?)(?: : (.*))?$((?:\n {4}.*)*)", text, re.M)
+            text = "\n".join(
+                f"- `{names}`{kind and f' ({kind})'}{words and ': '}{' '.join(words.split())}"
+                for names, kind, words in entries
+            )
+        blocks.append(f"{title}:\n\n{text.strip()}")
+    return "\n\n".join(blocks)
 
 
 def arguments(item: Any) -> str:

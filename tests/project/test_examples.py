@@ -1,0 +1,32 @@
+"""Each public name documents its parameters, and its example runs."""
+
+import doctest
+import inspect
+import re
+
+import pytest
+
+import mvpe_fd as mv
+
+PUBLIC = {name: getattr(mv, name) for name in mv.__all__ if name != "theory"}
+PUBLIC |= {f"theory.{name}": getattr(mv.theory, name) for name in mv.theory.__all__}
+RESULTS = ("Fit", "Sensitivity", "State", "SweepPoint")  # in the examples of what returns them
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in RESULTS])
+def test_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {"mv": mv}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_its_parameters_are_listed(name):
+    item = PUBLIC[name]
+    if inspect.ismodule(item) or item is mv.State or name.endswith("Error"):
+        return
+    parents = inspect.getmro(item) if item is mv.Region else [item]
+    text = "\n".join(inspect.cleandoc(parent.__doc__) for parent in parents)
+    entries = re.findall(r"^([\w, ]+?)(?: : .*)?$", text, re.M)
+    assert set(inspect.signature(item).parameters) <= set(", ".join(entries).split(", "))

@@ -18,7 +18,7 @@ from mvpe_fd.storage.csv_tables import read_history
 JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20
 GOAL, BDF2_STEPS = 0.0025, 80
-FIRST_RELEASE = "cceccc9"
+LAST_RELEASE = "195083f"
 
 
 def shown(cost: Cost) -> str:
@@ -106,8 +106,8 @@ def accuracy() -> None:
 
 
 def small_steps() -> None:
-    table("A step of 40 cells", FIRST_RELEASE, "now", "ratio")
-    with release(FIRST_RELEASE) as first:
+    table("A step of 40 cells", LAST_RELEASE, "now", "ratio")
+    with release(LAST_RELEASE) as first:
         for name, fields in (("history only", False), ("with fields", True)):
             rounds = [
                 [float(job_in(code, "column", fields=fields).output) for code in (first, {})]
@@ -115,6 +115,14 @@ def small_steps() -> None:
             ]
             then, now = map(statistics.median, zip(*rounds, strict=True))
             row(name, f"{1e3 * then:.1f} ms", f"{1e3 * now:.1f} ms", f"{now / then:.2f}")
+
+
+def assembly() -> None:
+    table("A residual, cells", "`firedrake.assemble`", "ours", "ratio", "results differ by")
+    for cells in (40, 40_000):
+        plain, ours, difference = job("assembly", cells=cells)[1]
+        seconds = (f"{1e3 * s:.3f} ms" for s in (plain, ours))
+        row(f"{cells:,}", *seconds, f"{ours / plain:.2f}", f"{difference:.0e}")
 
 
 def iterations() -> None:
@@ -224,8 +232,8 @@ def reading() -> None:
 
 
 def start_up() -> None:
-    table("Compiling for a first run", FIRST_RELEASE, "now", "ratio")
-    with release(FIRST_RELEASE) as first:
+    table("Compiling for a first run", LAST_RELEASE, "now", "ratio")
+    with release(LAST_RELEASE) as first:
         for solver in ("direct", "iterative"):
             seconds = []
             for code in (first, {}):
@@ -239,13 +247,18 @@ def start_up() -> None:
 
 
 PARTS = [
-    speed, accuracy, small_steps, scaling, ranks, gradients, species, start_up, memory, reading,
-    iterations,
+    speed, accuracy, small_steps, assembly, scaling, ranks, gradients, species, start_up, memory,
+    reading, iterations,
 ]  # fmt: skip
 
-if __name__ == "__main__":
+
+def main(arguments: list[str] | None = None) -> None:
     parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    for name in parser.parse_args().only:
+    for name in parser.parse_args(arguments).only:
         parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -13,6 +13,7 @@ MATERIAL = ("poisson", "mu1", "mu2", "kappa")
 
 
 def main(out: Path, changes: dict | None = None) -> tuple[dict[float, np.ndarray], mv.Sensitivity]:
+    """Returns the relative area after each step for each κ, and the ranking."""
     areas = {}
     problem, figure = mv.load_case("burn", changes), new_figure(5.5, 3.6)
     axes = figure.add_subplot(xlabel="day", ylabel="relative wound area")

@@ -28,7 +28,9 @@ def paper(degree: int, fineness: int) -> tuple[float, float]:
     return timed(mv.load_case("paper", method | place), "corner.uy")
 
 
-def main(out: Path) -> None:
+def main(out: Path, finest: int = 32) -> dict[str, dict[int, dict[int, float]]]:
+    """Returns the errors by problem, degree and fineness."""
+    found: dict = {}
     table("Poisson's ratio", "Tip / beam theory on 80 × 8 cells, degree 1", "Degree 2")
     for poisson in (0.3, 0.45, 0.49, 0.499):
         shares = (bending.share_of_beam_theory(bending.strip(poisson, d)) for d in (1, 2))
@@ -41,12 +43,14 @@ def main(out: Path) -> None:
     }
     figure = new_figure(10, 3.3)
     for axes, (name, run) in zip(figure.subplots(1, 3, sharey=True), problems.items(), strict=True):
-        for warm_up in ((1, 1), (2, 1), (1, 16)):  # to compile both degrees and solvers
+        for warm_up in ((1, 1), (2, 1), (1, finest // 2)):  # to compile both degrees and solvers
             run(*warm_up)
-        reference = run(2, 32)[1]
-        for degree, sizes in ((1, (2, 4, 8, 16, 32)), (2, (1, 2, 4, 8))):
+        reference = run(2, finest)[1]
+        for degree, coarsest, limit in ((1, 2, finest), (2, 1, finest // 4)):
+            sizes = [size for size in (1, 2, 4, 8, 16, 32) if coarsest <= size <= limit]
             seconds, values = zip(*(run(degree, size) for size in sizes), strict=True)
             errors = [abs(value / reference - 1) for value in values]
+            found.setdefault(name, {})[degree] = dict(zip(sizes, errors, strict=True))
             axes.loglog(seconds, errors, "o-", label=f"degree {degree}")
         axes.set(title=name, xlabel="run time of five steps, s")
         axes.set_xticks([0.3, 1, 3], ["0.3", "1", "3"])
@@ -55,6 +59,7 @@ def main(out: Path) -> None:
     figure.axes[0].set_ylabel("error of the tip's displacement")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     save(figure, out, "elements")
+    return found
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What the stabilisation's memory gains under a held load, and what it costs."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -31,10 +32,11 @@ def draw_column(out: Path) -> dict[str, float]:
     return overshoots
 
 
-def report_overshoots() -> None:
+def report_overshoots(dimensions: Sequence[int]) -> None:
     table("Cells", "Strain", *column.TISSUES, "order 2")
     tissues = [*column.TISSUES.values(), column.CREEPING | {"time.order": 2}]
-    for dimension, cells in ((1, 20), (2, 20), (3, 5)):
+    for dimension in dimensions:
+        cells = 5 if dimension == 3 else 20
         for kind in {1: ["structured", "graded"], 2: KINDS, 3: KINDS[:1]}[dimension]:
             for strain in ("DG0", "P1"):
                 method = {"method.strain": strain, "method.solver": "direct"}
@@ -66,7 +68,7 @@ def lost_volume(cells: int) -> float:
     return 1 - mv.Simulation(problem).solve().measures["volume"]
 
 
-def main(out: Path) -> None:
+def main(out: Path, dimensions: Sequence[int] = (1, 2, 3)) -> None:
     draw_column(out)
     counts = [20, 40, 80, 320, 1280, 5120]
     table("Cells", *map(str, counts))
@@ -75,7 +77,7 @@ def main(out: Path) -> None:
     errors = zip(*paper_errors(list(CHOICES.values())), strict=True)
     for name, values in zip(("at the vertices", "over the body"), errors, strict=True):
         row(name, *(f"{error:.1%}" for error in values))
-    report_overshoots()
+    report_overshoots(dimensions)
 
 
 if __name__ == "__main__":

@@ -73,14 +73,16 @@ def _signal_session(leader: int, number: signal.Signals) -> None:
                 os.kill(member, number)
 
 
-def main(out: Path, stops: int = 100, end: float = 6) -> Counter:
+def main(
+    out: Path, stops: int = 100, end: float = 6, environment: Mapping[str, str] = os.environ
+) -> Counter:
     rng, counts = np.random.default_rng(0), Counter()
-    whole = Run(out / "unbroken", end)
+    whole = Run(out / "unbroken", end, environment)
     start = time.perf_counter()
     whole.start()
     duration, number = time.perf_counter() - start, 0
     while counts["stops"] < stops:
-        run, number, status = Run(out / str(number), end), number + 1, -1
+        run, number, status = Run(out / str(number), end, environment), number + 1, -1
         while status != 0:
             stop = SIGNALS[rng.integers(3)] if counts["stops"] < stops else None
             ranks = int(rng.integers(1, 3))

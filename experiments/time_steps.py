@@ -28,7 +28,7 @@ def corner(cells: int, changes: dict) -> tuple[np.ndarray, np.ndarray, float]:
     return np.array(rows)[:, 0], np.array(rows)[:, 1:], time.perf_counter() - start
 
 
-def compare_ways(out: Path, cells: int = 20) -> dict[str, float]:
+def compare_ways(out: Path, cells: int) -> dict[str, float]:
     """The seconds in which each way reaches the goal."""
     t, reference, _ = corner(cells, {"time.tolerance": 2e-5})
     exact, size = CubicSpline(t, reference), np.linalg.norm(reference, axis=1).max()
@@ -63,8 +63,8 @@ def compare_ways(out: Path, cells: int = 20) -> dict[str, float]:
     return needed
 
 
-def main(out: Path) -> None:
-    compare_ways(out)
+def main(out: Path, cells: int = 20) -> None:
+    compare_ways(out, cells)
     table("Tolerance of the creep", "steps", "error / tolerance")
     for tolerance in (1e-2, 1e-3, 1e-4, 1e-5):
         error, steps = creep.errors(creep.plug({"time.tolerance": tolerance}))

@@ -34,49 +34,49 @@ def by_field(rows: list[dict[str, float]]) -> dict[str, Sequence[float]]:
     return {field: [errors[field] for errors in rows] for field in rows[0]}
 
 
-def manufactured_studies() -> Iterator[Study]:
-    for dimension, counts in ((2, [4, 8, 16, 32]), (3, [4, 8, 16])):
+def manufactured_studies(levels: int) -> Iterator[Study]:
+    for dimension, counts in ((2, [4, 8, 16, 32][:levels]), (3, [4, 8, 16][:levels])):
         for strain in ("DG0", "P1"):
             name = f"Manufactured, {dimension}D, {strain}"
             rows = [manufactured.errors(dimension, strain, n, n * n // 4) for n in counts]
             expected = "2, 1, 2" if strain == "DG0" else "2, 2, 2"
             yield Study(f"{name}, space", "h", [1 / n for n in counts], by_field(rows), expected)
-            steps = [8, 16, 32, 64]
+            steps = [8, 16, 32, 64][:levels]
             rows = [manufactured.errors(dimension, strain, 4, n, waviness=0) for n in steps]
             yield Study(
                 f"{name}, time", "Δt", [manufactured.END / n for n in steps], by_field(rows), "1"
             )
-            steps = [16, 32, 64, 128]
+            steps = [16, 32, 64, 128][:levels]
             if dimension == 2:
                 rows = [manufactured.errors(2, strain, 4, n, waviness=0, order=2) for n in steps]
                 sizes = [manufactured.END / n for n in steps]
                 yield Study(f"{name}, order 2", "Δt", sizes, by_field(rows), "2")
-    counts = [4, 8, 16, 32]
+    counts = [4, 8, 16, 32][:levels]
     rows = [manufactured_ring.errors(n, n * n // 4) for n in counts]
     yield Study(
         "Manufactured, axisymmetric", "h", [1 / n for n in counts], by_field(rows), "2, 1, 2"
     )
-    counts = [4, 8, 16]
+    counts = [4, 8, 16][:levels]
     rows = [WithSpecies(2, "DG0", n, n * n // 4).errors() for n in counts]
     yield Study("Manufactured, with species", "h", [1 / n for n in counts], by_field(rows), "2")
-    counts = [3, 6, 12]
+    counts = [3, 6, 12][:levels]
     rows = [Quadratic(2, "DG0", n, round(6 * n**1.5), order=2).errors() for n in counts]
     yield Study("Manufactured, degree 2", "h", [1 / n for n in counts], by_field(rows), "3, 2")
 
 
-def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
+def closed_form_studies(peaks: dict[str, Any], levels: int) -> Iterator[Study]:
     def in_space(name: str, counts: list[int], errors: list[float], expected: str = "2") -> Study:
         return Study(name, "h", [1 / n for n in counts], {"p": errors}, expected)
 
-    counts = [10, 20, 40, 80]
+    counts = [10, 20, 40, 80][:levels]
     yield in_space("Terzaghi", counts, [consolidation.terzaghi(n, n * n // 10) for n in counts])
-    counts = [8, 16, 32]
+    counts = [8, 16, 32][:levels]
     peaks["Mandel"] = runs = {n: consolidation.mandel(n, n * n // 2) for n in counts}
     yield in_space("Mandel", counts, [abs(p - exact).max() for _, p, exact in runs.values()])
-    counts = [4, 8, 16]
+    counts = [4, 8, 16][:levels]
     peaks["Cryer"] = runs = {n: consolidation.cryer(n, n * n // 2) for n in counts}
     yield in_space("Cryer", counts, [abs(p - exact)[-1] for _, p, exact in runs.values()])
-    counts = [16, 32, 64]
+    counts = [16, 32, 64][:levels]
     yield in_space(
         "Barry–Mercer", counts, [consolidation.barry_mercer(n, n * n // 32)[0] for n in counts]
     )
@@ -88,7 +88,7 @@ def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
     ):
         yield Study(name, "h", [1 / n for n in counts], {"z": [*map(error, counts)]}, "2")
 
-    steps = [10, 20, 40, 80]
+    steps = [10, 20, 40, 80][:levels]
     for name, field, error in (
         ("Kelvin–Voigt creep", "u", uniform.kelvin_voigt),
         ("Stress-free growth", "V", lambda n: uniform.free_growth(n)[0]),
@@ -109,7 +109,7 @@ def closed_form_studies(peaks: dict[str, Any]) -> Iterator[Study]:
             {"z" if "Dil" in name else "V": [*map(error, steps)]},
             "2",
         )
-    kappas = [1, 10, 100, 1000]
+    kappas = [1, 10, 100, 1000][:levels]
     errors = {"u": [uniform.morphoelastic_limit(kappa) for kappa in kappas]}
     yield Study("Morphoelastic limit", "1/κ", [1 / kappa for kappa in kappas], errors, "1")
 
@@ -132,7 +132,8 @@ def draw_studies(studies: list[Study], out: Path, name: str, columns: int) -> No
 
 
 def report_peaks(peaks: dict[str, Any], out: Path) -> None:
-    table("Peak of the centre pressure / its initial value", "coarse", "medium", "fine", "exact")
+    meshes = ["coarse", "medium", "fine"][: len(peaks["Cryer"])]
+    table("Peak of the centre pressure / its initial value", *meshes, "exact")
     figure = new_figure(9, 3.4)
     for axes, (name, runs) in zip(figure.subplots(1, 2), peaks.items(), strict=True):
         for cells, (t, computed, _) in runs.items():
@@ -187,12 +188,15 @@ def report_species() -> None:
     row("200 cells, tolerance 1e-3", f"{species.fisher_wave(200):.2%}")
 
 
-def main(out: Path) -> None:
+def main(out: Path, levels: int = 4) -> None:
+    """Each study takes at most this many `levels` of refinement."""
     table("Problem", "refined", "error of", "finest error", "order", "expected")
     peaks: dict[str, Any] = {}
     groups: dict[str, list[Study]] = {"manufactured": [], "closed_forms": []}
     for studies, source in zip(
-        groups.values(), (manufactured_studies(), closed_form_studies(peaks)), strict=True
+        groups.values(),
+        (manufactured_studies(levels), closed_form_studies(peaks, levels)),
+        strict=True,
     ):
         for study in source:
             finest = ", ".join(f"{errors[-1]:.1e}" for errors in study.errors.values())

@@ -124,11 +124,14 @@ def layered(length=1.0, stress=1.0, time=1.0, changes=None):
 
 
 def carrying(changes=None):
-    """`layered`, with cells a of size 1e4 and a signal b of size 1e-8, both zero in places."""
+    """`layered`, with cells a of size 1e4 and a signal b of size 1e-8, both zero in places.
+
+    Its forms are the costliest to compile, so tests keep its order of 2 and its expressions.
+    """
     tables = {
         "species.a": {
             "initial": "1e4 * (x < 0.5)",
-            "diffusion": "D * (1 + share)",
+            "diffusion": "D * (1 + share) * 10^(rise * (t - 1))",
             "taxis": {"b": "chi"},
             "reaction": "k * 1e12 * b * (1 - share^power)",
         },
@@ -138,7 +141,7 @@ def carrying(changes=None):
         "boundary.left.species.b": 2e-8,
         "boundary.top.species_inflow.a": "k * (1e4 - a)",
     }
-    numbers = {"D": 0.05, "chi": 1e6, "k": 0.5, "power": 0.6, "share": "a / 1e4"}
+    numbers = {"D": 0.05, "chi": 1e6, "k": 0.5, "power": 0.6, "rise": 0, "share": "a / 1e4"}
     tables |= {f"parameters.{name}": value for name, value in numbers.items()}
-    problem = layered(changes=tables | {"probes.a": None})
+    problem = layered(changes=tables | {"probes.a": None, "time.order": 2})
     return problem.replace(changes or {})

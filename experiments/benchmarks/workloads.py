@@ -7,6 +7,7 @@ import resource
 import sys
 import tempfile
 import time
+import timeit
 from typing import Any
 
 import meshio
@@ -197,6 +198,24 @@ def reading(cells: int) -> dict[str, float]:
             read_geometry(mv.MeshFile(path))
             seconds[suffix] = time.process_time() - start
     return seconds
+
+
+def assembly(cells: int) -> tuple[float, float, float]:
+    """The seconds for a column's residual, by Firedrake and by us, and how the two differ."""
+    import firedrake as fd
+
+    from mvpe_fd.fem.assembly import get_values
+
+    sides = {"left": mv.Boundary(velocity=[0]), "right": mv.Boundary(pressure=0, traction=[-0.1])}
+    problem = mv.Problem(mesh=mv.Box([cells]), boundary=sides, time=mv.Time(step=1, end=1))
+    simulation = mv.Simulation(problem)
+    simulation.solve()
+    system = simulation._time_loop.stepper.equations
+    form = system.scheme.residual[0] + system.scheme.residual[1]
+    tensor = fd.assemble(form)
+    ways = (lambda: fd.assemble(form, tensor=tensor), system.residual)
+    plain, ours = (min(timeit.repeat(way, number=1, repeat=20)) for way in ways)
+    return plain, ours, float(abs(get_values(tensor) - system.residual()).max())
 
 
 if __name__ == "__main__":

@@ -89,6 +89,7 @@ def test_gradient_through_a_step_that_was_split(caplog):
     )
 
 
+@pytest.mark.slow
 def test_hessian_action_with_a_field_and_a_dirichlet_value():
     mesh = mv.make_mesh(mv.Box([5, 5]))
     space, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)

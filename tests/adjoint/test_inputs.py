@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import firedrake as fd
+import pyadjoint
 import pytest
 from helpers import central_difference, final
 from ufl import dx, tanh
@@ -157,3 +158,12 @@ def test_a_function_that_takes_the_time_or_a_control_for_a_number_is_refused():
     frozen = dataclasses.replace(bar(), laws=mv.Laws(permeability=lambda f: float(f.material.mu)))
     with pytest.raises(mv.InputError, match="material.mu: a law or the functional takes it"):
         mv.sensitivity(frozen, "volume", KEY)
+
+
+def test_hessian_action_with_a_field_and_a_dirichlet_value():
+    problem = bar({"parameters.a": 0.3, "boundary.left.velocity": ["a^2"]})
+    problem = problem.replace({KEY: field(problem, 0.5)})
+    reduced = mv.reduced_functional(problem, "tip.ux", [KEY, "parameters.a"], integrate=True)
+    point = [control.copy_data() for control in reduced.controls]
+    orders = pyadjoint.taylor_to_dict(reduced, point, point)
+    assert min(orders["R1"]["Rate"]) > 1.9 and min(orders["R2"]["Rate"]) > 2.9

@@ -90,11 +90,11 @@ def test_the_spheroid_resumes_on_two_ranks(tmp_path):
         assert read_csv(tmp_path / "history.csv")[name] == pytest.approx(values, rel=1e-8), name
 
 
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize("solver", [pytest.param("direct", marks=pytest.mark.slow), "iterative"])
 def test_species_at_degree_2_resume_on_two_ranks(solver, tmp_path):
-    problem = carrying({"method.degree": 2, "time.end": 0.2})
+    problem = carrying({"method.degree": 2, "time.end": 0.2, "method.solver": solver})
     mv.run(problem.replace({"time.end": 0.1}), tmp_path, plots=False)
-    flags = ["--set=time.end=0.2", f"--set=method.solver={solver}", "--resume", "--out", tmp_path]
+    flags = ["--set=time.end=0.2", "--resume", "--out", tmp_path]
     result = on_two("run", tmp_path / "resolved.toml", *flags, "--no-plots")
     assert result.returncode == 0 and "warning" not in result.stderr, result.stderr
     stored, whole = np.load(tmp_path / "final.npz"), final(problem).arrays()

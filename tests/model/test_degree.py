@@ -26,6 +26,7 @@ def test_degree_1_warns_once_where_it_locks(poisson, warnings, caplog):
     assert caplog.text.count("Set method.degree = 2") == len(caplog.messages) == warnings
 
 
+@pytest.mark.slow
 def test_the_displacement_converges_at_third_order():
     coarse, fine = (
         Quadratic(2, "DG0", n, steps, order=2).errors() for n, steps in ((3, 31), (6, 88))
@@ -38,8 +39,8 @@ def test_the_displacement_converges_at_third_order():
     ("dimension", "kind", "tissue", "limit"),
     [
         *((1, "structured", tissue, 1e-6) for tissue in column.TISSUES),
-        (2, "stretched", "both", 0.015),
-        (2, "unstructured", "15% load", 0.015),
+        pytest.param(2, "stretched", "both", 0.015, marks=pytest.mark.slow),
+        pytest.param(2, "unstructured", "15% load", 0.015, marks=pytest.mark.slow),
     ],
 )
 def test_the_overshoot_is_within_the_limits_of_degree_1(dimension, kind, tissue, limit):

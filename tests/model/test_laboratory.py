@@ -37,17 +37,20 @@ def test_unconfined_ramp_and_hold(changes):
     assert laboratory.unconfined(changes) < 0.01
 
 
+@pytest.mark.slow
 def test_cryers_ball_as_a_body_of_revolution():
     _, computed, exact = consolidation.cryer(32, 50, is_ring=True)
     assert abs(computed - exact).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_manufactured_solution_in_axisymmetry():
     coarse, fine = (manufactured_ring.errors(n, n * n // 4) for n in (8, 16))
     found = {name: order([2, 1], [coarse[name], fine[name]]) for name in fine}
     assert found["w"] > 1.8 and found["p"] > 1.8 and found["ε"] > 0.95 and fine["w"] < 0.01
 
 
+@pytest.mark.slow
 def test_an_axisymmetric_run_agrees_with_a_3d_one():
     """A glued disc, pressed by a tenth. In 3D it is a quarter, with the corners rounded off."""
     material = mv.Material(rho=0, young=1, poisson=0.2, mu1=0.1, mu2=0, alpha=0.1, kappa=1)

@@ -7,7 +7,9 @@ def orders(coarse, fine):
 
 
 @pytest.mark.parametrize("strain", ["DG0", "P1"])
-@pytest.mark.parametrize(("dimension", "cells"), [(2, 8), (3, 4)])
+@pytest.mark.parametrize(
+    ("dimension", "cells"), [(2, 8), pytest.param(3, 4, marks=pytest.mark.slow)]
+)
 def test_orders_in_space(dimension, cells, strain):
     found = orders(
         *(manufactured.errors(dimension, strain, n, n * n // 4) for n in (cells, 2 * cells))
@@ -22,6 +24,7 @@ def test_order_in_time(strain):
     assert list(found.values()) == pytest.approx([1, 1, 1], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strain", ["DG0", "P1"])
 def test_second_order_in_time(strain):
     runs = (manufactured.errors(2, strain, 4, steps, waviness=0, order=2) for steps in (32, 64))

@@ -14,11 +14,13 @@ from mvpe_fd.inputs.case_file import case_text
 SOLVERS = pytest.mark.parametrize("solver", ["direct", "iterative"])
 
 
+@pytest.mark.slow
 def test_the_coupled_system_converges_at_second_order():
     coarse, fine = (WithSpecies(2, "DG0", n, n * n // 4).errors() for n in (8, 16))
     assert min(order([2, 1], [coarse[name], fine[name]]) for name in fine) > 1.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [1, 2])
 def test_growth_dilutes(steps):
     assert order([2, 1], [species.dilution(n, steps) for n in (40, 80)]) > 0.95 * steps
@@ -43,6 +45,7 @@ def test_a_front_that_the_fluid_carries():
     assert c.min() >= 0 and np.diff(c).max() < 1e-10  # the solver's tolerance
 
 
+@pytest.mark.slow
 def test_the_burn_meets_an_independent_solver(caplog):
     found = species.burn_in_1d(100, {"time.tolerance": 3e-3})
     assert found.pop("day") == pytest.approx(species.BURN["day"], abs=0.5)
@@ -58,7 +61,17 @@ WRENCHED = {
 
 
 @SOLVERS
-@pytest.mark.parametrize("steps", [{}, {"time.tolerance": 0.03}], ids=str)
+def test_a_total_is_kept_under_large_deformation_beside_a_held_species(solver):
+    changes = WRENCHED | {"parameters.k": 0, "time.tolerance": 0.03, "method.solver": solver}
+    rows = history(carrying(changes))
+    assert abs(rows["corner.uy"]).max() > 0.3
+    assert rows["total.a"] == pytest.approx(rows["total.a"][0], rel=1e-7)
+    assert rows["min.a"].min() >= -0.03 * 1e4 and rows["min.b"].min() >= -0.03 * 1e-8
+
+
+@pytest.mark.slow
+@SOLVERS
+@pytest.mark.parametrize("steps", [{"time.order": 1}, {"time.tolerance": 0.03}], ids=str)
 def test_totals_and_signs_are_kept_under_large_deformation(steps, solver):
     rows = history(carrying(CLOSED | WRENCHED | steps | {"method.solver": solver}))
     assert abs(rows["corner.uy"]).max() > 0.3
@@ -141,7 +154,7 @@ KEYS = ["parameters.D", "parameters.chi", "parameters.k", "parameters.power", "s
 
 @SOLVERS
 def test_gradients_with_roots_of_zero(solver):
-    problem = carrying({"time.order": 2})
+    problem = carrying()
     keys = [*KEYS, "boundary.left.species.b", "material.mu1"]
     found = mv.sensitivity(problem.replace({"method.solver": solver}), "total.a", keys, snapshots=2)
     for key in keys:
@@ -151,7 +164,7 @@ def test_gradients_with_roots_of_zero(solver):
 
 def test_the_species_solve_does_not_age():
     """Their diffusion grows a thousandfold, so factors from the first step would not do."""
-    changes = {"mesh.cells": [24, 24], "species.a.diffusion": "0.2 * 10^(3 * t - 3)"}
+    changes = {"mesh.cells": [24, 24], "parameters.rise": 3, "parameters.D": 0.1}
     problem = carrying(changes | {"time.end": 1, "method.solver": "iterative"})
     simulation = mv.Simulation(problem)
     solver, counts = simulation._time_loop.stepper.newton, []
@@ -160,6 +173,19 @@ def test_the_species_solve_does_not_age():
     assert (counts[-1][0] - counts[-2][0]) / counts[-1][1] < 8
 
 
+def test_multigrid_for_the_species_gives_the_direct_solvers_result():
+    problem = carrying({"mesh.cells": [24, 24], "parameters.D": 100, "time.end": 0.1})
+    simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
+    found = simulation.solve().arrays()["a"]
+    assert not simulation._time_loop.stepper.newton._scaling.species_are_local
+    assert found == pytest.approx(final(problem).arrays()["a"], rel=1e-6)
+
+
+def test_oxygen_in_a_slab_of_degree_2():
+    assert species.oxygen_in_a_slab(80, {"method.degree": 2}) < 1e-4
+
+
+@pytest.mark.slow
 def test_multigrid_solves_stiff_species_with_taxis():
     """Diffusion crosses fifty cells in a step, as it would on a very fine mesh."""
     faster = {"parameters.D_F": 1.2e-3, "parameters.D_c": 3.25, "parameters.chi": 2}

@@ -74,6 +74,12 @@ def test_order_2_and_steps_that_adapt(steps, tissue):
     assert_no_oscillation(column.column("structured", 1, 20, column.TISSUES[tissue] | steps), 1)
 
 
+def test_p1_strain_in_3d_at_order_2():
+    changes = column.CREEPING | {"method.strain": "P1", "time.order": 2, "time.end": 1}
+    problem = column.column("structured", 3, 5, changes | {"method.solver": "iterative"})
+    assert_no_oscillation(problem, 3)
+
+
 @pytest.mark.parametrize(("cells", "warns"), [(4, True), (10, True), (20, False)])
 def test_p1_strain_keeps_its_limit_in_layers_or_the_run_warns(cells, warns, caplog):
     changes = column.TISSUES["two layers"] | {"method.strain": "P1"}

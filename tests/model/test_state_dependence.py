@@ -13,6 +13,7 @@ import mvpe_fd as mv
 both_solvers = pytest.mark.parametrize("solver", ["direct", "iterative"])
 
 
+@pytest.mark.slow
 def test_the_pressure_in_a_tumour_with_leaky_vessels():
     assert laboratory.leaky_ball(32, 5)[0] < 0.01
     assert laboratory.leaky_ball(8, 1e4)[1] < 1e-6

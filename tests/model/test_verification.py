@@ -23,6 +23,7 @@ def test_cryers_centre_pressure_rises_and_converges():
     assert order([8, 6], [abs(computed - exact)[-1] for _, computed, exact in runs]) > 1.9
 
 
+@pytest.mark.slow
 def test_barry_mercer():
     assert order([2, 1], [consolidation.barry_mercer(n, n * n // 32)[0] for n in (16, 32)]) > 1.8
     assert consolidation.barry_mercer(32, 1, phase=1e-5)[1] < 0.015

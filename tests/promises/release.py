@@ -90,7 +90,7 @@ RUNS = {
     "bar": bar,
     "auto": layered,
     "degree 2": lambda: layered(changes={"method.degree": 2}),
-    "species": carrying,
+    "species": lambda: carrying({"time.order": 1}),
     "cartilage": lambda: mv.load_case("cartilage"),
 }
 

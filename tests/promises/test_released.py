@@ -52,7 +52,12 @@ def test_the_bundled_cases_and_the_defaults_keep_their_values(record):
 
 
 @pytest.mark.parametrize(
-    ("commit", "name"), [(commit, name) for commit in RECORDS for name in RECORDS[commit]["runs"]]
+    ("commit", "name"),
+    [
+        pytest.param(commit, name, marks=[pytest.mark.slow] if name == "species" else [])
+        for commit in RECORDS
+        for name in RECORDS[commit]["runs"]
+    ],
 )
 def test_runs_keep_their_results(commit, name):
     before, now = RECORDS[commit]["runs"][name], release.run(name)

@@ -44,15 +44,21 @@ def test_a_run_writes_what_it_computed(tmp_path):
         run(tmp_path, "--animate", *(f"--set={key}={value}" for key, value in probes.items())) == 0
     )
     rows, arrays = read_csv(tmp_path / "history.csv"), np.load(tmp_path / "final.npz")
-    assert all(
-        np.array_equal(rows[name], values) for name, values in history(small(probes)).items()
-    )
+    computed, state = history(small(probes)), final(small(probes))
+    assert list(rows) == list(computed)
+    assert all(np.array_equal(rows[name], computed[name]) for name in rows)
+    assert_same_fields(arrays, state.arrays(), 0)
+    frame = meshio.read(series(tmp_path)[0.3])
+    assert np.array_equal(frame.point_data["p"], state.arrays()["p"])
+    assert np.array_equal(frame.point_data["w"][:, :2], state.arrays()["w"])
     assert arrays["strain"].shape == (72, 2, 2) and arrays["format"] == 1
     assert rows["_$a_$, b.uy"][-1] == pytest.approx(arrays["u"][-1, 1])
     assert rows["mid.p"][-1] == pytest.approx(arrays["p"][24])
     assert mv.load_case(tmp_path / "resolved.toml").tables() == small(probes).tables()
     assert Image.open(tmp_path / "animation.gif").n_frames == 4
-    assert all(np.std(Image.open(tmp_path / name)) > 10 for name in ("tissue.png", "history.png"))
+    for name, least in (("tissue.png", 0.2), ("history.png", 0.005)):  # empty axes are grey
+        colours = np.array(Image.open(tmp_path / name).convert("RGB"))
+        assert (np.ptp(colours, axis=2) > 30).mean() > least, name
 
 
 def test_paraview_fields_of_a_known_state(tmp_path):

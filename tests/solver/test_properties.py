@@ -1,11 +1,13 @@
 """Seeded properties that need no known answer, and the closed forms that led to them."""
 
+import numpy as np
 import pytest
 from helpers import central_difference, final
 from verification import uniform
 from verification.random_problems import misses, random_problem
 
 import mvpe_fd as mv
+from mvpe_fd.solver.stepper import Stepper
 
 both_solvers = pytest.mark.parametrize("solver", ["direct", "iterative"])
 EPSILON = 2.2e-16
@@ -61,14 +63,23 @@ def test_a_large_pressure_does_not_hide_a_load(solver):
 
 @both_solvers
 @pytest.mark.parametrize("kappa", [1e-12, 1e-6, 1, 1e6])
-def test_a_sealed_body_swells_by_its_source_or_the_run_fails(kappa, solver, caplog):
+def test_a_sealed_body_swells_by_its_source_or_the_run_fails(kappa, solver, caplog, monkeypatch):
     sealed = {"boundary.right.pressure": None, "boundary.right.normal_traction": -1e5}
     problem = ambient_bar(solver, sealed | {"material.kappa": kappa, "load.fluid_source": 1e-7})
+    is_hidden = kappa >= 1  # the mean pressure is below the round-off of the matrix
+    lengths, step = [], Stepper.step
+
+    def noted(self, recent, taken, **options):
+        level = step(self, recent, taken, **options)
+        lengths.append(taken.length)
+        return level
+
+    monkeypatch.setattr(Stepper, "step", noted)
     try:
         tip = final(problem).measures["tip.ux"]
     except mv.SimulationError:
-        assert kappa >= 1  # the mean pressure is below the round-off of the matrix
-    else:
-        # Between one step and the limit of many, which a split step approaches.
-        assert 0.00867742 <= tip / 1e-3 <= 0.00864 / (1 - 0.00864) * (1 + 1e-7)
-    assert ("round-off hides" in caplog.text) == (kappa >= 1)
+        assert is_hidden
+    else:  # each backward Euler step, however it was split, divides J by 1 − Δt × source
+        assert tip / 1e-3 == pytest.approx(1 / np.prod(1 - 1e-7 * np.array(lengths)) - 1, rel=1e-6)
+        assert is_hidden or lengths == [86400]
+    assert ("round-off hides" in caplog.text) == is_hidden

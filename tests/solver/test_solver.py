@@ -73,13 +73,22 @@ def test_the_iterative_solver_across_a_large_contrast():
     assert iterations < 60
 
 
-@pytest.mark.parametrize("kappa", [1e-2, "1e-2 * (1 + t)"])
-def test_blocks_outlive_a_step_unless_the_material_changes(kappa, monkeypatch):
-    calls, assemble = [], SaddleMatrices.assemble
-    monkeypatch.setattr(SaddleMatrices, "assemble", lambda self: calls.append(assemble(self)))
-    problem = small({"time.end": 2, "material.kappa": kappa})
+@pytest.mark.parametrize("growth", [0, 1])
+def test_blocks_outlive_a_step_unless_the_material_changes(growth, monkeypatch):
+    """κ changes too little for the scales or the iterations to call for new blocks."""
+    times, assemble = [], SaddleMatrices.assemble
+
+    def noted(self):
+        times.append(float(self.frozen.t))
+        assemble(self)
+
+    monkeypatch.setattr(SaddleMatrices, "assemble", noted)
+    problem = small({"time.end": 2, "material.kappa": "1e-2 + 1e-8 * t" if growth else 1e-2})
     assert_same_fields(iterate(problem)[0], final(problem).arrays(), 1e-6)
-    assert len(calls) == 20 if isinstance(kappa, str) else 1 < len(calls) <= 10
+    if growth:
+        assert times == pytest.approx(np.arange(1, 21) / 10)
+    else:
+        assert 1 < len(times) <= 10
 
 
 def test_auto_recovers_from_a_failing_iterative_solver(caplog):

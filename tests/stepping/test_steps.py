@@ -10,6 +10,8 @@ from helpers import central_difference, final, history, layered
 from verification import creep, order, uniform
 
 import mvpe_fd as mv
+from mvpe_fd.stepping.integrator import RestartState, repeat
+from mvpe_fd.stepping.time_loop import time_integrator
 
 ADAPT = {"time.step": None, "time.tolerance": 1e-3}
 
@@ -148,8 +150,35 @@ def test_a_crushed_tissue_ends_the_run():
 
 
 def test_the_papers_term_is_of_first_order(caplog):
-    final(bar(1e-7, 1, {"time.order": 2, "method.beta": 0.1}))
+    """What β changes in the result halves with the step, even at order 2, and the run says so."""
+
+    def tip(beta, steps):
+        changes = {"time.order": 2, "time.step": 1 / steps, "method.beta": beta}
+        return final(bar(1e-7, 1, changes, kappa=1)).measures["tip.ux"]
+
+    effects = [abs(tip(0.1, steps) - tip(0, steps)) for steps in (40, 80)]
+    assert order([2, 1], effects) == pytest.approx(1, abs=0.1)
     assert "adds an error of first order in time" in caplog.text
+
+
+def on_the_steps_of(problem, integrate):
+    """A function of other problems: a.uy at the end or its integral, with this one's steps."""
+    stepper = mv.Simulation(problem)._time_loop.stepper
+    accepted = time_integrator(stepper).steps_from(stepper.initial())
+    plan = [[step for step, _ in each.steps] for each in accepted]
+
+    def result(other):
+        loop = mv.Simulation(other)._time_loop
+        start = loop.start()
+        values, total = [start.measures["a.uy"]], 0.0
+        for steps, each in zip(plan, repeat(loop.stepper, start.level, plan), strict=True):
+            values.append(loop.resume(RestartState((each.level,), {}), 0).measures["a.uy"])
+            is_bdf2 = len(steps) == 1 and steps[0].ratio
+            mean = (values[-2] + values[-1]) / 2 if is_bdf2 else values[-1]
+            total += sum(step.length for step in steps) * mean
+        return total if integrate else values[-1]
+
+    return result
 
 
 @pytest.mark.parametrize("integrate", [False, True])
@@ -161,15 +190,12 @@ def test_gradients_are_those_of_the_steps_as_they_were_taken(steps, integrate):
     assert min(whole.taylor.values()) > 1.9
     scheduled = mv.sensitivity(problem, "a.uy", keys, integrate=integrate, snapshots=2)
     assert scheduled.gradient == pytest.approx(whole.gradient, rel=1e-8)
-    rows = history(problem)
-    if integrate:
-        assert whole.value == pytest.approx(np.trapezoid(rows["a.uy"], rows["t"]), rel=0.05)
-    else:
-        assert whole.value == pytest.approx(rows["a.uy"][-1], rel=1e-12)
-    if not integrate and "time.order" in steps:
-        for key in keys:
-            slope = central_difference(problem, key, lambda p: final(p).measures["a.uy"])
-            assert whole.gradient[key] == pytest.approx(slope, rel=1e-5)
+    forward = on_the_steps_of(problem, integrate)
+    assert whole.value == pytest.approx(forward(problem), rel=1e-9)
+    assert integrate or whole.value == pytest.approx(final(problem).measures["a.uy"], rel=1e-12)
+    for key in keys:
+        slope = central_difference(problem, key, forward)
+        assert whole.gradient[key] == pytest.approx(slope, rel=1e-5)
 
 
 def test_tangents_hessians_and_sweeps_of_steps_that_adapt():

@@ -22,16 +22,19 @@ def test_the_wound_stays_contracted_only_if_it_remodels(tmp_path):
     assert abs(ranking.relative["material.kappa"]) < 1e-3 < abs(ranking.relative["parameters.pull"])
 
 
+@pytest.mark.slow
 def test_the_burn_contracts_later_in_a_tight_tissue(tmp_path):
-    days = {"time.tolerance": None, "time.step": 2, "time.end": 4, "output.times": None}
+    days = {"time.tolerance": None, "time.step": 4, "time.end": 100, "output.times": None}
     areas, ranking = burn.main(tmp_path, days)
-    assert areas[1e4][-1] < areas[1e-3][-1] < areas[1e-4][-1] < 1
+    open_, medium, tight = (int(areas[kappa].argmin()) for kappa in burn.KAPPAS)
+    assert 0 < open_ <= medium < tight < 25  # the steps at which each is smallest
     slope = central_difference(
         mv.load_case("burn", days), "parameters.xi", lambda p: final(p).measures["volume.wound"]
     )
     assert ranking.gradient["parameters.xi"] == pytest.approx(slope, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_tumour_follows_eshelbys_inclusion(tmp_path):
     """Uniform, drained, and growing a little: a ball keeps 3K/(3K + 4μ) of its free swelling."""
     changes = {
@@ -73,6 +76,7 @@ def test_calibration_recovers_two_parameters(tmp_path):
         assert abs(fits["noisy"].parameters[key] - true) < 2 * fits["noisy"].standard_errors[key]
 
 
+@pytest.mark.slow
 def test_an_inclusion_is_found(tmp_path):
     inside, outside = inclusion.main(tmp_path, cells=12, tolerance=1e-2)
     assert inside > 2 and outside == pytest.approx(1, abs=0.15)

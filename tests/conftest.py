@@ -1,0 +1,3 @@
+from mvpe_fd.cli import collect_garbage_rarely
+
+collect_garbage_rarely()  # as the command does

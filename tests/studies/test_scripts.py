@@ -1,0 +1,74 @@
+"""The long scripts under experiments/, run small. Other tests run the short ones."""
+
+import re
+
+import benchmark
+import cartilage
+import elements
+import memory
+import numpy as np
+import pytest
+import stops
+import time_steps
+import verify
+from helpers import ENVIRONMENT, ROOT
+
+
+def test_every_script_is_run_by_some_test():
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
+    for script in (ROOT / "experiments").glob("*.py"):
+        assert "__main__" not in script.read_text() or re.search(rf"\b{script.stem}\.main\(", tests)
+
+
+def table_row(text, start):
+    line = next(line for line in text.splitlines() if line.startswith(f"| {start}"))
+    return [cell.strip() for cell in line.split("|")[2:-1]]
+
+
+def test_the_benchmark_prints_one_part(capsys):
+    benchmark.main(["--only", "assembly"])
+    assert float(table_row(capsys.readouterr().out, "40")[-1]) < 1e-12  # the two results agree
+
+
+@pytest.mark.slow
+def test_the_bundled_measurements_are_those_that_their_script_makes(tmp_path):
+    cartilage.main(tmp_path)
+    made, bundled = (
+        np.loadtxt(folder / "cartilage.csv", delimiter=",", skiprows=2)
+        for folder in (tmp_path, ROOT / "mvpe_fd/cases")
+    )
+    assert made == pytest.approx(bundled, abs=0.1 * cartilage.NOISE)
+
+
+@pytest.mark.slow
+def test_degree_2_is_more_accurate_on_the_same_cells(tmp_path):
+    errors = elements.main(tmp_path, finest=8)
+    assert all(by_degree[2][2] < by_degree[1][2] for by_degree in errors.values())
+    assert (tmp_path / "elements.png").exists()
+
+
+@pytest.mark.slow
+def test_the_comparison_of_time_steps(tmp_path, capsys):
+    time_steps.main(tmp_path, cells=4)
+    text = capsys.readouterr().out
+    first, second = (float(table_row(text, f"order {n}, fixed, 0.025")[1][:-1]) for n in (1, 2))
+    assert second < first and (tmp_path / "time_steps.png").exists()
+
+
+@pytest.mark.slow
+def test_the_study_of_the_memory(tmp_path, capsys):
+    memory.main(tmp_path, dimensions=[1])
+    assert set(table_row(capsys.readouterr().out, "1D, structured | DG0")[1:]) == {"0.0%"}
+
+
+@pytest.mark.slow
+def test_the_verification_page(tmp_path, capsys):
+    verify.main(tmp_path, levels=2)
+    assert float(table_row(capsys.readouterr().out, "Terzaghi")[3]) > 1.9
+    assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+@pytest.mark.slow
+def test_runs_that_are_stopped_at_random(tmp_path):
+    counts = stops.main(tmp_path, stops=2, end=1, environment=ENVIRONMENT)
+    assert counts["runs equal to the unbroken one"] == counts["runs"] > 0 == counts["tracebacks"]

@@ -6,7 +6,7 @@ manager=$1 prefix=$2
 here=$(dirname "$(readlink -f "$0")")
 
 if [ ! -e "$prefix/stamps/libraries" ]; then
-    echo "[0 min] fetching PETSc, MPI and compilers (about 2 minutes)"
+    echo "[0 min] fetching PETSc, MPI and compilers (about a minute on a fast network)"
     rm -rf "$prefix" # half an environment cannot be resumed, but its downloads are kept elsewhere
     CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
         "$manager" env create --quiet --prefix "$prefix" --file "$here/../environment.yml"

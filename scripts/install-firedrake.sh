@@ -36,7 +36,7 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 unset PETSC_ARCH PYTHONPATH VIRTUAL_ENV
 
 configure_open_mpi
-stage h5py "about a minute"
+stage h5py "about 2 minutes"
 stage firedrake "about 2 minutes"
 touch "$prefix/stamps/complete"
 echo "[$((SECONDS / 60)) min] Firedrake is installed"

@@ -25,7 +25,7 @@ setup.read(sys.argv[1])
 wanted = setup["options"]["install_requires"] + setup["options.extras_require"]["dev"]
 print("\n".join(line for line in wanted.splitlines() if not line.startswith("firedrake")))
 PYTHON
-"$venv/bin/python" -m pip install --quiet --requirement "$venv/requirements.txt"
+"$venv/bin/python" -m pip install --quiet --root-user-action=ignore --requirement "$venv/requirements.txt"
 
 if ! "$venv/bin/python" -c 'import gmsh' 2>/dev/null; then
     # Gmsh's wheel links against OpenGL and X even when it opens no window.

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..inputs.settings import check_count
 from ..schema.sections import Box, MeshFile
 from .boxes import box_geometry
-from .formats import gmsh_files, netgen
+from .formats import gmsh_files, netgen, vtk_files
 from .formats.abaqus import read_abaqus
 from .formats.content import MeshContent, damaged
 from .formats.conversion import geometry_of
@@ -19,6 +19,7 @@ from .geometry import Geometry
 from .refining import refined
 
 _BY_SUFFIX = {".inp": read_abaqus, ".feb": read_febio}
+_BY_SUFFIX |= dict.fromkeys(vtk_files.SUFFIXES, vtk_files.read_vtk)
 
 
 def read_geometry(mesh: Box | MeshFile) -> Geometry:
@@ -69,6 +70,8 @@ def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
         raise InputError("the file is empty.")
     if gmsh_files.HEADER.match(start):
         return gmsh_files.read_gmsh
+    if suffix == ".vtu" and vtk_files.has_short_points(path):
+        return read_with_meshio
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if netgen.HEADER.match(start):

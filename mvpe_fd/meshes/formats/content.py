@@ -3,12 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from .cell_shapes import FACE_SHAPES, SHAPES
+
+_MOST_GROUPS = 1000  # an array with more values is taken to number the cells
+_NOT_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities", "cell_ids")
 
 
 class Block(NamedTuple):
@@ -71,8 +74,13 @@ class MeshContent:
         order = np.argsort(numbers, kind="stable")
         return Numbering(numbers[order], self.add_points(points[order]) + np.arange(len(order)))
 
-    def add_elements(self, shape: str, nodes: np.ndarray, is_marker: bool = False) -> np.ndarray:
-        """Gives their ids."""
+    def add_elements(self, kind: str, nodes: np.ndarray, is_marker: bool = False) -> np.ndarray:
+        """Add a block of elements, of a kind such as "tetra" or "tetra10". Return their ids."""
+        shape = kind.rstrip("0123456789")
+        if shape == "polygon":
+            shape = FACE_SHAPES.get(nodes.shape[1], shape)
+        if shape not in SHAPES:
+            raise InputError(f"it has cells of the kind {kind}, which cannot be split.")
         if nodes.ndim != 2 or nodes.shape[1] < SHAPES[shape].corners:
             raise damaged(f"some {SHAPES[shape].plural} have too few nodes")
         self.blocks.append(Block(shape, nodes.astype(np.int64), self.size, is_marker))
@@ -94,8 +102,33 @@ class MeshContent:
 
     def add_tags(self, ids: np.ndarray, tags: np.ndarray) -> None:
         """A numbered group for each value."""
-        for number, members in by_value(ids, tags):
+        for number, members in _by_value(ids, tags):
             self.groups[Label(number=number)].append(members)
+
+    def add_data(self, cell_data: dict[str, np.ndarray], field_data: dict[str, Any]) -> None:
+        """Make a group of each value in each cell array of whole numbers.
+
+        Only the first such array numbers its groups. A format's own tags, such as "medit:ref",
+        come first, and floats last. An entry (number, dimension) of `field_data` names a group.
+        """
+        for name, entry in field_data.items():
+            if np.shape(entry) == (2,) and np.asarray(entry).dtype.kind in "iu":
+                self.names[int(entry[1]), int(entry[0])] = name
+        is_first = True
+        for name in sorted(cell_data, key=lambda n: (":" not in n, cell_data[n].dtype.kind == "f")):
+            values = cell_data[name].ravel()
+            if name in _NOT_GROUPS or name.startswith("vtk") or len(values) != self.size:
+                continue
+            if not np.isfinite(values).all() or (values % 1).any():
+                continue
+            if len(np.unique(values)) > _MOST_GROUPS:
+                self.notes.append(f"The cell data {name} have too many values to be regions.")
+                continue
+            for value, members in _by_value(np.arange(self.size), values):
+                number = value if is_first and 0 <= value < 2**30 else None
+                is_tag = ":" in name and number is not None
+                self.groups[Label("" if is_tag else f"{name}_{value}", number)].append(members)
+            is_first = False
 
 
 class Numbering:
@@ -119,7 +152,7 @@ class Numbering:
         return self._places[part][(self._numbers[part] - first) % max(step, 1) == 0]
 
 
-def by_value(ids: np.ndarray, tags: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+def _by_value(ids: np.ndarray, tags: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     return zip(map(int, values), np.split(ids[order], starts[1:]), strict=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from .content import Label, MeshContent
+from .content import Label, MeshContent, joined
 from .gmsh_legacy import element_type, read_version_1, read_version_2
 
 HEADER = re.compile(rb"(?:\xef\xbb\xbf)?\s*(\$MeshFormat\s+(\d)|\$NOD\s)")
@@ -23,7 +23,12 @@ def read_gmsh(path: Path) -> MeshContent:
     raw = raw[header.start(1) :]
     if raw.count(b"\n$Elements") > 1:
         raise InputError("it holds several meshes. Merge them in Gmsh, and save them as one.")
-    content = {None: read_version_1, b"2": read_version_2}.get(header[2], _read_version_4)(raw)
+    if header[2] is None:
+        content = read_version_1(raw)
+    elif header[2] == b"2":
+        content = read_version_2(raw)
+    else:
+        content, _ = read_with_gmsh(raw, ".msh")
     content.advice = "Gmsh saves only elements in physical groups: is the group of a part missing?"
     # Gmsh keeps only one of several groups with the same name.
     names = raw.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
@@ -36,10 +41,13 @@ def read_gmsh(path: Path) -> MeshContent:
     return content
 
 
-def _read_version_4(raw: bytes) -> MeshContent:
+def read_with_gmsh(raw: bytes, suffix: str) -> tuple[MeshContent, np.ndarray]:
+    """Read a file with Gmsh's library. Also return the entity number of each element."""
     try:
         import gmsh
     except (ImportError, OSError) as error:
+        if suffix != ".msh":
+            raise InputError(f"this file needs the gmsh package ({error}). Install it.") from None
         raise InputError(
             f"format 4.1 needs the gmsh package ({error}). Install it, or save as format 2.2."
         ) from None
@@ -55,19 +63,20 @@ def _read_version_4(raw: bytes) -> MeshContent:
         gmsh.model.add("mvpe_fd")
         cleanup.callback(gmsh.model.remove)
         # A copy, because Gmsh runs the script NAME.msh.opt if it finds one beside a mesh.
-        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "mesh.msh"
+        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / f"mesh{suffix}"
         copy.write_bytes(raw)
         gmsh.merge(str(copy))
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
-        content = MeshContent()
+        content, entities = MeshContent(), []
         rows = content.add_nodes(tags.astype(np.int64), coordinates.reshape(-1, 3))
         for dim, entity in gmsh.model.getEntities():
             kinds, _, nodes = gmsh.model.mesh.getElements(dim, entity)
             for kind, numbers in zip(kinds, nodes, strict=True):
                 shape, size = element_type(kind)
                 ids = content.add_elements(shape, rows(numbers.astype(np.int64)).reshape(-1, size))
+                entities.append(np.full(len(ids), entity))
                 # The seam between two partitions inherits the groups of the body that it cuts.
                 is_seam = gmsh.model.getParent(dim, entity)[0] > dim
                 for number in () if is_seam else gmsh.model.getPhysicalGroupsForEntity(dim, entity):
                     content.groups[Label(number=abs(int(number)))].append(ids)
-    return content
+    return content, joined(entities)

@@ -1,29 +1,29 @@
-"""VTK, XDMF, Medit, Netgen and the other formats that meshio reads."""
+"""Reading XDMF, Medit, MED, Nastran, Netgen's .vol and the other formats that meshio knows."""
 
 import contextlib
+import gzip
 import io
 import re
+import tempfile
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
+from xml.etree import ElementTree
 
 import numpy as np
 
 from ...errors import InputError
-from .cell_shapes import FACE_SHAPES, SHAPES
-from .content import Label, MeshContent, by_value, damaged, joined
+from .content import Label, MeshContent, damaged, joined
+from .gmsh_files import read_with_gmsh
 from .safe_xml import refuse_entities
 
-_MOST_GROUPS = 1000  # an array with more values numbers the cells
-_BRICKS = {"pixel": ("quad", [0, 1, 3, 2]), "voxel": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6])}
-_NO_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities", "cell_ids")
-_XML = ("vtu", "xdmf", "dolfin-xml")
 _OPEN_ENDED = (".mesh", ".vol", ".su2", ".post", ".dato", ".gz", ".f3grid")
+_BINARY_STREAMS = ("ansys", "mdpa", "ply")
+_TEXT_STREAMS = ("avsucd", "medit", "nastran", "netgen", "obj", "off", "permas", "su2", "tecplot")
 
 
 def formats_of(path: Path) -> list[str]:
+    """Return meshio's names for the formats that have this file's suffix."""
     import meshio
 
     endings = meshio.extension_to_filetypes
@@ -40,83 +40,103 @@ def unreadable(reason: str) -> InputError:
 
 def read_with_meshio(path: Path) -> MeshContent:
     (kind,) = formats_of(path)
-    _refuse_misread(path, kind)
-    mesh, content = _read(path, kind), MeshContent(is_open_ended=path.suffix.lower() in _OPEN_ENDED)
-    content.add_points(np.asarray(mesh.points))
-    ids = [content.add_elements(*_shaped(block.type, block.data)) for block in mesh.cells]
-    for name, parts in mesh.cell_sets.items():
-        if name not in _NO_GROUPS:
-            pairs = zip(ids, parts, strict=True)
-            members = [own[np.asarray(part, dtype=int)] for own, part in pairs if part is not None]
-            content.groups[Label(name)] += members
-    for name, rows in mesh.point_sets.items():
-        content.point_sets[name].append(np.asarray(rows, dtype=int))
-    for name, entry in mesh.field_data.items():
-        if np.shape(entry) == (2,) and np.asarray(entry).dtype.kind in "iu":
-            content.names[int(entry[1]), int(entry[0])] = name
-    _add_cell_data(content, joined(ids), mesh.cell_data)
+    if kind in ("vtu", "xdmf", "dolfin-xml"):
+        refuse_entities(path)
+    if path.suffix.lower() == ".vol" and b"endmesh" not in path.read_bytes():
+        raise damaged("it lacks its last word, endmesh")
+    with contextlib.ExitStack() as cleanup:
+        folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        try:
+            content = _read(_source(path, kind, folder, cleanup), kind)
+        except KeyError as error:
+            if error.args[0] not in ("wedge15", "pyramid13"):
+                raise
+            return _read_wedge15_and_pyramid13(path, kind, folder)
+    content.is_open_ended = path.suffix.lower() in _OPEN_ENDED
     return content
 
 
-def _refuse_misread(path: Path, kind: str) -> None:
-    if kind in _XML:
-        refuse_entities(path)
-    raw = path.read_bytes()
-    if re.search(rb'DATASET\s+POLYDATA|type="PolyData"', raw[:2000]):
-        raise InputError(
-            "it holds only a surface, as VTK's polygonal data. Fill it with cells, or if it is "
-            "flat, save it as an unstructured grid."
-        )
-    if kind == "vtu" and len(re.findall(rb"<Piece\s", raw)) > 1:
-        raise InputError("it holds several pieces. Merge them, with ParaView's Clean to Grid.")
-    if path.suffix.lower() == ".vol" and b"endmesh" not in raw:
-        raise damaged("it lacks its last word, endmesh")
-
-
-def _read(path: Path, kind: str) -> Any:
+def _read(source: Any, kind: str) -> MeshContent:
     import meshio
 
-    said = io.StringIO()
-    with (
-        contextlib.redirect_stdout(said),
-        contextlib.redirect_stderr(said),
-        warnings.catch_warnings(action="ignore"),
-        _mended(),
-    ):
+    printed = io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
         try:
-            mesh = meshio.read(path, kind)
-        except SystemExit:
-            reason = said.getvalue().partition("Error:")[0].strip()
+            with warnings.catch_warnings(action="ignore"):
+                mesh = meshio.read(source, kind)
+        except meshio.ReadError as error:
+            raise unreadable(str(error) or f"as {kind}") from None
+        except SystemExit:  # given a path, meshio prints the error and exits
+            reason = printed.getvalue().partition("Error:")[0].strip()
             raise unreadable(reason or f"as {kind}") from None
         except ImportError as error:
             raise InputError(f"this format needs the package {error.name}. Install it.") from None
-    if skipped := re.search(r"cannot\s+handle\s+\((type\s+\d+)", said.getvalue()):
-        raise InputError(f"it has cells of VTK's {skipped[1]}, whose shape is unknown.")
-    return mesh
+    content = MeshContent()
+    content.add_points(np.asarray(mesh.points))
+    ids = [content.add_elements(block.type, block.data) for block in mesh.cells]
+    for name, parts in mesh.cell_sets.items():
+        for block_ids, rows in zip(ids, parts, strict=True):
+            if rows is not None and name != "gmsh:bounding_entities":
+                content.groups[Label(name)].append(block_ids[np.asarray(rows, dtype=int)])
+    for name, rows in mesh.point_sets.items():
+        content.point_sets[name].append(np.asarray(rows, dtype=int))
+    cell_data = {
+        name: joined([part.ravel() for part in parts if part.dtype.kind in "biuf"])
+        for name, parts in mesh.cell_data.items()
+    }
+    content.add_data(cell_data, mesh.field_data)
+    return content
 
 
-@contextlib.contextmanager
-def _mended() -> Iterator[None]:
-    """Some of meshio's tables lack shapes that it reads, and some readers never notice the end."""
-    from meshio._common import num_nodes_per_cell
-    from meshio._mesh import topological_dimension
-    from meshio._vtk_common import vtk_to_meshio_type
-    from meshio.vtk._vtk_42 import vtk_type_to_numnodes
+def _read_wedge15_and_pyramid13(path: Path, kind: str, folder: Path) -> MeshContent:
+    """Read a file with 15-node wedges or 13-node pyramids, which meshio's Mesh does not know.
 
-    sizes = vtk_type_to_numnodes.copy()
-    sizes[[8, 11]] = 4, 8  # pixels and voxels
-    with (
-        mock.patch.dict(topological_dimension, wedge15=3, pyramid13=3, voxel=3, pixel=2),
-        mock.patch.dict(num_nodes_per_cell, wedge15=15, pyramid13=13, voxel=8, pixel=4),
-        mock.patch.dict(vtk_to_meshio_type, {11: "voxel"}),
-        mock.patch("meshio.vtk._vtk_42.vtk_type_to_numnodes", sizes),
-        mock.patch("meshio._files.open", _open, create=True),
-        mock.patch("meshio.tetgen._tetgen.open", _open, create=True),
-    ):
-        yield
+    Only their corners matter, so meshio gets a copy that calls them linear, or Gmsh reads them.
+    """
+    raw = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    if kind == "xdmf":
+        root = ElementTree.fromstring(re.sub(rb"(Wedge|Pyramid)_1[35]", rb"\1", raw))
+        for item in root.iterfind(".//DataItem[@Format='HDF']"):
+            item.text = f"{path.resolve().parent}/{(item.text or '').strip()}"
+        ElementTree.ElementTree(root).write(folder / path.name)
+        return _read(folder / path.name, kind)
+    if kind == "netgen":  # a row holds a material, the number of nodes, and the nodes
+        head, heading, rows = raw.decode(errors="replace").partition("volumeelements")
+        rows = re.sub(r"(?m)^( *\d+) +15(?=( +\d+){15})", r"\1 6", rows)
+        rows = re.sub(r"(?m)^( *\d+) +13(?=( +\d+){13})", r"\1 5", rows)
+        return _read(io.StringIO(head + heading + rows), kind)
+    if kind == "med":  # Gmsh makes an entity of each family
+        content, entities = read_with_gmsh(raw, ".med")
+        tags = {"cell_tags": -entities}
+    elif kind == "nastran":  # and of each property; it would skip pyramids spelt CPYRA
+        content, entities = read_with_gmsh(re.sub(rb"\nCPYRA[M_ ]?", b"\nCPYRAM", raw), ".bdf")
+        tags = {"nastran:ref": entities}
+    else:
+        raise InputError("it has 15-node wedges or 13-node pyramids. Save it as VTU or as .msh.")
+    content.groups.clear()
+    content.add_data(tags, {})
+    return content
 
 
-class _Finite(io.FileIO):
+def _source(path: Path, kind: str, folder: Path, cleanup: contextlib.ExitStack) -> Any:
+    """Return a file or path on which meshio neither hangs nor fails at a comment in Latin-1."""
+    if kind in _BINARY_STREAMS + _TEXT_STREAMS and path.suffix.lower() not in (".meshb", ".gz"):
+        file = cleanup.enter_context(io.BufferedReader(_EndCheckedFile(path)))
+        return file if kind in _BINARY_STREAMS else io.TextIOWrapper(file, "utf-8", "replace")
+    if kind == "tetgen" or (kind == "flac3d" and b"\0" not in path.read_bytes()[:8]):
+        # These readers take only a path, so they get a copy in UTF-8.
+        for suffix in (".node", ".ele") if kind == "tetgen" else (path.suffix,):
+            text = path.with_suffix(suffix).read_text("utf-8", "replace")
+            if not re.search(r"^\s*[^#\s]", text, re.M):
+                raise EOFError("it ends too soon")
+            (folder / path.with_suffix(suffix).name).write_text(text, "utf-8")
+        return folder / path.name
+    return path
+
+
+class _EndCheckedFile(io.FileIO):
+    """A file that raises EOFError where meshio would keep reading past its end forever."""
+
     _empty_reads = 0
 
     def readinto(self, buffer: Any) -> int | None:
@@ -125,41 +145,3 @@ class _Finite(io.FileIO):
         if self._empty_reads > 1000:
             raise EOFError("it ends too soon")
         return count
-
-
-def _open(path: Any, mode: str = "r") -> Any:
-    file = io.BufferedReader(_Finite(path))
-    return file if "b" in mode else io.TextIOWrapper(file, "utf-8", "replace")
-
-
-def _shaped(kind: str, nodes: Any) -> tuple[str, np.ndarray]:
-    name = kind.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
-    name = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name)
-    if name in _BRICKS:
-        return _BRICKS[name][0], nodes[:, _BRICKS[name][1]]
-    if name == "polygon":
-        name = FACE_SHAPES.get(nodes.shape[1], name)
-    if name not in SHAPES:
-        raise InputError(f"it has cells of the kind {kind}, which cannot be split.")
-    return name, nodes
-
-
-def _add_cell_data(
-    content: MeshContent, ids: np.ndarray, data: dict[str, list[np.ndarray]]
-) -> None:
-    """The first array of whole numbers gives groups by number too; a format's own tags go first."""
-    is_first = True
-    names = [name for name in data if name not in _NO_GROUPS and not name.startswith("vtk")]
-    for name in sorted(names, key=lambda n: (":" not in n, data[n][0].dtype.kind == "f")):
-        values = joined([part.ravel() for part in data[name] if part.dtype.kind in "biuf"])
-        if len(values) != len(ids) or not (np.isfinite(values) & (values % 1 == 0)).all():
-            continue
-        if len(np.unique(values)) > _MOST_GROUPS:
-            content.notes.append(f"The cell data {name} have too many values to be regions.")
-            continue
-        for value, members in by_value(ids, values):
-            number = value if is_first and 0 <= value < 2**30 else None
-            is_tag = ":" in name and number is not None
-            label = Label("" if is_tag else f"{name}_{value}", number)
-            content.groups[label].append(members)
-        is_first = False

@@ -1,1 +1,1 @@
-"""Meshes as plain arrays: boxes, and the readers of files. No Firedrake here."""
+"""Meshes as NumPy arrays, made as boxes or read from files. Nothing here needs Firedrake."""

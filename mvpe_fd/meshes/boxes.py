@@ -11,7 +11,7 @@ SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 
 def box_geometry(box: Box) -> Geometry:
-    """Each brick is cut along its rising diagonal. Vertices are numbered with x fastest."""
+    """Mesh a box, with each brick cut along its rising diagonal. Vertices count along x first."""
     counts = np.array(box.cells) << (box.refine or 0)
     size = np.ones(len(counts)) if box.size is None else box.size
     lines = [np.linspace(0, length, n + 1) for length, n in zip(size, counts, strict=True)]
@@ -19,10 +19,11 @@ def box_geometry(box: Box) -> Geometry:
     points = np.column_stack([coordinate.ravel(order="F") for coordinate in grid])
     strides = np.cumprod([1, *counts[:-1] + 1])
     origins = np.sort(strides @ np.indices(tuple(counts)).reshape(len(counts), -1))
+    # Each simplex is a path from a brick's origin to its far corner, one axis after another.
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
     geometry = Geometry(points, (origins[:, None, None] + paths).reshape(-1, len(counts) + 1))
     for number, side in enumerate(SIDES[: 2 * len(counts)]):
         axis, is_far = divmod(number, 2)
-        on_side = (points[geometry.facets, axis] == is_far * size[axis]).all(axis=1)
+        on_side = (points[geometry.facets, axis] == (size[axis] if is_far else 0)).all(axis=1)
         geometry.facet_groups.append(Group(number + 1, side, np.flatnonzero(on_side)))
     return geometry

@@ -10,9 +10,10 @@ import numpy as np
 
 
 class Group(NamedTuple):
-    """Cells, or boundary facets, that the mesh marks. `inside` counts its interior facets.
+    """A named or numbered set of cells, or of boundary facets.
 
-    `loose` counts the nodes or faces of its set that belong to no facet of the body.
+    The file's set may have held more: `inside` counts its interior facets, and `loose` its nodes
+    or faces that belong to no facet of the body.
     """
 
     number: int
@@ -27,6 +28,8 @@ class Group(NamedTuple):
 
 @dataclass(eq=False)
 class Geometry:
+    """A mesh of simplices: `points` holds the coordinates, and `cells` the vertices of each."""
+
     points: np.ndarray
     cells: np.ndarray
     cell_groups: list[Group] = field(default_factory=list)
@@ -55,19 +58,23 @@ class Geometry:
 
     @cached_property
     def true_volumes(self) -> np.ndarray:
-        """Those of the rings, if it is axisymmetric."""
+        """The volume of each cell, or in axisymmetry of the ring that it sweeps out."""
         return self.volumes * (2 * np.pi * self.centres[:, 0] if self.is_axisymmetric else 1)
 
     @cached_property
     def on_axis(self) -> np.ndarray:
-        """Of each vertex."""
+        """Whether each vertex lies on the axis of an axisymmetric mesh."""
         return self.is_axisymmetric & (abs(self.points[:, 0]) <= 1e-10 * self.extent)
 
     @cached_property
     def facet_areas(self) -> np.ndarray:
+        inverse_heights = np.linalg.norm(self._inward_gradients(), axis=1)
+        return self.dimension * self.volumes[self.facet_owners[0]] * inverse_heights
+
+    def _inward_gradients(self) -> np.ndarray:
+        """Return the gradient of the hat function of the corner opposite each boundary facet."""
         cells, corners = self.facet_owners
-        inwards = self.hat_gradients(cells)[np.arange(len(cells)), corners]
-        return self.dimension * self.volumes[cells] * np.linalg.norm(inwards, axis=1)
+        return self.hat_gradients(cells)[np.arange(len(cells)), corners]
 
     def edges(self) -> np.ndarray:
         """The edge vectors of each cell: cells × edges × dimension."""
@@ -76,18 +83,18 @@ class Geometry:
 
     @cached_property
     def edge_spreads(self) -> np.ndarray:
-        """The eigenvalues of Σ e⊗e over each cell's edges, rising."""
+        """The eigenvalues of Σ e⊗e over each cell's edges e, in ascending order."""
         edges = self.edges()
         return np.linalg.eigvalsh(np.einsum("cei,cej->cij", edges, edges))
 
     @cached_property
     def edge_squares(self) -> np.ndarray:
-        """Σ |e|² over each cell's edges."""
+        """The sum of |e|² over each cell's edges."""
         return (self.edges() ** 2).sum(axis=(1, 2))
 
     @cached_property
     def hat_squares(self) -> np.ndarray:
-        """The squared lengths of all `hat_gradients`."""
+        """The squared gradient of each barycentric coordinate: cells × corners."""
         return (self.hat_gradients(np.arange(len(self.cells))) ** 2).sum(axis=2)
 
     @cached_property
@@ -133,14 +140,13 @@ class Geometry:
 
     @cached_property
     def facet_normals(self) -> np.ndarray:
-        cells, corners = self.facet_owners
-        inwards = self.hat_gradients(cells)[np.arange(len(cells)), corners]
+        inwards = self._inward_gradients()
         return -inwards / np.linalg.norm(inwards, axis=1, keepdims=True)
 
     @cached_property
     def pieces(self) -> np.ndarray:
         """A label per vertex that is constant on each connected piece of the mesh."""
-        # By hand: importing scipy.sparse would take most of the half second that errors may take.
+        # scipy.sparse could do this, but importing it would delay every report of bad input.
         labels = np.arange(len(self.points))
         while True:
             roots = labels[self.cells]
@@ -152,7 +158,7 @@ class Geometry:
                 labels = labels[labels]
 
     def part(self, cells: np.ndarray) -> "Geometry":
-        """Some cells, without groups. Its `points` and `diameter` are those of the whole."""
+        """Return a submesh without groups, which keeps the whole mesh's `points` and `diameter`."""
         part = Geometry(self.points, self.cells[cells], is_axisymmetric=self.is_axisymmetric)
         part.diameter = self.diameter
         return part
@@ -164,7 +170,7 @@ class Geometry:
         return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
     def locate(self, point: np.ndarray) -> tuple[int, np.ndarray] | None:
-        """The cell of a point and its barycentric coordinates there; None if it is outside."""
+        """Return the cell that holds a point and its barycentric coordinates, or None outside."""
         near = np.flatnonzero(np.linalg.norm(self.centres - point, axis=1) <= self.diameter)
         if not len(near):
             return None
@@ -174,11 +180,11 @@ class Geometry:
         best = weights.min(axis=1).argmax()
         if weights[best].min() < -1e-6:
             return None
-        # So that a probe on a side sees only that side's values, without round-off from the rest.
+        # Round-off is set to zero, so that a probe on a side sees only that side's values.
         return int(near[best]), np.where(abs(weights[best]) < 1e-13, 0, weights[best])
 
     def find_facets(self, simplices: np.ndarray) -> np.ndarray:
-        """The boundary facet with each row of vertices, or -1."""
+        """Return the index of the boundary facet that has each row of vertices, or -1."""
         keys = row_keys(np.concatenate([self.facets, simplices]))
         own, sought = np.split(keys, [len(self.facets)])
         order = np.argsort(own)
@@ -187,14 +193,15 @@ class Geometry:
 
 
 def search_tree(points: np.ndarray) -> Any:
-    """Not a balanced one: SciPy's crashes once compiled kernels have switched off denormals."""
+    """Return a k-d tree of the points."""
     from scipy.spatial import KDTree  # slow to import
 
+    # Balancing the tree crashes once compiled kernels have switched off denormal numbers.
     return KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:
-    """One number for each set of vertices, whatever their order."""
+    """Return an integer for each row, which is equal for rows with the same set of vertices."""
     keys, base = np.zeros(len(rows), dtype=np.int64), int(rows.max(initial=0)) + 1
     for column in np.sort(rows, axis=1).T:
         if (int(keys.max(initial=0)) + 1) * base >= 2**63:

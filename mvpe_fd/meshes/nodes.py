@@ -10,9 +10,10 @@ from .geometry import Geometry, row_keys
 
 
 class Nodes:
-    """`of_cells` has a row of nodes for each cell, whose barycentric coordinates are `places`.
+    """The numbering of a Lagrange space's nodes: the vertices, then at degree 2 the midpoints.
 
-    Continuous nodes start with the vertices. At degree 2 the midpoints of the edges follow.
+    `of_cells` lists each cell's nodes, and `places` their barycentric coordinates. Discontinuous
+    nodes are numbered cell by cell.
     """
 
     def __init__(self, geometry: Geometry, is_continuous: bool, degree: int) -> None:
@@ -30,9 +31,8 @@ class Nodes:
             self.of_cells = cells
         else:
             midpoints = np.unique(row_keys(cells[:, edges].reshape(-1, 2)), return_inverse=True)[1]
-            self.of_cells = np.hstack(
-                [cells, len(geometry.points) + midpoints.reshape(len(cells), -1)]
-            )
+            midpoints = len(geometry.points) + midpoints.reshape(len(cells), -1)
+            self.of_cells = np.hstack([cells, midpoints])
         self.count = int(self.of_cells.max()) + 1
 
     @cached_property
@@ -48,19 +48,19 @@ class Nodes:
         return geometry.is_axisymmetric & (abs(self.points[:, 0]) <= 1e-10 * geometry.extent)
 
     def sum(self, values: Any) -> np.ndarray:
-        """At each node, the sum over its cells of one value per cell, or per cell and node."""
+        """Sum values over the cells around each node. They are per cell, or per cell and node."""
         values = np.asarray(values)
         each = np.broadcast_to(values[:, None] if values.ndim == 1 else values, self.of_cells.shape)
         return np.bincount(self.of_cells.ravel(), each.ravel(), self.count)
 
     def sum_on_facets(self, values: np.ndarray) -> np.ndarray:
-        """Likewise over its boundary facets."""
+        """Sum one value per boundary facet over the facets around each node."""
         cells, opposite = self._geometry.facet_owners
         each = values[:, None] * (self.places.T[opposite] == 0)
         return np.bincount(self.of_cells[cells].ravel(), each.ravel(), self.count)
 
     def interpolation(self, cell: int, place: np.ndarray) -> np.ndarray:
-        """The weight of each node in the value at a barycentric place."""
+        """Return the value of every node's basis function at a barycentric point of a cell."""
         basis = place
         if self.degree == 2:
             pairs = itertools.combinations(place, 2)

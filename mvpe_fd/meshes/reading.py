@@ -1,4 +1,4 @@
-"""From a problem's description of its mesh to the mesh's arrays."""
+"""Building the `Geometry` that a problem's [mesh] table describes."""
 
 import dataclasses
 import re
@@ -41,7 +41,7 @@ def _from_file(mesh: MeshFile) -> Geometry:
             "mesh.file: its elements are axisymmetric, but are taken in plane strain. "
             "Set mesh.axisymmetric to true, or to false."
         )
-    check_count("mesh.refine", len(geometry.cells) << geometry.dimension * (mesh.refine or 0))
+    check_count("mesh.refine", len(geometry.cells) * 2 ** (geometry.dimension * (mesh.refine or 0)))
     for _ in range(mesh.refine or 0):
         geometry = refined(geometry)
     return geometry
@@ -60,11 +60,11 @@ def _read(path: Path) -> MeshContent:
         raise
     except Exception as error:  # Gmsh raises a bare Exception, and meshio anything
         reason = re.sub(r"/[^ ]*/", "", str(error)) or type(error).__name__
-        raise (unreadable if reader is read_with_meshio else damaged)(reason) from None
+        raise unreadable(reason) if reader is read_with_meshio else damaged(reason) from None
 
 
 def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
-    """By the first bytes, as several formats share a suffix, and otherwise by the suffix."""
+    """Choose the reader by the first bytes, as formats share suffixes, or else by the suffix."""
     suffix = path.suffix.lower()
     if not start.strip():
         raise InputError("the file is empty.")
@@ -81,7 +81,7 @@ def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
     # Fluent's files share Gmsh's suffix, and start with a bracket.
     if formats_of(path) and (suffix != ".msh" or start.lstrip().startswith(b"(")):
         return read_with_meshio
-    hint = " It is a script, which is never run: mesh it with Gmsh." * (suffix == ".geo")
+    hint = " It is a script, which is never run: mesh it with Gmsh." if suffix == ".geo" else ""
     raise InputError(
         "it is of an unknown kind: not a mesh of Gmsh, Abaqus, FEBio or Netgen, nor of another "
         f"format that meshio reads.{hint}"

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .geometry import Geometry
+from .geometry import Geometry, Group
 
 # The children of a simplex, by pairs of its corners: "02" is the midpoint of that edge.
 _TIPS = ["00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"]
@@ -22,27 +22,28 @@ _CHILDREN = {
 
 
 def refined(geometry: Geometry) -> Geometry:
-    """Each edge is halved. A curved side keeps its corners: it does not get rounder."""
+    """Return the mesh with every edge halved. A curved side does not get rounder."""
     old, size = geometry.points, len(geometry.points)
     cells, facets = _children(old, geometry.cells), _children(old, geometry.facets)
     keys, vertices = np.unique(cells, return_inverse=True)
     points = (old[keys // size] + old[keys % size]) / 2
     fine = dataclasses.replace(geometry, points=points, cells=vertices.reshape(-1, cells.shape[2]))
     found = fine.find_facets(np.searchsorted(keys, facets).reshape(-1, facets.shape[2]))
-    in_cells = np.arange(len(fine.cells)).reshape(len(cells), -1)
-    in_facets = found.reshape(len(facets), -1)
-    fine.cell_groups, fine.facet_groups = (
-        [group._replace(members=np.sort(children[group.members], axis=None)) for group in groups]
-        for children, groups in (
-            (in_cells, geometry.cell_groups),
-            (in_facets, geometry.facet_groups),
-        )
-    )
+    child_cells = np.arange(len(fine.cells)).reshape(len(cells), -1)
+    fine.cell_groups = _refined_groups(geometry.cell_groups, child_cells)
+    fine.facet_groups = _refined_groups(geometry.facet_groups, found.reshape(len(facets), -1))
     return fine
 
 
+def _refined_groups(groups: list[Group], children: np.ndarray) -> list[Group]:
+    return [g._replace(members=np.sort(children[g.members], axis=None)) for g in groups]
+
+
 def _children(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
-    """Simplices × children × corners, each corner as a key for the ends of its edge."""
+    """Return the children's corners, as an array of simplices × children × corners.
+
+    The midpoint of the vertices i ≤ j is given as i × len(points) + j.
+    """
     ways = _CHILDREN[simplices.shape[1]]
     ends = np.array([[[[*map(int, p)] for p in child.split()] for child in way] for way in ways])
     choice = np.zeros(len(simplices), dtype=int)

@@ -31,7 +31,8 @@ Placement = Callable[[np.ndarray], np.ndarray]
 def read_abaqus(path: Path) -> MeshContent:
     cards = read_cards(path)
     outside, parts, instances = _blocks(cards)
-    content, scopes = MeshContent(is_open_ended=bool(cards) and cards[-1].keyword == "ELEMENT"), {}
+    content = MeshContent(is_open_ended=bool(cards) and cards[-1].keyword == "ELEMENT")
+    scopes = {}
     if parts and not instances:
         content.remarks.append("mesh.file: it has no assembly, so its parts are taken unplaced.")
         instances = [[Card("INSTANCE", {"NAME": n, "PART": n}, "", "")] for n in parts]
@@ -47,15 +48,15 @@ def read_abaqus(path: Path) -> MeshContent:
         scopes[name.upper()] = scope
     everything = [*scopes.values(), _Scope(content, "", outside, lambda points: points, scopes)]
     for scope in everything:
-        scope.publish()
-    if others := sum((scope.others for scope in everything), Counter()):
-        listing = ", ".join(f"{count} {kind}" for kind, count in others.items())
+        scope.add_sets_to_content()
+    if left_out := sum((scope.left_out for scope in everything), Counter()):
+        listing = ", ".join(f"{count} {kind}" for kind, count in left_out.items())
         content.remarks.append(f"mesh.file: elements of other kinds are left out: {listing}.")
     return content
 
 
 def _blocks(cards: list[Card]) -> tuple[list[Card], dict[str, list[Card]], list[list[Card]]]:
-    """The cards outside any part, those of each part, and those of each instance."""
+    """Sort the cards into those outside any part, those of each part and those of each instance."""
     outside: list[Card] = []
     parts: dict[str, list[Card]] = {}
     instances: list[list[Card]] = []
@@ -68,18 +69,19 @@ def _blocks(cards: list[Card]) -> tuple[list[Card], dict[str, list[Card]], list[
         if card.keyword == "PART":
             current = parts[card.option("NAME")] = []
         elif card.keyword == "INSTANCE":
-            instances.append(current := [card])
+            current = [card]
+            instances.append(current)
         elif opened and card.keyword == f"END{opened[-1].keyword}":
             current, opened = outside, opened[:-1]
         else:
             current.append(card)
-    for card in opened:
-        raise card.error("has no end: the file is truncated")
+    if opened:
+        raise opened[0].error("has no end: the file is truncated")
     return outside, parts, instances
 
 
 def _placement(instance: Card) -> Placement:
-    """A shift, and then a turn about the axis through two points."""
+    """Return the map that places an instance: a translation, then a rotation about an axis."""
     shift, turn = np.vstack([instance.table(7), np.zeros((2, 7))])[:2]
     if not turn[6]:
         return lambda points: points + shift[:3]
@@ -91,7 +93,7 @@ def _placement(instance: Card) -> Placement:
 
 
 def _system(card: Card) -> Placement:
-    """An origin, a point on the local x axis, and one in the local xy plane."""
+    """Return the map of a *System: its origin, a point on its x axis and one in its xy plane."""
     first, second = np.vstack([card.table(6), np.zeros((2, 6))])[:2]
     origin, x, rows = first[:3], first[3:] - first[:3], card.rows()
     if not rows or not any(rows[0][3:]):
@@ -102,9 +104,10 @@ def _system(card: Card) -> Placement:
 
 
 class _Scope:
-    """An instance, or the rest of the job, with numbers and sets of its own.
+    """The nodes, elements and sets of one instance, or of the job outside all instances.
 
-    Names do not differ by their capitals. `others` counts the elements that are left out.
+    Each scope has its own numbering. Sets are keyed by (kind, name in capitals), since Abaqus
+    ignores case. `left_out` counts the elements that have no shape, by type.
     """
 
     def __init__(
@@ -116,12 +119,12 @@ class _Scope:
         instances: dict[str, "_Scope"],
     ) -> None:
         self._content, self._prefix, self._instances = content, prefix, instances
-        self.others: Counter[str] = Counter()
+        self.left_out: Counter[str] = Counter()
         self.numberings: dict[str, Numbering] = {}
         self.sets: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
         self._spellings: dict[tuple[str, str], str] = {}
-        self._helpers: set[tuple[str, str]] = set()  # sets that only serve a surface
-        self._outer: set[tuple[str, str]] = set()
+        self._internal_sets: set[tuple[str, str]] = set()  # sets that only serve a surface
+        self._outer: set[tuple[str, str]] = set()  # surfaces of free faces only
         self._read_nodes(cards, place)
         self._read_elements([card for card in cards if card.keyword == "ELEMENT"])
         for card in cards:
@@ -131,23 +134,23 @@ class _Scope:
             if card.keyword == "SURFACE":
                 self._surface(card)
 
-    def publish(self) -> None:
+    def add_sets_to_content(self) -> None:
         for key, parts in self.sets.items():
             name, members = self._prefix + self._spellings[key], joined(parts)
             if key[0] == "NSET":
                 self._content.point_sets[name].append(members)
-            elif key not in self._helpers:
+            elif key not in self._internal_sets:
                 label = Label(name, is_outer=key in self._outer)
                 self._content.groups[label].append(members[members != _LEFT_OUT])
 
     def members(self, kind: str, entry: str, card: Card) -> np.ndarray:
-        """Of a number, the name of a set, or either after an instance's name and a dot."""
+        """Return what an entry refers to: a number or a set's name, of this or an instance."""
         key = (kind, entry.replace('"', "").upper())
         if entry.isdecimal() and kind in self.numberings:
             return self.numberings[kind](np.array([int(entry)]), card.place)
         if key in self.sets:
             if card.keyword == "SURFACE" and kind == "ELSET" and entry.startswith("_"):
-                self._helpers.add(key)
+                self._internal_sets.add(key)
             return joined(self.sets[key])
         instance, _, rest = key[1].partition(".")
         if instance not in self._instances:
@@ -182,12 +185,10 @@ class _Scope:
             shape, size = _shape(kind)
             # The assembly's own elements join instances, by names such as Bone-1.7.
             if shape and not (self._instances and "." in card.data):
-                # A beam may name one more node, for its orientation.
-                values = (
-                    card.table(size + 1).astype(np.int64).ravel()
-                    if shape == "line"
-                    else card.integers()
-                )
+                if shape == "line":  # a beam may name one more node, for its orientation
+                    values = card.table(size + 1).astype(np.int64).ravel()
+                else:
+                    values = card.integers()
                 if len(values) % (size + 1):
                     raise card.error(f"is truncated: each {kind} needs {size} nodes")
                 table = values.reshape(-1, size + 1)
@@ -200,7 +201,7 @@ class _Scope:
                 starts = re.findall(r"^\s*(\d+)", re.sub(r",[ \t]*\n", ",", card.data), re.M)
                 numbers.append(np.array(starts, dtype=np.int64))
                 ids.append(np.full(len(starts), _LEFT_OUT))
-                self.others[kind] += len(starts)
+                self.left_out[kind] += len(starts)
             self._add("ELSET", card.options.get("ELSET"), ids[-1])
         self.numberings["ELSET"] = Numbering(joined(numbers), joined(ids), "element")
         self.all_elements = joined(ids)[joined(ids) != _LEFT_OUT]
@@ -241,8 +242,8 @@ class _Scope:
                 self._add_faces(name, face, joined(parts)[joined(parts) != _LEFT_OUT])
 
     def _add_faces(self, name: str, face: str, ids: np.ndarray) -> None:
-        """Without a face's label, all those that are free. A shell is its own face."""
-        if face and not re.fullmatch(r"[SE]\d", face):
+        """Add the elements' face, such as S1, to a surface, or without one all their free faces."""
+        if face and not re.fullmatch(r"[SE]\d", face):  # as SPOS: a shell is its own face
             self._add("SURFACE", name, ids)
             return
         if not face:
@@ -252,11 +253,11 @@ class _Scope:
 
 
 def _shape(kind: str) -> tuple[str, int]:
-    """And the number of nodes. It is "" for springs, masses and the like."""
+    """Return an element type's shape and number of nodes, or ("", 0) for springs and the like."""
     for family, shapes in _FAMILIES.items():
         if (match := re.match(family, kind)) and int(match[1]) in shapes:
-            is_beam = kind.startswith(("B", "PIPE"))  # its name holds its order
-            return shapes[int(match[1])], int(match[1]) + is_beam
+            is_beam = kind.startswith(("B", "PIPE"))  # its name holds its order, not its nodes
+            return shapes[int(match[1])], int(match[1]) + (1 if is_beam else 0)
     if re.match(r"[A-Z]*C3D", kind):
         raise InputError(f"it has elements of the type {kind}, whose shape is unknown.")
     return "", 0

@@ -19,7 +19,7 @@ _MOST_FILES = 10_000
 
 @dataclass
 class Card:
-    """The keyword and the names of its options are in capitals, without spaces."""
+    """A keyword line and its data. The keyword and option names are capitals without spaces."""
 
     keyword: str
     options: dict[str, str]
@@ -45,7 +45,7 @@ class Card:
             raise self.error(f"holds more than whole numbers ({error})") from None
 
     def table(self, width: int) -> np.ndarray:
-        """The first numbers of each line. Those that are left out are zero."""
+        """Return the first `width` numbers of each data line, with zero for any left out."""
         lines = self.data.lower().replace("d", "e").split("\n")
         blanks = [""] * width
         rows = [(line.split(",") + blanks)[:width] for line in lines if line.strip()]
@@ -57,7 +57,7 @@ class Card:
 
 
 def read_cards(path: Path) -> list[Card]:
-    """Those before the first step, where the model is complete."""
+    """Return the cards before the first *Step, which are those that define the model."""
     cards: list[Card] = []
     for item in _items(path, (), []):
         if isinstance(item, Card):
@@ -70,7 +70,7 @@ def read_cards(path: Path) -> list[Card]:
 
 
 def _items(path: Path, including: tuple[Path, ...], seen: list[Path]) -> Iterator[Card | str]:
-    """Keywords and the text between them. A file may be included in the middle of some data."""
+    """Yield cards and data text separately, since an *Include may stand amid a card's data."""
     seen.append(path)
     if path.resolve() in map(Path.resolve, including) or len(seen) > _MOST_FILES:
         raise InputError(f"{path.name} includes itself, or too many files.")
@@ -102,11 +102,11 @@ def _card(text: str, place: str) -> Card:
 
 
 def _find(card: Card, readers: list[Path]) -> Path:
-    """Beside the job or the file that names it; one from Windows may differ in its capitals."""
+    """Find an included file beside the job or the including file. Windows ignores capitals."""
     name = Path(card.option("INPUT").replace("\\", "/"))
     folders = [readers[0].parent, readers[-1].parent]
     places = [folder / name for folder in folders]
     places += [p for f in folders for p in f.iterdir() if p.name.lower() == name.name.lower()]
-    for place in filter(Path.is_file, places):
-        return place
+    if found := next(filter(Path.is_file, places), None):
+        return found
     raise card.error(f"needs the file {name}, which is missing")

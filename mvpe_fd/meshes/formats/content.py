@@ -15,9 +15,9 @@ _NOT_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities", "cell_ids")
 
 
 class Block(NamedTuple):
-    """Elements of one shape, as rows of the points, corners first. Their ids count from `first`.
+    """Elements of one shape. Each row of `nodes` holds indices of points, with the corners first.
 
-    A block that `is_marker` only says where a side is.
+    The elements' ids count from `first`. Markers are faces that only tell where a side is.
     """
 
     shape: str
@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
 
 class Label(NamedTuple):
-    """Of a group. One that `is_outer` drops its faces inside the body."""
+    """The name and number of a group. With `is_outer`, its interior faces are ignored."""
 
     name: str = ""
     number: int | None = None
@@ -44,10 +44,11 @@ class Label(NamedTuple):
 
 @dataclass
 class MeshContent:
-    """`groups` hold ids of elements, and `point_sets` rows of the points.
+    """The points, elements and sets of a mesh file, before its cells are split into simplices.
 
-    `names` are those of numbered groups, by (dimension, number). `notes` tell what was changed or
-    left out, and `remarks` what may make a result wrong. `advice` is for a part that is missing.
+    `groups` hold element ids, and `point_sets` point indices. `names` maps (dimension, number) to
+    a group's name. `notes` tell the user what was changed or left out, `remarks` what may make a
+    result wrong, and `advice` what to do if a part of the body seems to be missing.
     """
 
     points: list[np.ndarray] = field(default_factory=list)
@@ -59,18 +60,19 @@ class MeshContent:
     remarks: list[str] = field(default_factory=list)
     advice: str = ""
     is_axisymmetric: bool = False
-    is_open_ended: bool = False  # nothing shows that its last element is the last
+    is_open_ended: bool = False  # the format has no end mark, so truncation may go unseen
 
     @property
     def size(self) -> int:
         return self.blocks[-1].first + len(self.blocks[-1].nodes) if self.blocks else 0
 
     def add_points(self, points: np.ndarray) -> int:
-        """Gives the row of the first."""
+        """Add points, and return the index of the first."""
         self.points.append(np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1]))))
         return sum(map(len, self.points[:-1]))
 
     def add_nodes(self, numbers: np.ndarray, points: np.ndarray) -> "Numbering":
+        """Add points that the file numbers. Return the map from those numbers to indices."""
         order = np.argsort(numbers, kind="stable")
         return Numbering(numbers[order], self.add_points(points[order]) + np.arange(len(order)))
 
@@ -87,21 +89,19 @@ class MeshContent:
         return self.blocks[-1].ids
 
     def add_faces(self, ids: np.ndarray, index: int | None) -> Iterator[np.ndarray]:
-        """Markers for one face of some elements, or for all their faces. Yields their ids."""
+        """Add face `index` of the elements as markers, or all faces for None. Yield their ids."""
         owners = np.searchsorted([block.first for block in self.blocks], ids, "right") - 1
         for owner in np.unique(owners).tolist():
             block = self.blocks[owner]
-            faces, nodes = (
-                SHAPES[block.shape].faces,
-                block.nodes[ids[owners == owner] - block.first],
-            )
+            faces = SHAPES[block.shape].faces
+            nodes = block.nodes[ids[owners == owner] - block.first]
             if index is not None and not 0 <= index < len(faces):
                 raise damaged(f"{SHAPES[block.shape].plural} have no face {index + 1}")
             for face in faces if index is None else [faces[index]]:
                 yield self.add_elements(FACE_SHAPES[len(face)], nodes[:, face], is_marker=True)
 
     def add_tags(self, ids: np.ndarray, tags: np.ndarray) -> None:
-        """A numbered group for each value."""
+        """Put each element into the group that its tag numbers."""
         for number, members in _by_value(ids, tags):
             self.groups[Label(number=number)].append(members)
 
@@ -132,24 +132,26 @@ class MeshContent:
 
 
 class Numbering:
-    """From a file's own numbers, which may start anywhere and have gaps, to rows or ids."""
+    """The map from a file's own numbers, which may have gaps, to point indices or element ids."""
 
-    def __init__(self, numbers: np.ndarray, places: np.ndarray, of: str = "node") -> None:
+    def __init__(self, numbers: np.ndarray, indices: np.ndarray, of: str = "node") -> None:
         order = np.argsort(numbers, kind="stable")
-        self._numbers, self._places, self._of = numbers[order], places[order], of
-        for number in self._numbers[1:][np.diff(self._numbers) == 0]:
-            raise damaged(f"{of} {number} is defined twice")
+        self._numbers, self._indices, self._of = numbers[order], indices[order], of
+        repeated = self._numbers[1:][np.diff(self._numbers) == 0]
+        if len(repeated):
+            raise damaged(f"{of} {repeated[0]} is defined twice")
 
     def __call__(self, numbers: np.ndarray, user: str = "an element") -> np.ndarray:
         index = np.searchsorted(self._numbers, numbers)
-        for number in numbers[np.append(self._numbers, -1)[index] != numbers]:
-            raise damaged(f"{user} uses {self._of} {number}, which is missing")
-        return self._places[index]
+        missing = numbers[np.append(self._numbers, -1)[index] != numbers]
+        if len(missing):
+            raise damaged(f"{user} uses {self._of} {missing[0]}, which is missing")
+        return self._indices[index]
 
     def within(self, first: int, last: int, step: int = 1) -> np.ndarray:
-        """Of those numbers in a range that exist."""
+        """Map the numbers from `first` to `last`, and skip those that the file does not define."""
         part = slice(*np.searchsorted(self._numbers, [first, last + 1]))
-        return self._places[part][(self._numbers[part] - first) % max(step, 1) == 0]
+        return self._indices[part][(self._numbers[part] - first) % max(step, 1) == 0]
 
 
 def _by_value(ids: np.ndarray, tags: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -159,6 +161,7 @@ def _by_value(ids: np.ndarray, tags: np.ndarray) -> Iterator[tuple[int, np.ndarr
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Concatenate arrays of indices, of which there may be none."""
     return np.concatenate([np.zeros(0, dtype=np.int64), *parts])
 
 

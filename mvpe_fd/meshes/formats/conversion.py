@@ -1,4 +1,4 @@
-"""From what a file holds to a checked mesh of simplices."""
+"""Converting the content of a mesh file into a checked mesh of simplices."""
 
 from collections import Counter
 
@@ -27,13 +27,15 @@ def geometry_of(content: MeshContent) -> Geometry:
     _require_flat(points[is_used], dimension, content.advice)
     points = points[:, :dimension]
 
-    # Gmsh 2.2 repeats a cell for each of its groups. Each id leads to the first of its twins.
+    # Gmsh 2.2 repeats a cell for each of its groups. `originals` maps each copy to the first.
     originals, cells, parents, counts = np.arange(content.size), [], [], {}
     for shape in dict.fromkeys(block.shape for block in body):
         corners = np.concatenate([block.corners for block in body if block.shape == shape])
         ids = joined([block.ids for block in body if block.shape == shape])
         _, first, twin = np.unique(row_keys(corners), return_index=True, return_inverse=True)
-        originals[ids], kept, counts[shape] = ids[first[twin]], np.sort(first), len(first)
+        originals[ids] = ids[first[twin]]
+        counts[shape] = len(first)
+        kept = np.sort(first)
         pieces = split(points, shape, corners[kept])
         points = np.concatenate([points, pieces.new_points])
         cells.append(pieces.simplices)
@@ -46,15 +48,18 @@ def geometry_of(content: MeshContent) -> Geometry:
     is_vertex = np.bincount(simplices.ravel(), minlength=len(points)) > 0
     vertices = np.where(is_vertex, is_vertex.cumsum() - 1, -1)
     geometry = Geometry(np.ascontiguousarray(points[is_vertex]), vertices[simplices])
-    _require_volumes(geometry)
-    geometry.notes = _changes(content, counts, geometry) + content.notes
-    geometry.remarks = content.remarks + _folds(geometry) + _cracks(geometry)
-    _tell_what_is_left_out(content, geometry, is_used)
+    flat = geometry.centres[geometry.volumes <= 1e-13 * geometry.diameters**dimension]
+    if len(flat):
+        raise InputError(f"the cell at {point_text(flat[0])} has no volume.")
+    geometry.notes = _notes_on_splitting(content, counts, geometry) + content.notes
+    geometry.remarks = content.remarks + _overlap_warnings(geometry) + _crack_warnings(geometry)
+    _note_unused_elements(content, geometry, is_used)
     add_groups(geometry, content, vertices, joined(parents)[order], originals)
     return geometry
 
 
 def _require_flat(points: np.ndarray, dimension: int, advice: str) -> None:
+    """Refuse a 2D mesh that is not parallel to the xy plane, or a 1D mesh to the x axis."""
     if not np.isfinite(points).all():
         raise InputError("a node has a coordinate that is not finite.")
     spread = np.ptp(points, axis=0)
@@ -66,22 +71,18 @@ def _require_flat(points: np.ndarray, dimension: int, advice: str) -> None:
         )
 
 
-def _require_volumes(geometry: Geometry) -> None:
-    for cell in np.flatnonzero(geometry.volumes <= 1e-13 * geometry.diameters**geometry.dimension):
-        raise InputError(f"the cell at {point_text(geometry.centres[cell])} has no volume.")
-
-
-def _folds(geometry: Geometry) -> list[str]:
-    """Unless cells overlap, the divergence theorem gives their volume."""
+def _overlap_warnings(geometry: Geometry) -> list[str]:
+    """Warn if the cells' volumes do not add up to the volume that the boundary encloses."""
     origin = geometry.points[0] - geometry.extent / np.sqrt([2, 3, 5][: geometry.dimension])
     heights = ((geometry.facet_centres - origin) * geometry.facet_normals).sum(axis=1)
     excess = geometry.volumes.sum() - heights @ geometry.facet_areas / geometry.dimension
-    message = "mesh.file: some cells overlap or are inside out, so the results will be wrong there."
-    return [message] * bool(abs(excess) > 1e-9 * geometry.volumes.sum())
+    if abs(excess) <= 1e-9 * geometry.volumes.sum():
+        return []
+    return ["mesh.file: some cells overlap or are inside out, so the results will be wrong there."]
 
 
-def _cracks(geometry: Geometry) -> list[str]:
-    """Boundary facets that lie back to back."""
+def _crack_warnings(geometry: Geometry) -> list[str]:
+    """Warn of the first place where boundary facets lie back to back."""
     if geometry.dimension == 1:
         return []
     centres, normals = geometry.facet_centres, geometry.facet_normals
@@ -97,7 +98,9 @@ def _cracks(geometry: Geometry) -> list[str]:
     ]
 
 
-def _changes(content: MeshContent, counts: dict[str, int], geometry: Geometry) -> list[str]:
+def _notes_on_splitting(
+    content: MeshContent, counts: dict[str, int], geometry: Geometry
+) -> list[str]:
     notes, dimension = [], geometry.dimension
     body = [block for block in content.blocks if block.shape in counts]
     if curved := sum(len(b.nodes) for b in body if b.nodes.shape[1] > b.corners.shape[1]):
@@ -109,7 +112,7 @@ def _changes(content: MeshContent, counts: dict[str, int], geometry: Geometry) -
     return notes
 
 
-def _tell_what_is_left_out(content: MeshContent, geometry: Geometry, is_used: np.ndarray) -> None:
+def _note_unused_elements(content: MeshContent, geometry: Geometry, is_used: np.ndarray) -> None:
     stray: Counter[str] = Counter()
     attached: Counter[str] = Counter()
     for block in content.blocks:
@@ -126,9 +129,8 @@ def _tell_what_is_left_out(content: MeshContent, geometry: Geometry, is_used: np
     if attached.total() and not content.advice:
         geometry.notes.append(f"Kept only to mark sides, without stiffness: {_listing(attached)}.")
     if count := int((~is_used).sum()):
-        geometry.notes.append(
-            f"Left out, as not part of a cell: {count} stray node{'s' * (count > 1)}."
-        )
+        nodes = "nodes" if count > 1 else "node"
+        geometry.notes.append(f"Left out, as not part of a cell: {count} stray {nodes}.")
         if content.is_open_ended and not stray.total():
             geometry.remarks.append(f"mesh.file: {count} node(s) are unused: is it truncated?")
 

@@ -15,7 +15,7 @@ _SHAPES = {
     "tet": "tetra", "ut": "tetra", "hex": "hexahedron", "penta": "wedge", "pyra": "pyramid",
     "tri": "triangle", "quad": "quad", "q": "quad", "line": "line", "truss": "line",
 }  # fmt: skip
-_MOST_LEVELS = 8  # of files that include others
+_MOST_LEVELS = 8  # of files that include sections_of
 
 
 def read_febio(path: Path) -> MeshContent:
@@ -43,9 +43,9 @@ def read_febio(path: Path) -> MeshContent:
 
 
 def _sections(path: Path, level: int) -> Iterator[Element]:
-    """With those of the files that it includes, or takes a section or a part `from`."""
+    """Yield a file's sections, with <Include> and `from` replaced by what they refer to."""
 
-    def others(name: str) -> list[Element]:
+    def sections_of(name: str) -> list[Element]:
         other = path.parent / name.strip().replace("\\", "/")
         if not other.is_file() or level == _MOST_LEVELS:
             raise InputError(f"it needs the file {name}, which is missing or includes itself.")
@@ -58,14 +58,12 @@ def _sections(path: Path, level: int) -> Iterator[Element]:
         raise InputError(f"it has FEBio's format {root.get('version')}. Save it as 2.5 or later.")
     for section in root:
         if section.tag == "Include":
-            yield from others(section.text or "")
+            yield from sections_of(section.text or "")
         elif "from" in section.attrib and section.tag in ("Geometry", "Mesh"):
-            yield from (
-                other for other in others(section.attrib["from"]) if other.tag == section.tag
-            )
+            yield from (s for s in sections_of(section.attrib["from"]) if s.tag == section.tag)
         else:
             for part in section.findall("Part[@from]"):
-                found = [p for s in others(part.attrib.pop("from")) for p in s.findall("Part")]
+                found = [p for s in sections_of(part.attrib.pop("from")) for p in s.findall("Part")]
                 part.extend(item for p in found if p.get("name") == part.get("name") for item in p)
             yield section
 
@@ -73,13 +71,13 @@ def _sections(path: Path, level: int) -> Iterator[Element]:
 def _add_part(
     content: MeshContent, prefix: str, items: list[Element], instance: Element | None
 ) -> np.ndarray:
-    """Gives the ids of its elements."""
+    """Add a part's nodes, elements and sets, with `prefix` before names. Return its element ids."""
 
-    def tagged(*tags: str) -> list[tuple[str, Element]]:
-        names = (item.get("name") or item.get("elset") for item in items)
-        return [
-            (n and prefix + n or "", i) for n, i in zip(names, items, strict=True) if i.tag in tags
-        ]
+    def tagged(*tags: str) -> Iterator[tuple[str, Element]]:
+        for item in items:
+            if item.tag in tags:
+                name = item.get("name") or item.get("elset")
+                yield prefix + name if name else "", item
 
     nodes = [node for _, block in tagged("Nodes") for node in block]
     points = _table(nodes, float) if nodes else np.zeros((0, 3))
@@ -103,11 +101,10 @@ def _add_part(
             faces = rows(_table(block.findall(kind), np.int64), name)
             content.groups[Label(name)].append(content.add_elements(_shape(kind), faces, True))
     for name, block in tagged("NodeSet"):
-        others = [
-            child.get("node_set") or child.text for child in block if "id" not in child.attrib
-        ]
-        for other in others:
-            content.point_sets[name] += content.point_sets.get(f"{prefix}{other}".strip(), [])
+        for child in block:
+            if "id" not in child.attrib:  # it names another node set
+                other = f"{prefix}{child.get('node_set') or child.text}".strip()
+                content.point_sets[name] += content.point_sets.get(other, [])
         content.point_sets[name].append(_members(block, rows))
     return joined(ids)
 
@@ -129,7 +126,7 @@ def _table(items: list[Element], kind: type) -> np.ndarray:
 
 
 def _members(block: Element, numbering: Numbering) -> np.ndarray:
-    """A set lists them as children, or as text, where first:last:step is a range."""
+    """Return a set's members, which are its children, or text with ranges as first:last:step."""
     texts = [block.text, *(child.text for child in block if child.tag.endswith("_list"))]
     entries = ",".join(filter(None, texts)).replace(",", " ").split()
     ranges = [numbering.within(*map(int, entry.split(":"))) for entry in entries if ":" in entry]
@@ -139,7 +136,7 @@ def _members(block: Element, numbering: Numbering) -> np.ndarray:
 
 
 def _placed(points: np.ndarray, instance: Element | None) -> np.ndarray:
-    """Scaled, turned and shifted, in this order."""
+    """Return the points after an instance's scaling, rotation and translation, in this order."""
     if instance is None or instance.tag != "Instance":
         return points
     for scale in instance.iter("scale"):
@@ -147,7 +144,7 @@ def _placed(points: np.ndarray, instance: Element | None) -> np.ndarray:
     for turn in instance.iter("rotate"):
         from scipy.spatial.transform import Rotation
 
-        (values,), kind = _table([turn], float), turn.get("type", "quaternion")
+        values, kind = _table([turn], float)[0], turn.get("type", "quaternion")
         if kind == "quaternion":
             points = Rotation.from_quat(values).apply(points)
         elif kind == "vector":

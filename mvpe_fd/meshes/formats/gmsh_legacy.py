@@ -1,7 +1,7 @@
 """Gmsh's format 2.2, in text or binary, and its format 1.
 
 Neither library reads it safely. Gmsh merges groups that share an entity number, as they do in files
-from converters. meshio takes node numbers for places, and fails on data that a mesh does not need.
+from converters. meshio takes node numbers for indices, and fails on data that no mesh needs.
 """
 
 import re
@@ -14,15 +14,14 @@ from .content import MeshContent
 
 # The shape and the number of nodes, by type of element.
 TYPES = {
-    15: ("vertex", 1),
-    **{kind: ("line", nodes) for kind, nodes in {1: 2, 8: 3, 26: 4}.items()},
-    **{kind: ("triangle", nodes) for kind, nodes in {2: 3, 9: 6, 20: 9, 21: 10}.items()},
-    **{kind: ("quad", nodes) for kind, nodes in {3: 4, 16: 8, 10: 9, 36: 16}.items()},
-    **{kind: ("tetra", nodes) for kind, nodes in {4: 4, 11: 10, 29: 20}.items()},
-    **{kind: ("pyramid", nodes) for kind, nodes in {7: 5, 19: 13, 14: 14}.items()},
-    **{kind: ("wedge", nodes) for kind, nodes in {6: 6, 18: 15, 13: 18, 90: 40}.items()},
-    **{kind: ("hexahedron", nodes) for kind, nodes in {5: 8, 17: 20, 12: 27, 92: 64}.items()},
-}
+    15: ("vertex", 1), 1: ("line", 2), 8: ("line", 3), 26: ("line", 4),
+    2: ("triangle", 3), 9: ("triangle", 6), 20: ("triangle", 9), 21: ("triangle", 10),
+    3: ("quad", 4), 16: ("quad", 8), 10: ("quad", 9), 36: ("quad", 16),
+    4: ("tetra", 4), 11: ("tetra", 10), 29: ("tetra", 20),
+    7: ("pyramid", 5), 19: ("pyramid", 13), 14: ("pyramid", 14),
+    6: ("wedge", 6), 18: ("wedge", 15), 13: ("wedge", 18), 90: ("wedge", 40),
+    5: ("hexahedron", 8), 17: ("hexahedron", 20), 12: ("hexahedron", 27), 92: ("hexahedron", 64),
+}  # fmt: skip
 
 
 def element_type(kind: int) -> tuple[str, int]:
@@ -32,7 +31,7 @@ def element_type(kind: int) -> tuple[str, int]:
 
 
 def read_version_1(raw: bytes) -> MeshContent:
-    """It is format 2.2 with other headings, and always three tags: group, entity and size."""
+    """Read format 1, which is 2.2 with other headings and three tags: group, entity and size."""
     for old, new in ((b"NOD", b"Nodes"), (b"ELM", b"Elements")):
         raw = raw.replace(b"$" + old, b"$" + new).replace(b"$END" + old, b"$End" + new)
     count, body = _section(raw, "Elements")
@@ -43,6 +42,7 @@ def read_version_1(raw: bytes) -> MeshContent:
 
 def read_version_2(raw: bytes) -> MeshContent:
     _, _, is_binary, _, mark = raw[:200].split(maxsplit=4)
+    # The byte order as NumPy writes it, or "" for text.
     order = "" if is_binary == b"0" else "<" if mark.startswith(b"\1") else ">"
     count, body = _section(raw, "Elements")
     values, records = _binary_elements(body, order) if order else _text_elements(body)
@@ -57,7 +57,8 @@ def _content(
     content = MeshContent()
     rows = content.add_nodes(numbers, points)
     for kind in dict.fromkeys(records[:, 0].tolist()):
-        (shape, size), (_, tags, start, end) = element_type(kind), records[records[:, 0] == kind].T
+        shape, size = element_type(kind)
+        _, tags, start, end = records[records[:, 0] == kind].T
         if (start + tags + size != end).any():
             raise ValueError("an element has the wrong number of nodes")
         ids = content.add_elements(shape, rows(values[(start + tags)[:, None] + np.arange(size)]))
@@ -67,7 +68,7 @@ def _content(
 
 
 def _section(raw: bytes, name: str) -> tuple[int, bytes]:
-    """The count on its first line, and the rest."""
+    """Return the count on the first line of a section, and the rest of the section."""
     head = re.search(rb"\$%b\s+(\d+)[ \t]*\r?\n" % name.encode(), raw)
     if not head or (end := raw.find(f"$End{name}".encode(), head.end())) < 0:
         raise InputError(f"the file is truncated, or holds no {name.lower()}.")
@@ -95,7 +96,7 @@ def _nodes(raw: bytes, order: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _text_elements(body: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """All numbers, and for each element its type, count of tags, first tag's place and end."""
+    """Return all numbers, and for each element (type, tag count, index of first tag, end index)."""
     lengths = np.array([len(line.split()) for line in body.splitlines() if line.strip()])
     values, ends = np.array(body.split(), dtype=np.int64), np.cumsum(lengths)
     starts = ends - lengths
@@ -103,14 +104,16 @@ def _text_elements(body: bytes) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _binary_elements(body: bytes, order: str) -> tuple[np.ndarray, np.ndarray]:
-    """As `_text_elements`. Each run of elements has a header with their type, count and tags."""
+    """Return the same as `_text_elements`. Each block starts with its type, size and tag count."""
     values = np.frombuffer(body, f"{order}i4", len(body) // 4).astype(np.int64)
-    records, place = [], 0
-    while place < len(values):
-        kind, count, tags = values[place : place + 3].tolist()
+    records, position = [], 0
+    while position < len(values):
+        kind, count, tags = values[position : position + 3].tolist()
         width = 1 + tags + element_type(kind)[1]
-        first, place = place + 3, place + 3 + count * width
-        if tags < 0 or not first <= place <= len(values):
+        first, position = position + 3, position + 3 + count * width
+        if tags < 0 or not first <= position <= len(values):
             raise ValueError("the elements are cut short")
-        records += [(kind, tags, start + 1, start + width) for start in range(first, place, width)]
+        records += [
+            (kind, tags, start + 1, start + width) for start in range(first, position, width)
+        ]
     return values, np.array(records)

@@ -1,4 +1,4 @@
-"""A file's sets of elements, faces and nodes, as groups of the cells and facets of its mesh."""
+"""Turning a file's sets of elements, faces and nodes into groups of cells and of facets."""
 
 from itertools import count
 
@@ -8,7 +8,7 @@ from ..geometry import Geometry, Group
 from .cell_shapes import SHAPES, halves, split
 from .content import Label, MeshContent, joined
 
-_INSIDE, _STRAY = -1, -2  # in place of a boundary facet
+_INSIDE, _STRAY = -1, -2  # the facet index of a face inside the body, and of one off the body
 _Found = list[tuple[Label, Group]]
 
 
@@ -19,27 +19,33 @@ def add_groups(
     parents: np.ndarray,
     originals: np.ndarray,
 ) -> None:
-    """`vertices` holds the vertex of each node or -1, and `parents` the element of each cell."""
+    """Set the geometry's cell groups and facet groups.
+
+    `vertices` holds the vertex of each node or -1, `parents` the element of each cell, and
+    `originals` the first copy of each element that the file repeats.
+    """
     dimensions = joined([np.full(len(b.nodes), SHAPES[b.shape].dimension) for b in content.blocks])
     facets, faces = _facets_of_faces(geometry, content, vertices)
     regions: _Found = []
     sides: _Found = []
     unused = []
     for label, parts in content.groups.items():
-        ids, before = joined(parts), len(regions) + len(sides)
-        if len(cells := _children(parents, originals[ids[dimensions[ids] == geometry.dimension]])):
+        ids = joined(parts)
+        cells = _children(parents, originals[ids[dimensions[ids] == geometry.dimension]])
+        pieces = facets[_children(faces, ids)]
+        if len(cells):
             regions.append((label, Group(0, "", cells)))
-        if len(pieces := facets[_children(faces, ids)]) and (pieces > _STRAY).any():
-            inside = int((pieces == _INSIDE).sum()) * (not label.is_outer)
+        if (pieces != _STRAY).any():
+            inside = 0 if label.is_outer else int((pieces == _INSIDE).sum())
             loose = int((pieces == _STRAY).sum())
             sides.append((label, Group(0, "", np.unique(pieces[pieces >= 0]), inside, loose)))
-        if before == len(regions) + len(sides) and (label.name or not content.advice):
+        elif not len(cells) and (label.name or not content.advice):
             unused.append(label.name or str(label.number))
 
     taken = {label.name.casefold() for label, _ in sides}
     corners = _face_corners(geometry, content, vertices, parents)
     for name, parts in content.point_sets.items():
-        group = _covered(geometry, corners, vertices[joined(parts)])
+        group = _facets_of_node_set(geometry, corners, vertices[joined(parts)])
         if len(group.members):
             sides.append((Label(f"nodes {name}" if name.casefold() in taken else name), group))
         else:
@@ -48,14 +54,14 @@ def add_groups(
     geometry.cell_groups = _numbered(regions, content, geometry.dimension)
     geometry.facet_groups = _numbered(sides, content, geometry.dimension - 1)
     if unused:
-        names = ", ".join(unused[:20]) + ", …" * (len(unused) > 20)
+        names = ", ".join(unused[:20]) + (", …" if len(unused) > 20 else "")
         geometry.notes.append(f"Left out, as they cover no cell and no facet: the sets {names}.")
 
 
 def _facets_of_faces(
     geometry: Geometry, content: MeshContent, vertices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each piece of each face, its boundary facet, and the face's id."""
+    """Split the file's faces into simplices. Return each one's boundary facet and its face's id."""
     simplices, ids, strays = [np.zeros((0, geometry.dimension), dtype=int)], [], []
     for block in content.blocks:
         if SHAPES[block.shape].dimension == geometry.dimension - 1 and len(block.nodes):
@@ -66,13 +72,14 @@ def _facets_of_faces(
             ids.append(block.ids[touches][pieces.parents])
             strays.append(block.ids[~touches])
     found = geometry.find_facets(np.concatenate(simplices))
-    facets, faces = np.pad(found, (0, len(joined(strays))), constant_values=_STRAY), ids + strays
-    order = np.argsort(joined(faces), kind="stable")
-    return facets[order], joined(faces)[order]
+    facets = np.pad(found, (0, len(joined(strays))), constant_values=_STRAY)
+    faces = joined(ids + strays)
+    order = np.argsort(faces, kind="stable")
+    return facets[order], faces[order]
 
 
 def _children(parents: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """The places in the sorted `parents` that hold any of the ids."""
+    """Return the indices at which the sorted array `parents` holds any of the ids."""
     ids = np.unique(ids)
     starts, ends = np.searchsorted(parents, ids), np.searchsorted(parents, ids, "right")
     sizes = ends - starts
@@ -82,7 +89,7 @@ def _children(parents: np.ndarray, ids: np.ndarray) -> np.ndarray:
 def _face_corners(
     geometry: Geometry, content: MeshContent, vertices: np.ndarray, parents: np.ndarray
 ) -> np.ndarray:
-    """Those of the face that each boundary facet is, or is half of."""
+    """Return the corners of each boundary facet, or of the quadrilateral that it is half of."""
     corners = np.column_stack([geometry.facets, geometry.facets[:, 0]])
     is_outer = np.zeros(content.size, dtype=bool)
     is_outer[parents[geometry.facet_owners[0]]] = True
@@ -99,8 +106,8 @@ def _face_corners(
     return corners
 
 
-def _covered(geometry: Geometry, corners: np.ndarray, members: np.ndarray) -> Group:
-    """The faces whose corners are all in a set. Mid-side nodes are not vertices, nor missed."""
+def _facets_of_node_set(geometry: Geometry, corners: np.ndarray, members: np.ndarray) -> Group:
+    """Return the group of the facets whose corners are all in a node set."""
     is_member = np.zeros(len(geometry.points), dtype=bool)
     is_member[members[members >= 0]] = True
     facets = np.flatnonzero(is_member[corners].all(axis=1))
@@ -109,7 +116,7 @@ def _covered(geometry: Geometry, corners: np.ndarray, members: np.ndarray) -> Gr
 
 
 def _numbered(found: _Found, content: MeshContent, dimension: int) -> list[Group]:
-    """Groups that have only a name are numbered after the others."""
+    """Give the groups their names and numbers. Those without a number follow the others."""
     spare = count(1 + max((label.number or 0 for label, _ in found), default=0))
     groups = []
     for label, group in found:

@@ -8,7 +8,7 @@ import numpy as np
 from .content import MeshContent, damaged
 
 HEADER = re.compile(rb"\s*\d+[ \t]*\r?\n[ \t]*([-+.\deE]+[ \t]+){1,2}[-+.\deE]+[ \t]*\r?\n")
-# By the dimension and the number of nodes.
+# The shape of an element, by its dimension and the number of nodes.
 _SHAPES = {
     3: {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 8: "hexahedron"},
     2: {3: "triangle", 6: "triangle", 4: "quad"},

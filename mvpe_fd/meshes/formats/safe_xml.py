@@ -1,4 +1,4 @@
-"""XML in which no entity is expanded."""
+"""Reading XML without entities, whose expansion can exhaust the memory."""
 
 import contextlib
 from pathlib import Path
@@ -14,7 +14,7 @@ class _PrologueEnded(Exception):
 
 
 def refuse_entities(path: Path) -> None:
-    """They can only be declared before the first element. Other faults are left to the reader."""
+    """Raise InputError if a file declares an entity, which it can only before its first element."""
 
     def refuse(name: str, *_rest: Any) -> None:
         raise InputError(f"it declares the XML entity {name!r}. Entities are not expanded.")

@@ -41,7 +41,7 @@ def _from_file(mesh: MeshFile) -> Geometry:
             "mesh.file: its elements are axisymmetric, but are taken in plane strain. "
             "Set mesh.axisymmetric to true, or to false."
         )
-    check_count("mesh.refine", len(geometry.cells) * 2 ** (geometry.dimension * (mesh.refine or 0)))
+    check_count("mesh.refine", len(geometry.cells) << (geometry.dimension * (mesh.refine or 0)))
     for _ in range(mesh.refine or 0):
         geometry = refined(geometry)
     return geometry

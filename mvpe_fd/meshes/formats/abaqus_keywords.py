@@ -47,8 +47,7 @@ class Card:
     def table(self, width: int) -> np.ndarray:
         """Return the first `width` numbers of each data line, with zero for any left out."""
         lines = self.data.lower().replace("d", "e").split("\n")
-        blanks = [""] * width
-        rows = [(line.split(",") + blanks)[:width] for line in lines if line.strip()]
+        rows = [(line.split(",") + [""] * width)[:width] for line in lines if line.strip()]
         try:
             numbers = [float(entry.strip() or 0) for row in rows for entry in row]
         except ValueError as error:

@@ -119,7 +119,7 @@ class MeshContent:
             values = cell_data[name].ravel()
             if name in _NOT_GROUPS or name.startswith("vtk") or len(values) != self.size:
                 continue
-            if not np.isfinite(values).all() or (values % 1).any():
+            if values.dtype.kind not in "biuf" or not (values % 1 == 0).all():
                 continue
             if len(np.unique(values)) > _MOST_GROUPS:
                 self.notes.append(f"The cell data {name} have too many values to be regions.")

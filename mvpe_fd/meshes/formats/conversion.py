@@ -91,10 +91,11 @@ def _crack_warnings(geometry: Geometry) -> list[str]:
     gaps = abs(np.einsum("fki,fi->fk", centres[others] - centres[:, None], normals))
     faces_it = np.einsum("fki,fi->fk", normals[others], normals) < -0.9999
     touches = (faces_it & (gaps < 1e-6 * sizes[:, None]) & (distances < sizes[:, None])).any(axis=1)
+    if not touches.any():
+        return []
     return [
-        f"mesh.file: cells touch without sharing a face, as at {point_text(centre)}. That is a "
-        "crack, which neither force nor fluid crosses."
-        for centre in centres[touches][:1]
+        f"mesh.file: cells touch without sharing a face, as at {point_text(centres[touches][0])}. "
+        "That is a crack, which neither force nor fluid crosses."
     ]
 
 

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, parse
 
 import numpy as np
 
 from ...errors import InputError
 from .content import Label, MeshContent, Numbering, damaged, joined
-from .safe_xml import read_xml
+from .safe_xml import refuse_entities
 
 _SHAPES = {
     "tet": "tetra", "ut": "tetra", "hex": "hexahedron", "penta": "wedge", "pyra": "pyramid",
@@ -51,7 +51,8 @@ def _sections(path: Path, level: int) -> Iterator[Element]:
             raise InputError(f"it needs the file {name}, which is missing or includes itself.")
         return list(_sections(other, level + 1))
 
-    root = read_xml(path)
+    refuse_entities(path)
+    root = parse(path).getroot()
     if root.tag != "febio_spec":
         raise InputError("not an FEBio model: it does not start with febio_spec.")
     if root.get("version", "4") < "2":

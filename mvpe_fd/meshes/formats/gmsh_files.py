@@ -32,9 +32,8 @@ def read_gmsh(path: Path) -> MeshContent:
     content.advice = "Gmsh saves only elements in physical groups: is the group of a part missing?"
     # Gmsh keeps only one of several groups with the same name.
     names = raw.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
-    for dim, number, name in re.findall(
-        r'(\d+)\s+-?(\d+)\s+"(.*)"', names.decode(errors="replace")
-    ):
+    text = names.decode(errors="replace")
+    for dim, number, name in re.findall(r'(\d+)\s+-?(\d+)\s+"(.*)"', text):
         content.names[int(dim), int(number)] = name
     if re.search(rb"\n\$Periodic\s", raw):
         content.remarks.append("mesh.file: its periodic sides are not tied to each other.")
@@ -46,11 +45,9 @@ def read_with_gmsh(raw: bytes, suffix: str) -> tuple[MeshContent, np.ndarray]:
     try:
         import gmsh
     except (ImportError, OSError) as error:
-        if suffix != ".msh":
-            raise InputError(f"this file needs the gmsh package ({error}). Install it.") from None
-        raise InputError(
-            f"format 4.1 needs the gmsh package ({error}). Install it, or save as format 2.2."
-        ) from None
+        what, other = ("format 4.1", "format 2.2") if suffix == ".msh" else ("this file", "VTU")
+        message = f"{what} needs the gmsh package ({error}). Install it, or save as {other}."
+        raise InputError(message) from None
 
     in_use = gmsh.isInitialized()
     with contextlib.ExitStack() as cleanup:

@@ -80,10 +80,7 @@ def _read(source: Any, kind: str) -> MeshContent:
                 content.groups[Label(name)].append(block_ids[np.asarray(rows, dtype=int)])
     for name, rows in mesh.point_sets.items():
         content.point_sets[name].append(np.asarray(rows, dtype=int))
-    cell_data = {
-        name: joined([part.ravel() for part in parts if part.dtype.kind in "biuf"])
-        for name, parts in mesh.cell_data.items()
-    }
+    cell_data = {name: joined([*map(np.ravel, parts)]) for name, parts in mesh.cell_data.items()}
     content.add_data(cell_data, mesh.field_data)
     return content
 

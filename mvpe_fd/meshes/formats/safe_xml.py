@@ -1,9 +1,8 @@
-"""Reading XML without entities, whose expansion can exhaust the memory."""
+"""The refusal of XML entities, whose expansion can exhaust the memory."""
 
 import contextlib
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 from xml.parsers import expat
 
 from ...errors import InputError
@@ -26,8 +25,3 @@ def refuse_entities(path: Path) -> None:
     parser.EntityDeclHandler, parser.StartElementHandler = refuse, stop
     with path.open("rb") as file, contextlib.suppress(_PrologueEnded, expat.ExpatError):
         parser.ParseFile(file)
-
-
-def read_xml(path: Path) -> ElementTree.Element:
-    refuse_entities(path)
-    return ElementTree.parse(path).getroot()

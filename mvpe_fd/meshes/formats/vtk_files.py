@@ -77,7 +77,7 @@ def _reader(path: Path) -> Any:
     for bits, name in ((b"8", b"char"), (b"16", b"short"), (b"32", b"int")):
         raw = raw.replace(b" vtktypeint" + bits, b" " + name)
         raw = raw.replace(b" vtktypeuint" + bits, b" unsigned_" + name)
-    reader = vtkDataSetReader(read_all_scalars=True, read_from_input_string=True)
+    reader: Any = vtkDataSetReader(read_all_scalars=True, read_from_input_string=True)
     reader.SetBinaryInputString(raw, len(raw))
     return reader
 

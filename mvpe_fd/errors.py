@@ -1,4 +1,4 @@
-"""The ways in which a run can go wrong."""
+"""The package's exceptions, and helpers that word their messages."""
 
 import difflib
 import importlib.util
@@ -11,11 +11,36 @@ NO_FIREDRAKE = (
 
 
 class InputError(ValueError):
-    """The problem or a file is at fault. The message names the key or line. Exit status 2."""
+    """The problem or an input file is invalid. The `mvpe` command exits with status 2.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, starting with the key or the line at fault.
+
+    Examples
+    --------
+    >>> try:
+    ...     mv.load_case("no_such_case.toml")
+    ... except mv.InputError:
+    ...     print("refused")
+    refused
+    """
 
 
 class SimulationError(RuntimeError):
-    """A valid problem could not be solved. Exit status 1."""
+    """A valid problem could not be solved. The `mvpe` command exits with status 1.
+
+    Parameters
+    ----------
+    message : str
+        Why the simulation failed.
+
+    Examples
+    --------
+    >>> issubclass(mv.SimulationError, RuntimeError)
+    True
+    """
 
 
 class WriteError(OSError):
@@ -23,17 +48,14 @@ class WriteError(OSError):
 
 
 def lacks_firedrake(error: Exception) -> bool:
-    """Whether this is an import that failed because Firedrake is not installed.
-
-    The missing module may be one that comes with Firedrake, such as UFL.
-    """
+    """Return whether an import, perhaps of UFL, failed because Firedrake is not installed."""
     if not isinstance(error, ModuleNotFoundError):
         return False
     return error.name == "firedrake" or importlib.util.find_spec("firedrake") is None
 
 
 def unknown_name(where: str, what: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that does not exist, with the nearest spelling and the choices."""
+    """Return the error for an unknown name, with the nearest spelling and the choices."""
     choices = list(known)
     same_letters = [choice for choice in choices if choice.lower() == name.lower()]
     nearest = same_letters or difflib.get_close_matches(name.lower(), choices, n=1)

@@ -1,4 +1,4 @@
-"""What the ranks tell each other, and what one does for all. A `comm` of None is one alone."""
+"""Reductions and other communication between MPI ranks. A `comm` of None means a serial run."""
 
 import logging
 from collections.abc import Callable
@@ -32,12 +32,12 @@ def warn(comm: Any, message: str) -> None:
 
 
 def from_all(comm: Any, value: T) -> list[T]:
-    """Each rank's value. It is for a few numbers, and not for fields."""
+    """Return the list of every rank's value. This is meant for a few numbers, not for fields."""
     return [value] if comm is None or comm.size == 1 else comm.allgather(value)
 
 
 def anywhere(comm: Any, holds: Any) -> bool:
-    """Whether any entry is true on any rank."""
+    """Return whether any entry is true on any rank."""
     return any(from_all(comm, bool(np.asarray(holds).any())))
 
 
@@ -50,7 +50,7 @@ def least(comm: Any, values: Any) -> float:
 
 
 def total(comm: Any, value: Any) -> Any:
-    """The sum over the ranks of a number, or of a small array."""
+    """Return the sum over the ranks of a number, or of a small array."""
     first, *others = from_all(comm, value)
     return sum(others, first)
 
@@ -61,13 +61,13 @@ def average(comm: Any, values: np.ndarray) -> float:
 
 
 def spread(comm: Any, rows: np.ndarray) -> float:
-    """The largest range of any column, over the rows of all ranks."""
+    """Return the largest range (max − min) of any column, over the rows of all ranks."""
     own = [(column.max(initial=-np.inf), -column.min(initial=np.inf)) for column in rows.T]
     return float(np.array(from_all(comm, own)).max(axis=0).sum(axis=1).max())
 
 
 class Rows(NamedTuple):
-    """One rank's rows of an array over the whole mesh, and their places in it."""
+    """One rank's rows of an array over the whole mesh. `ids` are their global indices."""
 
     ids: np.ndarray
     values: np.ndarray
@@ -80,12 +80,12 @@ class Rows(NamedTuple):
         return _in_order(parts) if parts else None
 
     def slab(self, comm: Any, length: int) -> np.ndarray:
-        """Rank r gets the rows from r × length up to the next rank's."""
+        """Redistribute the rows, so that rank r gets the `length` rows from r × length on."""
         if comm is None or comm.size == 1:
             return _in_order([self])
-        homes, places = np.divmod(self.ids, length)
-        parcels = [Rows(places[homes == r], self.values[homes == r]) for r in range(comm.size)]
-        return _in_order(comm.alltoall(parcels))
+        ranks, offsets = np.divmod(self.ids, length)
+        parts = [Rows(offsets[ranks == r], self.values[ranks == r]) for r in range(comm.size)]
+        return _in_order(comm.alltoall(parts))
 
 
 def _in_order(parts: list[Rows]) -> np.ndarray:
@@ -97,7 +97,7 @@ def _in_order(parts: list[Rows]) -> np.ndarray:
 
 
 class WarnOnce:
-    """Warns once of each topic. Those in `topics` have been dealt with."""
+    """A function that warns only once of each topic. `topics` holds those already warned of."""
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm

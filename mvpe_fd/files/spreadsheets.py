@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,12 +19,16 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WORD = re.compile(r"\S+(?:\s+[(\[][^()\[\]]*[)\]])?")  # with its unit, as in "t (s)"
 _ROW_LABELS = ("", "Unnamed: 0")  # the headings of pandas' index
 
-Rows = list[tuple[int, list[str]]]  # with their lines
-Cells = dict[tuple[int, int], str]  # by line and column
+Rows = list[tuple[int, list[str]]]  # each row's line number and cells
+Cells = dict[tuple[int, int], str]  # the text at each (line number, column index)
 
 
 class Sheet(NamedTuple):
-    """The columns of numbers, the place of each row, and the headings of columns of text."""
+    """The numeric columns of a file, as (heading, values).
+
+    `places` has the file and line of each row, `remarks` the headings of the columns of text, and
+    `doubts` warnings for the user.
+    """
 
     columns: list[tuple[str, np.ndarray]]
     places: list[str]
@@ -33,12 +37,12 @@ class Sheet(NamedTuple):
 
 
 def read_sheet(path: Path, is_key: Callable[[str], bool]) -> Sheet:
-    """All columns. The header is the row that has a heading which `is_key`, such as the time's."""
+    """Read all columns. The header is the row with a heading that `is_key` accepts, such as t."""
     delimiter, header, rows = _table(path, is_key, "'t' beside a measured column")
     if header[0] in _ROW_LABELS and all(row[0].isdecimal() for _, row in rows):
         header, rows = header[1:], [(line, row[1:]) for line, row in rows]
     cells = _cells(path, delimiter, header, rows, range(len(header)))
-    # Columns of remarks: some text, and not one digit at the start of a cell.
+    # A column holds remarks if it has text, and none of its cells starts with a number.
     remarks = {index for _, index in cells} - {i for (_, i), c in cells.items() if _NUMBER.match(c)}
     remarks = {index for index in remarks if not is_key(header[index])}
     cells = {(line, index): cell for (line, index), cell in cells.items() if index not in remarks}
@@ -48,18 +52,16 @@ def read_sheet(path: Path, is_key: Callable[[str], bool]) -> Sheet:
 
 
 def read_columns(path: Path, headings: Sequence[str]) -> Sheet:
-    """The columns with these headings, in this order. The others may hold anything."""
-    wanted = [" ".join(heading.split()) for heading in headings]
+    """Read the columns with these headings, in this order. The others may hold anything."""
+    wanted = [_single_spaced(heading) for heading in headings]
     folded = [heading.casefold() for heading in wanted]
     delimiter, header, rows = _table(
-        path, lambda cell: " ".join(cell.split()).casefold() in folded, repr(wanted[0])
+        path, lambda cell: _single_spaced(cell).casefold() in folded, repr(wanted[0])
     )
-    header, chosen = [" ".join(heading.split()) for heading in header], []
+    header, chosen = [_single_spaced(heading) for heading in header], []
     for heading in wanted:
-        found = [i for i, other in enumerate(header) if other == heading]
-        found = found or [
-            i for i, other in enumerate(header) if other.casefold() == heading.casefold()
-        ]
+        any_case = [i for i, other in enumerate(header) if other.casefold() == heading.casefold()]
+        found = [i for i in any_case if header[i] == heading] or any_case
         if not found:
             raise unknown_name(str(path), "heading", heading, filter(None, header))
         if len(found) > 1:
@@ -67,26 +69,29 @@ def read_columns(path: Path, headings: Sequence[str]) -> Sheet:
         chosen += found
     doubts = []
     while len(rows) > 1 and not any(map(_NUMBER.search, rows[-1][1])):  # as "End of test"
-        doubts.append(
-            f"{path}, line {rows.pop()[0]}: this last line has no number, and is left out."
-        )
+        line, _ = rows.pop()
+        doubts.append(f"{path}, line {line}: this last line has no number, and is left out.")
     cells = _cells(path, delimiter, header, rows, chosen)
     sheet = _numbers(path, delimiter, header, rows, cells, chosen)
     return sheet._replace(doubts=doubts + sheet.doubts)
 
 
-def _cells(
-    path: Path, delimiter: str, header: list[str], rows: Rows, chosen: Collection[int]
-) -> Cells:
-    """Those of the chosen columns that are not blank."""
+def _single_spaced(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _cells(path: Path, delimiter: str, header: list[str], rows: Rows, chosen: Sequence) -> Cells:
+    """Return the cells of the chosen columns, except those that mark a missing value."""
     cells = {}
     for line, row in rows:
         if delimiter == " " and len(row) < len(header):
             raise InputError(f"{path}, line {line}: a value is missing. Write nan in its place.")
         for index, cell in enumerate(row):
             if cell and (index >= len(header) or (not header[index] and index in chosen)):
-                hint = " With decimal commas, separate columns by semicolons." * (delimiter == ",")
-                raise InputError(f"{path}, line {line}: {cell!r} is under no heading.{hint}")
+                message = f"{path}, line {line}: {cell!r} is under no heading."
+                if delimiter == ",":
+                    message += " With decimal commas, separate columns by semicolons."
+                raise InputError(message)
             if index in chosen and cell.lower() not in _MISSING:
                 cells[line, index] = cell.replace("\N{MINUS SIGN}", "-")
     return cells
@@ -112,12 +117,12 @@ def _numbers(
 
 
 def _table(path: Path, is_key: Callable[[str], bool], sought: str) -> tuple[str, list[str], Rows]:
-    """The delimiter, the header, and the rows below it and below its units."""
+    """Find the table in a file. Return its delimiter, its header, and its rows without units."""
     readings, candidates = list(_readings(path)), []
     for delimiter, rows in readings:
         for index, (line, row) in enumerate(rows):
             if _has_a_number(row[:2]) and not row[0].startswith("#"):
-                continue  # most rows, and the test below is slow
+                continue  # most rows are data, and the test below is slow
             header = [row[0].removeprefix("#").strip(), *row[1:]]  # numpy.savetxt writes a #
             header = header[1:] if delimiter == " " and not header[0] else header
             if any(map(is_key, header)) and sum(map(bool, header)) > 1:
@@ -134,8 +139,9 @@ def _table(path: Path, is_key: Callable[[str], bool], sought: str) -> tuple[str,
             delimiter, below = " ", [entry for entry in readings[-1][1] if entry[0] > line]
         below = [(n, row) for n, row in below if row[0] != "#" and row[0][:2] != "# "]
         key = [*map(is_key, header)].index(True)
-        has_units = bool(below) and _is_units(below[0][1], key, is_key)
-        tables.append((delimiter, header, below[has_units:]))
+        if below and _is_units(below[0][1], key, is_key):
+            below = below[1:]
+        tables.append((delimiter, header, below))
     # A title may mention the time too. The header is the first such line right above numbers.
     filled = [table for table in tables if table[2] and _has_a_number(table[2][0][1])]
     if len(filled) > 1 and filled[0][0] == "":
@@ -144,7 +150,7 @@ def _table(path: Path, is_key: Callable[[str], bool], sought: str) -> tuple[str,
 
 
 def _readings(path: Path) -> Iterator[tuple[str, Rows]]:
-    """The rows that are not blank, for each delimiter that the file may have."""
+    """Yield the rows as split by each possible delimiter, or those of each worksheet."""
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         yield from (("", rows) for rows in _worksheets(path))
         return
@@ -182,7 +188,7 @@ def _worksheets(path: Path) -> list[Rows]:
 
 
 def _is_units(row: list[str], key: int, is_key: Callable[[str], bool]) -> bool:
-    """A unit may start with a digit, as 1/s does, but not in the column of times."""
+    """Return whether a row holds units. One like 1/s starts with a digit, but not that of time."""
     is_header = any(map(is_key, row)) and sum(map(bool, row)) > 1
     return not (_has_a_number(row) or _NUMBER.match("".join(row[key : key + 1])) or is_header)
 

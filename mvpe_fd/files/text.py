@@ -15,7 +15,7 @@ _MARKS = {
 
 
 def read_text(path: Path, fallback: str = "") -> str:
-    """UTF-8, UTF-16 or UTF-32 text with any line ending. Other text needs a `fallback`."""
+    """Read UTF-8, UTF-16 or UTF-32 with any line ending, or else the encoding `fallback`."""
     try:
         raw = path.read_bytes()
     except OSError as error:

@@ -1,7 +1,7 @@
-"""The [data] of a case: experiments, whose files have headings and units of their own."""
+"""Reading a case's [data] tables, whose files have headings and units of their own."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ _FIELDS = {"heading", "factor", "offset", "sd"}
 
 
 class _Source(NamedTuple):
-    """value = factor × cell + offset. Several headings are replicates."""
+    """Where a measured value is: factor × cell + offset, with one heading for each replicate."""
 
     headings: list[str]
     factor: float = 1.0
@@ -28,10 +28,10 @@ class _Source(NamedTuple):
 
 
 def changes_of(key: str, experiment: Experiment) -> dict[str, Any]:
-    """Its `set` by dotted key, whether or not the keys were quoted."""
+    """Return the experiment's table `set` by dotted key, whether or not the keys were quoted."""
     if not isinstance(experiment.set or {}, Mapping):
         raise InputError(f'{key}.set: must be a table, such as {{"parameters.depth" = 0.04}}.')
-    return _dotted(experiment.set or {}, lambda entry: isinstance(entry, Mapping))
+    return flattened(experiment.set or {})
 
 
 def read_experiment(key: str, experiment: Experiment, columns: Columns, end: float) -> Measurements:
@@ -41,14 +41,15 @@ def read_experiment(key: str, experiment: Experiment, columns: Columns, end: flo
         return read_measurements(experiment.file, columns, end)
     if not (isinstance(experiment.columns, Mapping) and "t" in experiment.columns):
         raise InputError(f'{key}.columns: must be a table that has t, such as {{t = "Time, s"}}.')
-    stated = _dotted(experiment.columns, lambda e: isinstance(e, Mapping) and not _FIELDS & set(e))
+    stated = flattened(experiment.columns, leaf_keys=_FIELDS)
     sources = {name: _source(f"{key}.columns.{name}", entry) for name, entry in stated.items()}
     for name in sources.keys() - {"t"}:
         differentiable_column(columns, name, f"{key}.columns")
     wanted = [heading for name in ("t", *sources) for heading in sources[name].headings]
     wanted += [source.sd for source in sources.values() if isinstance(source.sd, str)]
-    sheet = read_columns(Path(experiment.file), list(dict.fromkeys(wanted)))
-    cells = dict(zip(dict.fromkeys(wanted), (values for _, values in sheet.columns), strict=True))
+    wanted = list(dict.fromkeys(wanted))
+    sheet = read_columns(Path(experiment.file), wanted)
+    cells = dict(zip(wanted, (values for _, values in sheet.columns), strict=True))
 
     def replicate(index: int) -> Sheet:
         found = []
@@ -60,9 +61,8 @@ def read_experiment(key: str, experiment: Experiment, columns: Columns, end: flo
                     spread = abs(factor) * cells[sd] if isinstance(sd, str) else sd
                     found.append((f"{name}.sd", spread + np.zeros(len(values))))
         # A replicate may be shorter than the others.
-        kept = np.flatnonzero(
-            ~np.isnan([values for n, values in found if n in sources]).all(axis=0)
-        )
+        is_empty = np.isnan([values for n, values in found if n in sources]).all(axis=0)
+        kept = np.flatnonzero(~is_empty)
         places = [sheet.places[row] for row in kept]
         return sheet._replace(columns=[(n, values[kept]) for n, values in found], places=places)
 
@@ -76,8 +76,8 @@ def read_experiment(key: str, experiment: Experiment, columns: Columns, end: flo
 
 def _source(key: str, entry: Any) -> _Source:
     table = dict(entry) if isinstance(entry, Mapping) else {"heading": entry}
-    for name in table.keys() - _FIELDS:
-        raise unknown_name(f"{key}.{name}", "key", name, sorted(_FIELDS))
+    if unknown := [name for name in table if name not in _FIELDS]:
+        raise unknown_name(f"{key}.{unknown[0]}", "key", unknown[0], sorted(_FIELDS))
     heading = table.pop("heading", None)
     headings: Any = list(heading) if is_list(heading) else [heading]
     if not (headings and all(isinstance(text, str) for text in headings)):
@@ -88,11 +88,12 @@ def _source(key: str, entry: Any) -> _Source:
     return _Source(headings, **table)
 
 
-def _dotted(table: Mapping[str, Any], is_nested: Any) -> dict[str, Any]:
+def flattened(table: Mapping[str, Any], leaf_keys: Collection[str] = ()) -> dict[str, Any]:
+    """Flatten nested tables into dotted keys. A table with one of `leaf_keys` is kept whole."""
     found: dict[str, Any] = {}
     for name, entry in table.items():
-        if is_nested(entry):
-            found |= {f"{name}.{key}": value for key, value in _dotted(entry, is_nested).items()}
+        if isinstance(entry, Mapping) and not any(key in entry for key in leaf_keys):
+            found |= {f"{name}.{key}": value for key, value in flattened(entry, leaf_keys).items()}
         else:
             found[name] = entry
     return found

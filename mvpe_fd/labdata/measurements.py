@@ -20,7 +20,7 @@ _DEVIATION = re.compile(r"(.+?)[ ._](?:sd|std|sigma)", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Measurements:
-    """Columns by history name; NaN is a missing value. `notes` tell what was left out."""
+    """Measured values by history column, with NaN where missing. `notes` say what was left out."""
 
     t: np.ndarray
     values: dict[str, np.ndarray]
@@ -29,7 +29,7 @@ class Measurements:
 
 
 def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
-    """`columns` are the problem's history columns, and `end` its end time."""
+    """Read a file or mapping, for a problem with these history columns and this end time."""
     if isinstance(data, str | os.PathLike):
         source, sheet = str(data), read_sheet(Path(data), _is_time)
     else:
@@ -38,13 +38,13 @@ def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
 
 
 def measurements_of(
-    sheet: Sheet, source: str, columns: Columns, end: float, may_run_on: bool = False
+    sheet: Sheet, source: str, columns: Columns, end: float, drop_late: bool = False
 ) -> Measurements:
-    """With `may_run_on`, rows after the end time are left out, and otherwise refused."""
+    """Check a sheet's columns. Rows after the end time are refused, unless `drop_late` is set."""
 
     def refuse(rows: np.ndarray, message: str) -> None:
-        for row in np.flatnonzero(rows):
-            raise InputError(f"{sheet.places[row]}: {message}.")
+        if rows.any():
+            raise InputError(f"{sheet.places[rows.argmax()]}: {message}.")
 
     values: dict[str, np.ndarray] = {}
     deviations: dict[str, np.ndarray] = {}
@@ -60,29 +60,32 @@ def measurements_of(
     t = values.pop("t")
     refuse(np.isnan(t), "t is missing")
     is_late = t > end * (1 + 1e-9)
-    refuse(is_late & (not may_run_on), f"t is not between 0 and time.end = {end:g}")
+    if not drop_late:
+        refuse(is_late, f"t is not between 0 and time.end = {end:g}")
     kept = (t >= 0) & ~is_late
     unusable = [
         n for n, v in values.items() if columns[n].why_no_derivative or np.isnan(v[kept]).all()
     ]
     ignored = ", ".join(sheet.remarks + unusable)
-    for name in deviations.keys() - values.keys():
-        raise InputError(f"{source}: there are standard deviations for {name}, but no values.")
+    if lone := [name for name in deviations if name not in values]:
+        raise InputError(f"{source}: there are standard deviations for {lone[0]}, but no values.")
     values = {name: entries for name, entries in values.items() if name not in unusable}
     if not values:
         reason = f" {ignored} cannot be differentiated, or has no numbers from t = 0 on."
-        raise InputError(f"{source}: it holds no measurements to fit.{reason * bool(ignored)}")
-    for name, entries in values.items():
-        if deviations and name not in deviations:
-            raise InputError(f"{source}: {name}.sd is missing. Give it for all columns or none.")
-        if deviations:
+        raise InputError(f"{source}: it holds no measurements to fit.{reason if ignored else ''}")
+    if deviations:
+        for name, entries in values.items():
+            if name not in deviations:
+                raise InputError(
+                    f"{source}: {name}.sd is missing. Give it for all columns or none."
+                )
             lacking = kept & ~np.isnan(entries) & ~(deviations[name] > 0)
             refuse(lacking, f"{name}.sd must be positive")
 
-    notes = [f"Left out, as text, empty or without a derivative: {ignored}."] * bool(ignored)
+    notes = [f"Left out, as text, empty or without a derivative: {ignored}."] if ignored else []
     for rows, when in ((t < 0, "before t = 0"), (is_late, f"after time.end = {end:g}")):
-        for row in np.flatnonzero(rows)[:1]:
-            notes.append(f"{sheet.places[row]}: {rows.sum()} row(s) {when} are left out.")
+        if rows.any():
+            notes.append(f"{sheet.places[rows.argmax()]}: {rows.sum()} row(s) {when} are left out.")
     return Measurements(
         np.minimum(t[kept], end),
         {name: entries[kept] for name, entries in values.items()},
@@ -92,7 +95,7 @@ def measurements_of(
 
 
 def merged(parts: Sequence[Measurements]) -> Measurements:
-    """The rows of several files, as those of one."""
+    """Concatenate the rows of several files, with NaN where a file lacks a column."""
     if len({bool(part.deviations) for part in parts}) > 1:
         raise InputError("--data: give standard deviations in all files or in none.")
 
@@ -110,16 +113,14 @@ def merged(parts: Sequence[Measurements]) -> Measurements:
 
 
 def _sheet(data: Mapping[str, Sequence[float]]) -> Sheet:
-    columns: list[tuple[str, np.ndarray]] = [
-        (name, np.ma.asarray(data[name], dtype=float).filled(np.nan)) for name in data
-    ]
+    columns = [(name, np.ma.filled(np.ma.asarray(data[name], float), np.nan)) for name in data]
     if len({values.shape for _, values in columns}) != 1 or columns[0][1].ndim != 1:
         raise InputError("data: the columns must be lists of equal length.")
     return Sheet(columns, [f"data, row {index}" for index in range(len(columns[0][1]))], [], [])
 
 
 def _column(heading: str, columns: Columns, source: str) -> tuple[str, bool]:
-    """The history column that a heading means, and whether it is its standard deviation."""
+    """Return the history column that a heading names, and whether it is a standard deviation."""
     bare = _UNIT.sub("", heading)
     deviation = _DEVIATION.fullmatch(bare)
     readings = [(heading, False), ("t" if _is_time(heading) else bare, False)]

@@ -23,7 +23,7 @@ def specimens(
     fitted: Sequence[str],
     mesh_problem: Callable[[Problem], MeshedProblem],
 ) -> list[Specimen]:
-    """One for all of `data`, or without any, those of the problem's own [data]."""
+    """Return one specimen for all of `data`, or if that is empty, one for each [data] table."""
     if data:
         meshed = mesh_problem(problem)
         parts = [read_measurements(part, meshed.columns, problem.time.end) for part in data]

@@ -1,1 +1,1 @@
-"""From states to files and pictures."""
+"""The files of the output folder: CSV, VTU, JSON, and the journals of studies."""

@@ -25,20 +25,20 @@ def append_row(path: Path, row: Mapping[str, float]) -> None:
         line = csv_text([row.values()] if size else [row.keys(), row.values()]).encode()
         if (written := file.write(line)) < len(line):
             try:
-                file.write(line[written:])  # for the reason
+                file.write(line[written:])  # a short write gives no error, but the next one does
             except OSError:
                 file.truncate(size)  # half a number would read as another
                 raise
 
 
 def whole_lines(path: Path) -> list[str]:
-    """The header and the rows, without a last line that a kill has cut short."""
+    """Return a file's lines, without a last one that a killed process left unfinished."""
     text = path.read_text(encoding="utf-8-sig", errors="replace") if path.exists() else ""
     return [line + "\n" for line in text.split("\n")[:-1]]
 
 
 def keep_rows(path: Path, count: int, names: Sequence[str]) -> None:
-    """Under these columns. One that an earlier release did not write is NaN in these rows."""
+    """Rewrite a table with its first `count` rows and these columns. A new column gets NaN."""
     header, *rows = csv.reader(whole_lines(path)[: count + 1])
     cells = [dict(zip(header, row, strict=True)) for row in rows]
     lines = [",".join(row.get(name, "nan") for name in names) + "\n" for row in cells]

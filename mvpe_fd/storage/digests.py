@@ -1,4 +1,4 @@
-"""Compares the descriptions by which stored work is known to belong to a problem."""
+"""Hashes and comparisons that tell whether stored work belongs to the present problem."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -20,14 +20,14 @@ def mesh_digest(geometry: Geometry) -> str:
 
 
 def groups_digest(geometry: Geometry) -> str:
-    """Of the mesh and of all that it marks."""
+    """Return a hash of the mesh and its groups."""
     groups = [*geometry.cell_groups, *geometry.facet_groups]
     labels = np.array([mesh_digest(geometry), *map(str, groups)])
     return digest(labels, *(group.members.astype("<i8") for group in groups))
 
 
 def changed_keys(before: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
-    """Lists hold computed sums, which may differ by round-off."""
+    """Yield the keys whose values differ. Lists hold computed sums, so round-off is allowed."""
     for key in {**now, **before}:
         old, new = before.get(key), now.get(key)
         if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):

@@ -18,7 +18,7 @@ from ..parallel import from_all, logger, on_root
 
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
-# They are cleared in this order, so that a half-cleared folder is resumed from t = 0 or refused.
+# Files are deleted in this order, so that a half-cleared folder is resumed from t = 0 or refused.
 FILES = {
     "run": [
         "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
@@ -60,7 +60,7 @@ def clear(folder: Path, command: str) -> None:
 
 @contextmanager
 def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
-    """`claim`, and keep others out. The system drops the lock of a process that is killed."""
+    """Claim the folder and lock it. The system releases the lock if the process is killed."""
     claim(folder, command, overwrite=True)
     path = folder / f".{command}.lock"
     with writing(path):
@@ -72,9 +72,8 @@ def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
         except BlockingIOError:
             is_ours = False
         except OSError as error:
-            logger.warning(
-                f"{folder} cannot be locked ({error.strerror}): start no other run in it."
-            )
+            reason = error.strerror
+            logger.warning(f"{folder} cannot be locked ({reason}): start no other run in it.")
             is_ours = True
         if not is_ours:
             raise InputError(
@@ -92,7 +91,7 @@ def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
 
 @contextmanager
 def occupying_together(comm: Any, folder: Path, command: str, overwrite: bool) -> Iterator[None]:
-    """`occupying` by the first rank, for all."""
+    """Let rank 0 claim and lock the folder on behalf of all ranks."""
     with ExitStack() as stack:
         on_root(comm, lambda: stack.enter_context(occupying(folder, command, overwrite)))
         yield
@@ -100,7 +99,7 @@ def occupying_together(comm: Any, folder: Path, command: str, overwrite: bool) -
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Names the file in any error."""
+    """Turn an OSError into a WriteError that names the file."""
     try:
         yield
     except WriteError:
@@ -111,7 +110,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Write beside the path and then move: a kill or a full disk leaves the old file whole."""
+    """Yield a temporary path and then move it to `path`, so that no failure leaves half a file."""
     partial = _partial(path)
     try:
         with writing(path):
@@ -133,7 +132,7 @@ def sync(path: Path) -> None:
 
 
 def write_together(comm: Any, path: Path, parts: Sequence[bytes]) -> None:
-    """`replacing`, for a file in which each part holds the bytes of one rank after another."""
+    """Write one file from all ranks: the first part of each rank in turn, then the second, etc."""
     lengths = np.array(from_all(comm, [len(part) for part in parts])).T
     starts = (lengths.cumsum() - lengths.ravel()).reshape(lengths.shape)
     failure = None
@@ -154,13 +153,14 @@ def write_together(comm: Any, path: Path, parts: Sequence[bytes]) -> None:
 
 
 def _write_at(path: Path, starts: Sequence[int], parts: Sequence[bytes]) -> None:
-    runs: list[tuple[int, bytearray]] = []
+    """Write each part at its offset. Adjacent parts are joined into one write."""
+    chunks: list[tuple[int, bytearray]] = []
     for start, part in zip(starts, parts, strict=True):
-        if not runs or runs[-1][0] + len(runs[-1][1]) != start:
-            runs.append((start, bytearray()))
-        runs[-1][1].extend(part)
+        if not chunks or chunks[-1][0] + len(chunks[-1][1]) != start:
+            chunks.append((start, bytearray()))
+        chunks[-1][1].extend(part)
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        for start, data in filter(itemgetter(1), runs):
+        for start, data in filter(itemgetter(1), chunks):
             with suppress(OSError):  # NFS keeps writers of one page apart only if they lock
                 fcntl.lockf(file, fcntl.LOCK_EX, len(data), start)
             file.seek(start)
@@ -178,7 +178,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, content: dict[str, Any], version: int = FORMAT) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Write strict JSON, in which a number that is not finite becomes null."""
 
     def strict(value: Any) -> Any:
         if isinstance(value, dict):
@@ -195,10 +195,8 @@ def versions() -> dict[str, str]:
 
     found = {"mvpe_fd": __version__}
     for package in ("firedrake", "petsc4py", "pyadjoint-ad", "numpy"):
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            found[package] = "unknown"
+        installed = metadata.distributions(name=package)
+        found[package] = next((distribution.version for distribution in installed), "unknown")
     return found
 
 

@@ -1,11 +1,12 @@
 """The finished runs of a sweep or a fit, a line of JSON each, from which it is resumed."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..labdata.experiments import flattened
 from ..meshed_problem import MeshedProblem
 from ..schema.quantities import components
 from . import folder
@@ -14,7 +15,7 @@ from .digests import changed_keys, describe_change, digest
 
 
 class Journal:
-    """Its first line is the `identity` of the study. `entries` are those of an earlier start."""
+    """A file with the study's `identity` and then its runs. `entries` are those read to resume."""
 
     def __init__(self, out: Path, command: str, identity: Mapping[str, Any], resume: bool) -> None:
         self._out, self._command, self._path = out, command, out / f"{command}.journal"
@@ -25,7 +26,7 @@ class Journal:
             self._read(identity)
 
     def add(self, entry: Any) -> None:
-        """Earlier results are cleared only now that there is a new one."""
+        """Append an entry. Old results are deleted only when the first new one arrives."""
         if not self._is_open:
             folder.clear(self._out, self._command)
             folder.write_text(self._path, json.dumps(self._header) + "\n")
@@ -42,22 +43,15 @@ class Journal:
         except (ValueError, KeyError, TypeError):
             raise InputError(f"--resume: {self._path} is missing or damaged.") from None
         folder.require_readable(self._path, version, folder.FORMAT)
-        for key in changed_keys(before, now):
+        if key := next(changed_keys(before, now), None):
             raise InputError(describe_change(key, before, now, self._out))
-        folder.write_text(self._path, "".join(lines))  # without a line that a kill has cut short
+        folder.write_text(self._path, "".join(lines))  # drops an unfinished last line
 
 
 def plain_keys(meshed: MeshedProblem) -> dict[str, Any]:
-    """All that a case file states, by dotted key, with its tables in place of their files."""
-
-    def entries(prefix: str, table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-        for name, value in table.items():
-            if isinstance(value, Mapping):
-                yield from entries(f"{prefix}{name}.", value)
-            else:
-                yield from components(prefix + name, value)
-
+    """Return the problem's values by dotted key, with lookup tables hashed and no file names."""
     stated = {name: table for name, table in meshed.problem.tables().items() if name != "tables"}
-    found = {key: value for key, value in entries("", stated) if not key.endswith(".file")}
+    entries = (pair for key, value in flattened(stated).items() for pair in components(key, value))
+    found = {key: value for key, value in entries if not key.endswith(".file")}
     found |= {f"tables.{name}": digest(curve.x, curve.y) for name, curve in meshed.curves.items()}
     return found | {"the order of regions": json.dumps(list(meshed.problem.regions))}

@@ -18,36 +18,33 @@ def step_path(folder: Path, step: int, kind: str = "fields") -> Path:
 
 
 def stored_steps(folder: Path, kind: str) -> dict[int, Path]:
-    numbered = (
-        (path.stem.removeprefix("step_"), path) for path in folder.glob(f"{kind}/step_*.vtu")
-    )
-    return dict(sorted((int(number), path) for number, path in numbered if number.isdecimal()))
+    paths = {p.stem.removeprefix("step_"): p for p in folder.glob(f"{kind}/step_*.vtu")}
+    return dict(sorted((int(number), p) for number, p in paths.items() if number.isdecimal()))
 
 
 def read_vtu(path: Path) -> dict[str, np.ndarray]:
-    """The mesh and the fields of one step. Vectors are cut to the mesh's dimension."""
+    """Read the mesh and the fields of one step. Vectors are cut to the mesh's dimension."""
     import meshio
 
     mesh = meshio.vtu.read(path)
     cells = mesh.cells[0].data
     arrays = {"X": mesh.points, **mesh.point_data, **{n: v[0] for n, v in mesh.cell_data.items()}}
     for name, values in arrays.items():
-        if values.ndim > 1:
-            is_tensor = values.shape[1] == 9
-            arrays[name] = (
-                values.reshape(-1, 3, 3) if is_tensor else values[:, : cells.shape[1] - 1]
-            )
+        if values.ndim > 1 and values.shape[1] == 9:
+            arrays[name] = values.reshape(-1, 3, 3)
+        elif values.ndim > 1:
+            arrays[name] = values[:, : cells.shape[1] - 1]
     return arrays | {"cells": cells}
 
 
 def write_series(folder: Path, frames: Sequence[tuple[int, float]]) -> None:
-    """`frames` are (step, time)."""
+    """Write fields.pvd for frames given as (step, time)."""
     if frames:
         write_text(folder / "fields.pvd", _HEAD + "".join(_entry(*f) for f in frames) + _TAIL)
 
 
 def extend_series(folder: Path, step: int, t: float) -> None:
-    """At a cost that does not depend on the frames before."""
+    """Append a frame to fields.pvd without rewriting the earlier ones."""
     path = folder / "fields.pvd"
     if not path.exists():
         write_series(folder, [(step, t)])

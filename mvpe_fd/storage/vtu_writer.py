@@ -1,9 +1,10 @@
-"""A VTU file in the order of the mesh, of which each rank encodes and writes a part.
+"""Writing one VTU file from all ranks, with points and cells in the order of the mesh.
 
 meshio would need the whole fields on one rank, and Firedrake's writer makes a file for each.
 """
 
 import base64
+import math
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,7 +22,7 @@ _TYPE_NAMES = {"f": "Float64", "i": "Int64"}
 
 
 class Grid:
-    """A file is a list of parts, and each part is the bytes of one rank after another."""
+    """A writer of fields on one mesh. Each rank encodes a slab of consecutive rows of an array."""
 
     def __init__(self, geometry: Geometry, comm: Any = None, is_packed: bool = False) -> None:
         self._geometry, self._comm, self._is_packed = geometry, comm, is_packed
@@ -30,7 +31,7 @@ class Grid:
         points, count, corners = geometry.points, len(geometry.cells), geometry.dimension + 1
         cells = _right_handed(points, geometry.cells[self._slab(count)]).astype(np.int64)
         ends = corners * (self._slab(count).start + 1 + np.arange(len(cells), dtype=np.int64))
-        packing = ' compressor="vtkZLibDataCompressor"' * is_packed
+        packing = ' compressor="vtkZLibDataCompressor"' if is_packed else ""
         self._mesh = [
             self._text(
                 '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
@@ -57,7 +58,7 @@ class Grid:
         write_together(self._comm, path, parts)
 
     def _slab(self, count: int) -> slice:
-        length = -(-count // self._ranks)
+        length = math.ceil(count / self._ranks)
         return slice(self._rank * length, (self._rank + 1) * length)
 
     def _text(self, text: str) -> bytes:
@@ -70,7 +71,7 @@ class Grid:
         return [*parts, self._text(f"</{tag}>\n")]
 
     def _array(self, name: str, slab: np.ndarray) -> list[bytes]:
-        """Packed, each rank's slab is one of VTK's blocks."""
+        """Encode a DataArray. If it is compressed, each rank's slab is one of VTK's blocks."""
         data = zlib.compress(slab.tobytes()) if self._is_packed else slab.tobytes()
         blocks = [pair for pair in from_all(self._comm, (slab.nbytes, len(data))) if pair[0]]
         sizes, packed_sizes = zip(*blocks, strict=True)
@@ -88,14 +89,14 @@ class Grid:
         return np.array(numbers, "<u8").tobytes() if self._rank == 0 else b""
 
     def _base64(self, data: bytes) -> bytes:
-        """Of all ranks' data in a row: each takes the triples of bytes that begin in its own."""
+        """Encode this rank's share of all ranks' data: the triples of bytes that begin in it."""
         lengths, heads = zip(*from_all(self._comm, (len(data), data[:2])), strict=True)
         own = data[-sum(lengths[: self._rank]) % 3 :]
         return base64.b64encode(own + b"".join(heads[self._rank + 1 :])[: -len(own) % 3])
 
 
 def _right_handed(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """ParaView integrates with signed volumes."""
+    """Give every cell a positive orientation, since ParaView integrates with signed volumes."""
     cells, corners = cells.copy(), points[cells]
     inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
@@ -103,7 +104,7 @@ def _right_handed(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def _in_3d(values: np.ndarray) -> np.ndarray:
-    """Vectors get 3 components and tensors all 9: ParaView mislabels packed ones."""
+    """Pad vectors to 3 components and tensors to 9. ParaView mislabels those with 6."""
     if values.ndim == 1:
         return values
     padded = np.zeros((len(values), *[3] * (values.ndim - 1)))

@@ -8,22 +8,22 @@ from collections.abc import Sequence
 
 from ..errors import NO_FIREDRAKE, InputError, SimulationError, WriteError, lacks_firedrake
 from .arguments import RESUMABLE, make_parser
-from .console import Notices, abort, complain, stop_at_signals
+from .console import WarningPrinter, abort, complain, stop_at_signals
 
 _NO_MEMORY = ("out of memory", "cannot allocate memory", "failed to map segment", "bad_alloc")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0 done, 1 failed simulation, 2 bad input."""
+    """Run a command, and return its exit status: 0 done, 1 failed simulation, 2 bad input."""
     options = make_parser().parse_args(arguments)
-    advice = " Go on with --resume." * (options.command in RESUMABLE)
-    if arguments is None:  # the process is ours
+    advice = " Go on with --resume." if options.command in RESUMABLE else ""
+    if arguments is None:  # run from the shell, so the process's settings may be changed
         stop_at_signals(advice)
         sys.argv[1:] = ["-no_signal_handler"]  # PETSc reads them as its own options
         collect_garbage_rarely()
 
-    logger, notices = logging.getLogger("mvpe_fd"), Notices()
-    logger.addHandler(notices)
+    logger, printer = logging.getLogger("mvpe_fd"), WarningPrinter()
+    logger.addHandler(printer)
     try:
         importlib.import_module(f".{options.command}", __name__).main(options)
     except InputError as error:
@@ -38,14 +38,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if lacks_firedrake(error):
             return complain(NO_FIREDRAKE, 1)
         if isinstance(error, MemoryError) or any(text in str(error).lower() for text in _NO_MEMORY):
-            return abort(
-                "out of memory. Use fewer cells, or more machines; mvpe check estimates it."
-            )
+            hint = "Use fewer cells, or more machines; mvpe check estimates it."
+            return abort(f"out of memory. {hint}")
         if isinstance(error, OSError):
             return abort(f"cannot write: {error}")
         raise
     finally:
-        logger.removeHandler(notices)
+        logger.removeHandler(printer)
     return 0
 
 

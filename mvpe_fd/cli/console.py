@@ -1,4 +1,4 @@
-"""What the terminal shows. Under MPI only the first rank speaks."""
+"""What the terminal shows. Under MPI only the first rank prints."""
 
 import logging
 import os
@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-# From the launcher's variables, because asking MPI would start it.
+# The rank and size come from the launcher's variables, because asking MPI would start it.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def _world() -> Any:
-    """MPI's world while it runs, or else None."""
+    """Return COMM_WORLD if MPI is running, and otherwise None."""
     mpi: Any = sys.modules.get("mpi4py.MPI")
     is_running = hasattr(mpi, "Is_finalized") and mpi.Is_initialized() and not mpi.Is_finalized()
     return mpi.COMM_WORLD if is_running else None
@@ -37,7 +37,7 @@ def notice(message: str) -> None:
 
 
 def stop_at_signals(advice: str) -> None:
-    """End at once, as a kill would: each file is whole at every moment.
+    """Make SIGINT and SIGTERM end the process at once, which is safe as no file is half written.
 
     An exception would have to cross PETSc and MPI, which turn it into a traceback or a hang.
     """
@@ -66,7 +66,7 @@ def complain(message: str, status: int) -> int:
 
 
 def abort(message: str) -> int:
-    """For a failure that may have struck one rank alone: the others would wait for it forever."""
+    """Report an error that one rank alone may have, and end the others, which would hang."""
     print(f"mvpe: error: {message}", file=sys.stderr, flush=True)
     if (world := _world()) and world.size > 1:
         world.Abort(1)
@@ -84,13 +84,10 @@ def progress_bar(total: float | None, unit: str, **style: Any) -> Any:
 
 @contextmanager
 def clock(end: float, unit: str | None) -> Iterator[Callable[[float], None]]:
-    """A bar that is given the simulated time. Before the first step, forms are being compiled."""
-    layout = (
-        "{desc}{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:g}{unit} [{elapsed}<{remaining}]"
-    )
-    with progress_bar(
-        end, f" {unit}" if unit else " ", bar_format=layout, desc="compiling "
-    ) as bar:
+    """Yield a function that shows the simulated time on a bar, labelled "compiling" until then."""
+    layout = "{desc}{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:g}{unit} "
+    layout += "[{elapsed}<{remaining}]"
+    with progress_bar(end, f" {unit or ''}", bar_format=layout, desc="compiling ") as bar:
 
         def show(t: float) -> None:
             is_first = not bar.disable and bar.desc
@@ -101,8 +98,8 @@ def clock(end: float, unit: str | None) -> Iterator[Callable[[float], None]]:
         yield show
 
 
-class Notices(logging.Handler):
-    """Prints each warning once, without breaking a progress bar."""
+class WarningPrinter(logging.Handler):
+    """A log handler that prints each warning once, without breaking a progress bar."""
 
     def __init__(self) -> None:
         super().__init__()

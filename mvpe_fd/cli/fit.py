@@ -28,12 +28,12 @@ def main(options: Namespace) -> None:
     from ..studies.least_squares import Trial
 
     with occupying(options):
-        notebook, comm = _Notebook(options, problem, unknowns, found), world()
-        earlier = [Trial(**entry) for entry in on_root(comm, notebook.open)]
+        files, comm = _FitFiles(options, problem, unknowns), world()
+        earlier = [Trial(**entry) for entry in on_root(comm, lambda: files.open(found))]
         with progress_bar(None, "run") as bar:
 
             def report(trial: Trial) -> None:
-                on_root(comm, lambda: notebook.keep(trial._asdict()))
+                on_root(comm, lambda: files.add(trial._asdict()))
                 bar.set_postfix(misfit=f"{trial.misfit:.4g}", refresh=False)
                 bar.update()
 
@@ -47,7 +47,7 @@ def main(options: Namespace) -> None:
         for name, share in result.relative_misfits.items():
             say(f"{name}: the root mean square misfit is {share:.2%} of the peak")
         content = {name: value for name, value in vars(result).items() if name != "problem"}
-        on_root(comm, lambda: notebook.write(content))
+        on_root(comm, lambda: files.write(content))
         say(f"misfit = {result.misfit:.6g} after {result.runs} runs. The results are in {out}")
         if options.plots:
             curves, labels = comparisons(), Labels.of(found[0].meshed)
@@ -55,7 +55,7 @@ def main(options: Namespace) -> None:
 
 
 def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
-    """A key that is named twice keeps within both."""
+    """Parse --bounds. A key that is named twice gets the intersection of its bounds."""
     bounds: dict[str, tuple[float, float]] = {}
     for key, low, high in triples:
         before = bounds.get(key, (-math.inf, math.inf))
@@ -66,26 +66,18 @@ def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
     return bounds
 
 
-class _Notebook:
+class _FitFiles:
     """The journal of a fit's trials, and fit.json with the best of them so far."""
 
-    def __init__(
-        self, options: Namespace, problem: Problem, unknowns: FitVariables, found: list[Specimen]
-    ) -> None:
-        self._options, self._problem, self._unknowns, self._found = (
-            options,
-            problem,
-            unknowns,
-            found,
-        )
+    def __init__(self, options: Namespace, problem: Problem, unknowns: FitVariables) -> None:
+        self._options, self._problem, self._unknowns = options, problem, unknowns
 
-    def open(self) -> list[dict[str, Any]]:
+    def open(self, found: list[Specimen]) -> list[dict[str, Any]]:
+        """Open the journal, and return the trials from which the fit resumes."""
         options, unknowns = self._options, self._unknowns
-        identity = {
-            "--for": " ".join(unknowns.keys),
-            "--bounds": digest(unknowns.lower, unknowns.upper),
-        }
-        for name, meshed, data in self._found:
+        bounds = digest(unknowns.lower, unknowns.upper)
+        identity = {"--for": " ".join(unknowns.keys), "--bounds": bounds}
+        for name, meshed, data in found:
             arrays = [np.array(list(data.values)), data.t, *data.values.values()]
             own = plain_keys(meshed) | {"mesh": groups_digest(meshed.geometry)}
             own["the file" if name else "--data"] = digest(*arrays, *data.deviations.values())
@@ -94,25 +86,22 @@ class _Notebook:
         self._trials = list(self._journal.entries)
         return self._trials
 
-    def keep(self, trial: dict[str, Any]) -> None:
+    def add(self, trial: dict[str, Any]) -> None:
         self._journal.add(trial)
         self._trials.append(trial)
-        best, names = (
-            min(self._trials, key=lambda entry: (-entry["stage"], entry["misfit"])),
-            self._unknowns.keys,
-        )
-        self.write(
-            {
-                "parameters": self._unknowns.values(np.array(best["x"])),
-                "standard_errors": dict.fromkeys(names),
-                "correlations": {name: dict.fromkeys(names) for name in names},
-                "misfit": best["misfit"],
-                "converged": False,
-                "runs": len(self._trials),
-                "warnings": ["The fit is unfinished; these are the best values so far."],
-                "relative_misfits": best["shares"],
-            }
-        )
+        best = min(self._trials, key=lambda entry: (-entry["stage"], entry["misfit"]))
+        names = self._unknowns.keys
+        content = {
+            "parameters": self._unknowns.values(np.array(best["x"])),
+            "standard_errors": dict.fromkeys(names),
+            "correlations": {name: dict.fromkeys(names) for name in names},
+            "misfit": best["misfit"],
+            "converged": False,
+            "runs": len(self._trials),
+            "warnings": ["The fit is unfinished; these are the best values so far."],
+            "relative_misfits": best["shares"],
+        }
+        self.write(content)
 
     def write(self, content: dict[str, Any]) -> None:
         folder.write_json(self._options.out / "fit.json", content)

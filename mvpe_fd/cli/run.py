@@ -16,9 +16,8 @@ def main(options: Namespace) -> None:
     from ..model.model import Model
     from ..runs.running import run_model
 
-    names = ("resume", "overwrite", "plots", "fields", "animate")
-    flags, problem = {name: getattr(options, name) for name in names}, meshed.problem
-    with clock(problem.time.end, problem.units.time) as show:
+    flags = {n: getattr(options, n) for n in ("resume", "overwrite", "plots", "fields", "animate")}
+    unit = meshed.problem.units.time
+    with clock(meshed.problem.time.end, unit) as show:
         state = run_model(Model(meshed), out, **flags, progress=lambda state: show(state.t))
-    unit = problem.units.time
     say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")

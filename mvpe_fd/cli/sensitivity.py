@@ -1,6 +1,5 @@
 """`mvpe sensitivity`"""
 
-import math
 from argparse import Namespace
 from typing import Any
 
@@ -25,7 +24,8 @@ def main(options: Namespace) -> None:
     problem, geometry = meshed.problem, meshed.geometry
     differentiable_column(meshed.columns, of, "--of")
     map_names = [map_name(problem, name) for name in options.map]
-    if not [control_keys(problem, key) for key in options.wrt] + map_names:
+    entries = {key: control_keys(problem, key) for key in options.wrt}
+    if not entries and not map_names:
         raise InputError("--wrt: name at least one key, or a coefficient after --map.")
     out = claim(options)
     from ..model.model import Model
@@ -65,19 +65,14 @@ def main(options: Namespace) -> None:
 
 def _print(of: str, problem: Problem, result: Any) -> None:
     say(f"{of} = {result.value:.10g} at t = {problem.time.end:g}")
-    slopes = {
-        entry: slope
-        for key, gradient in result.gradient.items()
-        for entry, (_, slope) in zip(
-            control_keys(problem, key), components(key, gradient), strict=True
-        )
-    }
+    slopes: dict[str, float] = {}
+    for key, gradient in result.gradient.items():
+        values = (slope for _, slope in components(key, gradient))
+        slopes.update(zip(control_keys(problem, key), values, strict=True))
     if slopes:
         say(f"{'key':<36} {'gradient':>16} {'relative':>12}")
     for key, relative in result.relative.items():
         say(f"{key:<36} {slopes[key]:16.8g} {relative:12.4g}")
     for key, order in result.taylor.items():
-        verdict = (
-            f"order {order:.2f}" if math.isfinite(order) else "linear to the solver's tolerance"
-        )
+        verdict = f"order {order:.2f}" if np.isfinite(order) else "linear to the solver's tolerance"
         say(f"Taylor test of {key}: {verdict}")

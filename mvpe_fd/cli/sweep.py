@@ -31,42 +31,39 @@ def main(options: Namespace) -> None:
     geometry = None if sweeps_mesh else read_geometry(problem.mesh)
     meshed_problems = [checked(problem.replace(setting), geometry) for setting in settings]
     options.of = list(dict.fromkeys(options.of or ["tv"]))
-    for name in options.of:
-        for columns in (meshed.columns for meshed in meshed_problems if name not in meshed.columns):
-            raise unknown_name("--of", "column", name, columns)
+    for name, meshed in itertools.product(options.of, meshed_problems):
+        if name not in meshed.columns:
+            raise unknown_name("--of", "column", name, meshed.columns)
     out = claim(options)
     from ..studies.sweeps import outcomes, setting_text
 
     with occupying(options):
-        sheet, comm = _Sheet(options, settings, meshed_problems), world()
-        sheet.found = on_root(comm, sheet.open)
-        wanted = {i: setting for i, setting in enumerate(settings) if i not in sheet.found}
+        files, comm = _SweepFiles(options, settings, meshed_problems), world()
+        files.found = on_root(comm, files.open)
+        wanted = {i: setting for i, setting in enumerate(settings) if i not in files.found}
         with progress_bar(math.ceil(len(wanted) / comm.size), "run") as bar:
             for part in outcomes(wanted, meshed_problems.__getitem__, options.of, comm):
-                sheet.found |= part
-                on_root(comm, lambda part=part: sheet.keep(part))  # type: ignore[misc]
+                files.found |= part
+                on_root(comm, lambda part=part: files.add(part))  # type: ignore[misc]
                 bar.update()
-        for row in sheet.rows():
+        for row in files.rows():
             say(" ".join(f"{c:20.10g}" if isinstance(c, float) else f"{c!s:>20}" for c in row))
-        on_root(comm, lambda: sheet.keep({}))
+        on_root(comm, lambda: files.add({}))
         key = next(iter(grid))
         curves: dict[str, Any] = {name: defaultdict(list) for name in options.of}
-        for index, (values, slopes, _) in sorted(sheet.found.items()):
+        for index, (values, slopes, _) in sorted(files.found.items()):
             others = setting_text({k: value for k, value in settings[index].items() if k != key})
             for name, value, (slope, *_) in zip(options.of, values, slopes, strict=True):
                 curves[name][others].append((settings[index][key], value, slope))
-        draw(
-            options,
-            "sweep.png",
-            lambda charts: charts.sweep_figure(key, curves, Labels.of(meshed_problems[0])),
-        )
-    if failed := [setting_text(settings[i]) for i, (*_, why) in sorted(sheet.found.items()) if why]:
+        labels = Labels.of(meshed_problems[0])
+        draw(options, "sweep.png", lambda charts: charts.sweep_figure(key, curves, labels))
+    if failed := [setting_text(settings[i]) for i, (*_, why) in sorted(files.found.items()) if why]:
         raise SimulationError(f"{'; '.join(failed)} failed. The other results are in {out}")
     say(f"The results are in {out}")
 
 
 def _grid(over: list[list[str]]) -> dict[str, list[Any]]:
-    """The values of each key. A key that is named again gets more values."""
+    """Parse --over into the values of each key. A key that is named again gets more values."""
     grid: dict[str, list[Any]] = {}
     for key, *texts in over:
         if not texts:
@@ -77,49 +74,44 @@ def _grid(over: list[list[str]]) -> dict[str, list[Any]]:
                     f"--over {key} {text}: separate the values by spaces, and write decimals with "
                     "a point."
                 )
-        first_spelling = next(
-            (k for k in grid if dotted_keys.normal(k) == dotted_keys.normal(key)), key
-        )
-        grid.setdefault(first_spelling, []).extend(map(parse_value, texts))
+        same_keys = (k for k in grid if dotted_keys.normal(k) == dotted_keys.normal(key))
+        grid.setdefault(next(same_keys, key), []).extend(map(parse_value, texts))
     return grid
 
 
-class _Sheet:
-    """sweep.csv and the journal behind it. `found` holds an `Outcome` by setting."""
+class _SweepFiles:
+    """The sweep's journal and sweep.csv. `found` maps the index of a setting to its `Outcome`."""
 
-    def __init__(
-        self, options: Namespace, settings: list[dict], meshed_problems: list[MeshedProblem]
-    ) -> None:
-        self._options, self._settings, self._meshed_problems = options, settings, meshed_problems
+    def __init__(self, options: Namespace, settings: list[dict], problems: list[MeshedProblem]):
+        self._options, self._settings, self._problems = options, settings, problems
         self.found: dict[int, Any] = {}
 
     def open(self) -> dict[int, Any]:
-        """What an earlier start has found. Runs that failed are tried again."""
+        """Open the journal, and return the outcomes to resume from, without runs that failed."""
         options, swept = self._options, [f"{dotted_keys.normal(key)}." for key in self._settings[0]]
-        stated = plain_keys(self._meshed_problems[0]) | {"--of": " ".join(options.of)}
+        stated = plain_keys(self._problems[0]) | {"--of": " ".join(options.of)}
         identity = {k: v for k, v in stated.items() if not f"{k}.".startswith(tuple(swept))}
         self._journal = Journal(options.out, "sweep", identity, options.resume)
-        digests = {
-            g: groups_digest(g) for g in {meshed.geometry for meshed in self._meshed_problems}
-        }
+        digests = {g: groups_digest(g) for g in {meshed.geometry for meshed in self._problems}}
         self._labels = [
             (json.dumps(setting, sort_keys=True), digests[meshed.geometry])
-            for setting, meshed in zip(self._settings, self._meshed_problems, strict=True)
+            for setting, meshed in zip(self._settings, self._problems, strict=True)
         ]
         kept = {(e["setting"], e["mesh"]): e["outcome"] for e in self._journal.entries}
-        for setting, _ in kept.keys() - set(self._labels):
+        if strays := kept.keys() - set(self._labels):
+            setting, _ = strays.pop()
             is_listed = setting in dict(self._labels)
             fault = "whose mesh has changed" if is_listed else "which --over no longer lists"
             raise InputError(f"--resume: {options.out} holds a run for {setting}, {fault}.")
         kept = {label: outcome for label, outcome in kept.items() if not outcome[-1]}
         return {index: kept[label] for index, label in enumerate(self._labels) if label in kept}
 
-    def keep(self, part: dict[int, Any]) -> None:
+    def add(self, part: dict[int, Any]) -> None:
         for index, outcome in part.items():
             setting, mesh = self._labels[index]
             self._journal.add({"setting": setting, "mesh": mesh, "outcome": outcome})
         folder.write_text(self._options.out / "sweep.csv", csv_text(self.rows()))
-        write_resolved(self._options, self._meshed_problems[0].problem)
+        write_resolved(self._options, self._problems[0].problem)
 
     def rows(self) -> list[list[Any]]:
         swept, columns = list(self._settings[0]), self._options.of

@@ -1,1 +1,1 @@
-"""A simulation that writes its results as it goes, and can be resumed."""
+"""Runs that write their results as they go, and can be resumed from a checkpoint."""

@@ -1,4 +1,4 @@
-"""A state in an HDF5 file, in the order of the mesh, which any number of ranks can read."""
+"""Checkpoints in HDF5. Fields are in the mesh's order, so any number of ranks can resume."""
 
 import io
 import json
@@ -26,7 +26,11 @@ _GROUP = "/mvpe_fd"
 
 
 class Header(NamedTuple):
-    """`times` are those of the trail. `identity` is the problem's then; format 1 has none."""
+    """What a checkpoint holds besides its fields.
+
+    `times` are those of the recent time levels. `identity` is the problem's fingerprint when the
+    checkpoint was written, which format 1 lacks.
+    """
 
     version: int
     step: int
@@ -46,13 +50,12 @@ def save_checkpoint(
     }
 
     def write() -> None:
-        image = io.BytesIO()  # HDF5 does not survive a write that fails
+        image = io.BytesIO()  # built in memory, since HDF5 does not survive a failed write
         with h5py.File(image, "w") as file:
             group = file.create_group(_GROUP)
             group.attrs.update(format=RESUME_FORMAT, step=step, t=times[-1])
-            group["header"] = json.dumps(
-                {"times": times, "identity": identity, "notes": restart.notes}
-            )
+            header = {"times": times, "identity": identity, "notes": restart.notes}
+            group["header"] = json.dumps(header)
             for name, levels in whole.items():
                 group.create_dataset(f"trail/{name}", data=levels, fletcher32=True)
         with replacing(path) as partial:
@@ -62,7 +65,7 @@ def save_checkpoint(
 
 
 def read_header(path: Path, fixed_step: float) -> Header:
-    """Format 1 does not hold its step, which was `fixed_step` throughout."""
+    """Read a checkpoint's header. Format 1 does not store its time step, which is `fixed_step`."""
     with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
         labels = file[_GROUP].attrs
         version, step = int(labels["format"]), int(labels["step"])
@@ -80,15 +83,14 @@ def load_checkpoint(path: Path, header: Header, time_loop: TimeLoop) -> Snapshot
     else:
         whole = on_root(model.comm, lambda: _fields(path, spaces.names))
     states = np.zeros((len(header.times), spaces.size))
-    for name, levels in whole.items():
-        states[:, spaces.slices[name]] = [spaces.share_of(name, values) for values in levels]
-    if "g" in spaces.names and "g" not in whole:
+    for name, arrays in whole.items():
+        states[:, spaces.slices[name]] = [spaces.share_of(name, values) for values in arrays]
+    if "g" in spaces.names and "g" not in whole:  # format 1 lacks the stabilisation's memory
         memory = spaces.slices["g"]
         states[0, memory] = time_loop.stepper.start.complete(states[0, spaces.solved])[memory]
         _warn_of_oscillations(path, model, header.notes["step"], header.times[0])
-    return time_loop.resume(
-        RestartState(tuple(map(TimeLevel, states, header.times)), header.notes), header.step
-    )
+    levels = tuple(map(TimeLevel, states, header.times))
+    return time_loop.resume(RestartState(levels, header.notes), header.step)
 
 
 def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
@@ -97,7 +99,7 @@ def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
 
 
 def _fields_of_format_1(path: Path, model: Model) -> dict[str, np.ndarray]:
-    """It is a CheckpointFile of Firedrake, with a mesh of its own."""
+    """Read the fields of format 1, which is a Firedrake CheckpointFile with its own mesh."""
     with _reading(path), fd.CheckpointFile(str(path), "r", comm=model.comm) as file:
         stored = Domain(file.load_mesh(file.get_attr(_GROUP, "mesh")), model.geometry)
         if stored.geometry is not model.geometry:

@@ -1,6 +1,5 @@
-"""The fields that a run stores: the ParaView series, and the moments that its picture needs."""
+"""The VTU files of a run: the ParaView series, and the extra steps that tissue.png shows."""
 
-from functools import cached_property
 from pathlib import Path
 
 from ..inputs.output_times import is_thinned, wants_frame
@@ -11,31 +10,35 @@ from ..storage.vtu_writer import Grid
 
 
 class FieldOutput:
-    """`series` tells whether the ParaView series is wanted. Other moments go into moments/."""
+    """The writer of a run's fields: into fields/ if `series` is set, and a few into moments/."""
 
     def __init__(self, time_loop: TimeLoop, out: Path, series: bool) -> None:
         self._time_loop, self._model, self._out = time_loop, time_loop.model, out
         self._series, self._output = series, self._model.problem.output
-        self._before, self._last_in_series = 0.0, -1
+        # Compression costs more than a small step, so it is used only when output is thinned.
+        self._grid = Grid(self._model.geometry, self._model.comm, is_thinned(self._output))
+        self._previous_time = 0.0
+        self._last_in_series = -1
         self._peak: tuple[float, Snapshot] | None = None
         self._stored_peak: int | None = None
 
     def resume(self, snapshot: Snapshot) -> None:
-        """Later frames than the snapshot's have been dropped."""
+        """Continue from a snapshot. Any later frames must have been deleted already."""
         steps = on_root(self._model.comm, lambda: list(paraview.stored_steps(self._out, "fields")))
         if self._series and not is_thinned(self._output) and len(steps) <= snapshot.step:
             warn(self._model.comm, "The ParaView series lacks steps that were run without frames.")
         self._last_in_series = max(steps, default=-1)
-        self._follow(snapshot)
+        self._track_peak(snapshot)
 
     def add(self, snapshot: Snapshot) -> None:
-        is_wanted = not snapshot.step or wants_frame(self._output, self._before, snapshot.level.t)
-        self._follow(snapshot)
+        t = snapshot.level.t
+        is_wanted = snapshot.step == 0 or wants_frame(self._output, self._previous_time, t)
+        self._track_peak(snapshot)
         if self._series and is_wanted:
             self._extend_series(snapshot)
 
     def keep_peak(self, now: Snapshot) -> None:
-        """The largest deformation before `now`, which a resumed run could not find again."""
+        """Write the step of largest deformation before `now`, which a resumed run would miss."""
         if self._peak and self._peak[1].step not in (0, now.step, self._stored_peak):
             peak, earlier = self._peak[1], self._stored_peak
             self._write(peak, "moments")
@@ -50,11 +53,11 @@ class FieldOutput:
         elif self._last_in_series < last.step:
             self._extend_series(last)
 
-    def _follow(self, snapshot: Snapshot) -> None:
+    def _track_peak(self, snapshot: Snapshot) -> None:
         size = spread(self._model.comm, self._model.spaces.at_nodes("u", snapshot.level.state))
         if not self._peak or size >= self._peak[0]:
             self._peak = size, snapshot._replace(restart=None)
-        self._before = snapshot.level.t
+        self._previous_time = snapshot.level.t
 
     def _extend_series(self, snapshot: Snapshot) -> None:
         self._write(snapshot, "fields")
@@ -72,8 +75,3 @@ class FieldOutput:
                 arrays = at_vertices if field.is_continuous else in_cells
                 arrays[field.array] = spaces.plain_rows(name, snapshot.level.state)
         self._grid.write(paraview.step_path(self._out, snapshot.step, kind), at_vertices, in_cells)
-
-    @cached_property
-    def _grid(self) -> Grid:
-        # Packing costs more than a small step, so only those who ask for less output get it.
-        return Grid(self._model.geometry, self._model.comm, is_packed=is_thinned(self._output))

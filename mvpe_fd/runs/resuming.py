@@ -1,7 +1,6 @@
-"""Whether, and from where, the run in a folder can go on."""
+"""Deciding whether the run in a folder can be resumed, and from which step."""
 
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..parallel import on_root, warn
@@ -14,7 +13,7 @@ from .fingerprint import Fingerprint, read_identity, require_same
 def starting_point(
     out: Path, time_loop: TimeLoop, resume: bool
 ) -> tuple[Snapshot | None, Fingerprint]:
-    """The snapshot to resume, if any, and the run's identity. It changes nothing in the folder."""
+    """Return the snapshot to resume from, or None, and the run's fingerprint. Write nothing."""
     model, comm, time = time_loop.model, time_loop.model.comm, time_loop.model.problem.time
     if not (resume and on_root(comm, lambda: folder.earlier_results(out, "run"))):
         if resume:
@@ -36,14 +35,12 @@ def starting_point(
     return load_checkpoint(out / "checkpoint.h5", header, time_loop), identity
 
 
-def _checked_header(
-    out: Path, at_start: dict[str, Any], now: dict[str, Any], end: float
-) -> Header | None:
+def _checked_header(out: Path, at_start: dict, now: dict, end: float) -> Header | None:
+    """Return the checkpoint's header, if any, after checking that the run can be resumed."""
     history, checkpoint, step = out / "history.csv", out / "checkpoint.h5", at_start["time.step"]
     header = read_header(checkpoint, step) if checkpoint.exists() else None
-    require_same(
-        header and header.identity or at_start, now, out, header.times[-1] if header else 0
-    )
+    identity = header.identity if header else None
+    require_same(identity or at_start, now, out, header.times[-1] if header else 0)
     try:
         times = csv_tables.read_history(history)["t"] if csv_tables.whole_lines(history) else []
     except (ValueError, IndexError, KeyError):

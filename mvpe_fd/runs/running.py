@@ -1,4 +1,4 @@
-"""A simulation that writes its results as it goes, and can be resumed after a kill."""
+"""The function `run`, which simulates a problem and writes its results into a folder."""
 
 import os
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from ..simulation import State
 from ..stepping.time_loop import TimeLoop
 from ..storage import folder
 from .resuming import starting_point
-from .writer import Writer
+from .writer import RunWriter
 
 
 def run(
@@ -28,10 +28,32 @@ def run(
     comm: Any = None,
     progress: Callable[[State], Any] | None = None,
 ) -> State:
-    """Simulate, write the results into the folder `out`, and return the final state.
+    """Simulate a problem, write the results into a folder, and return the final state.
 
-    If the simulation fails, the results so far are written before SimulationError is raised. If a
-    file cannot be written, all others are before OSError is.
+    If the simulation fails, the results so far are written and SimulationError is raised. If a
+    file cannot be written, all the others are written and OSError is raised.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to solve.
+    out : str or path
+        The folder for the results, which is made if it does not exist.
+    resume, overwrite : bool
+        Continue an earlier run in `out`, or replace it. With neither, such a folder is refused.
+    plots, fields, animate : bool
+        Whether to write tissue.png and history.png, the ParaView series, and animation.gif.
+    comm : MPI communicator, optional
+        The ranks that share the run; by default all.
+    progress : callable, optional
+        A function that is called with the `State` after each step.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"time.end": 0.2})
+    >>> state = mv.run(problem, "results", plots=False)
+    >>> state.t == problem.time.end
+    True
     """
     folder.check_flags(resume, overwrite, fields, animate)
     model = Model(mesh_problem(problem), comm)
@@ -51,7 +73,7 @@ def run_model(
     with folder.occupying_together(model.comm, out, "run", resume or overwrite):
         time_loop = TimeLoop(model)
         resumed, identity = starting_point(out, time_loop, resume)
-        writer = Writer(time_loop, identity, out, fields, plots, animate)
+        writer = RunWriter(time_loop, identity, out, fields, plots, animate)
         last = writer.open(resumed)
         try:
             for snapshot in time_loop.after(last):

@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from ..errors import WriteError
 from ..inputs.case_file import case_text
 from ..inputs.output_times import CLOSE
 from ..parallel import on_root, warn
-from ..plotting.labels import Labels
 from ..simulation import State
 from ..stepping.time_loop import Snapshot, TimeLoop
 from ..storage import csv_tables, folder, paraview
@@ -24,10 +22,11 @@ _SHORTEST_PAUSE = 2.0  # seconds between checkpoints
 _PAUSE_PER_COST = 30  # so that checkpoints take about 3% of a run
 
 
-class Writer:
-    """A step's row and fields are written before its checkpoint. Resuming drops any later ones.
+class RunWriter:
+    """The writer of a run's history, fields, checkpoints and pictures.
 
-    The run goes on without any file but the history; `close` tells which are missing.
+    A step's row and fields are written before its checkpoint, and resuming drops any later ones.
+    Only a failure to write the history stops the run; `close` reports the other failures.
     """
 
     def __init__(
@@ -41,6 +40,7 @@ class Writer:
     ) -> None:
         self._time_loop, self._model, self._out = time_loop, time_loop.model, out
         self._identity, self._plots, self._animate = identity, plots, animate
+        self._comm = self._model.comm
         self._frames = FieldOutput(time_loop, out, series=fields) if fields or plots else None
         self._history, self._checkpoint = out / "history.csv", out / "checkpoint.h5"
         self._unsaved: Snapshot | None = None
@@ -48,11 +48,12 @@ class Writer:
         self._failures: dict[str, str] = {}
 
     def open(self, resumed: Snapshot | None) -> Snapshot:
-        """The snapshot to go on from: the one that is resumed, or else the start."""
-        snapshot, out, meshed = resumed or self._time_loop.start(), self._out, self._model.meshed
+        """Prepare the folder, and return the first snapshot: `resumed`, or else the initial one."""
+        snapshot = resumed or self._time_loop.start()
+        out, meshed = self._out, self._model.meshed
         described = {
             "identity": self._identity(),
-            "kinds": Labels.of(meshed).kind_names(),
+            "kinds": {name: c.kind.label for name, c in meshed.columns.items() if c.kind},
             "axisymmetric": meshed.geometry.is_axisymmetric,
         }
         resolved = case_text(self._model.problem, folder.versions())
@@ -68,7 +69,7 @@ class Writer:
             if resumed:
                 self._rewind(resumed)
 
-        self._root(prepare)
+        on_root(self._comm, prepare)
         if not resumed:
             self.add(snapshot)
         elif self._frames:
@@ -77,20 +78,18 @@ class Writer:
 
     def add(self, snapshot: Snapshot) -> None:
         if not snapshot.restart and self._is_last(snapshot):
-            self._save()  # while the script's inputs are still those that followed it
-        self._root(lambda: csv_tables.append_row(self._history, snapshot.measures))
-        with self._writing_frames() as frames:
-            if frames:
-                frames.add(snapshot)
+            self._save()  # the previous step, before a script changes the inputs again
+        on_root(self._comm, lambda: csv_tables.append_row(self._history, snapshot.measures))
+        self._write_frames(FieldOutput.add, snapshot)
 
     def save_if_due(self, snapshot: Snapshot) -> None:
-        # An older one may have had other inputs than the present ones.
+        # Only the latest snapshot may be saved: a script may have changed the inputs since others.
         self._unsaved = snapshot if snapshot.restart else None
-        if self._model.comm.bcast(time.monotonic() > self._due):
+        if self._comm.bcast(time.monotonic() > self._due):
             self._save()
 
     def close(self, snapshot: Snapshot, name: str) -> list[str]:
-        """Write the last arrays under this name, and the pictures. Returns what has failed."""
+        """Write the last arrays under this name, and the pictures. Return all failures."""
         arrays, t = State(self._model, snapshot).arrays(), snapshot.level.t
         self._save()
 
@@ -98,50 +97,46 @@ class Writer:
             with folder.replacing(self._out / name) as partial:
                 np.savez(partial, **arrays, t=t, format=folder.FORMAT)  # type: ignore[arg-type]
 
-        with self._dispensable(name):
-            self._root(write_arrays)
-        with self._writing_frames() as frames:
-            if frames:
-                frames.close(snapshot)
+        with self._tolerating_failure(name):
+            on_root(self._comm, write_arrays)
+        self._write_frames(FieldOutput.close, snapshot)
         if (self._plots or self._animate) and name not in self._failures:
-            with self._dispensable("pictures"):
-                self._root(self._draw)
+            with self._tolerating_failure("pictures"):
+                on_root(self._comm, self._draw)
         return list(self._failures.values())
 
     @contextmanager
-    def _dispensable(self, part: str) -> Iterator[None]:
+    def _tolerating_failure(self, part: str) -> Iterator[None]:
+        """Record a failure to write this part of the output and warn of it, but do not raise."""
         try:
             yield
         except WriteError as error:
             if part not in self._failures:
-                warn(self._model.comm, f"{error} The run goes on without it.")
+                warn(self._comm, f"{error} The run goes on without it.")
             self._failures[part] = str(error)
 
-    @contextmanager
-    def _writing_frames(self) -> Iterator[FieldOutput | None]:
-        """After one failure no more are tried, to leave room for the results."""
-        with self._dispensable("frames"):
-            yield None if "frames" in self._failures else self._frames
+    def _write_frames(self, method: Callable[..., None], snapshot: Snapshot) -> None:
+        """Call a method of `FieldOutput`, unless one has failed: the disk may be nearly full."""
+        if self._frames and "frames" not in self._failures:
+            with self._tolerating_failure("frames"):
+                method(self._frames, snapshot)
 
     def _save(self) -> None:
-        start, snapshot, self._unsaved = time.monotonic(), self._unsaved, None
+        snapshot, self._unsaved = self._unsaved, None
         if not (snapshot and snapshot.restart):
             return
-        with self._writing_frames() as frames:
-            if frames:
-                frames.keep_peak(snapshot)
-        with self._dispensable("checkpoint"):
-            self._root(lambda: folder.sync(self._history))
-            identity = self._identity()
-            save_checkpoint(
-                self._checkpoint, self._model, snapshot.step, snapshot.restart, identity
-            )
+        start = time.monotonic()
+        self._write_frames(FieldOutput.keep_peak, snapshot)
+        with self._tolerating_failure("checkpoint"):
+            on_root(self._comm, lambda: folder.sync(self._history))
+            step, restart = snapshot.step, snapshot.restart
+            save_checkpoint(self._checkpoint, self._model, step, restart, self._identity())
             self._failures.pop("checkpoint", None)
         now = time.monotonic()
         self._due = now + max(_SHORTEST_PAUSE, _PAUSE_PER_COST * (now - start))
 
     def _rewind(self, resumed: Snapshot) -> None:
-        """Drop what came after the snapshot, and what described the old end."""
+        """Delete the output of later steps than `resumed`, and the files of the old end time."""
         out, rows = self._out, resumed.step + 1
         stale = [out / "last_good.npz"]
         if not self._is_last(resumed):
@@ -166,6 +161,3 @@ class Writer:
             run_figures.draw_run(run, self._out)
         if self._animate and run.series:
             run_figures.animate(run, self._out)
-
-    def _root(self, work: Callable[[], Any]) -> Any:
-        return on_root(self._model.comm, work)

@@ -1,4 +1,4 @@
-"""What a picture of the tissue can show: one number for each vertex or cell."""
+"""The scalar quantities that a picture of the tissue can show, per vertex or per cell."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expressions.parser import AXES
-from ..inputs import state_fields
+from ..inputs.state_fields import DISPLACEMENT, PRESSURE, STRAIN, VELOCITY
 from ..meshes.geometry import Geometry
 from ..schema.quantities import SCALAR, VECTOR, Unit
 from ..storage.paraview import Arrays
 from .labels import literal
 
 
-class View(NamedTuple):
-    """It can be drawn from arrays that hold its `source`."""
+class Quantity(NamedTuple):
+    """A quantity to draw. `values` computes it from stored arrays, which must include `source`."""
 
     label: str
     unit: Unit
@@ -23,38 +23,36 @@ class View(NamedTuple):
     values: Callable[[Arrays], np.ndarray]
 
 
-def views(dimension: int) -> dict[str, View]:
+def quantities(dimension: int) -> dict[str, Quantity]:
     found = {}
-    for field in (
-        state_fields.PRESSURE,
-        state_fields.DISPLACEMENT,
-        state_fields.VELOCITY,
-        state_fields.STRAIN,
-    ):
+    for field in (PRESSURE, DISPLACEMENT, VELOCITY, STRAIN):
         name, unit, symbol = field.name, field.unit, field.symbol.strip("$")
         size = symbol if field.rank == SCALAR else f"|{symbol}|"
-        found[name] = View(f"{field.meaning} ${size}$", unit, name, partial(_size, name))
-        for axis, letter in enumerate(AXES[: dimension * (field.rank == VECTOR)]):
+        found[name] = Quantity(f"{field.meaning} ${size}$", unit, name, partial(_magnitude, name))
+        for axis, letter in enumerate(AXES[:dimension] if field.rank == VECTOR else ()):
             label = f"{field.meaning} ${symbol}_{letter}$"
-            found[name + letter] = View(label, unit, name, partial(_component, name, axis))
-    flux, stress = partial(_size, "darcy_flux"), Unit(stress=1)
+            found[name + letter] = Quantity(label, unit, name, partial(_component, name, axis))
+    flux, stress = partial(_magnitude, "darcy_flux"), Unit(stress=1)
     return found | {
-        "stress": View("mean total stress", stress, "stress", _mean_total_stress),
-        "von_mises": View("von Mises stress", stress, "stress", _von_mises),
-        "volume_ratio": View("volume ratio $J$", Unit(), "u", _volume_ratio),
-        "darcy_flux": View("Darcy flux $|q|$", Unit(length=1, time=-1), "darcy_flux", flux),
+        "stress": Quantity("mean total stress", stress, "stress", _mean_total_stress),
+        "von_mises": Quantity("von Mises stress", stress, "stress", _von_mises),
+        "volume_ratio": Quantity("volume ratio $J$", Unit(), "u", _volume_ratio),
+        "darcy_flux": Quantity("Darcy flux $|q|$", Unit(length=1, time=-1), "darcy_flux", flux),
     }
 
 
-def species_views(arrays: Arrays) -> dict[str, View]:
-    """Any other number at each vertex is a species."""
-    known = views(arrays["X"].shape[1])
+def species_quantities(arrays: Arrays) -> dict[str, Quantity]:
+    """Return a quantity for each species, which is any other scalar array on the vertices."""
+    known = quantities(arrays["X"].shape[1])
     names = [n for n, v in arrays.items() if n not in known and v.shape == (len(arrays["X"]),)]
     plain = {name.removeprefix("species."): name for name in names}
-    return {p: View(literal(p), Unit(), name, partial(_size, name)) for p, name in plain.items()}
+    return {
+        p: Quantity(literal(p), Unit(), name, partial(_magnitude, name))
+        for p, name in plain.items()
+    }
 
 
-def _size(name: str, arrays: Arrays) -> np.ndarray:
+def _magnitude(name: str, arrays: Arrays) -> np.ndarray:
     values = arrays[name]
     return values if values.ndim == 1 else np.linalg.norm(values.reshape(len(values), -1), axis=1)
 
@@ -64,7 +62,7 @@ def _component(name: str, axis: int, arrays: Arrays) -> np.ndarray:
 
 
 def _mean_total_stress(arrays: Arrays) -> np.ndarray:
-    """tr σ/3 − p"""
+    """Return tr σ/3 − p in each cell."""
     return np.einsum("cii->c", arrays["stress"]) / 3 - arrays["p"][arrays["cells"]].mean(axis=1)
 
 
@@ -78,8 +76,6 @@ def _volume_ratio(arrays: Arrays) -> np.ndarray:
     if "volume_ratio" in arrays:
         return arrays["volume_ratio"]
     is_ring = arrays["strain"].shape[1] > arrays["X"].shape[1]
-    before, after = (
-        Geometry(arrays["X"] + u, arrays["cells"], is_axisymmetric=is_ring)
-        for u in (0, arrays["u"])
-    )
+    before = Geometry(arrays["X"], arrays["cells"], is_axisymmetric=is_ring)
+    after = Geometry(arrays["X"] + arrays["u"], arrays["cells"], is_axisymmetric=is_ring)
     return after.true_volumes / before.true_volumes

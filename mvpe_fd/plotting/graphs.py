@@ -17,7 +17,7 @@ History = Mapping[str, Sequence[float]]
 
 
 def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ()) -> Figure:
-    """A panel for each kind of the chosen columns; by default, for the most telling kinds."""
+    """Plot the chosen columns, or else the main ones, with a panel for each kind of quantity."""
     panels: dict[str, dict[str, Any]] = {}
     for kind in dict.fromkeys([*(k for k in labels.kinds.values() if k not in KINDS), *KINDS]):
         curves = {n: history[n] for n in chosen or history if labels.kinds.get(n) == kind}
@@ -28,52 +28,50 @@ def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ())
             panels[labels(literal(kind.label), kind.unit)] = curves
     panels |= {literal(n): {n: history[n]} for n in chosen if n not in labels.kinds}
     shown = [(label, curves) for label, curves in panels.items() if curves]
-    own = len(set(labels.kinds.values()).difference(KINDS))  # of measures and species
+    own = len(set(labels.kinds.values()).difference(KINDS))  # the kinds of measures and species
     shown = shown[: None if chosen else max(6, 3 * math.ceil(own / 3 + 1))]
     across = min(len(shown), 2 if len(shown) <= 6 else 3)
-    rows, t = -(-len(shown) // across), np.array(history["t"])
+    rows = math.ceil(len(shown) / across)
+    t = np.array(history["t"])
     figure = new_figure(5 * across, 3.3 * rows)
     for index, (label, curves) in enumerate(shown, 1):
         axes = figure.add_subplot(rows, across, index, ylabel=label)
         first = _time_axis(axes, t, labels)
         for name, values in curves.items():
-            axes.plot(t[first:], values[first:], marker="." * (len(t) < 30), label=literal(name))
+            axes.plot(t[first:], values[first:], ".-" if len(t) < 30 else "-", label=literal(name))
         axes.ticklabel_format(useOffset=False, axis="y")
         _legend_above(axes)
     return figure
 
 
 def _time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
-    """Logarithmic if most steps lie in the first decades. Gives the first row that it can show."""
+    """Set up the time axis, logarithmic if most steps are early. Return the first row to plot."""
     is_logarithmic = len(t) > 3 and np.median(t) < 0.1 * t[-1]
     axes.set(xlabel=labels.axis("t"), xscale="log" if is_logarithmic else "linear")
     axes.grid(alpha=0.3)
-    return int(is_logarithmic)
+    return 1 if is_logarithmic else 0  # a logarithmic axis cannot show t = 0
 
 
 def _legend_above(axes: Any) -> None:
-    """Where it covers no curve, and clear of a power of ten at the top of the axis."""
+    """Put the legend above the axes on the right, clear of the curves and the axis' exponent."""
     style = {"fontsize": "small", "frameon": False, "columnspacing": 1, "borderaxespad": 0}
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **style)
 
 
 def sweep_figure(key: str, curves: Mapping[str, Mapping[str, Sequence]], labels: Labels) -> Figure:
-    """`curves` holds (value, result, slope), by column and by setting of the other keys."""
+    """Plot a sweep. `curves` has (value, result, slope) by column and setting of the other keys."""
     across = min(len(curves), 2)
-    rows = -(-len(curves) // across)
+    rows = math.ceil(len(curves) / across)
     figure = new_figure(6 * across, 4 * rows)
     for place, (column, settings) in enumerate(curves.items(), 1):
         axes = figure.add_subplot(rows, across, place)
         for index, (label, points) in enumerate(settings.items()):
-            style: dict[str, Any] = {
-                "color": f"C{index}",
-                "label": literal(label) or "forward runs",
-            }
+            color, name = f"C{index}", literal(label) or "forward runs"
             if all(is_number(point[0]) for point in points):
-                draw_sweep(axes, points, slopes_label="exact slopes" * (index == 0), **style)
+                draw_sweep(axes, points, color, name, "exact slopes" if index == 0 else "")
             else:
                 values, heights, _ = zip(*points, strict=True)
-                axes.plot([literal(str(value)) for value in values], heights, "o", **style)
+                axes.plot([literal(str(v)) for v in values], heights, "o", color=color, label=name)
         axes.set(xlabel=literal(key), ylabel=_column_label(column, labels))
         axes.grid(alpha=0.3)
         _legend_above(axes)
@@ -91,17 +89,21 @@ def draw_sweep(
     label: str = "forward runs",
     slopes_label: str = "exact slopes",
 ) -> None:
-    """tv against the value, with each slope as a short tangent."""
-    x, tv, slopes = np.array(sorted(point[:3] for point in points), dtype=float).T
+    """Plot points (value, result, slope) as a curve, with each slope as a short tangent."""
+    x, results, slopes = np.array(sorted(point[:3] for point in points), dtype=float).T
     positive = x[x > 0]
     if x.min() >= 0 and len(positive) > 1 and positive[-1] > 30 * positive[0]:
-        axes.set_xscale("log") if x.min() > 0 else axes.set_xscale("symlog", linthresh=positive[0])
-    axes.plot(x, tv, "o-", color=color, linewidth=0.8, label=label)
+        if x.min() > 0:
+            axes.set_xscale("log")
+        else:
+            axes.set_xscale("symlog", linthresh=positive[0])
+    axes.plot(x, results, "o-", color=color, linewidth=0.8, label=label)
     scale = axes.xaxis.get_transform()
-    reach, rise = 0.05 * (np.ptp(scale.transform(x)) or abs(x[0])), np.ptp(np.nan_to_num(tv))
-    for value, height, slope in zip(x, tv, slopes, strict=True):
+    reach = 0.05 * (np.ptp(scale.transform(x)) or abs(x[0]))
+    rise = np.ptp(np.nan_to_num(results))
+    for value, height, slope in zip(x, results, slopes, strict=True):
         if np.isfinite(slope):
-            # Straight on the page, whatever the scale of the axis.
+            # The tangent is made in the axis' own scale, so that it is straight on the page.
             middle = scale.transform([value])[0]
             near = scale.inverted().transform(middle + np.array([-1e-4, 1e-4]) * reach)
             climb = slope * (near[1] - near[0]) / 2e-4
@@ -115,9 +117,7 @@ def draw_sweep(
 def sensitivity_figure(of: str, relative: Mapping[str, float]) -> Figure:
     figure = new_figure(7, 1.3 + 0.35 * len(relative))
     axes, values = figure.add_subplot(), np.nan_to_num(list(relative.values()))
-    bars = axes.barh(
-        [literal(key) for key in relative], values, color=np.where(values > 0, "C3", "C0")
-    )
+    bars = axes.barh([*map(literal, relative)], values, color=np.where(values > 0, "C3", "C0"))
     axes.bar_label(bars, fmt="%.3g", padding=3, fontsize="small")
     axes.axvline(0, color="k", linewidth=0.8)
     axes.invert_yaxis()
@@ -128,7 +128,7 @@ def sensitivity_figure(of: str, relative: Mapping[str, float]) -> Figure:
 
 
 def maps_figure(of: str, meshed: MeshedProblem, maps: Mapping[str, np.ndarray]) -> Figure:
-    """L2 gradients per cell, on the initial mesh."""
+    """Draw the L2 gradient with respect to each coefficient, per cell of the initial mesh."""
     geometry, focus = meshed.geometry, np.zeros(len(meshed.geometry.points))
     np.maximum.at(focus, geometry.cells, abs(next(iter(maps.values())))[:, None])
     arrays = {"X": geometry.points, "cells": geometry.cells, "u": 0 * geometry.points}
@@ -140,9 +140,9 @@ def maps_figure(of: str, meshed: MeshedProblem, maps: Mapping[str, np.ndarray]) 
 
 
 def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
-    """For each `Comparison`: the data, the fit with its band, and below them the residuals."""
+    """Plot each `Comparison`: the data, the fit with its band, and below them the residuals."""
     across = min(len(comparisons), 3)
-    rows = -(-len(comparisons) // across)
+    rows = math.ceil(len(comparisons) / across)
     figure = new_figure(1 + 4.5 * across, 4.6 * rows)
     grid = figure.add_gridspec(2 * rows, across, height_ratios=[3, 1] * rows)
     for index, c in enumerate(comparisons):
@@ -150,23 +150,14 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
         axes = figure.add_subplot(grid[2 * row, column], ylabel=_column_label(c.column, labels))
         below = figure.add_subplot(grid[2 * row + 1, column], ylabel="data − fit", sharex=axes)
         shown = slice(_time_axis(below, np.sort(c.data_times), labels), None)
-        dots: dict[str, Any] = {
-            "color": "k",
-            "marker": ".",
-            "linestyle": "",
-            "markersize": 4 if len(c.data) < 200 else 1.5,
-        }
-        axes.plot(
-            c.data_times, c.data, rasterized=True, label=literal(c.experiment) or "data", **dots
-        )
+        dots: dict[str, Any] = {"markersize": 4 if len(c.data) < 200 else 1.5, "rasterized": True}
+        axes.plot(c.data_times, c.data, "k.", label=literal(c.experiment) or "data", **dots)
         axes.plot(c.times[shown], c.fit[shown], color="C3", label="fit")
         band: dict[str, Any] = {"color": "C3", "alpha": 0.25, "linewidth": 0}
-        low, high = (c.fit + sign * c.band for sign in (-1, 1))
+        low, high = c.fit - c.band, c.fit + c.band
         axes.fill_between(c.times[shown], low[shown], high[shown], label="95% band", **band)
         below.fill_between(c.times[shown], -c.band[shown], c.band[shown], **band)
-        below.plot(
-            c.data_times, c.data - np.interp(c.data_times, c.times, c.fit), rasterized=True, **dots
-        )
+        below.plot(c.data_times, c.data - np.interp(c.data_times, c.times, c.fit), "k.", **dots)
         axes.tick_params(labelbottom=False)
         axes.grid(alpha=0.3)
         _legend_above(axes)

@@ -10,13 +10,13 @@ from ..schema.sections import Units
 
 
 def literal(text: str) -> str:
-    """A user's name as Matplotlib must get it: `$` starts maths, and `_` hides a legend entry."""
+    """Escape a name for Matplotlib, where `$` starts maths and a first `_` hides a legend entry."""
     return ("\N{ZERO WIDTH SPACE}" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 @dataclass(frozen=True)
 class Labels:
-    """`kinds` holds the kind of each column of the history that has one."""
+    """A maker of axis labels with units. `kinds` maps history columns to their kind of quantity."""
 
     units: Units
     dimension: int
@@ -26,31 +26,22 @@ class Labels:
     @classmethod
     def of(cls, meshed: MeshedProblem) -> "Labels":
         kinds = {name: column.kind for name, column in meshed.columns.items() if column.kind}
-        return cls(
-            meshed.problem.units, meshed.geometry.dimension, kinds, meshed.geometry.is_axisymmetric
-        )
-
-    def kind_names(self) -> dict[str, str]:
-        return {name: kind.label for name, kind in self.kinds.items()}
+        geometry = meshed.geometry
+        return cls(meshed.problem.units, geometry.dimension, kinds, geometry.is_axisymmetric)
 
     def __call__(self, text: str, unit: Unit) -> str:
-        """The text with its unit, if all that make it up are known."""
-        powers = [
-            (self.units.stress, unit.stress),
-            (
-                self.units.length,
-                unit.length + (self.dimension + self.is_axisymmetric) * unit.volume,
-            ),
-            (self.units.time, unit.time),
-        ]
-        powers = [(name, power) for name, power in powers if power]
+        """Return the text with its unit, or alone if the user has not named all base units."""
+        volume_power = self.dimension + 1 if self.is_axisymmetric else self.dimension
+        names = (self.units.stress, self.units.length, self.units.time)
+        exponents = (unit.stress, unit.length + volume_power * unit.volume, unit.time)
+        powers = [(name, power) for name, power in zip(names, exponents, strict=True) if power]
         if not powers or not all(name for name, _ in powers):
             return text
         parts = [_raised(str(name), power, len(powers) == 1) for name, power in powers]
         return f"{text} [{'·'.join(parts)}]"
 
     def axis(self, letter: str) -> str:
-        meaning = {"x": "radius ", "y": "axis "}.get(letter, "") * self.is_axisymmetric
+        meaning = {"x": "radius ", "y": "axis "}.get(letter, "") if self.is_axisymmetric else ""
         return self(f"{meaning}${letter}$", Unit(time=1) if letter == "t" else Unit(length=1))
 
     def moment(self, t: float) -> str:
@@ -59,5 +50,5 @@ class Labels:
 
 def _raised(name: str, power: int, is_alone: bool) -> str:
     base = name if name.isalpha() or (is_alone and power == 1) else f"({name})"
-    # As maths, since many fonts lack a raised minus.
-    return literal(base) + f"$^{{{power}}}$" * (power != 1)
+    # The exponent is set as maths, since many fonts lack a raised minus.
+    return literal(base) if power == 1 else f"{literal(base)}$^{{{power}}}$"

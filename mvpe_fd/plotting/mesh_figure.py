@@ -12,7 +12,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry, Group
-from .field_drawing import new_figure
+from .field_drawing import new_figure, set_view_3d
 from .labels import Labels, literal
 
 _PLAIN = (0.88, 0.88, 0.88)
@@ -21,7 +21,7 @@ _VIEWS = ((25, -50), (-25, 130))  # elevation and azimuth, from opposite corners
 
 
 def mesh_figure(meshed: MeshedProblem) -> Figure:
-    """It shows the case's own regions and sides, or if it has none, the mesh's groups."""
+    """Draw the case's regions and sides, or the mesh's groups where the case names none."""
     geometry, labels = meshed.geometry, Labels.of(meshed)
     dimension, extent = geometry.dimension, np.ptp(geometry.points, axis=0)
     regions = meshed.regions or _masks(geometry.cell_groups, len(geometry.cells))
@@ -33,19 +33,19 @@ def mesh_figure(meshed: MeshedProblem) -> Figure:
         figure.set_layout_engine(None)
         figure.subplots_adjust(0, 0, 0.8, 1, 0, 0)
     for row, (title, masks) in enumerate({"regions": regions, "sides": sides}.items()):
-        colours = np.tile(_PLAIN, (len(geometry.facets if row else geometry.cells), 1))
+        is_sides = title == "sides"
+        colours = np.tile(_PLAIN, (len(geometry.facets if is_sides else geometry.cells), 1))
         shown = list(zip(masks.items(), _PALETTE, strict=False))
         for (_, mask), colour in shown:
             colours[mask] = colour
         for column, view in enumerate(views, 1):
-            projection = "3d" if dimension == 3 else None
-            axes: Any = figure.add_subplot(
-                2, len(views), row * len(views) + column, projection=projection
-            )
+            position = (2, len(views), row * len(views) + column)
+            axes: Any = figure.add_subplot(*position, projection="3d" if dimension == 3 else None)
             if dimension == 3:
-                _solid(axes, geometry, colours if row else colours[geometry.facet_owners[0]], view)
+                on_facets = colours if is_sides else colours[geometry.facet_owners[0]]
+                _draw_3d(axes, geometry, on_facets, view)
             else:
-                _flat(axes, geometry, colours, is_sides=bool(row))
+                _draw_1d_or_2d(axes, geometry, colours, is_sides)
             axes.set(**{f"{letter}label": labels.axis(letter) for letter in "xyz"[:dimension]})
             for name, point in meshed.problem.probes.items():
                 place = [*point, 0][: max(dimension, 2)]
@@ -55,15 +55,13 @@ def mesh_figure(meshed: MeshedProblem) -> Figure:
         if more := len(masks) - len(shown):
             handles.append(Patch(color="none", label=f"and {more} more"))
         style: dict[str, Any] = {"frameon": False, "fontsize": "small", "alignment": "left"}
-        title = title if masks else f"no {title}"
-        axes.legend(
-            handles=handles, title=title, loc="upper left", bbox_to_anchor=(1.1, 1), **style
-        )
+        style["title"] = title if masks else f"no {title}"
+        axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.1, 1), **style)
     return figure
 
 
 def _masks(groups: list[Group], size: int) -> dict[str, np.ndarray]:
-    """The largest first, so that none hides a smaller one."""
+    """Return a mask for each group, the largest first, so that none hides a smaller one."""
     ordered = sorted((g for g in groups if len(g.members)), key=lambda g: -len(g.members))
     return {str(group): np.bincount(group.members, minlength=size) > 0 for group in ordered}
 
@@ -72,7 +70,7 @@ def _line_width(count: int) -> float:
     return float(min(0.5, 15 / np.sqrt(count)))
 
 
-def _flat(axes: Any, geometry: Geometry, colours: np.ndarray, is_sides: bool) -> None:
+def _draw_1d_or_2d(axes: Any, geometry: Geometry, colours: np.ndarray, is_sides: bool) -> None:
     points = np.pad(geometry.points, ((0, 0), (0, 2 - geometry.dimension)))
     cells, fill = points[geometry.cells], _PLAIN if is_sides else colours
     if geometry.dimension == 1:
@@ -92,19 +90,16 @@ def _flat(axes: Any, geometry: Geometry, colours: np.ndarray, is_sides: bool) ->
     axes.autoscale_view()
 
 
-def _solid(axes: Any, geometry: Geometry, colours: np.ndarray, view: tuple[int, int]) -> None:
+def _draw_3d(axes: Any, geometry: Geometry, colours: np.ndarray, view: tuple[int, int]) -> None:
     up, around = np.radians(view)
     eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
     facing = geometry.facet_normals @ eye
     seen = facing > 0
     faces, shaded = geometry.points[geometry.facets[seen]], colours * (0.7 + 0.3 * facing[:, None])
     style = {"facecolors": shaded[seen], "edgecolors": "0.25", "lw": _line_width(4 * len(faces))}
-    axes.computed_zorder = False
     axes.add_collection3d(Poly3DCollection(faces, rasterized=True, **style))
-    low, high = geometry.points.min(axis=0), geometry.points.max(axis=0)
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), high - low, strict=True):
+    set_view_3d(axes, geometry.points, *view)
+    lengths = np.ptp(geometry.points, axis=0)
+    for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), lengths, strict=True):
         axis.set_major_locator(MaxNLocator(3 if length > 0.3 * geometry.extent else 1))
     axes.set_proj_type("ortho")
-    axes.set_box_aspect(high - low, zoom=0.9)
-    axes.view_init(*view)

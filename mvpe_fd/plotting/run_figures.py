@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..errors import InputError, unknown_name
 from ..parallel import logger
 from ..storage import folder
-from .derived_quantities import species_views, views
+from .derived_quantities import quantities, species_quantities
 from .field_drawing import Painter, Scale, moments_figure, new_figure
 from .graphs import history_figure
 from .stored_run import StoredRun
@@ -27,7 +27,7 @@ def draw_run(
     columns: Sequence[str] = (),
     times: Sequence[float] = (),
 ) -> list[Path]:
-    """tissue and history, of which the first needs some stored fields."""
+    """Draw the history, and the tissue if fields are stored. Return the paths of the figures."""
     for name in columns:
         if name not in run.history or name == "t":
             raise unknown_name("--columns", "column", name, list(run.history)[1:])
@@ -35,7 +35,7 @@ def draw_run(
         raise InputError(f"{run.folder}: it holds no fields to draw.")
     figures = {"history": history_figure(run.history, run.labels, columns)}
     if run.files:
-        steps = _nearest_steps(run, times) if times else _telling_steps(run)
+        steps = _nearest_steps(run, times) if times else _default_steps(run)
         figures["tissue"] = _tissue_figure(run, steps, fields)
     for name, figure in figures.items():
         folder.write_figure(out / f"{name}.{suffix}", figure)
@@ -43,42 +43,41 @@ def draw_run(
 
 
 def animate(run: StoredRun, out: Path) -> None:
-    """animation.gif: the pressure on the moving tissue, on one scale, from the ParaView series."""
+    """Write animation.gif, which shows the pressure on the moving tissue on one colour scale."""
     from matplotlib.animation import PillowWriter
 
-    steps, ranges = _spread(list(run.series), _MAX_FRAMES), []
+    steps, ranges = _evenly_spaced(list(run.series), _MAX_FRAMES), []
     for arrays in map(run.read, steps):
         both = np.column_stack([arrays["X"] + arrays["u"], arrays["p"]])
         ranges += [both.min(axis=0), both.max(axis=0)]
     low, high = np.min(ranges, axis=0), np.max(ranges, axis=0)
     margin = 0.03 * np.where(high > low, high - low, 1)
     *box, limits = zip(low - margin, high + margin, strict=True)
-    view = views(len(box))["p"]
-    scale = Scale(run.labels(view.label, view.unit), [np.array(limits)], limits)
+    quantity = quantities(len(box))["p"]
+    scale = Scale(run.labels(quantity.label, quantity.unit), [np.array(limits)], limits)
     painter = Painter(run.labels, run.regions, arrays["p"])
     figure, writer = new_figure(6, 4.5), PillowWriter(fps=8)
     figure.set_layout_engine("constrained", rect=(0, 0, 0.95, 1))
     with folder.replacing(out / "animation.gif") as path, writer.saving(figure, path, dpi=100):
         for step in steps:
             figure.clear()
-            axes, arrays = (
-                figure.add_subplot(projection="3d" if len(box) == 3 else None),
-                run.read(step),
-            )
+            axes = figure.add_subplot(projection="3d" if len(box) == 3 else None)
+            arrays = run.read(step)
             painter.paint(axes, arrays, arrays["p"], scale)
-            scale.explain(axes)
+            scale.add_colour_bar(axes)
             sides = zip("xyz", box if len(box) > 1 else [*box, limits], strict=False)
-            axes.set(
-                title=run.labels.moment(run.times[step]), **{f"{a}lim": pair for a, pair in sides}
-            )
+            axes.set(**{f"{letter}lim": pair for letter, pair in sides})
+            axes.set_title(run.labels.moment(run.times[step]))
             writer.grab_frame()
 
 
 def _tissue_figure(run: StoredRun, steps: Sequence[int], chosen: Sequence[str]) -> Figure:
-    known, moments = views(run.labels.dimension), [run.arrays(step) for step in steps]
-    species = species_views(moments[0])
+    known, moments = quantities(run.labels.dimension), [run.arrays(step) for step in steps]
+    species = species_quantities(moments[0])
     known |= species
-    stored = [name for name, view in known.items() if all(view.source in a for a in moments)]
+    stored = [
+        name for name, quantity in known.items() if all(quantity.source in a for a in moments)
+    ]
     for name in chosen:
         if name in known and name not in stored:
             raise InputError(f"--fields: {run.folder} does not hold {name} in full at these times.")
@@ -92,12 +91,12 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], chosen: Sequence[str]) 
     return moments_figure(painter, list(zip(titles, moments, strict=True)), fields)
 
 
-def _telling_steps(run: StoredRun) -> list[int]:
-    """The largest deformation, the end, the widest range of pressure, and then the gaps."""
+def _default_steps(run: StoredRun) -> list[int]:
+    """Choose the steps of most deformation and pressure range, the last, and some between."""
     steps = np.array([step for step in run.files if step or len(run.files) == 1])
     history = {name: np.array(values)[steps] for name, values in run.history.items()}
     pressure, energy = history["p_max"] - history["p_min"], history["strain_energy"]
-    candidates = {*_spread(steps.tolist(), _CANDIDATES), int(steps[energy.argmax()])}
+    candidates = {*_evenly_spaced(steps.tolist(), _CANDIDATES), int(steps[energy.argmax()])}
     candidates |= {step for step in steps.tolist() if step not in run.series}
     peak = max(sorted(candidates, reverse=True), key=lambda s: run.read(s)["u"].var(axis=0).sum())
     chosen = {peak, int(steps[-1]), int(steps[pressure.argmax()])}
@@ -115,5 +114,5 @@ def _nearest_steps(run: StoredRun, times: Sequence[float]) -> list[int]:
     return list(dict.fromkeys(nearest))
 
 
-def _spread(steps: Sequence[int], count: int) -> list[int]:
+def _evenly_spaced(steps: Sequence[int], count: int) -> list[int]:
     return [steps[i] for i in np.unique(np.linspace(0, len(steps) - 1, count).round().astype(int))]

@@ -1,4 +1,4 @@
-"""The results in a run's folder, of any format, for drawing. It needs no Firedrake."""
+"""Reading the results in a run's folder for drawing, whichever release wrote them."""
 
 import contextlib
 import json
@@ -23,7 +23,7 @@ from .labels import Labels
 
 
 class StoredRun:
-    """`files` holds the fullest file of fields for each step that has one."""
+    """A run's history and fields. `files` maps each stored step to its most complete file."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -42,16 +42,12 @@ class StoredRun:
     def read(self, step: int) -> dict[str, np.ndarray]:
         with _reading(path := self.files[step]):
             arrays = paraview.read_vtu(path) if path.suffix == ".vtu" else dict(np.load(path))
-        stress = arrays.get("stress")
-        # Release 0.1 wrote zeros out of the plane, and a law may not tell the stress there.
-        is_flat = stress is not None and not stress[:, 2, 2].any() and stress.any() and self._is_old
-        if stress is not None and (is_flat or np.isnan(stress).any()):
-            del arrays["stress"]
+        if (stress := arrays.get("stress")) is not None:
+            # Release 0.1 wrote zeros out of the plane, and a law may not give the stress there.
+            is_planar = stress.any() and not stress[:, 2, 2].any()
+            if np.isnan(stress).any() or (is_planar and "kinds" not in self._run_json):
+                del arrays["stress"]
         return arrays
-
-    @cached_property
-    def _is_old(self) -> bool:
-        return "kinds" not in self._described
 
     @cached_property
     def labels(self) -> Labels:
@@ -60,16 +56,12 @@ class StoredRun:
             units = Units(**stated.get("units", {}))
         dimension = self.arrays(max(self.files))["X"].shape[1] if self.files else 0
         dimension = dimension or len(stated.get("mesh", {}).get("cells", "xyz"))
-        return Labels(
-            units,
-            dimension,
-            self._kinds(stated, dimension),
-            self._described.get("axisymmetric", False),
-        )
+        is_axisymmetric = self._run_json.get("axisymmetric", False)
+        return Labels(units, dimension, self._kinds(stated, dimension), is_axisymmetric)
 
     @cached_property
     def regions(self) -> list[np.ndarray]:
-        """Masks of cells. Format 1 did not store them, so they are found again if they can be."""
+        """A mask of cells for each region. For format 1 they are rebuilt from the case file."""
         if (path := self.folder / "regions.npz").exists():
             with _reading(path):
                 return list(np.load(path).values())
@@ -81,12 +73,12 @@ class StoredRun:
         return []
 
     @cached_property
-    def _described(self) -> dict:
+    def _run_json(self) -> dict:
         with _reading(path := self.folder / "run.json"):
             return dict(json.loads(read_text(path))) if path.exists() else {}
 
     def _kinds(self, stated: dict, dimension: int) -> dict[str, Kind]:
-        if (named := self._described.get("kinds")) is not None:
+        if (named := self._run_json.get("kinds")) is not None:
             known = {kind.label: kind for kind in KINDS}
             return {name: known.get(label, Kind(label, Unit())) for name, label in named.items()}
         # The columns of format 1 follow from the names alone.

@@ -309,3 +309,8 @@ def test_check_lists_and_draws_the_mesh_of_a_case_that_is_wrong(case, tmp_path, 
     unlaid = (tmp_path / "mesh.png").read_bytes()
     assert mvpe("check", case, "--plot", "--out", tmp_path) == 0
     assert (tmp_path / "mesh.png").read_bytes() != unlaid
+
+
+def test_a_file_that_makes_vtk_crash_is_called_damaged(tmp_path):
+    with pytest.raises(mv.InputError, match="truncated or damaged"):
+        read(tmp_path / "a.vtk", VOXEL.replace("CELLS 1", "CELLSA1"))

@@ -1,5 +1,9 @@
 """Reading VTK's legacy and XML formats, with VTK's own library."""
 
+import os
+import pickle
+import subprocess
+import sys
 import re
 from itertools import pairwise
 from pathlib import Path
@@ -28,6 +32,32 @@ def has_short_points(path: Path) -> bool:
 
 
 def read_vtk(path: Path) -> MeshContent:
+    """Read the file in another process, because a damaged one can make VTK crash."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    script = f"import {__name__} as module; module._answer()"
+    child = subprocess.run(
+        [sys.executable, "-P", "-c", script, path], env=environment, capture_output=True
+    )
+    if child.returncode:
+        raise damaged("VTK crashes on it")
+    answer = pickle.loads(child.stdout)
+    if isinstance(answer, Exception):
+        raise answer
+    return answer
+
+
+def _answer() -> None:
+    """Send the content of the file on the command line, or the error, to `read_vtk`."""
+    try:
+        answer: MeshContent | Exception = _read(Path(sys.argv[1]))
+    except ImportError as error:
+        answer = InputError(f"this format needs the package vtk ({error}). Install it.")
+    except Exception as error:
+        answer = error
+    pickle.dump(answer, sys.stdout.buffer)
+
+
+def _read(path: Path) -> MeshContent:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     def numeric_arrays(data: Any) -> dict[str, np.ndarray]:
@@ -84,18 +114,12 @@ def _reader(path: Path) -> Any:
 
 def _load_grid(reader: Any) -> Any:
     """Return the file as an unstructured grid. VTK only prints its errors, so they are captured."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-    window, verbosity = vtkOutputWindow.GetInstance(), vtkLogger.GetCurrentVerbosityCutoff()
     messages = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(messages)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        reader.Update()
-    finally:
-        vtkOutputWindow.SetInstance(window)
-        vtkLogger.SetStderrVerbosity(verbosity)
+    reader.Update()
     # A message has a line with its place in VTK's source, and then "vtkClass (address): text".
     if message := re.search(r"line \d+\n(?:vtk\w+ \(\w+\): )?(.*)", messages.GetOutput()):
         raise ValueError(message[1].strip(" .!"))

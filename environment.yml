@@ -6,7 +6,6 @@
 name: mvpe_fd
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - openmpi

@@ -25,9 +25,9 @@ configure_open_mpi() {
 
     # Probing for fabrics that a workstation lacks takes a second at each start, and an IPv6
     # interface that cannot be used prints a warning. Shared memory, TCP and UCX remain.
-    sed -i -e '/^btl =/d' -e '/^btl_tcp_disable_family =/d' "$prefix/etc/openmpi-mca-params.conf"
-    printf '%s\n' 'btl = ^ofi,uct,openib' 'btl_tcp_disable_family = 6' \
-        >>"$prefix/etc/openmpi-mca-params.conf"
+    local settings=$prefix/etc/openmpi-mca-params.conf
+    local lines="# Added by mvpe_fd, once:\nbtl = ^ofi,uct,openib\nbtl_tcp_disable_family = 6"
+    grep -q '^# Added by mvpe_fd' "$settings" || sed -i "\$a $lines" "$settings"
 }
 
 hdf5=$prefix

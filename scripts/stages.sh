@@ -9,7 +9,7 @@ stage() {
     echo "[$((SECONDS / 60)) min] building $name ($duration)"
     # In the background, because `set -e` does not act inside the left side of `||`.
     "build_$name" >>"$prefix/build.log" 2>&1 &
-    trap 'kill_tree $!; exit 130' INT TERM
+    trap 'kill_tree $!; echo "Interrupted. Run the command again to resume."; exit 130' INT TERM
     if ! wait $!; then
         tail -n 30 "$prefix/build.log"
         echo "Building $name failed; the log is $prefix/build.log. Run the command again to resume."

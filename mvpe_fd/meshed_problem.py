@@ -21,8 +21,7 @@ from .schema.quantities import is_number, is_zero
 def groups_named(groups: list[Group], name: str, is_exact: bool = False) -> list[Group]:
     """Return the mesh's groups that have this name or number.
 
-    Failing that, and unless `is_exact`, one name may match in other capitals, or without its
-    instance.
+    Failing that, unless `is_exact`, ignore case and a prefix like "Part-1.", if one name matches.
     """
     matches = [group for group in groups if group.name == name]
     matches = matches or [group for group in groups if str(group.number) == name]
@@ -80,7 +79,8 @@ class MeshedProblem:
         self._exclude_the_axis()
         for condition in self.conditions:
             self.held[:, self.held_axes(condition)] |= condition.facets[:, None]
-        self.twins: dict[str, str] = {}  # keys that prescribe the same value on one facet
+        # From a key to another that prescribes the same value on a shared facet.
+        self.duplicate_keys: dict[str, str] = {}
         self._check_overlaps()
         self._refuse_wasted_loads()
         self.probes = {name: self._locate(name) for name in problem.probes}
@@ -94,7 +94,7 @@ class MeshedProblem:
         }
 
     def variables_at(self, points: np.ndarray) -> dict[str, Any]:
-        """Return what the names in an expression, but t and the state, mean at some points."""
+        """Return the parameters, tables and coordinates that an expression may use at points."""
         numbers = {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
         return {**numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
 
@@ -113,12 +113,12 @@ class MeshedProblem:
     def condition(self, key: str) -> BoundaryCondition:
         return next(condition for condition in self.conditions if condition.key == key)
 
-    def share(self, side: str, holders: np.ndarray, nodes: Nodes) -> np.ndarray:
+    def reaction_share(self, side: str, constrained: np.ndarray, nodes: Nodes) -> np.ndarray:
         """Return, at each node, the fraction of the reaction there that belongs to a side.
 
-        It is the side's part of the area, around the node, of the facets in the mask `holders`.
+        It is the side's part of the area of the `constrained` facets around the node.
         """
-        areas = self.geometry.facet_areas * holders
+        areas = self.geometry.facet_areas * constrained
         whole = np.maximum(nodes.sum_on_facets(areas), 1e-300)
         return nodes.sum_on_facets(areas * self.boundaries[side]) / whole
 
@@ -136,14 +136,14 @@ class MeshedProblem:
             kinds.append(
                 ("boundary", self.boundaries, geometry.facet_groups, geometry.facet_centres)
             )
-        own, in_mesh, known = {}, [], []
+        own, in_mesh, known = {}, {}, []
         for section, masks, groups, centres in kinds:
             if name in masks:
                 own[section] = masks[name]
             if groups_named(groups, name):
-                in_mesh.append((section, name, None, groups, centres))
+                in_mesh[section] = groups, centres
             known += [*masks, *(group.name or str(group.number) for group in groups)]
-        found = own or {group[0]: self._select(*group) for group in in_mesh}
+        found = own or {s: self._select(s, name, None, *in_mesh[s]) for s in in_mesh}
         if len(found) > 1:
             raise InputError(f"{key}: {name!r} is both a region and a side. Rename one.")
         if not found:
@@ -162,7 +162,7 @@ class MeshedProblem:
                 raise InputError(
                     f"{condition.key}: this side is the axis, which nothing can cross or act on."
                 )
-        for mask in self.boundaries.values():
+        for mask in self.boundaries.values():  # the conditions share these arrays
             mask[on_axis] = False
 
     def _select(
@@ -177,7 +177,7 @@ class MeshedProblem:
             known += [group.name or str(group.number) for group in groups]
             error = unknown_name(key, f"{entity} group", name, dict.fromkeys(known))
             raise InputError(f"{error} A new group needs `where`.")
-        mask = np.full(len(centres), not matches)
+        mask = np.full(len(centres), not matches)  # without a group, `where` chooses among all
         for group in matches:
             if group.inside:
                 raise InputError(
@@ -189,25 +189,26 @@ class MeshedProblem:
             variables = self.variables_at(centres)
             mask &= self.problem.definitions.parse(where).evaluate(variables) != 0
         if not mask.any():
-            reason = f".where: {where!r} holds at the centre of" if where else ": the group has"
-            within = f" of the mesh's group {name!r}" if where and matches else ""
-            raise InputError(f"{key}{reason} no {entity}{within}.")
+            if not where:
+                raise InputError(f"{key}: the group has no {entity}.")
+            within = f" of the mesh's group {name!r}" if matches else ""
+            raise InputError(f"{key}.where: {where!r} holds at the centre of no {entity}{within}.")
         return mask
 
     def _check_overlaps(self) -> None:
         """Where sides overlap, refuse conditions that disagree, and note those that repeat."""
         for index, later in enumerate(self.conditions):
             for earlier in self.conditions[:index]:
-                shared = earlier.facets & self.conditions[index].facets
+                shared = earlier.facets & later.facets
                 if not shared.any():
                     continue
                 if earlier.contradicts(later) or later.contradicts(earlier):
                     raise self._conflict(later.key, earlier.key, shared)
                 if isinstance(earlier, DirichletCondition) and earlier.shared_components(later):
-                    self.twins |= {earlier.key: later.key, later.key: earlier.key}
+                    self.duplicate_keys |= {earlier.key: later.key, later.key: earlier.key}
                     if later.field == "p":  # or the fluid outside would press on these facets twice
-                        rest = self.conditions[index].facets & ~shared
-                        self.conditions[index] = dataclasses.replace(later, facets=rest)
+                        later = dataclasses.replace(later, facets=later.facets & ~shared)
+                        self.conditions[index] = later
 
     def _refuse_wasted_loads(self) -> None:
         """Refuse a load along a prescribed motion, as it would have no effect."""

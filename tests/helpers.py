@@ -26,6 +26,7 @@ ENVIRONMENT |= {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # a rank that waits leaves its core to the other worker
 }
 SMALL = {"mesh.cells": [6, 6], "method.strain": "DG0", "method.beta": "auto", "time.end": 0.3}
 SMALL_FLAGS = [f"--set={key}={value}" for key, value in SMALL.items()]

@@ -41,7 +41,7 @@ def find_controls(
                 f"{key}: it stands in a comparison, in sign() or in a table that jumps, and a "
                 "derivative would miss the jump. Write the switch with tanh, min, max or a ramp."
             )
-        for one, other in model.meshed.twins.items():
+        for one, other in model.meshed.duplicate_keys.items():
             if key == one or key.startswith(f"{one}."):
                 raise InputError(
                     f"{key}: {other} sets the same value on shared facets, so it cannot change "

@@ -9,6 +9,7 @@ from ..errors import InputError, point_text
 from ..expressions.parser import AXES
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
+from ..physics.extensions import is_extension
 
 
 def check_unique(
@@ -38,6 +39,8 @@ def check_unique(
         drained[vertices] = True
     can_swell = ((abs(_volume_gradient(geometry)) > 1e-9) & ~held).any(axis=1)
 
+    has_own = any(is_extension(type(condition)) for condition in meshed.conditions)
+    hint = " Your own conditions count by `support_directions` and `drains`." if has_own else ""
     pieces = geometry.pieces
     labels = np.unique(pieces)
     for label in labels:
@@ -50,12 +53,12 @@ def check_unique(
         if label not in massive and (motions := _free_motions(points, restraints[inside], is_ring)):
             raise InputError(
                 f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "
-                "is no unique solution. Prescribe a motion, add a spring, or set rho > 0."
+                f"is no unique solution. Prescribe a motion, add a spring, or set rho > 0.{hint}"
             )
         if not (drained | can_swell)[inside].any():
             raise InputError(
                 f"boundary: {body} is sealed and clamped all round, so its pressure has no unique "
-                "value. Prescribe a pressure on some side, or leave a side free to move."
+                f"value. Prescribe a pressure on some side, or leave a side free to move.{hint}"
             )
 
 

@@ -14,6 +14,7 @@ from ..checks.resources import require_memory
 from ..errors import InputError, unknown_name
 from ..inputs.case_file import case_text, load_case, parse_value, stated_names
 from ..inputs.problem import Problem
+from ..inputs.unchecked_problem import extensions_of
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..meshes.reading import read_geometry
@@ -37,6 +38,8 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
     changes |= more or {}
     problem = load_case(options.case, changes)
     used, species = problem.used_parameters(), stated_names(options.case, "species")
+    if extensions_of(problem):  # a user's class may read any parameter
+        used += stated_names(options.case, "parameters")
     for section, name, *rest in map(dotted_keys.split, changes):
         if section == "species" and not rest:  # a whole table makes a new one
             species.append(name)

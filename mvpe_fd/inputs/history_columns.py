@@ -36,11 +36,11 @@ KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, OUTFLOW, ENERGY, VARIATION)  # i
 
 
 class Column(NamedTuple):
-    """One column: `model.measures.EQUATIONS[equation]`, which is given the `arguments`."""
+    """One column: `model.measures.FORMULAS[formula]`, which is given the `arguments`."""
 
     name: str
     kind: Kind | None
-    equation: str
+    formula: str
     arguments: tuple[Any, ...] = ()
     why_no_derivative: str = ""
 
@@ -49,15 +49,15 @@ Columns = Mapping[str, Column]
 
 
 def history_columns(problem: Problem, dimension: int) -> Columns:
-    jumps = "the place of an extremum jumps; use a probe"
+    moves = "the place of an extremum jumps; use a probe"
     rows = [
         Column("t", None, "time", why_no_derivative="it does not depend on any parameter"),
         Column("tv", VARIATION, "total variation"),
         Column("volume", VOLUME, "volume"),
         *(Column(f"volume.{name}", VOLUME, "volume", (name,)) for name in problem.regions),
         Column("strain_energy", ENERGY, "strain energy"),
-        Column("p_min", PRESSURE, "extreme", ("p", min), why_no_derivative=jumps),
-        Column("p_max", PRESSURE, "extreme", ("p", max), why_no_derivative=jumps),
+        Column("p_min", PRESSURE, "extreme", ("p", min), why_no_derivative=moves),
+        Column("p_max", PRESSURE, "extreme", ("p", max), why_no_derivative=moves),
         Column("newton", None, "iterations", why_no_derivative="it is a count"),
     ]
     for probe in problem.probes:
@@ -72,19 +72,20 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
     for name in problem.species:
         field, kind = f"species.{name}", Kind(name, Unit())
         rows.append(Column(f"total.{name}", Kind(f"total {name}", Unit()), "total", (name,)))
-        rows.append(Column(f"min.{name}", kind, "extreme", (field, min), why_no_derivative=jumps))
+        rows.append(Column(f"min.{name}", kind, "extreme", (field, min), why_no_derivative=moves))
         rows += [
             Column(f"{probe}.{name}", kind, "probe", (probe, field)) for probe in problem.probes
         ]
     columns: dict[str, Column] = {}
-    for row in rows:
+    for row in rows:  # two may have one name, if names of probes or regions hold dots
         columns.setdefault(row.name, row)
     for name, measure in problem.measures.items():
         if name in columns:
             raise InputError(f"measures.{name}: the history has a column of this name already.")
-        ((way, text),) = [entry for entry in given(measure).items() if entry[0] != "over"]
-        why = "the place of an extremum jumps; use a mean" if way in ("min", "max") else ""
-        columns[name] = Column(name, Kind(name, Unit()), way, (name, text), why)
+        reduction = next(key for key in given(measure) if key != "over")  # integral, mean, …
+        text = given(measure)[reduction]
+        why = "the place of an extremum jumps; use a mean" if reduction in ("min", "max") else ""
+        columns[name] = Column(name, Kind(name, Unit()), reduction, (name, text), why)
     return columns
 
 

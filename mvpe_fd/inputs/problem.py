@@ -1,12 +1,14 @@
 """A whole problem, and its form as nested tables addressed by dotted keys."""
 
 import dataclasses
+import difflib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError, unknown_name
 from ..physics.boundary_condition import CONDITIONS
+from ..physics.solid_law import LAWS
 from ..schema import dotted_keys
 from ..schema.quantities import QUANTITIES, Key, given, key_names
 from ..schema.sections import Boundary, Box, Laws, MeshFile, Region, Species, Value
@@ -35,7 +37,8 @@ class Problem(UncheckedProblem):
     mesh : Box, MeshFile, or a Firedrake mesh of simplices
     time : Time
     material, load, initial : Material, Load, Initial
-        The tissue, the sources within it, and its state at t = 0.
+        The tissue, the sources within it, and its state at t = 0. A material has the paper's
+        density, viscosities and remodelling unless you give `rho`, `mu1`, `mu2` and `alpha`.
     regions, boundary : dict of Region, dict of Boundary
         By the name or number of a group of the mesh. The sides of a `Box` are "left" and "right",
         "bottom" and "top", "back" and "front". A new name needs a `where`.
@@ -171,11 +174,15 @@ def _section(kind: type, prefix: str, table: Any, extra_keys: Collection[str] = 
 
 def _refuse_unknown_keys(prefix: str, table: Mapping[str, Any], known: Collection[str]) -> None:
     for key in table:
-        if key not in known:
-            error = unknown_name(f"{prefix}.{key}", "key", str(key), known)
-            if prefix.startswith("boundary.") and "Did you mean" not in str(error):
-                raise InputError(f"{error} For a condition of your own, {LOAD_EXTENSION}")
-            raise error
+        if key in known:
+            continue
+        error = unknown_name(f"{prefix}.{key}", "key", str(key), known)
+        owners = [name for name, law in LAWS.items() if key in law.keys]
+        if owners and prefix.startswith(("material", "regions.")):
+            raise InputError(f'{error} It is a key of material.law = "{owners[0]}".')
+        if prefix.startswith("boundary.") and not difflib.get_close_matches(str(key), known):
+            raise InputError(f"{error} For a condition of your own, {LOAD_EXTENSION}")
+        raise error
 
 
 def _extra_conditions() -> list[str]:

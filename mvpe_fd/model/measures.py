@@ -124,14 +124,14 @@ def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
 def force(model: Model, side: str, axis: int) -> NodalSum:
     """∫ (σ − pI) n da: the side's share of the reactions, and the loads on it."""
     along = ufl.Identity(model.geometry.dimension)[axis, :]
-    shares = model.meshed.share(side, model.meshed.held[:, axis], model.spaces.nodes("w"))
+    shares = model.meshed.reaction_share(side, model.meshed.held[:, axis], model.spaces.nodes("w"))
     return NodalSum(model, "force", axis, shares, _loads(model, side, {"w": -along, "p": 0}))
 
 
 def outflow(model: Model, side: str) -> NodalSum:
     """−∫ κ ∇p·n da: the side's share of the flow through drained nodes, less its inflow."""
     drained = model.meshed.prescribed_facets("p")
-    shares = model.meshed.share(side, drained, model.spaces.nodes("p"))
+    shares = model.meshed.reaction_share(side, drained, model.spaces.nodes("p"))
     still = ufl.zero(model.geometry.dimension)
     return NodalSum(model, "inflow", 0, -shares, _loads(model, side, {"w": still, "p": 1}))
 
@@ -195,7 +195,7 @@ def _choose(comm: Any, choose: Callable[..., Any], values: np.ndarray) -> float:
     return float(choose(comm.allreduce([values.min(), values.max()] if values.size else [])))
 
 
-EQUATIONS: dict[str, Callable[..., Any]] = {
+FORMULAS: dict[str, Callable[..., Any]] = {
     "time": lambda _model: lambda level: level.t,
     "iterations": lambda _model: lambda level: level.newton,
     "total variation": lambda model: Integral(total_variation(model.forms.old)),
@@ -214,4 +214,4 @@ EQUATIONS: dict[str, Callable[..., Any]] = {
 
 
 def measure_of(model: Model, column: Column) -> Any:
-    return EQUATIONS[column.equation](model, *column.arguments)
+    return FORMULAS[column.formula](model, *column.arguments)

@@ -29,6 +29,7 @@ from ..physics.solid_law import viscosity
 from ..schema.quantities import given
 from .coefficients import Coefficients
 from .tissue import Tissue
+from .user_physics import check_condition, check_laws
 from .workspace import Workspace
 
 
@@ -96,7 +97,7 @@ class StepForms:
         updates = self._updates(unknown, past_symbols)
         self.symbols = unknown | updates
         self.old, self.new = self._past.levels[0], tissue.fields(self.symbols)
-        tissue.check_laws(self.old)
+        check_laws(problem.laws, self.old, coefficients)
         self.stabilisation = _stabilisation(
             meshed, self.new, self._past, past_symbols, coefficients
         )
@@ -110,6 +111,8 @@ class StepForms:
             )
             for condition in meshed.conditions
         ]
+        for term in self.boundary_terms:
+            check_condition(term, self.old, coefficients)
         self._held = {name: _held(meshed, domain, name) for name in problem.species}
 
         new, stabilisation = self.new, self.stabilisation
@@ -190,7 +193,7 @@ class StepForms:
         values, ones = [], []
         for term in self.boundary_terms:
             if isinstance(term.condition, DirichletCondition):
-                value = term.condition.unknown_value(term.value, start, self._dt)
+                value = term.condition.value_of_unknown(term.value, start, self._dt)
                 values.append(term._replace(value=value))
                 ones.append(term._replace(value=_ones(value)))
         weights = balances.prescribed_values(ones, test, self.rule)

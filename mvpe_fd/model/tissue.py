@@ -151,17 +151,6 @@ class Tissue:
         inside, anything = self._domain.cell_indicator(mask), ufl.as_vector([1, 0, 0])
         return where(inside, values["direction"], anything), where(inside, values["modulus"])
 
-    def check_laws(self, fields: Fields) -> None:
-        """Raise InputError if a user's law does not return UFL of the right shape."""
-        matrix, call = (fields.dimension,) * 2, self._coefficients.call
-        for name, law in given(self._meshed.problem.laws).items():
-            if getattr(call(f"laws.{name}", law, fields), "ufl_shape", None) not in ((), matrix):
-                raise InputError(f"laws.{name}: must return a UFL scalar or a {matrix} matrix.")
-        for name, shape in (("energy", ()), ("stress", matrix)):
-            value = call("material.law", getattr(fields.solid, name), fields)
-            if getattr(value, "ufl_shape", None) != shape:
-                raise InputError(f"material.law: its {name} must be UFL of the shape {shape}.")
-
     def _values(self) -> dict[str, Expr]:
         problem, coefficients = self._meshed.problem, self._coefficients
         base = coefficients.section("material", problem.material)

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..schema.quantities import BY_SPECIES, VECTOR, Key, is_list, is_number, is_zero
 from ..schema.sections import Value
-from .extensions import check_new_keys, is_extension
+from .extensions import check_new_keys, is_extension, register
 
 CONDITIONS: dict[str, type["BoundaryCondition"]] = {}  # by the key that selects each
-DependsOn = Callable[[Value, Sequence[str]], bool]  # whether a value varies with any of some names
+DependsOn = Callable[[Value, Sequence[str]], bool]
 
 
 class Surface(NamedTuple):
@@ -41,7 +41,7 @@ class BoundaryCondition:
     Attributes
     ----------
     keys : dict
-        A `Key` for each key of [boundary.NAME] that selects it; usually one.
+        Its one key of [boundary.NAME], with a `Key` for the value.
     acts_on : str
         "w" if it acts on the balance of momentum, or "p" if on that of the fluid.
     has_column : bool
@@ -66,8 +66,10 @@ class BoundaryCondition:
     keys: ClassVar[Mapping[str, Key]] = {}
     acts_on: ClassVar[str] = "w"
     has_column: ClassVar[bool] = True
-    allows_sudden_motion: ClassVar[bool] = False  # so the last velocity may be a poor first guess
-    is_rate: ClassVar[bool] = False  # so a jump of it within a step spoils the displacement
+    # True if the side may jump, which makes the last velocity a poor first guess for the next.
+    allows_sudden_motion: ClassVar[bool] = False
+    # True if the value is a rate, so that a jump within a step gives a wrong displacement.
+    is_rate: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "keys" not in vars(cls):  # a base for other conditions
@@ -78,7 +80,10 @@ class BoundaryCondition:
                 raise TypeError(f'{cls.__name__}.acts_on: must be "w" or "p".')
             if cls.virtual_work is BoundaryCondition.virtual_work:
                 raise TypeError(f"{cls.__name__} needs a method virtual_work.")
-        CONDITIONS.update(dict.fromkeys(cls.keys, cls))
+            if len(cls.keys) != 1:  # each key would apply the condition once more
+                raise TypeError(f"{cls.__name__}.keys: give one key. Put others in [parameters].")
+        for name in cls.keys:
+            register(CONDITIONS, name, cls)
 
     @property
     def field(self) -> str:
@@ -86,22 +91,24 @@ class BoundaryCondition:
         return f"species.{self.key.rpartition('.')[2]}" if self.name in BY_SPECIES else self.acts_on
 
     def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
-        """What it supplies to the weak form, per initial area of the side; None for nothing.
+        """Return traction · test["w"] or inflow × test["p"], times `surface.area`, without `ds`.
 
-        `value` is its value as UFL, `f` the `Fields`, and `test` holds the test function of each
-        field. `surface` has the current `normal`, and the current `area` per initial area.
+        `value` is its value as UFL, and `f` the `Fields`. An inflow is positive into the tissue.
+        `surface` has the current outward `normal`, and the current `area` per initial area.
         """
         return None
 
     def support_directions(self, normals: np.ndarray, depends_on: DependsOn) -> list[np.ndarray]:
-        """The directions in which it holds its side like a spring, each a vector or one per facet.
+        """Return the directions in which it holds its side like a spring.
 
-        A body without inertia must be held against every rigid motion, or it is refused.
+        Each is one vector, or an array with one for each facet, like the facets' `normals`. Without
+        inertia, a body that nothing holds is refused. `depends_on(self.value, ["ux"])` tells
+        whether the value's expression varies with any of those variables.
         """
         return []
 
     def drains(self, depends_on: DependsOn) -> bool:
-        """Whether the flow through it depends on the pressure, which fixes the pressure's level."""
+        """Whether the flow through it depends on the pressure, and so sets the pressure's level."""
         return False
 
     def prescribed(self, dimension: int) -> list[int]:
@@ -109,16 +116,16 @@ class BoundaryCondition:
         return []
 
     def excludes(self, other: "BoundaryCondition") -> bool:
-        """Whether one side cannot have both conditions, whatever their values."""
+        """Whether the two cannot be in one [boundary.NAME] table, whatever their values."""
         return self.contradicts(other)
 
     def contradicts(self, other: "BoundaryCondition") -> bool:
-        """Whether the two cannot act on one facet, as happens where two sides overlap."""
-        return False
+        """Whether the two cannot share a facet, as a flow and a prescribed pressure cannot."""
+        return self.field == other.field != "w" and isinstance(other, DirichletCondition)
 
     def is_wasted(self, held: np.ndarray, normals: np.ndarray) -> Any:
         """For each facet, whether it only pushes along axes on which the motion is `held`."""
-        return False
+        return self.field == "w" and held.all(axis=1)
 
 
 class DirichletCondition(BoundaryCondition):
@@ -127,16 +134,19 @@ class DirichletCondition(BoundaryCondition):
     def prescribed(self, dimension: int) -> list[int]:
         return [0]
 
-    def unknown_value(self, value: Any, start: Any, dt: Any) -> Any:
+    def value_of_unknown(self, value: Any, start: Any, dt: Any) -> Any:
         """The value that the unknown takes in a step that begins at the displacement `start`."""
         return value
+
+    def is_wasted(self, held: np.ndarray, normals: np.ndarray) -> Any:
+        return False
 
     def component(self, axis: int) -> Value:
         return self.value[axis] if is_list(self.value) else self.value
 
     def shared_components(self, other: BoundaryCondition) -> set[int]:
         """The components that both conditions prescribe."""
-        dimension = len(self.value) if is_list(self.value) else 3
+        dimension = len(self.value) if is_list(self.value) else 3  # or the largest
         shared = set(self.prescribed(dimension)) & set(other.prescribed(dimension))
         return shared if self.field == other.field else set()
 
@@ -144,7 +154,7 @@ class DirichletCondition(BoundaryCondition):
         return bool(self.shared_components(other))
 
     def contradicts(self, other: BoundaryCondition) -> bool:
-        """They agree only with the same values, which must be zero if their kinds differ."""
+        """Whether they prescribe different values. A velocity equals a displacement only at 0."""
         for axis in self.shared_components(other):
             assert isinstance(other, DirichletCondition)
             own = self.component(axis)
@@ -156,4 +166,5 @@ class DirichletCondition(BoundaryCondition):
 
 def _are_same(one: Value, other: Value) -> bool:
     is_plain = is_number(one) or isinstance(one, str)
+    # With UFL on the other side, == gives an equation and not a truth value.
     return one is other or (is_plain and (one == other) is True)

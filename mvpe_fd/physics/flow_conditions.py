@@ -33,9 +33,6 @@ class Inflow(BoundaryCondition):
     def drains(self, depends_on: DependsOn) -> bool:
         return depends_on(self.value, ["p"])
 
-    def contradicts(self, other: BoundaryCondition) -> bool:
-        return isinstance(other, DirichletCondition) and other.field == self.field
-
 
 class SpeciesValue(DirichletCondition):
     """z = z₀, for one species."""

@@ -39,7 +39,7 @@ class Displacement(PrescribedMotion):
     keys = _vector_or_component("displacement")
     allows_sudden_motion = True
 
-    def unknown_value(self, value: Any, start: Any, dt: Any) -> Any:
+    def value_of_unknown(self, value: Any, start: Any, dt: Any) -> Any:
         if not value.ufl_shape:
             start = start[self.prescribed(len(start))[0]]
         return (value - start) / dt
@@ -59,7 +59,7 @@ class Traction(BoundaryCondition):
 
     def is_wasted(self, held: np.ndarray, normals: np.ndarray) -> Any:
         if not is_list(self.value):
-            return held.all(axis=1)
+            return super().is_wasted(held, normals)
         return (held & [not is_zero(entry) for entry in self.value]).any(axis=1)
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from ..schema.quantities import SCALAR, Key
 from . import lazy_ufl as ufl
 from .elastic_moduli import Moduli
-from .extensions import check_new_keys, is_extension
+from .extensions import check_new_keys, register
 
 LAWS: dict[str, type["SolidLaw"]] = {}  # by name
 DEFAULT_LAW = "linear"
@@ -55,13 +55,12 @@ class SolidLaw:
     is_linear: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        name = vars(cls).get("name")
-        if not isinstance(name, str) or (name in LAWS and not is_extension(LAWS[name])):
+        if not isinstance(vars(cls).get("name"), str):
             raise TypeError(f'{cls.__name__} needs a name of its own, as in name = "mine".')
         if cls.energy is SolidLaw.energy:
             raise TypeError(f"{cls.__name__} needs a method energy(self, f).")
         check_new_keys(cls, SCALAR, also_taken=[*dir(cls), "values"])
-        LAWS[name] = cls
+        register(LAWS, cls.name, cls)
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self.values = values

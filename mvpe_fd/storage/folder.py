@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..parallel import from_all, logger, on_root
 
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
-# Files are deleted in this order, so that a half-cleared folder is resumed from t = 0 or refused.
+# Deleted in this order, so that an interruption never leaves a checkpoint without its history.
 FILES = {
     "run": [
         "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
@@ -61,13 +60,14 @@ def clear(folder: Path, command: str) -> None:
 @contextmanager
 def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
     """Claim the folder and lock it. The system releases the lock if the process is killed."""
-    claim(folder, command, overwrite=True)
+    claim(folder, command, overwrite=True)  # earlier results are looked for once it is locked
     path = folder / f".{command}.lock"
     with writing(path):
         file = path.open("a")
     with file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last owner may have deleted the lock file since we opened it.
             is_ours = path.exists() and os.path.samestat(path.stat(), os.fstat(file.fileno()))
         except BlockingIOError:
             is_ours = False
@@ -160,8 +160,8 @@ def _write_at(path: Path, starts: Sequence[int], parts: Sequence[bytes]) -> None
             chunks.append((start, bytearray()))
         chunks[-1][1].extend(part)
     with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        for start, data in filter(itemgetter(1), chunks):
-            with suppress(OSError):  # NFS keeps writers of one page apart only if they lock
+        for start, data in (chunk for chunk in chunks if chunk[1]):
+            with suppress(OSError):  # on NFS, unlocked writes to one page can undo each other
                 fcntl.lockf(file, fcntl.LOCK_EX, len(data), start)
             file.seek(start)
             file.write(data)

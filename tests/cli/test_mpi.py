@@ -1,4 +1,7 @@
-"""Several ranks give the results of one."""
+"""Several ranks give the results of one.
+
+One rank goes first, as every rank would otherwise compile the same forms.
+"""
 
 import json
 
@@ -62,21 +65,23 @@ def test_gradients(solver, case, tmp_path):
         tmp_path,
         "--no-plots",
     ]
+    expected = mv.sensitivity(layered(changes={"method.solver": solver}), "a.uy", KEYS).gradient
     result = on_two("sensitivity", case, *flags, "--snapshots=2", "--verify")
     assert result.returncode == 0, result.stderr
     gradient = json.loads((tmp_path / "sensitivity.json").read_text())["gradient"]
-    assert gradient == pytest.approx(mv.sensitivity(layered(), "a.uy", KEYS).gradient, rel=1e-6)
+    assert gradient == pytest.approx(expected, rel=1e-6)
 
 
 def test_steps_that_adapt_and_their_gradient(case, tmp_path):
     adapt = ["--set=time.tolerance=0.03", "--out", tmp_path, "--no-plots"]
     problem = layered(changes={"time.tolerance": 0.03})
+    rows, expected = history(problem), mv.sensitivity(problem, "a.uy", KEYS).gradient
     assert on_two("run", case, *adapt).returncode == 0
-    for name, values in history(problem).items():
+    for name, values in rows.items():
         assert read_csv(tmp_path / "history.csv")[name] == pytest.approx(values, rel=1e-6), name
     assert on_two("sensitivity", case, *adapt, "--of=a.uy", "--wrt", *KEYS).returncode == 0
     gradient = json.loads((tmp_path / "sensitivity.json").read_text())["gradient"]
-    assert gradient == pytest.approx(mv.sensitivity(problem, "a.uy", KEYS).gradient, rel=1e-6)
+    assert gradient == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_spheroid_resumes_on_two_ranks(tmp_path):
@@ -103,11 +108,11 @@ def test_species_at_degree_2_resume_on_two_ranks(solver, tmp_path):
 
 
 def test_a_sweep_shares_out_its_values(tmp_path):
+    expected = [point[:3] for point in mv.sweep(small(), "method.beta", [0, 1e-3, 2e-3])]
     result = on_two(
         "sweep", "paper", *SMALL_FLAGS, "--out", tmp_path, "--over", "method.beta", 0, 1e-3, 2e-3
     )
     assert result.returncode == 0, result.stderr
-    expected = [point[:3] for point in mv.sweep(small(), "method.beta", [0, 1e-3, 2e-3])]
     assert np.transpose(list(read_csv(tmp_path / "sweep.csv").values())) == pytest.approx(
         np.array(expected)
     )
@@ -145,7 +150,8 @@ def test_failures_end_all_ranks_with_one_message(setting, status, text, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("solver", "output"), [("direct", {}), ("iterative", {"output.every": 0.1})]
+    ("solver", "output"),
+    [pytest.param("direct", {}, marks=pytest.mark.slow), ("iterative", {"output.every": 0.1})],
 )
 def test_four_ranks_write_the_frames_of_one(solver, output, tmp_path):
     problem = carrying({"method.solver": solver, **output})

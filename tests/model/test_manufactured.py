@@ -1,12 +1,17 @@
 import pytest
 from verification import manufactured, order
 
+# test_paper.py holds P1 strain to the values of an independent code.
+both_strains = pytest.mark.parametrize(
+    "strain", ["DG0", pytest.param("P1", marks=pytest.mark.slow)]
+)
+
 
 def orders(coarse, fine):
     return {field: order([2, 1], [coarse[field], fine[field]]) for field in coarse}
 
 
-@pytest.mark.parametrize("strain", ["DG0", "P1"])
+@both_strains
 @pytest.mark.parametrize(
     ("dimension", "cells"), [(2, 8), pytest.param(3, 4, marks=pytest.mark.slow)]
 )
@@ -18,14 +23,14 @@ def test_orders_in_space(dimension, cells, strain):
     assert found["ε"] > {"DG0": 0.95, "P1": 1.8}[strain]
 
 
-@pytest.mark.parametrize("strain", ["DG0", "P1"])
+@both_strains
 def test_order_in_time(strain):
     found = orders(*(manufactured.errors(2, strain, 4, steps, waviness=0) for steps in (8, 16)))
     assert list(found.values()) == pytest.approx([1, 1, 1], abs=0.05)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("strain", ["DG0", "P1"])
+@both_strains
 def test_second_order_in_time(strain):
     runs = (manufactured.errors(2, strain, 4, steps, waviness=0, order=2) for steps in (32, 64))
     assert min(orders(*runs).values()) > 1.9

@@ -26,6 +26,7 @@ def test_growth_dilutes(steps):
     assert order([2, 1], [species.dilution(n, steps) for n in (40, 80)]) > 0.95 * steps
 
 
+@pytest.mark.slow
 @SOLVERS
 def test_the_speed_of_a_fisher_wave(solver):
     assert abs(species.fisher_wave(200, {"method.solver": solver})) < 0.01
@@ -38,6 +39,7 @@ def test_oxygen_in_a_slab(error, solver):
     assert order([2, 1], errors) > 1.95 and errors[1] < 1e-4
 
 
+@pytest.mark.slow
 def test_a_front_that_the_fluid_carries():
     assert order([2, 1], [species.front_error(cells) for cells in (100, 200)]) > 1.85
     x, c, _ = species.carried_front(200, 0, {"time.order": 1})
@@ -243,7 +245,10 @@ def test_results_pictures_and_restart(tmp_path):
         ({"parameters.A": "mean_stress", "material.young": "A"}, "cannot depend on mean_stress"),
         ({"parameters.A": "1 + cc"}, "parameters.A: unknown name 'cc'"),
         ({"regions.wound.where": "s > 0"}, "regions.wound.where: cannot depend on c"),
-        ({"boundary.edge.species_inflow.c": 1}, "species_inflow.c conflicts with boundary.edge"),
+        (
+            {"boundary.edge.species_inflow.c": 1},
+            "species.c conflicts with boundary.edge.species_inflow.c",
+        ),
     ],
 )
 def test_mistakes_are_refused_by_name(changes, message):

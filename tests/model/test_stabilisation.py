@@ -92,6 +92,7 @@ def test_only_the_memory_keeps_the_column_flat(tmp_path):
     assert none > 0.5 and papers > 0.5 and ours < 1e-6
 
 
+@pytest.mark.slow
 def test_the_papers_problem_stays_accurate():
     (papers, _), (ours, _) = memory.paper_errors(["paper", "auto"])
     assert ours < 0.05 < 0.5 < papers
@@ -105,6 +106,7 @@ def test_half_a_cell_drains_in_place_of_a_thinner_layer():
     assert lost == pytest.approx(h * stress / 2 * (1 - 1.1**-10), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_drained_volume_is_of_second_order_once_the_layer_is_resolved():
     lost = [memory.lost_volume(cells) for cells in (1280, 2560, 5120)]
     assert order([2, 1], abs(np.diff(lost))) > 1.9

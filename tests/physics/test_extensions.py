@@ -95,7 +95,7 @@ def test_a_run_resumes_on_two_ranks_unless_the_law_has_changed(bar, flags, tmp_p
     ("changes", "message"),
     [
         ({"material.law": "zenner"}, "Did you mean 'zener'.*--extension"),
-        ({"material.law": None}, "material.mu_fast: unknown key"),
+        ({"material.law": None}, 'material.mu_fast: unknown key.*law = "zener"'),
         ({"material.tau": None}, "material.tau: the law 'zener' needs this key"),
         ({"material.taw": 1}, "Did you mean 'tau'"),
         ({"material.tau": "mean_stress"}, "material.tau: cannot depend on mean_stress"),
@@ -103,6 +103,7 @@ def test_a_run_resumes_on_two_ranks_unless_the_law_has_changed(bar, flags, tmp_p
         ({"boundary.left.bedding": -1}, "boundary.left.bedding: must be positive"),
         ({"boundary.left.bedding": "x - 1"}, "boundary.left.bedding: must be positive"),
         ({"boundary.left.bedding": None}, "nothing holds the body"),
+        ({"boundary.left.velocity": [0]}, "left.bedding conflicts with boundary.left.velocity"),
         ({"boundary.left.glue": 1}, "boundary.left.glue: unknown key.*--extension"),
     ],
 )
@@ -114,24 +115,61 @@ def test_mistakes_in_a_case_are_named(changes, message, bar):
 @pytest.mark.parametrize(
     ("base", "members", "message"),
     [
-        (mv.SolidLaw, {"name": "linear"}, "a name of its own"),
+        (mv.SolidLaw, {}, "a name of its own"),
+        (mv.SolidLaw, {"name": "linear", "energy": abs}, "taken by LinearLaw"),
         (mv.SolidLaw, {"name": "a"}, "needs a method energy"),
         (mv.SolidLaw, {"name": "a", "energy": abs, "keys": {"mu": mv.Key()}}, "name is taken"),
         (mv.SolidLaw, {"name": "a", "energy": abs, "keys": {"c": 1}}, "must be a mvpe_fd.Key"),
         (mv.BoundaryCondition, {"keys": {"traction": mv.Key()}}, "name is taken"),
         (mv.BoundaryCondition, {"keys": {"a": mv.Key()}}, "needs a method virtual_work"),
+        (
+            mv.BoundaryCondition,
+            {"keys": dict.fromkeys("ab", mv.Key()), "virtual_work": abs},
+            "one key",
+        ),
+        (
+            mv.BoundaryCondition,
+            {"keys": {"bedding": mv.Key()}, "virtual_work": abs},
+            "taken by Bed",
+        ),
     ],
 )
-def test_mistakes_in_a_class_are_named(base, members, message):
+def test_mistakes_in_a_class_are_named(base, members, message, flags):
     with pytest.raises(TypeError, match=message):
         type("Mine", (base,), members)
 
 
-def test_an_energy_that_is_no_scalar_and_a_broken_file_are_named(bar, tmp_path, capsys):
-    type("Wrong", (mv.SolidLaw,), {"name": "wrong", "energy": lambda _, f: ufl.sym(f.strain)})
-    unstated = {"material.mu_fast": None, "material.tau": None}
-    with pytest.raises(mv.InputError, match="material.law: its energy must be"):
-        mv.Simulation(bar.replace({"material.law": "wrong"} | unstated))
+@pytest.mark.parametrize(
+    ("energy", "message"),
+    [
+        (lambda _, f: ufl.sym(f.strain), "its energy must be UFL of the shape"),
+        (lambda _, f: (f.volume_ratio - 1) ** 2, "uses F or J.*no stress"),
+    ],
+)
+def test_an_energy_that_would_give_a_wrong_stress_is_refused(energy, message, bar):
+    type("Wrong", (mv.SolidLaw,), {"name": "wrong", "energy": energy})
+    changes = {"material.law": "wrong", "material.mu_fast": None, "material.tau": None}
+    with pytest.raises(mv.InputError, match=f"material.law: .*{message}"):
+        mv.Simulation(bar.replace(changes))
+
+
+@pytest.mark.parametrize(
+    ("work", "message"),
+    [
+        (lambda test: None, "returns nothing"),
+        (lambda test: test["w"], "must return a scalar"),
+        (lambda test: test["w"][0] * ufl.ds, "without ds"),
+        (lambda test: test["p"], 'acts_on = "w"'),
+    ],
+)
+def test_a_wrong_virtual_work_is_refused(work, message, bar):
+    members = {"keys": {"wrong": mv.Key()}, "virtual_work": lambda *given: work(given[3])}
+    type("Wrong", (mv.BoundaryCondition,), members)
+    with pytest.raises(mv.InputError, match=f"boundary.right.wrong: .*{message}"):
+        mv.Simulation(bar.replace({"boundary.right.wrong": 1}))
+
+
+def test_the_line_of_a_broken_file_is_named(tmp_path, capsys):
     (tmp_path / "broken.py").write_text("import ufl\nufl.nonsense\n")
     assert mvpe("check", "paper", "--extension", tmp_path / "broken.py") == 2
     assert "broken.py, line 2: AttributeError" in capsys.readouterr().err

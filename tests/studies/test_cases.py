@@ -57,6 +57,7 @@ def test_the_tumour_follows_eshelbys_inclusion(tmp_path):
     assert (tmp_path / "8/tissue.png").exists()
 
 
+@pytest.mark.slow
 def test_the_indentation_creeps_to_the_drained_solution():
     problem = mv.load_case(
         "indentation", {"parameters.load": 0.02, "time.step": 500, "time.end": 10_000}

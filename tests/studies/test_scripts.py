@@ -9,6 +9,7 @@ import memory
 import numpy as np
 import pytest
 import stops
+import strain_law
 import time_steps
 import verify
 from helpers import ENVIRONMENT, ROOT
@@ -72,3 +73,10 @@ def test_the_verification_page(tmp_path, capsys):
 def test_runs_that_are_stopped_at_random(tmp_path):
     counts = stops.main(tmp_path, stops=2, end=1, environment=ENVIRONMENT)
     assert counts["runs equal to the unbroken one"] == counts["runs"] > 0 == counts["tracebacks"]
+
+
+@pytest.mark.slow
+def test_the_figure_of_the_strain_law(tmp_path):
+    errors = strain_law.main(tmp_path)
+    assert max(errors.values()) < 4 * 0.005  # first order, in steps of 0.005 to t = 2
+    assert (tmp_path / "strain_law.png").exists()

@@ -2,9 +2,9 @@
 
 import os
 import pickle
+import re
 import subprocess
 import sys
-import re
 from itertools import pairwise
 from pathlib import Path
 from typing import Any

@@ -4,11 +4,12 @@ import argparse
 import json
 import statistics
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmarks.processes import Cost, empty_caches, measure, release
+from benchmarks.processes import Cost, empty_caches, measure, release, source_build
 from benchmarks.workloads import paper
 from figures import row, say, table
 
@@ -38,12 +39,12 @@ def job_in(environment: dict[str, str], name: str, **arguments: Any) -> Cost:
     return measure(JOBS / "any_release.py", name, json.dumps(arguments), **environment)
 
 
-def mvpe_run(problem: Any, ranks: int = 1) -> tuple[Cost, dict[str, Any]]:
+def mvpe_run(problem: Any, ranks: int = 1, **environment: str) -> tuple[Cost, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder) / "case.toml"
         case.write_text(case_text(problem, {}))
         flags = ["--no-plots", "--no-fields", "--out", folder]
-        cost = measure("-m", "mvpe_fd", "run", case, *flags, ranks=ranks)
+        cost = measure("-P", "-m", "mvpe_fd", "run", case, *flags, ranks=ranks, **environment)
         return cost, read_history(Path(folder) / "history.csv")
 
 
@@ -105,16 +106,42 @@ def accuracy() -> None:
     row("order 2", BDF2_STEPS, f"{error(ours, exact):.2%}", f"{cost.seconds:.1f} s", speed_up)
 
 
+def compare_with(name: str, other: dict[str, str]) -> None:
+    """Some runs, here and in another environment, in turns."""
+
+    def whole_run(cells: list[int], steps: int, environment: dict[str, str]) -> float:
+        return mvpe_run(paper(cells, steps), **environment)[0].seconds
+
+    def column_step(environment: dict[str, str]) -> float:
+        return 1e3 * float(job_in(environment, "column", fields=False).output)
+
+    jobs = {
+        f"{size(SQUARE)}, {STEPS} steps, s": partial(whole_run, SQUARE, STEPS),
+        f"{size(CUBE)}, {STEPS} steps, s": partial(whole_run, CUBE, STEPS),
+        "20×20, one step, s": partial(whole_run, [20, 20], 1),
+        "a step of 40 cells, ms": column_step,
+    }
+    table("Run", name, "here", "ratio")
+    for label, work in jobs.items():
+        rounds = [[work(environment) for environment in (other, {})] for _ in range(3)]
+        there, here = map(min, zip(*rounds, strict=True))  # the first may have compiled
+        row(label, f"{there:.2f}", f"{here:.2f}", f"{here / there:.2f}")
+
+
+def last_release() -> None:
+    with release(LAST_RELEASE) as environment:
+        compare_with(LAST_RELEASE, environment)
+
+
+def built_from_source() -> None:
+    compare_with("from source", source_build())
+
+
 def small_steps() -> None:
-    table("A step of 40 cells", LAST_RELEASE, "now", "ratio")
-    with release(LAST_RELEASE) as first:
-        for name, fields in (("history only", False), ("with fields", True)):
-            rounds = [
-                [float(job_in(code, "column", fields=fields).output) for code in (first, {})]
-                for _ in range(3)
-            ]
-            then, now = map(statistics.median, zip(*rounds, strict=True))
-            row(name, f"{1e3 * then:.1f} ms", f"{1e3 * now:.1f} ms", f"{now / then:.2f}")
+    table("A step of 40 cells", "time")
+    for name, fields in (("history only", False), ("with fields", True)):
+        seconds = [float(job_in({}, "column", fields=fields).output) for _ in range(3)]
+        row(name, f"{1e3 * statistics.median(seconds):.1f} ms")
 
 
 def assembly() -> None:
@@ -232,15 +259,11 @@ def reading() -> None:
 
 
 def start_up() -> None:
-    table("Compiling for a first run", LAST_RELEASE, "now", "ratio")
-    with release(LAST_RELEASE) as first:
-        for solver in ("direct", "iterative"):
-            seconds = []
-            for code in (first, {}):
-                with empty_caches() as caches:
-                    cold, warm = (job_in(code | caches, "first_run", solver=solver) for _ in "12")
-                seconds.append(cold.seconds - warm.seconds)
-            row(solver, *(f"{s:.0f} s" for s in seconds), f"{seconds[1] / seconds[0]:.2f}")
+    table("Compiling for a first run", "time")
+    for solver in ("direct", "iterative"):
+        with empty_caches() as caches:
+            cold, warm = (job_in(caches, "first_run", solver=solver) for _ in range(2))
+        row(solver, f"{cold.seconds - warm.seconds:.0f} s")
     table("Command", "time")
     for command in ("--help", "check paper"):
         row(f"`mvpe {command}`", f"{measure('-m', 'mvpe_fd', *command.split()).seconds:.2f} s")
@@ -253,9 +276,11 @@ PARTS = [
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parts = {part.__name__: part for part in PARTS}
+    parts = {part.__name__: part for part in (*PARTS, last_release, built_from_source)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=[part.__name__ for part in PARTS]
+    )
     for name in parser.parse_args(arguments).only:
         parts[name]()
 

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+_ROOT = Path(__file__).parents[2]
 _TIMED_OUT = 124
 
 
@@ -25,7 +26,8 @@ def measure(
     *arguments: object, ranks: int = 1, limit: float | None = None, **environment: str
 ) -> Cost:
     """Run Python. A run that passes `limit` seconds is stopped, and has no output."""
-    command = [sys.executable, *map(str, arguments)]
+    python = [str(_ROOT / "run"), "python"] if "MVPE_BUILD" in environment else [sys.executable]
+    command = [*python, *map(str, arguments)]
     command = ["mpiexec", "--oversubscribe", "-n", str(ranks), *command] if ranks > 1 else command
     command = ["timeout", str(limit), *command] if limit else command
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
@@ -45,11 +47,16 @@ def measure(
 @contextmanager
 def release(commit: str) -> Iterator[dict[str, str]]:
     """The environment in which a script imports an earlier mvpe_fd, from the git history."""
-    root = Path(__file__).parents[2]
-    archive = subprocess.check_output(["git", "archive", commit, "mvpe_fd"], cwd=root)
+    archive = subprocess.check_output(["git", "archive", commit, "mvpe_fd"], cwd=_ROOT)
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
         yield {"PYTHONPATH": folder}
+
+
+def source_build() -> dict[str, str]:
+    """The environment in which a script runs on the Firedrake that ./run builds from source."""
+    folders = [folder for folder in os.get_exec_path() if not folder.startswith(sys.prefix)]
+    return {"MVPE_BUILD": "1", "PATH": os.pathsep.join(folders)}
 
 
 @contextmanager

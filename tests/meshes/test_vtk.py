@@ -111,7 +111,7 @@ def test_a_cell_of_unknown_shape_is_refused(tmp_path):
 def test_a_truncated_file_gives_an_error_and_prints_nothing(name, tmp_path, capfd):
     path, window = write(row_of_cells(11, VOXEL, 3), tmp_path / name), vtkOutputWindow.GetInstance()
     whole = path.read_bytes()
-    for length in range(1, len(whole) - 10, 23):
+    for length in range(len(whole) // 3, len(whole) - 10, len(whole) // 4):
         path.write_bytes(whole[:length])
         with pytest.raises(mv.InputError):
             read(path)

@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -51,6 +52,22 @@ def test_a_standard_linear_solid_creeps_as_its_closed_form(solver, bar, caplog):
     assert rows["tip.ux"][1:] / LOAD == pytest.approx(1 / 5 + compliance[1:], abs=3e-3 * 0.7)
     assert rows["force.left.x"][1:] == pytest.approx(-LOAD, rel=1e-5)
     assert not caplog.messages
+
+
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_free_cylinder_of_it_creeps_along_its_axis_alone(degree, bar, tmp_path):
+    """With λ = 0 its Young's modulus relaxes from 1 + 2 × 3 to 1, and its radius stays."""
+    sides = {"bottom": {"bedding": 5}, "top": {"normal_traction": LOAD, "pressure": 0}}
+    changes = {"boundary.left": None, "boundary.right": None, "probes.tip": [1, 1]}
+    changes |= {"mesh.cells": [2, 2], "mesh.axisymmetric": True, "material.lambda": 0}
+    changes |= {f"boundary.{name}": side for name, side in sides.items()}
+    changes |= {"time.order": 1, "time.end": 0.5, "method.degree": degree}
+    state = mv.run(bar.replace(changes), tmp_path, plots=False)
+    modulus = 1 + 6 / 2  # after one backward Euler step of τ
+    assert state.measures["tip.uy"] == pytest.approx(LOAD * (1 / 5 + 1 / modulus), rel=1e-5)
+    assert abs(state.measures["tip.ux"]) < 1e-5 * LOAD
+    q = meshio.read(tmp_path / "fields/step_000001.vtu").cell_data["internal.q"][0]
+    assert q[:, 4] == pytest.approx(LOAD / modulus / 2, rel=1e-5)
 
 
 def test_the_pressure_does_not_oscillate_under_the_stiffer_law(bar):

@@ -18,6 +18,7 @@ from .gmsh_files import read_with_gmsh
 from .safe_xml import refuse_entities
 
 _OPEN_ENDED = (".mesh", ".vol", ".su2", ".post", ".dato", ".gz", ".f3grid")
+_LINEAR_IN_MED = {"P15": "PE6", "P13": "PY5"}
 _BINARY_STREAMS = ("ansys", "mdpa", "ply")
 _TEXT_STREAMS = ("avsucd", "medit", "nastran", "netgen", "obj", "off", "permas", "su2", "tecplot")
 
@@ -102,17 +103,35 @@ def _read_wedge15_and_pyramid13(path: Path, kind: str, folder: Path) -> MeshCont
         rows = re.sub(r"(?m)^( *\d+) +15(?=( +\d+){15})", r"\1 6", rows)
         rows = re.sub(r"(?m)^( *\d+) +13(?=( +\d+){13})", r"\1 5", rows)
         return _read(io.StringIO(head + heading + rows), kind)
-    if kind == "med":  # Gmsh makes an entity of each family
-        content, entities = read_with_gmsh(raw, ".med")
-        tags = {"cell_tags": -entities}
-    elif kind == "nastran":  # and of each property; it would skip pyramids spelt CPYRA
-        content, entities = read_with_gmsh(re.sub(rb"\nCPYRA[M_ ]?", b"\nCPYRAM", raw), ".bdf")
-        tags = {"nastran:ref": entities}
-    else:
+    if kind == "med":
+        (folder / path.name).write_bytes(raw)
+        _relabel_med(folder / path.name)
+        return _read(folder / path.name, kind)
+    if kind != "nastran":
         raise InputError("it has 15-node wedges or 13-node pyramids. Save it as VTU or as .msh.")
+    # Gmsh makes an entity of each property. It would skip pyramids that are spelt CPYRA.
+    content, entities = read_with_gmsh(re.sub(rb"\nCPYRA[M_ ]?", b"\nCPYRAM", raw), ".bdf")
     content.groups.clear()
-    content.add_data(tags, {})
+    content.add_data({"nastran:ref": entities}, {})
     return content
+
+
+def _relabel_med(path: Path) -> None:
+    """Give those cells the names of linear ones, and keep the order in which they are read."""
+    import h5py
+
+    with h5py.File(path, "r+") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        for name in names:
+            if re.search(r"/MAI\.P1[35]$", name):  # a field's values on them
+                file.move(name, name[:-3] + _LINEAR_IN_MED[name[-3:]])
+        for name in [name for name in names if name.endswith("/MAI")]:
+            file.move(name, "cells")
+            ordered = file.create_group(name, track_order=True)
+            for kind in list(file["cells"]):
+                ordered[_LINEAR_IN_MED.get(kind, kind)] = file["cells"][kind]
+            del file["cells"]
 
 
 def _source(path: Path, kind: str, folder: Path, cleanup: contextlib.ExitStack) -> Any:

@@ -15,7 +15,7 @@ _SHAPES = {
     "tet": "tetra", "ut": "tetra", "hex": "hexahedron", "penta": "wedge", "pyra": "pyramid",
     "tri": "triangle", "quad": "quad", "q": "quad", "line": "line", "truss": "line",
 }  # fmt: skip
-_MOST_LEVELS = 8  # of files that include sections_of
+_MOST_LEVELS = 8  # of files that include others
 
 
 def read_febio(path: Path) -> MeshContent:

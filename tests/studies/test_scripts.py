@@ -42,9 +42,10 @@ def test_the_bundled_measurements_are_those_that_their_script_makes(tmp_path):
 
 
 @pytest.mark.slow
-def test_degree_2_is_more_accurate_on_the_same_cells(tmp_path):
+def test_degree_2_bends_more_accurately_on_the_same_cells(tmp_path):
     errors = elements.main(tmp_path, finest=8)
-    assert all(by_degree[2][2] < by_degree[1][2] for by_degree in errors.values())
+    for strip in ("the strip, ν = 0.3", "the strip, ν = 0.49"):
+        assert errors[strip][2][2] < errors[strip][1][2] / 10
     assert (tmp_path / "elements.png").exists()
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from ..errors import InputError
 from ..inputs.output_times import count_frames
 from ..inputs.problem import Problem
-from ..inputs.settings import box_cells
 from ..meshed_problem import MeshedProblem
 from ..schema.sections import Box
 
@@ -30,20 +29,15 @@ def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> floa
     return _PER_PROCESS + _PER_CELL_OF_THE_WHOLE * cells + own / ranks
 
 
-def require_memory(problem: Problem, ranks: int, meshed: MeshedProblem | None = None) -> None:
-    """Refuse a mesh that is far too large. A box is judged before its cells are made."""
-    if meshed:
-        key, dimension, cells = "mesh.file", meshed.geometry.dimension, len(meshed.geometry.cells)
-    elif isinstance(problem.mesh, Box):
-        key, dimension = "mesh.cells", len(problem.mesh.cells)
-        cells = box_cells(problem.mesh)
-    else:
-        return
+def require_memory(problem: Problem, ranks: int, dimension: int, cells: int) -> None:
+    """Refuse a mesh that is far too large."""
     needed, limit = memory(problem, dimension, cells, ranks), _memory_limit()
     if needed > 2 * limit:  # the estimate is rough, so a nearer miss may try
+        key = "mesh.cells" if isinstance(problem.mesh, Box) else "mesh.file"
         raise InputError(
-            f"{key}: {cells:,} cells need about {_size(needed)} of memory in each of {ranks} "
-            f"process(es), but one may use {_size(limit)}. Use fewer cells, or more machines."
+            f"{'mesh.refine' if problem.mesh.refine else key}: {cells:,} cells need about "
+            f"{_size(needed)} of memory in each of {ranks} process(es), but one may use "
+            f"{_size(limit)}. Use fewer cells, or more machines."
         )
 
 

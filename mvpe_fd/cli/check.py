@@ -16,12 +16,11 @@ from ..inputs.problem import Problem
 from ..labdata.specimens import specimens
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
-from ..meshes.reading import read_geometry
 from ..physics.solid_law import SolidLaw, elastic_moduli
 from ..schema.sections import Material, order_of
 from ..storage import folder
-from .common import checked, read_problem
-from .console import is_first_rank, launched_ranks, say
+from .common import checked, geometry_of, read_problem
+from .console import is_first_rank, say
 
 _TIMES_CHECKED = 200
 _MODES = np.arange(1, 201) / 4  # quarter waves, the longest that a clamped and a free end allow
@@ -29,8 +28,7 @@ _MODES = np.arange(1, 201) / 4  # quarter waves, the longest that a clamped and 
 
 def main(options: Namespace) -> None:
     problem = read_problem(options)
-    resources.require_memory(problem, launched_ranks())
-    geometry = read_geometry(problem.mesh)
+    geometry = geometry_of(problem)
     try:
         meshed = checked(problem, geometry)
         say(_report(CoefficientChecks(meshed)))

@@ -6,6 +6,7 @@ import traceback
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -50,11 +51,16 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
     return problem
 
 
+def geometry_of(problem: Problem) -> Geometry:
+    """Return the problem's mesh, unless it would not fit in the memory."""
+    return read_geometry(problem.mesh, partial(require_memory, problem, launched_ranks()))
+
+
 def checked(problem: Problem, geometry: Geometry | None = None) -> MeshedProblem:
     """Put a problem on its mesh, after all the checks that need no Firedrake."""
-    require_memory(problem, launched_ranks())
-    meshed = MeshedProblem(problem, geometry or read_geometry(problem.mesh))
-    require_memory(problem, launched_ranks(), meshed)
+    if geometry:
+        require_memory(problem, launched_ranks(), geometry.dimension, len(geometry.cells))
+    meshed = MeshedProblem(problem, geometry or geometry_of(problem))
     CoefficientChecks(meshed).check_start()
     return meshed
 

@@ -11,7 +11,6 @@ from typing import Any
 from ..errors import InputError, SimulationError, unknown_name
 from ..inputs.case_file import parse_value
 from ..meshed_problem import MeshedProblem
-from ..meshes.reading import read_geometry
 from ..parallel import on_root
 from ..plotting.labels import Labels
 from ..schema import dotted_keys
@@ -19,7 +18,16 @@ from ..storage import folder
 from ..storage.csv_tables import csv_text
 from ..storage.digests import groups_digest
 from ..storage.journal import Journal, plain_keys
-from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
+from .common import (
+    checked,
+    claim,
+    draw,
+    geometry_of,
+    occupying,
+    read_problem,
+    world,
+    write_resolved,
+)
 from .console import progress_bar, say
 
 
@@ -28,7 +36,7 @@ def main(options: Namespace) -> None:
     settings = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
     problem = read_problem(options, settings[0])
     sweeps_mesh = any(dotted_keys.split(key)[0] == "mesh" for key in grid)
-    geometry = None if sweeps_mesh else read_geometry(problem.mesh)
+    geometry = None if sweeps_mesh else geometry_of(problem)
     meshed_problems = [checked(problem.replace(setting), geometry) for setting in settings]
     options.of = list(dict.fromkeys(options.of or ["tv"]))
     for name, meshed in itertools.product(options.of, meshed_problems):

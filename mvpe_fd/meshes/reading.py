@@ -6,31 +6,41 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
-from ..inputs.settings import check_count
+from ..inputs.settings import box_cells, check_count
 from ..schema.sections import Box, MeshFile
 from .boxes import box_geometry
 from .formats import gmsh_files, netgen, vtk_files
 from .formats.abaqus import read_abaqus
 from .formats.content import MeshContent, damaged
 from .formats.conversion import geometry_of
+from .formats.dolfin import read_dolfin
 from .formats.febio import read_febio
 from .formats.meshio_files import formats_of, read_with_meshio, unreadable
 from .geometry import Geometry
 from .refining import refined
 
-_BY_SUFFIX = {".inp": read_abaqus, ".feb": read_febio}
+_BY_SUFFIX = {".inp": read_abaqus, ".feb": read_febio, ".vol": netgen.read_vol, ".xml": read_dolfin}
 _BY_SUFFIX |= dict.fromkeys(vtk_files.SUFFIXES, vtk_files.read_vtk)
 
 
-def read_geometry(mesh: Box | MeshFile) -> Geometry:
-    geometry = box_geometry(mesh) if isinstance(mesh, Box) else _from_file(mesh)
+# Given the dimension and the number of cells that a mesh will have, it may refuse them.
+SizeCheck = Callable[[int, int], None]
+
+
+def read_geometry(mesh: Box | MeshFile, check_size: SizeCheck = lambda *_: None) -> Geometry:
+    """Make or read the mesh. `check_size` is called before that takes long."""
+    if isinstance(mesh, Box):
+        check_size(len(mesh.cells), box_cells(mesh))
+        geometry = box_geometry(mesh)
+    else:
+        geometry = _from_file(mesh, check_size)
     geometry.is_axisymmetric = bool(mesh.axisymmetric)
     if mesh.scale:
         geometry = dataclasses.replace(geometry, points=mesh.scale * geometry.points)
     return geometry
 
 
-def _from_file(mesh: MeshFile) -> Geometry:
+def _from_file(mesh: MeshFile, check_size: SizeCheck) -> Geometry:
     try:
         content = _read(Path(mesh.file))
         geometry = geometry_of(content)
@@ -41,7 +51,9 @@ def _from_file(mesh: MeshFile) -> Geometry:
             "mesh.file: its elements are axisymmetric, but are taken in plane strain. "
             "Set mesh.axisymmetric to true, or to false."
         )
-    check_count("mesh.refine", len(geometry.cells) << (geometry.dimension * (mesh.refine or 0)))
+    cells = len(geometry.cells) << (geometry.dimension * (mesh.refine or 0))
+    check_count("mesh.refine", cells)
+    check_size(geometry.dimension, cells)
     for _ in range(mesh.refine or 0):
         geometry = refined(geometry)
     return geometry
@@ -66,16 +78,18 @@ def _read(path: Path) -> MeshContent:
 def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
     """Choose the reader by the first bytes, as formats share suffixes, or else by the suffix."""
     suffix = path.suffix.lower()
+    if path.name.lower().endswith((".vol.gz", ".xml.gz")):
+        suffix = Path(path.stem).suffix.lower()
     if not start.strip():
         raise InputError("the file is empty.")
     if gmsh_files.HEADER.match(start):
         return gmsh_files.read_gmsh
     if suffix == ".vtu" and vtk_files.has_short_points(path):
         return read_with_meshio
-    if suffix in _BY_SUFFIX:
-        return _BY_SUFFIX[suffix]
     if netgen.HEADER.match(start):
         return netgen.read_neutral
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix]
     if suffix == ".vtp":
         raise InputError("it holds only a surface, as VTK's polygonal data. Fill it with cells.")
     # Fluent's files share Gmsh's suffix, and start with a bracket.

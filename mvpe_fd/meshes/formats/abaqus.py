@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from .abaqus_keywords import Card, read_cards
+from .abaqus_keywords import GENERATORS, Card, read_cards
 from .content import Label, MeshContent, Numbering, joined
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
@@ -22,16 +22,17 @@ _FAMILIES = {
     r"(?:T[23]D|RB?[23]D|RAX|DC1D)([23])": {2: "line", 3: "line"},
     r"(?:B|PIPE)[23]([12])": {1: "line", 2: "line"},
 }
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
+_NODE_SURFACE = "SURFACE OF NODES"  # a kind of set, whose names are apart from those of node sets
 _LEFT_OUT = -1  # the id of an element of another kind
 
 Placement = Callable[[np.ndarray], np.ndarray]
 
 
 def read_abaqus(path: Path) -> MeshContent:
-    cards = read_cards(path)
+    content = MeshContent()
+    cards = read_cards(path, content.remarks)
     outside, parts, instances = _blocks(cards)
-    content = MeshContent(is_open_ended=bool(cards) and cards[-1].keyword == "ELEMENT")
+    content.is_open_ended = bool(cards) and cards[-1].keyword == "ELEMENT"
     scopes = {}
     if parts and not instances:
         content.remarks.append("mesh.file: it has no assembly, so its parts are taken unplaced.")
@@ -47,6 +48,8 @@ def read_abaqus(path: Path) -> MeshContent:
         content.groups[label].append(scope.all_elements)
         scopes[name.upper()] = scope
     everything = [*scopes.values(), _Scope(content, "", outside, lambda points: points, scopes)]
+    for scope in everything:  # only now is it known which elements are the body, and which shells
+        scope.read_surfaces()
     for scope in everything:
         scope.add_sets_to_content()
     if left_out := sum((scope.left_out for scope in everything), Counter()):
@@ -62,7 +65,7 @@ def _blocks(cards: list[Card]) -> tuple[list[Card], dict[str, list[Card]], list[
     instances: list[list[Card]] = []
     current, opened = outside, []
     for card in cards:
-        if card.keyword in _GENERATORS:
+        if card.keyword in GENERATORS:
             raise card.error("is not supported. Write the nodes and elements out in full")
         if card.keyword in ("PART", "INSTANCE", "ASSEMBLY"):
             opened.append(card)
@@ -124,23 +127,27 @@ class _Scope:
         self.sets: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
         self._spellings: dict[tuple[str, str], str] = {}
         self._internal_sets: set[tuple[str, str]] = set()  # sets that only serve a surface
-        self._outer: set[tuple[str, str]] = set()  # surfaces of free faces only
+        self.outer: set[tuple[str, str]] = set()  # surfaces of free faces only
         self._read_nodes(cards, place)
         self._read_elements([card for card in cards if card.keyword == "ELEMENT"])
         for card in cards:
             if card.keyword in ("NSET", "ELSET"):
                 self._add(card.keyword, card.option(card.keyword), self._set(card))
-        for card in cards:
-            if card.keyword == "SURFACE":
-                self._surface(card)
+        self._surfaces = [card for card in cards if card.keyword == "SURFACE"]
+
+    def read_surfaces(self) -> None:
+        for card in self._surfaces:
+            self._surface(card)
 
     def add_sets_to_content(self) -> None:
         for key, parts in self.sets.items():
             name, members = self._prefix + self._spellings[key], joined(parts)
-            if key[0] == "NSET":
+            if key[0] == "NSET" and (_NODE_SURFACE, key[1]) in self.sets:
+                name = f"nodes {name}"
+            if key[0] in ("NSET", _NODE_SURFACE):
                 self._content.point_sets[name].append(members)
             elif key not in self._internal_sets:
-                label = Label(name, is_outer=key in self._outer)
+                label = Label(name, is_outer=key in self.outer)
                 self._content.groups[label].append(members[members != _LEFT_OUT])
 
     def members(self, kind: str, entry: str, card: Card) -> np.ndarray:
@@ -152,10 +159,15 @@ class _Scope:
             if card.keyword == "SURFACE" and kind == "ELSET" and entry.startswith("_"):
                 self._internal_sets.add(key)
             return joined(self.sets[key])
-        instance, _, rest = key[1].partition(".")
-        if instance not in self._instances:
+        scope, own = self._owner(key[1])
+        if scope is self:
             raise card.error(f"uses the set {entry}, which is missing")
-        return self._instances[instance].members(kind, rest, card)
+        return scope.members(kind, own, card)
+
+    def _owner(self, name: str) -> tuple["_Scope", str]:
+        """Return the scope that a name such as BONE-1.TOP belongs to, and the name within it."""
+        instance, _, rest = name.partition(".")
+        return (self._instances[instance], rest) if instance in self._instances else (self, name)
 
     def _add(self, kind: str, name: str | None, members: np.ndarray) -> None:
         if name:
@@ -228,12 +240,16 @@ class _Scope:
         name, kind = card.option("NAME"), card.options.get("TYPE", "ELEMENT").upper()
         if card.options.get("COMBINE", "").upper() == "UNION":
             for entry in (entry for row in card.rows() for entry in row if entry):
-                self._add("SURFACE", name, self.members("SURFACE", entry, card))
+                scope, own = self._owner(entry.replace('"', "").upper())
+                part = _NODE_SURFACE if (_NODE_SURFACE, own) in scope.sets else "SURFACE"
+                self._add(part, name, self.members(part, entry, card))
+                if (part, own) in scope.outer:
+                    self.outer.add((part, name.upper()))
         elif kind not in ("ELEMENT", "NODE") or {"COMBINE", "CROP"} & set(card.options):
             self._content.notes.append(f"The surface {name} lists no faces, and is left out.")
         elif kind == "NODE":
             for entry, *_ in card.rows():
-                self._add("NSET", name, self.members("NSET", entry, card))
+                self._add(_NODE_SURFACE, name, self.members("NSET", entry, card))
         else:
             by_face = defaultdict(list)
             for entry, face, *_ in (row + [""] for row in card.rows()):
@@ -247,7 +263,10 @@ class _Scope:
             self._add("SURFACE", name, ids)
             return
         if not face:
-            self._outer.add(("SURFACE", name.upper()))
+            self.outer.add(("SURFACE", name.upper()))
+            is_shell = self._content.dimensions_of(ids) < self._content.dimension
+            self._add("SURFACE", name, ids[is_shell])
+            ids = ids[~is_shell]
         for faces in self._content.add_faces(ids, int(face[1]) - 1 if face else None):
             self._add("SURFACE", name, faces)
 

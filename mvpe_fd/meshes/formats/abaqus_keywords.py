@@ -1,9 +1,9 @@
 """An Abaqus input file and those that it includes, as a list of keywords with their data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
@@ -15,6 +15,25 @@ _KEYWORD = re.compile(r"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*[=,
 _COMMENT = re.compile(r"^[ \t]*\*\*.*", re.M)
 _MAY_READ_A_FILE = ("INCLUDE", "NODE", "ELEMENT")
 _MOST_FILES = 10_000
+GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
+# Abaqus lets any name be cut short, if it stays unique. These are the keywords that make the mesh,
+# with their options, and the words that some options take.
+_OPTIONS = {
+    "NODE": ["INPUT", "NSET", "SYSTEM"],
+    "ELEMENT": ["TYPE", "ELSET", "INPUT"],
+    "NSET": ["NSET", "ELSET", "GENERATE", "INSTANCE", "INTERNAL"],
+    "ELSET": ["ELSET", "GENERATE", "INSTANCE", "INTERNAL"],
+    "SURFACE": ["NAME", "TYPE", "COMBINE", "CROP"],
+    "PART": ["NAME"],
+    "INSTANCE": ["NAME", "PART"],
+    "INCLUDE": ["INPUT"],
+    **{name: [] for name in ("SYSTEM", "ASSEMBLY", "STEP", *GENERATORS)},
+    **{f"END{name}": [] for name in ("PART", "INSTANCE", "ASSEMBLY")},
+}
+_WORDS = {
+    ("SURFACE", "TYPE"): ["ELEMENT", "NODE"],
+    ("SURFACE", "COMBINE"): ["UNION"],
+}
 
 
 @dataclass
@@ -55,10 +74,10 @@ class Card:
         return np.reshape(numbers, (-1, width))
 
 
-def read_cards(path: Path) -> list[Card]:
-    """Return the cards before the first *Step, which are those that define the model."""
+def read_cards(path: Path, remarks: list[str]) -> list[Card]:
+    """Return the cards of the model, up to the first *Step. Warnings go in `remarks`."""
     cards: list[Card] = []
-    for item in _items(path, (), []):
+    for item in _items(path, (), [], remarks):
         if isinstance(item, Card):
             if item.keyword == "STEP":
                 break
@@ -68,7 +87,9 @@ def read_cards(path: Path) -> list[Card]:
     return cards
 
 
-def _items(path: Path, including: tuple[Path, ...], seen: list[Path]) -> Iterator[Card | str]:
+def _items(
+    path: Path, including: tuple[Path, ...], seen: list[Path], remarks: list[str]
+) -> Iterator[Card | str]:
     """Yield cards and data text separately, since an *Include may stand amid a card's data."""
     seen.append(path)
     if path.resolve() in map(Path.resolve, including) or len(seen) > _MOST_FILES:
@@ -82,7 +103,8 @@ def _items(path: Path, including: tuple[Path, ...], seen: list[Path]) -> Iterato
             if card.keyword != "INCLUDE":
                 yield card
             if card.keyword in _MAY_READ_A_FILE and "INPUT" in card.options:
-                yield from _items(_find(card, [*including, path]), (*including, path), seen)
+                included = _find(card, [*including, path], remarks)
+                yield from _items(included, (*including, path), seen, remarks)
         line += part.count("\n")
 
 
@@ -91,21 +113,44 @@ def _entries(line: str) -> list[str]:
 
 
 def _card(text: str, place: str) -> Card:
-    def squeezed(name: str) -> str:
-        return "".join(name.split()).upper()
+    def in_full(written: str, known: Iterable[str]) -> str:
+        name = "".join(written.split()).upper()
+        matches = [full for full in known if name and full.startswith(name)]
+        if len(matches) > 1:
+            raise InputError(f"{place}: {written.strip()} could be {' or '.join(matches)}.")
+        return matches[0] if matches else name
 
-    entries = _entries(text) or [""]
-    pairs = (entry.partition("=") for entry in entries[1:])
-    options = {squeezed(name): value.strip().replace('"', "") for name, _, value in pairs}
-    return Card(squeezed(entries[0]), options, "", place)
+    first, *entries = _entries(text) or [""]
+    keyword, options = in_full(first, _OPTIONS), {}
+    for written, _, value in (entry.partition("=") for entry in entries):
+        name, value = in_full(written, _OPTIONS.get(keyword, [])), value.strip().replace('"', "")
+        words = _WORDS.get((keyword, name))
+        options[name] = in_full(value, words) if words else value
+    return Card(keyword, options, "", place)
 
 
-def _find(card: Card, readers: list[Path]) -> Path:
-    """Find an included file beside the job or the including file. Windows ignores capitals."""
-    name = Path(card.option("INPUT").replace("\\", "/"))
+def _find(card: Card, readers: list[Path], remarks: list[str]) -> Path:
+    """Find an included file, from the folder of the job or of the including file."""
+    name = PureWindowsPath(card.option("INPUT"))
     folders = [readers[0].parent, readers[-1].parent]
-    places = [folder / name for folder in folders]
-    places += [p for f in folders for p in f.iterdir() if p.name.lower() == name.name.lower()]
-    if found := next(filter(Path.is_file, places), None):
-        return found
-    raise card.error(f"needs the file {name}, which is missing")
+    for folder in folders:
+        if found := _in_any_case(folder, Path(name.as_posix())):
+            return found
+    for folder in folders if name.root else []:  # a full path on the machine that wrote the job
+        if found := _in_any_case(folder, Path(name.name)):
+            remarks.append(
+                f"mesh.file: {card.option('INPUT')} is missing; {found} stands in for it."
+            )
+            return found
+    raise card.error(f"needs the file {name.as_posix()}, which is missing")
+
+
+def _in_any_case(folder: Path, name: Path) -> Path | None:
+    """Return the file at a path from a folder, ignoring capitals as Windows does."""
+    for part in name.parts:
+        if (folder / part).exists():
+            folder /= part
+        else:
+            entries = sorted(folder.iterdir()) if folder.is_dir() else []
+            folder = next((p for p in entries if p.name.lower() == part.lower()), folder / part)
+    return folder if folder.is_file() else None

@@ -66,6 +66,15 @@ class MeshContent:
     def size(self) -> int:
         return self.blocks[-1].first + len(self.blocks[-1].nodes) if self.blocks else 0
 
+    @property
+    def dimension(self) -> int:
+        """The dimension of the body, which is the largest of any element."""
+        blocks = [block for block in self.blocks if len(block.nodes) and not block.is_marker]
+        return max((SHAPES[block.shape].dimension for block in blocks), default=0)
+
+    def dimensions_of(self, ids: np.ndarray) -> np.ndarray:
+        return np.array([SHAPES[b.shape].dimension for b in self.blocks], int)[self._owners(ids)]
+
     def add_points(self, points: np.ndarray) -> int:
         """Add points, and return the index of the first."""
         self.points.append(np.pad(points.astype(float), ((0, 0), (0, 3 - points.shape[1]))))
@@ -90,7 +99,7 @@ class MeshContent:
 
     def add_faces(self, ids: np.ndarray, index: int | None) -> Iterator[np.ndarray]:
         """Add face `index` of the elements as markers, or all faces for None. Yield their ids."""
-        owners = np.searchsorted([block.first for block in self.blocks], ids, "right") - 1
+        owners = self._owners(ids)
         for owner in np.unique(owners).tolist():
             block = self.blocks[owner]
             faces = SHAPES[block.shape].faces
@@ -130,6 +139,10 @@ class MeshContent:
                 self.groups[Label("" if is_tag else f"{name}_{value}", number)].append(members)
             is_first = False
 
+    def _owners(self, ids: np.ndarray) -> np.ndarray:
+        """Return the index of each element's block."""
+        return np.searchsorted([block.first for block in self.blocks], ids, "right") - 1
+
 
 class Numbering:
     """The map from a file's own numbers, which may have gaps, to point indices or element ids."""
@@ -143,7 +156,9 @@ class Numbering:
 
     def __call__(self, numbers: np.ndarray, user: str = "an element") -> np.ndarray:
         index = np.searchsorted(self._numbers, numbers)
-        missing = numbers[np.append(self._numbers, -1)[index] != numbers]
+        is_known = index < len(self._numbers)
+        is_known[is_known] = self._numbers[index[is_known]] == numbers[is_known]
+        missing = numbers[~is_known]
         if len(missing):
             raise damaged(f"{user} uses {self._of} {missing[0]}, which is missing")
         return self._indices[index]

@@ -14,7 +14,7 @@ from .groups import add_groups
 
 def geometry_of(content: MeshContent) -> Geometry:
     blocks = [block for block in content.blocks if len(block.nodes) and not block.is_marker]
-    dimension = max((SHAPES[block.shape].dimension for block in blocks), default=0)
+    dimension = content.dimension
     if dimension == 0:
         raise InputError(" ".join(["it holds no cells.", *content.remarks]))
     points = np.concatenate(content.points)

@@ -25,8 +25,11 @@ def read_febio(path: Path) -> MeshContent:
     domains = {d.get("name"): d.get("mat") for s in sections if s.tag == "MeshDomains" for d in s}
     taken = {part.get("name") or part.get("elset") for item in items for part in item.iter()}
     for block in (block for item in items for block in item.iter("Elements")):
-        material = domains.get(block.get("name")) or block.get("mat")
-        material = materials.get(material, material) or ""
+        # A domain gives its material by name, which may look like a number. A block gives an id.
+        material = domains.get(block.get("name"))
+        if not (material and material in materials.values()):
+            number = material or block.get("mat")
+            material = materials.get(number, number) or ""
         block.set("mat", f"material {material}" if material in taken else material)
 
     content, parts = MeshContent(), {item.get("name"): item for item in items if item.tag == "Part"}
@@ -51,8 +54,9 @@ def _sections(path: Path, level: int) -> Iterator[Element]:
             raise InputError(f"it needs the file {name}, which is missing or includes itself.")
         return list(_sections(other, level + 1))
 
-    refuse_entities(path)
-    root = parse(path).getroot()
+    with path.open("rb") as file:
+        refuse_entities(file)
+        root = parse(file).getroot()
     if root.tag != "febio_spec":
         raise InputError("not an FEBio model: it does not start with febio_spec.")
     if root.get("version", "4") < "2":

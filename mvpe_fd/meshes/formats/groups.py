@@ -24,7 +24,7 @@ def add_groups(
     `vertices` holds the vertex of each node or -1, `parents` the element of each cell, and
     `originals` the first copy of each element that the file repeats.
     """
-    dimensions = joined([np.full(len(b.nodes), SHAPES[b.shape].dimension) for b in content.blocks])
+    dimensions = content.dimensions_of(np.arange(content.size))
     facets, faces = _facets_of_faces(geometry, content, vertices)
     regions: _Found = []
     sides: _Found = []

@@ -1,4 +1,4 @@
-"""Reading XDMF, Medit, MED, Nastran, Netgen's .vol and the other formats that meshio knows."""
+"""Reading XDMF, Medit, MED, Nastran and the other formats that meshio knows."""
 
 import contextlib
 import gzip
@@ -13,14 +13,14 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...errors import InputError
-from .content import Label, MeshContent, damaged, joined
+from .content import Label, MeshContent, joined
 from .gmsh_files import read_with_gmsh
 from .safe_xml import refuse_entities
 
-_OPEN_ENDED = (".mesh", ".vol", ".su2", ".post", ".dato", ".gz", ".f3grid")
+_OPEN_ENDED = (".mesh", ".su2", ".post", ".dato", ".gz", ".f3grid")
 _LINEAR_IN_MED = {"P15": "PE6", "P13": "PY5"}
 _BINARY_STREAMS = ("ansys", "mdpa", "ply")
-_TEXT_STREAMS = ("avsucd", "medit", "nastran", "netgen", "obj", "off", "permas", "su2", "tecplot")
+_TEXT_STREAMS = ("avsucd", "medit", "nastran", "obj", "off", "permas", "su2", "tecplot")
 
 
 def formats_of(path: Path) -> list[str]:
@@ -41,10 +41,9 @@ def unreadable(reason: str) -> InputError:
 
 def read_with_meshio(path: Path) -> MeshContent:
     (kind,) = formats_of(path)
-    if kind in ("vtu", "xdmf", "dolfin-xml"):
-        refuse_entities(path)
-    if path.suffix.lower() == ".vol" and b"endmesh" not in path.read_bytes():
-        raise damaged("it lacks its last word, endmesh")
+    if kind in ("vtu", "xdmf"):
+        with path.open("rb") as file:
+            refuse_entities(file)
     with contextlib.ExitStack() as cleanup:
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         try:
@@ -98,11 +97,6 @@ def _read_wedge15_and_pyramid13(path: Path, kind: str, folder: Path) -> MeshCont
             item.text = f"{path.resolve().parent}/{(item.text or '').strip()}"
         ElementTree.ElementTree(root).write(folder / path.name)
         return _read(folder / path.name, kind)
-    if kind == "netgen":  # a row holds a material, the number of nodes, and the nodes
-        head, heading, rows = raw.decode(errors="replace").partition("volumeelements")
-        rows = re.sub(r"(?m)^( *\d+) +15(?=( +\d+){15})", r"\1 6", rows)
-        rows = re.sub(r"(?m)^( *\d+) +13(?=( +\d+){13})", r"\1 5", rows)
-        return _read(io.StringIO(head + heading + rows), kind)
     if kind == "med":
         (folder / path.name).write_bytes(raw)
         _relabel_med(folder / path.name)
@@ -136,6 +130,9 @@ def _relabel_med(path: Path) -> None:
 
 def _source(path: Path, kind: str, folder: Path, cleanup: contextlib.ExitStack) -> Any:
     """Return a file or path on which meshio neither hangs nor fails at a comment in Latin-1."""
+    if kind == "nastran" and not re.search(rb"^\s*BEGIN BULK", raw := path.read_bytes(), re.M):
+        path = folder / path.name  # a mesh on its own, as Gmsh writes it, lacks this line
+        path.write_bytes(b"BEGIN BULK\n" + raw)
     if kind in _BINARY_STREAMS + _TEXT_STREAMS and path.suffix.lower() not in (".meshb", ".gz"):
         file = cleanup.enter_context(io.BufferedReader(_EndCheckedFile(path)))
         return file if kind in _BINARY_STREAMS else io.TextIOWrapper(file, "utf-8", "replace")

@@ -1,7 +1,7 @@
 """The refusal of XML entities, whose expansion can exhaust the memory."""
 
 import contextlib
-from pathlib import Path
+from io import BufferedIOBase
 from typing import Any
 from xml.parsers import expat
 
@@ -12,7 +12,7 @@ class _PrologueEnded(Exception):
     pass
 
 
-def refuse_entities(path: Path) -> None:
+def refuse_entities(file: BufferedIOBase) -> None:
     """Raise InputError if a file declares an entity, which it can only before its first element."""
 
     def refuse(name: str, *_rest: Any) -> None:
@@ -23,5 +23,6 @@ def refuse_entities(path: Path) -> None:
 
     parser = expat.ParserCreate()
     parser.EntityDeclHandler, parser.StartElementHandler = refuse, stop
-    with path.open("rb") as file, contextlib.suppress(_PrologueEnded, expat.ExpatError):
+    with contextlib.suppress(_PrologueEnded, expat.ExpatError):
         parser.ParseFile(file)
+    file.seek(0)

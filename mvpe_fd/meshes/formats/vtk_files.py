@@ -90,7 +90,8 @@ def _reader(path: Path) -> Any:
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
     from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-    refuse_entities(path)
+    with path.open("rb") as file:
+        refuse_entities(file)
     raw = path.read_bytes()
     if re.search(rb'DATASET\s+POLYDATA|type="PolyData"', raw[:2000]):
         raise InputError(

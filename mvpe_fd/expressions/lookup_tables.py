@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..files.spreadsheets import read_columns
+from ..files.data_files import Part, read_columns
 from ..schema.quantities import is_list, is_number
 
 # In a table of up to this many rows, steps end on each row and the argument may vary in space.
@@ -66,16 +66,20 @@ def load_table(key: str, table: Any) -> LookupTable:
 
 
 def _from_file(key: str, table: Mapping[str, Any]) -> LookupTable:
-    if unknown := [name for name in table if name not in ("file", "columns")]:
-        raise unknown_name(f"{key}.{unknown[0]}", "key", unknown[0], ["file", "columns"])
+    known = ["file", "columns", "sheet", "block"]
+    if unknown := [name for name in table if name not in known]:
+        raise unknown_name(f"{key}.{unknown[0]}", "key", unknown[0], known)
     file, headings = table.get("file"), table.get("columns")
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"{key}.file: must be a path in quotes.")
     if not (is_list(headings) and [type(heading) for heading in headings] == [str, str]):  # type: ignore[union-attr]
         raise InputError(f"{key}.columns: must be the headings of the argument and of the value.")
+    part = Part(table.get("sheet"), table.get("block"))
+    if not all(isinstance(choice, str | int | None) for choice in part):
+        raise InputError(f"{key}: sheet must be a name or a number, and block a number.")
     try:
         status = Path(file).stat()
-        return _read(Path(file), *headings, (status.st_mtime_ns, status.st_size))  # type: ignore[misc]
+        return _read(Path(file), *headings, part, (status.st_mtime_ns, status.st_size))  # type: ignore[misc]
     except OSError as error:
         raise InputError(f"{key}.file: {file}: cannot be read: {error.strerror}.") from None
     except InputError as error:
@@ -83,9 +87,9 @@ def _from_file(key: str, table: Mapping[str, Any]) -> LookupTable:
 
 
 @lru_cache(maxsize=16)
-def _read(path: Path, argument: str, value: str, _version: tuple) -> LookupTable:
+def _read(path: Path, argument: str, value: str, part: Part, _version: tuple) -> LookupTable:
     """Read a table from a file. `_version` makes the cache miss once the file has changed."""
-    sheet = read_columns(path, [argument, value])
+    sheet = read_columns(path, [argument, value], part)
     (_, x), (_, y) = sheet.columns
     blank, known = np.flatnonzero(np.isnan(y)), np.flatnonzero(~np.isnan(y))
     if not len(known):
@@ -93,7 +97,10 @@ def _read(path: Path, argument: str, value: str, _version: tuple) -> LookupTable
     doubts = sheet.doubts
     if len(blank):
         place = sheet.places[blank[0]]
-        doubts = [f"{place}: {len(blank)} row(s) without a value are left out of the table."]
+        doubts = [
+            *doubts,
+            f"{place}: {len(blank)} row(s) without a value are left out of the table.",
+        ]
     return _checked(x[known], y[known], [sheet.places[row] for row in known], tuple(doubts))
 
 

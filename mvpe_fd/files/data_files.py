@@ -1,33 +1,31 @@
-"""Columns of numbers from CSV and xlsx files, as machines, spreadsheets and scripts save them."""
+"""Columns of numbers from CSV and xlsx files, as machines, spreadsheets and scripts save them.
 
-import csv
-import io
+`rows` splits a file into cells, `blocks` finds the data among them, and `numbers` converts them.
+"""
+
+import itertools
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import unicodedata
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from .text import read_text
+from .blocks import Block, ColumnFinder, as_header, blocks_under, find_blocks
+from .numbers import is_missing, is_number, starts_with_a_number, to_floats
+from .rows import UNCALCULATED, Grid, read_grids
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\N{EN DASH}", "\N{EM DASH}"}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_WORD = re.compile(r"\S+(?:\s+[(\[][^()\[\]]*[)\]])?")  # with its unit, as in "t (s)"
 _ROW_LABELS = ("", "Unnamed: 0")  # the headings of pandas' index
-
-Rows = list[tuple[int, list[str]]]  # each row's line number and cells
-Cells = dict[tuple[int, int], str]  # the text at each (line number, column index)
+_OF_REMARKS = re.compile(r"note|remark|comment|operator", re.IGNORECASE)
 
 
 class Sheet(NamedTuple):
     """The numeric columns of a file, as (heading, values).
 
-    `places` has the file and line of each row, `remarks` the headings of the columns of text, and
-    `doubts` warnings for the user.
+    `places` has the file and line of each row, `remarks` the headings of the columns without
+    numbers, and `doubts` warnings for the user.
     """
 
     columns: list[tuple[str, np.ndarray]]
@@ -36,179 +34,230 @@ class Sheet(NamedTuple):
     doubts: list[str]
 
 
-def read_sheet(path: Path, is_key: Callable[[str], bool]) -> Sheet:
-    """Read all columns. The header is the row with a heading that `is_key` accepts, such as t."""
-    delimiter, header, rows = _table(path, is_key, "'t' beside a measured column")
-    if header[0] in _ROW_LABELS and all(row[0].isdecimal() for _, row in rows):
-        header, rows = header[1:], [(line, row[1:]) for line, row in rows]
-    cells = _cells(path, delimiter, header, rows, range(len(header)))
-    # A column holds remarks if it has text, and none of its cells starts with a number.
-    remarks = {index for _, index in cells} - {i for (_, i), c in cells.items() if _NUMBER.match(c)}
-    remarks = {index for index in remarks if not is_key(header[index])}
-    cells = {(line, index): cell for (line, index), cell in cells.items() if index not in remarks}
-    chosen = [index for index, heading in enumerate(header) if heading and index not in remarks]
-    sheet = _numbers(path, delimiter, header, rows, cells, chosen)
-    return sheet._replace(remarks=[header[index] for index in sorted(remarks)])
+class Part(NamedTuple):
+    """The part of a file to read: a worksheet by name or number, and a block. Both count from 1."""
+
+    sheet: Any = None
+    block: Any = None
 
 
-def read_columns(path: Path, headings: Sequence[str]) -> Sheet:
+WHOLE = Part()
+
+
+def read_sheet(path: Path, is_time: Callable[[str], bool], part: Part = WHOLE) -> Sheet:
+    """Read all columns, under the header that has a heading which `is_time` accepts."""
+
+    def all_columns(headings: list[str]) -> list[int]:
+        first = 1 if headings[0] in _ROW_LABELS else 0
+        named = [index for index in range(first, len(headings)) if headings[index]]
+        if not any(is_time(headings[index]) for index in named):
+            return []
+        return sorted(named, key=lambda index: not is_time(headings[index]))
+
+    grids = _chosen_sheets(path, part)
+    blocks = _blocks(grids, all_columns) or _without_numbers(grids, all_columns)
+    if not blocks:
+        raise _no_header(path, grids, "'t' beside a measured column")
+    for block in blocks:
+        _refuse_unnamed_columns(path, block)
+    return _joined(path, blocks, part, may_hold_remarks=True)
+
+
+def read_columns(path: Path, headings: Sequence[str], part: Part = WHOLE) -> Sheet:
     """Read the columns with these headings, in this order. The others may hold anything."""
-    wanted = [_single_spaced(heading) for heading in headings]
-    folded = [heading.casefold() for heading in wanted]
-    delimiter, header, rows = _table(
-        path, lambda cell: _single_spaced(cell).casefold() in folded, repr(wanted[0])
-    )
-    header, chosen = [_single_spaced(heading) for heading in header], []
-    for heading in wanted:
-        any_case = [i for i, other in enumerate(header) if other.casefold() == heading.casefold()]
-        found = [i for i in any_case if header[i] == heading] or any_case
+
+    def all_wanted(written: list[str]) -> list[int]:
+        found = [_matches(heading, written) for heading in headings]
+        return [indices[0] for indices in found] if all(found) else []
+
+    def any_wanted(written: list[str]) -> list[int]:
+        return [index for heading in headings for index in _matches(heading, written)]
+
+    grids = _chosen_sheets(path, part)
+    blocks = _blocks(grids, all_wanted) or _without_numbers(grids, all_wanted)
+    nearest = blocks or _blocks(grids, any_wanted) or _without_numbers(grids, any_wanted)
+    if not nearest:
+        raise _no_header(path, grids, repr(headings[0]))
+    for heading, block in itertools.product(headings, nearest):
+        found = _matches(heading, block.header.headings)
         if not found:
-            raise unknown_name(str(path), "heading", heading, filter(None, header))
+            raise unknown_name(str(path), "heading", heading, filter(None, block.header.headings))
         if len(found) > 1:
             raise InputError(f"{path}: the heading {heading!r} appears twice.")
-        chosen += found
-    doubts = []
-    while len(rows) > 1 and not any(map(_NUMBER.search, rows[-1][1])):  # as "End of test"
-        line, _ = rows.pop()
-        doubts.append(f"{path}, line {line}: this last line has no number, and is left out.")
-    cells = _cells(path, delimiter, header, rows, chosen)
-    sheet = _numbers(path, delimiter, header, rows, cells, chosen)
-    return sheet._replace(doubts=doubts + sheet.doubts)
+    return _joined(path, blocks, part, may_hold_remarks=False)
 
 
-def _single_spaced(text: str) -> str:
-    return " ".join(text.split())
+def _matches(heading: str, written: list[str]) -> list[int]:
+    """Return where a heading stands among others. Capitals count only if that tells two apart."""
+
+    def normal(text: str) -> str:
+        return " ".join(unicodedata.normalize("NFKC", text).split())
+
+    wanted, others = normal(heading), [normal(text) for text in written]
+    in_any_case = [i for i, other in enumerate(others) if other.casefold() == wanted.casefold()]
+    return [i for i in in_any_case if others[i] == wanted] or in_any_case
 
 
-def _cells(path: Path, delimiter: str, header: list[str], rows: Rows, chosen: Sequence) -> Cells:
-    """Return the cells of the chosen columns, except those that mark a missing value."""
-    cells = {}
-    for line, row in rows:
-        if delimiter == " " and len(row) < len(header):
-            raise InputError(f"{path}, line {line}: a value is missing. Write nan in its place.")
-        for index, cell in enumerate(row):
-            if cell and (index >= len(header) or (not header[index] and index in chosen)):
-                message = f"{path}, line {line}: {cell!r} is under no heading."
-                if delimiter == ",":
-                    message += " With decimal commas, separate columns by semicolons."
-                raise InputError(message)
-            if index in chosen and cell.lower() not in _MISSING:
-                cells[line, index] = cell.replace("\N{MINUS SIGN}", "-")
-    return cells
+def _chosen_sheets(path: Path, part: Part) -> list[Grid]:
+    grids = read_grids(path)
+    if part.sheet is None:
+        return grids
+    if grids[0].delimiter:
+        raise InputError(f"{path}: it is no workbook, so it has no sheet {part.sheet!r}.")
+    named = [grid for grid in grids if grid.sheet == str(part.sheet)]
+    numbered = [grid for number, grid in enumerate(grids, 1) if number == part.sheet]
+    if not (named or numbered):
+        raise unknown_name(str(path), "sheet", str(part.sheet), [grid.sheet for grid in grids])
+    return named or numbered
 
 
-def _numbers(
-    path: Path, delimiter: str, header: list[str], rows: Rows, cells: Cells, chosen: list[int]
-) -> Sheet:
-    for (line, index), cell in cells.items():
-        if not _NUMBER.fullmatch(cell):
-            raise InputError(
-                f"{path}, line {line}: {header[index]} = {cell!r}, in column {index + 1}, is not a "
-                "plain number. Remove units and thousands separators, and give times in one unit."
-            )
-    _check_decimal_mark(path, cells, delimiter)
-    columns = [
-        (header[i], np.array([float(cells.get((n, i), "nan").replace(",", ".")) for n, _ in rows]))
-        for i in chosen
+def _blocks(grids: list[Grid], find_columns: ColumnFinder) -> list[Block]:
+    """Return the blocks of all worksheets, or those of a text file with its true delimiter."""
+    found = [blocks for grid in grids if (blocks := find_blocks(grid, find_columns))]
+    if not (found and found[0][0].grid.delimiter):
+        return [block for blocks in found for block in blocks]
+
+    def rank(blocks: list[Block]) -> tuple[int, int]:
+        """Prefer the delimiter that finds data soonest, and then the header nearest to them."""
+        first = blocks[0]
+        return first.rows[0].line, -first.grid.rows[first.header.position].line
+
+    return min(found, key=rank)
+
+
+def _without_numbers(grids: list[Grid], find_columns: ColumnFinder) -> list[Block]:
+    """Return what lies under the first header, so that an error can tell what is wrong with it."""
+    for grid in grids:
+        for position, row in enumerate(grid.rows):
+            if header := as_header(position, row, find_columns):
+                blocks = blocks_under(grid, header, len(grid.rows))
+                return blocks if blocks[0].rows else [blocks[0]._replace(rows=blocks[0].units[-1:])]
+    return []
+
+
+def _no_header(path: Path, grids: list[Grid], sought: str) -> InputError:
+    first = next((grid.rows[0].cells for grid in grids if grid.rows), [])
+    return InputError(f"{path}: no header row has a column {sought}. It starts with {first[:8]}.")
+
+
+def _joined(path: Path, blocks: list[Block], part: Part, may_hold_remarks: bool) -> Sheet:
+    """Return the chosen block, or else all of them if they are the parts of one test."""
+    if len(sheets := dict.fromkeys(block.grid.sheet for block in blocks)) > 1:
+        raise InputError(
+            f"{path}: the sheets {', '.join(sheets)} all have these columns. "
+            "Choose one with the key sheet, beside file."
+        )
+    if part.block is not None:
+        if isinstance(part.block, bool) or part.block not in range(1, len(blocks) + 1):
+            raise InputError(f"{path}: block must be from 1 to {len(blocks)}, not {part.block!r}.")
+        chosen = blocks[int(part.block) - 1]
+        return _numbers(path, [chosen], may_hold_remarks)
+
+    advice = f"Choose one of its {len(blocks)} blocks with the key block, beside file."
+    for block in blocks[1:]:
+        if _labels(block) != _labels(blocks[0]):
+            place = f"{path}, line {block.rows[0].line}"
+            raise InputError(f"{place}: from here on, the columns or their units differ. {advice}")
+    sheet = _numbers(path, blocks, may_hold_remarks)
+    name, times = sheet.columns[0]
+    for start in itertools.accumulate(len(block.rows) for block in blocks[:-1]):
+        if times[start] < times[start - 1]:
+            raise InputError(f"{sheet.places[start]}: {name} starts again. {advice}")
+    if skipped := [row for block in blocks for row in block.after]:
+        sheet.doubts.append(
+            f"{path}, line {skipped[0].line}: {' '.join(skipped[0].cells).strip()!r} is no row of "
+            f"data. {len(skipped)} such line(s) are left out."
+        )
+    return sheet
+
+
+def _labels(block: Block) -> list[list[str]]:
+    """Return the heading and the units of each column that is read."""
+    headings = block.header.headings
+    return [
+        [headings[column], *filter(None, (row.cell(column) for row in block.units))]
+        for column in block.header.columns
     ]
-    width = 1 + max((index for _, index in cells), default=0)
-    short = [f"{path}, line {line}: the row ends early." for line, row in rows if len(row) < width]
-    return Sheet(columns, [f"{path}, line {line}" for line, _ in rows], [], short[:1])
 
 
-def _table(path: Path, is_key: Callable[[str], bool], sought: str) -> tuple[str, list[str], Rows]:
-    """Find the table in a file. Return its delimiter, its header, and its rows without units."""
-    readings, candidates = list(_readings(path)), []
-    for delimiter, rows in readings:
-        for index, (line, row) in enumerate(rows):
-            if _has_a_number(row[:2]) and not row[0].startswith("#"):
-                continue  # most rows are data, and the test below is slow
-            header = [row[0].removeprefix("#").strip(), *row[1:]]  # numpy.savetxt writes a #
-            header = header[1:] if delimiter == " " and not header[0] else header
-            if any(map(is_key, header)) and sum(map(bool, header)) > 1:
-                candidates.append((line, delimiter, header, rows[index + 1 :]))
-    if not candidates:
-        first = next((rows[0][1] for _, rows in readings if rows), [])
-        raise InputError(
-            f"{path}: no header row has a column {sought}. It starts with {first[:8]}."
-        )
-    tables = []
-    for line, delimiter, header, below in sorted(candidates, key=lambda c: (c[0], c[1] == " ")):
-        # savetxt writes spaces under any header.
-        if readings[-1][0] == " " and all(len(row) == 1 for _, row in below[:5]):
-            delimiter, below = " ", [entry for entry in readings[-1][1] if entry[0] > line]
-        below = [(n, row) for n, row in below if row[0] != "#" and row[0][:2] != "# "]
-        key = [*map(is_key, header)].index(True)
-        if below and _is_units(below[0][1], key, is_key):
-            below = below[1:]
-        tables.append((delimiter, header, below))
-    # A title may mention the time too. The header is the first such line right above numbers.
-    filled = [table for table in tables if table[2] and _has_a_number(table[2][0][1])]
-    if len(filled) > 1 and filled[0][0] == "":
-        raise InputError(f"{path}: several sheets or blocks have a column {sought}. Keep one.")
-    return (filled or tables)[0]
+def _numbers(path: Path, blocks: list[Block], may_hold_remarks: bool) -> Sheet:
+    """Convert blocks that have the same headings, though perhaps in another order."""
+    names = [label[0] for label in _labels(blocks[0])]
+    cells, doubts = {}, []
+    for block in blocks:
+        doubts += _check_rows(path, block)
+        for row, (index, column) in itertools.product(block.rows, enumerate(block.header.columns)):
+            if not is_missing(text := row.cell(column)):
+                cells[row.line, index] = text
+
+    kept = set(range(len(names)))
+    if may_hold_remarks:
+        kept = {0} | {index for (_, index), text in cells.items() if starts_with_a_number(text)}
+        kept |= {index for (_, index), text in cells.items() if text == UNCALCULATED}
+        cells = {(line, index): text for (line, index), text in cells.items() if index in kept}
+    for (line, index), text in cells.items():
+        if text == UNCALCULATED:
+            raise InputError(
+                f"{path}, line {line}: {names[index]} is a formula without a stored value. Open "
+                "the workbook in a spreadsheet program, and save it."
+            )
+        if not is_number(text):
+            raise InputError(
+                f"{path}, line {line}: {names[index]} = {text!r}, in column "
+                f"{blocks[0].header.columns[index] + 1}, is not a plain number. Remove units, and "
+                "give times in one unit."
+            )
+
+    rows = [row for block in blocks for row in block.rows]
+    neighbours = (text for row in rows for text in row.cells)
+    values = to_floats(str(path), cells, neighbours, blocks[0].grid.delimiter)
+    columns = [
+        (names[index], np.array([values.get((row.line, index), np.nan) for row in rows]))
+        for index in sorted(kept)
+    ]
+    remarks = [name for index, name in enumerate(names) if index not in kept]
+    return Sheet(columns, [f"{path}, line {row.line}" for row in rows], remarks, doubts[:1])
 
 
-def _readings(path: Path) -> Iterator[tuple[str, Rows]]:
-    """Yield the rows as split by each possible delimiter, or those of each worksheet."""
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        yield from (("", rows) for rows in _worksheets(path))
-        return
-    if path.suffix.lower() in (".xls", ".ods"):
-        raise InputError(f"{path}: save it as .xlsx or as CSV.")
-    text = read_text(path)
-    for delimiter in filter(text.__contains__, ",;\t|"):
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
-        yield delimiter, [(line, row) for line, row in rows if any(row)]
-    lines = enumerate(text.split("\n"), 1)
-    yield " ", [(line, _WORD.findall(words)) for line, words in lines if words.strip()]
+def _check_rows(path: Path, block: Block) -> list[str]:
+    """Refuse rows whose cells may stand under the wrong headings. Return any warnings."""
+    headings, delimiter = block.header.headings, block.grid.delimiter
+    advice = " With decimal commas, separate columns by semicolons." if delimiter == "," else ""
+    for row in block.rows:
+        if row.is_spaced and len(row.cells) < len(headings):
+            raise InputError(
+                f"{path}, line {row.line}: a value is missing. Write nan in its place."
+            )
+        if stray := next(filter(None, row.cells[len(headings) :]), None):
+            raise InputError(f"{path}, line {row.line}: {stray!r} is under no heading.{advice}")
+
+    read = block.header.columns
+    numeric = [c for c in read if any(is_number(row.cell(c)) for row in block.rows)]
+    width = 1 + max(numeric, default=0)
+    short = [row for row in block.rows if len(row.cells) < width and delimiter]
+    doubts = [f"{path}, line {row.line}: the row ends early." for row in short[:1]]
+
+    # Unquoted decimal commas cut each number in two whole ones, which spill into later columns.
+    numbers = [text for row in block.rows for text in row.cells if is_number(text)]
+    if delimiter == "," and block.rows and all(re.fullmatch(r"[-+]?\d+", n) for n in numbers):
+        first, later = block.rows[0], range(max(read) + 1, len(headings))
+        message = f"{path}, line {first.line}: the commas may be decimal marks too.{advice}"
+        remarks = [column for column in later if _OF_REMARKS.search(headings[column])]
+        has_spilt = any(row.cell(c).isdecimal() for row in block.rows for c in remarks)
+        if has_spilt or (later and any(re.fullmatch(r"0\d+", number) for number in numbers)):
+            raise InputError(f"{message} If they are not, give one number a decimal point.")
+        if len(numbers) >= 2 * (max(read) + 1) * len(block.rows):
+            doubts.append(message)
+    return doubts
 
 
-def _worksheets(path: Path) -> list[Rows]:
-    import openpyxl
-
-    def text(cell: object) -> str:
-        return "" if cell is None else str(cell).strip()
-
-    try:
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            for sheet in book:
-                sheet.reset_dimensions()  # some writers state too few rows
-            sheets = [[[*map(text, row)] for row in sheet.values] for sheet in book]
-    except Exception as error:  # from zipfile, the XML parser or openpyxl
-        raise InputError(f"{path}: cannot be read as a workbook ({error}).") from None
-    width = max((len(row) for rows in sheets for row in rows), default=0)
-    padded = [[row + [""] * (width - len(row)) for row in rows] for rows in sheets]
-    return [[(line, row) for line, row in enumerate(rows, 1) if any(row)] for rows in padded]
-
-
-def _is_units(row: list[str], key: int, is_key: Callable[[str], bool]) -> bool:
-    """Return whether a row holds units. One like 1/s starts with a digit, but not that of time."""
-    is_header = any(map(is_key, row)) and sum(map(bool, row)) > 1
-    return not (_has_a_number(row) or _NUMBER.match("".join(row[key : key + 1])) or is_header)
-
-
-def _has_a_number(cells: Sequence[str]) -> bool:
-    return any(map(_NUMBER.fullmatch, cells))
-
-
-def _check_decimal_mark(path: Path, cells: Mapping[tuple[int, int], str], delimiter: str) -> None:
-    marked = {mark: [(line, c) for (line, _), c in cells.items() if mark in c] for mark in ".,"}
-    if marked["."] and marked[","]:
-        (line, cell), (other_line, other) = marked[","][0], marked["."][0]
-        raise InputError(
-            f"{path}, line {line}: {cell!r} has a comma but {other!r} on line {other_line} has a "
-            "point. Use one decimal mark and no thousands separators."
-        )
-    unusual = marked["." if delimiter == ";" else ","]
-    if unusual and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in unusual):
-        line, cell = unusual[0]
-        raise InputError(
-            f"{path}, line {line}: {cell!r} could be a decimal or hold a thousands separator. "
-            "Remove the separator, or add a trailing zero to the decimal."
-        )
+def _refuse_unnamed_columns(path: Path, block: Block) -> None:
+    """Refuse cells under an empty heading, except for the numbers of the rows."""
+    for row in block.rows:
+        for column, (heading, text) in enumerate(
+            zip(block.header.headings, row.cells, strict=False)
+        ):
+            is_row_number = column == 0 and text.isdecimal()
+            is_unnamed = heading in _ROW_LABELS if column == 0 else not heading
+            if text and is_unnamed and not is_row_number:
+                raise InputError(f"{path}, line {row.line}: {text!r} is under no heading.")

@@ -28,7 +28,7 @@ def read_text(path: Path, fallback: str = "") -> str:
             raise InputError(
                 f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8."
             ) from None
-        text = raw.decode(fallback)
+        text = raw.decode(fallback, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

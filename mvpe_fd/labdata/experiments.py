@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..files.spreadsheets import Sheet, read_columns
+from ..files.data_files import Part, Sheet, read_columns
 from ..inputs.history_columns import Columns, differentiable_column
 from ..inputs.settings import check_number
 from ..schema.quantities import is_list
@@ -37,8 +37,9 @@ def changes_of(key: str, experiment: Experiment) -> dict[str, Any]:
 def read_experiment(key: str, experiment: Experiment, columns: Columns, end: float) -> Measurements:
     if not isinstance(experiment.file, str | os.PathLike):
         raise InputError(f"{key}.file: must be a path in quotes.")
+    part = Part(experiment.sheet, experiment.block)
     if experiment.columns is None:
-        return read_measurements(experiment.file, columns, end)
+        return read_measurements(experiment.file, columns, end, part)
     if not (isinstance(experiment.columns, Mapping) and "t" in experiment.columns):
         raise InputError(f'{key}.columns: must be a table that has t, such as {{t = "Time, s"}}.')
     stated = flattened(experiment.columns, leaf_keys=_FIELDS)
@@ -48,7 +49,7 @@ def read_experiment(key: str, experiment: Experiment, columns: Columns, end: flo
     wanted = [heading for name in ("t", *sources) for heading in sources[name].headings]
     wanted += [source.sd for source in sources.values() if isinstance(source.sd, str)]
     wanted = list(dict.fromkeys(wanted))
-    sheet = read_columns(Path(experiment.file), wanted)
+    sheet = read_columns(Path(experiment.file), wanted, part)
     cells = dict(zip(wanted, (values for _, values in sheet.columns), strict=True))
 
     def replicate(index: int) -> Sheet:

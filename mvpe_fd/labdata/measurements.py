@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..files.spreadsheets import Sheet, read_sheet
+from ..files.data_files import WHOLE, Part, Sheet, read_sheet
 from ..inputs.history_columns import Columns
 
 Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
@@ -28,10 +28,10 @@ class Measurements:
     notes: list[str]
 
 
-def read_measurements(data: Data, columns: Columns, end: float) -> Measurements:
+def read_measurements(data: Data, columns: Columns, end: float, part: Part = WHOLE) -> Measurements:
     """Read a file or mapping, for a problem with these history columns and this end time."""
     if isinstance(data, str | os.PathLike):
-        source, sheet = str(data), read_sheet(Path(data), _is_time)
+        source, sheet = str(data), read_sheet(Path(data), _is_time, part)
     else:
         source, sheet = "data", _sheet(data)
     return measurements_of(sheet, source, columns, end)

@@ -269,6 +269,8 @@ class Experiment:
         dict with `heading` and any of `factor`, `offset` and `sd`.
     set : dict
         The dotted keys by which this experiment differs from the problem.
+    sheet, block : str or int, int
+        The worksheet and the block of rows to read, if the file holds several tests.
 
     Examples
     --------
@@ -278,6 +280,8 @@ class Experiment:
     file: str | PathLike[str]
     columns: Mapping[str, Any] | None = None
     set: Mapping[str, Any] | None = None
+    sheet: str | int | None = None
+    block: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

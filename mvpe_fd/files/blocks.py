@@ -1,0 +1,113 @@
+"""Finds the blocks of numbers among the rows of a file.
+
+A block lies under a header, or after a marker such as "<divider>" under the same header as before.
+Titles, comments and rows of units are no part of it.
+"""
+
+import re
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .numbers import is_missing, is_number, starts_with_a_number
+from .rows import UNCALCULATED, Grid, Row
+
+# Given the headings of a row, it returns the columns to read, with time or its like first. It
+# returns none if the row is not the header that is sought.
+ColumnFinder = Callable[[list[str]], list[int]]
+
+# numpy.savetxt writes a header as a comment, and some machines label it too.
+_LABEL = re.compile(r"^(columns|fields|names|fancyNames)[:=]\s*", re.IGNORECASE)
+_MOST_TITLES = 5  # lines above a header that also look like one
+
+
+class Header(NamedTuple):
+    """The headings at a `position` among the rows, and the `columns` that are to be read."""
+
+    position: int
+    headings: list[str]
+    columns: list[int]
+
+    def fits(self, row: Row) -> bool:
+        """Whether a row clearly holds data under this header."""
+        return not _is_label(row) and is_number(row.cell(self.columns[0]))
+
+    def is_above(self, row: Row) -> bool:
+        """Whether a row is meant as data under this header, though it may have a mistake."""
+        cells = [row.cell(column) for column in self.columns]
+        has_data = starts_with_a_number(cells[0]) or any(map(is_number, cells))
+        return not _is_label(row) and (has_data or UNCALCULATED in cells)
+
+
+class Block(NamedTuple):
+    """Rows of data. `units` are the rows between them and their header, and `after` those below."""
+
+    grid: Grid
+    header: Header
+    units: list[Row]
+    rows: list[Row]
+    after: list[Row]
+
+
+def find_blocks(grid: Grid, find_columns: ColumnFinder) -> list[Block]:
+    """Return the blocks under each header that has data right below it."""
+    headers: list[Header] = []
+    candidates: deque[Header] = deque(maxlen=_MOST_TITLES)
+    for index, row in enumerate(grid.rows):
+        # A title may mention the time too, so the candidate that is nearest to the data wins.
+        if header := next((header for header in reversed(candidates) if header.fits(row)), None):
+            headers.append(header)
+            candidates.clear()
+        elif headers and headers[-1].fits(row):
+            candidates.clear()
+        elif header := as_header(index, row, find_columns):
+            candidates.append(header)
+    ends = [header.position for header in headers[1:]] + [len(grid.rows)]
+    pairs = zip(headers, ends, strict=False)
+    return [block for header, end in pairs for block in blocks_under(grid, header, end)]
+
+
+def as_header(index: int, row: Row, find_columns: ColumnFinder) -> Header | None:
+    headings = row.cells
+    if headings[0].startswith("#"):
+        headings = [headings[0].lstrip("# "), *headings[1:]]
+        if row.is_spaced:  # then the mark and the label are cells of their own
+            headings = [text for text in headings if _LABEL.sub("", text)]
+        else:
+            headings[0] = _LABEL.sub("", headings[0])
+    columns = find_columns(headings) if sum(map(bool, headings)) > 1 else []
+    return Header(index, headings, columns) if columns else None
+
+
+def blocks_under(grid: Grid, header: Header, end: int) -> list[Block]:
+    """Return the blocks from a header to the row at the index `end`."""
+    rows = [row for row in grid.rows[header.position + 1 : end] if not row.is_comment]
+    titles: list[Row] = []
+    if end < len(grid.rows):  # the next header may have a title with a number in it, as "Cycle,2"
+        is_numbered = any(is_number(row.cells[0]) for row in rows)
+        while is_numbered and not (is_number(rows[-1].cells[0]) or is_missing(rows[-1].cells[0])):
+            titles.insert(0, rows.pop())
+
+    blocks = [Block(grid, header, [], [], [])]
+    for row in rows:
+        block = blocks[-1]
+        if not header.is_above(row):
+            if not _is_gap(row, header):
+                (block.after if block.rows else block.units).append(row)
+        elif block.after:
+            blocks.append(Block(grid, header, block.units, [row], []))
+        else:
+            block.rows.append(row)
+    blocks[-1].after.extend(titles)
+    return blocks
+
+
+def _is_gap(row: Row, header: Header) -> bool:
+    """Whether a row has nothing to read, as when other columns are longer than those wanted."""
+    is_empty = all(is_missing(row.cell(column)) for column in header.columns)
+    return is_empty and (is_missing(row.cells[0]) or is_number(row.cells[0]))
+
+
+def _is_label(row: Row) -> bool:
+    """Whether a row is a comment, or a note such as "Points:,200"."""
+    return row.is_comment or row.cells[0].endswith(":")

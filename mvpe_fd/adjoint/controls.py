@@ -38,8 +38,9 @@ def find_controls(
             )
         if function in switches:
             raise InputError(
-                f"{key}: it stands in a comparison, in sign() or in a table that jumps, and a "
-                "derivative would miss the jump. Write the switch with tanh, min, max or a ramp."
+                f"{key}: it stands in a comparison, in sign(), floor() or mod(), or in a table "
+                "that jumps, and a derivative would miss the jump. Write the switch with tanh, "
+                "min, max or a ramp."
             )
         for one, other in model.meshed.duplicate_keys.items():
             if key == one or key.startswith(f"{one}."):

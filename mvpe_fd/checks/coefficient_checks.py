@@ -156,11 +156,26 @@ class CoefficientChecks(CoefficientSamples):
             if not key.startswith("boundary."):
                 places = places[self._cells_of(key, self._own)[places[:, 0]]]
         self._refuse(
-            f"{entry_key}: must be {quantity.rule if np.isfinite(value) else 'finite'}, "
+            self._undefined_constant(entry)
+            or f"{entry_key}: must be {quantity.rule if np.isfinite(value) else 'finite'}, "
             f"but is {value:.4g} at {point_text(points[place[0]])} at t = {t:g}."
             for place in places
             for value in [values[tuple(place)]]
         )
+
+    def _undefined_constant(self, entry: Value) -> str:
+        """Return an error for the first constant of [parameters] in a value that is not finite."""
+        definitions, numbers = (
+            self.meshed.problem.definitions,
+            self.meshed.variables_at(np.empty(0)),
+        )
+        used = definitions.named_in([entry] if isinstance(entry, str) else [])
+        for name, tree in definitions.trees.items():  # each comes after those that it uses
+            is_constant = name in used and tree.names <= numbers.keys()
+            if is_constant and not np.isfinite(value := tree.evaluate(numbers)):
+                text = definitions.texts[name]
+                return f"parameters.{name}: must be finite, but {text!r} is {value}."
+        return ""
 
     def _check_symmetry(self, key: str, value: Value, t: float) -> None:
         if is_list(value):

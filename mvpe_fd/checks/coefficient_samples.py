@@ -15,6 +15,8 @@ from ..physics.solid_law import SolidLaw
 from ..schema import dotted_keys
 from ..schema.quantities import (
     STATE_NAMES,
+    STRAIN_NAMES,
+    STRESS_NAMES,
     components,
     entries,
     given,
@@ -57,7 +59,8 @@ class CoefficientSamples:
         self.uses_state = any(problem.state_names(value) for *_, value in problem.quantities())
 
         self._state: dict[str, Any] = dict.fromkeys(STATE_NAMES, 0.0) | {"J": 1.0}
-        self._unknown = {"dilatation", "mean_stress"}  # the parts of the state with no good guess
+        # The parts of the state with no good guess.
+        self._unknown = {*STRAIN_NAMES, *STRESS_NAMES}.difference(problem.species)
         pressure = given(problem.initial).get("pressure", 0)
         if is_number(pressure) or self._is_plain(pressure):
             self._state["p"] = self._in_cells(pressure, 0.0)
@@ -76,7 +79,7 @@ class CoefficientSamples:
         changing_names = {name for name, _ in self._changing.values()}
         self.material_changes = self.uses_state or bool(changing_names & in_material)
         # A user's Function may change at any moment, so only other values are kept.
-        self._may_keep_material = all(
+        self.is_material_plain = all(
             is_number(value) or self._is_plain(value)
             for _, name, value in problem.quantities()
             if name in in_material
@@ -92,7 +95,7 @@ class CoefficientSamples:
     def material(self, t: float) -> SolidLaw:
         """Return the solid's law, with the material's values in each cell at time t."""
         moment = t if self.material_changes else 0.0
-        if not (self._may_keep_material and self._material and self._material[0] == moment):
+        if not (self.is_material_plain and self._material and self._material[0] == moment):
             self._material = moment, self._sample_material(t)
         return self._material[1]
 

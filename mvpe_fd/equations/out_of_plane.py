@@ -37,10 +37,9 @@ class Axisymmetric(Fields):
         return ufl.as_matrix([[*gradient[0, :]], [*gradient[1, :]], [0, 0, hoop]])
 
 
-def mean_stress(fields: Fields) -> Expr | None:
-    """tr σ/3, or None if the law does not give the stress out of the plane."""
-    stress = fields.stress if fields.dimension == 3 else _stress_in_3d(fields)
-    return None if stress is None else ufl.tr(stress) / 3
+def full_stress(fields: Fields) -> Expr | None:
+    """Return σ as a 3 × 3 tensor, or None if the law does not give it out of the plane."""
+    return fields.stress if fields.dimension == 3 else _stress_in_3d(fields)
 
 
 class DerivedFields:

@@ -6,6 +6,7 @@ A comparison has the value 1 or 0, so every node is a number.
 
 import ast
 import math
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "erf": np.vectorize(math.erf),
     "abs": np.abs,
     "sign": np.sign,
+    "floor": lambda a: np.floor(a + 4e-16 * np.abs(a)),  # so that 0.3/0.1 counts as 3
     "min": np.minimum,
     "max": np.maximum,
     "where": lambda test, yes, no: np.where(test != 0, yes, no),
@@ -79,8 +81,14 @@ _SYMBOLS: dict[type, str] = {
     ast.Eq: "==",
     ast.NotEq: "!=",
 }
-FUNCTION_NAMES = tuple(_FUNCTIONS)
-RESERVED_NAMES = frozenset({"t", "pi", *AXES, *_FUNCTIONS, *_ALIASES})
+FUNCTION_NAMES = (*_FUNCTIONS, "mod")
+# Cases that are older than floor and mod may use those names for something of their own.
+RESERVED_NAMES = frozenset({"t", "pi", *AXES, *_FUNCTIONS, *_ALIASES}) - {"floor"}
+
+
+def normal_name(name: str) -> str:
+    """Return a name as the parser reads it, in which µ (micro) is μ (mu), and ϕ is φ."""
+    return unicodedata.normalize("NFKC", name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +204,8 @@ def _convert(syntax: ast.AST, shown: str) -> Node:
             return Node(_SYMBOLS[type(op)], nodes(syntax.operand))
         case ast.BinOp(op=op) if type(op) in _SYMBOLS:
             return Node(_SYMBOLS[type(op)], nodes(syntax.left, syntax.right))
+        case ast.BinOp(op=ast.Mod() | ast.FloorDiv()):
+            raise InputError(f"{shown}: write mod(a, b) and floor(a/b) in place of % and //.")
         case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
             raise InputError(f"{shown}: write 'and' and 'or' in place of & and |.")
         case ast.BoolOp():
@@ -208,16 +218,19 @@ def _convert(syntax: ast.AST, shown: str) -> Node:
             return Node("where", nodes(syntax.test, syntax.body, syntax.orelse))
         case ast.Call(func=ast.Name(id=name), keywords=[]):
             name = _ALIASES.get(name, name)
+            if name == "mod" and len(syntax.args) == 2:  # a − b floor(a/b)
+                a, b = nodes(*syntax.args)
+                return Node("-", (a, Node("*", (b, Node("floor", (Node("/", (a, b)),))))))
             if name not in _FUNCTIONS and len(syntax.args) == 1:
                 return Node("table", nodes(*syntax.args), name=name)
             if name not in _FUNCTIONS:
-                raise unknown_name(shown, "function", name, _FUNCTIONS)
+                raise unknown_name(shown, "function", name, FUNCTION_NAMES)
             operands, wanted = nodes(*syntax.args), _ARGUMENTS.get(name, 1)
             if name in ("min", "max") and len(operands) > wanted:
                 return chain(name, operands)
             if len(operands) != wanted:
                 raise InputError(f"{shown}: {name} takes {wanted} argument(s).")
-            return Node(name, operands)
+            return Node(name, operands, name=name)
         case ast.Tuple():
             raise InputError(f"{shown}: unexpected comma. Decimals are written with a point.")
     raise InputError(f"{shown}: {ast.unparse(syntax)[:40]!r} is not allowed in an expression.")

@@ -7,6 +7,7 @@ and visits each operation of the expression, innermost first, to add more:
     a + b, a - b                  around each root
     sin(a), cos(a)                16 in each period, and around each crest and root
     a table                       where its argument passes a row
+    floor(a), sign(a)             on both sides of each jump
     comparisons, min, max, abs    on both sides of each jump or kink
 
 Each operation is searched on the samples that those inside it have added.
@@ -106,6 +107,16 @@ class Signal:
             self._cluster_at_changes(lambda times: np.floor(argument(times) / (np.pi / 2)))
         elif part.operation == "table":
             self._sample_rows(self._variables[part.name].x, argument)
+        elif part.operation == "floor":
+            jumps = np.nansum(abs(np.diff(argument(self.times))))
+            self._add(np.linspace(0, self._end, int(min(16 * jumps, _MOST_SAMPLES))))
+            before, after = self._bisect(lambda times: self(times, part))
+            self.switches += self._rounded(after)
+            self._add([before, after])
+        elif part.operation == "sign":
+            before, after = self._bisect(lambda times: argument(times) > 0)
+            self.switches += self._rounded(before)
+            self._add([before, after])
         elif part.is_condition or part.operation in ("min", "max", "abs"):
             is_kink = not part.is_condition
             before, after = self._bisect(lambda t: argument(t) > 0 if is_kink else self(t, part))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..errors import InputError, unknown_name
 from ..schema import dotted_keys
 from ..schema.quantities import MATERIAL, NAMING_KEYS, components, is_number
-from .problem import Problem
+from .problem import Problem, require_a_section
 from .unchecked_problem import law_of
 
 _SETTINGS = ("mesh", "time", "probes", "method", "output", "units", "tables", "measures", "data")
@@ -15,8 +15,12 @@ MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
 
 def control_keys(problem: Problem, key: str) -> list[str]:
     """Return the keys of the scalar entries under `key`, or say why it has no derivative."""
+    require_a_section(problem.tables(), key)
     section, *_, name = dotted_keys.split(key)
     key = dotted_keys.normal(key)
+    if section == "parameters":
+        name = dotted_keys.as_spelt_in(problem.parameters, name)
+        key = f"{key.rpartition('.')[0]}.{name}"
     is_setting = section in _SETTINGS and key != "method.beta"
     if is_setting or (name in NAMING_KEYS and section != "parameters"):
         raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")

@@ -24,7 +24,7 @@ from .unchecked_problem import (
 from .validation import check_dimension, check_problem
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Problem(UncheckedProblem):
     """Everything that defines a simulation. It is checked when it is made, and never changes.
 
@@ -98,16 +98,38 @@ class Problem(UncheckedProblem):
             check_dimension(self, len(self.mesh.cells), bool(self.mesh.axisymmetric))
 
     def replace(self, changes: Mapping[str, Value]) -> "Problem":
-        """Return a copy with other values by dotted key. A value of None removes its key."""
-        tables = self.tables()
+        """Return a copy with other values by dotted key. A value of None removes its key.
+
+        "laws.stress" and the like replace one of the `Laws`, and "laws" all of them.
+        """
+        tables, laws = self.tables(), self.laws
         for name in self.inherited:
             del tables["material"][name]
         for key, value in changes.items():
-            dotted_keys.put(tables, key, value)
-        return from_tables(tables, self.laws)
+            if key == "laws":
+                laws = value or Laws()
+            elif key.startswith("laws."):
+                laws = _section(Laws, "laws", {**given(laws), key.removeprefix("laws."): value})
+            else:
+                require_a_section(tables, key)
+                dotted_keys.put(tables, key, value)
+        return from_tables(tables, laws)
+
+    def __repr__(self) -> str:
+        """List the parts that are not empty, one to a line."""
+        parts = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
+        del parts["inherited"]
+        lines = [
+            f"    {name}={part!r},\n"
+            for name, part in parts.items()
+            if (given(part) if dataclasses.is_dataclass(part) else part != {})
+        ]
+        return f"Problem(\n{''.join(lines)})"
 
     def __getitem__(self, key: str) -> Value:
-        return dotted_keys.get(self.tables(), key)
+        tables = self.tables() | {"laws": given(self.laws)}
+        require_a_section(tables, key)
+        return dotted_keys.get(tables, key)
 
     def tables(self) -> dict[str, Any]:
         """Return the problem as the nested tables of a case file, with the defaults filled in."""
@@ -119,6 +141,18 @@ class Problem(UncheckedProblem):
         for region in (region for region in tables["regions"].values() if "species" in region):
             region["species"] = {name: given(own) for name, own in region["species"].items()}
         return tables | {name: dict(getattr(self, own)) for name, own in FREE_TABLES.items()}
+
+
+def require_a_section(tables: Mapping[str, Any], key: str) -> None:
+    """Refuse a bare name, such as xi, and suggest the dotted keys that it may stand for."""
+    name = key.strip()
+    if "." in name:
+        return
+    sections = {"parameters": tables.get("parameters")}
+    sections |= {section: key_names(kind) for section, kind in SECTIONS.items()}
+    homes = [s for s, keys in sections.items() if isinstance(keys, Mapping) and name in keys]
+    hint = f"Did you mean {homes[0]}.{name}?" if homes else "One such is material.kappa."
+    raise InputError(f"{key}: expected a dotted key. {hint}")
 
 
 def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from ..expressions.parser import RESERVED_NAMES
-from ..schema.quantities import BY_SPECIES, STATE_NAMES, given
+from ..expressions.parser import RESERVED_NAMES, normal_name
+from ..schema.quantities import BY_SPECIES, RESERVED_STATE_NAMES, given
 from .unchecked_problem import UncheckedProblem
 
 # The names of the other arrays in final.npz, ParaView and pictures, and np.savez's arguments.
@@ -21,7 +21,7 @@ def array_name(species: str) -> str:
 def check_species(problem: UncheckedProblem) -> None:
     owners = {
         "a function or a coordinate": RESERVED_NAMES,
-        "the state": STATE_NAMES,
+        "the state": RESERVED_STATE_NAMES,
         "an array of the results": _RESULTS.split(),
         "an entry of [parameters]": problem.parameters,
         "an entry of [tables]": problem.curves,
@@ -32,7 +32,7 @@ def check_species(problem: UncheckedProblem) -> None:
                 f"species.{name}: use letters, digits and _, and no keyword of Python."
             )
         for owner, names in owners.items():
-            if name in names:
+            if name in names or normal_name(name) in names:
                 raise InputError(
                     f"species.{name}: this name clashes with that of {owner}. Rename it."
                 )

@@ -14,10 +14,12 @@ from ..schema.quantities import (
     MATERIAL,
     QUANTITIES,
     STATE_NAMES,
+    STRESS_NAMES,
     Key,
     components,
     entries,
     given,
+    is_zero,
     takes_fields,
 )
 from ..schema.sections import (
@@ -86,7 +88,7 @@ class UncheckedProblem:
     @cached_property
     def definitions(self) -> Definitions:
         """The entries of `parameters` that are expressions."""
-        return Definitions(self.parameters)
+        return Definitions(self.parameters, self.curves, self.species)
 
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """Yield (dotted key, name, value) for every coefficient, load and boundary value."""
@@ -117,6 +119,10 @@ class UncheckedProblem:
         names = {name for text in texts for name in self.definitions.parse(text).names}
         return names.intersection([*STATE_NAMES, *self.species]).difference(self.parameters)
 
+    def stress_names(self, value: Value) -> set[str]:
+        """Return those of the `state_names` that need the stress."""
+        return self.state_names(value).intersection(STRESS_NAMES).difference(self.species)
+
     def selections(self) -> Iterator[tuple[str, str]]:
         """Yield (dotted key, text) for every `where`."""
         for name in ("regions", "boundary"):
@@ -136,6 +142,10 @@ def law_named(name: Any) -> type[SolidLaw]:
 
 def law_of(problem: UncheckedProblem) -> type[SolidLaw]:
     return law_named(problem.material.law)
+
+
+def has_inertia(problem: UncheckedProblem) -> bool:
+    return any(name == "rho" and not is_zero(value) for _, name, value in problem.quantities())
 
 
 def material_keys(problem: UncheckedProblem) -> dict[str, Key]:

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from ..expressions.parser import AXES, FUNCTION_NAMES, RESERVED_NAMES, parse
+from ..expressions.parser import AXES, FUNCTION_NAMES, RESERVED_NAMES, normal_name, parse
 from ..schema.quantities import (
     BY_SPECIES,
+    RESERVED_STATE_NAMES,
     SPECIES_TERMS,
     STATE_NAMES,
     TENSOR,
@@ -64,10 +65,9 @@ def check_dimension(problem: UncheckedProblem, dimension: int, is_axisymmetric: 
     if is_axisymmetric and dimension != 2:
         raise InputError(f"mesh.axisymmetric: needs a 2D mesh, but this one is {dimension}D.")
     space = [*AXES[:dimension], *problem.parameters]
-    absent = [f"u{axis}" for axis in AXES[dimension:]]
-    known = ["t", *space, *(name for name in STATE_NAMES if name not in absent), *problem.species]
+    known = _known_names(problem, dimension)
     for key, text in _definitions(problem):
-        _check_names(key, text, known)
+        _check_names(problem, key, text, known)
     for side in problem.boundary:
         for condition in conditions_on(problem, side):
             if max(condition.prescribed(dimension), default=0) >= dimension:
@@ -79,19 +79,32 @@ def check_dimension(problem: UncheckedProblem, dimension: int, is_axisymmetric: 
         check_shape(key, value, rank, 3 if leaves_the_plane or has_hoop_entries else dimension)
         _check_use_of_state(problem, key, name, value)
         for entry_key, entry in components(key, value):
-            _check_names(entry_key, entry, known)
+            _check_names(problem, entry_key, entry, known)
     for key, text in problem.expressions():
         if key.startswith("measures."):
-            _check_names(key, text, known)
+            _check_names(problem, key, text, known)
     numbers = [name for name in space if not is_symbolic(problem.parameters.get(name))]
     for key, text in problem.selections():
-        _check_names(key, text, numbers)
+        _check_names(problem, key, text, numbers)
         if others := problem.definitions.parse(text).names.difference(numbers):
             raise InputError(
                 f"{key}: cannot depend on {min(others)}, as one of its definitions does."
             )
     for name, point in problem.probes.items():
         check_shape(f"probes.{name}", point, VECTOR, dimension)
+
+
+def check_expression(problem: UncheckedProblem, dimension: int, key: str, text: str) -> None:
+    """Raise InputError unless an expression from outside the problem can be evaluated in it."""
+    _check_names(problem, key, text, _known_names(problem, dimension))
+    if missing := problem.definitions.parse(text, key).tables.difference(problem.curves):
+        raise unknown_name(key, "function", min(missing), [*problem.curves, *FUNCTION_NAMES])
+
+
+def _known_names(problem: UncheckedProblem, dimension: int) -> list[str]:
+    absent = [f"u{axis}" for axis in AXES[dimension:]]
+    state = [name for name in STATE_NAMES if name not in absent]
+    return ["t", *AXES[:dimension], *problem.parameters, *state, *problem.species]
 
 
 def _check_material(problem: UncheckedProblem) -> None:
@@ -126,11 +139,12 @@ def _conflict(key: str, other_key: str) -> InputError:
 
 def _check_tables(problem: UncheckedProblem) -> None:
     """Check the names under [tables], and that expressions call them as functions."""
+    taken = {*RESERVED_NAMES, *RESERVED_STATE_NAMES, *map(normal_name, problem.parameters)}
     for name in problem.curves:
-        if not name.isidentifier() or name in {*RESERVED_NAMES, *STATE_NAMES, *problem.parameters}:
+        if not name.isidentifier() or normal_name(name) in taken:
             raise InputError(f"tables.{name}: expressions could not use this name, or it is taken.")
     for key, text in (*_definitions(problem), *problem.expressions()):
-        if bare := parse(text, key).names.intersection(problem.curves):
+        if bare := problem.definitions.as_written(text, key).names.intersection(problem.curves):
             name = min(bare)
             raise InputError(f"{key}: {name} is a table. Give it an argument, as in {name}(t).")
         if missing := problem.definitions.parse(text, key).tables.difference(problem.curves):
@@ -166,8 +180,10 @@ def _check_entry(key: str, name: str, definition: Key, entry: Value) -> None:
         raise InputError(f"{key}: must be a number or an expression, not {entry!r}.")
 
 
-def _check_names(key: str, entry: Value, known: list[str]) -> None:
-    if isinstance(entry, str) and (others := parse(entry, key).names.difference(known)):
+def _check_names(problem: UncheckedProblem, key: str, entry: Value, known: list[str]) -> None:
+    if not isinstance(entry, str):
+        return
+    if others := problem.definitions.as_written(entry, key).names.difference(known):
         raise unknown_name(key, "name", min(others), [*known, "pi"])
 
 
@@ -178,8 +194,9 @@ def _check_use_of_state(problem: UncheckedProblem, key: str, name: str, value: V
             f"{key}: cannot depend on {min(used)}. Only the material, the loads, tractions, "
             "inflows and the terms of species can depend on the state."
         )
-    if "mean_stress" in used and name in (*_IN_THE_STRESS, *law_of(problem).keys):
-        raise InputError(f"{key}: cannot depend on mean_stress, which depends on it.")
+    of_stress = problem.stress_names(value)
+    if of_stress and name in (*_IN_THE_STRESS, *law_of(problem).keys):
+        raise InputError(f"{key}: cannot depend on {min(of_stress)}, which depends on it.")
 
 
 def _check_measure(name: str, measure: Measure) -> None:
@@ -201,7 +218,11 @@ def _check_label(key: str, name: str) -> None:
 
 def _check_parameters(parameters: Mapping[str, Value]) -> None:
     for name, value in parameters.items():
-        if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED_NAMES:
+        if (
+            not name.isidentifier()
+            or keyword.iskeyword(name)
+            or normal_name(name) in RESERVED_NAMES
+        ):
             raise InputError(f"parameters.{name}: expressions could not use this name.")
         if not isinstance(value, str) and getattr(value, "ufl_shape", None) != ():
             check_number(f"parameters.{name}", value)

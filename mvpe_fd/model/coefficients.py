@@ -13,7 +13,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -39,6 +40,13 @@ def _as_number(test: Callable[..., Expr]) -> Callable[..., Expr]:
     return lambda *operands: ufl.conditional(test(*operands), 1.0, 0.0)
 
 
+def _floor(value: Expr) -> Expr:
+    """UFL has no floor, so add up its binary digits, each a square wave. It holds within ±2²⁰."""
+    shifted = value + 1e-9  # so that round-off leaves a whole number as it is
+    digits = [ufl.conditional(ufl.sin(ufl.pi * shifted / 2**k) < 0, 2**k, 0) for k in range(21)]
+    return sum(digits[:-1]) - digits[-1]  # the last digit is the sign, as in two's complement
+
+
 _SAME_NAME = "sin cos tan asin acos atan atan2 sinh cosh tanh exp sqrt erf sign"
 _TESTS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
 _OPERATIONS: dict[str, Callable[..., Expr]] = {
@@ -50,6 +58,7 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "negate": operator.neg,
     "log": ufl.ln,
     "abs": abs,
+    "floor": _floor,
     "min": ufl.min_value,
     "max": ufl.max_value,
     "where": lambda test, yes, no: ufl.conditional(ufl.ne(test, 0), yes, no),
@@ -93,7 +102,7 @@ class Coefficients:
     timed : dict
         The Functions that hold an expression of t alone, each with that expression.
     timing : set
-        The parameters that shift the time of a table's jump.
+        The parameters that shift the jumps of a table, or of a floor.
     placeholders, laws : dict
         Symbols that stand for the state, and for functions of the `Fields`. `Tissue` replaces them.
     """
@@ -119,7 +128,7 @@ class Coefficients:
         self.timing: set[Any] = set()
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(problem.time.length(1))
-        self.lead = self.real(0.0)
+        self.lead, self.easing, self.lag = (self.real(0.0) for _ in range(3))  # of the `Step`
         species = {name: self.placeholders[name] for name in problem.species}
         self.powers = SpeciesPowers(species, whole_within=self.real(1e-9))
         self.parameters = {
@@ -213,6 +222,28 @@ class Coefficients:
             )
         return value
 
+    def rate_of(self, value: Expr) -> Expr:
+        """Return ∂value/∂t, between its switches."""
+        t = ufl.variable(self.t)
+        # Those with parameters only give the point at which a table is linearised.
+        clocks = [c for c in extract_coefficients(value) if c in self.timed]
+        mapping = {
+            c: self._in_terms_of(t, self.timed[c]) for c in clocks if self.timed[c].names == {"t"}
+        }
+        rate = ufl.diff(ufl.replace(value, {self.t: t, **mapping}), t)
+        return strip_variables(expand_derivatives(rate))
+
+    def _in_terms_of(self, t: Expr, node: Node) -> Expr:
+        """Convert an expression of t alone so that UFL can differentiate it."""
+        if not node.names or node.is_condition or node.operation in ("floor", "sign"):
+            return self._uniform(node)
+        if node.operation == "name":
+            return t
+        operands = [self._in_terms_of(t, operand) for operand in node.operands]
+        if node.operation == "table":
+            return self._tangent(node, *operands)
+        return _OPERATIONS[node.operation](*operands)
+
     def _placeholder(self) -> Expr:
         return ufl.Coefficient(fd.FunctionSpace(self.mesh, "CG", 1))
 
@@ -231,11 +262,17 @@ class Coefficients:
             return {**self.placeholders, **places, **self.parameters}[node.name]
         if node.operation == "table":
             return self._look_up(node)
+        if node.operation == "floor" and self._is_uniform(node):
+            self.timing |= {self.parameters[name] for name in node.names - {"t"}}
+            return self._uniform(node)
         if node.operation == "**":
             base, exponent = node.operands
             if exponent.value in (range(1, 100) if base.names & self._species else (2, 3, 4)):
                 return self._translate(base) ** int(exponent.value)
         return _OPERATIONS[node.operation](*map(self._translate, node.operands))
+
+    def _is_uniform(self, node: Node) -> bool:
+        return all(name == "t" or self.parameters.get(name) in self.reals for name in node.names)
 
     def _uniform(self, node: Node) -> fd.Function:
         """Return a Function that holds the value of an expression that is the same everywhere."""
@@ -248,16 +285,19 @@ class Coefficients:
         numbers = {**self.parameters, "t": self.t}
         return node.evaluate(self._curves | {n: numbers[n].dat.data_ro[0] for n in node.names})
 
+    def _tangent(self, table: Node, argument: Expr) -> Expr:
+        """Return a table's tangent at its argument's present value, which derivatives need."""
+        slope = self._uniform(Node("slope", table.operands, name=table.name))
+        return self._uniform(table) + slope * (argument - self._uniform(*table.operands))
+
     def _look_up(self, node: Node) -> Expr:
         """Convert a table whose argument is more than t. Its numbers stay out of the form."""
         (operand,), curve = node.operands, self._curves[node.name]
         argument = self._translate(operand)
-        if all(name == "t" or self.parameters.get(name) in self.reals for name in operand.names):
+        if self._is_uniform(operand):
             if curve.jumps and "t" in operand.names:
                 self.timing |= {self.parameters[name] for name in operand.names - {"t"}}
-            # The tangent at the argument's present value, so that derivatives see the slope.
-            slope = self._uniform(Node("slope", node.operands, name=node.name))
-            return self._uniform(node) + slope * (argument - self._uniform(operand))
+            return self._tangent(node, argument)
         if len(curve.x) > SHORT or curve.jumps:
             raise InputError(
                 f"the argument of {node.name} varies in space, so it may have no jump and at "

@@ -12,7 +12,8 @@ from ufl.core.expr import Expr
 
 from .. import laws
 from ..equations.balances import where
-from ..equations.out_of_plane import Axisymmetric, mean_stress
+from ..equations.components import component, von_mises
+from ..equations.out_of_plane import Axisymmetric, full_stress, padded
 from ..errors import InputError, unknown_name
 from ..expressions.parser import AXES
 from ..fem.domain import Domain
@@ -22,7 +23,15 @@ from ..inputs.unchecked_problem import law_of
 from ..meshed_problem import MeshedProblem
 from ..physics.elastic_moduli import Moduli, overlay
 from ..physics.fields import Fields
-from ..schema.quantities import LOAD, MATERIAL, entries, given, key_names
+from ..schema.quantities import (
+    LOAD,
+    MATERIAL,
+    STRAIN_NAMES,
+    STRESS_NAMES,
+    entries,
+    given,
+    key_names,
+)
 from ..schema.sections import Fibres, Laws, Load, Material, Species
 from .coefficients import Coefficients
 
@@ -75,8 +84,8 @@ class Tissue:
             boundary=self._boundary,
             laws=self._laws,
         )
-        # The state goes into the coefficients in two passes. The mean stress can go in only in
-        # the second, as it needs the coefficients that depend on the rest of the state.
+        # The state goes into the coefficients in two passes. The stress can go in only in the
+        # second, as it needs the coefficients that depend on the rest of the state.
         early = fields.replace(**self._coefficients_in(partial(self._replaced, fields, False)))
         return fields.replace(**self._coefficients_in(partial(self._replaced, early, True)))
 
@@ -103,14 +112,13 @@ class Tissue:
         return self.in_state(strip_variables(slope), fields)
 
     def _replaced(self, fields: Fields, with_stress: bool, value: Expr) -> Expr:
-        """Do as `in_state`. Without `with_stress`, the mean stress keeps its placeholder."""
+        """Do as `in_state`. Without `with_stress`, names of the stress keep placeholders."""
         used = set(extract_coefficients(value))
         names = {s: name for name, s in self._coefficients.placeholders.items() if s in used}
-        mapping = {
-            s: state_value(fields, n) for s, n in names.items() if with_stress or n != "mean_stress"
-        }
+        later = () if with_stress else set(STRESS_NAMES).difference(fields.species)
+        mapping = {s: state_value(fields, name) for s, name in names.items() if name not in later}
         if set(names) & {c for part in mapping.values() for c in extract_coefficients(part)}:
-            raise InputError("laws.stress: it uses a value that depends on mean_stress.")
+            raise InputError("laws.stress: it uses a value that depends on the stress.")
         for placeholder, (key, law) in self._coefficients.laws.items():
             if placeholder in used:
                 mapping[placeholder] = self._coefficients.call(
@@ -187,15 +195,18 @@ class Tissue:
 
 def state_value(fields: Fields, name: str) -> Expr:
     """Return what one of `STATE_NAMES`, or the name of a species, stands for."""
-    if name == "mean_stress":
-        if (stress := mean_stress(fields)) is None:
-            raise InputError(
-                "laws.stress: mean_stress needs a law that also holds for 3 × 3 tensors."
-            )
-        return stress
     motions = {f"u{axis}": u for axis, u in zip(AXES, fields.displacement, strict=False)}
     plain = {"p": fields.pressure, "J": fields.volume_ratio, "dilatation": ufl.tr(fields.strain)}
-    return {**plain, **motions, **fields.species}[name]
+    if name in (known := {**plain, **motions, **fields.species}):
+        return known[name]
+    tensor = padded(fields.strain) if name in STRAIN_NAMES else full_stress(fields)
+    if tensor is None:
+        raise InputError(f"laws.stress: {name} needs a law that also holds for 3 × 3 tensors.")
+    if name == "mean_stress":
+        return ufl.tr(tensor) / 3
+    if name == "von_mises":
+        return von_mises(tensor)
+    return component(tensor, name.partition("_")[2], len(fields.x))
 
 
 def _newer(new: Expr, _old: Expr) -> Expr:

@@ -1,8 +1,9 @@
 """Dotted keys, such as "regions.wound.alpha" or "load.body_force.1", as paths into tables."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
+from unicodedata import normalize
 
 from ..errors import InputError, unknown_name
 from .quantities import is_list
@@ -41,8 +42,8 @@ def get(tables: Mapping[str, Any], key: str) -> Any:
     for part in split(key):
         if not isinstance(value, Mapping):
             value = value[_index(value, part, key)]
-        elif part in value:
-            value = value[part]
+        elif (name := as_spelt_in(value, part)) in value:
+            value = value[name]
         else:
             raise unknown_name(f"{key} is not set in this problem", "entry", part, value)
     return value
@@ -58,12 +59,19 @@ def put(tables: dict[str, Any], key: str, value: Any) -> None:
         if old is None and part.isdigit() and not rest:
             raise InputError(f"{key}: the list is not set yet. Give all its entries.")
         if old is None or isinstance(old, Mapping):
+            part = as_spelt_in(old or {}, part)
             table = {**(old or {}), part: changed((old or {}).get(part), rest)}
             return {name: entry for name, entry in table.items() if entry is not None}
         index = _index(old, part, key)
         return [changed(entry, rest) if i == index else entry for i, entry in enumerate(old)]
 
     tables.update(changed(tables, split(key)))
+
+
+def as_spelt_in(names: Collection[str], name: str) -> str:
+    """Return the name's spelling among some names, which may differ as µ and μ do."""
+    alike = [n for n in names if normalize("NFKC", str(n)) == normalize("NFKC", name)]
+    return name if name in names or not alike else alike[0]
 
 
 def _index(entries: Any, part: str, key: str) -> int:

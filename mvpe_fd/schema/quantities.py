@@ -86,8 +86,12 @@ QUANTITIES = {
 }
 BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for each species
 NAMING_KEYS = ("where", "region", "law")  # they select something, and hold no quantity
-# The names by which expressions use the state.
-STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
+# The names by which expressions use the state. A species or a table may take any but the reserved.
+RESERVED_STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
+_PARTS = ("xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy", "1", "2", "3")
+STRAIN_NAMES = ("dilatation", *(f"strain_{part}" for part in _PARTS))
+STRESS_NAMES = ("mean_stress", "von_mises", *(f"stress_{part}" for part in _PARTS))
+STATE_NAMES = tuple(dict.fromkeys([*RESERVED_STATE_NAMES, *STRAIN_NAMES, *STRESS_NAMES]))
 
 
 def key_names(section: Any) -> dict[str, str]:

@@ -11,8 +11,15 @@ from typing import Any, TypeAlias
 Value: TypeAlias = Any
 
 
-@dataclass(frozen=True)
-class Box:
+class _Section:
+    def __repr__(self) -> str:
+        """Show only the keys that are set."""
+        entries = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]
+        return f"{type(self).__name__}({', '.join(entries)})"
+
+
+@dataclass(frozen=True, repr=False)
+class Box(_Section):
     """An interval, rectangle or box of simplices, with a corner at the origin.
 
     Parameters
@@ -34,8 +41,8 @@ class Box:
     refine: int | None = None
 
 
-@dataclass(frozen=True)
-class MeshFile:
+@dataclass(frozen=True, repr=False)
+class MeshFile(_Section):
     """A mesh in a file of Gmsh, Abaqus, FEBio, VTK or another program.
 
     Parameters
@@ -59,8 +66,8 @@ class MeshFile:
     refine: int | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Material:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Material(_Section):
     """The properties of the tissue. Those that are left out have the paper's values.
 
     Parameters
@@ -98,8 +105,8 @@ class Material:
     extra: Mapping[str, Value] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Load:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Load(_Section):
     """The sources that act within the tissue, all zero by default.
 
     Parameters
@@ -122,8 +129,8 @@ class Load:
     growth: Value = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Species:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Species(_Section):
     """Cells or a chemical z, with Dz/Dt + z div w = div(D ∇z − z Σ χ ∇c − a z q) + R.
 
     Parameters
@@ -147,7 +154,7 @@ class Species:
     drift: Value = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Region(Material, Load):
     """A part of the tissue in which some keys of `Material` and `Load` have other values.
 
@@ -167,8 +174,8 @@ class Region(Material, Load):
     species: Mapping[str, Species] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Boundary:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Boundary(_Section):
     """The conditions on one side. A side without any is free of load, and sealed.
 
     Parameters
@@ -211,8 +218,8 @@ class Boundary:
     extra: Mapping[str, Value] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fibres:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Fibres(_Section):
     """A family of fibres that bear only tension: σ gains modulus × max(0, a·εa) a⊗a.
 
     Parameters
@@ -234,8 +241,8 @@ class Fibres:
     region: str | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Measure:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Measure(_Section):
     """A column of your own in the history, taken on the deformed tissue.
 
     Parameters
@@ -257,8 +264,8 @@ class Measure:
     over: str | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Experiment:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Experiment(_Section):
     """A file of measurements to fit.
 
     Parameters
@@ -284,8 +291,8 @@ class Experiment:
     block: int | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Initial:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Initial(_Section):
     """The state at t = 0.
 
     Parameters
@@ -303,8 +310,8 @@ class Initial:
     pressure: Value = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Time:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Time(_Section):
     """The time steps, from t = 0. Its methods describe equal steps without stops.
 
     Parameters
@@ -354,8 +361,8 @@ class Time:
         return float(self.step or self.end / 100)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Output:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Output(_Section):
     """When the fields are written for ParaView, beside the start and the end.
 
     Parameters
@@ -372,8 +379,8 @@ class Output:
     times: Sequence[float] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Units:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Units(_Section):
     """Labels for pictures and reports. Nothing is converted.
 
     Parameters
@@ -390,8 +397,8 @@ class Units:
     stress: str | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Method:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Method(_Section):
     """The discretisation and the solver.
 
     Parameters
@@ -421,8 +428,8 @@ class Method:
     degree: int | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Laws:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Laws(_Section):
     """Functions that replace single laws of `mvpe_fd.laws`.
 
     Parameters

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import point_text
 from ..inputs.state_fields import memory_names
 from ..inputs.unchecked_problem import law_of
 from ..meshed_problem import MeshedProblem, groups_named
@@ -23,6 +24,7 @@ def cautions(meshed: MeshedProblem) -> list[str]:
         for check in (
             _loose_pieces,
             _loose_nodes,
+            _one_cell_between_grips,
             _papers_defaults,
             _hydrostatic_start,
             _unstated_relaxation,
@@ -82,6 +84,26 @@ def _loose_nodes(meshed: MeshedProblem) -> str:
                 "facets, and get no condition."
             )
     return ""
+
+
+def _one_cell_between_grips(meshed: MeshedProblem) -> str:
+    """Warn of a linear cell that spans two glued sides, between which the tissue cannot bulge."""
+    geometry, is_glued = meshed.geometry, meshed.held.all(axis=1)
+    if geometry.dimension == 1 or meshed.problem.method.degree == 2 or is_glued.all():
+        return ""
+    normals = np.zeros_like(geometry.points)
+    np.add.at(normals, geometry.facets[is_glued], geometry.facet_normals[is_glued, None])
+    lengths = np.linalg.norm(normals, axis=1)
+    is_gripped = (lengths > 0)[geometry.cells].all(axis=1)
+    of_corners = (normals / np.maximum(lengths, 1e-300)[:, None])[geometry.cells[is_gripped]]
+    spans = (np.einsum("cik,cjk->cij", of_corners, of_corners) < -0.9).any(axis=(1, 2))
+    if not spans.any():
+        return ""
+    place = point_text(geometry.centres[is_gripped][spans][0])
+    return (
+        f"mesh: one cell spans two glued sides, as at {place}. The tissue cannot bulge there, so "
+        "forces can be far too high. Use eight cells or more between them."
+    )
 
 
 def _papers_defaults(meshed: MeshedProblem) -> str:

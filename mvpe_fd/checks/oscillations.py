@@ -9,7 +9,8 @@ import numpy as np
 
 from ..meshes.geometry import Geometry
 from ..parallel import anywhere, from_all, largest
-from ..physics.solid_law import SolidLaw, effective_viscosity, springs, viscosity
+from ..physics.solid_law import SolidLaw, effective_viscosity, springs, step_moduli, viscosity
+from ..schema.sections import Time
 
 _NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
 
@@ -17,14 +18,14 @@ _NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
 def needed_beta(geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarray:
     """Return the least β in each cell: κ + β must reach the B of "auto" in all directions."""
     widest = geometry.edge_spreads[:, -1]
-    return np.maximum(0, widest * _per_edge_square(geometry, solid, dt) - solid.kappa)
+    return np.maximum(0, widest * per_edge_square(geometry, solid, dt) - solid.kappa)
 
 
 def isotropic_beta(beta: float | str, geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarray:
     """Return the β of each cell. For "auto", it is the mean eigenvalue of the tensor B."""
     if beta == "auto":
         mean_square = geometry.edge_squares / geometry.dimension
-        return mean_square * _per_edge_square(geometry, solid, dt)
+        return mean_square * per_edge_square(geometry, solid, dt)
     if beta == "paper":
         return np.maximum(0, geometry.diameter**2 / (4 * viscosity(solid)) - solid.kappa)
     return np.full(len(geometry.cells), float(beta))
@@ -68,6 +69,18 @@ def shortfall(
     ) + (f" for the first step. Later, {later}" if fades else ', as would "auto".')
 
 
+def may_ring(geometry: Geometry, solid: SolidLaw, time: Time) -> bool:
+    """Whether "auto" would ring unless it had inertia, in some cell and with these steps.
+
+    Its term is like a spring in each cell. With the tissue's mass, that has a period of about the
+    time in which a wave crosses the cell.
+    """
+    impedance = np.sqrt(solid.rho * abs(step_moduli(solid, 0).confined))
+    is_undamped = viscosity(solid) < geometry.diameters * impedance / 2
+    step = 0 if time.tolerance else time.step
+    return bool((is_undamped & (step * impedance < 30 * geometry.diameters * solid.rho)).any())
+
+
 def near_facets(geometry: Geometry, facets: np.ndarray) -> np.ndarray:
     """Return a mask of the vertices within two cells of the masked facets."""
     near = np.isin(np.arange(len(geometry.points)), geometry.facets[facets])
@@ -90,7 +103,7 @@ def thin_layer(geometry: Geometry, near: np.ndarray, solid: SolidLaw, dt: float,
     )
 
 
-def _per_edge_square(geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarray:
+def per_edge_square(geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarray:
     """Return the factor of Σ e⊗e, over a cell's edges e, in the tensor B."""
     return 1 / (2 * (geometry.dimension + 1) * effective_viscosity(solid, dt))
 

@@ -29,6 +29,14 @@ def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> floa
     return _PER_PROCESS + _PER_CELL_OF_THE_WHOLE * cells + own / ranks
 
 
+def cost_of_factorising(dimension: int, unknowns: int) -> float:
+    """Estimate how many of multigrid's iterations take as long as one LU factorisation.
+
+    They break even at `DIRECT_IS_FASTER`, with about ten iterations.
+    """
+    return 10 * (unknowns / DIRECT_IS_FASTER[dimension]) ** (0.25 if dimension == 2 else 0.75)
+
+
 def require_memory(problem: Problem, ranks: int, dimension: int, cells: int) -> None:
     """Refuse a mesh that is far too large."""
     needed, limit = memory(problem, dimension, cells, ranks), _memory_limit()

@@ -21,9 +21,9 @@ class Isotropic:
         """The part of the integrand that is linear in the new pressure."""
         return fields.volume_ratio * self.size * dot(fields.grad(pressure), fields.grad(psi))
 
-    def integrand(self, new: Fields, psi: Expr) -> Expr:
+    def integrand(self, new: Fields, test: Symbols) -> Expr:
         def flow(fields: Fields) -> Expr:
-            return self.diffusion(fields, fields.pressure, psi)
+            return self.diffusion(fields, fields.pressure, test["p"])
 
         return flow(new) - self._past(flow)
 
@@ -70,8 +70,8 @@ class WithMemory:
     def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
         return self._product(fields, grad(pressure), psi)
 
-    def integrand(self, new: Fields, psi: Expr) -> Expr:
-        return self._product(new, grad(new.pressure) - sum(self._kept.values()), psi)
+    def integrand(self, new: Fields, test: Symbols) -> Expr:
+        return self._product(new, grad(new.pressure) - sum(self._kept.values()), test["p"])
 
     def initial(self, pressure: Expr) -> Symbols:
         """g = ∇₀p"""
@@ -79,11 +79,56 @@ class WithMemory:
 
     def updates(self, pressure: Expr) -> Symbols:
         """g = s + θ (∇₀p − s), where θ is the elastic share of the resistance to the step"""
-        excess = grad(pressure) - sum(self._kept.values())
+        return self._memories(grad(pressure) - sum(self._kept.values()))
+
+    def _memories(self, excess: Expr) -> Symbols:
         return {name: s + self._shares[name] * excess for name, s in self._kept.items()}
 
     def _product(self, fields: Fields, slope: Expr, psi: Expr) -> Expr:
         return fields.volume_ratio * self.size * dot(self._edges * slope, grad(psi))
+
+
+class WithInertia(WithMemory):
+    """The term of "auto" for a tissue in which waves cross a cell before viscosity damps them.
+
+    The term stands for a velocity b within each cell, which the unbalanced force drives:
+
+        b = −B (∇₀p + Fᵀ(ρ Dw/Dt − f) + 2ρ FᵀF (b − b°)/Δt − s)
+
+    So a pressure that only balances the weight or the inertia drives none. b adds to the flow. Its
+    momentum adds to the tissue's, which keeps the mass matrix symmetric. The factor 2 is b's mean
+    square over the square of its mean; any factor over 1 keeps that matrix positive.
+    """
+
+    def __init__(
+        self, new: Fields, past: Past, memory: Symbols, b_old: Expr, dt: Expr, mesh: ufl.Mesh
+    ) -> None:
+        old, size = past.levels[0], len(new.x)
+        super().__init__(new, old, memory, dt, mesh)
+        J, rho = new.volume_ratio, new.material.rho
+        # That of the last step, so that the inverse below stays out of the Jacobian.
+        F = ufl.Identity(size) + grad(old.displacement)
+        acceleration = (new.velocity - past(lambda f: f.volume_ratio * f.velocity) / J) / dt
+        mass, B = 2 * rho * F.T * F / dt, self.size * self._edges
+        force = grad(new.pressure) + F.T * (rho * acceleration - new.load.body_force)
+        force -= sum(self._kept.values())
+        self._mobility = ufl.inv(ufl.Identity(size) + B * mass) * B
+        self._b = -self._mobility * (force - mass * b_old)
+        self._excess = force + mass * (self._b - b_old)
+        self._inertia = rho * F * (self._b - b_old) / dt
+
+    def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
+        return fields.volume_ratio * dot(self._mobility * grad(pressure), grad(psi))
+
+    def integrand(self, new: Fields, test: Symbols) -> Expr:
+        return new.volume_ratio * (dot(self._inertia, test["w"]) - dot(self._b, grad(test["p"])))
+
+    def initial(self, _pressure: Expr) -> Symbols:
+        """g = 0, as inertia balances any initial pressure gradient."""
+        return {}
+
+    def updates(self, _pressure: Expr) -> Symbols:
+        return self._memories(self._excess) | {"b": self._b}
 
 
 def _fibres_along(edge: Expr, fields: Fields) -> Expr:

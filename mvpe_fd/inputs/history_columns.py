@@ -64,9 +64,7 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         rows.append(Column(f"{probe}.p", PRESSURE, "probe", (probe, "p")))
         for axis, letter in enumerate(AXES[:dimension]):
             rows.append(Column(f"{probe}.u{letter}", DISPLACEMENT, "probe", (probe, "u", axis)))
-    for side in _sides_with_a_column(problem, "w"):
-        for axis, letter in enumerate(AXES[:dimension]):
-            rows.append(Column(f"force.{side}.{letter}", FORCE, "force", (side, axis)))
+    rows += _forces(_sides_with_a_column(problem, "w"), dimension)
     for side in _sides_with_a_column(problem, "p"):
         rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,)))
     for name in problem.species:
@@ -86,6 +84,8 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         text = given(measure)[reduction]
         why = "the place of an extremum jumps; use a mean" if reduction in ("min", "max") else ""
         columns[name] = Column(name, Kind(name, Unit()), reduction, (name, text), why)
+    for row in _forces(_sides_with_a_column(problem, "w", is_last=True), dimension):
+        columns.setdefault(row.name, row)
     return columns
 
 
@@ -99,9 +99,20 @@ def differentiable_column(columns: Columns, name: str, where: str) -> Column:
     return columns[name]
 
 
-def _sides_with_a_column(problem: Problem, field: str) -> list[str]:
+def _forces(sides: list[str], dimension: int) -> list[Column]:
+    return [
+        Column(f"force.{side}.{letter}", FORCE, "force", (side, axis))
+        for side in sides
+        for axis, letter in enumerate(AXES[:dimension])
+    ]
+
+
+def _sides_with_a_column(problem: Problem, field: str, is_last: bool = False) -> list[str]:
     return [
         side
         for side in problem.boundary
-        if any(c.has_column and c.field == field for c in conditions_on(problem, side))
+        if any(
+            c.has_column and c.field == field and c.is_column_last == is_last
+            for c in conditions_on(problem, side)
+        )
     ]

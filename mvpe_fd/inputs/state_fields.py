@@ -59,13 +59,17 @@ REACTIONS = {
 MEMORY = StateField(
     "g", "memory", "$g$", Unit(stress=1, length=-1), VECTOR, DG0, is_solved=False, is_result=False
 )
+# The velocity within each cell that the stabilisation stands for, if it needs inertia.
+FINE_VELOCITY = StateField(
+    "b", "fine velocity", "$b$", Unit(length=1, time=-1), VECTOR, DG0, False, False
+)
 
 
 def species_field(name: str) -> StateField:
     return StateField(f"species.{name}", name, name, Unit(), SCALAR, P1, species=name)
 
 
-def state_fields(problem: Problem) -> dict[str, StateField]:
+def state_fields(problem: Problem, with_fine_velocity: bool = False) -> dict[str, StateField]:
     degree = int(problem.method.degree or 1)
     motion, strain = ("CG", degree), P1 if problem.method.strain == "P1" else ("DG", degree - 1)
     rows = [
@@ -81,6 +85,8 @@ def state_fields(problem: Problem) -> dict[str, StateField]:
         rows.append(StateField(INTERNAL + name, name, name, Unit(), rank, strain, is_solved=False))
     if problem.method.beta == "auto":
         rows += [MEMORY._replace(name=name) for name in memory_names(problem)]
+    if with_fine_velocity:
+        rows.append(FINE_VELOCITY._replace(element=("DG", degree - 1)))
     return {row.name: row for row in rows}
 
 

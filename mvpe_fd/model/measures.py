@@ -1,5 +1,6 @@
 """The formula of each column of the history. Each reads the state that the workspace holds."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -7,14 +8,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl import Form, inner
+from ufl import Form, dot, inner
 from ufl.core.expr import Expr
 
 from ..equations.balances import deformed_surface, where
+from ..errors import InputError
 from ..fem.assembly import Scalar, Vector
 from ..inputs.history_columns import Column
 from ..physics.fields import Fields
 from .model import Model
+from .user_physics import keeps_the_energy
 from .workspace import TimeLevel
 
 # A measure that can be differentiated also has a UFL functional, `form`; a mean, a `divisor` too.
@@ -68,9 +71,24 @@ def total(model: Model, species: str) -> Integral:
     return Integral(f.volume_ratio * f.species[species] * model.forms.rule.lumped)
 
 
-def strain_energy(model: Model) -> Integral:
+class UnknownEnergy:
+    """The strain energy of a stress law that states none."""
+
+    def __call__(self, _level: TimeLevel) -> float:
+        return math.nan
+
+    @property
+    def form(self) -> Form:
+        raise InputError(
+            "strain_energy: laws.stress has no energy. Write the law as a SolidLaw, which has one."
+        )
+
+
+def strain_energy(model: Model) -> Integral | UnknownEnergy:
     """∫ J W dX, with the energy of the solid's law and that of the fibres"""
     f, rule = model.forms.old, model.forms.rule
+    if model.problem.laws.stress and not keeps_the_energy(f, model.domain, model.coefficients):
+        return UnknownEnergy()
     energy = f.solid.energy(f) + inner(f.fibre_stress, f.strain) / 2
     data = f.solid.moduli() if f.solid.is_linear else [f.x]  # any other law gets a finer rule
     return Integral(f.volume_ratio * energy * rule.dx(2 * rule.strain_degree, *data))
@@ -123,17 +141,51 @@ def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
 
 def force(model: Model, side: str, axis: int) -> NodalSum:
     """∫ (σ − pI) n da: the side's share of the reactions, and the loads on it."""
+    f, held = model.forms.old, model.meshed.held[:, axis]
     along = ufl.Identity(model.geometry.dimension)[axis, :]
-    shares = model.meshed.reaction_share(side, model.meshed.held[:, axis], model.spaces.nodes("w"))
-    return NodalSum(model, "force", axis, shares, _loads(model, side, {"w": -along, "p": 0}))
+    shares = model.meshed.reaction_share(side, held, model.spaces.nodes("w"))
+    integral = _loads(model, side, {"w": -along, "p": 0})
+    if (weight := _corner_weight(model, side, held, "w", shares)) is not None:
+        total_stress = f.stress - f.pressure * ufl.Identity(f.dimension)
+        n_da = _area_vector(model)
+        integral += weight * dot(total_stress[axis, :], n_da) * model.forms.rule.ds(f.x)
+        integral += model.forms.surface_loads(f, {"w": weight * along, "p": 0})
+    return NodalSum(model, "force", axis, shares, integral)
 
 
 def outflow(model: Model, side: str) -> NodalSum:
     """−∫ κ ∇p·n da: the side's share of the flow through drained nodes, less its inflow."""
-    drained = model.meshed.prescribed_facets("p")
+    f, drained = model.forms.old, model.meshed.prescribed_facets("p")
     shares = model.meshed.reaction_share(side, drained, model.spaces.nodes("p"))
-    still = ufl.zero(model.geometry.dimension)
-    return NodalSum(model, "inflow", 0, -shares, _loads(model, side, {"w": still, "p": 1}))
+    integral = _loads(model, side, {"w": ufl.zero(model.geometry.dimension), "p": 1})
+    if (weight := _corner_weight(model, side, drained, "p", shares)) is not None:
+        integral += weight * dot(f.darcy_flux, _area_vector(model)) * model.forms.rule.ds(f.x)
+    return NodalSum(model, "inflow", 0, -shares, integral)
+
+
+def _corner_weight(
+    model: Model, side: str, held: np.ndarray, field: str, shares: np.ndarray
+) -> Expr | None:
+    """Return the weight that corrects the `shares` where a side meets another that is `held`.
+
+    Each side first takes what its own cells bear, and only the rest of the reaction is shared. So
+    a side gains its cells' traction, and loses its share of that of all. None if it meets no other.
+    """
+    domain, nodes = model.domain, model.spaces.nodes(field)
+    own = held & model.meshed.boundaries[side]
+    if model.geometry.is_axisymmetric:  # the axis has no area, and so bears nothing
+        held = held & ~model.geometry.on_axis[model.geometry.facets].all(axis=1)
+    if not shares[nodes.sum_on_facets(held & ~own) > 0].any():
+        return None
+    share = domain.fixed_function(fd.FunctionSpace(domain.mesh, "CG", nodes.degree), shares)
+    return domain.facet_indicator(own) - domain.facet_indicator(held) * share
+
+
+def _area_vector(model: Model) -> Expr:
+    """Return n da/dA, with as many entries as the tensors have."""
+    f = model.forms.old
+    n_da = deformed_surface(f, model.domain.mesh).area_vector
+    return ufl.as_vector([*n_da, 0][: f.dimension])
 
 
 def _loads(model: Model, side: str, test: dict[str, Any]) -> Form:

@@ -12,16 +12,19 @@ from ufl import Form
 from ufl.algorithms.analysis import extract_type
 
 from ..checks.coefficient_checks import CoefficientChecks
-from ..checks.coefficient_samples import RankCells
+from ..checks.coefficient_samples import CoefficientSamples, RankCells
+from ..checks.oscillations import may_ring
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
 from ..fem.spaces import Spaces
 from ..inputs.differentiable_keys import keys_that_share
 from ..inputs.problem import Problem
 from ..inputs.state_fields import state_fields
+from ..inputs.unchecked_problem import has_inertia
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..schema import dotted_keys
+from ..schema.quantities import is_zero
 from ..schema.sections import Box, MeshFile, Value, order_of
 from .coefficients import Coefficients
 from .step_forms import StepForms
@@ -56,7 +59,7 @@ class Model:
         if isinstance(mesh, Box | MeshFile):
             mesh = distribute(meshed.geometry, comm or fd.COMM_WORLD)
         self.meshed, self.domain = meshed, Domain(mesh, meshed.geometry)
-        self.spaces = Spaces(self.domain, state_fields(meshed.problem))
+        self.spaces = Spaces(self.domain, state_fields(meshed.problem, _needs_inertia(meshed)))
         self.coefficients = Coefficients(meshed, mesh, keys_that_share(meshed.problem, wrt))
         self.tissue = Tissue(meshed, self.domain, self.coefficients, maps)
         self.work = Workspace(self.spaces, self.coefficients, order_of(meshed.problem.time))
@@ -139,3 +142,13 @@ class Model:
         samples = CoefficientChecks(meshed, self.sample, own)
         samples.check_start()
         self.meshed, self.samples = meshed, samples
+
+
+def _needs_inertia(meshed: MeshedProblem) -> bool:
+    """Whether the stabilisation needs inertia of its own, or else it would ring."""
+    problem, material = meshed.problem, meshed.problem.material
+    if problem.method.beta != "auto" or not has_inertia(problem):
+        return False
+    if not (samples := CoefficientSamples(meshed)).is_material_plain:
+        return is_zero(material.mu1) and is_zero(material.mu2)
+    return may_ring(meshed.geometry, samples.material(problem.time.at(1)), problem.time)

@@ -1,5 +1,6 @@
 """Puts the weak forms together, into the equations of the start and those of a step."""
 
+import dataclasses
 from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ from ufl import Form
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
+from .. import laws
 from ..equations import balances
-from ..equations.balances import BoundaryTerm, Past
-from ..equations.stabilisation import Isotropic, WithMemory
+from ..equations.balances import BoundaryTerm, Past, where
+from ..equations.stabilisation import Isotropic, WithInertia, WithMemory
 from ..equations.transport import species_balance
 from ..errors import InputError
 from ..fem.assembly import is_empty
@@ -21,15 +23,16 @@ from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
 from ..inputs.state_fields import INTERNAL, memory_names
-from ..inputs.unchecked_problem import law_of
+from ..inputs.unchecked_problem import has_inertia, law_of
 from ..meshed_problem import MeshedProblem
 from ..physics.boundary_condition import DirichletCondition
 from ..physics.fields import Fields
-from ..physics.solid_law import viscosity
+from ..physics.solid_law import eased, step_moduli, viscosity
 from ..schema.quantities import given
+from ..schema.sections import order_of
 from .coefficients import Coefficients
 from .tissue import Tissue
-from .user_physics import check_condition, check_laws
+from .user_physics import check_condition, check_laws, remodels
 from .workspace import Workspace
 
 
@@ -98,6 +101,12 @@ class StepForms:
         self.symbols = unknown | updates
         self.old, self.new = self._past.levels[0], tissue.fields(self.symbols)
         check_laws(problem.laws, self.old, coefficients)
+        self._coefficients, self._easing = coefficients, ufl.zero()
+        # Only steps that adapt are eased. Fixed ones of order 2 share their compiled forms.
+        if problem.time.tolerance or order_of(problem.time) == 2:
+            self._easing = coefficients.easing
+            self.new = _eased(self.new, self._easing)
+        self._may_lag = bool(problem.time.tolerance) and has_inertia(problem)
         self.stabilisation = _stabilisation(
             meshed, self.new, self._past, past_symbols, coefficients
         )
@@ -118,7 +127,9 @@ class StepForms:
         new, stabilisation = self.new, self.stabilisation
         test = spaces.symbols(fd.TestFunction(spaces.unknown))
         bulk = self.mechanics(new, test)
-        bulk += stabilisation.integrand(new, test["p"]) * self.rule.dx(0, stabilisation.size)
+        is_per_cell = degree == 1 and isinstance(stabilisation, WithInertia)  # as b is
+        dx = self.rule.at_centres if is_per_cell else self.rule.dx(0, stabilisation.size)
+        bulk += stabilisation.integrand(new, test) * dx
         self.step = Scheme(
             residual=(bulk + self.species(new, test), self.surface_loads(new, test)),
             prescribed=self._prescribed(test, past_symbols(itemgetter("u"))),
@@ -193,7 +204,11 @@ class StepForms:
         values, ones = [], []
         for term in self.boundary_terms:
             if isinstance(term.condition, DirichletCondition):
-                value = term.condition.value_of_unknown(term.value, start, self._dt)
+                value, dt = term.value, self._dt + self._easing
+                if self._may_lag and term.condition.allows_sudden_motion:
+                    lag, rate = self._coefficients.lag, self._coefficients.rate_of(value)
+                    value, dt = value + where(ufl.sign(lag), lag * rate), dt + lag
+                value = term.condition.value_of_unknown(value, start, dt)
                 values.append(term._replace(value=value))
                 ones.append(term._replace(value=_ones(value)))
         weights = balances.prescribed_values(ones, test, self.rule)
@@ -228,6 +243,25 @@ def _ones(like: Expr) -> Expr:
     return ufl.as_tensor(np.ones(like.ufl_shape).tolist()) if like.ufl_shape else ufl.as_ufl(1.0)
 
 
+def _eased(fields: Fields, time: Expr) -> Fields:
+    """Return the fields with the viscosity that eases a jump in, whatever the stress law."""
+    material, solid, law = fields.material, eased(fields.solid, time), fields.laws.stress
+    more_viscous = dataclasses.replace(material, mu1=solid.mu1, mu2=solid.mu2)
+    if law is laws.stress:
+        return fields.replace(material=more_viscous)
+
+    def stress(f: Fields) -> Expr:
+        assert law
+        own = f.replace(material=material, laws=fields.laws)
+        plain = ufl.as_ufl(law(own))
+        plain = plain if plain.ufl_shape else plain * ufl.Identity(f.dimension)
+        return plain + time * step_moduli(own.solid, 0).stress(f.strain_rate)
+
+    return fields.replace(
+        material=more_viscous, laws=dataclasses.replace(fields.laws, stress=stress)
+    )
+
+
 def _stabilisation(
     meshed: MeshedProblem, new: Fields, past: Past, past_symbols: Past, coefficients: Coefficients
 ) -> Isotropic | WithMemory:
@@ -235,7 +269,12 @@ def _stabilisation(
     beta = meshed.problem.method.beta
     if beta == "auto":
         memory = {name: past_symbols(itemgetter(name)) for name in memory_names(meshed.problem)}
-        return WithMemory(new, past.levels[0], memory, coefficients.dt, coefficients.mesh)
+        if not remodels(meshed.problem.laws, new, coefficients):  # then neither may the memory
+            new = new.replace(material=dataclasses.replace(new.material, alpha=ufl.zero()))
+        dt, mesh = coefficients.dt, coefficients.mesh
+        if "b" in past_symbols.levels[0]:
+            return WithInertia(new, past, memory, past_symbols(itemgetter("b")), dt, mesh)
+        return WithMemory(new, past.levels[0], memory, dt, mesh)
     if beta == "paper":
         h, solid = coefficients.real(meshed.geometry.diameter), new.solid
         return Isotropic(ufl.max_value(0, h**2 / (4 * viscosity(solid)) - solid.kappa), past)

@@ -3,12 +3,19 @@
 Several natural mistakes would otherwise give wrong numbers, or an error from deep within UFL.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
 from ..equations.balances import BoundaryTerm, deformed_surface
 from ..errors import InputError
+from ..fem.cell_values import CellValues
+from ..fem.domain import Domain
+from ..parallel import anywhere, largest
 from ..physics.extensions import is_extension
 from ..physics.fields import Fields
 from ..physics.solid_law import SolidLaw
@@ -56,3 +63,44 @@ def check_condition(term: BoundaryTerm, f: Fields, coefficients: Coefficients) -
             f'{condition.key}: its class has acts_on = "{condition.acts_on}", so virtual_work must '
             f'return a term that is linear in test["{condition.acts_on}"].'
         )
+
+
+def ignores_the_strain(law: Callable[[Fields], Any], f: Fields, coefficients: Coefficients) -> bool:
+    """Whether a law is free of the elastic strain, as one that is written in F is."""
+    marker = ufl.Coefficient(fd.FunctionSpace(coefficients.mesh, "CG", 1))
+    value = law(f.replace(strain=marker * ufl.Identity(f.dimension)))
+    return marker not in extract_coefficients(ufl.as_ufl(value))
+
+
+def stress_ignores_the_strain(f: Fields, coefficients: Coefficients) -> bool:
+    assert f.laws.stress
+    return ignores_the_strain(f.laws.stress, f, coefficients)
+
+
+def remodels(laws: Laws, f: Fields, coefficients: Coefficients) -> bool:
+    """Whether α can relax the stress. The user's laws may leave it without any effect."""
+    if not (laws.stress or laws.growth or is_extension(type(f.solid))):
+        return True
+    if laws.growth and ignores_the_strain(lambda fields: fields.growth, f, coefficients):
+        return False
+    return not stress_ignores_the_strain(f, coefficients)
+
+
+def keeps_the_energy(f: Fields, domain: Domain, coefficients: Coefficients) -> bool:
+    """Whether a user's stress law has the solid's elastic stress, and so its energy.
+
+    The two are compared for a tissue at rest, in a state that has nothing special about it.
+    """
+    size, x = f.dimension, f.x
+    pattern = np.diag([0.03, -0.02, 0.01])
+    pattern[0, 1] = pattern[1, 0] = 0.015
+    state = f.replace(
+        strain=ufl.as_matrix(pattern[:size, :size].tolist()),
+        displacement=-0.04 * x,
+        velocity=coefficients.real(0) * x,
+    )
+    own = state.solid.stress(state)
+    added = state.fibre_stress + state.load.active_stress * ufl.Identity(size)
+    stresses = CellValues(domain, ufl.as_tensor([own, state.stress - added]))()
+    scale = largest(domain.comm, abs(stresses[:, 0]))
+    return not anywhere(domain.comm, ~(abs(stresses[:, 1] - stresses[:, 0]) <= 1e-9 * scale))

@@ -28,12 +28,19 @@ class Step(NamedTuple):
 
     BDF2 is written as a backward Euler step of length `dt` that starts from y° + `lead` (y° − y°°).
     A switch is a time at which a load jumps or has a kink.
+
+    The rest is for steps that adapt. A step `is_sudden` if it is one of the short ones after a
+    switch. `easing` is the retardation time with which these take a large jump. `lag` is the time
+    within which a prescribed displacement is caught up with, while its velocity is followed.
     """
 
     t: float
     length: float
     ratio: float = 0.0
     ends_on_switch: bool = False
+    is_sudden: bool = False
+    easing: float = 0.0
+    lag: float = 0.0
 
     @property
     def dt(self) -> float:
@@ -75,3 +82,5 @@ class Workspace:
         self._coefficients.set_time(step.time_of_data)
         self._coefficients.dt.dat.data[0] = step.dt
         self._coefficients.lead.dat.data[0] = step.lead
+        self._coefficients.easing.dat.data[0] = step.easing
+        self._coefficients.lag.dat.data[0] = step.lag

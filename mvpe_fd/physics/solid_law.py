@@ -141,3 +141,10 @@ def viscosity(solid: SolidLaw) -> Any:
 def effective_viscosity(solid: SolidLaw, dt: Any) -> Any:
     """μ_eff = μ1 + μ2 + Δt (2μ + λ): over one step, an elastic solid resists like a viscous one."""
     return viscosity(solid) + dt * step_moduli(solid, dt).confined
+
+
+def eased(solid: SolidLaw, time: Any) -> SolidLaw:
+    """Return the solid with the extra viscosity that retards its elastic response by `time`."""
+    mu, lambda_ = step_moduli(solid, 0)
+    viscosities = {"mu1": solid.mu1 + 2 * time * mu, "mu2": solid.mu2 + time * lambda_}
+    return type(solid)({**solid.values, **viscosities})

@@ -15,6 +15,7 @@ from pyadjoint import no_annotations
 from ..checks.oscillations import may_oscillate_later
 from ..errors import InputError
 from ..fem.domain import Domain
+from ..inputs.state_fields import FINE_VELOCITY
 from ..model.model import Model
 from ..model.workspace import TimeLevel
 from ..parallel import anywhere, on_root, warn
@@ -95,7 +96,10 @@ def load_checkpoint(path: Path, header: Header, time_loop: TimeLoop) -> Snapshot
 
 def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
     with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
-        return {name: file[_GROUP]["trail"][name][()] for name in names}
+        stored = file[_GROUP]["trail"]
+        # A run whose stabilisation had no inertia lacks this field, which then starts at zero.
+        needed = [name for name in names if name in stored or name != FINE_VELOCITY.name]
+        return {name: stored[name][()] for name in needed}
 
 
 def _fields_of_format_1(path: Path, model: Model) -> dict[str, np.ndarray]:

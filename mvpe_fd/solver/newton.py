@@ -147,6 +147,16 @@ class Newton:
                     break
         raise StepFailure(Cause.LINEAR_SOLVER)
 
+    def solve_roughly(self, load: np.ndarray) -> np.ndarray:
+        """Solve for a scaled load with the Jacobian of the last iteration, to about 1%."""
+        if not self._snes.its:  # there is no such Jacobian
+            return np.zeros_like(load)
+        self._rhs.array[:] = load
+        with self._options.in_use():
+            self._snes.ksp.setTolerances(rtol=1e-2, atol=0)
+            self.linear.solve(self._rhs, self._x, False)
+        return self._x.array_r * (self._snes.ksp.getConvergedReason() > 0)
+
     def _damped_guess(self, guess: np.ndarray) -> np.ndarray:
         """Shorten a guess's motion as an update's: it could also carry a law past a pole."""
         if not self.damping.is_needed:

@@ -15,8 +15,9 @@ from ufl.classes import Zero
 from ..checks.oscillations import isotropic_beta
 from ..fem.cell_values import CellValues
 from ..model.model import Model
+from ..model.workspace import Step
 from ..parallel import anywhere, average, least, total
-from ..physics.solid_law import SolidLaw, effective_viscosity
+from ..physics.solid_law import SolidLaw, eased, effective_viscosity
 
 _DRIFT = 0.5  # the logarithm of the factor by which a scale may be out of date
 _TYPICAL_STRAIN = 1e-3  # in one step
@@ -83,13 +84,14 @@ class Scaling:
         self._parts: dict[str, _FieldScales] = {}
         self.version = 0
 
-    def update(self, t: float, dt: float, may_lag: bool, species: Mapping[str, tuple]) -> None:
+    def update(self, step: Step, may_lag: bool, species: Mapping[str, tuple]) -> None:
         """Compute the scales for a step. `species` has each one's size, and diffusion in each cell.
 
         With `may_lag`, scales that have hardly changed are kept, so that multigrid need not be
         rebuilt.
         """
-        if not (self._update_mechanics(t, dt, may_lag) or species):
+        dt = step.dt
+        if not (self._update_mechanics(step, may_lag) or species):
             return
         self.species_are_local = True
         for name, (size, diffusion) in species.items():
@@ -106,15 +108,15 @@ class Scaling:
         self.rows = np.where(self._held, self.columns, self.free_rows)
         self._mean_reach = np.array([part.mean_reach for part in parts])
 
-    def _update_mechanics(self, t: float, dt: float, may_lag: bool) -> bool:
+    def _update_mechanics(self, step: Step, may_lag: bool) -> bool:
         """Compute the scales of w, p and ε, and return whether they have changed."""
-        model = self._model
-        state = (model.problem, dt, t if model.samples.material_changes else None)
+        model, t, dt = self._model, step.time_of_data, step.dt
+        state = (model.problem, dt, step.easing, t if model.samples.material_changes else None)
         if state == self._state:
             return False
         may_lag = may_lag and self._state is not None and self._state[0] is model.problem
         self._state = state
-        material = model.samples.material(t)
+        material = eased(model.samples.material(t), step.easing)
         cells = stiffnesses(model, material, model.samples.fibre_modulus(t), self._leak(), dt)
         parts = {name: self._part(name, stiffness) for name, stiffness in cells.items()}
         if may_lag and not anywhere(model.comm, [self._has_drifted(*p) for p in parts.items()]):

@@ -7,9 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..checks.cautions import cautions
-from ..checks.resources import DIRECT_FITS, DIRECT_IS_FASTER
+from ..checks.resources import DIRECT_FITS, DIRECT_IS_FASTER, cost_of_factorising
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values
+from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import WarnOnce, anywhere, warn
@@ -51,6 +52,7 @@ class Stepper:
         self._equal_steps: list[tuple[float, TimeLevel]] = []
         self._adjoints: list[np.ndarray] = []  # the last few, for a first guess
         self._linearised_step = Step(0.0, 1.0)
+        self.deformation = Deformation(model)
         for caution in cautions(model.meshed):
             warn(model.comm, caution)
 
@@ -71,6 +73,8 @@ class Stepper:
         If the iterative solver fails, the direct one takes over for good, unless the step
         `is_tentative`.
         """
+        if self._has_fallback and self._multigrid_is_slow():
+            self._use_direct_solver()
         self.model.work.load_past(recent)
         self._prepare(step, recent[-1].state, is_solved=False)
         guesses = self._guesses(recent, step)
@@ -98,7 +102,7 @@ class Stepper:
         self._linearised_step, self.newton.is_linearised = step, False
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        guess, adjoints = None, self._adjoints if transposed and self._is_iterative else []
+        guess, adjoints = None, self._adjoints if transposed and self.is_iterative else []
         if len(adjoints) >= 3:
             guess = predict(adjoints, 1 / self._scaling.rows, self.model.comm)
         try:
@@ -110,7 +114,7 @@ class Stepper:
         return solution
 
     @property
-    def _is_iterative(self) -> bool:
+    def is_iterative(self) -> bool:
         return isinstance(self.newton.linear, IterativeSolver)
 
     def _check_state(self, level: TimeLevel) -> None:
@@ -138,7 +142,7 @@ class Stepper:
         sizes = self.newton.species.sizes(state[self.model.spaces.solved], is_solved)
         diffusions = self.newton.species.diffusions()
         species = {name: (size, diffusions[name]) for name, size in sizes.items()}
-        self._scaling.update(step.time_of_data, step.dt, self._is_iterative, species)
+        self._scaling.update(step, self.is_iterative, species)
         if self._scaling.hides_the_mean_pressure:
             self.warnings(
                 "sealed",
@@ -157,7 +161,7 @@ class Stepper:
         if kept and (kept[-1][0] != step.length or not math.isclose(kept[-1][1].t, recent[-1].t)):
             kept.clear()
         # The direct solver uses only what a checkpoint holds, so that it resumes to the bit.
-        if len(kept) >= 3 and self._is_iterative:
+        if len(kept) >= 3 and self.is_iterative:
             solutions = [level.state[solved] for _, level in kept]
             guesses.append(predict(solutions, self._scaling.columns, self.model.comm))
         elif len(recent) > 1:
@@ -169,9 +173,21 @@ class Stepper:
         try:
             return solve()
         except StepFailure as failure:
-            may_switch = self._has_fallback and self._is_iterative
+            may_switch = self._has_fallback and self.is_iterative
             if not (may_switch and failure.cause is Cause.LINEAR_SOLVER):
                 raise
         self.warnings("direct", "The iterative solver failed; the direct solver takes over.")
-        self.newton = Newton(self.equations, self._scaling, DirectSolver, {}, self._needed)
+        self._use_direct_solver()
         return solve()
+
+    def _multigrid_is_slow(self) -> bool:
+        """Whether the direct solver would have been twice as fast so far, as on slender cells."""
+        linear, model = self.newton.linear, self.model
+        if not isinstance(linear, IterativeSolver) or model.problem.method.petsc:
+            return False
+        cost = cost_of_factorising(model.geometry.dimension, model.spaces.unknown.dim())
+        # Ten factorisations more pay for the direct solver's set-up.
+        return linear.iterations > 2 * cost * (linear.linearisations + 10)
+
+    def _use_direct_solver(self) -> None:
+        self.newton = Newton(self.equations, self._scaling, DirectSolver, {}, self._needed)

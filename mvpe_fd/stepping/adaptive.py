@@ -1,25 +1,28 @@
 """Time steps whose lengths adapt, to keep the error within `time.tolerance`.
 
 The error of a step is estimated from the time levels before it. At t = 0 there are none, and after
-a switch (a jump or a kink in a load) they are useless. The integrator then starts afresh, with
-three equal backward Euler steps that are accepted or rejected together.
+a switch (a jump or a kink in a load) they are useless. The integrator then takes the short steps of
+`jumps`, and starts afresh with three equal backward Euler steps that are accepted together.
 """
 
 import contextlib
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values
 from ..inputs.output_times import CLOSE
+from ..inputs.unchecked_problem import has_inertia
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, largest, least, spread
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, local_tolerance
 from .error_estimate import ErrorEstimator
-from .integrator import AcceptedStep, RestartState, TimeIntegrator
+from .integrator import AcceptedStep, RestartState, Taken, TimeIntegrator
+from .jumps import JumpSteps
 
 _SAFETY, _LARGEST_GROWTH, _LARGEST_CUT = 0.9, 2.0, 5.0
 _STARTING_STEPS = 3  # the fewest that give a second difference, from which to estimate the error
@@ -31,50 +34,85 @@ _SHORTEST = 1e-11  # the shortest step, as a fraction of the time so far
 
 class AdaptiveSteps(TimeIntegrator):
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
-        model, notes = self._model, restart.notes
-        bounds = notes.get("bounds", {})
-        self._errors = ErrorEstimator(model, self._stepper.newton.tolerance, bounds)
-        self._inputs = {item: get_values(item) for item in model.user_inputs()}
-        # The end and length of a rejected step. Until t passes that end, a jump may lie ahead.
-        self._rejected: list[float] = notes.get("doubt", [0.0, 0.0])
-        recent = restart.recent if len(restart.recent) == _STARTING_STEPS else restart.recent[-1:]
-        self._length = notes.get("length") or self._time.step or self._schedule.end / 1000
-        reached = notes.get("largest", self._max_displacement(recent[-1]))
-        if "bounds" not in notes:
-            self._estimate_ranges(recent[-1])
+        recent = self._prepare(restart)
+        is_changed = False  # whether a script has just changed an input
         while recent[-1].t < self._schedule.end * (1 - CLOSE):
-            if self._inputs_changed() or self._schedule.is_switch(recent[-1].t):
-                recent = recent[-1:]
-            before = recent[-1]
-            taken = self._start_afresh(before) if len(recent) == 1 else self._next_step(recent)
-            recent = (*recent, *(level for _, level in taken))[-_STARTING_STEPS:]
-            for step, level in taken:
-                self._monitor(step, before, level)
-                before = level
-                reached = max(reached, self._max_displacement(level))
-                notes = {
-                    "bounds": dict(self._errors.bounds),
-                    "doubt": self._rejected,
-                    "largest": reached,
-                    "length": self._length,
-                }
-                is_last = level is recent[-1]
-                here = RestartState(recent, notes) if is_last else None
-                yield AcceptedStep([(step, level)], here)
+            before, is_changed = recent[-1], self._inputs_changed() or is_changed
+            is_switch = before.t == 0 or self._schedule.is_switch(before.t)
+            if is_switch and (taken := self._jump_steps.after(before)):
+                rows, recent = [taken], (taken[-1][1],)
+            elif is_switch or is_changed or len(recent) == 1:
+                taken = self._start_afresh(before, is_smooth=not (is_switch or is_changed))
+                rows, recent = [[one] for one in taken], tuple(level for _, level in taken)
+            else:
+                taken = self._next_step(recent)
+                rows = [[one] for one in taken]
+                recent = (*recent, *(level for _, level in taken))[-_STARTING_STEPS:]
+            is_changed = False
+            for row in rows:
+                self._accept(before, row)
+                before = row[-1][1]
+                is_last = row is rows[-1]
+                yield AcceptedStep(row, RestartState(recent, self._notes()) if is_last else None)
                 if not is_last and self._inputs_changed():
-                    recent = (level,)  # the remaining steps were solved with the old inputs
+                    # The remaining steps were solved with the old inputs.
+                    recent, is_changed = (before,), True
                     break
-        if self._errors.is_overrated(reached):
+        if self._errors.is_overrated(self._reached):
             self._stepper.warnings(
                 "tolerance",
                 "The tissue has moved far less than the first trial steps foretold, so the error "
                 "may be well over time.tolerance. Compare with a run at a tenth of it.",
             )
 
+    def _prepare(self, restart: RestartState) -> RecentLevels:
+        """Take up the variables of a restart, and return the levels to go on from."""
+        notes, schedule = restart.notes, self._schedule
+        recent = restart.recent if len(restart.recent) == _STARTING_STEPS else restart.recent[-1:]
+        self._errors = ErrorEstimator(self._stepper, notes.get("bounds", {}))
+        self._jump_steps = JumpSteps(self._stepper, self._attempt, schedule, self._errors)
+        self._inputs = {item: get_values(item) for item in self._model.user_inputs()}
+        # The end and length of a rejected step. Until t passes that end, a jump may lie ahead.
+        self._rejected: list[float] = notes.get("doubt", [0.0, 0.0])
+        self._length = notes.get("length") or self._time.step or schedule.end / 1000
+        self._reached = notes.get("largest", self._max_displacement(recent[-1]))
+        self._errors.widen(recent[-1])
+        self._errors.accept(recent[-1])
+        if "bounds" not in notes:
+            self._estimate_ranges(recent[-1])
+        rough = [key for key in schedule.rough_motions if key in schedule.moving_sides]
+        if rough and has_inertia(self._model.problem):
+            self._stepper.warnings(
+                "inertia",
+                f"{rough[0]}: its acceleration is rough, so the forces of inertia may miss "
+                "time.tolerance. Prescribe a velocity, or set rho = 0 if inertia does not matter.",
+            )
+        return recent
+
+    def _notes(self) -> dict[str, Any]:
+        return {
+            "bounds": dict(self._errors.bounds),
+            "doubt": self._rejected,
+            "largest": self._reached,
+            "length": self._length,
+        }
+
+    def _accept(self, before: TimeLevel, taken: Taken) -> None:
+        for step, level in taken:
+            self._monitor(step, before, level)
+            before = level
+        self._reached = max(self._reached, self._max_displacement(level))
+        for name in self._errors.accept(level):
+            self._stepper.warnings(
+                f"{name} returns",
+                f"{name}: it has returned at t = {level.t:g} from under 1e-30 of its peak. If it "
+                "has multiplied from what was left, that time is wrong.",
+            )
+
     def _max_displacement(self, level: TimeLevel) -> float:
         return largest(self._model.comm, abs(level.state[self._model.spaces.slices["u"]]))
 
-    def _next_step(self, recent: RecentLevels) -> list[tuple[Step, TimeLevel]]:
+    def _next_step(self, recent: RecentLevels) -> Taken:
         """Take one step, shortening it until its error is small enough, or else start afresh."""
         t, last_length = recent[-1].t, recent[-1].t - recent[-2].t
         if self._longest_step(t, _VARIATION) < _SUDDEN * (t - recent[0].t):
@@ -87,14 +125,17 @@ class AdaptiveSteps(TimeIntegrator):
                 # it would pass the error test, but by now a step is too short to do harm.
                 self._length = 2 * _LARGEST_CUT * self._length
                 self._rejected = [0.0, 0.0]
-                return self._start_afresh(recent[-1], check_error=False)
+                return self._start_afresh(recent[-1], is_smooth=False, check_error=False)
             end = self._step_end(t, min(self._length, _LARGEST_GROWTH * last_length))
             ratio = (end - t) / last_length if self._order == 2 else 0.0
-            step = Step(end, end - t, ratio, self._schedule.is_switch(end))
+            step = self._step(end, end - t, ratio)
             if not (level := self._try_step(recent, step)):
                 continue
             self._errors.widen(level)
-            stretch = self._errors.stretch([*recent, level], step)
+            levels = [*recent, level]
+            stretch = min(
+                self._errors.stretch(levels, step), self._errors.stretch_of_forces(levels, step)
+            )
             self._length = step.length * max(_SAFETY * stretch, 1 / _LARGEST_CUT)
             self._length = min(self._length, _LARGEST_GROWTH * step.length)
             if stretch >= 1:
@@ -108,33 +149,53 @@ class AdaptiveSteps(TimeIntegrator):
                 )
 
     def _start_afresh(
-        self, start: TimeLevel, check_error: bool = True
-    ) -> list[tuple[Step, TimeLevel]]:
+        self, start: TimeLevel, is_smooth: bool = True, check_error: bool = True
+    ) -> Taken:
         """Take three equal backward Euler steps, shortening them until their error is small.
 
-        The pressure's error is ignored: its first value holds the impulse of any sudden motion.
+        Unless the solution `is_smooth` from `start` on, the first step holds a jump. It cannot be
+        judged then, and its pressure holds the impulse of any sudden motion.
         """
         while True:
             end = self._step_end(start.t, _STARTING_STEPS * self._length)
-            length, level = (end - start.t) / _STARTING_STEPS, start
-            taken: list[tuple[Step, TimeLevel]] = []
-            for t in (start.t + length, start.t + 2 * length, end):
-                step = Step(t, length, 0.0, self._schedule.is_switch(t))
-                if not (new := self._try_step((level,), step)):
+            length, levels = (end - start.t) / _STARTING_STEPS, [start]
+            steps = [self._step(t, length) for t in (start.t + length, start.t + 2 * length, end)]
+            for step in steps:
+                if not (new := self._try_step((levels[-1],), step)):
                     break
-                self._errors.widen(new, with_pressure=bool(taken))
-                taken.append((step, new))
-                level = new
+                self._errors.widen(new, with_forces=is_smooth or len(levels) > 1)
+                levels.append(new)
             else:
-                levels = [level for _, level in taken]
-                stretch = self._errors.stretch(levels, step, with_pressure=False)
+                stretch = self._errors.stretch(levels, step)
+                if is_smooth and length > self._jump_steps.shortest_length(start.t):
+                    stretch = min(stretch, self._errors.stretch_of_first(levels[:3], step))
                 self._length = length * min(max(_SAFETY * stretch, 1e-2), _LARGEST_GROWTH)
-                if stretch >= 1 or not check_error:
-                    return taken
-                if length < _SHORTEST * max(start.t, 1e-3 * self._schedule.end):
-                    message = f"time.tolerance is not met in the first steps after t = {start.t:g}."
-                    self._stepper.warnings("tolerance", message)
-                    return taken
+                is_too_short = length < _SHORTEST * max(start.t, 1e-3 * self._schedule.end)
+                if stretch >= 1 or not check_error or is_too_short:
+                    break
+        if stretch < 1 and check_error:
+            message = f"time.tolerance is not met in the first steps after t = {start.t:g}."
+            self._stepper.warnings("tolerance", message)
+        if not is_smooth:
+            self._warn_of_a_large_jump(levels)
+        return list(zip(steps, levels[1:], strict=True))
+
+    def _warn_of_a_large_jump(self, levels: list[TimeLevel]) -> None:
+        """Warn if a step that could not be judged has strained far more than the next."""
+        if self._model.geometry.dimension == 1:  # one step is exact there
+            return
+        deformation = self._stepper.deformation
+        first, second = (deformation.typical_change(*levels[i : i + 2]) for i in (0, 1))
+        if first - second > 3 * (self._time.tolerance or 0):
+            self._stepper.warnings(
+                "jump",
+                f"At t = {levels[0].t:g} a jump that could not be foreseen strains the tissue by "
+                f"{first:.2g} in one step, and the results may be off by that share. Write it as a "
+                "switch in t, or give it a ramp.",
+            )
+
+    def _step(self, end: float, length: float, ratio: float = 0.0) -> Step:
+        return Step(end, length, ratio, self._schedule.is_switch(end), lag=self._schedule.lag(end))
 
     def _try_step(self, recent: RecentLevels, step: Step) -> TimeLevel | None:
         """Solve a step. If it fails or deforms too much, shorten the next one and return None."""
@@ -184,7 +245,6 @@ class AdaptiveSteps(TimeIntegrator):
         Errors are measured relative to these ranges, and in a tissue at rest they are all zero.
         """
         model, schedule = self._model, self._schedule
-        self._errors.widen(level)
         longest = (schedule.end - level.t) / 4
         for _ in range(_TRIAL_STEPS):
             length = min(longest, self._longest_step(level.t, 4 * _VARIATION))
@@ -198,7 +258,7 @@ class AdaptiveSteps(TimeIntegrator):
                     model.samples.check_changes(step.time_of_data)
                 new = self._stepper.step((level,), step, is_tentative=True)
                 if not self._deforms_too_much(level, new):
-                    self._errors.widen(new, with_pressure=level.t > 0)
+                    self._errors.widen(new, with_forces=level.t > 0)
                     level, longest = new, 4 * longest
 
     def _inputs_changed(self) -> bool:

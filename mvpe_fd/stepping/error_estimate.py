@@ -6,103 +6,181 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..inputs.state_fields import INTERNAL
-from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, largest, least, total
 from ..physics.solid_law import elastic_moduli, viscosity
-from ..solver.stepper import local_tolerance
+from ..solver.stepper import Stepper, local_tolerance
+from .species_growth import may_multiply
 
 _NOISE = 1e-12  # errors under this fraction of the largest field, as a strain, are round-off
+_GONE = 1e-30  # a species is followed down to this fraction of its peak
 
 
 class ErrorEstimator:
     """Compares each field's error with its range so far, which `bounds` holds.
 
     Errors in u and ε add up over the steps, so each step gets a part of the tolerance. An error in
-    w counts as the distance that inertia carries it. The pressure follows from rates, so its error
-    is about its second difference. u and the species are judged at their worst node, others on
-    average.
+    w counts as the distance that inertia carries it. The pressure and the reactions follow from
+    rates, so their error is about their second difference. That is also the error of interpolating
+    a field between two steps. u and the species are judged at their worst node, others on average.
     """
 
-    def __init__(
-        self, model: Model, solver_tolerance: float, bounds: dict[str, list[float]]
-    ) -> None:
+    def __init__(self, stepper: Stepper, bounds: dict[str, list[float]]) -> None:
+        model, solver_tolerance = stepper.model, stepper.newton.tolerance
         self._model, self.bounds, time = model, dict(bounds), model.problem.time
-        local = max(local_tolerance(time), 3 * solver_tolerance)
-        self._tolerances = {"u": local, "strain": 3 * local, "p": max(time.tolerance or 0, local)}
-        self._tolerances |= dict.fromkeys(model.spaces.species, local)
-        self._internal = [name for name in model.spaces.names if name.startswith(INTERNAL)]
-        self._tolerances |= dict.fromkeys(self._internal, self._tolerances["strain"])
+        self._species = model.spaces.species
+        internal = [name for name in model.spaces.names if name.startswith(INTERNAL)]
+        self._shapes = ["u", "strain", *internal]
+        self._forces = ["p", "force"] if model.meshed.held.any() else ["p"]
+        self._is_held = stepper.equations.held[model.spaces.slices["w"]]
+        self._multiplying = [
+            name
+            for name in self._species
+            if may_multiply(model.meshed, name.removeprefix("species."))
+        ]
+        self._local = max(local_tolerance(time), 3 * solver_tolerance)
+        self._tolerance = max(time.tolerance or 0, self._local)
         self._noise = 10 * solver_tolerance
         solid, length = model.samples.material(time.at(1)), model.geometry.extent
         viscous, inertia = viscosity(solid), solid.rho * length**2
         modulus = elastic_moduli(solid).confined + viscous / time.end
         # The size of each field at a strain of 1, and how long inertia keeps a velocity going.
-        self._per_strain = {"u": length, "strain": 1.0, "p": least(model.comm, modulus)}
-        self._per_strain |= dict.fromkeys(self._internal, 1.0)
+        self._per_strain = dict.fromkeys(self._shapes, 1.0) | {"u": length}
+        self._per_strain["p"] = least(model.comm, modulus)
+        node_area = model.geometry.true_volumes.mean() / model.geometry.diameters.mean()
+        self._force_per_strain = largest(model.comm, modulus) * node_area
         braking = viscous + np.sqrt(inertia * modulus)
         self._coasting = min(time.end, largest(model.comm, inertia / np.maximum(braking, 1e-300)))
 
-    def widen(self, level: TimeLevel, with_pressure: bool = True) -> None:
-        """Widen the fields' ranges to take in a state."""
-        names = [name for name in self._tolerances if with_pressure or name != "p"]
+    def widen(self, level: TimeLevel, with_forces: bool = True) -> None:
+        """Widen the fields' ranges to take in a state; the pressure's only `with_forces`."""
+        names = [*self._shapes, *self._species, *(self._forces if with_forces else [])]
         fields = [self._values(name, level) for name in names]
         own = [(values.min(initial=np.inf), values.max(initial=-np.inf)) for values in fields]
         for name, extremes in zip(names, np.hstack(from_all(self._model.comm, own)), strict=True):
             finite = [*extremes[np.isfinite(extremes)].tolist(), *self.bounds.get(name, [])]
             self.bounds[name] = [min(finite), max(finite)]
-        for name in self._model.spaces.species:
+        for name in self._species:
             self.bounds.setdefault(f"first {name}", self.bounds[name])
+
+    def accept(self, level: TimeLevel) -> list[str]:
+        """Note each species' least and largest size. Return those that are back from nothing."""
+        returned = []
+        for name in self._multiplying:
+            size = self._size(name, level)
+            low, peak = self.bounds.get(f"sizes {name}", [size, size])
+            if low < _GONE * peak and size > self._tolerance * peak:
+                returned.append(name)
+            self.bounds[f"sizes {name}"] = [
+                size if size > peak else min(low, size),
+                max(peak, size),
+            ]
+        return returned
 
     def is_overrated(self, reached: float) -> bool:
         """Whether trial steps gave u a range far beyond the size that it has really `reached`."""
         low, high = self.bounds["u"]
-        is_noise = self._tolerances["u"] * (high - low) < self._allowed("u")
+        is_noise = self._local * (high - low) < self._allowed("u", self._local)
         return max(-low, high) > 3 * reached and not is_noise
 
-    def stretch(self, levels: Sequence[TimeLevel], step: Step, with_pressure: bool = True) -> float:
+    def stretch(self, levels: Sequence[TimeLevel], step: Step) -> float:
         """Return the factor by which the step to the last level could have been longer."""
+        allowed = {name: self._allowed_in_species(name, levels[-1]) for name in self._species}
+        if self._coasting:
+            allowed["w"] = self._allowed("u", self._local) / self._coasting
+        truncation = min(
+            self._truncation(levels, step, allowed), self.stretch_of_shape(levels, step)
+        )
+        bends = [self._bend(name, levels, step.length**2 / 4) for name in ("u", *self._species)]
+        return min(truncation, *bends)
+
+    def stretch_of_shape(self, levels: Sequence[TimeLevel], step: Step) -> float:
+        """Do as `stretch`, for the displacement and the strain alone."""
+        allowed = {name: self._allowed(name, 3 * self._local) for name in self._shapes}
+        return self._truncation(levels, step, allowed | {"u": self._allowed("u", self._local)})
+
+    def stretch_of_forces(self, levels: Sequence[TimeLevel], step: Step) -> float:
+        """Do as `stretch`, for the pressure and the reactions."""
+        # Forces of inertia follow from the rate of a rate, and have twice the error.
+        weight = step.length**2 * (1 if step.lag else 1 / 2)
+        return min(self._bend(name, levels, weight) for name in self._forces)
+
+    def stretch_of_first(self, levels: Sequence[TimeLevel], step: Step) -> float:
+        """Do as `stretch` for the first of two equal steps, in which a fast change may hide."""
+        names = [*self._shapes, *self._species, *self._forces]
+        return min(self._bend(name, levels, 2 * step.length**2) for name in names)
+
+    def rest(self, levels: Sequence[TimeLevel], step: Step) -> float:
+        """Return the tolerance over how much the tissue changes in the last two of three levels."""
+        first, second, third = levels
+        moved = self._norm("u", self._values("u", third) - self._values("u", first))
+        margins = [self._allowed("u", self._tolerance) / (moved or 1e-300)]
+        if not step.lag:  # the second level's pressure then makes up for the first's velocity
+            change = self._norm("p", self._values("p", third) - self._values("p", second))
+            stress = self._tolerance * self._per_strain["p"] * np.ptp(self.bounds["strain"])
+            margins.append(max(self._allowed("p", self._tolerance), stress) / (change or 1e-300))
+        return min(margins)
+
+    def _truncation(
+        self, levels: Sequence[TimeLevel], step: Step, allowed: dict[str, float]
+    ) -> float:
+        """Return the stretch that the formula's own error allows in these fields."""
         order = 2 if step.ratio else 1
         span = step.length + (step.length / step.ratio if step.ratio else 0)
         weight = step.dt * step.length * (span if step.ratio else 1)
-        names = ("u", "strain", "w", *self._internal, *self._model.spaces.species)
-        margins = [self._margin(name, levels[-order - 2 :], weight) for name in names]
-        factors = [margin ** (1 / (order + 1)) for margin in margins]
-        if with_pressure:
-            factors.append(self._margin("p", levels[-3:], step.length**2 / 2) ** 0.5)
-        return min(factors)
+        margins = [
+            self._margin(n, levels[-order - 2 :], weight, limit) for n, limit in allowed.items()
+        ]
+        return min(margins, default=math.inf) ** (1 / (order + 1))
 
-    def _margin(self, name: str, levels: Sequence[TimeLevel], weight: float) -> float:
+    def _bend(self, name: str, levels: Sequence[TimeLevel], weight: float) -> float:
+        """Return the stretch that keeps `weight` × a second difference within the tolerance."""
+        return self._margin(name, levels[-3:], weight, self._allowed(name, self._tolerance)) ** 0.5
+
+    def _margin(
+        self, name: str, levels: Sequence[TimeLevel], weight: float, allowed: float
+    ) -> float:
         """Return the allowed error over the estimate, which is `weight` × a divided difference."""
-        comm, times = self._model.comm, [level.t for level in levels]
+        times = [level.t for level in levels]
         factors = [weight / math.prod(a - b for b in times if b != a) for a in times]
         latest = self._values(name, levels[-1])
-        error = sum(
-            f * (self._values(name, x) - latest) for f, x in zip(factors, levels, strict=True)
-        )
-        is_species = name in self._model.spaces.species
-        if name == "u" or is_species:
-            size = largest(comm, np.abs(error))
-        else:
-            squares, count = total(comm, np.array([np.dot(error, error), len(latest)]))
-            size = math.sqrt(squares / count)
-        allowed = self._allowed_in_species(name, latest) if is_species else self._allowed(name)
+        changes = [self._values(name, level) - latest for level in levels]
+        size = self._norm(name, np.array(factors) @ changes)
         return allowed / size if size else math.inf
 
-    def _allowed_in_species(self, name: str, latest: np.ndarray) -> float:
-        """Return the allowed error. It is small while the species is, as the two grow together."""
+    def _norm(self, name: str, error: np.ndarray) -> float:
+        if name == "u" or name in self._species:
+            return largest(self._model.comm, abs(error))
+        squares, count = total(self._model.comm, np.array([error @ error, len(error)]))
+        return math.sqrt(squares / count)
+
+    def _allowed_in_species(self, name: str, level: TimeLevel) -> float:
+        """Return the allowed error. It is small while the species is, as both may grow."""
         (low, high), seed = self.bounds[name], max(map(abs, self.bounds[f"first {name}"]))
-        size, span = largest(self._model.comm, abs(latest)), high - low
+        size, span = self._size(name, level), high - low
         if seed:
             span = min(span, max(size, seed))
-        return max(self._tolerances[name] * span, self._noise * size)
+        if name in self._multiplying:
+            peak = self.bounds.get(f"sizes {name}", [0.0])[-1]
+            if size < peak / 2:  # it has fallen
+                span = min(span, 2 * size) if size > _GONE * peak else _GONE * peak
+        return max(self._local * span, self._noise * size)
 
-    def _allowed(self, name: str) -> float:
-        if name == "w":
-            return self._allowed("u") / self._coasting if self._coasting else math.inf
+    def _allowed(self, name: str, tolerance: float) -> float:
+        """Return a share of a field's range, or else the size of its round-off."""
         low, high = self.bounds[name]
         strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
-        return max(self._tolerances[name] * (high - low), _NOISE * strain * self._per_strain[name])
+        if name in self._species:
+            noise = self._noise * max(-low, high)
+        elif name == "force":  # Newton's method does not converge it to its own size
+            noise = self._noise * strain * self._force_per_strain
+        else:
+            noise = _NOISE * strain * self._per_strain[name]
+        return max(tolerance * (high - low), noise)
+
+    def _size(self, name: str, level: TimeLevel) -> float:
+        return largest(self._model.comm, abs(self._values(name, level)))
 
     def _values(self, name: str, level: TimeLevel) -> np.ndarray:
-        return level.state[self._model.spaces.slices[name]]
+        values = level.state[self._model.spaces.slices[name]]
+        return values[self._is_held] if name == "force" else values

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..inputs.output_times import CLOSE
-from ..model.workspace import Step, TimeLevel
+from ..model.workspace import Step
 from ..schema.sections import Time
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels
-from .integrator import AcceptedStep, RestartState, TimeIntegrator
+from .integrator import AcceptedStep, RestartState, Taken, TimeIntegrator
 
 _MAX_HALVINGS = 10
 _LARGEST_RATIO = 2.4  # BDF2 is stable up to 1 + √2
@@ -60,7 +60,7 @@ class FixedSteps(TimeIntegrator):
                 t = goal
             previous_goal = goal
 
-    def _cover(self, recent: RecentLevels, interval: _Interval) -> list[tuple[Step, TimeLevel]]:
+    def _cover(self, recent: RecentLevels, interval: _Interval) -> Taken:
         """Cross the interval in one step if possible, and else in halves, quarters and so on."""
         start, taken = recent[-1].t, []
         done, share = 0.0, 1.0  # fractions of the interval; powers of two add up exactly
@@ -80,6 +80,7 @@ class FixedSteps(TimeIntegrator):
                 self._stepper.warnings("split", message)
                 share /= 2
                 continue
+            self._monitor.add_fixed_step(step, recent[-1], level)
             self._monitor(step, recent[-1], level)
             recent = (*recent, level)[-self._order :]
             taken.append((step, level))

@@ -1,5 +1,6 @@
 """The base class of the time integrators, what they yield, and the replay of their steps."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, Stepper
 from .load_schedule import LoadSchedule
 from .monitor import StepMonitor
+
+Taken = list[tuple[Step, TimeLevel]]  # steps, each with the level that it led to
 
 
 class RestartState(NamedTuple):
@@ -29,7 +32,7 @@ class AcceptedStep(NamedTuple):
     `restart` is None if a run that resumed here would take other steps than an unbroken run.
     """
 
-    steps: list[tuple[Step, TimeLevel]]
+    steps: Taken
     restart: RestartState | None
 
     @property
@@ -51,9 +54,14 @@ class TimeIntegrator:
         """Yield each step from `restart` to the end time."""
         raise NotImplementedError
 
-    def steps_from(self, initial: TimeLevel) -> Iterator[AcceptedStep]:
-        """Yield each step of a new run."""
-        return self.accepted_steps(RestartState((initial,), {}))
+    def steps_from(self, initial: TimeLevel, until: float = math.inf) -> Iterator[AcceptedStep]:
+        """Yield each step of a new run, up to the end time or the first that reaches `until`."""
+        for accepted in self.accepted_steps(RestartState((initial,), {})):
+            if accepted.level.t >= until:
+                self._monitor.finish()
+                yield accepted
+                return
+            yield accepted
 
     def _attempt(self, recent: RecentLevels, step: Step) -> TimeLevel:
         """Check that the coefficients are valid at the new time, and solve the step."""

@@ -4,12 +4,15 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
+from ufl.algorithms.analysis import extract_type
 
+from ..expressions.lookup_tables import SHORT
 from ..expressions.parser import AXES, Node
 from ..expressions.time_signals import Signal, terms
 from ..inputs.output_times import CLOSE, stated_stops
-from ..inputs.unchecked_problem import extensions_of
+from ..inputs.unchecked_problem import extensions_of, has_inertia
 from ..model.model import Model
 from ..model.time_dependence import TimeDependence
 from ..schema.quantities import given, is_initial
@@ -27,6 +30,7 @@ class LoadSchedule:
     def __init__(self, model: Model, more_stops: Iterable[float] = ()) -> None:
         self._model, self.end = model, float(model.problem.time.end)
         self._dependence = TimeDependence(model.coefficients)
+        self._has_inertia = has_inertia(model.problem)
         signals = self._signals if model.problem.curves else []
         corners = [t for signal, is_uniform in signals if is_uniform for t in signal.corners]
         self.stops = self._distinct([*stated_stops(model.problem), *more_stops, *corners])
@@ -57,6 +61,41 @@ class LoadSchedule:
     def reach(self, t: float, variation: float) -> float:
         """Return the time by which, from t, some load has varied by this fraction of its range."""
         return min([self.end, *(signal.reach(t, variation) for signal, _ in self._signals)])
+
+    def lag(self, t: float) -> float:
+        """Return the `Step.lag` for a step that ends at t.
+
+        Differences of a displacement give an acceleration that is far off wherever the steps change
+        their length. So with inertia, a step follows the displacement's exact rate, and makes up
+        for the drift only slowly. The lag falls to zero by the next switch, and the drift with it.
+        """
+        if not self._has_inertia or not self.moving_sides or self.rough_motions:
+            return 0.0
+        return 0.0 if self.is_switch(t) else (self.next_switch(t) - t) / 4
+
+    @cached_property
+    def moving_sides(self) -> dict[str, list[Node]]:
+        """For each prescribed displacement that depends on t, the parts of it that do."""
+        keys = [c.key for c in self._model.meshed.conditions if c.allows_sudden_motion]
+        parts = {key: self._dependence.parts(self._model.coefficients.values[key]) for key in keys}
+        return {key: nodes for key, nodes in parts.items() if nodes}
+
+    @cached_property
+    def rough_motions(self) -> list[str]:
+        """The prescribed displacements that may jump or have kinks between the `switches`."""
+        model, found = self._model, []
+        for key in (c.key for c in model.meshed.conditions if c.allows_sudden_motion):
+            parts = self.moving_sides.get(key, [])
+            inputs = extract_type(model.coefficients.values[key], (fd.Function, fd.Constant))
+            tables = [model.meshed.curves[name] for part in parts for name in part.tables]
+            switches = [t for part in parts for s in self._sampled(part) for t in s.switches]
+            if (
+                not set(inputs) <= model.coefficients.reals
+                or any(len(table.x) > SHORT for table in tables)
+                or not all(map(self.is_switch, switches))
+            ):
+                found.append(key)
+        return found
 
     def velocity_jumps(self) -> Iterator[tuple[str, float, bool]]:
         """Yield each jump of a prescribed velocity.

@@ -5,14 +5,23 @@ from functools import cached_property
 import numpy as np
 
 from ..checks.cautions import locking
-from ..checks.oscillations import near_facets, needed_beta, shortfall, thin_layer
+from ..checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
+from ..inputs.output_times import CLOSE
+from ..inputs.unchecked_problem import law_of
+from ..model.user_physics import stress_ignores_the_strain
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, average, from_all
+from ..physics.extensions import is_extension
+from ..schema.quantities import is_zero
 from ..schema.sections import order_of
+from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
+from .drainage import StabilisationDrainage
 
 _NEGATIVE = 1e-4  # a species may fall below zero by this fraction of its size
 _SWOLLEN = 1.5  # times the mean volume ratio
+_SPOILT = 0.02  # the relative error in forces and volumes that is warned of
+_STEPS_PER_CHECK = 5  # of the stability, with the iterative solver, for which a check is costly
 
 
 class StepMonitor:
@@ -23,6 +32,11 @@ class StepMonitor:
         self._last_checked: tuple | None = None
         self._is_new_material = True
         self._sizes: dict[str, float] = {}
+        self._softest_mode = SoftestMode(self._model, stepper.equations.held)
+        method, drained = self._model.problem.method, self._model.meshed.prescribed_facets("p")
+        self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
+        self._count, self._drift, self._largest_deformation = 0, 0.0, 0.0
+        self._check_laws()
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         model = self._model
@@ -35,24 +49,106 @@ class StepMonitor:
             is_automatic = self._model.problem.method.beta == "auto"
             if message := self._swelling(step) if is_automatic else self._shortfall(step):
                 self._warnings("beta", message)
+        is_last = after.t >= model.problem.time.end * (1 - CLOSE)
+        self._count += 1
+        if not step.is_sudden:
+            self._check_stability(
+                step, after, is_due=is_last or self._count % _STEPS_PER_CHECK == 0
+            )
+        if self._drainage:
+            self._drainage.add(step, before, after)
+        if is_last:
+            self.finish()
+
+    def finish(self) -> None:
+        """Give the warnings that need the whole run."""
+        if self._drift > _SPOILT * self._largest_deformation:
+            self._warnings(
+                "strain per step",
+                "time.step is too long for the strain that the steps take: stresses and volumes "
+                f"may be off by {self._drift / self._largest_deformation:.0%}. Shorten it, or set "
+                "time.order = 2 or a time.tolerance.",
+            )
+        share, t = self._drainage.worst() if self._drainage else (0.0, 0.0)
+        if share > _SPOILT:
+            self._warnings(
+                "drainage",
+                "The cells on the drained sides are too thick, so the stabilisation lets fluid "
+                f"out. Around t = {t:g}, that spoils forces and changes of volume by roughly "
+                f"{min(share, 1):.0%}. Use a mesh that is graded towards those sides, or "
+                "method.degree = 2 with method.beta = 0.",
+            )
+
+    def add_fixed_step(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
+        """Add up the errors that a fixed step makes in the strain. They stay, even in cycles."""
+        if self._model.geometry.dimension == 1:  # the laws of strain and volume are exact there
+            return
+        deformation = self._stepper.deformation
+        changes = deformation.changes(before, after)
+        self._drift += deformation.integral(changes**3 if step.ratio else changes**2 / 2)
+        self._largest_deformation = max(self._largest_deformation, deformation.size(after))
+
+    def _check_stability(self, step: Step, level: TimeLevel, is_due: bool) -> None:
+        if self._model.geometry.dimension == 1 or "unstable" in self._warnings.topics:
+            return
+        mode = self._softest_mode
+        if self._stepper.is_iterative and not (is_due and mode.may_be_negative(step, level)):
+            return
+        if mode.is_negative(self._stepper.newton):
+            self._warnings(
+                "unstable",
+                f"At about t = {level.t:g} the tissue is unstable: it would buckle or snap, but "
+                "the steps keep it on the unstable branch. Give it a larger imperfection, such as "
+                "a small load across it, or some viscosity and shorter steps.",
+            )
+
+    def _check_laws(self) -> None:
+        """Warn of growth or remodelling that a stress law in F cannot feel."""
+        problem = self._model.problem
+        if not (problem.laws.stress or is_extension(law_of(problem))):
+            return
+        stated = problem.quantities()
+        unfelt = [
+            k for k, name, v in stated if name in ("alpha", "growth", "strain") and not is_zero(v)
+        ]
+        unfelt += ["laws.growth"] if problem.laws.growth else []
+        if unfelt and stress_ignores_the_strain(self._model.forms.old, self._model.coefficients):
+            self._warnings(
+                "law",
+                f"{', '.join(unfelt)}: this has no effect, as the stress law does not use "
+                "f.strain. Write the law in f.strain, best as the energy of a SolidLaw.",
+            )
 
     def _check_material(self, step: Step) -> None:
         model, material = self._model, self._model.samples.material(step.t)
         if caution := locking(model.meshed, material, model.comm):
             self._warnings("locking", caution)
+        lacks_inertia = model.problem.method.beta == "auto" and "b" not in model.spaces.names
+        if lacks_inertia and anywhere(
+            model.comm, may_ring(model.domain.own, material, model.problem.time)
+        ):
+            self._warnings(
+                "ringing",
+                'method.beta = "auto": the viscosity has become so small beside the inertia '
+                "that the pressure may ring. A run that starts with mu1 = mu2 = 0 does not.",
+            )
         if model.problem.method.strain == "P1":
             own, near = model.domain.own, self._near_drained_sides
             if caution := thin_layer(own, near, material, step.dt, model.comm):
                 self._warnings("layer", caution)
 
     def _check_sign(self, name: str, before: TimeLevel, after: TimeLevel) -> None:
-        """Warn if a species turns negative, unless it has had negative values from the start."""
+        """Warn if a species is negative, by more than a small share of its largest size."""
         model, own = self._model, self._model.spaces.slices[name]
         values = [level.state[own] for level in (before, after)]
         ends = [-v.min(initial=0) for v in values] + [abs(values[0]).max(initial=0)]
         was_below, below, size = np.max(from_all(model.comm, ends), axis=0)
         self._sizes[name] = size = max(size, self._sizes.get(name, 0.0))
-        if was_below <= (model.problem.time.tolerance or _NEGATIVE) * size < below:
+        if before.t == 0 and was_below > _NEGATIVE * size:
+            self._warnings(
+                name, f"{name}: its initial value is negative, down to {-was_below:.3g}."
+            )
+        elif below > _NEGATIVE * size:
             self._warnings(
                 name,
                 f"{name}: it has fallen to {-below:.3g} at t = {after.t:g}. If it cannot be "

@@ -49,7 +49,7 @@ class IterativeSolver:
         self._equations, self._scaling, self._model = equations, scaling, equations.model
         model = self._model
         self._direction = fd.Function(model.spaces.unknown)
-        self._transposed = False
+        self._transposed, self.linearisations = False, 0
         self._ksp, prefix = ksp, ksp.getOptionsPrefix()
         self.operator = python_matrix(self, len(equations.held), model.spaces.unknown.comm)
         use_as_preconditioner(self, ksp)
@@ -86,6 +86,7 @@ class IterativeSolver:
         return self._saddle.iterations
 
     def linearise(self, new_step: bool) -> None:
+        self.linearisations += 1
         if self._species:
             self._species.assemble()
         if new_step:

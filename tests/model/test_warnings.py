@@ -1,0 +1,93 @@
+"""Results that the discretisation spoils are mended, or the run warns of them."""
+
+import numpy as np
+import pytest
+import ufl
+from helpers import final, history
+from verification import uniform
+
+import mvpe_fd as mv
+from mvpe_fd.checks.cautions import cautions
+from mvpe_fd.fem.domain import mesh_problem
+
+PLAIN = {"rho": 0, "mu1": 0, "mu2": 0, "alpha": 0}
+
+
+def chamber(changes=None):
+    """Clamped on three sides, under an ambient pressure."""
+    problem = mv.Problem(
+        mesh=mv.Box([4, 4]),
+        material=mv.Material(mu=1, lambda_=0, kappa=1, **PLAIN),
+        initial=mv.Initial(pressure=1),
+        boundary={
+            **dict.fromkeys(["left", "right", "bottom"], mv.Boundary(velocity=[0, 0])),
+            "top": mv.Boundary(pressure=1),
+        },
+        time=mv.Time(step=1, end=1),
+    )
+    return problem.replace(changes or {})
+
+
+def test_sides_that_meet_take_their_own_forces():
+    end = final(chamber()).measures
+    forces = [end[f"force.{side}.{axis}"] for side in ("left", "bottom") for axis in "xy"]
+    assert forces == pytest.approx([1, 0, 0, 1], abs=1e-10)
+
+
+def test_sides_that_meet_take_their_own_outflows():
+    """Darcy flow along x through a stiff square, whose bottom is a streamline."""
+    slope = {f"boundary.{side}.pressure": "1 - x" for side in ("left", "right", "bottom", "top")}
+    end = final(chamber(slope | {"material.mu": 1e9})).measures
+    assert [end[f"outflow.{s}"] for s in ("left", "bottom")] == pytest.approx([-1, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize("share", [0.8, 2])
+def test_a_strip_that_should_buckle_is_told(share, solver, caplog):
+    """It is clamped at both ends, and grows to a share of Euler's strain, π²/3 (h/L)²."""
+    changes = {"mesh.cells": [80, 4], "mesh.size": [10, 0.5], "material.kappa": 1e3}
+    changes |= {"boundary.bottom": None, "boundary.top.pressure": 0, "initial.pressure": 0}
+    changes |= {"load.growth": share * np.pi**2 / 3 * 0.05**2, "time.step": 0.25}
+    final(chamber(changes | {"method.solver": solver}))
+    assert ("the tissue is unstable" in caplog.text) == (share > 1)
+
+
+@pytest.mark.parametrize(("cells", "warns"), [(5, True), (60, False)])
+def test_fluid_that_the_stabilisation_lets_out_is_told(cells, warns, caplog):
+    """Terzaghi's column, whose early loss of volume is 2 √(t/π) times the load."""
+    problem = uniform.bar(-1e-6, 200, 0.02, mu=0.5, lambda_=0, mu1=0, mu2=0, kappa=1)
+    rows = history(problem.replace({"mesh.cells": [cells], "time.end": 0.2, "time.step": 1e-4}))
+    early = np.interp(0.01, rows["t"], -rows["tip.ux"]) / (2e-6 * np.sqrt(0.01 / np.pi))
+    assert (abs(early - 1) > 0.02) == warns == ("graded towards those sides" in caplog.text)
+
+
+def test_one_cell_between_glued_plates_is_told():
+    def told(changes):
+        return "one cell spans two glued sides" in str(
+            cautions(mesh_problem(mv.load_case("cartilage", changes)))
+        )
+
+    glued = {"boundary.top.displacement_x": 0, "boundary.bottom.displacement_x": 0}
+    assert told(glued) and not told({}) and not told(glued | {"mesh.cells": [30, 8]})
+
+
+def neo_hookean(f):
+    F, identity = f.deformation_gradient, ufl.Identity(f.dimension)
+    return f.material.mu * (F * F.T - identity) / f.volume_ratio
+
+
+def test_a_law_in_f_does_not_remodel_and_has_no_energy(caplog):
+    bar = uniform.bar(-0.01, 20, 1000, mu1=0, mu2=0, alpha=1, kappa=1e-7)
+    problem = bar.replace({"laws.stress": neo_hookean, "probes.base": [0]})
+    end = final(problem).measures
+    assert end["base.p"] == pytest.approx(0.01, rel=1e-3) and np.isnan(end["strain_energy"])
+    assert "material.alpha: this has no effect" in caplog.text and "energy" in caplog.text
+    with pytest.raises(mv.InputError, match="laws.stress has no energy"):
+        mv.sensitivity(problem, "strain_energy", "material.mu")
+
+
+def test_a_law_that_only_adds_viscosity_keeps_the_energy():
+    bar = uniform.bar(-0.01, 2, 1)
+    twice = bar.replace({"laws.stress": lambda f: mv.laws.stress(f) + mv.laws.viscous_stress(f)})
+    same = final(bar.replace({"material.mu1": 2, "material.mu2": 2})).measures["strain_energy"]
+    assert final(twice).measures["strain_energy"] == pytest.approx(same, rel=1e-6)

@@ -1,17 +1,21 @@
 """A model prepared for differentiation. Both adjoint and tangent runs start from it."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ufl import Form
 
 from ..errors import InputError
+from ..fem.assembly import get_values
 from ..inputs.history_columns import FORCE, OUTFLOW, differentiable_column
 from ..model.measures import Mean, measure_of
 from ..model.model import Model
-from ..model.workspace import Step
+from ..model.workspace import Step, TimeLevel
+from ..parallel import anywhere, largest
 from ..physics.fields import Fields
 from ..solver.stepper import Stepper
+from ..stepping.integrator import AcceptedStep
 from .controls import find_controls
 from .functionals import Functional, Quotient
 from .lagrangian import Lagrangian, Observation, Transition
@@ -44,6 +48,39 @@ class DifferentiableModel:
         self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, controls, reactions)
         inputs = model.work.past + controls
         self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs, reactions)
+
+    def checked(self, start: TimeLevel, steps: Iterable[AcceptedStep]) -> Iterator[AcceptedStep]:
+        """Yield a run's steps, and then warn if they have grown too long for a derivative."""
+        longest, end = 0.0, start
+        for accepted in steps:
+            longest, end = max(longest, accepted.level.t - end.t), accepted.level
+            yield accepted
+        self._warn_of_unfelt_keys(start, end, longest)
+
+    def _warn_of_unfelt_keys(self, start: TimeLevel, end: TimeLevel, longest: float) -> None:
+        model, time = self.model, self.model.problem.time
+        if not (time.tolerance and longest > 2 * math.sqrt(time.tolerance) * end.t):
+            return
+
+        def is_constant(name: str) -> bool:
+            before, after = (level.state[model.spaces.slices[name]] for level in (start, end))
+            scale = model.geometry.extent if name == "u" else largest(model.comm, abs(before))
+            return largest(model.comm, abs(after - before)) <= 1e-13 * scale
+
+        is_at_rest = any(map(is_constant, model.spaces.species or ["u"]))
+        keys = [
+            key
+            for key, control in self.controls.items()
+            if is_at_rest
+            or not (key in model.tissue.perturbations or anywhere(model.comm, get_values(control)))
+        ]
+        if keys:
+            self.stepper.warnings(
+                "unfelt",
+                f"{', '.join(keys)}: the steps adapt to the run, which does not feel it, as it is "
+                "zero or the run is at rest. So its derivative may be far off. Take it at a small "
+                "value, or with fixed steps.",
+            )
 
     def transition(self, step: Step | None) -> Transition:
         return Transition(self.stepper, self._step if step else self._start, step)

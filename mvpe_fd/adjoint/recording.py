@@ -1,7 +1,7 @@
 """Records a run on a private tape. The user's tape and annotation switch are left alone."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +10,7 @@ from pyadjoint import AdjFloat, Control, Tape, set_working_tape
 
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values, temporarily
+from ..inputs.summaries import peak_index
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
 from ..stepping.fixed import FixedSteps
@@ -21,6 +22,7 @@ from .functionals import Values
 from .reduced_functional import TapedFunctional
 
 Progress = Callable[[float], Any]  # called with the time after each step
+When = Literal["start", "end", "peak", "integral"]
 _TAPE_BYTES = 2**31  # the default memory for states and their adjoints, over all ranks
 
 
@@ -34,9 +36,9 @@ class Recorder:
         self.affordable_snapshots = max(10, _TAPE_BYTES // snapshot_bytes)
 
     def record(
-        self, integrate: bool, snapshots: int | None = None, progress: Progress | None = None
+        self, when: When, snapshots: int | None = None, progress: Progress | None = None
     ) -> TapedFunctional:
-        """Run the model, and return the quantity at the end time or its integral over time.
+        """Run the model, and return the quantity at one time, or its integral over time.
 
         At most `snapshots` states are stored; the adjoint run recomputes the others.
         """
@@ -44,9 +46,8 @@ class Recorder:
         controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
         self._fixed: Values = {}
         start, fixed = self.stepper.initial(), self._user_values()
-        count, accepted_steps = self._run(start, snapshots, progress)
+        count, accepted_steps = self._run(start, when, snapshots, progress)
         self._tape, total = Tape(), None
-        self._levels = [start]  # the last two, the latest first
         is_scheduled = snapshots is not None and snapshots < count
         if is_scheduled:
             self._tape.enable_checkpointing(MultistageCheckpointSchedule(count, snapshots, 0))
@@ -55,14 +56,17 @@ class Recorder:
         with set_working_tape(self._tape):
             for _ in self._past:
                 self._add_state(None, start, fixed)
+            if when == "start":
+                total = self._observe(start, 1.0, None, fixed)
             for index, (accepted, fixed) in enumerate(accepted_steps, 1):
                 if index > 1:
                     self._new_timestep(is_scheduled)
+                if when == "integral":
+                    total = self._add_with_integral(accepted, total, fixed)
+                    continue
                 for step, level in accepted.steps:
                     self._add_state(step, level, fixed)
-                if integrate:
-                    total = self._add_to_integral(accepted, total, fixed)
-                elif index == count:
+                if index == count:
                     total = self._observe(accepted.level, 1.0, None, fixed)
             return TapedFunctional(total, controls, self._tape, self.model)
 
@@ -74,29 +78,37 @@ class Recorder:
         return derivatives
 
     def _run(
-        self, start: TimeLevel, snapshots: int | None, progress: Progress | None
+        self, start: TimeLevel, when: When, snapshots: int | None, progress: Progress | None
     ) -> tuple[int, Iterator[tuple[AcceptedStep, Values]]]:
         """Return the number of steps, and an iterator of each with the user's inputs during it."""
+        if when == "start":
+            return 0, iter(())
         integrator = time_integrator(self.stepper)
 
         def accepted_steps() -> Iterator[tuple[AcceptedStep, Values]]:
-            for accepted in integrator.steps_from(start):
+            for accepted in self._differentiable.checked(start, integrator.steps_from(start)):
                 self._refuse_changed_controls()
                 yield accepted._replace(restart=None), self._user_values()
                 if progress:
                     progress(accepted.level.t)
 
-        if isinstance(integrator, FixedSteps):
+        if isinstance(integrator, FixedSteps) and when != "peak":
             return integrator.count(), accepted_steps()
-        # A checkpoint schedule needs the number of steps in advance, so an adaptive run is finished
-        # first. If its states do not all fit in memory, the same steps are then solved again.
+        # A checkpoint schedule needs the number of steps in advance, so the run is finished first.
+        # If its states do not all fit in memory, the same steps are then solved again.
         plan, inputs, kept = [], [], []
+        values = [self._value_at(start)] if when == "peak" else []
         for accepted, fixed in accepted_steps():
             plan.append([step for step, _ in accepted.steps])
             inputs.append(fixed)
             kept.append(accepted)
             if snapshots is not None and len(plan) > snapshots:
                 kept.clear()
+            if when == "peak":
+                values.append(self._value_at(accepted.level))
+        if when == "peak":
+            count = peak_index(np.array(values))
+            del plan[count:], inputs[count:], kept[count:]
 
         def replay() -> Iterator[tuple[AcceptedStep, Values]]:
             solved_again = repeat(self.stepper, start, plan)
@@ -106,6 +118,10 @@ class Recorder:
                 yield accepted, fixed
 
         return len(plan), replay()
+
+    def _value_at(self, level: TimeLevel) -> float:
+        self.model.work.load(level)
+        return self._differentiable.observation(0, level.time_of_data).evaluate()
 
     def _new_timestep(self, is_scheduled: bool) -> None:
         self._tape.end_timestep()
@@ -121,28 +137,39 @@ class Recorder:
         block = self._add(self._differentiable.transition(step), past, fixed)
         self._past.insert(0, self._past.pop())
         block.add_output(set_values(self._past[0], level.state).create_block_variable())
-        self._levels = [level, self._levels[0]]
+        self._latest = level
 
-    def _add_to_integral(
+    def _add_with_integral(
         self, accepted: AcceptedStep, total: AdjFloat | None, fixed: Values
-    ) -> AdjFloat:
-        """Add a step to the integral: by the trapezoidal rule for BDF2, else by its end value."""
-        steps = [step for step, _ in accepted.steps]
-        if len(self._past) == 1 or len(steps) > 1 or not steps[0].ratio:
-            return self._observe(accepted.level, sum(step.length for step in steps), total, fixed)
-        half = steps[0].length / 2
-        total = self._observe(self._levels[1], half, total, fixed, age=1)
-        return self._observe(accepted.level, half, total, fixed)
+    ) -> AdjFloat | None:
+        """Record a step, and add it to the integral: by the trapezoidal rule, or by its end value.
+
+        The end value is as accurate as a fixed backward Euler step, and it is right across a jump.
+        """
+        is_adaptive = bool(self.model.problem.time.tolerance)
+        if len(accepted.steps) > 1 and not is_adaptive:  # a fixed step that was split
+            for step, level in accepted.steps:
+                self._add_state(step, level, fixed)
+            length = sum(step.length for step, _ in accepted.steps)
+            return self._observe(accepted.level, length, total, fixed)
+        for step, level in accepted.steps:
+            weight = step.length
+            if step.ratio or (is_adaptive and not step.is_sudden):
+                weight /= 2
+                total = self._observe(self._latest, weight, total, fixed)
+            self._add_state(step, level, fixed)
+            total = self._observe(level, weight, total, fixed)
+        return total
 
     def _observe(
-        self, level: TimeLevel, weight: float, total: AdjFloat | None, fixed: Values, age: int = 0
+        self, level: TimeLevel, weight: float, total: AdjFloat | None, fixed: Values
     ) -> AdjFloat:
-        """Record and return total + weight × the quantity at `level`, `age` steps back."""
+        """Record and return total + weight × the quantity at `level`, the latest state."""
         operation = self._differentiable.observation(0, level.time_of_data, weight)
         state = self.model.work.state
         with temporarily(fixed | {state: level.state}):
             result = AdjFloat(operation.evaluate() + float(total or 0.0))
-        inputs = {state: self._past[age]} | ({} if total is None else {TOTAL: total})
+        inputs = {state: self._past[0]} | ({} if total is None else {TOTAL: total})
         self._add(operation, inputs, fixed).add_output(result.create_block_variable())
         return result
 

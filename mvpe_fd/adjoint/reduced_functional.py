@@ -26,6 +26,7 @@ class TapedFunctional(ReducedFunctional):
         super().__init__(functional, list(controls.values()), tape=tape)
         self._keys, self._model, self._warn = list(controls), model, WarnOnce(model.comm)
         self._taped_values: list[np.ndarray] | None = self._values()
+        self._has_plain_adjoints = False
 
     @no_annotations
     def __call__(self, values: Any) -> AdjFloat:
@@ -37,6 +38,7 @@ class TapedFunctional(ReducedFunctional):
 
     def derivative(self, *arguments: Any, **options: Any) -> Any:
         self._replay_if_stale()
+        self._has_plain_adjoints = not arguments and "adj_input" not in options
         return super().derivative(*arguments, **options)
 
     def tlm(self, *arguments: Any, **options: Any) -> Any:
@@ -45,7 +47,8 @@ class TapedFunctional(ReducedFunctional):
 
     def hessian(self, *arguments: Any, **options: Any) -> Any:
         self._replay_if_stale()
-        if self.functional.block_variable.adj_value is None:
+        # The Hessian is made from the tape's adjoints, which an `adj_input` has scaled.
+        if self.functional.block_variable.adj_value is None or not self._has_plain_adjoints:
             self.derivative()
         return super().hessian(*arguments, **options)
 

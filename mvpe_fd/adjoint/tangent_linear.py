@@ -27,10 +27,10 @@ class Tangents:
         self._differentiable, self._work = differentiable, differentiable.model.work
         self._seeds = {key: {f: np.ones(1)} for key, f in differentiable.controls.items()}
 
-    def history(self, start: TimeLevel, steps: Steps) -> Iterator[tuple[float, np.ndarray]]:
-        """Yield the time and the result, at the start and after each step."""
+    def history(self, start: TimeLevel, steps: Steps) -> Iterator[tuple[TimeLevel, np.ndarray]]:
+        """Yield the time level and the result, at the start and after each step."""
         for level, slopes in self._propagate(start, steps):
-            yield level.t, self._result(level, slopes)
+            yield level, self._result(level, slopes)
 
     def at_end(self, start: TimeLevel, steps: Steps) -> tuple[TimeLevel, np.ndarray]:
         """Return the last time level, and the result there."""

@@ -48,10 +48,12 @@ def main(options: Namespace) -> None:
             say(f"{name}: the root mean square misfit is {share:.2%} of the peak")
         content = {name: value for name, value in vars(result).items() if name != "problem"}
         on_root(comm, lambda: files.write(content))
-        say(f"misfit = {result.misfit:.6g} after {result.runs} runs. The results are in {out}")
         if options.plots:
             curves, labels = comparisons(), Labels.of(found[0].meshed)
             draw(options, "fit.png", lambda charts: charts.fit_figure(curves, labels))
+        outcome = f"misfit = {result.misfit:.6g} after {result.runs} runs"
+        outcome = outcome if result.converged else f"The fit has not converged: {outcome}"
+        say(f"{outcome}. The results are in {out}")
 
 
 def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:

@@ -9,6 +9,7 @@ from ..errors import InputError, SimulationError
 from ..inputs.differentiable_keys import control_keys, map_name
 from ..inputs.history_columns import differentiable_column
 from ..inputs.problem import Problem
+from ..inputs.summaries import Summary
 from ..parallel import Rows, on_root
 from ..schema.quantities import components
 from ..storage import folder
@@ -22,7 +23,8 @@ _TAYLOR_PASS = 1.8
 def main(options: Namespace) -> None:
     meshed, of = checked(read_problem(options)), options.of
     problem, geometry = meshed.problem, meshed.geometry
-    differentiable_column(meshed.columns, of, "--of")
+    summary = Summary.named(of, meshed.columns)
+    differentiable_column(meshed.columns, summary.column, "--of")
     map_names = [map_name(problem, name) for name in options.map]
     entries = {key: control_keys(problem, key) for key in options.wrt}
     if not entries and not map_names:
@@ -38,7 +40,7 @@ def main(options: Namespace) -> None:
                 model, of, options.wrt, snapshots=options.snapshots, verify=options.verify,
                 progress=show,
             )  # fmt: skip
-        _print(of, problem, result)  # first, so that a full disk cannot lose it
+        _print(of, summary, problem, result)  # first, so that a full disk cannot lose it
         maps = {name: model.domain.gather(function) for name, function in result.maps.items()}
 
         def write() -> None:
@@ -63,8 +65,10 @@ def main(options: Namespace) -> None:
     say(f"The results are in {out}")
 
 
-def _print(of: str, problem: Problem, result: Any) -> None:
-    say(f"{of} = {result.value:.10g} at t = {problem.time.end:g}")
+def _print(of: str, summary: Summary, problem: Problem, result: Any) -> None:
+    say(
+        f"{of} = {result.value:.10g}" + ("" if summary.is_peak else f" at t = {problem.time.end:g}")
+    )
     slopes: dict[str, float] = {}
     for key, gradient in result.gradient.items():
         values = (slope for _, slope in components(key, gradient))

@@ -8,8 +8,9 @@ from argparse import Namespace
 from collections import defaultdict
 from typing import Any
 
-from ..errors import InputError, SimulationError, unknown_name
+from ..errors import InputError, SimulationError
 from ..inputs.case_file import parse_value
+from ..inputs.summaries import require_results
 from ..meshed_problem import MeshedProblem
 from ..parallel import on_root
 from ..plotting.labels import Labels
@@ -39,9 +40,8 @@ def main(options: Namespace) -> None:
     geometry = None if sweeps_mesh else geometry_of(problem)
     meshed_problems = [checked(problem.replace(setting), geometry) for setting in settings]
     options.of = list(dict.fromkeys(options.of or ["tv"]))
-    for name, meshed in itertools.product(options.of, meshed_problems):
-        if name not in meshed.columns:
-            raise unknown_name("--of", "column", name, meshed.columns)
+    for meshed in meshed_problems:
+        require_results(options.of, meshed.columns, "--of")
     out = claim(options)
     from ..studies.sweeps import outcomes, setting_text
 

@@ -11,7 +11,7 @@ from ..fem.domain import mesh_problem
 from ..inputs.problem import Problem
 from ..model.model import Model
 from ..parallel import largest
-from .sweeps import FinalValues
+from .sweeps import RunResults
 
 
 @no_annotations
@@ -41,7 +41,7 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
     model = Model(mesh_problem(problem.replace({"method.beta": 1.0})), comm)
-    final, dt = FinalValues(model, ["tv"], ["method.beta"]), problem.time.length(1)
+    final, dt = RunResults(model, ["tv"], ["method.beta"]), problem.time.length(1)
     final.stepper.warnings.topics.add("beta")
     material = model.samples.material(dt)
     sealed = type(material)({**material.values, "kappa": 0 * material.kappa})

@@ -19,6 +19,7 @@ from ..labdata.specimens import Specimen, specimens
 from ..parallel import warn
 from .least_squares import StopSearch, Trial, search
 from .misfit import Misfit, Series
+from .standard_errors import estimated_noise, excess_misfit, uncertainty
 
 _INDISTINGUISHABLE = 0.99  # a correlation above this between two parameters gives a warning
 
@@ -147,10 +148,14 @@ class _Calibration:
         if self._degrees_of_freedom < 0:
             raise InputError(f"data: {count} values cannot fix {len(unknowns.keys)} parameters.")
         self._specimens, self._unknowns = found, unknowns
-        self._bounds = (unknowns.lower, unknowns.upper)
+        self._has_deviations = bool(found[0].data.deviations)
         self._last_series: dict[tuple, list[Series]] = {}  # saves `comparisons` a run
         self._misfit = Misfit(found, unknowns.keys, comm)
         self._data_warnings = self._warn([note for s in found for note in s.data.notes])
+
+    @property
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._unknowns.lower, self._unknowns.upper
 
     def minimise(self, max_runs: int, report: Callable, earlier: Sequence[Trial]) -> Trial:
         """Return the best trial that the search finds.
@@ -159,9 +164,13 @@ class _Calibration:
         near the minimum. Its steps are then frozen, and stage 1 converges on a smooth misfit.
         """
         self._runs, self._max_runs, self._report = 0, max_runs, report
+        self._factors = np.ones(len(self._unknowns.keys))
         self._trials = {(trial.stage, *trial.x): trial for trial in earlier}
+        noise = max(s.meshed.problem.time.tolerance or 0 for s in self._specimens)
+        if self._unknowns.lacks_a_size.any():
+            self._find_sizes(self._attempt(self._unknowns.start, stage=0 if noise else 1))
         start, best = self._unknowns.start, None
-        if noise := max(s.meshed.problem.time.tolerance or 0 for s in self._specimens):
+        if noise:
             is_near = partial(self._is_within, of_size=10 * noise, of_error=0.3)
             best = search(partial(self._attempt, stage=0), start, self._bounds, is_near, noise)
             start = np.array(best.x) if best else start
@@ -177,6 +186,11 @@ class _Calibration:
         errors, correlations = self._uncertainty(best)
         at_bound = best.active_bounds(*self._bounds)
         notes = _parameter_warnings(names, errors > unknowns.sizes(x), correlations, at_bound)
+        notes += [
+            f"{label}: the misfit is {excess:.3g} times the stated sd, so the standard errors are "
+            "too small. Either the model misses something, or the sd is too small."
+            for label, excess in best.excesses.items()
+        ]
         converged = self._is_within(best, of_size=1e-3, of_error=0.1)
         if not converged:
             has_runs_left = self._runs < self._max_runs
@@ -215,6 +229,20 @@ class _Calibration:
             compared.append(Comparison(*part[:4], part.times, values, band))
         return compared
 
+    def _find_sizes(self, first: Trial) -> None:
+        """Give each key that starts at zero the size at which it has an effect, if that is small.
+
+        Reports keep the original variables. The factors are powers of two, so they convert exactly.
+        """
+        slopes = np.linalg.norm(first.jacobian, axis=0)
+        sizes = max(1, np.linalg.norm(first.residuals)) / np.maximum(slopes, 1e-100)
+        is_small = self._unknowns.lacks_a_size & (sizes < 1e-2)
+        self._factors = np.where(is_small, 2 ** np.log2(sizes).round(), 1)
+        self._unknowns = self._unknowns.rescaled(self._factors)
+        rescaled = [trial.rescaled(self._factors) for trial in self._trials.values()]
+        self._trials = {(trial.stage, *trial.x): trial for trial in rescaled}
+        self._runs = 0  # the search comes back to this trial
+
     def _attempt(self, x: np.ndarray, stage: int) -> Trial:
         """Return the trial at x, running the model only if that point is new."""
         point = (stage, *x.tolist())
@@ -223,7 +251,7 @@ class _Calibration:
         self._runs += 1
         if point not in self._trials:
             self._trials[point] = self._run(x, stage)
-            self._report(self._trials[point])
+            self._report(self._trials[point].rescaled(1 / self._factors))
         return self._trials[point]
 
     def _run(self, x: np.ndarray, stage: int) -> Trial:
@@ -233,32 +261,25 @@ class _Calibration:
             if self._runs == 1:  # at the start, there is no better point to fall back on
                 raise
             return Trial(x.tolist(), stage, math.inf, [], str(error))
-        if self._runs == 1:
+        if not self._last_series:  # the first run of this search, or after it has been resumed
             self._data_warnings += self._warn(_opposite_signs(series))
         self._last_series = {(stage, *x.tolist()): series}
-        weighted, relative_misfits = [], {}
+        weighted, relative_misfits, excesses = [], {}, {}
+        slopes = self._unknowns.slopes(x)
         for part in series:
             differences = part.differences()
-            weighted.append(differences / part.deviations[:, None])
+            weighted.append(differences * np.append(1, slopes) / part.deviations[:, None])
             label = f"{part.experiment}: {part.column}".removeprefix(": ")
             relative_misfits[label] = _relative_misfit(differences[:, 0], part.data)
+            if self._has_deviations and (excess := excess_misfit(weighted[-1][:, 0])):
+                excesses[label] = excess
         rows = np.concatenate(weighted)
-        trial = Trial.of(x, stage, rows[:, 0], rows[:, 1:] * self._unknowns.slopes(x))
-        return trial._replace(shares=relative_misfits)
+        trial = Trial.of(x, stage, rows[:, 0], rows[:, 1:])
+        noise = [] if self._has_deviations else estimated_noise(weighted).tolist()
+        return trial._replace(shares=relative_misfits, noise=noise, excesses=excesses)
 
     def _uncertainty(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-        """Return x's standard errors (infinite if the data do not fix it) and correlations."""
-        variance = 1.0
-        if not self._specimens[0].data.deviations:  # then the residuals estimate the noise
-            spare = self._degrees_of_freedom
-            variance = 2 * trial.misfit / spare if spare else math.inf
-        _, singular, directions = np.linalg.svd(trial.jacobian, full_matrices=False)
-        floor = 1e-7 * singular[0] or 1e-100
-        covariance = (directions.T / np.maximum(singular, floor) ** 2) @ directions
-        deviations = np.sqrt(np.diag(covariance))
-        in_null_space = (abs(directions[singular < floor]) > 1e-3).any(axis=0)
-        errors = np.where(in_null_space, np.inf, deviations * math.sqrt(variance))
-        return errors, covariance / np.outer(deviations, deviations)
+        return uncertainty(trial, None if self._has_deviations else self._degrees_of_freedom)
 
     def _is_within(self, trial: Trial, of_size: float, of_error: float) -> bool:
         """Return whether the minimum is within these fractions of each value or of its error."""

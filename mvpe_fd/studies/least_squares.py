@@ -25,6 +25,8 @@ class Trial(NamedTuple):
     triangle: list[list[float]]
     failure: str = ""
     shares: dict[str, float] = {}  # the root mean square misfit of each series, over its peak
+    noise: list[list[float]] = []  # Σ s² JᵀJ over the series, each with its own variance s²
+    excesses: dict[str, float] = {}  # the misfit over the stated deviations, where it is far above
 
     @classmethod
     def of(cls, x: np.ndarray, stage: int, residuals: np.ndarray, jacobian: np.ndarray) -> "Trial":
@@ -42,6 +44,16 @@ class Trial(NamedTuple):
     @property
     def jacobian(self) -> np.ndarray:
         return np.array(self.triangle)[:, :-1]
+
+    def rescaled(self, factors: np.ndarray) -> "Trial":
+        """Return the same trial in variables whose units are `factors` times as large."""
+        return self._replace(
+            x=(self.x / factors).tolist(),
+            triangle=np.multiply(self.triangle, [*factors, 1]).tolist() if self.triangle else [],
+            noise=np.multiply(self.noise, np.outer(factors, factors)).tolist()
+            if self.noise
+            else [],
+        )
 
     def active_bounds(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return which variables are at a bound that the descent direction would cross."""

@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 from ..adjoint.controls import UnusedKey
 from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
 from ..adjoint.tangent_linear import Tangents
-from ..errors import InputError
+from ..errors import InputError, SimulationError
 from ..inputs.history_columns import Kind
 from ..labdata.specimens import Specimen
 from ..model.model import Model
@@ -87,10 +87,15 @@ class _Experiment:
         self.model.change_numbers(numbers)
         start, data = self._stepper.initial(), self._data
         history = self._tangents.history(start, self._accepted_steps(start))
-        times, values = zip(*history, strict=True)
+        times, values = zip(*((level.t, result) for level, result in history), strict=True)
         for quantity, (name, measured) in enumerate(data.values.items()):
             modelled = np.zeros((len(times), 1 + len(numbers)))
             modelled[:, self._filled] = np.array(values)[:, quantity]
+            # A measure such as ux/t, or the slope of a root, may be undefined at t = 0 alone.
+            modelled[0] = np.where(np.isfinite(modelled[0]), modelled[0], modelled[1])
+            if not (is_finite := np.isfinite(modelled).all(axis=1)).all():
+                t = times[1 + is_finite[1:].argmin()]
+                raise SimulationError(f"{name}: it or its derivative is not finite at t = {t:g}.")
             known = ~np.isnan(measured)
             default = self._sigmas[self.model.meshed.columns[name].kind] or 1.0
             sigma = data.deviations.get(name, np.full(len(known), default))[known]
@@ -99,17 +104,12 @@ class _Experiment:
             )
 
     def _accepted_steps(self, start: TimeLevel) -> Iterator[AcceptedStep]:
-        """Yield the steps of a run, up to the last measured time."""
+        """Return the steps of a run, up to the last measured time."""
         times = np.unique(self._data.t)
         if self._plan:
-            accepted_steps = repeat(self._stepper, start, self._plan)
-        else:
-            stops = times if len(times) <= _MOST_STOPS else times[-1:]
-            accepted_steps = time_integrator(self._stepper, stops.tolist()).steps_from(start)
-        for accepted in accepted_steps:
-            yield accepted
-            if accepted.level.t >= times[-1]:
-                return
+            return repeat(self._stepper, start, self._plan)
+        stops = times if len(times) <= _MOST_STOPS else times[-1:]
+        return time_integrator(self._stepper, stops.tolist()).steps_from(start, until=times[-1])
 
 
 def _default_deviations(specimens: Sequence[Specimen]) -> dict[Kind | None, float]:

@@ -10,12 +10,13 @@ from pyadjoint import ReducedFunctional, no_annotations
 
 from ..adjoint.differentiable_model import DifferentiableModel, Quantity
 from ..adjoint.functionals import is_real
-from ..adjoint.recording import Progress, Recorder
+from ..adjoint.recording import Progress, Recorder, When
 from ..errors import InputError
 from ..fem.assembly import get_values, set_values
 from ..fem.domain import mesh_problem
 from ..inputs.differentiable_keys import control_keys, map_name
 from ..inputs.problem import Problem
+from ..inputs.summaries import Summary
 from ..model.model import Model
 from ..schema.quantities import is_list
 from .taylor import taylor_orders
@@ -66,6 +67,7 @@ def sensitivity(
         What to solve.
     of : str or callable
         A column of the history, or a function that takes the `Fields` and returns a UFL integral.
+        "peak." before a column takes its peak over time, and "ratio." divides it by its start.
     wrt, maps : list of str
         The dotted keys to differentiate by, and the coefficients to differentiate by cell by cell.
     integrate : bool
@@ -103,13 +105,17 @@ def differentiate(
 ) -> Sensitivity:
     """Do the work of `sensitivity`, on a model that has been built with the wanted maps."""
     problem = model.problem
-    recorder = Recorder(DifferentiableModel(model, [of], wrt))
+    summary, when = _summary(model, of, integrate)
+    recorder = Recorder(DifferentiableModel(model, [summary.column or of], wrt))
     if snapshots is None:
         snapshots = recorder.affordable_snapshots
     if snapshots < 1:
         raise InputError("snapshots: must be at least 1.")
-    reduced = recorder.record(integrate, snapshots, progress)
+    reduced = recorder.record(when, snapshots, progress)
     value, derivatives = float(reduced.functional), recorder.differentiate(reduced)
+    own_derivatives = derivatives
+    if summary.is_ratio:
+        value, derivatives = _over_the_start(recorder, summary, value, derivatives)
     found = {key: _riesz(d) for key, d in zip(recorder.controls, derivatives, strict=True)}
 
     def nested(key: str, entry: Any) -> Any:
@@ -128,7 +134,7 @@ def differentiate(
         gradient={key: nested(key, problem[key]) for key in wrt},
         relative=dict(sorted(relative.items(), key=lambda item: -abs(item[1]))),
         maps={name: found[label] for name, label in model.tissue.maps.items()},
-        taylor=taylor_orders(recorder, reduced, derivatives) if verify else {},
+        taylor=taylor_orders(recorder, reduced, own_derivatives) if verify else {},
     )
 
 
@@ -162,7 +168,30 @@ def reduced_functional(
     """
     wrt = _as_list(wrt)
     model = _model(problem, wrt, [], comm)
-    return Recorder(DifferentiableModel(model, [of], wrt)).record(integrate)
+    summary, when = _summary(model, of, integrate)
+    if summary.is_ratio:
+        raise InputError(f"of: {of} is for sensitivity and sweep. Take {summary.column} itself.")
+    return Recorder(DifferentiableModel(model, [summary.column or of], wrt)).record(when)
+
+
+def _summary(model: Model, of: Quantity, integrate: bool) -> tuple[Summary, When]:
+    """Return what is taken from the quantity, and when. A function has no column."""
+    summary = Summary.named(of, model.meshed.columns) if isinstance(of, str) else Summary("")
+    if summary.is_peak and integrate:
+        raise InputError(f"of: {of} is one number, and cannot be integrated over time.")
+    return summary, "peak" if summary.is_peak else "integral" if integrate else "end"
+
+
+def _over_the_start(
+    recorder: Recorder, summary: Summary, value: float, derivatives: list[fd.Cofunction]
+) -> tuple[float, list[fd.Cofunction]]:
+    """Return the ratio of a value to that at t = 0, and the ratio's derivatives."""
+    at_start, found = recorder.record("start"), []
+    start = float(at_start.functional)
+    for own, of_start in zip(derivatives, recorder.differentiate(at_start), strict=True):
+        _, slopes = summary.ratio(value, get_values(own), start, get_values(of_start))
+        found.append(set_values(fd.Cofunction(own.function_space()), slopes))
+    return value / start, found
 
 
 def _as_list(names: Sequence[str]) -> list[str]:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 from pyadjoint import no_annotations
 
 from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
@@ -13,9 +14,11 @@ from ..adjoint.tangent_linear import Tangents
 from ..errors import InputError, SimulationError
 from ..fem.domain import mesh_problem
 from ..inputs.problem import Problem
+from ..inputs.summaries import Summary, require_results
 from ..meshed_problem import MeshedProblem
 from ..model.measures import measure_of
 from ..model.model import Model
+from ..model.workspace import TimeLevel
 from ..parallel import warn
 from ..schema import dotted_keys
 from ..schema.quantities import is_number
@@ -57,10 +60,14 @@ def sweep(
     key: str,
     values: Sequence[Value],
     *,
+    of: str | Sequence[str] | None = None,
     comm: Any = None,
     progress: Callable[[], Any] | None = None,
-) -> list[SweepPoint]:
-    """Run a problem for each value of one key, and return a `SweepPoint` for each.
+) -> Any:
+    """Run a problem for each value of one key, and return its results with their slopes.
+
+    With `of`, it returns a dict of arrays, which `pandas.DataFrame` accepts: the key's values, each
+    result NAME, its derivative dNAME, and "failure". Otherwise it returns a list of `SweepPoint`.
 
     Parameters
     ----------
@@ -70,6 +77,9 @@ def sweep(
         The dotted key to vary.
     values : sequence
         Its values.
+    of : list of str, optional
+        Columns of the history, at the end time. "peak." before a column takes its peak over time,
+        and "ratio." divides it by its start.
     comm : MPI communicator, optional
         The ranks among which the runs are shared out; by default all. Each gets all results.
     progress : callable, optional
@@ -90,16 +100,25 @@ def sweep(
     comm = (comm or fd.COMM_WORLD) if is_shared_out else problem.mesh.comm
     settings = {index: {key: value} for index, value in enumerate(values)}
     found: dict[int, Outcome] = {}
+    names = ["tv"] if of is None else [of] if isinstance(of, str) else list(of)
+    if of is not None and problems:
+        require_results(names, mesh_problem(problems[0]).columns, "of")
     for part in outcomes(
-        settings, lambda index: mesh_problem(problems[index]), ["tv"], comm, is_shared_out
+        settings, lambda index: mesh_problem(problems[index]), names, comm, is_shared_out
     ):
         found |= part
         if progress:
             progress()
-    return [
-        SweepPoint(values[index], tv[0], slopes[0][0], failure)
-        for index, (tv, slopes, failure) in sorted(found.items())
-    ]
+    runs = [found[index] for index in settings]
+    if of is None:
+        pairs = zip(values, runs, strict=True)
+        return [SweepPoint(v, run.values[0], run.slopes[0][0], run.failure) for v, run in pairs]
+    table: dict[str, Any] = {key: np.array(values) if all(map(is_number, values)) else list(values)}
+    table |= {name: np.array([run.values[i] for run in runs]) for i, name in enumerate(names)}
+    table |= {
+        f"d{name}": np.array([run.slopes[i][0] for run in runs]) for i, name in enumerate(names)
+    }
+    return table | {"failure": [run.failure for run in runs]}
 
 
 def outcomes(
@@ -122,27 +141,42 @@ def outcomes(
         yield {index: outcome for part in comm.allgather(found) for index, outcome in part.items()}
 
 
-class FinalValues:
-    """Calling it runs the model, and returns the final `columns` and their derivatives by `wrt`."""
+class RunResults:
+    """Calling it runs the model, and returns the results `names` and their derivatives by `wrt`."""
 
-    def __init__(self, model: Model, columns: Sequence[str], wrt: Sequence[str]) -> None:
+    def __init__(self, model: Model, names: Sequence[str], wrt: Sequence[str]) -> None:
         self.model, known = model, model.meshed.columns
-        self._smooth = _differentiable_columns(model, columns)
-        differentiable = DifferentiableModel(model, self._smooth, wrt)
+        self._summaries = {name: Summary.named(name, known) for name in names}
+        self._smooth = _differentiable_columns(model, names)
+        self._differentiable = differentiable = DifferentiableModel(model, self._smooth, wrt)
         self.stepper, self.keys = differentiable.stepper, list(differentiable.controls)
         self._tangents = Tangents(differentiable)
-        self._measures = {name: measure_of(model, known[name]) for name in columns}
+        columns = [summary.column for summary in self._summaries.values()]
+        self._measures = {column: measure_of(model, known[column]) for column in columns}
 
     def __call__(self) -> tuple[dict[str, float], dict[tuple[str, str], float]]:
-        """Return the values by column, and the derivatives by (column, key)."""
+        """Return the values by name, and the derivatives by (name, key)."""
         start = self.stepper.initial()
-        level, rows = self._tangents.at_end(start, time_integrator(self.stepper).steps_from(start))
-        slopes = {
-            (name, key): slope
-            for name, row in zip(self._smooth, rows.tolist(), strict=True)
-            for key, slope in zip(self.keys, row[1:], strict=True)
+        steps = self._differentiable.checked(start, time_integrator(self.stepper).steps_from(start))
+        if any(summary.is_peak or summary.is_ratio for summary in self._summaries.values()):
+            rows = [self._row(*result) for result in self._tangents.history(start, steps)]
+        else:
+            rows = [self._row(*self._tangents.at_end(start, steps))]
+        values: dict[str, float] = {}
+        slopes: dict[tuple[str, str], float] = {}
+        for name, summary in self._summaries.items():
+            values[name], *own = summary.of(
+                np.array([row[summary.column] for row in rows])
+            ).tolist()
+            slopes |= {(name, key): slope for key, slope in zip(self.keys, own, strict=False)}
+        return values, slopes
+
+    def _row(self, level: TimeLevel, tangents: np.ndarray) -> dict[str, list[float]]:
+        """Return each column's value, followed by its derivatives if it has any."""
+        slopes = {name: row[1:] for name, row in zip(self._smooth, tangents.tolist(), strict=True)}
+        return {
+            name: [value(level), *slopes.get(name, [])] for name, value in self._measures.items()
         }
-        return {name: measure(level) for name, measure in self._measures.items()}, slopes
 
 
 class _Runner:
@@ -150,7 +184,7 @@ class _Runner:
 
     def __init__(self, comm: Any, columns: Sequence[str]) -> None:
         self._comm, self._columns = comm, columns
-        self._last: tuple[Setting, FinalValues] | None = None
+        self._last: tuple[Setting, RunResults] | None = None
 
     @no_annotations
     def outcome(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> Outcome:
@@ -167,7 +201,7 @@ class _Runner:
             failure,
         )
 
-    def _prepared(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> FinalValues:
+    def _prepared(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> RunResults:
         """Reuse the last model if only differentiable numbers have changed, or else build one."""
         if self._last:
             before, final = self._last
@@ -179,7 +213,7 @@ class _Runner:
         smooth = _differentiable_columns(model, self._columns)
         numeric_keys = [key for key, value in setting.items() if is_number(value)]
         wrt = usable_keys(model, smooth, numeric_keys, InputError)
-        self._last = setting, FinalValues(model, self._columns, wrt)
+        self._last = setting, RunResults(model, self._columns, wrt)
         return self._last[1]
 
 
@@ -187,5 +221,7 @@ def setting_text(setting: Setting) -> str:
     return ", ".join(f"{key} = {value}" for key, value in setting.items())
 
 
-def _differentiable_columns(model: Model, columns: Sequence[str]) -> list[str]:
-    return [name for name in columns if not model.meshed.columns[name].why_no_derivative]
+def _differentiable_columns(model: Model, names: Sequence[str]) -> list[str]:
+    known = model.meshed.columns
+    columns = dict.fromkeys(Summary.named(name, known).column for name in names)
+    return [column for column in columns if not known[column].why_no_derivative]

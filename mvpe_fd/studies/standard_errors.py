@@ -1,0 +1,63 @@
+"""The standard errors of a fit, from the Gauss–Newton covariance."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .least_squares import Trial
+
+_RANK = 1e-7  # directions with a smaller singular value than this, relatively, are undetermined
+
+
+def uncertainty(trial: Trial, spare_data: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the standard errors of x, which are infinite where unknown, and their correlations.
+
+    `spare_data` is the number of data less that of the keys, or None if the data state their sd.
+    """
+    _, singular, directions = np.linalg.svd(trial.jacobian, full_matrices=False)
+    floor = _RANK * singular[0] or 1e-100
+    covariance = (directions.T / np.maximum(singular, floor) ** 2) @ directions
+    is_undetermined = (abs(directions[singular < floor]) > 1e-3).any(axis=0)
+    variance = 1.0
+    if spare_data is not None:
+        variance = 2 * trial.misfit / spare_data if spare_data else math.inf
+    if spare_data and np.any(trial.noise):
+        # (JᵀJ)⁻¹ (Σ s² JᵀJ) (JᵀJ)⁻¹, and the pooled variance where the data say nothing.
+        seen, unseen = directions[singular >= floor], directions[singular < floor]
+        inverse = (seen.T / singular[singular >= floor] ** 2) @ seen
+        covariance = inverse @ trial.noise @ inverse + variance * unseen.T @ unseen / floor**2
+        variance = 1.0
+    deviations = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    errors = np.where(is_undetermined, np.inf, deviations * math.sqrt(variance))
+    return errors, covariance / np.outer(deviations, deviations)
+
+
+def estimated_noise(series: Sequence[np.ndarray]) -> np.ndarray:
+    """Return Σ s² JᵀJ, with the variance s² that each series' own residuals show.
+
+    A series has a row for each datum: its residual, and then its row of the Jacobian J.
+    """
+    whole = np.concatenate(series)
+    scaled = whole[:, 1:] / np.maximum(np.linalg.norm(whole[:, 1:], axis=0), 1e-100)
+    basis, singular, _ = np.linalg.svd(scaled, full_matrices=False)
+    leverages = (basis[:, singular > _RANK * singular[0]] ** 2).sum(axis=1)
+    ends = np.cumsum([len(rows) for rows in series])
+    # The fit uses up a part of each series' data: the sum of its leverages.
+    spares = [len(own) - own.sum() for own in np.split(leverages, ends[:-1])]
+    squares = [rows[:, 0] @ rows[:, 0] for rows in series]
+    pooled = sum(squares) / max(sum(spares), 1)
+    variances = [
+        s / spare if spare >= 1 else pooled for s, spare in zip(squares, spares, strict=True)
+    ]
+    return np.sum(
+        [v * rows[:, 1:].T @ rows[:, 1:] for v, rows in zip(variances, series, strict=True)], axis=0
+    )
+
+
+def excess_misfit(residuals: np.ndarray) -> float:
+    """Return the root mean square of residuals in units of their sd, if far above 1. Else 0."""
+    squares, count = float(residuals @ residuals), len(residuals)
+    is_far_above = squares > 1.5**2 * count and chdtrc(count, squares) < 1e-3
+    return math.sqrt(squares / count) if is_far_above else 0.0

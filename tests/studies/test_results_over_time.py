@@ -1,0 +1,118 @@
+"""Peaks and ratios, standard errors, and results in Python."""
+
+import json
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import history, mvpe, read_csv
+from verification import uniform
+
+import mvpe_fd as mv
+from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.studies.least_squares import Trial
+from mvpe_fd.studies.standard_errors import estimated_noise, uncertainty
+
+
+def pulse(changes=None):
+    """An elastic bar with 2μ + λ = 2. Its stretch is 1/(1 − load/2), and peaks at t = 0.5."""
+    load = {"boundary.right.normal_traction": "load * sin(pi*t)", "parameters.load": 0.1}
+    longer = {"mesh.size": [3], "probes.tip": [3]}
+    return uniform.bar(0, 8, 0.8, mu1=0, mu2=0).replace(load | longer | (changes or {}))
+
+
+def test_the_peak_and_the_ratio_of_a_result(tmp_path):
+    ratio, slope = 1 / 0.95, 0.5 / 0.95**2
+    for name, factor in (("peak.volume", 3), ("peak.ratio.volume", 1)):
+        result = mv.sensitivity(pulse(), name, "parameters.load", snapshots=2, verify=True)
+        found = [result.value, result.gradient["parameters.load"]]
+        assert found == pytest.approx([factor * ratio, factor * slope], rel=1e-8)
+        assert result.taylor["parameters.load"] > 1.9
+    (tmp_path / "a.toml").write_text(case_text(pulse(), {}))
+    flags = ["--over", "parameters.load", 0.1, "--of", "peak.ratio.volume", "peak.p_max"]
+    assert mvpe("sweep", tmp_path / "a.toml", *flags, "--out", tmp_path) == 0
+    rows = read_csv(tmp_path / "sweep.csv")
+    assert [*rows["peak.ratio.volume"], *rows["dpeak.ratio.volume"]] == pytest.approx(
+        [ratio, slope]
+    )
+    with pytest.raises(mv.InputError, match="ratio.tip.ux: it is 0 at t = 0"):
+        mv.sensitivity(pulse(), "ratio.tip.ux", "parameters.load")
+
+
+def test_the_derivative_of_a_ratio_counts_that_of_its_start():
+    problem = pulse({"initial.strain": 0.01, "time.end": 0.5})  # the strain ends as load/2
+    of, key = "ratio.strain_energy", "initial.strain"
+    result, swept = mv.sensitivity(problem, of, key), mv.sweep(problem, key, [0.01], of=of)
+    expected = [25 * 0.99 / 0.95, -25 / 0.95 - 2 * 25 * 0.99 / 0.95 / 0.01]
+    assert [result.value, result.gradient[key]] == pytest.approx(expected, rel=1e-6)
+    assert [*swept[of], *swept[f"d{of}"]] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_hessian_does_not_depend_on_the_last_derivative():
+    reduced = mv.reduced_functional(pulse({"time.end": 0.5}), "volume", "parameters.load")
+    one = [fd.Function(reduced.controls[0].function_space(), val=1.0)]
+    reduced.derivative(adj_input=3.0)
+    assert reduced.hessian(one)[0].dat.data_ro[0] == pytest.approx(1.5 / 0.95**3, rel=1e-6)
+
+
+def test_each_column_has_its_own_noise():
+    """Two keys are each the mean of one column, so their errors are those of a mean."""
+    random = np.random.default_rng(0)
+    residuals = [size * random.standard_normal(count) for size, count in ((1e-3, 400), (1, 10))]
+    series = [
+        np.column_stack([r - r.mean(), np.outer(np.ones(len(r)), own)])
+        for r, own in zip(residuals, np.eye(2), strict=True)
+    ]
+    rows = np.concatenate(series)
+    trial = Trial.of(np.zeros(2), 1, rows[:, 0], rows[:, 1:])
+    errors, _ = uncertainty(trial._replace(noise=estimated_noise(series).tolist()), 408)
+    assert errors == pytest.approx([r.std(ddof=1) / np.sqrt(len(r)) for r in residuals])
+
+
+def test_a_misfit_far_above_the_stated_sd_is_told():
+    rows = history(pulse())
+    noisy = rows["tip.ux"] + 1e-3 * (-1) ** np.arange(9)
+    for sd, warns in ((1e-3, False), (1e-4, True)):
+        fit = mv.fit(
+            pulse(), {"t": rows["t"], "tip.ux": noisy, "tip.ux.sd": [sd] * 9}, "material.mu"
+        )
+        assert ("times the stated sd" in str(fit.warnings)) == warns
+
+
+def test_a_tiny_value_is_found_from_zero_also_on_resuming(tmp_path, capsys):
+    truth = pulse({"boundary.right.normal_traction": "1e12 * load * t", "parameters.load": 5e-14})
+    rows = history(truth)
+    np.savetxt(tmp_path / "a.csv", np.transpose([rows["t"], rows["tip.ux"]]), header="t tip.ux")
+    (tmp_path / "a.toml").write_text(case_text(truth.replace({"parameters.load": 0}), {}))
+    command = ["fit", tmp_path / "a.toml", "--data", tmp_path / "a.csv", "--for", "parameters.load"]
+    command += ["--out", tmp_path, "--no-plots"]
+    assert mvpe(*command, "--max-runs", 2) == 0
+    assert capsys.readouterr().out.splitlines()[-1].startswith("The fit has not converged")
+    assert mvpe(*command, "--resume") == 0
+    stored = json.loads((tmp_path / "fit.json").read_text())
+    assert stored["converged"] and stored["parameters"]["parameters.load"] / 5e-14 == pytest.approx(
+        1
+    )
+
+
+def test_a_measure_that_is_undefined_at_the_start_can_be_fitted():
+    problem = pulse({"measures.speed.mean": "sqrt(ux^2) / t"})
+    rows = history(problem.replace({"parameters.load": 0.2}))
+    fit = mv.fit(problem, {name: rows[name][1:] for name in ("t", "speed")}, "parameters.load")
+    assert fit.parameters["parameters.load"] == pytest.approx(0.2, rel=1e-5)
+
+
+def test_a_history_in_python_is_that_of_the_folder(tmp_path, capsys):
+    (tmp_path / "a.toml").write_text(case_text(pulse(), {}))
+    assert mvpe("run", tmp_path / "a.toml", "--out", tmp_path, "--no-plots") == 0
+    printed = next(
+        line for line in capsys.readouterr().out.split("\n") if line.startswith("volume")
+    )
+    assert [*map(float, printed.split()[3:])] == pytest.approx([3 / 0.95, 0.5], rel=1e-5)
+    results, rows = mv.Results(tmp_path), mv.Simulation(pulse()).history()
+    assert all(np.array_equal(results.history[name], rows[name]) for name in rows)
+    stretch = 1 / (1 - 0.05 * np.sin(np.pi * rows["t"]))
+    assert rows["force.right.x"] == pytest.approx(2 - 2 / stretch)
+    assert results.arrays(0.5)["u"].max() == pytest.approx(3 / 0.95 - 3)
+    with pytest.raises(mv.InputError, match="nearest are at 0.5"):
+        results.arrays(0.52)

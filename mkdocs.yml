@@ -34,6 +34,7 @@ nav:
       - how-to/species.md
       - how-to/laws.md
       - how-to/extending.md
+      - how-to/notebooks.md
       - how-to/sensitivity.md
       - how-to/fitting.md
       - how-to/resume.md

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from .physics.boundary_condition import BoundaryCondition
     from .physics.fields import Fields
     from .physics.solid_law import SolidLaw
-    from .plotting.field_drawing import draw
+    from .plotting.draw import draw
+    from .plotting.results import Results
     from .runs.running import run
     from .schema.quantities import Key
     from .schema.sections import (
@@ -69,15 +70,16 @@ _HOMES = {
     "studies.beta_choice": "choose_beta",
     "studies.fitting": "Fit fit",
     "runs.running": "run",
-    "plotting.field_drawing": "draw",
+    "plotting.draw": "draw",
+    "plotting.results": "Results",
 }
 __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Initial",
     "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method", "Output",
-    "Problem", "Region", "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species",
-    "State", "SweepPoint", "Time", "Units", "choose_beta", "draw", "fit", "grid_total_variation",
-    "laws", "load_case", "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory",
-    "total_variation",
+    "Problem", "Region", "Results", "Sensitivity", "Simulation", "SimulationError", "SolidLaw",
+    "Species", "State", "SweepPoint", "Time", "Units", "choose_beta", "draw", "fit",
+    "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional", "run",
+    "sensitivity", "sweep", "theory", "total_variation",
 ]  # fmt: skip
 
 

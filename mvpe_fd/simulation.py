@@ -9,9 +9,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 from ufl import Form
+from ufl.domain import extract_domains
 
+from .errors import InputError
+from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
 from .inputs.problem import Problem
+from .inputs.validation import check_expression
 from .model.model import Model
 from .physics.fields import Fields
 from .stepping.time_loop import Snapshot, TimeLoop
@@ -37,8 +41,11 @@ class State:
     """
 
     def __init__(self, model: Model, snapshot: Snapshot) -> None:
-        self._model, self._values = model, snapshot.level.state
+        self._model, self._level, self._values = model, snapshot.level, snapshot.level.state
         self.step, self.t, self.measures = snapshot.step, snapshot.level.t, snapshot.measures
+
+    def __repr__(self) -> str:
+        return f"<State at t = {self.t:g}, after {self.step} step(s)>"
 
     @property
     def displacement(self) -> fd.Function:
@@ -72,6 +79,27 @@ class State:
         model.coefficients.set_time(self.t)
         value = quantity(model.tissue.fields(self._functions))
         return fd.assemble(value) if isinstance(value, Form) else model.domain.interpolate(value)
+
+    @no_annotations
+    def sample(self, quantity: Any) -> np.ndarray:
+        """Return a scalar in the order of `arrays`: at the vertices if it is linear, else per cell.
+
+        `quantity` is an expression such as "stress_xy", UFL, or a function of the `Fields`.
+        """
+        model = self._model
+        if isinstance(quantity, str):
+            check_expression(model.problem, model.geometry.dimension, "quantity", quantity)
+        if not isinstance(quantity, fd.Function):
+            value = model.coefficients.convert(None, quantity)
+            model.work.load(self._level)
+            quantity = model.tissue.in_state(value, model.forms.old)
+        if quantity.ufl_shape:
+            raise InputError("quantity: it must be a scalar. Take one of its components.")
+        if any(mesh is not model.domain.mesh for mesh in extract_domains(quantity)):
+            raise InputError("quantity: it lives on another mesh than this state.")
+        if isinstance(quantity, fd.Function) and quantity.function_space() == model.spaces["p"]:
+            return model.domain.gather(quantity)
+        return CellValues(model.domain, quantity).whole()
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that final.npz would hold, for the whole mesh, on every rank."""
@@ -114,6 +142,11 @@ class Simulation:
         self._time_loop = TimeLoop(Model(mesh_problem(problem), comm))
         self.problem, self.mesh = problem, self._time_loop.model.domain.mesh
 
+    def __repr__(self) -> str:
+        model = self._time_loop.model
+        size = f"{len(model.geometry.cells):,} cells, {model.spaces.unknown.dim():,} unknowns"
+        return f"<Simulation of {size}, to t = {self.problem.time.end:g}>"
+
     def __iter__(self) -> Iterator[State]:
         for snapshot in self._time_loop:
             yield State(self._time_loop.model, snapshot)
@@ -121,3 +154,8 @@ class Simulation:
     def solve(self) -> State:
         """Take all steps, and return the state at the end time."""
         return deque(self, maxlen=1)[0]
+
+    def history(self) -> dict[str, np.ndarray]:
+        """Take all steps, and return each column of the history. `pandas.DataFrame` accepts it."""
+        rows = [state.measures for state in self]
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -78,13 +78,20 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     sweep.add_argument(
-        "--of", nargs="+", action="extend", metavar="NAME", help="history columns; default: tv"
+        "--of",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="history columns, or peak.NAME or ratio.NAME; default: tv",
     )
 
     keys = {"nargs": "+", "action": "extend", "default": [], "metavar": "KEY"}
     gradient = command("sensitivity", "the gradient of a result, from one adjoint run")
     gradient.add_argument(
-        "--of", required=True, metavar="NAME", help="a history column, at the end time"
+        "--of",
+        required=True,
+        metavar="NAME",
+        help="a history column at the end time, or peak.NAME or ratio.NAME",
     )
     gradient.add_argument("--wrt", help="the keys to differentiate by", **keys)  # type: ignore[arg-type]
     gradient.add_argument("--map", help="coefficients to map cell by cell, such as kappa", **keys)  # type: ignore[arg-type]
@@ -109,6 +116,12 @@ def make_parser() -> argparse.ArgumentParser:
 
     check = command("check", "validate a case, list its groups, and judge its stability")
     check.add_argument("--plot", action="store_true", help="draw the mesh into DIR/mesh.png")
+
+    summary = "copy a bundled case with its files, or list the cases"
+    new = commands.add_parser("new", help=summary, description=summary, allow_abbrev=False)
+    new.register("action", None, _Once)
+    new.add_argument("name", nargs="?", metavar="NAME", help="of the new case file")
+    new.add_argument("--from", dest="source", metavar="CASE", help="the bundled case to copy")
 
     summary = "draw the results of a run again"
     plot = commands.add_parser("plot", help=summary, description=summary, allow_abbrev=False)

@@ -13,7 +13,7 @@ from typing import Any
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.resources import require_memory
 from ..errors import InputError, unknown_name
-from ..inputs.case_file import case_text, load_case, parse_value, stated_names
+from ..inputs.case_file import BUNDLED, case_text, load_case, locate, parse_value, stated_names
 from ..inputs.problem import Problem
 from ..inputs.unchecked_problem import extensions_of
 from ..meshed_problem import MeshedProblem
@@ -22,7 +22,7 @@ from ..meshes.reading import read_geometry
 from ..parallel import on_root
 from ..schema import dotted_keys
 from ..storage import folder
-from .console import launched_ranks
+from .console import launched_ranks, say
 
 
 def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Problem:
@@ -37,7 +37,8 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
         changes.pop(key.strip(), None)  # so that it acts after all that came before it
         changes[key.strip()] = parse_value(text)
     changes |= more or {}
-    problem = load_case(options.case, changes)
+    problem, path = load_case(options.case, changes), locate(options.case)
+    say(f"Case: {path}" + (" (bundled)" if path.parent == BUNDLED else ""))
     used, species = problem.used_parameters(), stated_names(options.case, "species")
     if extensions_of(problem):  # a user's class may read any parameter
         used += stated_names(options.case, "parameters")
@@ -46,7 +47,7 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
             species.append(name)
         if section == "species" and name not in species:
             raise unknown_name(f"species.{name}", "species", name, species)
-        if section == "parameters" and name not in used:
+        if section == "parameters" and dotted_keys.as_spelt_in(used, name) not in used:
             raise unknown_name(f"parameters.{name} is in no expression", "parameter", name, used)
     return problem
 

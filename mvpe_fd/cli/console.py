@@ -108,6 +108,8 @@ class WarningPrinter(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        if (message := record.getMessage()) not in self._shown:
+        # Until MPI runs, every rank logs the same. Later, only those that have something to say.
+        message = record.getMessage()
+        if message not in self._shown and (is_first_rank() or _world()):
             self._shown.add(message)
             tqdm.write(f"mvpe: warning: {message}", file=sys.stderr)

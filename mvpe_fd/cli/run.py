@@ -2,9 +2,16 @@
 
 from argparse import Namespace
 
+import numpy as np
+
+from ..inputs.summaries import peak_index
+from ..meshed_problem import MeshedProblem
 from ..storage import folder
+from ..storage.csv_tables import read_history
 from .common import checked, claim, read_problem
-from .console import clock, say
+from .console import clock, is_first_rank, say
+
+_MOST_LINES = 20
 
 
 def main(options: Namespace) -> None:
@@ -20,4 +27,35 @@ def main(options: Namespace) -> None:
     unit = meshed.problem.units.time
     with clock(meshed.problem.time.end, unit) as show:
         state = run_model(Model(meshed), out, **flags, progress=lambda state: show(state.t))
+    if is_first_rank():
+        say(_main_results(meshed, read_history(out / "history.csv")))
     say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")
+
+
+def _main_results(meshed: MeshedProblem, history: dict[str, list[float]]) -> str:
+    """Return a table of the columns that change, with the user's own measures first."""
+    lines = []
+    names = dict.fromkeys([*meshed.problem.measures, *history])
+    for name in (name for name in names if meshed.columns[name].kind):
+        values = np.array(history[name])
+        if _changes(name, history, meshed):
+            index = peak_index(values)
+            peak = f"{values[index]:14.6g}{history['t'][index]:12.4g}"
+            lines.append(f"{name:<32}{values[0]:14.6g}{values[-1]:14.6g}{peak}")
+    if not lines:
+        return "Nothing changes in this run."
+    more = (
+        [f"and {len(lines) - _MOST_LINES} more in history.csv"] if len(lines) > _MOST_LINES else []
+    )
+    head = f"{'':<32}{'start':>14}{'end':>14}{'peak':>14}{'at t':>12}"
+    return "\n".join([head, *lines[:_MOST_LINES], *more])
+
+
+def _changes(name: str, history: dict[str, list[float]], meshed: MeshedProblem) -> bool:
+    """Whether a column changes by more than round-off, beside the others of its kind."""
+    alike = [
+        history[n]
+        for n, column in meshed.columns.items()
+        if column.kind == meshed.columns[name].kind
+    ]
+    return bool(np.ptp(np.nan_to_num(history[name])) > 1e-9 * abs(np.nan_to_num(alike)).max())

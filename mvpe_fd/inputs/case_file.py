@@ -1,5 +1,6 @@
 """Reading and writing case files. No other module of the inputs knows TOML."""
 
+import difflib
 import os
 import re
 import tomllib
@@ -12,9 +13,10 @@ import tomli_w
 
 from ..errors import InputError, unknown_name
 from ..files.text import read_text
+from ..parallel import logger
 from ..schema import dotted_keys
 from ..schema.quantities import is_list, is_number, is_symbolic
-from .problem import Problem, from_tables
+from .problem import Problem, from_tables, require_a_section
 
 FORMAT = 1
 BUNDLED = Path(__file__).parent.parent / "cases"
@@ -39,7 +41,9 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
     >>> mv.load_case("paper", {"material.kappa": 0.01})["material.kappa"]
     0.01
     """
-    path = _locate(str(case))
+    path = locate(str(case))
+    if path.parent == BUNDLED and Path(path.name).is_file() and not path.samefile(path.name):
+        logger.warning(f"{case} is the bundled case. For the file here, write {path.name}.")
     tables = _parse(path)
     version = tables.pop("format", FORMAT)
     if not is_number(version):
@@ -50,6 +54,7 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
     # A path in the file starts at the file; one among the changes at the working directory.
     tables = _with_absolute_paths(tables, path.absolute().parent)
     for key, value in (changes or {}).items():
+        require_a_section(tables, key)
         dotted_keys.put(tables, key, value)
     tables = _with_absolute_paths(tables, Path.cwd())
     return from_tables(tables)
@@ -57,7 +62,7 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
 
 def stated_names(case: str, table: str) -> list[str]:
     """Return the keys that the file itself has in one of its tables."""
-    return list(_parse(_locate(case)).get(table, {}))
+    return list(_parse(locate(case)).get(table, {}))
 
 
 def parse_value(text: str) -> Any:
@@ -94,12 +99,18 @@ def _with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, A
     return found
 
 
-def _locate(case: str) -> Path:
+def locate(case: str) -> Path:
+    """Return the file of a case: the one of that name, or else the bundled one."""
     path, is_folder = Path(case), os.path.isdir(case)  # noqa: PTH112 (these never raise)
     if os.path.exists(case) and not is_folder:  # noqa: PTH110
         return path
     if case in bundled_cases():
         return BUNDLED / f"{case}.toml"
+    has_folder = os.path.isdir(path.parent)  # noqa: PTH112
+    nearby = {own.stem.lower(): own for own in (path.parent.glob("*.toml") if has_folder else ())}
+    if close := difflib.get_close_matches(path.name.lower().removesuffix(".toml"), nearby, n=1):
+        fault = "it is a folder" if is_folder else "no such file"
+        raise InputError(f"{case}: {fault}. Did you mean {nearby[close[0]]}?")
     if is_folder or path.suffix or len(path.parts) > 1:
         hint = f" For the bundled case, write {path.stem}." if path.stem in bundled_cases() else ""
         raise InputError(f"{case}: {'it is a folder' if is_folder else 'no such file'}.{hint}")

@@ -14,7 +14,6 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ..meshes.geometry import Geometry
-from ..schema.sections import Units
 from ..storage.paraview import Arrays
 from .labels import Labels
 
@@ -34,46 +33,6 @@ def set_view_3d(axes: Any, points: np.ndarray, elevation: float, azimuth: float)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     axes.set_box_aspect(high - low, zoom=0.9)
     axes.view_init(elevation, azimuth)
-
-
-def draw(
-    axes: Any,
-    arrays: Arrays,
-    values: np.ndarray | None = None,
-    label: str = "pressure $p$",
-    limits: tuple[float, float] | None = None,
-) -> None:
-    """Draw a scalar field, by default the pressure, on the deformed tissue.
-
-    In 3D, a corner is cut away down to the point of the largest pressure.
-
-    Parameters
-    ----------
-    axes : matplotlib.axes.Axes
-        Where to draw. A 3D tissue needs axes with `projection="3d"`.
-    arrays : mapping
-        The result of `State.arrays()`, or a loaded final.npz.
-    values : numpy.ndarray, optional
-        One number for each vertex or for each cell, in the order of `arrays`.
-    label : str
-        The label of the colour bar, or in 1D of the vertical axis.
-    limits : (float, float), optional
-        The range of the scale; by default that of the values.
-
-    Examples
-    --------
-    >>> from matplotlib.figure import Figure
-    >>> problem = mv.load_case("paper", {"time.end": 0.2})
-    >>> state = mv.run(problem, "drawn", plots=False)
-    >>> mv.draw(Figure().add_subplot(), state.arrays())
-    """
-    values = arrays["p"] if values is None else values
-    scale = Scale(label, [values], limits or (np.nanmin(values), np.nanmax(values)))
-    painter = Painter(Labels(Units(), arrays["X"].shape[1], {}), [], arrays["p"])
-    painter.paint(axes, arrays, values, scale)
-    scale.add_colour_bar(axes)
-    if limits and arrays["X"].shape[1] == 1:
-        axes.set_ylim(limits)
 
 
 class Scale:

@@ -1,0 +1,46 @@
+"""`mvpe new`: start a case of one's own from a bundled one."""
+
+import re
+import shutil
+from argparse import Namespace
+from pathlib import Path
+
+from ..errors import InputError, unknown_name
+from ..files.text import read_text
+from ..inputs.case_file import BUNDLED, bundled_cases
+from .console import is_first_rank, say
+
+
+def main(options: Namespace) -> None:
+    if options.name is None:
+        for case in bundled_cases():
+            say(f"{case:<13}{_description(case)}")
+        say("\nCopy one with: mvpe new NAME --from CASE")
+        return
+    source = options.source
+    if source is None:
+        raise InputError(f"--from: name the case to copy: {', '.join(bundled_cases())}.")
+    if source not in bundled_cases():
+        raise unknown_name("--from", "bundled case", source, bundled_cases())
+    target = Path(options.name.removesuffix(".toml") + ".toml")
+    if not re.fullmatch(r'[^"\\]+', target.stem) or not target.stem.isprintable():
+        raise InputError(f"{options.name!r}: a name must be printable, without quotes.")
+    copies = {path: target.with_suffix(path.suffix) for path in sorted(BUNDLED.glob(f"{source}.*"))}
+    if not is_first_rank():
+        return
+    if taken := [str(copy) for copy in copies.values() if copy.exists()]:
+        raise InputError(f"{', '.join(taken)}: already there. Choose another name.")
+
+    target.parent.mkdir(parents=True, exist_ok=True)
+    text = read_text(BUNDLED / f"{source}.toml")
+    for original, copy in copies.items():
+        shutil.copyfile(original, copy)
+        text = text.replace(original.name, copy.name)
+    target.write_text(text, encoding="utf-8")
+    say(f"Wrote {', '.join(map(str, copies.values()))}. Run it with: mvpe run {target}")
+
+
+def _description(case: str) -> str:
+    """Return the first sentence of the comment at the top of a bundled case."""
+    comment = " ".join(re.findall(r"^# (.*)", read_text(BUNDLED / f"{case}.toml"), re.MULTILINE))
+    return re.split(r"(?<=\.) |: ", comment)[0].rstrip(".")

@@ -1,0 +1,75 @@
+"""The function `draw`, which puts one field on a script's own axes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..parallel import logger
+from ..schema.sections import Units
+from ..storage.paraview import Arrays
+from .derived_quantities import quantities, species_quantities
+from .field_drawing import Painter, Scale
+from .labels import Labels, literal
+
+
+def draw(
+    axes: Any,
+    arrays: Any,
+    values: Any = None,
+    label: str = "pressure $p$",
+    limits: tuple[float, float] | None = None,
+) -> None:
+    """Draw a scalar field, by default the pressure, on the deformed tissue.
+
+    In 3D, a corner is cut away down to the point of the largest pressure.
+
+    Parameters
+    ----------
+    axes : matplotlib.axes.Axes
+        Where to draw. A 3D tissue needs axes with `projection="3d"`.
+    arrays : State or mapping
+        A state, or its arrays: those of `State.arrays`, of `Results.arrays` or of final.npz.
+    values : str, Function, UFL, function of `Fields`, or array
+        A name such as "ux", "von_mises" or that of a species. With a state, also any expression or
+        Function. With arrays, also one number for each vertex or each cell, in their order.
+    label : str
+        The label of the colour bar, or in 1D of the vertical axis; by default the field's name.
+    limits : (float, float), optional
+        The range of the scale; by default that of the values.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> state = mv.Simulation(mv.load_case("paper")).solve()
+    >>> mv.draw(Figure().add_subplot(), state, "ux")
+    """
+    state, arrays = (arrays, arrays.arrays()) if hasattr(arrays, "sample") else (None, arrays)
+    own_label, values = _scalar(state, arrays, "p" if values is None else values)
+    label = own_label if label == "pressure $p$" else label
+    scale = Scale(label, [values], limits or (np.nanmin(values), np.nanmax(values)))
+    painter = Painter(Labels(Units(), arrays["X"].shape[1], {}), [], arrays["p"])
+    painter.paint(axes, arrays, values, scale)
+    scale.add_colour_bar(axes)
+    if limits and arrays["X"].shape[1] == 1:
+        axes.set_ylim(limits)
+
+
+def _scalar(state: Any, arrays: Arrays, values: Any) -> tuple[str, np.ndarray]:
+    """Return a label, and the values at the vertices or in the cells."""
+    if isinstance(values, np.ndarray | list):
+        if isinstance(values, np.ndarray) and not values.flags.writeable:
+            logger.warning(
+                "draw: if these values are a Function's dat.data_ro, they are in another order "
+                "than the arrays, and the picture is scrambled. Pass the state and the Function."
+            )
+        if np.shape(values) not in ((len(arrays["X"]),), (len(arrays["cells"]),)):
+            raise InputError("values: give one number for each vertex, or for each cell.")
+        return "", np.asarray(values)
+    stored = quantities(arrays["X"].shape[1]) | species_quantities(arrays)
+    stored = {name: quantity for name, quantity in stored.items() if quantity.source in arrays}
+    if isinstance(values, str) and values in stored:
+        return stored[values].label, stored[values].values(arrays)
+    if state is None:
+        raise InputError(f"values: the arrays hold only {', '.join(stored)}. Pass the state.")
+    return literal(values) if isinstance(values, str) else "", state.sample(values)

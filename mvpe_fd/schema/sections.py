@@ -12,8 +12,9 @@ Value: TypeAlias = Any
 
 
 class _Section:
+    """A table of the case file. It shows only the keys that are set."""
+
     def __repr__(self) -> str:
-        """Show only the keys that are set."""
         entries = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]
         return f"{type(self).__name__}({', '.join(entries)})"
 

@@ -105,8 +105,9 @@ class AdaptiveSteps(TimeIntegrator):
         for name in self._errors.accept(level):
             self._stepper.warnings(
                 f"{name} returns",
-                f"{name}: it has returned at t = {level.t:g} from under 1e-30 of its peak. If it "
-                "has multiplied from what was left, that time is wrong.",
+                f"{name}: by t = {level.t:g} it has returned from under "
+                f"{self._errors.deepest_falls[name]:g} of its peak, where the steps do not follow "
+                "it. If it has multiplied from what was left, that time is wrong: use fixed steps.",
             )
 
     def _max_displacement(self, level: TimeLevel) -> float:

@@ -10,10 +10,9 @@ from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, largest, least, total
 from ..physics.solid_law import elastic_moduli, viscosity
 from ..solver.stepper import Stepper, local_tolerance
-from .species_growth import may_multiply
+from .species_growth import deepest_falls
 
 _NOISE = 1e-12  # errors under this fraction of the largest field, as a strain, are round-off
-_GONE = 1e-30  # a species is followed down to this fraction of its peak
 
 
 class ErrorEstimator:
@@ -33,11 +32,7 @@ class ErrorEstimator:
         self._shapes = ["u", "strain", *internal]
         self._forces = ["p", "force"] if model.meshed.held.any() else ["p"]
         self._is_held = stepper.equations.held[model.spaces.slices["w"]]
-        self._multiplying = [
-            name
-            for name in self._species
-            if may_multiply(model.meshed, name.removeprefix("species."))
-        ]
+        self.deepest_falls = deepest_falls(model.meshed)
         self._local = max(local_tolerance(time), 3 * solver_tolerance)
         self._tolerance = max(time.tolerance or 0, self._local)
         self._noise = 10 * solver_tolerance
@@ -66,10 +61,10 @@ class ErrorEstimator:
     def accept(self, level: TimeLevel) -> list[str]:
         """Note each species' least and largest size. Return those that are back from nothing."""
         returned = []
-        for name in self._multiplying:
+        for name, deepest in self.deepest_falls.items():
             size = self._size(name, level)
             low, peak = self.bounds.get(f"sizes {name}", [size, size])
-            if low < _GONE * peak and size > self._tolerance * peak:
+            if low < deepest * peak and size > self._tolerance * peak:
                 returned.append(name)
             self.bounds[f"sizes {name}"] = [
                 size if size > peak else min(low, size),
@@ -160,10 +155,10 @@ class ErrorEstimator:
         size, span = self._size(name, level), high - low
         if seed:
             span = min(span, max(size, seed))
-        if name in self._multiplying:
+        if name in self.deepest_falls:
             peak = self.bounds.get(f"sizes {name}", [0.0])[-1]
             if size < peak / 2:  # it has fallen
-                span = min(span, 2 * size) if size > _GONE * peak else _GONE * peak
+                span = min(span, 2 * max(size, self.deepest_falls[name] * peak))
         return max(self._local * span, self._noise * size)
 
     def _allowed(self, name: str, tolerance: float) -> float:

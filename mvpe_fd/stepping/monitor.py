@@ -52,9 +52,8 @@ class StepMonitor:
         is_last = after.t >= model.problem.time.end * (1 - CLOSE)
         self._count += 1
         if not step.is_sudden:
-            self._check_stability(
-                step, after, is_due=is_last or self._count % _STEPS_PER_CHECK == 0
-            )
+            is_due = is_last or self._count % _STEPS_PER_CHECK == 0
+            self._check_stability(step, after, is_due)
         if self._drainage:
             self._drainage.add(step, before, after)
         if is_last:
@@ -70,7 +69,7 @@ class StepMonitor:
                 "time.order = 2 or a time.tolerance.",
             )
         share, t = self._drainage.worst() if self._drainage else (0.0, 0.0)
-        if share > _SPOILT:
+        if share > _SPOILT and "beta" not in self._warnings.topics:  # that names a cure already
             self._warnings(
                 "drainage",
                 "The cells on the drained sides are too thick, so the stabilisation lets fluid "
@@ -107,9 +106,10 @@ class StepMonitor:
         problem = self._model.problem
         if not (problem.laws.stress or is_extension(law_of(problem))):
             return
-        stated = problem.quantities()
         unfelt = [
-            k for k, name, v in stated if name in ("alpha", "growth", "strain") and not is_zero(v)
+            key
+            for key, name, value in problem.quantities()
+            if name in ("alpha", "growth", "strain") and not is_zero(value)
         ]
         unfelt += ["laws.growth"] if problem.laws.growth else []
         if unfelt and stress_ignores_the_strain(self._model.forms.old, self._model.coefficients):

@@ -134,7 +134,7 @@ def test_a_split_step_carries_the_memory(caplog):
 def test_a_run_warns_once_just_where_oscillations_return(changes, warns, caplog):
     states = mv.Simulation(column.column("structured", 1, 20, {"time.end": 5} | changes))
     overshoot = max(state.measures["p_max"] for state in states) / column.LOAD - 1
-    assert (overshoot > 0.015) == warns == len(caplog.messages)
+    assert (overshoot > 0.015) == warns == caplog.text.count("oscillations can return")
     assert all("can return" in message and '"auto"' in message for message in caplog.messages)
 
 

@@ -63,7 +63,7 @@ def run_page(page, only_check):
         elif language == "bash":
             assert subprocess.run(["bash", "-n"], input=code, text=True).returncode == 0
         else:
-            assert language == "text" and page.stem in ("install", "development")
+            assert language == "text" and page.stem in ("install", "development", "notebooks")
 
 
 def test_the_links_of_the_readme():

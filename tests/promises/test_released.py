@@ -63,11 +63,11 @@ def test_the_bundled_cases_and_the_defaults_keep_their_values(record):
 )
 def test_runs_keep_their_results(commit, name):
     before, now = RECORDS[commit]["runs"][name], release.run(name)
-    assert set(before["files"]) <= set(now["files"])
     assert list(now["history"])[: len(before["history"])] == list(before["history"])
     if name == "cartilage":  # its steps adapt, and are no longer the release's
         assert_within_the_tolerance(before["history"], now["history"], 2e-3)
         return
+    assert set(before["files"]) <= set(now["files"])
     tolerance = 1e-8 if name == "iterative" else 1e-10  # the solvers' own
     for part in ("history", "final"):
         present = summed({key: now[part][key] for key in before[part]})

@@ -171,11 +171,13 @@ def on_the_steps_of(problem, integrate):
         loop = mv.Simulation(other)._time_loop
         start = loop.start()
         values, total = [start.measures["a.uy"]], 0.0
-        for steps, each in zip(plan, repeat(loop.stepper, start.level, plan), strict=True):
-            values.append(loop.resume(RestartState((each.level,), {}), 0).measures["a.uy"])
-            is_bdf2 = len(steps) == 1 and steps[0].ratio
-            mean = (values[-2] + values[-1]) / 2 if is_bdf2 else values[-1]
-            total += sum(step.length for step in steps) * mean
+        for each in repeat(loop.stepper, start.level, plan):
+            is_split = len(each.steps) > 1 and not problem.time.tolerance
+            for step, level in each.steps[-1:] if is_split else each.steps:
+                values.append(loop.resume(RestartState((level,), {}), 0).measures["a.uy"])
+                is_smooth = step.ratio or (problem.time.tolerance and not step.is_sudden)
+                mean = (values[-2] + values[-1]) / 2 if is_smooth and not is_split else values[-1]
+                total += (sum(s.length for s, _ in each.steps) if is_split else step.length) * mean
         return total if integrate else values[-1]
 
     return result

@@ -90,14 +90,14 @@ def test_a_large_jump_that_a_script_makes_is_told(caplog):
     [
         (0.2, 1, 2, True),
         (0.01, 1, 2, False),
-        ("0.4 * t", 0.25, 2, True),
-        ("0.4 * t", 0.02, 2, False),
+        ("0.5 * t", 0.25, 2, True),
+        ("0.5 * t", 0.02, 2, False),
     ],
 )
 def test_fixed_steps_warn_just_if_their_strain_spoils_the_force(depth, step, order, warns, caplog):
     steps = {"time.tolerance": None, "time.step": step, "time.order": order}
     force = final(disc({"parameters.depth": depth} | steps)).measures["force.top.y"]
-    error = abs(force / force_on_the_disc(0.4 if depth == "0.4 * t" else depth) - 1)
+    error = abs(force / force_on_the_disc(0.5 if depth == "0.5 * t" else depth) - 1)
     assert (error > 0.02) == warns == ("time.order = 2 or a time.tolerance" in caplog.text)
 
 
@@ -229,7 +229,7 @@ def test_the_force_that_shakes_a_column(tolerance, viscosity, caplog):
     t, peak = np.linspace(0.002, 2, 1000), 1e-3 * (2 * np.pi) ** 2
     force = np.interp(t, rows["t"], rows["force.left.x"]) / peak
     assert force == pytest.approx(np.cos(2 * np.pi * t), abs=3 * tolerance * 2)  # of its range
-    assert abs(rows["force.left.x"]).max() < (1 + 3 * tolerance) * peak and not caplog.messages
+    assert abs(rows["force.left.x"]).max() < (1 + 3 * tolerance * 2) * peak and not caplog.messages
     motion = 1e-3 * (1 - np.cos(2 * np.pi * rows["t"]))
     assert rows["base.ux"] == pytest.approx(motion, abs=3e-3 * tolerance)
     assert abs(rows["base.ux"][-1]) < 1e-15

@@ -135,7 +135,7 @@ def test_a_run_warns_once_just_where_oscillations_return(changes, warns, caplog)
     states = mv.Simulation(column.column("structured", 1, 20, {"time.end": 5} | changes))
     overshoot = max(state.measures["p_max"] for state in states) / column.LOAD - 1
     assert (overshoot > 0.015) == warns == caplog.text.count("oscillations can return")
-    assert all("can return" in message and '"auto"' in message for message in caplog.messages)
+    assert caplog.text.count('Use beta = "auto"') == warns
 
 
 def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
@@ -145,7 +145,7 @@ def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
     advice = float(message.split("beta = ")[2].split()[0])
     assert advice == pytest.approx(0.05**2 / (4 * 0.1 * 2), rel=0.01)
     assert column.overshoot(problem.replace({"method.beta": advice}))[0] < 1e-6
-    assert np.array_equal(caplog.messages, [message])
+    assert caplog.text.count("method.beta = 0.0001") == 1 == caplog.text.count("too small")
 
 
 def test_a_drained_cell_that_swells_under_tension_warns_once(caplog):

@@ -199,7 +199,10 @@ def held_column(strain, solver="direct"):
     return small(changes | {"parameters.a": 0.2})
 
 
-@pytest.mark.parametrize(("strain", "solver"), [("DG0", "iterative"), ("P1", "direct")])
+@pytest.mark.parametrize(
+    ("strain", "solver"),
+    [("DG0", "iterative"), pytest.param("P1", "direct", marks=pytest.mark.slow)],
+)
 def test_gradients_through_the_memory(strain, solver):
     keys = ["material.mu1", "material.mu", "material.alpha", "parameters.a"]
     gradient = mv.sensitivity(held_column(strain, solver), "volume", keys, snapshots=3).gradient

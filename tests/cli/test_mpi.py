@@ -149,9 +149,10 @@ def test_failures_end_all_ranks_with_one_message(setting, status, text, tmp_path
     assert result.stderr.count(text) == 1 and "Traceback" not in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "output"),
-    [pytest.param("direct", {}, marks=pytest.mark.slow), ("iterative", {"output.every": 0.1})],
+    [("direct", {}), ("iterative", {"output.every": 0.1})],
 )
 def test_four_ranks_write_the_frames_of_one(solver, output, tmp_path):
     problem = carrying({"method.solver": solver, **output})

@@ -167,6 +167,7 @@ def test_fibres_bear_only_tension_and_keep_the_pressure_flat(pull, modulus):
     assert max(abs(rows["p_min"]).max(), rows["p_max"].max()) < 1.000001e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("of", ["force.top.y", "outflow.right"])
 def test_gradients_of_reactions_in_axisymmetry_with_fibres(of):
     fixed = {"time.tolerance": None, "time.step": 20, "time.end": 80, "time.order": 2}

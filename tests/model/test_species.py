@@ -84,7 +84,10 @@ def test_totals_and_signs_are_kept_under_large_deformation(steps, solver):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"mesh.cells": [2, 2, 2], "method.solver": "iterative"}, {"mesh.axisymmetric": True}],
+    [
+        {"mesh.cells": [2, 2, 2], "method.solver": "iterative"},
+        pytest.param({"mesh.axisymmetric": True}, marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_what_flows_in_through_a_side_and_spreads_out(changes):

@@ -87,6 +87,7 @@ def test_p1_strain_keeps_its_limit_in_layers_or_the_run_warns(cells, warns, capl
     assert (overshoot > 0.04) == ("the stiffness jumps" in caplog.text) == warns
 
 
+@pytest.mark.slow
 def test_only_the_memory_keeps_the_column_flat(tmp_path):
     none, papers, ours = memory.draw_column(tmp_path).values()
     assert none > 0.5 and papers > 0.5 and ours < 1e-6

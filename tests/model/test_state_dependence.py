@@ -98,12 +98,22 @@ def test_measures_of_a_known_state():
     assert (found["low"], found["high"]) == pytest.approx((1.2, 2.4))
 
 
-def test_the_spheroid_with_both_solvers_and_its_gradient():
-    problem = mv.load_case("spheroid", {"time.tolerance": None, "time.step": 5, "time.end": 10})
+def spheroid():
+    return mv.load_case("spheroid", {"time.tolerance": None, "time.step": 5, "time.end": 10})
+
+
+def test_compression_hinders_the_spheroid():
+    problem = spheroid()
     rows = history(problem)
     unhindered = final(problem.replace({"parameters.stall": 1e9})).measures
     assert 2 * rows["volume.tumour"][0] < rows["volume.tumour"][-1] < unhindered["volume.tumour"]
     assert 1.2 < rows["centre.p"][-1] < 1.5
+
+
+@pytest.mark.slow
+def test_the_spheroid_with_both_solvers_and_its_gradient():
+    problem = spheroid()
+    rows = history(problem)
     key, iterative = "parameters.stall", problem.replace({"method.solver": "iterative"})
     result = mv.sensitivity(iterative, "compression", key)
     assert result.value == pytest.approx(rows["compression"][-1], rel=1e-7)

@@ -16,6 +16,7 @@ def test_mandels_centre_pressure_rises_and_converges():
     assert order([2, 1], [abs(computed - exact).max() for _, computed, exact in runs]) > 1.9
 
 
+@pytest.mark.slow
 def test_cryers_centre_pressure_rises_and_converges():
     """At the end: these meshes do not resolve the layer that has drained by the peak."""
     runs = [consolidation.cryer(n, n * n // 2) for n in (6, 8)]

@@ -54,6 +54,7 @@ def test_a_standard_linear_solid_creeps_as_its_closed_form(solver, bar, caplog):
     assert not caplog.messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_free_cylinder_of_it_creeps_along_its_axis_alone(degree, bar, tmp_path):
     """With λ = 0 its Young's modulus relaxes from 1 + 2 × 3 to 1, and its radius stays."""

@@ -103,6 +103,7 @@ def _report(samples: CoefficientChecks) -> str:
         "Defaults": ", ".join(inherited_values(meshed).values()) or "none in the material",
         **({"Species": ", ".join(meshed.problem.species)} if meshed.problem.species else {}),
         "Time": _time(meshed.problem),
+        **({"Tables": _tables(meshed)} if meshed.curves else {}),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
         "Resources": resources.describe(meshed),
         "Stability": _stability(samples, min(moments, key=lambda m: m.alpha.min())),
@@ -114,6 +115,14 @@ def _report(samples: CoefficientChecks) -> str:
         if caution
     ]
     return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])
+
+
+def _tables(meshed: MeshedProblem) -> str:
+    return "\n".join(
+        f"{name}: {len(table.x)} rows, argument from {table.x[0]:.4g} to {table.x[-1]:.4g}, "
+        f"value from {table.y.min():.4g} to {table.y.max():.4g}"
+        for name, table in meshed.curves.items()
+    )
 
 
 def _data(meshed: MeshedProblem) -> str:

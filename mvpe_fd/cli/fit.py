@@ -52,8 +52,8 @@ def main(options: Namespace) -> None:
             curves, labels = comparisons(), Labels.of(found[0].meshed)
             draw(options, "fit.png", lambda charts: charts.fit_figure(curves, labels))
         outcome = f"misfit = {result.misfit:.6g} after {result.runs} runs"
-        outcome = outcome if result.converged else f"The fit has not converged: {outcome}"
-        say(f"{outcome}. The results are in {out}")
+        verdict = "has converged" if result.converged else "has not converged"
+        say(f"The fit {verdict}: {outcome}. The results are in {out}")
 
 
 def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:

@@ -1,6 +1,7 @@
 """`mvpe new`: start a case of one's own from a bundled one."""
 
 import re
+import shlex
 import shutil
 from argparse import Namespace
 from pathlib import Path
@@ -37,7 +38,8 @@ def main(options: Namespace) -> None:
         shutil.copyfile(original, copy)
         text = text.replace(original.name, copy.name)
     target.write_text(text, encoding="utf-8")
-    say(f"Wrote {', '.join(map(str, copies.values()))}. Run it with: mvpe run {target}")
+    say(f"Wrote {', '.join(map(str, copies.values()))}")
+    say(f"Run it with: mvpe run {shlex.quote(str(target))}")
 
 
 def _description(case: str) -> str:

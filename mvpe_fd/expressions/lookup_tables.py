@@ -74,9 +74,11 @@ def _from_file(key: str, table: Mapping[str, Any]) -> LookupTable:
         raise InputError(f"{key}.file: must be a path in quotes.")
     if not (is_list(headings) and [type(heading) for heading in headings] == [str, str]):  # type: ignore[union-attr]
         raise InputError(f"{key}.columns: must be the headings of the argument and of the value.")
-    part = Part(table.get("sheet"), table.get("block"))
-    if not all(isinstance(choice, str | int | None) for choice in part):
-        raise InputError(f"{key}: sheet must be a name or a number, and block a number.")
+    block: Any = table.get("block")
+    part = Part(table.get("sheet"), tuple(block) if is_list(block) else block)
+    choices = [part.sheet, *(block if is_list(block) else [block])]
+    if not all(isinstance(choice, str | int | None) for choice in choices):
+        raise InputError(f"{key}: sheet must be a name or a number, and block one or more numbers.")
     try:
         status = Path(file).stat()
         return _read(Path(file), *headings, part, (status.st_mtime_ns, status.st_size))  # type: ignore[misc]

@@ -223,6 +223,8 @@ def _convert(syntax: ast.AST, shown: str) -> Node:
                 return Node("-", (a, Node("*", (b, Node("floor", (Node("/", (a, b)),))))))
             if name not in _FUNCTIONS and len(syntax.args) == 1:
                 return Node("table", nodes(*syntax.args), name=name)
+            if name == "mod":
+                raise InputError(f"{shown}: mod takes 2 arguments.")
             if name not in _FUNCTIONS:
                 raise unknown_name(shown, "function", name, FUNCTION_NAMES)
             operands, wanted = nodes(*syntax.args), _ARGUMENTS.get(name, 1)

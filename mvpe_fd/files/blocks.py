@@ -17,7 +17,7 @@ from .rows import UNCALCULATED, Grid, Row
 ColumnFinder = Callable[[list[str]], list[int]]
 
 # numpy.savetxt writes a header as a comment, and some machines label it too.
-_LABEL = re.compile(r"^(columns|fields|names|fancyNames)[:=]\s*", re.IGNORECASE)
+_LABEL = re.compile(r"^(columns|fields|names|fancyNames|units)[:=]\s*", re.IGNORECASE)
 _MOST_TITLES = 5  # lines above a header that also look like one
 
 
@@ -40,13 +40,17 @@ class Header(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Rows of data. `units` are the rows between them and their header, and `after` those below."""
+    """Rows of data. `units` are the rows between them and their header, and `after` those below.
+
+    `foreign` is the header of another table that follows, if any.
+    """
 
     grid: Grid
     header: Header
     units: list[Row]
     rows: list[Row]
     after: list[Row]
+    foreign: Row | None = None
 
 
 def find_blocks(grid: Grid, find_columns: ColumnFinder) -> list[Block]:
@@ -67,26 +71,24 @@ def find_blocks(grid: Grid, find_columns: ColumnFinder) -> list[Block]:
     return [block for header, end in pairs for block in blocks_under(grid, header, end)]
 
 
-def as_header(index: int, row: Row, find_columns: ColumnFinder) -> Header | None:
-    headings = row.cells
-    if headings[0].startswith("#"):
-        headings = [headings[0].lstrip("# "), *headings[1:]]
-        if row.is_spaced:  # then the mark and the label are cells of their own
-            headings = [text for text in headings if _LABEL.sub("", text)]
-        else:
-            headings[0] = _LABEL.sub("", headings[0])
+def as_header(position: int, row: Row, find_columns: ColumnFinder) -> Header | None:
+    headings = _uncommented(row).cells
     columns = find_columns(headings) if sum(map(bool, headings)) > 1 else []
-    return Header(index, headings, columns) if columns else None
+    return Header(position, headings, columns) if columns else None
 
 
 def blocks_under(grid: Grid, header: Header, end: int) -> list[Block]:
     """Return the blocks from a header to the row at the index `end`."""
-    rows = [row for row in grid.rows[header.position + 1 : end] if not row.is_comment]
-    titles: list[Row] = []
-    if end < len(grid.rows):  # the next header may have a title with a number in it, as "Cycle,2"
-        is_numbered = any(is_number(row.cells[0]) for row in rows)
-        while is_numbered and not (is_number(rows[-1].cells[0]) or is_missing(rows[-1].cells[0])):
-            titles.insert(0, rows.pop())
+    rows = [
+        _uncommented(row) if row.is_comment else row
+        for row in grid.rows[header.position + 1 : end]
+        if not row.is_comment or _LABEL.match(" ".join(row.cells).lstrip("# "))
+    ]
+    # Words below a column of numbers start a summary, as "Mean,3", or the next part's title.
+    footer: list[Row] = []
+    if any(is_number(row.cells[0]) for row in rows):
+        while rows[-1].cells[0][:1].isalpha() and not is_missing(rows[-1].cells[0]):
+            footer.insert(0, rows.pop())
 
     blocks = [Block(grid, header, [], [], [])]
     for row in rows:
@@ -94,12 +96,30 @@ def blocks_under(grid: Grid, header: Header, end: int) -> list[Block]:
         if not header.is_above(row):
             if not _is_gap(row, header):
                 (block.after if block.rows else block.units).append(row)
+        elif foreign := next((text for text in block.after if _is_header_of(text, row)), None):
+            return [*blocks[:-1], block._replace(after=[], foreign=foreign)]
         elif block.after:
             blocks.append(Block(grid, header, block.units, [row], []))
         else:
             block.rows.append(row)
-    blocks[-1].after.extend(titles)
+    blocks[-1].after.extend(footer)
     return blocks
+
+
+def _uncommented(row: Row) -> Row:
+    """Return a row without the mark of a comment, and without a label such as "columns:"."""
+    if not row.cells[0].startswith("#"):
+        return row
+    first, *others = row.cells[0].lstrip("# "), *row.cells[1:]
+    if row.is_spaced:  # then the mark and the label are cells of their own
+        return row._replace(cells=[c for c in (first, *others) if _LABEL.sub("", c)] or [""])
+    return row._replace(cells=[_LABEL.sub("", first), *others])
+
+
+def _is_header_of(text: Row, data: Row) -> bool:
+    """Whether a row of text has a word above each number of a row of data, and so is no marker."""
+    numbers = [index for index, cell in enumerate(data.cells) if is_number(cell)]
+    return len(numbers) > 1 and all(text.cell(i) and not is_number(text.cell(i)) for i in numbers)
 
 
 def _is_gap(row: Row, header: Header) -> bool:

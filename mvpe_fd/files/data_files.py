@@ -3,7 +3,9 @@
 `rows` splits a file into cells, `blocks` finds the data among them, and `numbers` converts them.
 """
 
+import contextlib
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -15,7 +17,7 @@ import numpy as np
 from ..errors import InputError, unknown_name
 from .blocks import Block, ColumnFinder, as_header, blocks_under, find_blocks
 from .numbers import is_missing, is_number, starts_with_a_number, to_floats
-from .rows import UNCALCULATED, Grid, read_grids
+from .rows import UNCALCULATED, Grid, Row, read_grids
 
 _ROW_LABELS = ("", "Unnamed: 0")  # the headings of pandas' index
 _OF_REMARKS = re.compile(r"note|remark|comment|operator", re.IGNORECASE)
@@ -35,7 +37,7 @@ class Sheet(NamedTuple):
 
 
 class Part(NamedTuple):
-    """The part of a file to read: a worksheet by name or number, and a block. Both count from 1."""
+    """The part of a file to read: a worksheet, and one block or several. Both count from 1."""
 
     sheet: Any = None
     block: Any = None
@@ -83,7 +85,10 @@ def read_columns(path: Path, headings: Sequence[str], part: Part = WHOLE) -> She
         if not found:
             raise unknown_name(str(path), "heading", heading, filter(None, block.header.headings))
         if len(found) > 1:
-            raise InputError(f"{path}: the heading {heading!r} appears twice.")
+            raise InputError(
+                f"{path}: the heading {heading!r} appears twice. "
+                f"Write '{heading} #1' for the first, '{heading} #2' for the second, and so on."
+            )
     return _joined(path, blocks, part, may_hold_remarks=False)
 
 
@@ -95,6 +100,8 @@ def _matches(heading: str, written: list[str]) -> list[int]:
 
     wanted, others = normal(heading), [normal(text) for text in written]
     in_any_case = [i for i, other in enumerate(others) if other.casefold() == wanted.casefold()]
+    if not in_any_case and (numbered := re.fullmatch(r"(.+) #([1-9]\d*)", wanted)):
+        return _matches(numbered[1], written)[int(numbered[2]) - 1 :][:1]
     return [i for i in in_any_case if others[i] == wanted] or in_any_case
 
 
@@ -147,28 +154,67 @@ def _joined(path: Path, blocks: list[Block], part: Part, may_hold_remarks: bool)
             f"{path}: the sheets {', '.join(sheets)} all have these columns. "
             "Choose one with the key sheet, beside file."
         )
+    starts = {block.rows[0].line for block in blocks if block.rows}
+    blocks = [piece for block in blocks for piece in _cut_where_time_restarts(block)]
+    advice = f"Choose among its {len(blocks)} blocks with the key block, beside file."
     if part.block is not None:
-        if isinstance(part.block, bool) or part.block not in range(1, len(blocks) + 1):
+        chosen = list(part.block) if isinstance(part.block, list | tuple) else [part.block]
+        if not chosen or any(type(n) is not int or not 1 <= n <= len(blocks) for n in chosen):
             raise InputError(f"{path}: block must be from 1 to {len(blocks)}, not {part.block!r}.")
-        chosen = blocks[int(part.block) - 1]
-        return _numbers(path, [chosen], may_hold_remarks)
+        blocks = [blocks[n - 1]._replace(after=[], foreign=None) for n in sorted(set(chosen))]
 
-    advice = f"Choose one of its {len(blocks)} blocks with the key block, beside file."
     for block in blocks[1:]:
         if _labels(block) != _labels(blocks[0]):
             place = f"{path}, line {block.rows[0].line}"
             raise InputError(f"{place}: from here on, the columns or their units differ. {advice}")
     sheet = _numbers(path, blocks, may_hold_remarks)
     name, times = sheet.columns[0]
-    for start in itertools.accumulate(len(block.rows) for block in blocks[:-1]):
-        if times[start] < times[start - 1]:
-            raise InputError(f"{sheet.places[start]}: {name} starts again. {advice}")
-    if skipped := [row for block in blocks for row in block.after]:
-        sheet.doubts.append(
-            f"{path}, line {skipped[0].line}: {' '.join(skipped[0].cells).strip()!r} is no row of "
-            f"data. {len(skipped)} such line(s) are left out."
-        )
-    return sheet
+    firsts = itertools.accumulate(len(block.rows) for block in blocks)
+    restarts = [(i, b) for i, b in zip(firsts, blocks[1:], strict=False) if times[i] < times[i - 1]]
+    for index, block in restarts:
+        if block.rows[0].line in starts:
+            raise InputError(f"{sheet.places[index]}: {name} starts again. {advice}")
+    # Without a marker between them, they may be replicates.
+    pooled = [
+        f"{sheet.places[i]}: {name} starts again; the rows are pooled. {advice}"
+        for i, _ in restarts
+    ]
+    return sheet._replace(doubts=sheet.doubts + pooled[:1] + _left_out(path, blocks))
+
+
+def _cut_where_time_restarts(block: Block) -> list[Block]:
+    """Cut a block where its first column falls by over half of what it has risen."""
+    pieces: list[list[Row]] = [[]]
+    first = last = math.nan
+    for row in block.rows:
+        with contextlib.suppress(ValueError):  # such a row cuts nothing
+            now = float(row.cell(block.header.columns[0]).replace(",", "."))
+            if now < (first + last) / 2 < last:
+                pieces.append([])
+            first, last = (now if math.isnan(first) or not pieces[-1] else first), now
+        pieces[-1].append(row)
+    earlier = [block._replace(rows=rows, after=[], foreign=None) for rows in pieces[:-1]]
+    return [*earlier, block._replace(rows=pieces[-1])]
+
+
+def _left_out(path: Path, blocks: list[Block]) -> list[str]:
+    """Return a warning of the first other table that is left out, and one of the first line."""
+
+    def shown(row: Row) -> str:
+        return f"{path}, line {row.line}: {' '.join(row.cells).strip()!r}"
+
+    foreign = [block.foreign for block in blocks if block.foreign]
+    skipped = [row for block in blocks for row in block.after]
+    return [
+        *(
+            f"{shown(row)} heads other columns, so the rows under it are left out."
+            for row in foreign[:1]
+        ),
+        *(
+            f"{shown(row)} is no row of data. {len(skipped)} such line(s) are left out."
+            for row in skipped[:1]
+        ),
+    ]
 
 
 def _labels(block: Block) -> list[list[str]]:
@@ -204,8 +250,8 @@ def _numbers(path: Path, blocks: list[Block], may_hold_remarks: bool) -> Sheet:
         if not is_number(text):
             raise InputError(
                 f"{path}, line {line}: {names[index]} = {text!r}, in column "
-                f"{blocks[0].header.columns[index] + 1}, is not a plain number. Remove units, and "
-                "give times in one unit."
+                f"{blocks[0].header.columns[index] + 1}, is not a plain number. Write a number "
+                "without a unit, or leave the cell empty."
             )
 
     rows = [row for block in blocks for row in block.rows]
@@ -226,7 +272,8 @@ def _check_rows(path: Path, block: Block) -> list[str]:
     for row in block.rows:
         if row.is_spaced and len(row.cells) < len(headings):
             raise InputError(
-                f"{path}, line {row.line}: a value is missing. Write nan in its place."
+                f"{path}, line {row.line}: a value is missing, or a heading has a space in it. "
+                "Write nan for the value, or put the heading in quotes."
             )
         if stray := next(filter(None, row.cells[len(headings) :]), None):
             raise InputError(f"{path}, line {row.line}: {stray!r} is under no heading.{advice}")
@@ -235,6 +282,9 @@ def _check_rows(path: Path, block: Block) -> list[str]:
     numeric = [c for c in read if any(is_number(row.cell(c)) for row in block.rows)]
     width = 1 + max(numeric, default=0)
     short = [row for row in block.rows if len(row.cells) < width and delimiter]
+    widths = [len(row.cells) for row in block.rows]
+    if delimiter and len(widths) > 1 and widths[-1] < min(widths[:-1]):  # the file may be cut off
+        short.append(block.rows[-1])
     doubts = [f"{path}, line {row.line}: the row ends early." for row in short[:1]]
 
     # Unquoted decimal commas cut each number in two whole ones, which spill into later columns.

@@ -98,7 +98,13 @@ def check_expression(problem: UncheckedProblem, dimension: int, key: str, text: 
     """Raise InputError unless an expression from outside the problem can be evaluated in it."""
     _check_names(problem, key, text, _known_names(problem, dimension))
     if missing := problem.definitions.parse(text, key).tables.difference(problem.curves):
-        raise unknown_name(key, "function", min(missing), [*problem.curves, *FUNCTION_NAMES])
+        raise _unknown_function(problem, key, min(missing))
+
+
+def _unknown_function(problem: UncheckedProblem, key: str, name: str) -> InputError:
+    if name == "mod":  # with one argument it would be a table
+        return InputError(f"{key}: mod takes 2 arguments.")
+    return unknown_name(key, "function", name, [*problem.curves, *FUNCTION_NAMES])
 
 
 def _known_names(problem: UncheckedProblem, dimension: int) -> list[str]:
@@ -148,7 +154,7 @@ def _check_tables(problem: UncheckedProblem) -> None:
             name = min(bare)
             raise InputError(f"{key}: {name} is a table. Give it an argument, as in {name}(t).")
         if missing := problem.definitions.parse(text, key).tables.difference(problem.curves):
-            raise unknown_name(key, "function", min(missing), [*problem.curves, *FUNCTION_NAMES])
+            raise _unknown_function(problem, key, min(missing))
 
 
 def _check_probe(name: str, point: Any) -> None:

@@ -71,7 +71,7 @@ def measurements_of(
         raise InputError(f"{source}: there are standard deviations for {lone[0]}, but no values.")
     values = {name: entries for name, entries in values.items() if name not in unusable}
     if not values:
-        reason = f" {ignored} cannot be differentiated, or has no numbers from t = 0 on."
+        reason = f" {ignored} cannot be differentiated, or has no numbers from t = 0 to time.end."
         raise InputError(f"{source}: it holds no measurements to fit.{reason if ignored else ''}")
     if deviations:
         for name, entries in values.items():

@@ -277,8 +277,8 @@ class Experiment(_Section):
         dict with `heading` and any of `factor`, `offset` and `sd`.
     set : dict
         The dotted keys by which this experiment differs from the problem.
-    sheet, block : str or int, int
-        The worksheet and the block of rows to read, if the file holds several tests.
+    sheet, block : str or int, int or list
+        The worksheet and the blocks of rows to read, if the file holds several tests.
 
     Examples
     --------
@@ -289,7 +289,7 @@ class Experiment(_Section):
     columns: Mapping[str, Any] | None = None
     set: Mapping[str, Any] | None = None
     sheet: str | int | None = None
-    block: int | None = None
+    block: int | Sequence[int] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

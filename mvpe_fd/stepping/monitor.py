@@ -73,7 +73,7 @@ class StepMonitor:
             self._warnings(
                 "drainage",
                 "The cells on the drained sides are too thick, so the stabilisation lets fluid "
-                f"out. Around t = {t:g}, that spoils forces and changes of volume by roughly "
+                f"out. Around t = {t:g}, that spoils forces or changes of volume by roughly "
                 f"{min(share, 1):.0%}. Use a mesh that is graded towards those sides, or "
                 "method.degree = 2 with method.beta = 0.",
             )

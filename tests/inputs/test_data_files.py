@@ -62,7 +62,12 @@ def test_a_file_from_windows_and_headings_that_are_numbers(micro, tmp_path):
         ("Time,Load,Gap,Cell\n0,05,2,5\n", "line 2: the commas may be decimal"),
         ("Time,Load\n0,1\n1,2\nTime,Load\n0,3\n", "line 5: Time starts again.*2 blocks"),
         ("Time,Load\ns,N\n0,1\nTime,Load\ns,kN\n1,3\n", "line 6.*units differ"),
-        ("Time,Load\n0,1\nMean,1\n", "line 3: Time = 'Mean'"),
+        ("Time,Load\n0,1\nMean,1\n2,3\n", "line 3: Time = 'Mean'"),
+        ("Time,Load,Time,Load\n0,1.5,0,2\n", "'Time #2' for the second"),
+        (
+            "# columns: Time Load\n# units: s N\n0 1\n# columns: Time Load\n# units: s V\n1 2\n",
+            "units differ",
+        ),
     ],
 )
 def test_what_is_ambiguous_is_refused(text, message, tmp_path):
@@ -75,9 +80,32 @@ def test_a_line_that_is_left_out_is_told(tmp_path):
     assert "line 3: 'paused'" in doubt
 
 
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("Time,Load\n0,1\n1,2\n[step]\nTime,Heat\n2,37\n", "'Time Heat' heads other columns"),
+        ("Time,Load\ns,N\n0,1\n1,2\ns,mN\n2,3000\n", "'s mN' heads other columns"),
+        ("# columns: Time Load\n0 1\n1 2\n# columns: Time Gap\n2 9\n", "heads other columns"),
+        ("No.,Time,Load\n1,0,1\n2,1,2\n\nMax,1,2\nSum,1,3\n", "'Max 1 2' is no row of data"),
+        ("Time,Load,Gap\n0,1,0.5\n1,2", "line 3: the row ends early"),
+    ],
+)
+def test_other_tables_and_summaries_are_not_taken_for_data(text, warning, tmp_path):
+    sheet = read(tmp_path, text)
+    assert rows(sheet) == [[0, 1], [1, 2]] and warning in sheet.doubts[0]
+
+
+def test_specimens_below_and_beside_each_other(tmp_path):
+    below = "Time,Load\n0,1\n1,2\n\n0,3\n1,4\n"
+    assert "line 5: Time starts again; the rows are pooled" in read(tmp_path, below).doubts[0]
+    beside = read(tmp_path, "Time;Load;Time;Load\n0;1;0;3\n1;2;1;4\n", ["Time #2", "Load #2"])
+    assert rows(beside) == rows(read(tmp_path, below, block=2)) == [[0, 3], [1, 4]]
+
+
 def test_a_block_is_chosen(tmp_path):
     text = "Time,Load\n0,1\n1,2\n<next>\n0,3\nTime,Load\n0,4\n"
     assert [rows(read(tmp_path, text, block=n)) for n in (2, 3)] == [[[0, 3]], [[0, 4]]]
+    assert rows(read(tmp_path, text, block=[2, 3])) == [[0, 3], [0, 4]]
     with pytest.raises(mv.InputError, match="block must be from 1 to 3"):
         read(tmp_path, text, block=4)
 

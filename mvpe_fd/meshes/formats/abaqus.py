@@ -246,7 +246,11 @@ class _Scope:
                 if (part, own) in scope.outer:
                     self.outer.add((part, name.upper()))
         elif kind not in ("ELEMENT", "NODE") or {"COMBINE", "CROP"} & set(card.options):
-            self._content.notes.append(f"The surface {name} lists no faces, and is left out.")
+            note = f"The surface {name} is left out: only faces, nodes and unions are read."
+            self._content.notes.append(note)
+        elif kind == "ELEMENT" and not card.rows():  # the whole outside
+            scopes = [self, *self._instances.values()]
+            self._add_faces(name, "", joined([scope.all_elements for scope in scopes]))
         elif kind == "NODE":
             for entry, *_ in card.rows():
                 self._add(_NODE_SURFACE, name, self.members("NSET", entry, card))

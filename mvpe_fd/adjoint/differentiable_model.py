@@ -51,23 +51,23 @@ class DifferentiableModel:
 
     def checked(self, start: TimeLevel, steps: Iterable[AcceptedStep]) -> Iterator[AcceptedStep]:
         """Yield a run's steps, and then warn if they have grown too long for a derivative."""
-        longest, end = 0.0, start
+        longest, t, tolerance = 0.0, start.t, self.model.problem.time.tolerance
+        resting = (self.model.spaces.species or ["u"]) if tolerance else []
         for accepted in steps:
-            longest, end = max(longest, accepted.level.t - end.t), accepted.level
+            longest, t = max(longest, accepted.level.t - t), accepted.level.t
+            resting = [name for name in resting if self._is_same(name, start, accepted.level)]
             yield accepted
-        self._warn_of_unfelt_keys(start, end, longest)
+        if tolerance and longest > 2 * math.sqrt(tolerance) * t:
+            self._warn_of_unfelt_keys(is_at_rest=bool(resting))
 
-    def _warn_of_unfelt_keys(self, start: TimeLevel, end: TimeLevel, longest: float) -> None:
-        model, time = self.model, self.model.problem.time
-        if not (time.tolerance and longest > 2 * math.sqrt(time.tolerance) * end.t):
-            return
+    def _is_same(self, name: str, one: TimeLevel, other: TimeLevel) -> bool:
+        model = self.model
+        before, after = (level.state[model.spaces.slices[name]] for level in (one, other))
+        scale = model.geometry.extent if name == "u" else largest(model.comm, abs(before))
+        return largest(model.comm, abs(after - before)) <= 1e-13 * scale
 
-        def is_constant(name: str) -> bool:
-            before, after = (level.state[model.spaces.slices[name]] for level in (start, end))
-            scale = model.geometry.extent if name == "u" else largest(model.comm, abs(before))
-            return largest(model.comm, abs(after - before)) <= 1e-13 * scale
-
-        is_at_rest = any(map(is_constant, model.spaces.species or ["u"]))
+    def _warn_of_unfelt_keys(self, is_at_rest: bool) -> None:
+        model = self.model
         keys = [
             key
             for key, control in self.controls.items()

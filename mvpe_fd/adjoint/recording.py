@@ -10,7 +10,6 @@ from pyadjoint import AdjFloat, Control, Tape, set_working_tape
 
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values, temporarily
-from ..inputs.summaries import peak_index
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
 from ..stepping.fixed import FixedSteps
@@ -19,6 +18,7 @@ from ..stepping.time_loop import time_integrator
 from .blocks import TOTAL, CarryBlock, OperationBlock
 from .differentiable_model import DifferentiableModel
 from .functionals import Values
+from .peaks import Peak
 from .reduced_functional import TapedFunctional
 
 Progress = Callable[[float], Any]  # called with the time after each step
@@ -46,7 +46,8 @@ class Recorder:
         controls = {key: Control(self._variables[f]) for key, f in self.controls.items()}
         self._fixed: Values = {}
         start, fixed = self.stepper.initial(), self._user_values()
-        count, accepted_steps = self._run(start, when, snapshots, progress)
+        weights, accepted_steps = self._run(start, when, snapshots, progress)
+        count = max(weights)
         self._tape, total = Tape(), None
         is_scheduled = snapshots is not None and snapshots < count
         if is_scheduled:
@@ -66,8 +67,8 @@ class Recorder:
                     continue
                 for step, level in accepted.steps:
                     self._add_state(step, level, fixed)
-                if index == count:
-                    total = self._observe(accepted.level, 1.0, None, fixed)
+                if index in weights:
+                    total = self._observe(accepted.level, weights[index], total, fixed)
             return TapedFunctional(total, controls, self._tape, self.model)
 
     def differentiate(self, reduced: TapedFunctional) -> list[fd.Cofunction]:
@@ -79,10 +80,13 @@ class Recorder:
 
     def _run(
         self, start: TimeLevel, when: When, snapshots: int | None, progress: Progress | None
-    ) -> tuple[int, Iterator[tuple[AcceptedStep, Values]]]:
-        """Return the number of steps, and an iterator of each with the user's inputs during it."""
+    ) -> tuple[dict[int, float], Iterator[tuple[AcceptedStep, Values]]]:
+        """Return the weights of the rows that give the result, and the steps up to those rows.
+
+        Each step comes with the user's inputs during it.
+        """
         if when == "start":
-            return 0, iter(())
+            return {0: 1.0}, iter(())
         integrator = time_integrator(self.stepper)
 
         def accepted_steps() -> Iterator[tuple[AcceptedStep, Values]]:
@@ -93,7 +97,7 @@ class Recorder:
                     progress(accepted.level.t)
 
         if isinstance(integrator, FixedSteps) and when != "peak":
-            return integrator.count(), accepted_steps()
+            return {integrator.count(): 1.0}, accepted_steps()
         # A checkpoint schedule needs the number of steps in advance, so the run is finished first.
         # If its states do not all fit in memory, the same steps are then solved again.
         plan, inputs, kept = [], [], []
@@ -106,8 +110,12 @@ class Recorder:
                 kept.clear()
             if when == "peak":
                 values.append(self._value_at(accepted.level))
+        weights = {len(plan): 1.0}
         if when == "peak":
-            count = peak_index(np.array(values))
+            peak = Peak(self.model, [0.0, *(steps[-1].t for steps in plan)], np.array(values))
+            if refusal := next(filter(None, map(peak.refusal, self.controls)), ""):
+                raise InputError(refusal)
+            weights, count = peak.weights, max(peak.weights)
             del plan[count:], inputs[count:], kept[count:]
 
         def replay() -> Iterator[tuple[AcceptedStep, Values]]:
@@ -117,7 +125,7 @@ class Recorder:
                     accepted = kept.pop(0) if kept else next(solved_again)
                 yield accepted, fixed
 
-        return len(plan), replay()
+        return weights, replay()
 
     def _value_at(self, level: TimeLevel) -> float:
         self.model.work.load(level)

@@ -25,12 +25,11 @@ class Summary(NamedTuple):
             prefixes.add(prefix)
         return cls(name, "peak" in prefixes, "ratio" in prefixes)
 
-    def of(self, history: np.ndarray) -> np.ndarray:
-        """Return the number and its derivatives. `history` has a row of these for each time."""
-        row = history[peak_index(history[:, 0]) if self.is_peak else -1]
+    def of(self, start: np.ndarray, taken: np.ndarray) -> np.ndarray:
+        """Return the number and its derivatives, from those at t = 0 and at the end or peak."""
         if not self.is_ratio:
-            return row
-        value, slopes = self.ratio(row[0], row[1:], history[0, 0], history[0, 1:])
+            return taken
+        value, slopes = self.ratio(taken[0], taken[1:], start[0], start[1:])
         return np.array([value, *slopes])
 
     def ratio(

@@ -10,6 +10,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
+from ..adjoint.peaks import Peak
 from ..adjoint.tangent_linear import Tangents
 from ..errors import InputError, SimulationError
 from ..fem.domain import mesh_problem
@@ -159,17 +160,29 @@ class RunResults:
         start = self.stepper.initial()
         steps = self._differentiable.checked(start, time_integrator(self.stepper).steps_from(start))
         if any(summary.is_peak or summary.is_ratio for summary in self._summaries.values()):
-            rows = [self._row(*result) for result in self._tangents.history(start, steps)]
+            results = self._tangents.history(start, steps)
         else:
-            rows = [self._row(*self._tangents.at_end(start, steps))]
+            results = iter([self._tangents.at_end(start, steps)])
+        times, rows = zip(
+            *((level.t, self._row(level, own)) for level, own in results), strict=True
+        )
         values: dict[str, float] = {}
         slopes: dict[tuple[str, str], float] = {}
         for name, summary in self._summaries.items():
-            values[name], *own = summary.of(
-                np.array([row[summary.column] for row in rows])
-            ).tolist()
+            history = np.array([row[summary.column] for row in rows])
+            taken = self._peak(times, history) if summary.is_peak else history[-1]
+            values[name], *own = summary.of(history[0], taken).tolist()
             slopes |= {(name, key): slope for key, slope in zip(self.keys, own, strict=False)}
         return values, slopes
+
+    def _peak(self, times: Sequence[float], history: np.ndarray) -> np.ndarray:
+        peak = Peak(self.model, times, history[:, 0])
+        taken = np.array([*peak.weights.values()]) @ history[[*peak.weights]]
+        for index, key in enumerate(self.keys[: len(taken) - 1], 1):
+            if refusal := peak.refusal(key):
+                self.stepper.warnings(key, refusal)
+                taken[index] = math.nan
+        return taken
 
     def _row(self, level: TimeLevel, tangents: np.ndarray) -> dict[str, list[float]]:
         """Return each column's value, followed by its derivatives if it has any."""

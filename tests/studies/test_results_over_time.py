@@ -116,3 +116,18 @@ def test_a_history_in_python_is_that_of_the_folder(tmp_path, capsys):
     assert results.arrays(0.5)["u"].max() == pytest.approx(3 / 0.95 - 3)
     with pytest.raises(mv.InputError, match="nearest are at 0.5"):
         results.arrays(0.52)
+
+
+def test_a_peak_that_a_key_moves_in_time(caplog):
+    smooth = pulse(
+        {"boundary.right.normal_traction": "load * sin(pi * (t - shift))", "parameters.shift": 0.03}
+    )
+    result = mv.sensitivity(smooth, "peak.tip.ux", "parameters.shift", snapshots=2)
+    assert result.value == pytest.approx(3 / 0.95 - 3, rel=1e-3)
+    assert abs(result.gradient["parameters.shift"]) < 0.01 * np.pi * result.value
+    kinked = smooth.replace({"boundary.right.normal_traction": "load * (1 - abs(t - 10 * shift))"})
+    with pytest.raises(mv.InputError, match="moves the switch at t = 0.3"):
+        mv.sensitivity(kinked, "peak.tip.ux", "parameters.shift")
+    table = mv.sweep(kinked, "parameters.shift", [0.03], of="peak.tip.ux")
+    assert table["peak.tip.ux"] == pytest.approx(3 / 0.95 - 3) and np.isnan(table["dpeak.tip.ux"])
+    assert "moves the switch" in caplog.text

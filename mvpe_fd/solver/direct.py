@@ -37,6 +37,8 @@ class DirectSolver:
 
     def linearise(self, new_step: bool) -> None:
         scaling = self._scaling
+        if self._ksp.pc.getFailedReason():  # MUMPS does not recover from a singular matrix
+            self._ksp.pc.reset()
         self._rows.array[:], self._columns.array[:] = scaling.rows, 1 / scaling.columns
         self._jacobian().diagonalScale(self._rows, self._columns)
         self.operator.zeroRows(self._held_rows, 1.0)

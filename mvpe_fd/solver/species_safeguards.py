@@ -81,24 +81,35 @@ class SpeciesSafeguards:
                 return model.spaces.fields[name].species
         return ""
 
+    def growth_rate(self, name: str) -> np.ndarray:
+        """Return ∂R/∂z at each vertex, for the workspace's unknown."""
+        weighted = self._weighted_rates()[self._slices[name]]
+        return (weighted / self._vertex_volumes - 1) / float(self._model.coefficients.dt)
+
     def _largest(self, values: np.ndarray) -> float:
         return largest(self._model.comm, abs(values))
 
     def _outgrows_the_step(self, name: str) -> np.ndarray:
         """Return whether Δt ∂R/∂z > 1, at each vertex."""
-        return self._margins()[self._slices[name]] < 0
+        return float(self._model.coefficients.dt) * self.growth_rate(name) > 1
 
     @cached_property
-    def _margins(self) -> Vector:
+    def _weighted_rates(self) -> Vector:
         model, forms = self._model, []
         test = model.spaces.symbols(fd.TestFunction(model.spaces.unknown))
         for name in self._slices:
             z = ufl.variable(model.forms.symbols[name])
             f = model.tissue.fields(model.forms.symbols | {name: z})
             reaction = model.tissue.terms(model.spaces.fields[name].species, f).reaction
-            margin = 1 - model.coefficients.dt * ufl.diff(reaction, z)
-            forms.append(f.volume_ratio * margin * test[name] * model.forms.rule.lumped)
+            # The 1 keeps the form from being empty. It is taken off again.
+            rate = 1 + model.coefficients.dt * ufl.diff(reaction, z)
+            forms.append(rate * test[name] * model.forms.rule.lumped)
         return Vector(model.spaces.unknown, sum(forms[1:], forms[0]))
+
+    @cached_property
+    def _vertex_volumes(self) -> np.ndarray:
+        space = self._model.spaces["p"]
+        return Vector(space, fd.TestFunction(space) * self._model.forms.rule.lumped)()
 
     @cached_property
     def _diffusions(self) -> CellValues:

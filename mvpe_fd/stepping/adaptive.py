@@ -80,14 +80,26 @@ class AdaptiveSteps(TimeIntegrator):
         self._errors.accept(recent[-1])
         if "bounds" not in notes:
             self._estimate_ranges(recent[-1])
+        if has_inertia(self._model.problem):
+            self._warn_of_rough_motions()
+        return recent
+
+    def _warn_of_rough_motions(self) -> None:
+        schedule = self._schedule
         rough = [key for key in schedule.rough_motions if key in schedule.moving_sides]
-        if rough and has_inertia(self._model.problem):
+        if rough:
             self._stepper.warnings(
                 "inertia",
                 f"{rough[0]}: its acceleration is rough, so the forces of inertia may miss "
                 "time.tolerance. Prescribe a velocity, or set rho = 0 if inertia does not matter.",
             )
-        return recent
+        kicks = [key for key, t, _ in schedule.velocity_jumps() if t < schedule.end]
+        if kicks and "b" not in self._model.spaces.names:
+            self._stepper.warnings(
+                "inertia",
+                f"{kicks[0]}: it jumps, so inertia answers with an impulse. The forces just after "
+                "that depend on the mesh. Give it a ramp, or set rho = 0.",
+            )
 
     def _notes(self) -> dict[str, Any]:
         return {
@@ -105,9 +117,9 @@ class AdaptiveSteps(TimeIntegrator):
         for name in self._errors.accept(level):
             self._stepper.warnings(
                 f"{name} returns",
-                f"{name}: by t = {level.t:g} it has returned from under "
-                f"{self._errors.deepest_falls[name]:g} of its peak, where the steps do not follow "
-                "it. If it has multiplied from what was left, that time is wrong: use fixed steps.",
+                f"{name}: by t = {level.t:g} it has returned to a place where it had fallen too "
+                "far for the steps to follow. If it has multiplied there from what was left, that "
+                "time is wrong: use fixed steps.",
             )
 
     def _max_displacement(self, level: TimeLevel) -> float:

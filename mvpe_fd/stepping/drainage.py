@@ -32,7 +32,9 @@ class StabilisationDrainage:
         self._areas = (ring * geometry.facet_areas[facets])[:, None] * geometry.facet_normals[
             facets
         ]
-        if self._model.problem.method.beta == "auto":  # B is a multiple of Σ e⊗e
+        self._has_own_velocity = "b" in self._model.spaces.names
+        if self._model.problem.method.beta == "auto" and not self._has_own_velocity:
+            # B is a multiple of Σ e⊗e.
             edges = geometry.part(owners[facets]).edges()
             self._areas = np.einsum("fei,fej,fj->fi", edges, edges, self._areas)
         self._memories = memory_names(self._model.problem)
@@ -40,7 +42,16 @@ class StabilisationDrainage:
         self._history: list[tuple[float, float, float]] = []
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
-        """Add a step's outflow, as backward Euler would give it."""
+        """Add a step's outflow."""
+        if self._has_own_velocity:
+            flux = self._model.spaces.plain_rows("b", after.state).values[self._cells]
+        else:
+            flux = self._flux(step, before, after)
+        self._let_out += step.length * total(self._model.comm, (self._areas * flux).sum())
+        self._history.append((after.t, abs(self._let_out), self._deformation.size(after)))
+
+    def _flux(self, step: Step, before: TimeLevel, after: TimeLevel) -> np.ndarray:
+        """Return −B (∇p − s) behind each facet, but for the part of B that is in `_areas`."""
         model, cells, dt = self._model, self._cells, step.length
         beta, own = model.problem.method.beta, model.domain.own
         solid = eased(model.samples.material(step.t), step.easing)
@@ -55,8 +66,7 @@ class StabilisationDrainage:
             size = isotropic_beta(beta, own, solid, dt)[cells]
             kept = self._deformation.gradient("p", before)[cells]
         excess = self._deformation.gradient("p", after)[cells] - kept
-        self._let_out -= dt * total(model.comm, size @ (self._areas * excess).sum(axis=1))
-        self._history.append((after.t, abs(self._let_out), self._deformation.size(after)))
+        return -size[:, None] * excess
 
     def worst(self) -> tuple[float, float]:
         """Return the largest ratio of what was let out to the deformation, and its time."""

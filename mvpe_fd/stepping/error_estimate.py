@@ -10,7 +10,7 @@ from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, largest, least, total
 from ..physics.solid_law import elastic_moduli, viscosity
 from ..solver.stepper import Stepper, local_tolerance
-from .species_growth import deepest_falls
+from .species_growth import MultiplyingSpecies
 
 _NOISE = 1e-12  # errors under this fraction of the largest field, as a strain, are round-off
 
@@ -32,8 +32,8 @@ class ErrorEstimator:
         self._shapes = ["u", "strain", *internal]
         self._forces = ["p", "force"] if model.meshed.held.any() else ["p"]
         self._is_held = stepper.equations.held[model.spaces.slices["w"]]
-        self.deepest_falls = deepest_falls(model.meshed)
         self._local = max(local_tolerance(time), 3 * solver_tolerance)
+        self._multiplying = MultiplyingSpecies(stepper, self._local, bounds)
         self._tolerance = max(time.tolerance or 0, self._local)
         self._noise = 10 * solver_tolerance
         solid, length = model.samples.material(time.at(1)), model.geometry.extent
@@ -59,17 +59,9 @@ class ErrorEstimator:
             self.bounds.setdefault(f"first {name}", self.bounds[name])
 
     def accept(self, level: TimeLevel) -> list[str]:
-        """Note each species' least and largest size. Return those that are back from nothing."""
-        returned = []
-        for name, deepest in self.deepest_falls.items():
-            size = self._size(name, level)
-            low, peak = self.bounds.get(f"sizes {name}", [size, size])
-            if low < deepest * peak and size > self._tolerance * peak:
-                returned.append(name)
-            self.bounds[f"sizes {name}"] = [
-                size if size > peak else min(low, size),
-                max(peak, size),
-            ]
+        """Note an accepted state. Return the species that are back from too deep to be followed."""
+        returned = self._multiplying.accept(level)
+        self.bounds |= {f"peak {name}": [peak] for name, peak in self._multiplying.peaks.items()}
         return returned
 
     def is_overrated(self, reached: float) -> bool:
@@ -123,24 +115,26 @@ class ErrorEstimator:
         order = 2 if step.ratio else 1
         span = step.length + (step.length / step.ratio if step.ratio else 0)
         weight = step.dt * step.length * (span if step.ratio else 1)
-        margins = [
-            self._margin(n, levels[-order - 2 :], weight, limit) for n, limit in allowed.items()
-        ]
-        return min(margins, default=math.inf) ** (1 / (order + 1))
+        margins = [math.inf]
+        for name, limit in allowed.items():
+            error = weight * self._divided_difference(name, levels[-order - 2 :])
+            margins.append(self._margin(name, error, limit))
+            if name in self._multiplying.peaks:
+                margins.append(self._multiplying.margin(name, levels[-1], error, step))
+        return min(margins) ** (1 / (order + 1))
 
     def _bend(self, name: str, levels: Sequence[TimeLevel], weight: float) -> float:
         """Return the stretch that keeps `weight` × a second difference within the tolerance."""
-        return self._margin(name, levels[-3:], weight, self._allowed(name, self._tolerance)) ** 0.5
+        error = weight * self._divided_difference(name, levels[-3:])
+        return self._margin(name, error, self._allowed(name, self._tolerance)) ** 0.5
 
-    def _margin(
-        self, name: str, levels: Sequence[TimeLevel], weight: float, allowed: float
-    ) -> float:
-        """Return the allowed error over the estimate, which is `weight` × a divided difference."""
-        times = [level.t for level in levels]
-        factors = [weight / math.prod(a - b for b in times if b != a) for a in times]
-        latest = self._values(name, levels[-1])
-        changes = [self._values(name, level) - latest for level in levels]
-        size = self._norm(name, np.array(factors) @ changes)
+    def _divided_difference(self, name: str, levels: Sequence[TimeLevel]) -> np.ndarray:
+        times, latest = [level.t for level in levels], self._values(name, levels[-1])
+        factors = [1 / math.prod(a - b for b in times if b != a) for a in times]
+        return np.array(factors) @ [self._values(name, level) - latest for level in levels]
+
+    def _margin(self, name: str, error: np.ndarray, allowed: float) -> float:
+        size = self._norm(name, error)
         return allowed / size if size else math.inf
 
     def _norm(self, name: str, error: np.ndarray) -> float:
@@ -155,10 +149,6 @@ class ErrorEstimator:
         size, span = self._size(name, level), high - low
         if seed:
             span = min(span, max(size, seed))
-        if name in self.deepest_falls:
-            peak = self.bounds.get(f"sizes {name}", [0.0])[-1]
-            if size < peak / 2:  # it has fallen
-                span = min(span, 2 * max(size, self.deepest_falls[name] * peak))
         return max(self._local * span, self._noise * size)
 
     def _allowed(self, name: str, tolerance: float) -> float:

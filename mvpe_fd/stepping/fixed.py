@@ -80,7 +80,6 @@ class FixedSteps(TimeIntegrator):
                 self._stepper.warnings("split", message)
                 share /= 2
                 continue
-            self._monitor.add_fixed_step(step, recent[-1], level)
             self._monitor(step, recent[-1], level)
             recent = (*recent, level)[-self._order :]
             taken.append((step, level))

@@ -1,5 +1,6 @@
 """Warnings that the discretisation has become inadequate during a run."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -54,6 +55,7 @@ class StepMonitor:
         if not step.is_sudden:
             is_due = is_last or self._count % _STEPS_PER_CHECK == 0
             self._check_stability(step, after, is_due)
+        self._add_drift(step, before, after)
         if self._drainage:
             self._drainage.add(step, before, after)
         if is_last:
@@ -61,12 +63,20 @@ class StepMonitor:
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
-        if self._drift > _SPOILT * self._largest_deformation:
+        drift = self._drift / (self._largest_deformation or math.inf)
+        tolerance = self._model.problem.time.tolerance
+        if not tolerance and drift > _SPOILT:
             self._warnings(
-                "strain per step",
+                "drift",
                 "time.step is too long for the strain that the steps take: stresses and volumes "
-                f"may be off by {self._drift / self._largest_deformation:.0%}. Shorten it, or set "
-                "time.order = 2 or a time.tolerance.",
+                f"may be off by {drift:.0%}. Shorten it, or set time.order = 2 or a "
+                "time.tolerance.",
+            )
+        if tolerance and drift > max(5 * tolerance, 1e-3):
+            self._warnings(
+                "drift",
+                "The errors of many large strains have added up: stresses and volumes may be off "
+                f"by {drift:.1%}, which is well over time.tolerance. Lower that tenfold.",
             )
         share, t = self._drainage.worst() if self._drainage else (0.0, 0.0)
         if share > _SPOILT and "beta" not in self._warnings.topics:  # that names a cure already
@@ -78,8 +88,8 @@ class StepMonitor:
                 "method.degree = 2 with method.beta = 0.",
             )
 
-    def add_fixed_step(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
-        """Add up the errors that a fixed step makes in the strain. They stay, even in cycles."""
+    def _add_drift(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
+        """Add up the errors that the steps make in the strain. They stay, even in cycles."""
         if self._model.geometry.dimension == 1:  # the laws of strain and volume are exact there
             return
         deformation = self._stepper.deformation

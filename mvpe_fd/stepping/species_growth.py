@@ -1,18 +1,79 @@
-"""Decides how far the steps must follow a species that falls, in case it multiplies again."""
+"""Controls the error of species that multiply, in which a small error grows as they do."""
+
+import math
+from typing import Any
 
 import numpy as np
 
 from ..inputs.problem import Problem
 from ..meshed_problem import MeshedProblem
+from ..model.workspace import Step, TimeLevel
+from ..parallel import anywhere, largest
 from ..schema.quantities import is_number
 from ..schema.sections import Value
+from ..solver.stepper import Stepper
 
 _SAMPLES = 2000
+_BACK = 1e-2  # of its peak
 # Each power of ten costs steps. A treatment can kill nearly all cells, and then stop.
 _UNDER_TREATMENT, _OTHERWISE = 1e-30, 1e-8
 
 
-def deepest_falls(meshed: MeshedProblem) -> dict[str, float]:
+class MultiplyingSpecies:
+    """Judges each such species against its present value at each vertex.
+
+    `tolerance` is the relative error that one step may make.
+    """
+
+    def __init__(self, stepper: Stepper, tolerance: float, bounds: dict[str, list[float]]) -> None:
+        self._stepper, self._model, self._tolerance = stepper, stepper.model, tolerance
+        self._deepest_falls = _deepest_falls(self._model.meshed)
+        self.peaks = {name: bounds.get(f"peak {name}", [0.0])[0] for name in self._deepest_falls}
+        self._was_followed: dict[str, Any] = dict.fromkeys(self.peaks, False)
+        self._is_lost = dict(self._was_followed)
+
+    def accept(self, level: TimeLevel) -> list[str]:
+        """Note an accepted state. Return the species that are back from too deep to be followed."""
+        returned = []
+        for name in self.peaks:
+            values = abs(self._values(name, level))
+            self.peaks[name] = max(self.peaks[name], largest(self._model.comm, values))
+            is_followed = values > self._floor(name, values)
+            self._is_lost[name] = self._is_lost[name] | (self._was_followed[name] & ~is_followed)
+            self._was_followed[name] = is_followed
+            if anywhere(
+                self._model.comm, self._is_lost[name] & (values > _BACK * self.peaks[name])
+            ):
+                returned.append(name)
+        return returned
+
+    def margin(self, name: str, level: TimeLevel, error: np.ndarray, step: Step) -> float:
+        """Return the allowed error over the estimated `error` of the step that was solved last."""
+        comm, species = self._model.comm, self._stepper.newton.species
+        values = abs(self._values(name, level))
+        floor = max(self._floor(name, values), 1e-300)
+        if name in species.rooted:
+            # A root's slope has no bound near zero, so this one is judged whole, if it has fallen.
+            size = max(largest(comm, values), floor)
+            worst = largest(comm, abs(error)) / size if size < self.peaks[name] / 2 else 0.0
+        else:
+            # Ahead of a front the relative error is large, but diffusion washes it out. What lasts
+            # is at most the error that the reaction alone would make.
+            growth = step.length * abs(species.growth_rate(name))
+            lasting = growth**3 / 4 if step.ratio else growth**2 / 2
+            worst = largest(comm, np.minimum(abs(error) / np.maximum(values, floor), lasting))
+        return self._tolerance / worst if worst else math.inf
+
+    def _floor(self, name: str, values: np.ndarray) -> float:
+        """Return the least value that is followed. Far below the largest, a value may be noise."""
+        noise = self._stepper.newton.tolerance / 100 * largest(self._model.comm, values)
+        return max(self._deepest_falls[name] * self.peaks[name], noise)
+
+    def _values(self, name: str, level: TimeLevel) -> np.ndarray:
+        return level.state[self._model.spaces.slices[name]]
+
+
+def _deepest_falls(meshed: MeshedProblem) -> dict[str, float]:
     """Return, for each species that may multiply, the share of its peak to follow it down to.
 
     A species is under treatment if its reaction uses t, or a species that cannot multiply.

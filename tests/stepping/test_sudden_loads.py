@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import final, history
+from scipy.integrate import solve_ivp
 from verification import uniform
 
 import mvpe_fd as mv
@@ -281,3 +282,35 @@ def test_a_derivative_that_the_steps_do_not_feel_is_told(caplog):
 def test_a_negative_initial_species_is_told(caplog):
     final(regrowth(0, {"species.c.initial": -0.01, "time.end": 0.1}))
     assert "species.c: its initial value is negative" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("initial", "reaction", "end"),
+    [
+        (1, "c * (1 - c) - kill * (x > 0.6) * (t < 7) * c", 16),
+        ("where(x < 0.3, 1, 1e-6)", "c * (1 - c)", 16),
+        (0, "c * (1 - c) + 1e-4", 16),  # a trial step of length 1 is singular
+    ],
+)
+def test_cells_that_are_few_in_one_place_grow_in_time(initial, reaction, end, caplog):
+    cells = {"species.c": {"initial": initial, "reaction": reaction}, "time.end": end}
+    rows = history(regrowth(2, cells))
+
+    def rate(t, c):
+        return eval(reaction, {"c": c, "t": t, "x": 1, "kill": 2})
+
+    exact = solve_ivp(rate, (0, end), rows["tip.c"][:1], t_eval=rows["t"], rtol=1e-10, atol=1e-20)
+    # The errors of 14 e-folds of growth add up.
+    assert rows["tip.c"] == pytest.approx(exact.y[0], abs=14 * 1e-3) and not caplog.messages
+
+
+def test_errors_that_add_up_over_many_cycles_are_told(caplog):
+    cycles = [[t / 80, 0.3 * (t % 2)] for t in range(81)]
+    changes = {"tables.g": cycles, "boundary.top.displacement_y": "-g(t)", "time.tolerance": 1e-2}
+    drift = abs(final(disc(changes)).measures["volume"] / np.pi - 1)
+    assert drift > 3e-2 and "errors of many large strains have added up" in caplog.text
+
+
+def test_the_impulse_of_a_kink_does_not_linger_in_the_force():
+    kinked = {"tables.g": [[1, 0], [2, 0.1]], "boundary.left.displacement": ["g(t)"]}
+    assert abs(history(column(kinked | {"material.mu1": 1}))["force.left.x"]).max() < 1e-2

@@ -86,7 +86,8 @@ def blocks_under(grid: Grid, header: Header, end: int) -> list[Block]:
     ]
     # Words below a column of numbers start a summary, as "Mean,3", or the next part's title.
     footer: list[Row] = []
-    if any(is_number(row.cells[0]) for row in rows):
+    first = next(filter(header.is_above, rows), None)
+    if first and is_number(first.cells[0]):
         while rows[-1].cells[0][:1].isalpha() and not is_missing(rows[-1].cells[0]):
             footer.insert(0, rows.pop())
 

@@ -87,7 +87,8 @@ class UnknownEnergy:
 def strain_energy(model: Model) -> Integral | UnknownEnergy:
     """∫ J W dX, with the energy of the solid's law and that of the fibres"""
     f, rule = model.forms.old, model.forms.rule
-    if model.problem.laws.stress and not keeps_the_energy(f, model.domain, model.coefficients):
+    t = 0.61 * model.problem.time.end
+    if model.problem.laws.stress and not keeps_the_energy(f, model.domain, model.coefficients, t):
         return UnknownEnergy()
     energy = f.solid.energy(f) + inner(f.fibre_stress, f.strain) / 2
     data = f.solid.moduli() if f.solid.is_linear else [f.x]  # any other law gets a finer rule

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from .. import laws
 from ..equations import balances
-from ..equations.balances import BoundaryTerm, Past, where
+from ..equations.balances import BoundaryTerm, Past
 from ..equations.stabilisation import Isotropic, WithInertia, WithMemory
 from ..equations.transport import species_balance
 from ..errors import InputError
@@ -207,7 +207,8 @@ class StepForms:
                 value, dt = term.value, self._dt + self._easing
                 if self._may_lag and term.condition.allows_sudden_motion:
                     lag, rate = self._coefficients.lag, self._coefficients.rate_of(value)
-                    value, dt = value + where(ufl.sign(lag), lag * rate), dt + lag
+                    # The rate may be undefined in a step that has no lag.
+                    value, dt = value + ufl.conditional(lag > 0, lag * rate, 0 * rate), dt + lag
                 value = term.condition.value_of_unknown(value, start, dt)
                 values.append(term._replace(value=value))
                 ones.append(term._replace(value=_ones(value)))

@@ -86,16 +86,18 @@ def remodels(laws: Laws, f: Fields, coefficients: Coefficients) -> bool:
     return not stress_ignores_the_strain(f, coefficients)
 
 
-def keeps_the_energy(f: Fields, domain: Domain, coefficients: Coefficients) -> bool:
+def keeps_the_energy(f: Fields, domain: Domain, coefficients: Coefficients, t: float) -> bool:
     """Whether a user's stress law has the solid's elastic stress, and so its energy.
 
-    The two are compared for a tissue at rest, in a state that has nothing special about it.
+    The two are compared at a time t, for a tissue at rest in a state that is in no way special.
     """
     size, x = f.dimension, f.x
     pattern = np.diag([0.03, -0.02, 0.01])
     pattern[0, 1] = pattern[1, 0] = 0.015
     state = f.replace(
         strain=ufl.as_matrix(pattern[:size, :size].tolist()),
+        t=coefficients.real(t),
+        pressure=0.07 * x[0],
         displacement=-0.04 * x,
         velocity=coefficients.real(0) * x,
     )

@@ -29,9 +29,8 @@ class StabilisationDrainage:
         self._cells = place[owners[facets]]  # the cell behind each drained facet, on this rank
 
         ring = 2 * np.pi * geometry.facet_centres[facets, 0] if geometry.is_axisymmetric else 1
-        self._areas = (ring * geometry.facet_areas[facets])[:, None] * geometry.facet_normals[
-            facets
-        ]
+        areas = ring * geometry.facet_areas[facets]
+        self._areas = areas[:, None] * geometry.facet_normals[facets]
         self._has_own_velocity = "b" in self._model.spaces.names
         if self._model.problem.method.beta == "auto" and not self._has_own_velocity:
             # B is a multiple of Σ e⊗e.

@@ -29,8 +29,9 @@ class MultiplyingSpecies:
         self._stepper, self._model, self._tolerance = stepper, stepper.model, tolerance
         self._deepest_falls = _deepest_falls(self._model.meshed)
         self.peaks = {name: bounds.get(f"peak {name}", [0.0])[0] for name in self._deepest_falls}
-        self._was_followed: dict[str, Any] = dict.fromkeys(self.peaks, False)
-        self._is_lost = dict(self._was_followed)
+        self._last_values: dict[str, Any] = dict.fromkeys(self.peaks, 0.0)
+        self._last_floors = dict.fromkeys(self.peaks, 0.0)
+        self._is_lost: dict[str, Any] = dict.fromkeys(self.peaks, False)  # at each vertex
 
     def accept(self, level: TimeLevel) -> list[str]:
         """Note an accepted state. Return the species that are back from too deep to be followed."""
@@ -38,12 +39,11 @@ class MultiplyingSpecies:
         for name in self.peaks:
             values = abs(self._values(name, level))
             self.peaks[name] = max(self.peaks[name], largest(self._model.comm, values))
-            is_followed = values > self._floor(name, values)
-            self._is_lost[name] = self._is_lost[name] | (self._was_followed[name] & ~is_followed)
-            self._was_followed[name] = is_followed
-            if anywhere(
-                self._model.comm, self._is_lost[name] & (values > _BACK * self.peaks[name])
-            ):
+            floor = self._last_floors[name]
+            self._is_lost[name] |= (values < floor) & (floor < self._last_values[name])
+            self._last_values[name], self._last_floors[name] = values, self._floor(name, values)
+            is_back = self._is_lost[name] & (values > _BACK * self.peaks[name])
+            if anywhere(self._model.comm, is_back):
                 returned.append(name)
         return returned
 

@@ -1,13 +1,15 @@
 """With a tolerance, the whole history is held to it: across jumps, and between the rows."""
 
 import firedrake as fd
+import h5py
 import numpy as np
 import pytest
-from helpers import final, history
+from helpers import final, history, python
 from scipy.integrate import solve_ivp
 from verification import uniform
 
 import mvpe_fd as mv
+from mvpe_fd.inputs.case_file import case_text
 
 PLAIN = {"rho": 0, "mu1": 0, "mu2": 0, "alpha": 0}
 
@@ -314,3 +316,29 @@ def test_errors_that_add_up_over_many_cycles_are_told(caplog):
 def test_the_impulse_of_a_kink_does_not_linger_in_the_force():
     kinked = {"tables.g": [[1, 0], [2, 0.1]], "boundary.left.displacement": ["g(t)"]}
     assert abs(history(column(kinked | {"material.mu1": 1}))["force.left.x"]).max() < 1e-2
+
+
+def test_a_checkpoint_without_the_stabilisations_velocity_resumes(tmp_path):
+    problem = column({"parameters.a": 0, "load.body_force": [-1], "time.end": 0.01})
+    mv.run(problem, tmp_path, plots=False, fields=False)
+    with h5py.File(tmp_path / "checkpoint.h5", "r+") as file:
+        del file["mvpe_fd/trail/b"]
+    end = mv.run(
+        problem.replace({"time.end": 0.02}), tmp_path, plots=False, fields=False, resume=True
+    )
+    assert end.t == 0.02 and end.measures["base.p"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes", [{}, {"method.degree": 2}, {"method.solver": "iterative"}], ids=str
+)
+def test_a_sealed_box_without_viscosity_takes_a_sudden_weight_on_two_ranks(changes, tmp_path):
+    walls = {"boundary.left.displacement": [0, 0], "boundary.bottom.displacement_y": 0}
+    box = {"mesh.cells": [6, 3], "boundary.top.displacement_y": 0, "probes.base": [0, 0.5]}
+    problem = column(walls | box | {"load.body_force": [-1, 0], "time.end": 0.02} | changes)
+    (tmp_path / "a.toml").write_text(case_text(problem, {}))
+    assert history(problem)["base.p"][1:] == pytest.approx(1, abs=1e-3)
+    result = python("-m", "mvpe_fd", "run", tmp_path / "a.toml", "--out", tmp_path, ranks=2)
+    assert result.returncode == 0 and "warning" not in result.stderr, result.stderr
+    assert mv.Results(tmp_path).history["base.p"][1:] == pytest.approx(1, abs=1e-3)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .model.measures import total_variation
     from .physics.boundary_condition import BoundaryCondition
     from .physics.fields import Fields
+    from .physics.hyperelastic import Hyperelastic
     from .physics.solid_law import SolidLaw
     from .plotting.draw import draw
     from .plotting.results import Results
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
         Method,
         Output,
         Region,
+        Relaxation,
         Species,
         Time,
         Units,
@@ -54,12 +56,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": "InputError SimulationError",
     "schema.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
-    " Units Experiment Fibres Measure Species",
+    " Units Experiment Fibres Measure Relaxation Species",
     "inputs.problem": "Problem",
     "inputs.case_file": "load_case",
     "fem.domain": "make_mesh",
     "schema.quantities": "Key",
     "physics.fields": "Fields",
+    "physics.hyperelastic": "Hyperelastic",
     "physics.solid_law": "SolidLaw",
     "physics.boundary_condition": "BoundaryCondition",
     "simulation": "Simulation State",
@@ -74,12 +77,12 @@ _HOMES = {
     "plotting.results": "Results",
 }
 __all__ = [
-    "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Initial",
-    "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method", "Output",
-    "Problem", "Region", "Results", "Sensitivity", "Simulation", "SimulationError", "SolidLaw",
-    "Species", "State", "SweepPoint", "Time", "Units", "choose_beta", "draw", "fit",
-    "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional", "run",
-    "sensitivity", "sweep", "theory", "total_variation",
+    "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",
+    "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
+    "Output", "Problem", "Region", "Relaxation", "Results", "Sensitivity", "Simulation",
+    "SimulationError", "SolidLaw", "Species", "State", "SweepPoint", "Time", "Units", "choose_beta",
+    "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional",
+    "run", "sensitivity", "sweep", "theory", "total_variation",
 ]  # fmt: skip
 
 

@@ -32,10 +32,11 @@ def stress(f: Fields) -> Expr:
 
 
 def growth(f: Fields) -> Expr:
-    """G = α ε: the tissue remodels towards its present shape."""
+    """α ε: the tissue remodels towards its present shape."""
     return f.material.alpha * f.strain
 
 
 def permeability(f: Fields) -> Expr:
-    """κ, a scalar or a matrix: the Darcy flux is −κ ∇p."""
-    return f.material.kappa
+    """κ, with the Darcy flux −κ ∇p. A matrix K turns with the tissue: κ = R K Rᵀ."""
+    kappa = f.material.kappa
+    return f.rotation * kappa * f.rotation.T if kappa.ufl_shape else kappa

@@ -10,11 +10,13 @@ from .expressions.lookup_tables import load_table
 from .expressions.parser import AXES
 from .inputs.history_columns import history_columns
 from .inputs.problem import Problem
+from .inputs.solid_laws import stated_laws
 from .inputs.unchecked_problem import conditions_on
 from .inputs.validation import check_dimension
 from .meshes.geometry import Geometry, Group
 from .meshes.nodes import Nodes
 from .physics.boundary_condition import BoundaryCondition, DirichletCondition
+from .physics.solid_law import SolidLaw
 from .schema.quantities import is_number, is_zero
 
 
@@ -36,7 +38,7 @@ class MeshedProblem:
 
     Attributes
     ----------
-    regions, fibres, boundaries : dict
+    regions, fibres, branches, boundaries : dict
         A mask of the cells, or of the boundary facets, for each name.
     conditions : list of BoundaryCondition
         Each with the mask of its facets.
@@ -88,6 +90,10 @@ class MeshedProblem:
             name: self._place(f"fibres.{name}.region", fibres.region, has_sides=False)[1]
             for name, fibres in problem.fibres.items()
         }
+        self.branches = {
+            name: self._place(f"relaxation.{name}.region", branch.region, has_sides=False)[1]
+            for name, branch in problem.relaxation.items()
+        }
         self.measures = {
             name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
             for name, measure in problem.measures.items()
@@ -108,6 +114,13 @@ class MeshedProblem:
         for condition in self.conditions:
             if condition.field == field and isinstance(condition, DirichletCondition):
                 mask |= condition.facets
+        return mask
+
+    def cells_with_law(self, law: type[SolidLaw]) -> np.ndarray:
+        """Return the mask of the cells that have a law."""
+        mask = np.zeros(len(self.geometry.cells), dtype=bool)
+        for region, own in stated_laws(self.problem).items():
+            mask[self.regions[region] if region else slice(None)] = own is law
         return mask
 
     def condition(self, key: str) -> BoundaryCondition:

@@ -114,8 +114,8 @@ class State:
     @cached_property
     def _functions(self) -> dict[str, fd.Function]:
         spaces = self._model.spaces
-        results = [name for name, field in spaces.fields.items() if field.is_result]
-        return {name: spaces.function(name, self._values) for name in results}
+        names = [n for n, field in spaces.fields.items() if field.is_result or field.is_solved]
+        return {name: spaces.function(name, self._values) for name in names}
 
 
 class Simulation:

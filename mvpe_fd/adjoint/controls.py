@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..inputs.differentiable_keys import control_keys
 from ..model.model import Model
 from ..parallel import warn
+from ..physics.scalar_functions import seamless_zero
 
 
 class UnusedKey(InputError):
@@ -26,6 +27,7 @@ def find_controls(
     forms = [*model.forms.start.forms(), *model.forms.step.forms(), *functionals]
     used = {coefficient for form in forms for coefficient in form.coefficients()}
     switches = _in_comparisons(model, forms) | model.coefficients.timing
+    assert model.can_vary(keys)
     controls = {}
     for key in (entry for given in keys for entry in control_keys(model.problem, given)):
         function = model.coefficients.by_key.get(key)
@@ -69,12 +71,13 @@ def find_controls(
 
 def _in_comparisons(model: Model, forms: Iterable[Form]) -> set:
     """Return the Functions that some comparison uses, where a derivative would miss a jump."""
-    harmless = model.coefficients.powers.whole_within  # it only tells the sign of (−b)ⁿ
+    # The first only tells the sign of (−b)ⁿ.
+    harmless = model.coefficients.powers.whole_within, seamless_zero()
     return {
         terminal
         for form in forms
         for integral in form.integrals()
         for node in unique_pre_traversal(integral.integrand())
-        if isinstance(node, Condition) and node.ufl_operands[-1] is not harmless
+        if isinstance(node, Condition) and not any(map(node.ufl_operands[-1].equals, harmless))
         for terminal in traverse_unique_terminals(node)
     }

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import point_text
+from ..inputs.solid_laws import internal_fields
 from ..inputs.state_fields import memory_names
-from ..inputs.unchecked_problem import law_of
 from ..meshed_problem import MeshedProblem, groups_named
 from ..parallel import largest
 from ..physics.elastic_moduli import Moduli
@@ -53,7 +53,7 @@ def inherited_values(meshed: MeshedProblem) -> dict[str, str]:
     problem = meshed.problem
 
     def is_replaced(name: str) -> bool:
-        names = {name, "young"} if name in _LAME else {name}
+        names = {name, "young", "energy"} if name in _LAME else {name}
         masks = [m for r, m in meshed.regions.items() if names & set(given(problem.regions[r]))]
         return bool(masks) and bool(np.any(masks, axis=0).all())
 
@@ -144,7 +144,7 @@ def _hydrostatic_start(meshed: MeshedProblem) -> str:
 
 def _unstated_relaxation(meshed: MeshedProblem) -> str:
     """Warn of a law with a history that the stabilisation knows nothing of."""
-    if not law_of(meshed.problem).internal_fields or len(memory_names(meshed.problem)) > 1:
+    if not internal_fields(meshed.problem) or "g.1" in memory_names(meshed.problem):
         return ""
     return (
         "material.law: it has internal fields but no relaxing_moduli, so the stabilisation takes "

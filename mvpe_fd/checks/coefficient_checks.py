@@ -1,23 +1,27 @@
 """The checks that the coefficients are physical, at the start and as they change."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, point_text
-from ..inputs.unchecked_problem import key_definition, material_keys
+from ..inputs.solid_laws import has_hyperelastic_law, key_definition, material_keys, stated_laws
 from ..parallel import anywhere, average, from_all, largest
 from ..physics.boundary_condition import DirichletCondition
 from ..physics.mechanical_conditions import spring_axes
-from ..physics.solid_law import viscosity
+from ..physics.regional_law import solid_of
+from ..physics.solid_law import SolidLaw, law_of_branches, viscosity
 from ..schema.quantities import (
     TENSOR,
+    Key,
     components,
     given,
     is_initial,
     is_list,
     is_number,
+    of_entries,
 )
 from ..schema.sections import Value
 from .coefficient_samples import CoefficientSamples
@@ -84,17 +88,18 @@ class CoefficientChecks(CoefficientSamples):
             if self._is_unknown(value):
                 continue
             time = 0.0 if is_initial(key) else t
+            definition = key_definition(self.meshed.problem, key, name)
             for entry_key, entry in components(key, value):
                 if not is_number(entry):
-                    self._check_entry(key, entry_key, name, entry, time)
+                    self._check_entry(key, entry_key, of_entries(definition, value), entry, time)
             if name == "direction":
                 self._check_direction(key, value, time)
             if key.startswith("boundary.") and self.meshed.geometry.is_axisymmetric:
                 self._check_axis(key, time)
-            if key_definition(self.meshed.problem, key, name).rank == TENSOR and not is_number(
-                value
-            ):
+            if definition.rank == TENSOR and not (is_number(value) or isinstance(value, str)):
                 self._check_symmetry(key, value, time)
+            if key == "initial.strain" and has_hyperelastic_law(self.meshed.problem):
+                self._check_stretch(key, value)
 
     def _refuse(self, faults: Iterable[str]) -> None:
         """Raise the first fault that any rank has found, on all of them."""
@@ -109,6 +114,10 @@ class CoefficientChecks(CoefficientSamples):
         used, parts = self.meshed.problem.state_names(value), components("", value)
         is_plain = all(is_number(entry) or self._is_plain(entry) for _, entry in parts)
         return bool(used & self._unknown or (used and self._unknown and not is_plain))
+
+    def _check_stretch(self, key: str, strain: Value) -> None:
+        if anywhere(self._comm, self._principal_values(strain, 0.0) >= 0.5):
+            raise InputError(f"{key}: it must stay below 0.5, which is an infinite stretch.")
 
     def _check_direction(self, key: str, value: Value, t: float) -> None:
         if is_list(value):
@@ -134,7 +143,7 @@ class CoefficientChecks(CoefficientSamples):
         if (geometry.on_axis[vertices] & moves).any():
             raise InputError(f"{key}: it moves a point across the axis, at t = {t:g}.")
 
-    def _check_entry(self, key: str, entry_key: str, name: str, entry: Value, t: float) -> None:
+    def _check_entry(self, key: str, entry_key: str, quantity: Key, entry: Value, t: float) -> None:
         """Check one scalar entry of a value: in the cells, or for a condition on its side."""
         geometry = self.meshed.geometry
         if key.startswith("boundary."):
@@ -148,7 +157,6 @@ class CoefficientChecks(CoefficientSamples):
             values = self._evaluate(entry, points, t)
         else:
             points, values = self._geometry.centres, self._in_cells(entry, t)
-        quantity = key_definition(self.meshed.problem, key, name)
         places = np.empty((0, 1), dtype=int)
         if not (is_legal := np.isfinite(values) & quantity.is_legal(values)).all():
             values = values if values.ndim else np.full(len(points), values)
@@ -178,11 +186,7 @@ class CoefficientChecks(CoefficientSamples):
         return ""
 
     def _check_symmetry(self, key: str, value: Value, t: float) -> None:
-        if is_list(value):
-            parts = [self._in_cells(entry, t) for _, entry in components(key, value)]
-            matrix = np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, len(value), len(value))
-        else:
-            matrix = self._in_cells(value, t)
+        matrix = self._tensor_in_cells(value, t)
         if matrix.ndim == 3:
             matrix = np.nan_to_num(matrix)
             skew = largest(self._comm, abs(matrix - matrix.transpose(0, 2, 1)))
@@ -197,6 +201,8 @@ class CoefficientChecks(CoefficientSamples):
             return
         solid = self.material(t)
         rules = list(solid.requirements(self.meshed.geometry.dimension))
+        rules.append(("kappa", ~(solid.kappa < 0), "it is negative in some direction"))
+        rules += self._rules_of_branches(solid)
         if not problem.time.tolerance:
             reason = (
                 "time.step is too long for this negative alpha: 1 + alpha × step must be positive"
@@ -215,8 +221,23 @@ class CoefficientChecks(CoefficientSamples):
             for cell in np.flatnonzero(~holds)[:1].tolist()
         )
 
+    def _rules_of_branches(self, solid: SolidLaw) -> Iterator[tuple[str, Any, str]]:
+        """Yield the requirements of each Maxwell branch's law, with their dotted keys."""
+        problem, dimension = self.meshed.problem, self.meshed.geometry.dimension
+        laws = [(self._regions.get(n), law_of_branches(k)) for n, k in stated_laws(problem).items()]
+        for name, (mu, lambda_, _) in zip(problem.relaxation, solid.branches, strict=True):
+            # With a viscosity, as a branch need not resist anything by itself.
+            own = {"mu": mu, "lambda": lambda_, "mu1": abs(lambda_) + 1, "branches": ()}
+            outside = ~self.meshed.branches[name][self._own]
+            for key, holds, reason in solid_of(laws, {**solid.values, **own}).requirements(
+                dimension
+            ):
+                yield f"relaxation.{name}.{key}", holds | outside, reason
+
     def _key_at(self, name: str, cell: int) -> str:
         """Return the dotted key that gives a cell its value of a material key."""
+        if "." in name:
+            return name
         for region, cells in reversed(self._regions.items()):
             if cells[cell] and name in given(self.meshed.problem.regions[region]):
                 return f"regions.{region}.{name}"

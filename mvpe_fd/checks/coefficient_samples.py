@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inputs.unchecked_problem import law_of, material_keys
+from ..inputs.solid_laws import material_keys, stated_laws, unstated_defaults
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..parallel import largest
 from ..physics.elastic_moduli import overlay
+from ..physics.hyperelastic import at_rest_in_numbers
+from ..physics.hyperelastic_laws import DERIVED_FROM_ENERGY
+from ..physics.regional_law import solid_of
 from ..physics.solid_law import SolidLaw
 from ..schema import dotted_keys
 from ..schema.quantities import (
+    INVARIANTS,
     STATE_NAMES,
     STRAIN_NAMES,
     STRESS_NAMES,
@@ -21,6 +25,7 @@ from ..schema.quantities import (
     entries,
     given,
     is_initial,
+    is_list,
     is_number,
 )
 from ..schema.sections import Material, Value
@@ -58,9 +63,9 @@ class CoefficientSamples:
         self._material: tuple[float, SolidLaw] | None = None  # the last one, and its time
         self.uses_state = any(problem.state_names(value) for *_, value in problem.quantities())
 
-        self._state: dict[str, Any] = dict.fromkeys(STATE_NAMES, 0.0) | {"J": 1.0}
+        self._state: dict[str, Any] = dict.fromkeys(STATE_NAMES, 0.0) | {"J": 1.0} | INVARIANTS
         # The parts of the state with no good guess.
-        self._unknown = {*STRAIN_NAMES, *STRESS_NAMES}.difference(problem.species)
+        self._unknown = {*STRAIN_NAMES, *STRESS_NAMES}.difference(problem.species, INVARIANTS)
         pressure = given(problem.initial).get("pressure", 0)
         if is_number(pressure) or self._is_plain(pressure):
             self._state["p"] = self._in_cells(pressure, 0.0)
@@ -75,14 +80,15 @@ class CoefficientSamples:
             for _, entry in components(key, value)
             if not is_initial(key) and self._may_change(entry)
         }
-        in_material = {*material_keys(problem), "modulus"}
+        in_material = {*material_keys(problem), "modulus", "time"}
         changing_names = {name for name, _ in self._changing.values()}
         self.material_changes = self.uses_state or bool(changing_names & in_material)
         # A user's Function may change at any moment, so only other values are kept.
         self.is_material_plain = all(
-            is_number(value) or self._is_plain(value)
-            for _, name, value in problem.quantities()
+            is_number(entry) or self._is_plain(entry)
+            for key, name, value in problem.quantities()
             if name in in_material
+            for _, entry in components(key, value)
         )
 
     def observe(self, state: dict[str, np.ndarray]) -> None:
@@ -108,16 +114,61 @@ class CoefficientSamples:
         return total
 
     def _sample_material(self, t: float) -> SolidLaw:
-        problem, keys = self.meshed.problem, material_keys(self.meshed.problem)
-        values: dict[str, np.ndarray] = {}
+        problem, cells = self.meshed.problem, len(self._geometry.cells)
+        values: dict[str, Any] = unstated_defaults(problem)
         layers: list[tuple[Material, Any]] = [(problem.material, np.True_)]
         layers += [(problem.regions[name], mask) for name, mask in self._regions.items()]
         for section, mask in layers:
-            above = {key: self._in_cells(v, t) for key, v in given(section).items() if key in keys}
             with np.errstate(all="ignore"):
-                values = overlay(values, above, partial(np.where, mask))
-        cells = len(self._geometry.cells)
-        return law_of(problem)({key: np.broadcast_to(v, cells) for key, v in values.items()})
+                values = overlay(values, self._layer(section, t), partial(np.where, mask))
+        values = {key: np.broadcast_to(value, cells) for key, value in values.items()}
+        values["branches"] = [self._branch(name, t) for name in problem.relaxation]
+        laws = [(self._regions.get(name), law) for name, law in stated_laws(problem).items()]
+        return solid_of(laws, values)
+
+    def _layer(self, section: Material, t: float) -> dict[str, np.ndarray]:
+        """Return the values that the material or a region sets, and those derived from them."""
+        stated, keys = (
+            given(section),
+            material_keys(self.meshed.problem).keys() - {"kappa", "energy"},
+        )
+        values = {key: self._in_cells(value, t) for key, value in stated.items() if key in keys}
+        if "kappa" in stated:
+            principal = self._principal_values(stated["kappa"], t)
+            values |= {"kappa": principal[..., 0], "largest_kappa": principal[..., -1]}
+        if self._is_plain(energy := stated.get("energy")):
+            centres = self._geometry.centres
+            values |= at_rest_in_numbers(
+                lambda given: self._evaluate(
+                    section.energy, centres, t, self._state | given._asdict()
+                )
+            )
+        elif energy is not None:
+            values |= {name: self._in_cells(v, t) for name, v in DERIVED_FROM_ENERGY.items()}
+        return values
+
+    def _branch(self, name: str, t: float) -> list[np.ndarray]:
+        """Return a Maxwell branch's μ, λ and 1/τ, which are zero outside its region."""
+        stated = {"lambda": 0} | given(self.meshed.problem.relaxation[name])
+        mu, lambda_, time = (self._in_cells(stated[key], t) for key in ("mu", "lambda", "time"))
+        with np.errstate(all="ignore"):
+            values = mu, lambda_, 1 / time
+        return [np.where(self.meshed.branches[name][self._own], value, 0) for value in values]
+
+    def _tensor_in_cells(self, value: Value, t: float) -> np.ndarray:
+        """Return a matrix in each cell, or a scalar if the value is one."""
+        if not is_list(value):
+            return self._in_cells(value, t)
+        parts = [self._in_cells(entry, t) for _, entry in components("", value)]
+        return np.stack(np.broadcast_arrays(*parts), -1).reshape(-1, len(value), len(value))
+
+    def _principal_values(self, value: Value, t: float) -> np.ndarray:
+        """Return the eigenvalues of a scalar or a matrix, in rising order along the last axis."""
+        values = self._tensor_in_cells(value, t)
+        if values.ndim < 3:
+            return values[..., None]
+        principal = np.linalg.eigvalsh(np.nan_to_num(values))
+        return np.where(abs(principal) < 1e-14 * abs(principal[:, -1:]), 0, principal)
 
     def _guess(self, species: str) -> None:
         """Guess a species from its initial values, unless these are UFL."""
@@ -166,8 +217,9 @@ class CoefficientSamples:
     def _cells_of(self, key: str, among: Any) -> np.ndarray:
         """Return the mask of the cells in which a key holds and no later region replaces it."""
         meshed = self.meshed
-        if key.startswith("fibres."):
-            return meshed.fibres[key.removeprefix("fibres.").rpartition(".")[0]][among]
+        table, _, rest = key.partition(".")
+        if masks := {"fibres": meshed.fibres, "relaxation": meshed.branches}.get(table):
+            return masks[rest.rpartition(".")[0]][among]
         section, *path = dotted_keys.split(key)
         own = ".".join({"regions": path[1:], "species": [section, *path]}.get(section, path))
         mask = np.ones(len(meshed.geometry.cells), dtype=bool)

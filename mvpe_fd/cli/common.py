@@ -15,7 +15,7 @@ from ..checks.resources import require_memory
 from ..errors import InputError, unknown_name
 from ..inputs.case_file import BUNDLED, case_text, load_case, locate, parse_value, stated_names
 from ..inputs.problem import Problem
-from ..inputs.unchecked_problem import extensions_of
+from ..inputs.solid_laws import extensions_of
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..meshes.reading import read_geometry

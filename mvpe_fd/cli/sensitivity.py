@@ -35,7 +35,7 @@ def main(options: Namespace) -> None:
 
     with occupying(options):
         with clock(problem.time.end, problem.units.time) as show:
-            model = Model(meshed, maps=map_names)
+            model = Model(meshed, maps=map_names, wrt=options.wrt)
             result = differentiate(
                 model, of, options.wrt, snapshots=options.snapshots, verify=options.verify,
                 progress=show,

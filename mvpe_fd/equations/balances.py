@@ -5,6 +5,7 @@ docs/explanation/model.md has the equations.
 """
 
 from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import ufl
@@ -17,6 +18,7 @@ from ..fem.spaces import Spaces, Symbols
 from ..physics.boundary_condition import BoundaryCondition, DirichletCondition, Surface
 from ..physics.extensions import is_extension
 from ..physics.fields import Fields
+from ..physics.kinematics import volume_change
 
 
 class BoundaryTerm(NamedTuple):
@@ -57,32 +59,77 @@ def inertia(new: Fields, past: Past, phi: Expr, dt: Expr, rule: Quadrature) -> F
 def equilibrium(new: Fields, phi: Expr, rule: Quadrature) -> Form:
     """∫ J (σ − pI) : ∇φ − J f · φ"""
     J, m, load = new.volume_ratio, new.material, new.load
-    total_stress = new.stress - new.pressure * ufl.Identity(new.dimension)
     fibres = [value for f in new.fibres for value in (f.direction, f.modulus)]
     if fibres and rule.strain_degree:  # their stress is not linear in the strain
         fibres.append(new.strain)
-    data = [*new.solid.moduli(), m.mu1, m.mu2, load.active_stress, *fibres, *new.internal.values()]
-    internal = J * inner(total_stress, new.grad(phi)) * rule.dx(1, *data, uses_laws=True)
-    return internal - J * dot(load.body_force, phi) * rule.dx(1, load.body_force)
+    moduli = [modulus for spring in new.springs.values() for modulus in spring.solid.moduli()]
+    data = [*moduli, m.mu1, m.mu2, load.active_stress, *fibres, *new.internal.values()]
+    return (
+        J * inner(new.stress, new.grad(phi)) * rule.of_solid(1, *data)
+        - J * new.pressure * tr(new.grad(phi)) * rule.dx(1)
+        - J * dot(load.body_force, phi) * rule.dx(1, load.body_force)
+    )
 
 
-def strain_evolution(new: Fields, past: Past, zeta: Expr, dt: Expr, rule: Quadrature) -> Form:
-    """∫ [(J ε − J° ε°)/Δt − J S] : ζ, with the source S of the solid's law"""
-    J = new.volume_ratio
-    change = (J * new.strain - past(lambda f: f.volume_ratio * f.strain)) / dt
-    dx = rule.dx(2 * rule.strain_degree, new.material.alpha, new.load.growth, uses_laws=True)
-    return inner(change - J * new.solid.strain_source(new), zeta) * dx
+def strain_evolution(
+    new: Fields, past: Past, strain: Expr, zeta: Expr, dt: Expr, rule: Quadrature
+) -> Form:
+    """∫ [(J ε − J° ε°)/Δt − J S] : ζ, with the source S of the solid's law
+
+    In a region with a hyperelastic law, the unknown `strain` only follows that law's own.
+    """
+    J, rate = new.volume_ratio, new.material.alpha + new.relaxation_rate
+    change = (J * strain - past(lambda f: f.volume_ratio * f.strain)) / dt
+    following = J * (1 / dt + rate) * (strain - new.strain)
+    equation = new.solid.if_hyperelastic(following, change - J * new.solid.strain_source(new))
+    return inner(equation, zeta) * rule.dx(
+        2 * rule.strain_degree, rate, new.load.growth, uses_laws=True
+    )
 
 
-def fluid_balance(new: Fields, psi: Expr, rule: Quadrature, is_lumped: bool) -> Form:
-    """∫ J ψ div w + J κ ∇p·∇ψ − J f_p ψ
+def growth_evolution(
+    new: Fields, past: Past, zeta: Expr, dt: Expr, rule: Quadrature, has_growth_law: bool
+) -> Form:
+    """½ ∫ [(G − G°)/Δt − α (C⁻¹ − G) + Γ G + G Γ] : ζ
+
+    A user's growth law gives a rate g in the present axes. F⁻¹ g F then joins Γ, in place of α.
+    """
+    F, G, growth = new.deformation_gradient, new.G, new.load.growth
+    change = (new.inelastic - past(attrgetter("inelastic"))) / dt
+    if has_growth_law:
+        change += ufl.sym((growth + ufl.inv(F) * new.remodelling * F) * G)
+    else:
+        rate = new.material.alpha + new.relaxation_rate
+        change += ufl.sym(growth * G) - rate / 2 * (ufl.inv(F) * ufl.inv(F).T - G)
+    return inner(change, zeta) * rule.of_solid(0)
+
+
+def swelling_rate(new: Fields, past: Past, dt: Expr) -> Expr:
+    """J div w, as in the paper, or (J − J°)/Δt under a hyperelastic law
+
+    The latter keeps the volume of a sealed body in a step of any length.
+    """
+    latest, *older = (f.deformation_gradient for f in past.levels)
+    # F − F° is built from the velocity, or round-off would swamp it in a short step.
+    motion, before = dt * new.initial_grad(new.velocity), 0
+    if older:
+        motion += past.lead * (latest - older[0])
+        before = volume_change(older[0], latest - older[0])
+    exact = (volume_change(latest, motion) - past.lead * before) / dt
+    return new.solid.if_hyperelastic(exact, new.volume_ratio * tr(new.strain_rate))
+
+
+def fluid_balance(
+    new: Fields, swelling: Expr, psi: Expr, rule: Quadrature, is_lumped: bool
+) -> Form:
+    """∫ ψ dJ/dt + J κ ∇p·∇ψ − J f_p ψ, where `swelling` is dJ/dt
 
     A source that depends on the pressure `is_lumped`, or a stiff one would make the pressure
     oscillate.
     """
     J, source = new.volume_ratio, new.load.fluid_source
     return (
-        J * psi * tr(new.strain_rate) * rule.dx(1)
+        psi * swelling * rule.dx(1)
         - J * dot(new.darcy_flux, new.grad(psi)) * rule.dx(0, new.material.kappa, uses_laws=True)
         - J * source * psi * (rule.lumped if is_lumped else rule.dx(1, source))
     )

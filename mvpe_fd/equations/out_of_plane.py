@@ -13,7 +13,7 @@ from ..physics.fields import Fields
 
 
 class _Embedded(Fields):
-    def _initial_grad(self, field: Expr) -> Expr:
+    def initial_grad(self, field: Expr) -> Expr:
         return padded(ufl.grad(field))
 
 
@@ -28,7 +28,7 @@ class Axisymmetric(Fields):
     def weight(self) -> Expr:
         return 2 * np.pi * self.x[0]
 
-    def _initial_grad(self, field: Expr) -> Expr:
+    def initial_grad(self, field: Expr) -> Expr:
         gradient = padded(ufl.grad(field))
         if not field.ufl_shape:
             return gradient
@@ -85,6 +85,15 @@ def _stress_in_3d(fields: Fields) -> Expr | None:
     members = {entry.name: getattr(fields, entry.name) for entry in dataclasses.fields(fields)}
     widened = {name: padded(members[name]) for name in ("x", "displacement", "velocity", "strain")}
     widened["internal"] = {name: padded(value) for name, value in fields.internal.items()}
+    if fields.inelastic is not None:
+        widened["inelastic"] = padded(fields.inelastic)
+    widened["branches"] = {
+        name: own._replace(
+            strain=padded(own.strain),
+            inelastic=None if own.inelastic is None else padded(own.inelastic),
+        )
+        for name, own in fields.branches.items()
+    }
     try:
         return _Embedded(**members | widened).stress
     except Exception:  # the law was written for one dimension, and may fail in any way

@@ -1,13 +1,17 @@
 """The terms that keep the pressure from oscillating. docs/explanation/stabilisation.md has why."""
 
+from operator import add, mul
+
 import ufl
 from ufl import dot, grad
 from ufl.classes import Jacobian
 from ufl.core.expr import Expr
 
 from ..fem.spaces import Symbols
+from ..physics.fibres import FibreFamily
 from ..physics.fields import Fields
 from ..physics.solid_law import effective_viscosity, springs, viscosity
+from ..physics.stiffness import step_moduli_along
 from .balances import Past
 
 
@@ -40,7 +44,7 @@ class WithMemory:
     It keeps a field g, the memory: the part of ∇₀p that the cell's elastic stress carries. s is
     what remodelling leaves of g after a step. Each Maxwell branch has a memory of its own, and s is
     then their sum. The initial edges serve at any deformation, as e·∇₀p is the difference along an
-    edge.
+    edge. Where the stiffness depends on the strain, each edge takes its own from the `old` state.
     """
 
     def __init__(self, new: Fields, old: Fields, memory: Symbols, dt: Expr, mesh: ufl.Mesh) -> None:
@@ -49,23 +53,24 @@ class WithMemory:
         edges = sides + [a - b for i, a in enumerate(sides) for b in sides[:i]]
         self._edges = sum(ufl.outer(e, e) for e in edges)
         self.size = 1 / (2 * (len(sides) + 1) * mu_eff)
-        whole = per_resistance = 1
-        if new.fibres:  # they add to μ_eff, along each edge by as much as they stiffen it
-            per_modulus, bare = dt / (1 + solid.alpha * dt) / mu_eff, self._edges
-            self._edges = sum(
-                ufl.outer(e, e) / (1 + per_modulus * _fibres_along(e, old)) for e in edges
-            )
-            whole, per_resistance = ufl.Identity(len(sides)), ufl.inv(bare) * self._edges
+        # A hyperelastic solid stiffens as J falls. With the new J, the term would be too weak.
+        self._weight = old.volume_ratio if old.inelastic is not None else None
 
-        self._kept, resistances = {}, {}
-        for name, (moduli, rate) in zip(memory, springs(solid), strict=True):
-            self._kept[name] = memory[name] / (1 + rate * dt)
-            resistances[name] = dt * moduli.confined / (1 + rate * dt)
-        # The solid, with its fibres, gets the share that the viscosity and the branches leave.
-        resistances.pop("g")
-        self._shares = {name: r / mu_eff * per_resistance for name, r in resistances.items()}
-        others = viscosity(solid) + sum(resistances.values())
-        self._shares["g"] = whole - others / mu_eff * per_resistance
+        self._kept = {
+            name: memory[name] / (1 + rate * dt)
+            for name, (_, rate) in zip(memory, springs(solid), strict=True)
+        }
+        if new.fibres or old.inelastic is not None:
+            resistances = _resistances_along(edges, new, old, dt)
+            parts = [
+                ufl.outer(e, e) / (viscosity(solid) + sum(of_springs))
+                for e, *of_springs in zip(edges, *resistances, strict=True)
+            ]
+            self._edges, mean = mu_eff * sum(parts), ufl.inv(self._edges)
+            shares = [mean * sum(map(mul, of_edges, parts)) for of_edges in resistances]
+        else:  # all edges are alike
+            shares = [dt * m.confined / (1 + rate * dt) / mu_eff for m, rate in springs(solid)]
+        self._shares = dict(zip(memory, shares, strict=True))
 
     def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
         return self._product(fields, grad(pressure), psi)
@@ -85,7 +90,8 @@ class WithMemory:
         return {name: s + self._shares[name] * excess for name, s in self._kept.items()}
 
     def _product(self, fields: Fields, slope: Expr, psi: Expr) -> Expr:
-        return fields.volume_ratio * self.size * dot(self._edges * slope, grad(psi))
+        J = fields.volume_ratio if self._weight is None else self._weight
+        return J * self.size * dot(self._edges * slope, grad(psi))
 
 
 class WithInertia(WithMemory):
@@ -131,14 +137,21 @@ class WithInertia(WithMemory):
         return self._memories(self._excess) | {"b": self._b}
 
 
+def _resistances_along(edges: list[Expr], new: Fields, old: Fields, dt: Expr) -> list[list[Expr]]:
+    """Return what each spring adds to μ_eff along each edge. The solid's includes its fibres."""
+    directions = [old.along([*edge, 0, 0][:3]) for edge in edges]
+    solid, *branches = step_moduli_along(new if old.inelastic is None else old, directions, dt)
+    fibres = [_fibres_along(edge, old) / (1 + new.solid.alpha * dt) for edge in edges]
+    return [[dt * modulus for modulus in own] for own in (map(add, solid, fibres), *branches)]
+
+
 def _fibres_along(edge: Expr, fields: Fields) -> Expr:
     """Return the modulus of the taut fibres along an edge, as a continuous function of strain."""
     modulus, size = 0, ufl.sqrt(ufl.inner(fields.strain, fields.strain) + 1e-24)
     for fibres in fields.fibres:
-        a, initial = fields.along(fibres.direction), fibres.direction
-        tautness = ufl.min_value(1, ufl.max_value(10 * dot(a, fields.strain * a) / size, 0))
-        alignment = sum(e * initial[i] for i, e in enumerate(edge)) ** 2
-        modulus += (
-            fibres.modulus * tautness * (alignment / (dot(edge, edge) * dot(initial, initial))) ** 2
-        )
+        family, initial = FibreFamily(fibres, fields), fibres.direction
+        tautness = ufl.min_value(1, ufl.max_value(5 * family.extension / size, 0))
+        along = sum(e * initial[i] for i, e in enumerate(edge)) ** 2
+        alignment = along / (dot(edge, edge) * dot(initial, initial))
+        modulus += family.taut_modulus() * tautness * alignment**2
     return modulus

@@ -49,17 +49,33 @@ class Quadrature:
     """
 
     def __init__(
-        self, domain: Domain, degree: int, strain_degree: int, nonlinear_laws: bool
+        self,
+        domain: Domain,
+        degree: int,
+        strain_degree: int,
+        nonlinear_laws: bool,
+        is_hyperelastic: bool,
     ) -> None:
         self.mesh, self.degree = domain.mesh, degree
         self.strain_degree, self.nonlinear_laws = strain_degree, nonlinear_laws
         self._domain, self._is_ring = domain, domain.geometry.is_axisymmetric
+        self._has_one_point = is_hyperelastic and degree == 1
         self._radius = SpatialCoordinate(self.mesh)[0]
 
     def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> Any:
         """Return the measure for a term of this polynomial degree, with these coefficients."""
         extra = varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
         return self._measure(ufl.dx, max(1, degree + 2 * extra))
+
+    def of_solid(self, degree: int, *data: Expr, uses_laws: bool = True) -> Any:
+        """Do as `dx`, for the terms of the solid's law.
+
+        A hyperelastic law is evaluated only where G is. In a ring, F varies within a linear cell,
+        and one G for the cell could not relax the stress at several points.
+        """
+        return (
+            self.at_centres if self._has_one_point else self.dx(degree, *data, uses_laws=uses_laws)
+        )
 
     def ds(self, *data: Expr) -> Any:
         """Return the measure for a boundary term with these data."""

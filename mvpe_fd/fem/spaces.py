@@ -32,7 +32,8 @@ class Spaces:
 
     A state is stored as one flat array of this rank's values. `slices` tells where each field lies
     in it, and `solved` is the slice of the unknown's fields, which come first. All species are the
-    components of one vector, at `all_species`, so that they share their kernels.
+    components of one vector, at `all_species`, so that they share their kernels. `strains` are the
+    names of the unknown's tensors.
     """
 
     def __init__(self, domain: Domain, fields: Mapping[str, StateField]) -> None:
@@ -40,6 +41,7 @@ class Spaces:
         self.solved_names = [name for name, field in fields.items() if field.is_solved]
         self.names = self.solved_names + [name for name in fields if name not in self.solved_names]
         self.species = [name for name in self.names if fields[name].species]
+        self.strains = [name for name in self.solved_names if fields[name].rank == TENSOR]
         self._spaces = {name: self._space(fields[name]) for name in self.names}
         groups = itertools.groupby(self.names, lambda n: "species" if n in self.species else n)
         self._groups = [list(names) for _, names in groups]
@@ -60,7 +62,7 @@ class Spaces:
             start, self.size = self.size, self.size + owned_size(part)
             self.slices |= {n: slice(start + i, self.size, len(names)) for i, n in enumerate(names)}
         self.solved = slice(0, self.slices[self.solved_names[-1]].stop)
-        self.all_species = slice(self.slices["strain"].stop, self.solved.stop)
+        self.all_species = slice(self.slices[["p", *self.strains][-1]].stop, self.solved.stop)
 
     def __getitem__(self, name: str) -> Any:
         return self._spaces[name]

@@ -7,7 +7,7 @@ from ..errors import InputError, unknown_name
 from ..schema import dotted_keys
 from ..schema.quantities import MATERIAL, NAMING_KEYS, components, is_number
 from .problem import Problem, require_a_section
-from .unchecked_problem import law_of
+from .solid_laws import law_keys
 
 _SETTINGS = ("mesh", "time", "probes", "method", "output", "units", "tables", "measures", "data")
 MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
@@ -30,8 +30,10 @@ def control_keys(problem: Problem, key: str) -> list[str]:
         raise InputError(
             f"{error} A key needs a value before it can be differentiated by."
         ) from None
-    is_in_growth = section in ("load", "regions") and "growth" in dotted_keys.split(key)[-3:-1]
-    if (is_in_growth and name.isdecimal()) or key.startswith("initial.strain."):
+    matrices = {"growth", "kappa"}.intersection(dotted_keys.split(key)[-3:-1])
+    if (
+        matrices and section in ("material", "load", "regions") and name.isdecimal()
+    ) or key.startswith("initial.strain."):
         row, column = dotted_keys.split(key)[-2:]
         if row != column:
             raise InputError(
@@ -74,7 +76,7 @@ def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
 def map_name(problem: Problem, name: str) -> str:
     """Return the coefficient that a sensitivity map is asked for: "kappa" for "material.kappa"."""
     bare = name.removeprefix("material.").removeprefix("load.")
-    known = [*MAP_NAMES, *law_of(problem).keys]
+    known = [*MAP_NAMES, *(key for key in law_keys(problem) if key != "energy")]
     for species, own in problem.species.items():
         terms = ["initial", "diffusion", "reaction", "drift"]
         known += [

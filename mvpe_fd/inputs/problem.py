@@ -8,18 +8,16 @@ from typing import Any
 
 from ..errors import InputError, unknown_name
 from ..physics.boundary_condition import CONDITIONS
-from ..physics.solid_law import LAWS
 from ..schema import dotted_keys
-from ..schema.quantities import QUANTITIES, Key, given, key_names
-from ..schema.sections import Boundary, Box, Laws, MeshFile, Region, Species, Value
+from ..schema.quantities import LAW_KEYS, QUANTITIES, Key, given, key_names
+from ..schema.sections import Boundary, Box, Laws, Material, MeshFile, Region, Species, Value
+from .solid_laws import law_in, owner_of, stated_laws
 from .unchecked_problem import (
     FREE_TABLES,
     LOAD_EXTENSION,
     NAMED_SECTIONS,
     SECTIONS,
     UncheckedProblem,
-    law_named,
-    law_of,
 )
 from .validation import check_dimension, check_problem
 
@@ -42,7 +40,7 @@ class Problem(UncheckedProblem):
     regions, boundary : dict of Region, dict of Boundary
         By the name or number of a group of the mesh. The sides of a `Box` are "left" and "right",
         "bottom" and "top", "back" and "front". A new name needs a `where`.
-    fibres, species : dict of Fibres, dict of Species
+    fibres, relaxation, species : dict of Fibres, dict of Relaxation, dict of Species
     probes : dict
         The initial coordinates of points whose pressure and displacement the history follows.
     measures : dict of Measure
@@ -89,7 +87,8 @@ class Problem(UncheckedProblem):
             self.regions[name] = _with_species(f"regions.{name}.species", region)  # type: ignore[index]
         _check_extra_keys(self)
         stated = given(self.material)
-        material = _with_defaults(self.material, law_of(self).keys)
+        law = stated_laws(self)[""]
+        material = _with_defaults(self.material, law.keys, law.uses_moduli)
         object.__setattr__(self, "inherited", tuple(k for k in given(material) if k not in stated))
         object.__setattr__(self, "material", material)
         object.__setattr__(self, "load", _with_defaults(self.load, {}))
@@ -159,20 +158,24 @@ def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
     """Make a problem from the nested tables of a case file."""
     known = ["mesh", *SECTIONS, *NAMED_SECTIONS, *FREE_TABLES]
     parts: dict[str, Any] = {}
-    law = law_named(_table("material", tables.get("material", {})).get("law"))
-    extra = {"material": law.keys, "regions": law.keys, "boundary": _extra_conditions()}
+    law = law_in("material", _table("material", tables.get("material", {})))
+
+    def section(kind: type, prefix: str, table: Any) -> Any:
+        extra: Collection[str] = _extra_conditions() if kind is Boundary else ()
+        if issubclass(kind, Material):
+            extra = law_in(prefix, _table(prefix, table), law.name).keys
+        return _section(kind, prefix, table, extra)
+
     for name, table in tables.items():
         if name not in known:
             raise unknown_name(name, "table", name, known)
         if name == "mesh":
             parts[name] = _mesh(table)
         elif name in SECTIONS:
-            parts[name] = _section(SECTIONS[name], name, table, extra.get(name, ()))
+            parts[name] = section(SECTIONS[name], name, table)
         elif name in NAMED_SECTIONS:
             parts[name] = {
-                group: _section(
-                    NAMED_SECTIONS[name], f"{name}.{group}", entries, extra.get(name, ())
-                )
+                group: section(NAMED_SECTIONS[name], f"{name}.{group}", entries)
                 for group, entries in _table(name, table).items()
             }
         else:
@@ -211,9 +214,8 @@ def _refuse_unknown_keys(prefix: str, table: Mapping[str, Any], known: Collectio
         if key in known:
             continue
         error = unknown_name(f"{prefix}.{key}", "key", str(key), known)
-        owners = [name for name, law in LAWS.items() if key in law.keys]
-        if owners and prefix.startswith(("material", "regions.")):
-            raise InputError(f'{error} It is a key of material.law = "{owners[0]}".')
+        if owner_of(key) and prefix.startswith(("material", "regions.")):
+            raise InputError(f"{error} {owner_of(key)}")
         if prefix.startswith("boundary.") and not difflib.get_close_matches(str(key), known):
             raise InputError(f"{error} For a condition of your own, {LOAD_EXTENSION}")
         raise error
@@ -227,8 +229,11 @@ def _check_extra_keys(problem: Problem) -> None:
     sections: dict[str, Any] = {"material": problem.material}
     sections |= {f"regions.{name}": region for name, region in problem.regions.items()}
     sections |= {f"boundary.{name}": side for name, side in problem.boundary.items()}
+    inherited = stated_laws(problem)[""].name
     for prefix, section in sections.items():
-        known = _extra_conditions() if isinstance(section, Boundary) else law_of(problem).keys
+        known: Collection[str] = _extra_conditions()
+        if isinstance(section, Material):
+            known = law_in(prefix, vars(section), inherited).keys
         _refuse_unknown_keys(prefix, _table(f"{prefix}.extra", section.extra or {}), known)
 
 
@@ -254,14 +259,14 @@ def _require(key: str, value: Any, kind: type) -> None:
         raise InputError(f"{key}: must be a {kind.__name__}, not a {type(value).__name__}.")
 
 
-def _with_defaults(section: Any, law_keys: Mapping[str, Key]) -> Any:
-    present = set(given(section)) | {"law", "body_force"}  # a zero force needs the dimension
-    if present & {"young", "poisson"}:
+def _with_defaults(section: Any, law_keys: Mapping[str, Key], uses_moduli: bool = True) -> Any:
+    stated, names = given(section), key_names(section)
+    present = {*stated, *LAW_KEYS, "law", "body_force"}  # a zero force needs the dimension
+    if present & {"young", "poisson"} or not uses_moduli:
         present |= {"mu", "lambda"}
-    names = key_names(section)
     defaults: Any = {names[key]: QUANTITIES[key].default for key in names if key not in present}
+    own = {key: stated.get(key, definition.default) for key, definition in law_keys.items()}
+    defaults |= {key: own.pop(key) for key in LAW_KEYS if key in own}
     if law_keys:
-        defaults["extra"] = {
-            key: given(section).get(key, law_keys[key].default) for key in law_keys
-        }
+        defaults["extra"] = own or None
     return dataclasses.replace(section, **defaults)

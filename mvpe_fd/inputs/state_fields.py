@@ -10,8 +10,14 @@ import numpy as np
 
 from ..schema.quantities import SCALAR, TENSOR, VECTOR, Unit
 from .problem import Problem
+from .solid_laws import (
+    has_hyperelastic_law,
+    has_rate_law,
+    internal_fields,
+    material_keys,
+    stated_laws,
+)
 from .species_names import array_name
-from .unchecked_problem import law_of, material_keys
 
 
 class StateField(NamedTuple):
@@ -38,6 +44,11 @@ class StateField(NamedTuple):
         return array_name(self.species) if self.species else self.name
 
     @property
+    def branch(self) -> str:
+        """The Maxwell branch whose strain it is, or "" for the solid's."""
+        return self.name.partition(".")[2]
+
+    @property
     def is_continuous(self) -> bool:
         return self.element[0] == "CG"
 
@@ -48,6 +59,9 @@ DISPLACEMENT = StateField("u", "displacement", "$u$", Unit(length=1), VECTOR, P1
 VELOCITY = StateField("w", "velocity", "$w$", Unit(length=1, time=-1), VECTOR, P1)
 PRESSURE = StateField("p", "pressure", "$p$", Unit(stress=1), SCALAR, P1)
 STRAIN = StateField("strain", "strain", r"$\varepsilon$", Unit(), TENSOR, DG0)
+# (G − I)/2, where G is the inverse of a hyperelastic solid's growth metric. At small strain, the
+# elastic strain is sym ∇u plus this.
+INELASTIC = StateField("inelastic", "inelastic", "$G$", Unit(), TENSOR, DG0, is_result=False)
 # What the surroundings must supply at each vertex to keep a prescribed motion or pressure.
 REACTIONS = {
     "w": StateField(
@@ -69,28 +83,48 @@ def species_field(name: str) -> StateField:
     return StateField(f"species.{name}", name, name, Unit(), SCALAR, P1, species=name)
 
 
-def state_fields(problem: Problem, with_fine_velocity: bool = False) -> dict[str, StateField]:
+def state_fields(
+    problem: Problem, with_fine_velocity: bool = False, with_growth: bool = True
+) -> dict[str, StateField]:
+    """Return the rows of a problem. Without `with_growth`, a hyperelastic solid keeps G = I."""
     degree = int(problem.method.degree or 1)
-    motion, strain = ("CG", degree), P1 if problem.method.strain == "P1" else ("DG", degree - 1)
+    motion, in_cells = ("CG", degree), ("DG", degree - 1)
+    strain = STRAIN._replace(element=P1 if problem.method.strain == "P1" else in_cells)
+    inelastic = INELASTIC._replace(element=in_cells)
+    # A rate law solves for its strain. A hyperelastic one solves for G, and its strain follows.
+    of_a_spring = [strain] * has_rate_law(problem) + [inelastic] * has_hyperelastic_law(problem)
     rows = [
         DISPLACEMENT._replace(element=motion),
         VELOCITY._replace(element=motion),
         PRESSURE,
-        STRAIN._replace(element=strain),
+        strain._replace(is_solved=has_rate_law(problem)),
+        *([inelastic] if with_growth and inelastic in of_a_spring else []),
+        *(
+            row._replace(name=of_branch(row.name, name), is_result=False)
+            for name in problem.relaxation
+            for row in of_a_spring
+        ),
         REACTIONS["w"]._replace(element=motion),
         REACTIONS["p"],
         *map(species_field, problem.species),
     ]
-    for name, rank in law_of(problem).internal_fields.items():
-        rows.append(StateField(INTERNAL + name, name, name, Unit(), rank, strain, is_solved=False))
+    for name, rank in internal_fields(problem).items():
+        row = StateField(INTERNAL + name, name, name, Unit(), rank, strain.element, is_solved=False)
+        rows.append(row)
     if problem.method.beta == "auto":
         rows += [MEMORY._replace(name=name) for name in memory_names(problem)]
     if with_fine_velocity:
-        rows.append(FINE_VELOCITY._replace(element=("DG", degree - 1)))
+        rows.append(FINE_VELOCITY._replace(element=in_cells))
     return {row.name: row for row in rows}
+
+
+def of_branch(field: str, branch: str) -> str:
+    """Return the name of a Maxwell branch's own field. The branch "" is the solid."""
+    return f"{field}.{branch}" if branch else field
 
 
 def memory_names(problem: Problem) -> list[str]:
     """The stabilisation has a memory for the solid, and one for each of its Maxwell branches."""
-    any_solid = law_of(problem)(dict.fromkeys(material_keys(problem), np.ones(1)))
-    return ["g", *(f"g.{index}" for index, _ in enumerate(any_solid.relaxing_moduli(), 1))]
+    any_solid = stated_laws(problem)[""](dict.fromkeys(material_keys(problem), np.ones(1)))
+    of_the_law = [f"g.{index}" for index, _ in enumerate(any_solid.relaxing_moduli(), 1)]
+    return ["g", *of_the_law, *(f"g.relaxation.{name}" for name in problem.relaxation)]

@@ -5,17 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ..errors import unknown_name
 from ..expressions.definitions import Definitions
 from ..physics.boundary_condition import CONDITIONS, BoundaryCondition
-from ..physics.extensions import is_extension
-from ..physics.solid_law import DEFAULT_LAW, LAWS, SolidLaw
 from ..schema.quantities import (
-    MATERIAL,
-    QUANTITIES,
     STATE_NAMES,
     STRESS_NAMES,
-    Key,
     components,
     entries,
     given,
@@ -34,6 +28,7 @@ from ..schema.sections import (
     Method,
     Output,
     Region,
+    Relaxation,
     Species,
     Time,
     Units,
@@ -53,6 +48,7 @@ NAMED_SECTIONS = {
     "regions": Region,
     "boundary": Boundary,
     "fibres": Fibres,
+    "relaxation": Relaxation,
     "measures": Measure,
     "data": Experiment,
     "species": Species,
@@ -84,6 +80,7 @@ class UncheckedProblem:
     measures: Mapping[str, Measure] = field(default_factory=dict)
     data: Mapping[str, Experiment] = field(default_factory=dict)
     species: Mapping[str, Species] = field(default_factory=dict)
+    relaxation: Mapping[str, Relaxation] = field(default_factory=dict)
 
     @cached_property
     def definitions(self) -> Definitions:
@@ -93,7 +90,7 @@ class UncheckedProblem:
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """Yield (dotted key, name, value) for every coefficient, load and boundary value."""
         sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
-        for name in ("species", "regions", "boundary", "fibres"):
+        for name in ("species", "regions", "boundary", "fibres", "relaxation"):
             sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
         for prefix, section in sections.items():
             yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))
@@ -131,33 +128,8 @@ class UncheckedProblem:
                     yield f"{name}.{group}.where", section.where
 
 
-def law_named(name: Any) -> type[SolidLaw]:
-    """Return the solid's law for a value of `material.law`."""
-    name = DEFAULT_LAW if name is None else str(name)
-    if name not in LAWS:
-        error = unknown_name("material.law", "law", name, LAWS)
-        raise type(error)(f"{error} For a law of your own, {LOAD_EXTENSION}")
-    return LAWS[name]
-
-
-def law_of(problem: UncheckedProblem) -> type[SolidLaw]:
-    return law_named(problem.material.law)
-
-
 def has_inertia(problem: UncheckedProblem) -> bool:
     return any(name == "rho" and not is_zero(value) for _, name, value in problem.quantities())
-
-
-def material_keys(problem: UncheckedProblem) -> dict[str, Key]:
-    """Return the keys of [material], with those of its law."""
-    return {**MATERIAL, **law_of(problem).keys}
-
-
-def key_definition(problem: UncheckedProblem, key: str, name: str) -> Key:
-    """Return what a quantity may hold, given its dotted key and its name."""
-    if key.startswith("boundary."):
-        return CONDITIONS[name].keys[name]
-    return QUANTITIES.get(name) or law_of(problem).keys[name]
 
 
 def conditions_on(problem: UncheckedProblem, side: str) -> list[BoundaryCondition]:
@@ -165,10 +137,3 @@ def conditions_on(problem: UncheckedProblem, side: str) -> list[BoundaryConditio
         CONDITIONS[name](f"boundary.{side}.{key}", name, value)
         for key, name, value in entries(problem.boundary[side])
     ]
-
-
-def extensions_of(problem: UncheckedProblem) -> dict[str, type]:
-    """Return the classes from outside the package that the problem uses, by dotted key."""
-    used: dict[str, type] = {"material.law": law_of(problem)}
-    used |= {c.key: type(c) for side in problem.boundary for c in conditions_on(problem, side)}
-    return {key: kind for key, kind in used.items() if is_extension(kind)}

@@ -9,6 +9,7 @@ from ..errors import InputError, unknown_name
 from ..expressions.parser import AXES, FUNCTION_NAMES, RESERVED_NAMES, normal_name, parse
 from ..schema.quantities import (
     BY_SPECIES,
+    INVARIANTS,
     RESERVED_STATE_NAMES,
     SPECIES_TERMS,
     STATE_NAMES,
@@ -20,15 +21,19 @@ from ..schema.quantities import (
     is_list,
     is_number,
     is_symbolic,
+    of_entries,
     takes_fields,
 )
 from ..schema.sections import Measure, Value
 from .settings import check_mesh, check_method, check_number, check_output, check_shape, check_time
+from .solid_laws import check_keys_of_laws, key_definition, law_keys
 from .species_names import check_species
-from .unchecked_problem import UncheckedProblem, conditions_on, key_definition, law_of
+from .unchecked_problem import UncheckedProblem, conditions_on
 
 # These make the stress, so they cannot depend on it. So do the keys of the solid's law.
-_IN_THE_STRESS = ("mu", "lambda", "young", "poisson", "mu1", "mu2", "active_stress", "modulus")
+_IN_THE_STRESS = (
+    "mu", "lambda", "young", "poisson", "mu1", "mu2", "active_stress", "modulus", "stiffening",
+)  # fmt: skip
 
 
 def check_problem(problem: UncheckedProblem) -> None:
@@ -45,8 +50,9 @@ def check_problem(problem: UncheckedProblem) -> None:
     _check_material(problem)
     _check_sides(problem)
     for key, name, value in problem.quantities():
+        definition = key_definition(problem, key, name)
         for entry_key, entry in components(key, value):
-            _check_entry(entry_key, name, key_definition(problem, key, name), entry)
+            _check_entry(entry_key, name, of_entries(definition, value), entry)
     for key, text in problem.selections():
         if not (isinstance(text, str) and problem.definitions.parse(text, key).is_condition):
             raise InputError(f'{key}: must be a condition in quotes, such as "x < 0.5".')
@@ -117,8 +123,6 @@ def _check_material(problem: UncheckedProblem) -> None:
     tables = {"material": given(problem.material)}
     for name, region in problem.regions.items():
         _check_label(f"regions.{name}", name)
-        if region.law is not None:
-            raise InputError(f"regions.{name}.law: all regions have the law of [material].")
         tables[f"regions.{name}"] = given(region)
     for prefix, table in tables.items():
         lame, engineering = table.keys() & {"mu", "lambda"}, table.keys() & {"young", "poisson"}
@@ -126,9 +130,9 @@ def _check_material(problem: UncheckedProblem) -> None:
             raise _conflict(f"{prefix}.{min(lame)}", f"{prefix}.{min(engineering)}")
     if (problem.material.young is None) != (problem.material.poisson is None):
         raise InputError("material.young and material.poisson must be given together.")
-    law = law_of(problem)
-    if missing := law.keys.keys() - tables["material"].keys():
-        raise InputError(f"material.{min(missing)}: the law {law.name!r} needs this key.")
+    check_keys_of_laws(problem)
+    for name in problem.relaxation:
+        _check_label(f"relaxation.{name}", name)
 
 
 def _check_sides(problem: UncheckedProblem) -> None:
@@ -180,7 +184,7 @@ def _check_entry(key: str, name: str, definition: Key, entry: Value) -> None:
             raise InputError(f"{key}: must be {definition.rule}, not {entry}.")
     elif takes_fields(entry):
         acts_on_species = name in SPECIES_TERMS or name in BY_SPECIES
-        if not (acts_on_species and definition.may_use_state):
+        if not ((acts_on_species and definition.may_use_state) or name == "energy"):
             raise InputError(f"{key}: its function must take x and t.")
     elif not is_symbolic(entry):
         raise InputError(f"{key}: must be a number or an expression, not {entry!r}.")
@@ -201,8 +205,20 @@ def _check_use_of_state(problem: UncheckedProblem, key: str, name: str, value: V
             "inflows and the terms of species can depend on the state."
         )
     of_stress = problem.stress_names(value)
-    if of_stress and name in (*_IN_THE_STRESS, *law_of(problem).keys):
+    if of_stress and name in (*_IN_THE_STRESS, *law_keys(problem)):
         raise InputError(f"{key}: cannot depend on {min(of_stress)}, which depends on it.")
+    if name == "energy" and not takes_fields(value):
+        _check_energy(problem, key, used.difference(problem.species))
+
+
+def _check_energy(problem: UncheckedProblem, key: str, used: set[str]) -> None:
+    """Refuse an energy of anything but the invariants, as only these are differentiated by."""
+    if others := used.difference(INVARIANTS):
+        raise InputError(f"{key}: cannot depend on {min(others)}. Write it in I1, I2 and Je.")
+    if hidden := INVARIANTS.keys() & {*problem.parameters, *problem.species}:
+        raise InputError(f"{key}: a parameter or species has the name {min(hidden)}. Rename it.")
+    if not used:
+        raise InputError(f"{key}: must be an expression in I1, I2 and Je, or a function of f.")
 
 
 def _check_measure(name: str, measure: Measure) -> None:

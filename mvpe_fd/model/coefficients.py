@@ -21,7 +21,7 @@ from ufl.domain import extract_domains
 from ..errors import InputError
 from ..expressions.lookup_tables import SHORT
 from ..expressions.parser import AXES, Node
-from ..inputs.unchecked_problem import key_definition
+from ..inputs.solid_laws import key_definition
 from ..meshed_problem import MeshedProblem
 from ..schema.quantities import (
     SCALAR,
@@ -164,7 +164,7 @@ class Coefficients:
         rank = key_definition(self._problem, key, name).rank
         dimension = self._tensor_size if rank == TENSOR else len(self.x)
         if rank == TENSOR and expression.ufl_shape == ():
-            return expression * ufl.Identity(dimension)
+            return expression if name == "kappa" else expression * ufl.Identity(dimension)
         if expression.ufl_shape != (dimension,) * rank:
             wanted = "a scalar" if rank == SCALAR else f"of shape {(dimension,) * rank}"
             raise InputError(f"{key}: must be {wanted}, not of shape {expression.ufl_shape}.")

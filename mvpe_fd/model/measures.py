@@ -8,13 +8,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl import Form, dot, inner
+from ufl import Form, dot
 from ufl.core.expr import Expr
 
 from ..equations.balances import deformed_surface, where
 from ..errors import InputError
 from ..fem.assembly import Scalar, Vector
 from ..inputs.history_columns import Column
+from ..physics.fibres import FibreFamily
 from ..physics.fields import Fields
 from .model import Model
 from .user_physics import keeps_the_energy
@@ -85,14 +86,16 @@ class UnknownEnergy:
 
 
 def strain_energy(model: Model) -> Integral | UnknownEnergy:
-    """∫ J W dX, with the energy of the solid's law and that of the fibres"""
+    """∫ J W dX, with the energy of the solid, of its Maxwell branches and of the fibres"""
     f, rule = model.forms.old, model.forms.rule
     t = 0.61 * model.problem.time.end
     if model.problem.laws.stress and not keeps_the_energy(f, model.domain, model.coefficients, t):
         return UnknownEnergy()
-    energy = f.solid.energy(f) + inner(f.fibre_stress, f.strain) / 2
+    energy = sum(spring.solid.energy_density(spring) for spring in f.springs.values())
+    energy += sum(FibreFamily(fibres, f).energy() for fibres in f.fibres)
     data = f.solid.moduli() if f.solid.is_linear else [f.x]  # any other law gets a finer rule
-    return Integral(f.volume_ratio * energy * rule.dx(2 * rule.strain_degree, *data))
+    dx = rule.of_solid(2 * rule.strain_degree, *data, uses_laws=False)
+    return Integral(f.volume_ratio * energy * dx)
 
 
 def extreme(model: Model, field: str, choose: Callable[..., Any]) -> Measure:

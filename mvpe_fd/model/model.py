@@ -19,6 +19,7 @@ from ..fem.domain import Domain, distribute
 from ..fem.spaces import Spaces
 from ..inputs.differentiable_keys import keys_that_share
 from ..inputs.problem import Problem
+from ..inputs.solid_laws import grows, has_hyperelastic_law
 from ..inputs.state_fields import state_fields
 from ..inputs.unchecked_problem import has_inertia
 from ..meshed_problem import MeshedProblem
@@ -29,13 +30,15 @@ from ..schema.sections import Box, MeshFile, Value, order_of
 from .coefficients import Coefficients
 from .step_forms import StepForms
 from .tissue import Tissue, state_value
+from .user_physics import check_rest
 from .workspace import Workspace
 
 
 class Model:
     """Builds everything that a run needs, once. Afterwards only the values in it change.
 
-    `maps` and `wrt` are the coefficients and the keys that will be differentiated by.
+    `maps` and `wrt` are the coefficients and the keys that will be differentiated by. `varied` are
+    any further keys whose numbers may change.
 
     Attributes
     ----------
@@ -54,12 +57,15 @@ class Model:
         comm: Any = None,
         maps: Sequence[str] = (),
         wrt: Sequence[str] = (),
+        varied: Sequence[str] = (),
     ) -> None:
         mesh = meshed.problem.mesh
         if isinstance(mesh, Box | MeshFile):
             mesh = distribute(meshed.geometry, comm or fd.COMM_WORLD)
         self.meshed, self.domain = meshed, Domain(mesh, meshed.geometry)
-        self.spaces = Spaces(self.domain, state_fields(meshed.problem, _needs_inertia(meshed)))
+        self._may_grow = grows(meshed.problem, [*maps, *wrt, *varied])
+        fields = state_fields(meshed.problem, _needs_inertia(meshed), self._may_grow)
+        self.spaces = Spaces(self.domain, fields)
         self.coefficients = Coefficients(meshed, mesh, keys_that_share(meshed.problem, wrt))
         self.tissue = Tissue(meshed, self.domain, self.coefficients, maps)
         self.work = Workspace(self.spaces, self.coefficients, order_of(meshed.problem.time))
@@ -68,6 +74,7 @@ class Model:
         )
         self._sampled: dict[int, CellValues] = {}
         self._adopt(meshed)
+        check_rest(meshed, self.domain, self.forms.old)
 
     @property
     def problem(self) -> Problem:
@@ -81,8 +88,14 @@ class Model:
     def comm(self) -> Any:
         return self.domain.comm
 
+    def can_vary(self, keys: Sequence[str]) -> bool:
+        """False if these keys would make a hyperelastic solid grow, for which it has no field."""
+        needs_field = has_hyperelastic_law(self.problem) and grows(self.problem, keys)
+        return self._may_grow or not needs_field
+
     def change_numbers(self, numbers: Mapping[str, float]) -> None:
         """Give keys of `coefficients.by_key` new values. No `where` may depend on them."""
+        assert self.can_vary(list(numbers))
         for key, value in numbers.items():
             self.coefficients.by_key[dotted_keys.normal(key)].dat.data[0] = value
         self.follow_numbers(numbers)

@@ -22,12 +22,13 @@ from ..fem.assembly import is_empty
 from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
+from ..inputs.solid_laws import has_hyperelastic_law, has_rate_law, stated_laws
 from ..inputs.state_fields import INTERNAL, memory_names
-from ..inputs.unchecked_problem import has_inertia, law_of
+from ..inputs.unchecked_problem import has_inertia
 from ..meshed_problem import MeshedProblem
 from ..physics.boundary_condition import DirichletCondition
 from ..physics.fields import Fields
-from ..physics.solid_law import eased, step_moduli, viscosity
+from ..physics.solid_law import eased, is_hyperelastic, step_moduli, viscosity
 from ..schema.quantities import given
 from ..schema.sections import order_of
 from .coefficients import Coefficients
@@ -89,8 +90,13 @@ class StepForms:
         problem, dt = meshed.problem, coefficients.dt
         self._domain, self._spaces, self._tissue, self._dt = domain, spaces, tissue, dt
         degree, strain_degree = (spaces.fields[name].element[1] for name in ("w", "strain"))
-        is_nonlinear = bool(given(problem.laws)) or not law_of(problem).is_linear
-        self.rule = Quadrature(domain, degree, strain_degree, is_nonlinear)
+        is_nonlinear = bool(given(problem.laws)) or not all(
+            law.is_linear or is_hyperelastic(law) for law in stated_laws(problem).values()
+        )
+        self.rule = Quadrature(
+            domain, degree, strain_degree, is_nonlinear, has_hyperelastic_law(problem)
+        )
+        self._has_growth_law = problem.laws.growth is not None
 
         past_symbols = Past([spaces.symbols(level) for level in work.past], coefficients.lead)
         self._past = Past(
@@ -100,7 +106,9 @@ class StepForms:
         updates = self._updates(unknown, past_symbols)
         self.symbols = unknown | updates
         self.old, self.new = self._past.levels[0], tissue.fields(self.symbols)
-        check_laws(problem.laws, self.old, coefficients)
+        if not has_rate_law(problem):
+            updates["strain"] = self.new.strain
+        check_laws(problem, self.old, coefficients)
         self._coefficients, self._easing = coefficients, ufl.zero()
         # Only steps that adapt are eased. Fixed ones of order 2 share their compiled forms.
         if problem.time.tolerance or order_of(problem.time) == 2:
@@ -138,14 +146,24 @@ class StepForms:
         self.start = self._start(coefficients.section("initial", problem.initial), unknown, test)
 
     def mechanics(self, new: Fields, test: Symbols) -> Form:
-        """The equations of the velocity, the strain and the pressure, without stabilisation."""
+        """The equations of the velocity, the strains and the pressure, without stabilisation."""
         past, dt, rule = self._past, self._dt, self.rule
+        swelling = balances.swelling_rate(new, past, dt)
         return (
             balances.inertia(new, past, test["w"], dt, rule)
             + balances.equilibrium(new, test["w"], rule)
-            + balances.strain_evolution(new, past, test["strain"], dt, rule)
-            + balances.fluid_balance(new, test["p"], rule, self._lumps_source)
+            + sum(self._evolution(name, new, test[name]) for name in self._spaces.strains)
+            + balances.fluid_balance(new, swelling, test["p"], rule, self._lumps_source)
         )
+
+    def _evolution(self, name: str, new: Fields, zeta: Expr) -> Form:
+        """The equation of one of the unknown's strains."""
+        field, dt, rule = self._spaces.fields[name], self._dt, self.rule
+        new = new.springs[field.branch]
+        past = self._past._replace(levels=[f.springs[field.branch] for f in self._past.levels])
+        if field.meaning == "inelastic":
+            return balances.growth_evolution(new, past, zeta, dt, rule, self._has_growth_law)
+        return balances.strain_evolution(new, past, self.symbols[name], zeta, dt, rule)
 
     def species(self, new: Fields, test: Symbols) -> Form:
         """The balances of all species."""
@@ -183,20 +201,29 @@ class StepForms:
     def _start(self, stated: Symbols, unknown: Symbols, test: Symbols) -> Scheme:
         """All initial values are prescribed. The residual serves only to find the reactions."""
         spaces, tissue, rule = self._spaces, self._tissue, self.rule
+        if "strain" in stated:  # G = b = (I − 2ε)⁻¹
+            identity = ufl.Identity(self.old.dimension)
+            stated["inelastic"] = (ufl.inv(identity - 2 * stated["strain"]) - identity) / 2
         initial = {
-            name: tissue.values[f"{name}.initial"] if field.species else stated[field.meaning]
+            name: stated[field.meaning]
             for name, field in spaces.fields.items()
-            if field.is_solved and (field.species or field.meaning in stated)
+            # A Maxwell branch starts free of stress.
+            if field.is_solved and field.meaning in stated and not (field.branch or field.species)
         }
+        initial |= {name: tissue.values[f"{name}.initial"] for name in spaces.species}
         zeros = {n: 0 * q for n, q in self.symbols.items() if n.startswith(INTERNAL)}
         zeros["u"] = self._domain.fixed_function(spaces["u"], 0 * spaces.nodes("u").points)
         first = tissue.fields(unknown | zeros)
+        swelling = first.volume_ratio * ufl.tr(first.strain_rate)
         balance = balances.equilibrium(first, test["w"], rule)
-        balance += balances.fluid_balance(first, test["p"], rule, self._lumps_source)
+        balance += balances.fluid_balance(first, swelling, test["p"], rule, self._lumps_source)
+        updates = self.stabilisation.initial(self.new.pressure)
+        if "strain" not in spaces.strains:
+            updates["strain"] = first.strain
         return Scheme(
             residual=(balance, self.surface_loads(first, {"w": test["w"], "p": test["p"]})),
             prescribed=self._at_nodes(initial, spaces.unknown),
-            updates=self._at_nodes(self.stabilisation.initial(self.new.pressure), spaces.state),
+            updates=self._at_nodes(updates, spaces.state),
         )
 
     def _prescribed(self, test: Symbols, start: Expr) -> Explicit:
@@ -278,5 +305,7 @@ def _stabilisation(
         return WithMemory(new, past.levels[0], memory, dt, mesh)
     if beta == "paper":
         h, solid = coefficients.real(meshed.geometry.diameter), new.solid
+        if solid.kappa.ufl_shape:
+            raise InputError('method.beta: "paper" needs a scalar kappa. Use "auto".')
         return Isotropic(ufl.max_value(0, h**2 / (4 * viscosity(solid)) - solid.kappa), past)
     return Isotropic(coefficients.convert("method.beta", beta), past)

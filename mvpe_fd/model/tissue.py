@@ -18,12 +18,22 @@ from ..errors import InputError, unknown_name
 from ..expressions.parser import AXES
 from ..fem.domain import Domain
 from ..fem.spaces import Symbols
-from ..inputs.state_fields import INTERNAL
-from ..inputs.unchecked_problem import law_of
+from ..inputs.solid_laws import (
+    has_hyperelastic_law,
+    has_rate_law,
+    internal_fields,
+    law_keys,
+    stated_laws,
+    unstated_defaults,
+)
+from ..inputs.state_fields import INTERNAL, of_branch
 from ..meshed_problem import MeshedProblem
 from ..physics.elastic_moduli import Moduli, overlay
-from ..physics.fields import Fields
+from ..physics.fields import Branch, Fields
+from ..physics.hyperelastic_laws import DERIVED_FROM_ENERGY
 from ..schema.quantities import (
+    INVARIANTS,
+    LAW_KEYS,
     LOAD,
     MATERIAL,
     STRAIN_NAMES,
@@ -59,6 +69,11 @@ class Tissue:
         self.mapped: dict[str, Expr] = {}
         self.values = self._values()
         self._fibres = [self._fibres_of(name) for name in meshed.problem.fibres]
+        self._branches = {name: self._branch_of(name) for name in meshed.problem.relaxation}
+        self._layers = [
+            (self._region(name) > 0.5 if name else True, law)
+            for name, law in stated_laws(meshed.problem).items()
+        ]
         chosen = {
             name: partial(self._applied, law) for name, law in given(meshed.problem.laws).items()
         }
@@ -70,24 +85,40 @@ class Tissue:
         """Return the `Fields` of a state, which is given as UFL by the name of each field."""
         problem = self._meshed.problem
         kind = Axisymmetric if self._meshed.geometry.is_axisymmetric else Fields
+        strain, inelastic = self._strains(symbols, "")
         fields = kind(
             t=self._coefficients.t,
             x=self._coefficients.x,
             displacement=symbols["u"],
             velocity=symbols["w"],
-            strain=symbols["strain"],
+            strain=strain,
             pressure=symbols["p"],
             species={name: symbols[f"species.{name}"] for name in problem.species},
-            internal={name: symbols[INTERNAL + name] for name in law_of(problem).internal_fields},
-            **self._coefficients_in(lambda value: value),
+            internal={name: symbols[INTERNAL + name] for name in internal_fields(problem)},
+            **self._coefficients_in(symbols, lambda value: value),
             region=self._region,
             boundary=self._boundary,
             laws=self._laws,
-        )
+            layers=self._layers,
+        ).with_strains(strain, inelastic)
         # The state goes into the coefficients in two passes. The stress can go in only in the
         # second, as it needs the coefficients that depend on the rest of the state.
-        early = fields.replace(**self._coefficients_in(partial(self._replaced, fields, False)))
-        return fields.replace(**self._coefficients_in(partial(self._replaced, early, True)))
+        early = fields.replace(
+            **self._coefficients_in(symbols, partial(self._replaced, fields, False))
+        )
+        return fields.replace(
+            **self._coefficients_in(symbols, partial(self._replaced, early, True))
+        )
+
+    def _strains(self, symbols: Symbols, branch: str) -> tuple[Expr, Expr | None]:
+        """Return the strain of a rate law and the inelastic strain, of the solid or of a branch."""
+        problem = self._meshed.problem
+        size = 3 if self._meshed.geometry.is_axisymmetric else len(self._coefficients.x)
+        zero = ufl.zero(size, size)
+        strain = symbols[of_branch("strain", branch)] if has_rate_law(problem) else zero
+        if not has_hyperelastic_law(problem):
+            return strain, None
+        return strain, symbols.get(of_branch("inelastic", branch), zero)
 
     def terms(self, species: str, fields: Fields) -> Species:
         """Return the coefficients of a species' balance, in the state of these fields."""
@@ -138,30 +169,58 @@ class Tissue:
         )
         return ufl.replace(value, {placeholders[name]: z for name, z in fields.species.items()})
 
-    def _coefficients_in(self, state: Callable[[Expr], Expr]) -> dict[str, Any]:
+    def _coefficients_in(self, symbols: Symbols, state: Callable[[Expr], Expr]) -> dict[str, Any]:
         """Return the coefficients as arguments for `Fields`, each passed through `state`."""
-        values = {key: state(value) for key, value in self.values.items() if "." not in key}
+        values = {
+            # An energy stays a function, which its law differentiates.
+            key: partial(self.in_state, value) if key == "energy" else state(value)
+            for key, value in self.values.items()
+            if "." not in key
+        }
         problem, parameters = self._meshed.problem, self._coefficients.parameters
         names, defined = key_names(Material), problem.definitions.texts
-        material = {names[key]: values[key] for key in MATERIAL if key in values}
-        extra = {key: values[key] for key in law_of(problem).keys}
+        material = {names[key]: values[key] for key in (*MATERIAL, *LAW_KEYS) if key in values}
+        extra = {key: values[key] for key in law_keys(problem) if key not in LAW_KEYS}
         return {
             "material": Material(**material, law=problem.material.law, extra=extra),
             "load": Load(**{key: values[key] for key in LOAD}),
             "parameters": parameters | {name: state(parameters[name]) for name in defined},
-            "fibres": [Fibres(direction=a, modulus=state(modulus)) for a, modulus in self._fibres],
+            "fibres": [Fibres(**{k: state(v) for k, v in own.items()}) for own in self._fibres],
+            "branches": {
+                name: Branch._make([*map(state, own), *self._strains(symbols, name)])
+                for name, own in self._branches.items()
+            },
         }
 
-    def _fibres_of(self, name: str) -> tuple[Expr, Expr]:
+    def _fibres_of(self, name: str) -> Symbols:
         values = self._coefficients.section(f"fibres.{name}", self._meshed.problem.fibres[name])
         if (mask := self._meshed.fibres[name]).all():
-            return values["direction"], values["modulus"]
-        inside, anything = self._domain.cell_indicator(mask), ufl.as_vector([1, 0, 0])
-        return where(inside, values["direction"], anything), where(inside, values["modulus"])
+            return values
+        inside, outside = self._domain.cell_indicator(mask), {"direction": ufl.as_vector([1, 0, 0])}
+        return {key: where(inside, value, outside.get(key)) for key, value in values.items()}
+
+    def _branch_of(self, name: str) -> list[Expr]:
+        """Return a Maxwell branch's μ, λ and 1/τ, which are zero outside its region."""
+        section = self._meshed.problem.relaxation[name]
+        stated = self._coefficients.section(f"relaxation.{name}", section)
+        values = [stated["mu"], stated.get("lambda", ufl.zero()), 1 / stated["time"]]
+        if (mask := self._meshed.branches[name]).all():
+            return values
+        inside = self._domain.cell_indicator(mask)
+        return [where(inside, value) for value in values]
+
+    def _layer(self, prefix: str, section: Material) -> Symbols:
+        """Return the values of the material or of a region, with the moduli of a stated energy."""
+        values = self._coefficients.section(prefix, section)
+        if "energy" in values:
+            convert = partial(self._coefficients.convert, f"{prefix}.energy")
+            values |= {name: convert(DERIVED_FROM_ENERGY[name]) for name in ("mu", "lambda")}
+        return values
 
     def _values(self) -> dict[str, Expr]:
         problem, coefficients = self._meshed.problem, self._coefficients
-        base = coefficients.section("material", problem.material)
+        base = {name: coefficients.real(v) for name, v in unstated_defaults(problem).items()}
+        base |= self._layer("material", problem.material)
         base |= coefficients.section("load", problem.load)
         if "body_force" not in base:
             base["body_force"] = coefficients.convert("load.body_force", [0] * len(coefficients.x))
@@ -174,9 +233,13 @@ class Tissue:
             base |= {f"species.{name}.{key}": value for key, value in stated.items()}
         values = overlay({}, base, _newer)
         for name, region in problem.regions.items():
-            above = coefficients.section(f"regions.{name}", region)
-            values = overlay(values, above, partial(where, self._region(name)))
+            above = self._layer(f"regions.{name}", region)
+            values = overlay(values, above, partial(_within, self._region(name)))
         for name, label in self.maps.items():
+            if name in ("mu", "lambda", "young", "poisson") and "energy" in values:
+                raise InputError(f"map: {name} follows from the energy, and has no map of its own.")
+            if name == "kappa" and values[name].ufl_shape:
+                raise InputError("map: kappa is a matrix, and only a scalar has a map.")
             moduli = Moduli(values["mu"], values["lambda"])
             self.mapped[label] = values[name] if name in values else getattr(moduli, name)
             values = overlay(values, {name: self.mapped[label] + self.perturbations[label]}, _newer)
@@ -199,6 +262,8 @@ def state_value(fields: Fields, name: str) -> Expr:
     plain = {"p": fields.pressure, "J": fields.volume_ratio, "dilatation": ufl.tr(fields.strain)}
     if name in (known := {**plain, **motions, **fields.species}):
         return known[name]
+    if name in INVARIANTS:
+        return getattr(fields, name)
     tensor = padded(fields.strain) if name in STRAIN_NAMES else full_stress(fields)
     if tensor is None:
         raise InputError(f"laws.stress: {name} needs a law that also holds for 3 × 3 tensors.")
@@ -207,6 +272,15 @@ def state_value(fields: Fields, name: str) -> Expr:
     if name == "von_mises":
         return von_mises(tensor)
     return component(tensor, name.partition("_")[2], len(fields.x))
+
+
+def _within(indicator: Expr, inside: Expr, outside: Expr) -> Expr:
+    """Choose by an indicator. A scalar beside a matrix, as kappa may be, is a multiple of I."""
+    if shape := inside.ufl_shape or outside.ufl_shape:
+        inside, outside = (
+            v if v.ufl_shape else v * ufl.Identity(shape[0]) for v in (inside, outside)
+        )
+    return where(indicator, inside, outside)
 
 
 def _newer(new: Expr, _old: Expr) -> Expr:

@@ -15,33 +15,85 @@ from ..equations.balances import BoundaryTerm, deformed_surface
 from ..errors import InputError
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain
+from ..inputs.problem import Problem
+from ..inputs.solid_laws import stated_laws
+from ..meshed_problem import MeshedProblem
 from ..parallel import anywhere, largest
 from ..physics.extensions import is_extension
 from ..physics.fields import Fields
+from ..physics.hyperelastic import Hyperelastic, at_rest
+from ..physics.hyperelastic_laws import STRESS_AT_REST
+from ..physics.kinematics import Invariants
 from ..physics.solid_law import SolidLaw
 from ..schema.quantities import given
 from ..schema.sections import Laws
 from .coefficients import Coefficients
 
 
-def check_laws(laws: Laws, f: Fields, coefficients: Coefficients) -> None:
-    matrix, call, law = (f.dimension,) * 2, coefficients.call, type(f.solid)
-    for name, function in given(laws).items():
+def check_laws(problem: Problem, f: Fields, coefficients: Coefficients) -> None:
+    matrix, call = (f.dimension,) * 2, coefficients.call
+    for name, function in given(problem.laws).items():
         if getattr(call(f"laws.{name}", function, f), "ufl_shape", None) not in ((), matrix):
             raise InputError(f"laws.{name}: must return a UFL scalar or a {matrix} matrix.")
-    if not is_extension(law):
+    for region, law in stated_laws(problem).items():
+        prefix, solid = f"regions.{region}" if region else "material", law(f.solid.values)
+        if law.name == "energy":
+            _check_invariants(f"{prefix}.energy", solid, f, coefficients)
+        elif is_extension(law):
+            _check_own_law(f"{prefix}.law", solid, f, coefficients)
+
+
+def _check_own_law(key: str, solid: SolidLaw, f: Fields, coefficients: Coefficients) -> None:
+    for name, shape in (("energy", ()), ("stress", (f.dimension,) * 2)):
+        if getattr(coefficients.call(key, getattr(solid, name), f), "ufl_shape", None) != shape:
+            raise InputError(f"{key}: its {name} must be UFL of the shape {shape}.")
+    if isinstance(solid, Hyperelastic):
+        _check_invariants(key, solid, f, coefficients)
         return
-    for name, shape in (("energy", ()), ("stress", matrix)):
-        if getattr(call("material.law", getattr(f.solid, name), f), "ufl_shape", None) != shape:
-            raise InputError(f"material.law: its {name} must be UFL of the shape {shape}.")
     motion = ufl.Coefficient(fd.VectorFunctionSpace(coefficients.mesh, "CG", 1))
-    energy = ufl.as_ufl(f.solid.energy(f.replace(displacement=motion)))
-    if law.stress is SolidLaw.stress and motion in extract_coefficients(energy):
+    energy = ufl.as_ufl(solid.energy(f.replace(displacement=motion, strain=f.strain)))
+    if type(solid).stress is SolidLaw.stress and motion in extract_coefficients(energy):
         raise InputError(
-            "material.law: its energy uses F or J, but its stress is the derivative by f.strain "
-            "alone, so those terms would give no stress. Write the energy in f.strain, or give "
-            "the class a method stress."
+            f"{key}: its energy uses F or J, but its stress is the derivative by f.strain alone, "
+            "so those terms would give no stress. Write the energy in f.strain, or derive the "
+            "class from Hyperelastic."
         )
+
+
+def _check_invariants(key: str, solid: SolidLaw, f: Fields, coefficients: Coefficients) -> None:
+    """Refuse a hyperelastic energy that uses the deformation other than by its invariants."""
+    motion = ufl.Coefficient(fd.VectorFunctionSpace(coefficients.mesh, "CG", 1))
+    unit = coefficients.real(1)
+    marked = f.replace(
+        displacement=motion,
+        strain=motion[0] * ufl.Identity(f.dimension),
+        invariants=Invariants(3 * unit, 3 * unit, unit),
+    )
+    if motion in extract_coefficients(ufl.as_ufl(solid.energy(marked))):
+        raise InputError(
+            f"{key}: the energy uses F, J, b or the strain, which would give no stress. Write it "
+            "in f.I1, f.I2 and f.Je."
+        )
+
+
+def check_rest(meshed: MeshedProblem, domain: Domain, f: Fields) -> None:
+    """Refuse a user's `Hyperelastic` class that has a stress at rest, or misstates its moduli."""
+    laws = stated_laws(meshed.problem)
+    for region, law in laws.items():
+        if not (is_extension(law) and issubclass(law, Hyperelastic)):
+            continue
+        key, solid = f"regions.{region}.law" if region else "material.law", law(f.solid.values)
+        rest = at_rest(lambda given, solid=solid: solid.energy(f.replace(invariants=given)))  # type: ignore[misc]
+        values = CellValues(domain, ufl.as_vector([*rest.values(), *solid.moduli()])).whole()
+        mu, lambda_, stress, *stated = values[meshed.cells_with_law(law)].T
+        size = abs(mu) + abs(lambda_)
+        if not (abs(stress) <= 1e-6 * size).all():
+            raise InputError(f"{key}: {STRESS_AT_REST}.")
+        if not (abs(np.array(stated) - [mu, lambda_]) <= 0.01 * size).all():
+            raise InputError(
+                f"{key}: at small strain its energy has mu = {mu[0]:.4g} and lambda = "
+                f"{lambda_[0]:.4g}, which the solver must know. Return them from a method moduli."
+            )
 
 
 def check_condition(term: BoundaryTerm, f: Fields, coefficients: Coefficients) -> None:
@@ -102,7 +154,6 @@ def keeps_the_energy(f: Fields, domain: Domain, coefficients: Coefficients, t: f
         velocity=coefficients.real(0) * x,
     )
     own = state.solid.stress(state)
-    added = state.fibre_stress + state.load.active_stress * ufl.Identity(size)
-    stresses = CellValues(domain, ufl.as_tensor([own, state.stress - added]))()
+    stresses = CellValues(domain, ufl.as_tensor([own, state.stress - state.added_stress]))()
     scale = largest(domain.comm, abs(stresses[:, 0]))
     return not anywhere(domain.comm, ~(abs(stresses[:, 1] - stresses[:, 0]) <= 1e-9 * scale))

@@ -3,4 +3,4 @@
 A class registers itself when it is defined, so the built-in ones are imported here.
 """
 
-from . import flow_conditions, linear_law, mechanical_conditions  # noqa: F401
+from . import flow_conditions, hyperelastic_laws, linear_law, mechanical_conditions  # noqa: F401

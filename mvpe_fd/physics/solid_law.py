@@ -1,15 +1,17 @@
 """What the rest of the code asks of a solid's constitutive law."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 from ..schema.quantities import SCALAR, Key
 from . import lazy_ufl as ufl
 from .elastic_moduli import Moduli
-from .extensions import check_new_keys, register
+from .extensions import check_new_keys, is_extension, register
 
 LAWS: dict[str, type["SolidLaw"]] = {}  # by name
 DEFAULT_LAW = "linear"
+# The names of what the solver adds to a law's values.
+_ADDED_VALUES = ("values", "branches", "layers", "stiffer_by", "largest_kappa", "stress_at_rest")
 
 
 class SolidLaw:
@@ -33,6 +35,8 @@ class SolidLaw:
     internal_fields : dict
         The rank, 0, 1 or 2, of each further field in which it keeps its history. These fields
         have no unit and start at zero, and tensors are symmetric. See `update`.
+    uses_moduli : bool
+        False if it has no use for `mu` and `lambda`. It must then override `moduli`.
     is_linear : bool
         Whether the stress is linear in the strain. If not, Newton's method is damped.
 
@@ -52,14 +56,18 @@ class SolidLaw:
     name: ClassVar[str]
     keys: ClassVar[Mapping[str, Key]] = {}
     internal_fields: ClassVar[Mapping[str, int]] = {}
+    uses_moduli: ClassVar[bool] = True
     is_linear: ClassVar[bool] = False
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, is_base: bool = False) -> None:
+        if is_base:
+            return
         if not isinstance(vars(cls).get("name"), str):
             raise TypeError(f'{cls.__name__} needs a name of its own, as in name = "mine".')
         if cls.energy is SolidLaw.energy:
             raise TypeError(f"{cls.__name__} needs a method energy(self, f).")
-        check_new_keys(cls, SCALAR, also_taken=[*dir(cls), "values"])
+        if is_extension(cls):
+            check_new_keys(cls, SCALAR, also_taken=[*dir(cls), *_ADDED_VALUES])
         register(LAWS, cls.name, cls)
 
     def __init__(self, values: Mapping[str, Any]) -> None:
@@ -76,10 +84,29 @@ class SolidLaw:
         """The strain energy W per current volume, as a function of `f.strain`."""
         raise NotImplementedError
 
+    def energy_density(self, f: Any) -> Any:
+        """The strain energy per current volume, which the history integrates."""
+        return self.energy(f)
+
     def stress(self, f: Any) -> Any:
         """The elastic Cauchy stress; by default ∂W/∂ε. Viscosity, fibres and loads are added."""
         strain = ufl.variable(f.strain)
         return ufl.sym(ufl.diff(self.energy(f.replace(strain=strain)), strain))
+
+    def tangent(self, f: Any, L: Any) -> Any:
+        """The stress that a small displacement gradient L adds; by default that of `moduli`.
+
+        Only the preconditioner uses it, so it may be rough.
+        """
+        return elastic_moduli(self).stress(ufl.sym(L))
+
+    def moduli_along(self, f: Any, directions: Sequence[Any]) -> Any:
+        """The vector of the present moduli in confined compression, along some unit vectors."""
+        return ufl.as_vector([elastic_moduli(self).confined] * len(directions))
+
+    def if_hyperelastic(self, yes: Any, no: Any) -> Any:
+        """Choose by the kind of law: a `Hyperelastic` one, or one in a strain with a rate law."""
+        return no
 
     def strain_source(self, f: Any) -> Any:
         """S in the strain's evolution, D(Jε)/Dt = J S. By default it is the paper's rate law."""
@@ -111,6 +138,7 @@ class SolidLaw:
         mu, lambda_ = self.moduli()
         bulk = f"the bulk modulus lambda + 2 mu/{dimension} is negative"
         yield "lambda", dimension * lambda_ + 2 * mu >= 0, bulk
+        mu, lambda_ = step_moduli(self, 0)
         resistance = mu + self.mu1 if dimension > 1 else mu + self.mu1 + lambda_ + self.mu2
         yield "mu", resistance > 0, "mu and mu1 are both zero, so nothing resists deformation"
 
@@ -120,9 +148,31 @@ def elastic_moduli(solid: SolidLaw) -> Moduli:
 
 
 def springs(solid: SolidLaw) -> list[tuple[Moduli, Any]]:
-    """Return the moduli of the solid and of each branch, with the rate at which each relaxes."""
-    branches = [(Moduli(mu, lambda_), rate) for mu, lambda_, rate in solid.relaxing_moduli()]
-    return [(elastic_moduli(solid), solid.alpha), *branches]
+    """Return the moduli of the solid and of each branch, with the rate at which each relaxes.
+
+    The law's own `relaxing_moduli` come before the branches of [relaxation].
+    """
+    factor = solid.values.get("stiffer_by", 1)
+    tables = [(mu, lambda_, solid.alpha + r) for mu, lambda_, r in solid.values.get("branches", ())]
+    return [
+        (Moduli(factor * mu, factor * lambda_), rate)
+        for mu, lambda_, rate in [(*solid.moduli(), solid.alpha), *solid.relaxing_moduli(), *tables]
+    ]
+
+
+def law_of_branches(law: type[SolidLaw]) -> type[SolidLaw]:
+    """Return the law itself if μ and λ set its stiffness, or else the simplest of its kind."""
+    if law.uses_moduli and law.moduli is SolidLaw.moduli and not law.internal_fields:
+        return law
+    return LAWS["neo-hookean" if is_hyperelastic(law) else DEFAULT_LAW]
+
+
+def is_hyperelastic(law: type[SolidLaw]) -> bool:
+    return law.if_hyperelastic is not SolidLaw.if_hyperelastic
+
+
+def with_values(solid: SolidLaw, **changes: Any) -> SolidLaw:
+    return type(solid)({**solid.values, **changes})
 
 
 def step_moduli(solid: SolidLaw, dt: Any) -> Moduli:
@@ -146,5 +196,4 @@ def effective_viscosity(solid: SolidLaw, dt: Any) -> Any:
 def eased(solid: SolidLaw, time: Any) -> SolidLaw:
     """Return the solid with the extra viscosity that retards its elastic response by `time`."""
     mu, lambda_ = step_moduli(solid, 0)
-    viscosities = {"mu1": solid.mu1 + 2 * time * mu, "mu2": solid.mu2 + time * lambda_}
-    return type(solid)({**solid.values, **viscosities})
+    return with_values(solid, mu1=solid.mu1 + 2 * time * mu, mu2=solid.mu2 + time * lambda_)

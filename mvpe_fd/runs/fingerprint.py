@@ -14,12 +14,12 @@ from pyadjoint import no_annotations
 
 from ..errors import InputError
 from ..fem.cell_values import CellValues
-from ..inputs.unchecked_problem import extensions_of
+from ..inputs.solid_laws import extensions_of, stated_laws
 from ..model.model import Model
 from ..parallel import total
 from ..physics.extensions import source_of
 from ..physics.fields import Fields
-from ..physics.solid_law import elastic_moduli
+from ..physics.solid_law import DEFAULT_LAW, elastic_moduli
 from ..schema.quantities import components, given, is_number, takes_fields
 from ..storage.digests import changed_keys, describe_change, digest, mesh_digest
 from ..storage.folder import require_readable
@@ -59,6 +59,7 @@ class Fingerprint:
         groups = {f"regions.{name}": mask for name, mask in meshed.regions.items()}
         groups |= {f"boundary.{name}": mask for name, mask in meshed.boundaries.items()}
         groups |= {f"fibres.{name}.region": mask for name, mask in meshed.fibres.items()}
+        groups |= {f"relaxation.{name}.region": mask for name, mask in meshed.branches.items()}
         groups |= {f"tables.{name}": np.array([c.x, c.y]) for name, c in meshed.curves.items()}
         values += [
             (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
@@ -66,6 +67,9 @@ class Fingerprint:
         # These are left out at their defaults, as earlier releases did not write them.
         if problem.species:
             values.append(("the list of species", json.dumps(list(problem.species))))
+        for name, law in stated_laws(problem).items():
+            if name or law.name != DEFAULT_LAW:
+                values.append((f"regions.{name}.law" if name else "material.law", law.name))
         if problem.method.degree == 2:
             values.append(("method.degree", 2))
         if meshed.geometry.is_axisymmetric:

@@ -53,19 +53,19 @@ class Unit(NamedTuple):
     volume: int = 0
 
 
-def _non_negative(default: float | None) -> Key:
+def non_negative(default: float | None) -> Key:
     return Key(default=default, is_legal=lambda value: value >= 0, rule="zero or positive")
 
 
 MATERIAL = {
-    "rho": _non_negative(1),
-    "mu": _non_negative(0.5),
+    "rho": non_negative(1),
+    "mu": non_negative(0.5),
     "lambda": Key(default=1),
     "young": Key(is_legal=lambda value: value > 0, rule="positive"),
     "poisson": Key(is_legal=lambda nu: (nu > -1) & (nu < 0.5), rule="above -1 and below 0.5"),
-    "mu1": _non_negative(1),
-    "mu2": _non_negative(1),
-    "kappa": _non_negative(1e-6),
+    "mu1": non_negative(1),
+    "mu2": non_negative(1),
+    "kappa": dataclasses.replace(non_negative(1e-6), rank=TENSOR),
     "alpha": Key(default=1),
 }
 LOAD = {
@@ -74,22 +74,29 @@ LOAD = {
     "active_stress": Key(default=0),
     "growth": Key(rank=TENSOR, default=0),
 }
-SPECIES_TERMS = {"diffusion": _non_negative(0), "reaction": Key(), "taxis": Key(), "drift": Key()}
+SPECIES_TERMS = {"diffusion": non_negative(0), "reaction": Key(), "taxis": Key(), "drift": Key()}
 QUANTITIES = {
     **MATERIAL,
     **LOAD,
     **SPECIES_TERMS,
-    "modulus": _non_negative(None),
+    "modulus": non_negative(None),
     **dict.fromkeys(["initial", "pressure"], Key(may_use_state=False)),
     **dict.fromkeys(["velocity", "direction"], Key(rank=VECTOR, may_use_state=False)),
     "strain": Key(rank=TENSOR, may_use_state=False),
 }
+# The keys that have a meaning of their own in some table.
+KEYS_BY_TABLE = {
+    "fibres": {"stiffening": non_negative(0)},
+    "relaxation": {"time": Key(is_legal=lambda value: value > 0, rule="positive")},
+}
+LAW_KEYS = ("stiffening", "exponent", "energy")  # of [material], which only some laws take
 BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for each species
 NAMING_KEYS = ("where", "region", "law")  # they select something, and hold no quantity
 # The names by which expressions use the state. A species or a table may take any but the reserved.
 RESERVED_STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
 _PARTS = ("xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy", "1", "2", "3")
-STRAIN_NAMES = ("dilatation", *(f"strain_{part}" for part in _PARTS))
+INVARIANTS = {"I1": 3.0, "I2": 3.0, "Je": 1.0}  # with their values at rest
+STRAIN_NAMES = ("dilatation", *INVARIANTS, *(f"strain_{part}" for part in _PARTS))
 STRESS_NAMES = ("mean_stress", "von_mises", *(f"stress_{part}" for part in _PARTS))
 STATE_NAMES = tuple(dict.fromkeys([*RESERVED_STATE_NAMES, *STRAIN_NAMES, *STRESS_NAMES]))
 
@@ -129,6 +136,12 @@ def is_zero(value: Value) -> bool:
 
 def is_list(value: Value) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def of_entries(key: Key, value: Value) -> Key:
+    """Return what each entry of a value may hold. A matrix meets its rule by its eigenvalues."""
+    is_matrix = key.rank == TENSOR and (is_list(value) or is_symbolic(value))
+    return Key(may_use_state=key.may_use_state) if is_matrix else key
 
 
 def is_symbolic(value: Value) -> bool:

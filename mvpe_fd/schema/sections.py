@@ -79,12 +79,17 @@ class Material(_Section):
         The Lamé moduli of the drained solid, or else its Young's modulus and Poisson's ratio.
     mu1, mu2 : value
         The viscosities.
-    kappa : value
-        The permeability over the fluid's viscosity.
+    kappa : value or matrix
+        The permeability over the fluid's viscosity. A matrix turns with the tissue.
     alpha : value
         The rate at which elastic strain becomes permanent.
     law : str
-        The name of a `SolidLaw`; by default the paper's, "linear".
+        "linear", the paper's and the default; "neo-hookean", "holmes-mow" or "ogden" for large
+        strains; or the name of a `SolidLaw` of your own.
+    stiffening, exponent : value
+        The β of "holmes-mow", and the a of "ogden".
+    energy : str or function of `Fields`
+        A strain energy in I1, I2 and Je, in place of a law and its moduli.
     extra : dict
         The values of the keys that a law of your own declares.
 
@@ -103,6 +108,9 @@ class Material(_Section):
     kappa: Value = None
     alpha: Value = None
     law: str | None = None
+    stiffening: Value = None
+    exponent: Value = None
+    energy: Value = None
     extra: Mapping[str, Value] | None = None
 
 
@@ -221,14 +229,16 @@ class Boundary(_Section):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Fibres(_Section):
-    """A family of fibres that bear only tension: σ gains modulus × max(0, a·εa) a⊗a.
+    """A family of fibres that bear only tension; at small strain, modulus × max(0, a·εa) a⊗a.
 
     Parameters
     ----------
     direction : vector
         Their direction in the initial tissue. The unit vector a turns with the tissue.
     modulus : value
-        Their stiffness in tension.
+        Their stiffness in tension, at small strain.
+    stiffening : value
+        The k in their energy, modulus/(8k) (exp(k (I4 − 1)²) − 1); by default 0.
     region : str
         Where they lie; by default everywhere.
 
@@ -239,6 +249,31 @@ class Fibres(_Section):
 
     direction: Value
     modulus: Value
+    stiffening: Value = None
+    region: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Relaxation(_Section):
+    """A Maxwell branch beside the solid. It has the solid's law, and starts free of stress.
+
+    Parameters
+    ----------
+    mu, lambda_ : value
+        Its moduli at small strain. `lambda_` is 0 by default.
+    time : value
+        The time in which its stress relaxes.
+    region : str
+        Where it acts; by default everywhere.
+
+    Examples
+    --------
+    >>> fast = mv.Relaxation(mu=0.2, time=5)
+    """
+
+    mu: Value
+    lambda_: Value = None
+    time: Value
     region: str | None = None
 
 

@@ -5,12 +5,14 @@ stiffness then has a negative mode. Inverse iteration finds the softest mode, an
 solve for each check, since it goes on from the mode of the last.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import largest, least, total
-from ..physics.solid_law import elastic_moduli
+from ..physics.solid_law import elastic_moduli, step_moduli
 from ..schema.quantities import is_zero
 from .newton import Newton
 
@@ -39,7 +41,7 @@ class SoftestMode:
         self._iterations = 1
         return bool(work < -0.3 * np.sqrt(before * after))  # not by round-off or lack of symmetry
 
-    def may_be_negative(self, step: Step, level: TimeLevel) -> bool:
+    def may_be_negative(self, step: Step, level: TimeLevel, stiffer_by: Any) -> bool:
         """Whether the stress could buckle a cantilever of the body's mean thickness."""
         model, geometry = self._model, self._model.geometry
         stated = model.problem.quantities()
@@ -50,7 +52,9 @@ class SoftestMode:
         strain, pressure = (
             largest(model.comm, abs(level.state[slices[n]])) for n in ("strain", "p")
         )
-        stress = pressure + strain * largest(model.comm, moduli.confined)
+        stress = pressure + strain * largest(
+            model.comm, stiffer_by * step_moduli(solid, 0).confined
+        )
         thickness = 2 * geometry.volumes.sum() / geometry.facet_areas.sum()
         stiffness = least(
             model.comm, 2 * moduli.mu / (1 + solid.alpha * step.dt) + solid.mu1 / step.dt

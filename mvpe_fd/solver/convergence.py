@@ -16,13 +16,19 @@ class Convergence:
     """The test of convergence for one Newton solve, on scaled values.
 
     An error in one field spreads to the others. So each field's residual must be small beside the
-    smallest field, or else as small as round-off lets it be, which `round_off` estimates.
+    smallest field, or else as small as round-off lets it be, which `round_off` estimates. `floor`
+    is the size of any large terms that cancel in the residual, whatever the solution.
     """
 
     def __init__(
-        self, scaling: Scaling, tolerance: float, round_off: Callable[[float], np.ndarray]
+        self,
+        scaling: Scaling,
+        tolerance: float,
+        round_off: Callable[[float], np.ndarray],
+        floor: float,
     ) -> None:
         self._scaling, self._tolerance, self._round_off = scaling, tolerance, round_off
+        self._floor = floor
         self._excesses: list[float] = []
         self.linear_goal = 0.0
 
@@ -34,7 +40,7 @@ class Convergence:
             return True
         targets = self._tolerance * scaling.residuals_as_large_as(x)
         stall_limits, forces = targets, scaling.norms(reactions, with_mean=False)
-        largest_noise = _STALL * _ROUND_OFF * math.hypot(*scaling.norms(x), *forces)
+        largest_noise = _STALL * _ROUND_OFF * math.hypot(*scaling.norms(x), *forces, self._floor)
         if ((targets < norms) & (norms <= largest_noise)).any():
             noise = np.hypot(scaling.norms(self._round_off(_ROUND_OFF)), _ROUND_OFF * forces)
             # The last norm is a sealed body's loss of fluid. Its estimate of round-off is too

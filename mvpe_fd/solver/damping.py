@@ -4,13 +4,14 @@ A sudden load can make it converge to an inverted mesh, or carry a nonlinear law
 second root. So an update is shortened until volumes and stresses change moderately.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import ufl
 
 from ..fem.assembly import set_values
 from ..fem.cell_values import CellValues
+from ..inputs.solid_laws import stiffens
 from ..model.model import Model
 from ..parallel import anywhere, largest
 from ..physics.solid_law import effective_viscosity
@@ -29,10 +30,15 @@ class NewtonDamping:
 
     def __init__(self, model: Model) -> None:
         self._model, new, old = model, model.forms.new, model.forms.old
-        self.is_needed = model.forms.rule.nonlinear_laws or model.samples.uses_state
+        is_nonlinear = model.forms.rule.nonlinear_laws or stiffens(model.problem)
+        self.is_needed = is_nonlinear or model.samples.uses_state
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
         least = ufl.min_value(new.volume_ratio, halfway.volume_ratio)
+        if "inelastic" in model.spaces.names:  # too long a step of shrinkage turns G over
+            G, trace = new.G, ufl.tr(new.G)
+            second = [trace**2 - ufl.inner(G, G)] if new.dimension == 3 else []
+            least = reduce(ufl.min_value, [least, trace, *second, ufl.det(G)])
         values = ufl.as_vector([new.volume_ratio, ufl.conditional(least > 0, 0, 1)])
         rule = model.forms.rule
         # The balance of a species takes its volumes at the vertices.

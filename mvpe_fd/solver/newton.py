@@ -9,6 +9,7 @@ import numpy as np
 from firedrake import PETSc
 
 from ..fem.assembly import get_values, set_values, temporarily
+from ..inputs.solid_laws import has_hyperelastic_law
 from ..parallel import total
 from .convergence import Convergence
 from .damping import NewtonDamping
@@ -75,7 +76,11 @@ class Newton:
         """Solve from the best guess. Return the number of iterations, or raise StepFailure."""
         held, columns = self.equations.held, self._scaling.columns
         self._held_values = self.equations.prescribed()[held]
-        self._convergence = Convergence(self._scaling, self.tolerance, weakly(self._round_off))
+        speeds = self._unit_strain / float(self._model.coefficients.dt.dat.data_ro[0])
+        floor = self._norm(speeds * columns[self._model.spaces.slices["w"]])
+        self._convergence = Convergence(
+            self._scaling, self.tolerance, weakly(self._round_off), floor
+        )
         self.residuals, self._damped = [], 0
         self._is_solved = self.is_linearised = False
         with self._options.in_use(), np.errstate(all="ignore"):
@@ -188,9 +193,23 @@ class Newton:
         """Estimate how the residual varies with random errors of this relative size."""
         factors, past = self._random_factors, self._model.work.past
         x = self._x.array_r * factors[self._model.spaces.solved]
-        with temporarily({level: get_values(level) * factors[::-1] for level in past}):
+        shift, u = np.zeros_like(factors), self._model.spaces.slices["u"]
+        shift[u] = (factors[u] - 1) * self._unit_strain
+        with temporarily({level: get_values(level) * factors[::-1] + shift for level in past}):
             perturbed = self._with_prescribed_rows(x, self._evaluate(x))
         return (perturbed - self._snes.getFunction()[0].array_r) * size / _PERTURBATION
+
+    @cached_property
+    def _unit_strain(self) -> np.ndarray | float:
+        """The displacement of each node that would strain its cells by 1, for a law in F.
+
+        Such a law adds 1 to the strain, and so has the round-off of 1 however small the strain is.
+        """
+        problem, spaces = self._model.problem, self._model.spaces
+        if not (has_hyperelastic_law(problem) or problem.laws.stress):
+            return 0.0
+        lumping = spaces.lumping("w")
+        return np.sqrt(lumping.volumes / lumping.stiffness(1.0)).repeat(spaces["w"].block_size)
 
     @cached_property
     def _random_factors(self) -> np.ndarray:

@@ -14,10 +14,12 @@ from ufl.classes import Zero
 
 from ..checks.oscillations import isotropic_beta
 from ..fem.cell_values import CellValues
+from ..inputs.solid_laws import stiffens
 from ..model.model import Model
 from ..model.workspace import Step
 from ..parallel import anywhere, average, least, total
-from ..physics.solid_law import SolidLaw, eased, effective_viscosity
+from ..physics.solid_law import SolidLaw, eased, effective_viscosity, with_values
+from ..physics.stiffness import stiffening
 
 _DRIFT = 0.5  # the logarithm of the factor by which a scale may be out of date
 _TYPICAL_STRAIN = 1e-3  # in one step
@@ -44,16 +46,27 @@ def stiffnesses(
     """Return the `Stiffness` of w, p and ε. `fibres` is their modulus, and `leak` is −∂f_p/∂p."""
     length, mu_eff, inertia = model.geometry.extent, effective_viscosity(solid, dt), solid.rho / dt
     resistance, relaxation = inertia + mu_eff / length**2, 1 / dt + solid.alpha
-    flow = solid.kappa + isotropic_beta(model.problem.method.beta, model.domain.own, solid, dt)
+    beta = isotropic_beta(model.problem.method.beta, model.domain.own, solid, dt)
+    compliance = 1 / mu_eff
+    if "b" in model.spaces.names:  # in a short step, inertia holds the cell's own velocity back
+        slowing = 1 + 2 * beta * inertia
+        beta, compliance = beta / slowing, compliance / slowing
     # The pressure's smoothest shape drains through the tightest cells, or not at all.
-    drainage = least(model.comm, flow) if model.meshed.prescribed_facets("p").any() else 0.0
+    is_drained = model.meshed.prescribed_facets("p").any()
+    drainage = least(model.comm, solid.kappa + beta) if is_drained else 0.0
     softest_pressure = (1 / resistance + drainage) / length**2 + least(model.comm, leak)
-    hardness = mu_eff * relaxation**2
-    return {
+    found = {
         "w": Stiffness(inertia, mu_eff + fibres / relaxation, softest=resistance),
-        "p": Stiffness(1 / mu_eff + leak, flow, softest=softest_pressure),
-        "strain": Stiffness(hardness, 0.0, softest=hardness, weight=mu_eff * relaxation),
+        "p": Stiffness(compliance + leak, solid.largest_kappa + beta, softest=softest_pressure),
     }
+    rates = {
+        name: rate
+        for name, (*_, rate) in zip(model.problem.relaxation, solid.branches, strict=True)
+    }
+    for name in model.spaces.strains:
+        own = relaxation + rates.get(model.spaces.fields[name].branch, 0)
+        found[name] = Stiffness(mu_eff * own**2, 0.0, softest=mu_eff * own**2, weight=mu_eff * own)
+    return found
 
 
 class _FieldScales(NamedTuple):
@@ -74,7 +87,8 @@ class Scaling:
     """The scales of one step. Scaled unknowns are `columns × z`, and equations `rows × residual`.
 
     `free_rows` scales every row as an equation, even a prescribed one. `version` counts how often
-    the scales of w, p and ε have changed.
+    the scales of w, p and ε have changed. `stiffer_by` is the tissue's stiffness before the step
+    over that at rest, and `effective_viscosity` its μ_eff, in each cell.
     """
 
     def __init__(self, model: Model, held: np.ndarray) -> None:
@@ -112,17 +126,21 @@ class Scaling:
         """Compute the scales of w, p and ε, and return whether they have changed."""
         model, t, dt = self._model, step.time_of_data, step.dt
         state = (model.problem, dt, step.easing, t if model.samples.material_changes else None)
-        if state == self._state:
+        if state == self._state and not stiffens(model.problem):
             return False
         may_lag = may_lag and self._state is not None and self._state[0] is model.problem
         self._state = state
-        material = eased(model.samples.material(t), step.easing)
+        self.stiffer_by = self._stiffening()
+        material = with_values(
+            eased(model.samples.material(t), step.easing), stiffer_by=self.stiffer_by
+        )
+        self.effective_viscosity = effective_viscosity(material, dt)
         cells = stiffnesses(model, material, model.samples.fibre_modulus(t), self._leak(), dt)
         parts = {name: self._part(name, stiffness) for name, stiffness in cells.items()}
         if may_lag and not anywhere(model.comm, [self._has_drifted(*p) for p in parts.items()]):
             return False
         self._parts, self.version = self._parts | parts, self.version + 1
-        self._viscosity = average(model.comm, effective_viscosity(material, dt))
+        self._viscosity = average(model.comm, self.effective_viscosity)
         self.flow_is_local = self._is_local("p", cells["p"], 10)
         is_sealed = not model.meshed.prescribed_facets("p").any()
         self.hides_the_mean_pressure = is_sealed and not self._is_local("p", cells["p"], 1e16)
@@ -165,10 +183,19 @@ class Scaling:
     def residuals_as_large_as(self, x: np.ndarray) -> np.ndarray:
         """Return, for each of the `norms`, the residual that makes an error as large as a field."""
         sizes = self.norms(self._reach * x)[:-1]
-        mechanics = sizes[:3]  # w, p and ε; each species has a unit of its own
+        mechanics = sizes[: 2 + len(self._model.spaces.strains)]  # a species has its own unit
         mechanics[:] = np.minimum(mechanics, mechanics.min() / _CROSSING)
         limits = self._mean_reach * sizes
         return np.append(limits, limits[self._model.spaces.solved_names.index("p")])
+
+    @cached_property
+    def _stiffening(self) -> Callable[[], Any]:
+        """Evaluates `stiffer_by` for the workspace's state."""
+        model = self._model
+        if not stiffens(model.problem):
+            return lambda: 1.0
+        values = CellValues(model.domain, stiffening(model.forms.old, model.coefficients.dt))
+        return lambda: np.nan_to_num(values(), nan=1.0, posinf=1.0)
 
     @cached_property
     def _leak(self) -> Callable[[], Any]:

@@ -39,7 +39,7 @@ class Stepper:
         self.model, self.warnings = model, WarnOnce(model.comm)
         self.equations = NonlinearSystem(model, model.forms.step)
         self.start = NonlinearSystem(model, model.forms.start, self.equations.held)
-        self._scaling = Scaling(model, self.equations.held)
+        self.scaling = Scaling(model, self.equations.held)
         method, size = model.problem.method, model.spaces.unknown.dim()
         is_small = size <= DIRECT_IS_FASTER[model.geometry.dimension]
         is_direct = method.solver == "direct" or (method.solver == "auto" and is_small)
@@ -48,7 +48,7 @@ class Stepper:
         )
         self._needed = max(local_tolerance(model.problem.time) / 10, 1e-13)
         kind = DirectSolver if is_direct else IterativeSolver
-        self.newton = Newton(self.equations, self._scaling, kind, method.petsc, self._needed)
+        self.newton = Newton(self.equations, self.scaling, kind, method.petsc, self._needed)
         self._equal_steps: list[tuple[float, TimeLevel]] = []
         self._adjoints: list[np.ndarray] = []  # the last few, for a first guess
         self._linearised_step = Step(0.0, 1.0)
@@ -104,7 +104,7 @@ class Stepper:
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         guess, adjoints = None, self._adjoints if transposed and self.is_iterative else []
         if len(adjoints) >= 3:
-            guess = predict(adjoints, 1 / self._scaling.rows, self.model.comm)
+            guess = predict(adjoints, 1 / self.scaling.rows, self.model.comm)
         try:
             solution = self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed, guess))
         except StepFailure as failure:
@@ -142,8 +142,8 @@ class Stepper:
         sizes = self.newton.species.sizes(state[self.model.spaces.solved], is_solved)
         diffusions = self.newton.species.diffusions()
         species = {name: (size, diffusions[name]) for name, size in sizes.items()}
-        self._scaling.update(step, self.is_iterative, species)
-        if self._scaling.hides_the_mean_pressure:
+        self.scaling.update(step, self.is_iterative, species)
+        if self.scaling.hides_the_mean_pressure:
             self.warnings(
                 "sealed",
                 "kappa: it is so large that round-off hides the mean pressure of this sealed body, "
@@ -163,7 +163,7 @@ class Stepper:
         # The direct solver uses only what a checkpoint holds, so that it resumes to the bit.
         if len(kept) >= 3 and self.is_iterative:
             solutions = [level.state[solved] for _, level in kept]
-            guesses.append(predict(solutions, self._scaling.columns, self.model.comm))
+            guesses.append(predict(solutions, self.scaling.columns, self.model.comm))
         elif len(recent) > 1:
             times, solutions = [f.t for f in recent], [f.state[solved] for f in recent]
             guesses.append(extrapolate(times, solutions, step.t))
@@ -190,4 +190,4 @@ class Stepper:
         return linear.iterations > 2 * cost * (linear.linearisations + 10)
 
     def _use_direct_solver(self) -> None:
-        self.newton = Newton(self.equations, self._scaling, DirectSolver, {}, self._needed)
+        self.newton = Newton(self.equations, self.scaling, DirectSolver, {}, self._needed)

@@ -15,6 +15,7 @@ import numpy as np
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values
 from ..inputs.output_times import CLOSE
+from ..inputs.solid_laws import has_rate_law
 from ..inputs.unchecked_problem import has_inertia
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, largest, least, spread
@@ -195,8 +196,8 @@ class AdaptiveSteps(TimeIntegrator):
 
     def _warn_of_a_large_jump(self, levels: list[TimeLevel]) -> None:
         """Warn if a step that could not be judged has strained far more than the next."""
-        if self._model.geometry.dimension == 1:  # one step is exact there
-            return
+        if self._model.geometry.dimension == 1 or not has_rate_law(self._model.problem):
+            return  # one step is exact
         deformation = self._stepper.deformation
         first, second = (deformation.typical_change(*levels[i : i + 2]) for i in (0, 1))
         if first - second > 3 * (self._time.tolerance or 0):

@@ -10,7 +10,7 @@ from ..checks.oscillations import isotropic_beta, per_edge_square
 from ..inputs.state_fields import memory_names
 from ..model.workspace import Step, TimeLevel
 from ..parallel import total
-from ..physics.solid_law import eased, springs
+from ..physics.solid_law import eased, springs, with_values
 from ..solver.stepper import Stepper
 
 _EARLY = 0.2  # of the largest deformation: until then, an error is compared with that largest one
@@ -21,6 +21,7 @@ class StabilisationDrainage:
 
     def __init__(self, stepper: Stepper) -> None:
         self._model, self._deformation = stepper.model, stepper.deformation
+        self._scaling = stepper.scaling
         geometry, own_cells = self._model.geometry, self._model.domain.own_cells
         place = np.full(len(geometry.cells), -1)
         place[own_cells] = np.arange(len(own_cells))
@@ -54,6 +55,7 @@ class StabilisationDrainage:
         model, cells, dt = self._model, self._cells, step.length
         beta, own = model.problem.method.beta, model.domain.own
         solid = eased(model.samples.material(step.t), step.easing)
+        solid = with_values(solid, stiffer_by=self._scaling.stiffer_by)
         if beta == "auto":
             size = per_edge_square(own, solid, dt)[cells]
             kept = sum(

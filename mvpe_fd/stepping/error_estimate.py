@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..inputs.solid_laws import has_hyperelastic_law
 from ..inputs.state_fields import INTERNAL
 from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, largest, least, total
-from ..physics.solid_law import elastic_moduli, viscosity
+from ..physics.solid_law import step_moduli, viscosity
 from ..solver.stepper import Stepper, local_tolerance
 from .species_growth import MultiplyingSpecies
 
@@ -29,7 +30,9 @@ class ErrorEstimator:
         self._model, self.bounds, time = model, dict(bounds), model.problem.time
         self._species = model.spaces.species
         internal = [name for name in model.spaces.names if name.startswith(INTERNAL)]
-        self._shapes = ["u", "strain", *internal]
+        self._shapes = list(dict.fromkeys(["u", "strain", *model.spaces.strains, *internal]))
+        # A law in F has the round-off of a large strain, even at rest.
+        self._least_strain = 0.1 if has_hyperelastic_law(model.problem) else 0.0
         self._forces = ["p", "force"] if model.meshed.held.any() else ["p"]
         self._is_held = stepper.equations.held[model.spaces.slices["w"]]
         self._local = max(local_tolerance(time), 3 * solver_tolerance)
@@ -38,7 +41,7 @@ class ErrorEstimator:
         self._noise = 10 * solver_tolerance
         solid, length = model.samples.material(time.at(1)), model.geometry.extent
         viscous, inertia = viscosity(solid), solid.rho * length**2
-        modulus = elastic_moduli(solid).confined + viscous / time.end
+        modulus = step_moduli(solid, 0).confined + viscous / time.end
         # The size of each field at a strain of 1, and how long inertia keeps a velocity going.
         self._per_strain = dict.fromkeys(self._shapes, 1.0) | {"u": length}
         self._per_strain["p"] = least(model.comm, modulus)
@@ -158,9 +161,9 @@ class ErrorEstimator:
         if name in self._species:
             noise = self._noise * max(-low, high)
         elif name == "force":  # Newton's method does not converge it to its own size
-            noise = self._noise * strain * self._force_per_strain
+            noise = max(self._noise * strain, _NOISE * self._least_strain) * self._force_per_strain
         else:
-            noise = _NOISE * strain * self._per_strain[name]
+            noise = _NOISE * max(strain, self._least_strain) * self._per_strain[name]
         return max(tolerance * (high - low), noise)
 
     def _size(self, name: str, level: TimeLevel) -> float:

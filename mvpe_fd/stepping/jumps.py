@@ -11,6 +11,7 @@ viscosity, and prescribed displacements a lag, which both fall to zero.
 import math
 from collections.abc import Callable
 
+from ..inputs.solid_laws import stiffens
 from ..model.workspace import Step, TimeLevel
 from ..solver.failure import Cause, StepFailure
 from ..solver.stepper import RecentLevels, Stepper, local_tolerance
@@ -108,8 +109,8 @@ class JumpSteps:
 
     def _is_small(self, old: TimeLevel, new: TimeLevel) -> bool:
         """Whether one step is accurate. Its relative error is about as large as its strain."""
-        if self._model.geometry.dimension == 1:  # the step is exact there
-            return True
+        if self._model.geometry.dimension == 1 and not stiffens(self._model.problem):
+            return True  # the step is exact there
         return self._stepper.deformation.typical_change(old, new) <= self._tolerance / 2
 
     def _eased(self, start: TimeLevel, duration: float) -> Taken:

@@ -12,7 +12,8 @@ from ..expressions.lookup_tables import SHORT
 from ..expressions.parser import AXES, Node
 from ..expressions.time_signals import Signal, terms
 from ..inputs.output_times import CLOSE, stated_stops
-from ..inputs.unchecked_problem import extensions_of, has_inertia
+from ..inputs.solid_laws import extensions_of
+from ..inputs.unchecked_problem import has_inertia
 from ..model.model import Model
 from ..model.time_dependence import TimeDependence
 from ..schema.quantities import given, is_initial

@@ -1,6 +1,5 @@
 """Warnings that the discretisation has become inadequate during a run."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from ..checks.cautions import locking
 from ..checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
 from ..inputs.output_times import CLOSE
-from ..inputs.unchecked_problem import law_of
+from ..inputs.solid_laws import stated_laws
 from ..model.user_physics import stress_ignores_the_strain
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, average, from_all
@@ -18,6 +17,7 @@ from ..schema.sections import order_of
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
 from .drainage import StabilisationDrainage
+from .strain_limits import StrainLimits
 
 _NEGATIVE = 1e-4  # a species may fall below zero by this fraction of its size
 _SWOLLEN = 1.5  # times the mean volume ratio
@@ -36,7 +36,7 @@ class StepMonitor:
         self._softest_mode = SoftestMode(self._model, stepper.equations.held)
         method, drained = self._model.problem.method, self._model.meshed.prescribed_facets("p")
         self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
-        self._count, self._drift, self._largest_deformation = 0, 0.0, 0.0
+        self._count, self._strain_limits = 0, StrainLimits(stepper)
         self._check_laws()
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
@@ -55,7 +55,7 @@ class StepMonitor:
         if not step.is_sudden:
             is_due = is_last or self._count % _STEPS_PER_CHECK == 0
             self._check_stability(step, after, is_due)
-        self._add_drift(step, before, after)
+        self._strain_limits.add(step, before, after)
         if self._drainage:
             self._drainage.add(step, before, after)
         if is_last:
@@ -63,21 +63,7 @@ class StepMonitor:
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
-        drift = self._drift / (self._largest_deformation or math.inf)
-        tolerance = self._model.problem.time.tolerance
-        if not tolerance and drift > _SPOILT:
-            self._warnings(
-                "drift",
-                "time.step is too long for the strain that the steps take: stresses and volumes "
-                f"may be off by {drift:.0%}. Shorten it, or set time.order = 2 or a "
-                "time.tolerance.",
-            )
-        if tolerance and drift > max(5 * tolerance, 1e-3):
-            self._warnings(
-                "drift",
-                "The errors of many large strains have added up: stresses and volumes may be off "
-                f"by {drift:.1%}, which is well over time.tolerance. Lower that tenfold.",
-            )
+        self._strain_limits.finish()
         share, t = self._drainage.worst() if self._drainage else (0.0, 0.0)
         if share > _SPOILT and "beta" not in self._warnings.topics:  # that names a cure already
             self._warnings(
@@ -88,20 +74,14 @@ class StepMonitor:
                 "method.degree = 2 with method.beta = 0.",
             )
 
-    def _add_drift(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
-        """Add up the errors that the steps make in the strain. They stay, even in cycles."""
-        if self._model.geometry.dimension == 1:  # the laws of strain and volume are exact there
-            return
-        deformation = self._stepper.deformation
-        changes = deformation.changes(before, after)
-        self._drift += deformation.integral(changes**3 if step.ratio else changes**2 / 2)
-        self._largest_deformation = max(self._largest_deformation, deformation.size(after))
-
     def _check_stability(self, step: Step, level: TimeLevel, is_due: bool) -> None:
         if self._model.geometry.dimension == 1 or "unstable" in self._warnings.topics:
             return
         mode = self._softest_mode
-        if self._stepper.is_iterative and not (is_due and mode.may_be_negative(step, level)):
+        stiffer_by = self._stepper.scaling.stiffer_by
+        if self._stepper.is_iterative and not (
+            is_due and mode.may_be_negative(step, level, stiffer_by)
+        ):
             return
         if mode.is_negative(self._stepper.newton):
             self._warnings(
@@ -114,7 +94,7 @@ class StepMonitor:
     def _check_laws(self) -> None:
         """Warn of growth or remodelling that a stress law in F cannot feel."""
         problem = self._model.problem
-        if not (problem.laws.stress or is_extension(law_of(problem))):
+        if not (problem.laws.stress or any(map(is_extension, stated_laws(problem).values()))):
             return
         unfelt = [
             key

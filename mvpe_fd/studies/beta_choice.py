@@ -11,6 +11,7 @@ from ..fem.domain import mesh_problem
 from ..inputs.problem import Problem
 from ..model.model import Model
 from ..parallel import largest
+from ..physics.solid_law import with_values
 from .sweeps import RunResults
 
 
@@ -44,7 +45,7 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     final, dt = RunResults(model, ["tv"], ["method.beta"]), problem.time.length(1)
     final.stepper.warnings.topics.add("beta")
     material = model.samples.material(dt)
-    sealed = type(material)({**material.values, "kappa": 0 * material.kappa})
+    sealed = with_values(material, kappa=0 * material.kappa)
     scale = largest(model.comm, needed_beta(model.domain.own, sealed, dt))
 
     def excess(exponent: float) -> float:

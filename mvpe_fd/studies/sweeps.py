@@ -222,7 +222,7 @@ class _Runner:
             if all(key in numbers or setting[key] is before[key] for key in setting):
                 final.model.change_numbers(numbers)
                 return final
-        model = Model(meshed(), self._comm)
+        model = Model(meshed(), self._comm, varied=list(setting))
         smooth = _differentiable_columns(model, self._columns)
         numeric_keys = [key for key, value in setting.items() if is_number(value)]
         wrt = usable_keys(model, smooth, numeric_keys, InputError)

@@ -61,6 +61,7 @@ def skew_norms(
         law = strain_evolution(
             model.forms.new.replace(strain=new),
             Past([model.forms.old.replace(strain=old)], model.coefficients.lead),
+            new,
             fd.TestFunction(tensors),
             model.coefficients.dt,
             model.forms.rule,

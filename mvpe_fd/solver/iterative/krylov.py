@@ -5,20 +5,17 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake import PETSc
-from ufl import inner
 
-from ...fem.assembly import Matrix, Vector, set_values
+from ...fem.assembly import Vector, set_values
 from ...fem.form_derivatives import actions, derivatives
-from ...fem.spaces import as_matrix
-from ...physics.solid_law import elastic_moduli
+from ...inputs.solid_laws import stiffens
 from ..nonlinear_system import NonlinearSystem
 from ..petsc_callbacks import python_matrix, use_as_preconditioner
 from ..scaling import Scaling
-from .saddle_matrices import taut_fibres
 from .saddle_point import SaddleSolver
 from .species_block import SpeciesBlock
+from .strain_block import StrainBlock
 
 
 class IterativeSolver:
@@ -38,9 +35,7 @@ class IterativeSolver:
             "ksp_type": "fgmres",
             "ksp_max_it": 60,
             "ksp_gmres_restart": 30,
-            "strain_ksp_type": "cg",
-            "strain_ksp_rtol": 1e-2,
-            "strain_pc_type": "jacobi",
+            **StrainBlock.options(),
             **SaddleSolver.options(dimension),
             **SpeciesBlock.options(),
         }
@@ -55,29 +50,8 @@ class IterativeSolver:
         use_as_preconditioner(self, ksp)
         self._saddle = SaddleSolver(equations, scaling, prefix)
         self._species = SpeciesBlock(equations, scaling, prefix) if model.spaces.species else None
-
-        frozen, dt = self._saddle.blocks.frozen, model.coefficients.dt
-        relaxation = frozen.volume_ratio * (1 / dt + frozen.solid.alpha)
-        self._w, self._strain = fd.Function(model.spaces["w"]), fd.Function(model.spaces["strain"])
-        zeta = as_matrix(fd.TestFunction(model.spaces["strain"]))
-        self._strain_ksp = None
-        if model.spaces.fields["strain"].is_continuous:
-            trial = as_matrix(fd.TrialFunction(model.spaces["strain"]))
-            self._strain_mass: Any = Matrix(
-                relaxation * inner(trial, zeta) * model.forms.rule.dx(2)
-            )
-            self._strain_ksp = PETSc.KSP().create(model.spaces.unknown.comm)
-            self._strain_ksp.setOptionsPrefix(f"{prefix}strain_")
-            self._strain_ksp.setFromOptions()
-        else:
-            ones = as_matrix([1.0] * model.spaces["strain"].block_size)
-            diagonal = relaxation * inner(ones, zeta) * model.forms.rule.dx(0)
-            self._strain_mass = Vector(model.spaces["strain"], diagonal)
-        V, E = model.spaces["w"], model.spaces["strain"]
-        self._couplings = (
-            Vector(V, self._strain_to_momentum(self._strain, fd.TestFunction(V))),
-            Vector(E, self._velocity_to_strain(self._w, fd.TestFunction(E))),
-        )
+        frozen = self._saddle.blocks.frozen
+        self._strains = [StrainBlock(model, name, frozen, prefix) for name in model.spaces.strains]
         action = derivatives(model.forms.step.residual, model.work.unknown, self._direction)
         self._action = Vector(model.spaces.unknown, *action)
 
@@ -89,11 +63,11 @@ class IterativeSolver:
         self.linearisations += 1
         if self._species:
             self._species.assemble()
-        if new_step:
+        # A tissue that stiffens may do so within a step.
+        if new_step or (self._saddle.is_worn and stiffens(self._model.problem)):
             self._saddle.update()
-            self._strain_block = self._strain_mass()
-            if self._strain_ksp:
-                self._strain_ksp.setOperators(self._strain_block)
+            for strain in self._strains:
+                strain.assemble()
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
         self._transposed = transposed
@@ -130,25 +104,25 @@ class IterativeSolver:
             self._solve_mechanics(residual - species.effect(correction[species.rows]), correction)
 
     def _solve_mechanics(self, residual: np.ndarray, correction: np.ndarray) -> None:
-        """Eliminate the strain, solve for w and p, and substitute back for the strain."""
-        scaling = self._scaling
-        w, strain, p = (self._model.spaces.slices[name] for name in ("w", "strain", "p"))
+        """Eliminate the strains, solve for w and p, and substitute back for the strains."""
+        scaling, transposed = self._scaling, self._transposed
+        w, p = (self._model.spaces.slices[name] for name in ("w", "p"))
         free = ~self._equations.held[w]
         # The scales of the residual and of the correction swap places in the transpose.
-        if self._transposed:
+        if transposed:
             scale, unscale = 1 / scaling.columns, scaling.rows
-            force, rate = self._transposed_couplings
         else:
             scale, unscale = scaling.rows, 1 / scaling.columns
-            force, rate = self._couplings
 
-        strain_load = residual[strain] / scale[strain]
-        set_values(self._strain, self._solve_strain(strain_load))
-        w_load = residual[w] - free * scale[w] * force()
-        dw, dp = self._saddle.solve(w_load, residual[p], self._still_needed(), self._transposed)
-        set_values(self._w, unscale[w] * (free * dw if self._transposed else dw))
-        d_strain = self._solve_strain(strain_load - rate()) / unscale[strain]
-        correction[w], correction[strain], correction[p] = dw, d_strain, dp
+        loads = {strain: residual[strain.rows] / scale[strain.rows] for strain in self._strains}
+        force = sum(strain.force(strain.solve(load), transposed) for strain, load in loads.items())
+        w_load = residual[w] - free * scale[w] * force
+        dw, dp = self._saddle.solve(w_load, residual[p], self._still_needed(), transposed)
+        correction[w], correction[p] = dw, dp
+        velocity = unscale[w] * (free * dw if transposed else dw)
+        for strain, load in loads.items():
+            change = strain.solve(load - strain.rate(velocity, transposed))
+            correction[strain.rows] = change / unscale[strain.rows]
 
     def _still_needed(self) -> float:
         """Return half the factor by which the outer residual has yet to fall."""
@@ -158,53 +132,8 @@ class IterativeSolver:
             self._goal = max(rtol * norm, atol)
         return 0.5 * self._goal / norm if norm else 0.0
 
-    def _solve_strain(self, load: np.ndarray) -> np.ndarray:
-        if self._strain_ksp is None:
-            return self._solve_in_cells(load)
-        solution, rhs = self._strain_block.createVecs()
-        rhs.array[:] = load
-        self._strain_ksp.solve(rhs, solution)
-        return solution.array_r.copy()
-
-    def _solve_in_cells(self, load: np.ndarray) -> np.ndarray:
-        """Solve for a discontinuous strain, cell by cell.
-
-        For a linear element with n nodes of lumped mass m, the inverse mass matrix is ((n + 1) I −
-        1)/m.
-        """
-        spaces, roots = self._model.spaces, np.sqrt(self._strain_block)
-        count = len(spaces.nodes("strain").places)
-        if count == 1:
-            return load / self._strain_block
-        in_cells = (load / roots).reshape(-1, count, spaces["strain"].block_size)
-        return ((count + 1) * in_cells - in_cells.sum(axis=1, keepdims=True)).ravel() / roots
-
     @cached_property
     def _transposed_action(self) -> Vector:
         model = self._model
         tested = actions(model.forms.step.residual, self._direction)
         return Vector(model.spaces.unknown, *derivatives(tested, model.work.unknown))
-
-    def _strain_to_momentum(self, strain: Any, phi: Any) -> ufl.Form:
-        """The Jacobian's block from the strain to the momentum balance."""
-        frozen = self._saddle.blocks.frozen
-        stress = elastic_moduli(frozen.solid).stress(as_matrix(strain))
-        stress += taut_fibres(frozen, as_matrix(strain))
-        return frozen.volume_ratio * inner(stress, frozen.grad(phi)) * self._model.forms.rule.dx(1)
-
-    def _velocity_to_strain(self, w: Any, zeta: Any) -> ufl.Form:
-        """The Jacobian's block from the velocity to the strain equation."""
-        frozen = self._saddle.blocks.frozen
-        return (
-            -frozen.volume_ratio
-            * inner(frozen.grad(w), as_matrix(zeta))
-            * self._model.forms.rule.dx(1)
-        )
-
-    @cached_property
-    def _transposed_couplings(self) -> tuple[Vector, Vector]:
-        V, E = self._model.spaces["w"], self._model.spaces["strain"]
-        return (
-            Vector(V, self._velocity_to_strain(fd.TestFunction(V), self._strain)),
-            Vector(E, self._strain_to_momentum(fd.TestFunction(E), self._w)),
-        )

@@ -4,17 +4,17 @@
     [ D   C  ] [p]      D: divergence;  C: permeability and stabilisation
 
 They are scaled, have unit rows for prescribed values, and leave out the terms that come from the
-motion of the domain. They only precondition, so isotropic moduli stand in for any stress law.
+motion of the domain. They only precondition, so the tangent of the solid's law stands in for
+any stress law.
 """
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import PETSc
-from ufl import Form, dot, inner, sym, tr
+from ufl import Form, dot, inner, tr
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Zero
-from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...checks.well_posedness import rigid_motions
@@ -24,7 +24,7 @@ from ...fem.assembly import Matrix, get_values, set_values
 from ...fem.spaces import Symbols
 from ...model.model import Model
 from ...physics.fields import Fields
-from ...physics.solid_law import effective_viscosity, step_moduli
+from ...physics.stiffness import step_tangent
 from ..nonlinear_system import NonlinearSystem
 from ..scaling import Scaling
 
@@ -45,10 +45,8 @@ class SaddleMatrices:
         w, phi = fd.TrialFunction(model.spaces["w"]), fd.TestFunction(model.spaces["w"])
         p, psi = fd.TrialFunction(model.spaces["p"]), fd.TestFunction(model.spaces["p"])
 
-        (mu, lambda_), mu_eff = step_moduli(m, dt), effective_viscosity(m, dt)
-        shear, bulk, div_w = m.mu1 + 2 * dt * mu, m.mu2 + dt * lambda_, tr(f.grad(w))
-        viscous = shear * inner(sym(f.grad(w)), f.grad(phi)) + bulk * div_w * tr(f.grad(phi))
-        viscous += dt / (1 + m.alpha * dt) * inner(taut_fibres(f, sym(f.grad(w))), f.grad(phi))
+        div_w, viscous = tr(f.grad(w)), inner(step_tangent(f, f.grad(w), dt), f.grad(phi))
+        self._mu_eff = mu_eff = fd.Function(model.domain.cell_space)
         flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
         flow += model.forms.stabilisation.diffusion(f, p, psi)
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
@@ -76,6 +74,7 @@ class SaddleMatrices:
 
     def assemble(self) -> None:
         w, p, self._assembled_for = self._w, self._p, self._setting()
+        set_values(self._mu_eff, self._scaling.effective_viscosity)
         self._K().convert("aij", self.K)  # assembly is fastest with blocks, and GAMG wants none
         self._mass().axpy(1, self._C(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         for block, rows, columns in (
@@ -121,16 +120,6 @@ class SaddleMatrices:
         if rows == columns:
             left.array[:] = held[rows]
             block.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
-
-
-def taut_fibres(fields: Fields, strain: Expr) -> Expr:
-    """Return the stress that a change of the strain adds in the fibres that are taut."""
-    stress = ufl.zero(*strain.ufl_shape)
-    for fibres in fields.fibres:
-        a = fields.along(fibres.direction)
-        modulus = ufl.conditional(dot(a, fields.strain * a) < 0, 0, fibres.modulus)
-        stress += modulus * dot(a, strain * a) * ufl.outer(a, a)
-    return stress
 
 
 def _supports(model: Model, f: Fields, trial: Symbols, test: Symbols) -> tuple[Form, Form]:

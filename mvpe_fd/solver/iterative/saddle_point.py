@@ -86,14 +86,15 @@ class SaddleSolver:
         self._digits_gained, self._recent_iterations, self._best_rate = 0.0, 0, np.inf
         self.iterations = 0
 
+    @property
+    def is_worn(self) -> bool:
+        """Whether the matrices have served for so many iterations that new ones would pay."""
+        return self._recent_iterations >= _LIFE_OF_BLOCKS
+
     def update(self) -> None:
         """Prepare for a new step. Multigrid is rebuilt once it needs more iterations per digit."""
         self.blocks.freeze()
-        if (
-            self._built_for
-            and self._recent_iterations < _LIFE_OF_BLOCKS
-            and self.blocks.have_only_moved()
-        ):
+        if self._built_for and not self.is_worn and self.blocks.have_only_moved():
             return
         self.blocks.assemble()
         rate = (

@@ -252,6 +252,20 @@ def species() -> None:
         row(cells, *(f"{s:.2f} s" for s in seconds), f"{seconds[1] / seconds[0]:.2f}", *counted)
 
 
+def laws() -> None:
+    table("A step", "linear", "neo-Hookean", "ratio")
+    for cells in (SQUARE, CUBE):
+        seconds = job("laws", cells=cells)[1]
+        for label in ("elastic", "growing"):
+            linear, other = (seconds[f"{law}, {label}"] for law in ("linear", "neo-hookean"))
+            row(
+                f"{size(cells)}, {label}",
+                f"{linear:.2f} s",
+                f"{other:.2f} s",
+                f"{other / linear:.2f}",
+            )
+
+
 def reading() -> None:
     table("Tetrahedra", "Abaqus", "VTU", "Gmsh 2.2")
     for cells in (26, 56):
@@ -270,8 +284,8 @@ def start_up() -> None:
 
 
 PARTS = [
-    speed, accuracy, small_steps, assembly, scaling, ranks, gradients, species, start_up, memory,
-    reading, iterations,
+    speed, accuracy, small_steps, assembly, scaling, ranks, gradients, species, laws, start_up,
+    memory, reading, iterations,
 ]  # fmt: skip
 
 

@@ -185,6 +185,20 @@ def species(counts: list[int]) -> list[list[dict[str, float]]]:
     return [[burn(cells, with_species) for with_species in (False, True)] for cells in counts]
 
 
+def laws(cells: list[int], steps: int = 10) -> dict[str, float]:
+    """The seconds for a step of the paper's problem, by law, without and with remodelling."""
+    seconds = {}
+    for label, changes in {
+        "elastic": {"material.alpha": 0},
+        "growing": {"load.growth": "0.1 * x"},
+    }.items():
+        for law in ("linear", "neo-hookean"):
+            own = changes | {"material.law": law, "method.beta": "auto"}
+            clock = [time.perf_counter() for _ in mv.Simulation(paper(cells, steps).replace(own))]
+            seconds[f"{law}, {label}"] = (clock[-1] - clock[1]) / (steps - 1)
+    return seconds
+
+
 def reading(cells: int) -> dict[str, float]:
     """The seconds that a box of tetrahedra takes to read, by format."""
     box, seconds = read_geometry(mv.Box([cells] * 3)), {}

@@ -60,10 +60,13 @@ def unconfined(changes: dict | None = None) -> float:
     return _error(problem, "force.top.y", lambda t: -np.pi * radius**2 * ramp_response(transfer, t))
 
 
-def confined(cells: int = 160) -> float:
+def confined(
+    cells: int = 160, changes: dict | None = None, branches: Callable = np.zeros_like
+) -> float:
     """Likewise for a plug in a well, which drains through the plate.
 
-    The error is largest at the start, while the drained layer is thinner than a cell.
+    The error is largest at the start, while the drained layer is thinner than a cell. `branches`
+    gives what Maxwell branches add to the confined modulus, in Laplace's domain.
     """
     disc = specimen({"material.poisson": 0.2})
     problem = mv.Problem(
@@ -79,10 +82,13 @@ def confined(cells: int = 160) -> float:
     mu, lambda_ = _moduli(disc)
 
     def transfer(s: np.ndarray) -> np.ndarray:
-        q = 1.4 * np.sqrt(s / (disc.material.kappa * (2 * mu + lambda_)))
-        return (2 * mu + lambda_) * q / np.tanh(q)
+        modulus = 2 * mu + lambda_ + branches(s)
+        q = 1.4 * np.sqrt(s / (disc.material.kappa * modulus))
+        return modulus * q / np.tanh(q)
 
-    return _error(problem, "force.right.x", lambda t: -ramp_response(transfer, t))
+    return _error(
+        problem.replace(changes or {}), "force.right.x", lambda t: -ramp_response(transfer, t)
+    )
 
 
 def leaky_ball(cells: int, ratio: float) -> tuple[float, float]:

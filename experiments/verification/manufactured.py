@@ -58,12 +58,14 @@ class Exact:
         weighted = [self.weights[name.replace("_", " ")] * term for name, term in terms.items()]
         return sum(weighted[1:], weighted[0])
 
+    def elastic_terms(self, mu: Expr) -> dict[str, Expr]:
+        return {"shear": 2 * mu * self.strain, "dilation": LAMBDA * tr(self.strain) * self.identity}
+
     @cached_property
     def total_stress(self) -> Expr:
         x, one = self.x, self.identity
         return self.sum(
-            shear=2 * (0.8 + 0.3 * x[0]) * self.strain,
-            dilation=LAMBDA * tr(self.strain) * one,
+            **self.elastic_terms(0.8 + 0.3 * x[0]),
             shear_viscosity=MU1 * ufl.sym(self.L),
             bulk_viscosity=MU2 * tr(self.L) * one,
             active_stress=0.5 * (1 + x[0] * x[1]) * cos(self.t) * one,
@@ -156,7 +158,7 @@ class Run:
             load=mv.Load(
                 body_force=datum(Exact.body_force),
                 fluid_source=datum(lambda e: e.fluid_source()),
-                growth=datum(Exact.growth),
+                growth=datum(lambda e: e.growth()),
                 active_stress=ACTIVE,
             ),
             boundary=boundary,

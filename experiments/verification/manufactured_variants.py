@@ -1,6 +1,7 @@
-"""The manufactured solution at degree 2, and with two species that act on it."""
+"""The manufactured solution at degree 2, with two species, and for a neo-Hookean solid."""
 
 from functools import cached_property, partial
+from typing import Any
 
 import ufl
 from ufl import cos, dot, exp, sin, tr
@@ -8,7 +9,7 @@ from ufl.core.expr import Expr
 
 import mvpe_fd as mv
 
-from .manufactured import ACTIVE, Exact, Run
+from .manufactured import ACTIVE, ALPHA, LAMBDA, Exact, Run
 
 
 class Quadratic(Run):
@@ -83,3 +84,27 @@ class WithSpecies(Run):
     def pairs(self, state: mv.State, exact: _Species) -> dict[str, tuple[Expr, Expr]]:
         species = {name: (state.species[name], z) for name, z in exact.amounts.items()}
         return {"w": (state.velocity, exact.w), "p": (state.pressure, exact.p), **species}
+
+
+class NeoHookean(Run):
+    """In 2D. It starts strained, and grows and remodels so that G is a chosen field."""
+
+    class EXACT(Exact):
+        def __init__(self, *arguments: Any) -> None:
+            super().__init__(*arguments)
+            self.G = self.identity + self.strain
+            self.b = self.F * self.G * self.F.T
+            self.strain = (self.identity - ufl.inv(self.b)) / 2
+
+        def elastic_terms(self, mu: Expr) -> dict[str, Expr]:
+            Je, one = ufl.sqrt(ufl.det(self.b)), self.identity
+            return {"shear": mu * (self.b - one) / Je, "dilation": LAMBDA * ufl.ln(Je) / Je * one}
+
+        def growth(self) -> Expr:
+            """Solve Γ G + G Γ = S, by the Cayley–Hamilton theorem."""
+            G, adjugate = self.G, ufl.cofac(self.G)
+            S = ALPHA * (ufl.inv(self.F.T * self.F) - G) - self.rate(G)
+            return (ufl.det(G) * S + adjugate * S * adjugate) / (2 * tr(G) * ufl.det(G))
+
+    def changes(self) -> dict:
+        return {"material.law": "neo-hookean"}

@@ -72,12 +72,12 @@ def find_controls(
 def _in_comparisons(model: Model, forms: Iterable[Form]) -> set:
     """Return the Functions that some comparison uses, where a derivative would miss a jump."""
     # The first only tells the sign of (−b)ⁿ.
-    harmless = model.coefficients.powers.whole_within, seamless_zero()
+    harmless = {model.coefficients.powers.whole_within, seamless_zero()}
     return {
         terminal
         for form in forms
         for integral in form.integrals()
         for node in unique_pre_traversal(integral.integrand())
-        if isinstance(node, Condition) and not any(map(node.ufl_operands[-1].equals, harmless))
+        if isinstance(node, Condition) and node.ufl_operands[-1] not in harmless
         for terminal in traverse_unique_terminals(node)
     }

@@ -115,7 +115,9 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument("--max-runs", type=int, default=200, metavar="N", help="default: 200")
 
     check = command("check", "validate a case, list its groups, and judge its stability")
-    check.add_argument("--plot", action="store_true", help="draw the mesh into DIR/mesh.png")
+    check.add_argument(
+        "--plot", action="store_true", help="draw the mesh and the material's curves into DIR"
+    )
 
     summary = "copy a bundled case with its files, or list the cases"
     new = commands.add_parser("new", help=summary, description=summary, allow_abbrev=False)

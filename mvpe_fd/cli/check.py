@@ -35,13 +35,15 @@ def main(options: Namespace) -> None:
     except InputError:  # the mesh's groups are what one needs to mend the case
         say(_aligned(_mesh(geometry)))
         if options.plot:
-            _draw(options, MeshedProblem(Problem(mesh=problem.mesh, time=problem.time), geometry))
+            bare = MeshedProblem(Problem(mesh=problem.mesh, time=problem.time), geometry)
+            _draw(options, bare, with_material=False)
         raise
     if options.plot:
         _draw(options, meshed)
 
 
-def _draw(options: Namespace, meshed: MeshedProblem) -> None:
+def _draw(options: Namespace, meshed: MeshedProblem, with_material: bool = True) -> None:
+    from ..plotting.material_figure import material_figure
     from ..plotting.mesh_figure import mesh_figure
 
     if is_first_rank():
@@ -49,6 +51,9 @@ def _draw(options: Namespace, meshed: MeshedProblem) -> None:
         folder.claim(out, "run", overwrite=True)
         folder.write_figure(out / "mesh.png", mesh_figure(meshed))
         say(f"Drew {out / 'mesh.png'}")
+        if with_material and (figure := material_figure(meshed)):
+            folder.write_figure(out / "material.png", figure)
+            say(f"Drew {out / 'material.png'}")
 
 
 def _mesh(geometry: Geometry) -> list[tuple[str, str]]:

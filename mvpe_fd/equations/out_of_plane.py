@@ -10,6 +10,7 @@ from ..fem.cell_values import CellTable
 from ..fem.domain import Domain
 from ..parallel import WarnOnce, anywhere, largest
 from ..physics.fields import Fields
+from ..physics.solid_law import elastic_moduli
 
 
 class _Embedded(Fields):
@@ -57,19 +58,25 @@ class DerivedFields:
         shown = {name: getattr(fields, name) for name in ("stress", "darcy_flux", "volume_ratio")}
         if fields.dimension < 3 and (embedded := _stress_in_3d(fields)) is not None:
             shown["embedded"] = embedded
+        shown["modulus"] = ufl.as_ufl(elastic_moduli(fields.solid).confined)
         self._values = CellTable(domain, shown)
 
     def __call__(self) -> dict[str, np.ndarray]:
         values = self._values()
+        # A law in F has some round-off even at rest.
+        noise = 1e-11 * largest(self._comm, abs(values.pop("modulus")))
         if self._dimension < 3:
-            values["stress"] = self._full_stress(values["stress"], values.pop("embedded", None))
+            embedded = values.pop("embedded", None)
+            values["stress"] = self._full_stress(values["stress"], embedded, noise)
         return values
 
-    def _full_stress(self, in_plane: np.ndarray, full: np.ndarray | None) -> np.ndarray:
+    def _full_stress(
+        self, in_plane: np.ndarray, full: np.ndarray | None, noise: float
+    ) -> np.ndarray:
         full = np.full((len(in_plane), 3, 3), np.nan) if full is None else full
         plane, size = slice(self._dimension), largest(self._comm, abs(full))
         # A law that divides by the dimension, say, is another law in 3D.
-        if anywhere(self._comm, ~(abs(full[:, plane, plane] - in_plane) <= 2e-9 * size)):
+        if anywhere(self._comm, ~(abs(full[:, plane, plane] - in_plane) <= 2e-9 * size + noise)):
             full[:] = np.nan
             self._warn(
                 "stress",

@@ -187,8 +187,8 @@ class Tissue:
             "parameters": parameters | {name: state(parameters[name]) for name in defined},
             "fibres": [Fibres(**{k: state(v) for k, v in own.items()}) for own in self._fibres],
             "branches": {
-                name: Branch._make([*map(state, own), *self._strains(symbols, name)])
-                for name, own in self._branches.items()
+                name: Branch(state(mu), state(lambda_), state(rate), *self._strains(symbols, name))
+                for name, (mu, lambda_, rate) in self._branches.items()
             },
         }
 

@@ -31,8 +31,8 @@ class FibreFamily:
 
     def stress(self) -> Any:
         """σ = (2/Je) I4 ∂W/∂I4 a⊗a"""
-        tension = self.modulus / 2 * self._x * self._I4 * ufl.exp(self._exponent) / self._Je
-        return tension * ufl.outer(self.a, self.a)
+        k = 0 if self._k is None else self._k
+        return tension(self.modulus, k, self._x, self._I4, self._Je) * ufl.outer(self.a, self.a)
 
     def taut_modulus(self) -> Any:
         """The slope of the tension against a further strain along the fibres, if they are taut."""
@@ -45,6 +45,11 @@ class FibreFamily:
     def tangent(self, L: Any) -> Any:
         """The stress that a displacement gradient L adds."""
         return self.present_modulus() * ufl.dot(self.a, L * self.a) * ufl.outer(self.a, self.a)
+
+
+def tension(modulus: Any, k: Any, extension: Any, I4: Any, Je: Any) -> Any:
+    """The stress along taut fibres, whose `extension` is I4 − 1."""
+    return modulus / 2 * extension * I4 * ufl.exp(k * extension**2) / Je
 
 
 def _squared_stretch(direction: Any, f: Any) -> Any:

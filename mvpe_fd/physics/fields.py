@@ -46,6 +46,8 @@ class Fields:
         Those of the `Problem`, with the regions applied.
     region, boundary : function
         Given a name, each returns a function that is 1 there and 0 elsewhere.
+    layers, inelastic, invariants, branches, relaxation_rate
+        For the package's own use.
 
     Examples
     --------
@@ -69,8 +71,7 @@ class Fields:
     fibres: Sequence[Fibres] = ()
     species: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
     internal: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
-    # The rest is for the package's own use.
-    layers: Layers = ()
+    layers: Layers = ()  # the laws of the material and of the regions
     inelastic: Expr | None = None  # (G − I)/2, if a law is hyperelastic
     invariants: Invariants | None = None  # to take the place of those of b
     branches: Mapping[str, Branch] = dataclasses.field(default_factory=dict)

@@ -92,7 +92,7 @@ def at_rest(energy: Callable[[Invariants], Any]) -> dict[str, Any]:
     """Return an energy's moduli at small strain, and its stress at rest, as UFL."""
     one = ufl.variable(ufl.as_ufl(1.0))
     stress = ufl.diff(energy(_stretched(one)), one)
-    sheared = Invariants._make(map(ufl.as_ufl, _sheared(one - 1)))
+    sheared = Invariants(*map(ufl.as_ufl, _sheared(one - 1)))
     return _moduli(ufl.diff(energy(sheared), one), stress, ufl.diff(stress, one))
 
 

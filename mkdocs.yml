@@ -19,6 +19,7 @@ nav:
       - tutorials/first-run.md
       - tutorials/cartilage.md
       - tutorials/burn.md
+      - tutorials/embedded.md
       - tutorials/own-mesh.md
       - tutorials/python.md
       - tutorials/wound.md

@@ -10,6 +10,8 @@ from verification import (
     column,
     consolidation,
     finite_strain,
+    growing_core,
+    hyperelastic,
     laboratory,
     manufactured,
     manufactured_ring,
@@ -17,7 +19,9 @@ from verification import (
     species,
     uniform,
 )
-from verification.manufactured_variants import Quadratic, WithSpecies
+from verification.manufactured_variants import NeoHookean, Quadratic, WithSpecies
+
+import mvpe_fd as mv
 
 
 class Study(NamedTuple):
@@ -59,6 +63,11 @@ def manufactured_studies(levels: int) -> Iterator[Study]:
     counts = [4, 8, 16][:levels]
     rows = [WithSpecies(2, "DG0", n, n * n // 4).errors() for n in counts]
     yield Study("Manufactured, with species", "h", [1 / n for n in counts], by_field(rows), "2")
+    counts = [8, 16, 32][:levels]
+    rows = [NeoHookean(2, "DG0", n, n * n // 4).errors() for n in counts]
+    yield Study(
+        "Manufactured, neo-Hookean", "h", [1 / n for n in counts], by_field(rows), "2, 1, 2"
+    )
     counts = [3, 6, 12][:levels]
     rows = [Quadratic(2, "DG0", n, round(6 * n**1.5), order=2).errors() for n in counts]
     yield Study("Manufactured, degree 2", "h", [1 / n for n in counts], by_field(rows), "3, 2")
@@ -167,6 +176,24 @@ def report_finite_strain() -> None:
         row(exponent, f"{early:.4f}", published, f"{late:.5f}")
 
 
+def report_large_strains() -> None:
+    table("Law", "homogeneous stresses", "left by a cycle", "volume of a sealed body")
+    for name, law in hyperelastic.LAWS.items():
+        volume = mv.Simulation(hyperelastic.squeezed(law)).solve().measures["volume"]
+        errors = hyperelastic.homogeneous(name), hyperelastic.closed_cycle(law), abs(volume - 1)
+        row(name, *(f"{error:.0e}" for error in errors))
+    table("Test", "error")
+    row("Free growth: stress / μ", f"{hyperelastic.free_growth('neo-hookean'):.0e}")
+    for name, dimension in (("disc", 2), ("ball", 3)):
+        errors = growing_core.errors(dimension)
+        row(f"A core in a {name}: displacement, stress", ", ".join(f"{e:.2%}" for e in errors))
+    for name in ("linear", "neo-hookean"):
+        row(f"Two Maxwell branches, {name}: force", f"{hyperelastic.relaxing_plug(name):.2%}")
+    for dimension in (1, 2):
+        overshoot, _ = hyperelastic.squeezed_column("holmes-mow", dimension)
+        row(f"A column squeezed to half, {dimension}D: overshoot", f"{overshoot:.2%}")
+
+
 def report_laboratory() -> None:
     _, ball, exact = consolidation.cryer(32, 50, is_ring=True)
     table("Test", "largest error")
@@ -210,6 +237,7 @@ def main(out: Path, levels: int = 4) -> None:
     report_laboratory()
     report_species()
     report_finite_strain()
+    report_large_strains()
     report_overshoot()
     draw_studies(groups["manufactured"], out, "manufactured", columns=4)
     draw_studies(groups["closed_forms"], out, "closed_forms", columns=4)

@@ -12,6 +12,7 @@ MU, LAMBDA, BETA, EXPONENT = 0.4, 0.3, 0.7, -8.0
 FIBRES, K, DIRECTION = 3.0, 0.2, np.array([0.8, 0.6, 0])
 ELASTIC = {f"material.{name}": 0 for name in ("rho", "mu1", "mu2", "alpha")}
 MODULI = {"material.mu": MU, "material.lambda": LAMBDA}
+CYCLE = [(1.5, 1, 0), (1.5, 1, 0.5), (1, 1, 0.5), (1, 1, 0)]
 LAWS = {
     "neo-hookean": MODULI | {"material.law": "neo-hookean"},
     "holmes-mow": MODULI | {"material.law": "holmes-mow", "material.stiffening": BETA},
@@ -85,8 +86,7 @@ def homogeneous(law: str, dimension: int = 2) -> float:
 
 def closed_cycle(changes: dict, step: float = 0.25) -> float:
     """The share of the peak stress that is left after stretch, shear, and their removal."""
-    path = [(1.5, 1, 0), (1.5, 1, 0.5), (1, 1, 0.5), (1, 1, 0)]
-    sizes = abs(stresses(deformed(changes | {"time.step": step}, path))).max(axis=(1, 2))
+    sizes = abs(stresses(deformed(changes | {"time.step": step}, CYCLE))).max(axis=(1, 2))
     return sizes[-1] / sizes.max()
 
 

@@ -12,7 +12,8 @@ from mvpe_fd.cli.arguments import make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These pages compile large forms of their own, so the quick test only checks their cases.
-SLOW = [p for p in PAGES if p.stem in ("burn", "indentation", "own-mesh", "spheroid", "tumour")]
+SLOW_NAMES = ("burn", "embedded", "indentation", "own-mesh", "spheroid", "tumour")
+SLOW = [page for page in PAGES if page.stem in SLOW_NAMES]
 # The bundled cases are large; here they only show that the commands work.
 SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None, "spheroid": None}
 

@@ -8,6 +8,7 @@ import elements
 import memory
 import numpy as np
 import pytest
+import solid_laws
 import stops
 import strain_law
 import time_steps
@@ -81,3 +82,10 @@ def test_the_figure_of_the_strain_law(tmp_path):
     errors = strain_law.main(tmp_path)
     assert max(errors.values()) < 4 * 0.005  # first order, in steps of 0.005 to t = 2
     assert (tmp_path / "strain_law.png").exists()
+
+
+@pytest.mark.slow
+def test_the_figure_of_the_solid_laws(tmp_path):
+    left = solid_laws.main(tmp_path, steps=10)
+    assert left.pop("linear") > 0.1 and max(left.values()) < 1e-6
+    assert (tmp_path / "solid_laws.png").exists()

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
         Relaxation,
         Species,
         Time,
+        Tool,
         Units,
     )
     from .simulation import Simulation, State
@@ -56,7 +57,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": "InputError SimulationError",
     "schema.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
-    " Units Experiment Fibres Measure Relaxation Species",
+    " Units Experiment Fibres Measure Relaxation Species Tool",
     "inputs.problem": "Problem",
     "inputs.case_file": "load_case",
     "fem.domain": "make_mesh",
@@ -80,9 +81,9 @@ __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",
     "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
     "Output", "Problem", "Region", "Relaxation", "Results", "Sensitivity", "Simulation",
-    "SimulationError", "SolidLaw", "Species", "State", "SweepPoint", "Time", "Units", "choose_beta",
-    "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional",
-    "run", "sensitivity", "sweep", "theory", "total_variation",
+    "SimulationError", "SolidLaw", "Species", "State", "SweepPoint", "Time", "Tool", "Units",
+    "choose_beta", "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh",
+    "reduced_functional", "run", "sensitivity", "sweep", "theory", "total_variation",
 ]  # fmt: skip
 
 

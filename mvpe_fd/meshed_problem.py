@@ -11,13 +11,16 @@ from .expressions.parser import AXES
 from .inputs.history_columns import history_columns
 from .inputs.problem import Problem
 from .inputs.solid_laws import stated_laws
+from .inputs.tools import DRIVES, sides_of
 from .inputs.unchecked_problem import conditions_on
 from .inputs.validation import check_dimension
 from .meshes.geometry import Geometry, Group
 from .meshes.nodes import Nodes
+from .meshes.placed_tools import PlacedTool
 from .physics.boundary_condition import BoundaryCondition, DirichletCondition
 from .physics.solid_law import SolidLaw
-from .schema.quantities import is_number, is_zero
+from .schema.quantities import entries, is_list, is_number, is_zero
+from .schema.sections import Value
 
 
 def groups_named(groups: list[Group], name: str, is_exact: bool = False) -> list[Group]:
@@ -44,6 +47,9 @@ class MeshedProblem:
         Each with the mask of its facets.
     held : array
         For each boundary facet and each axis, whether the motion is prescribed.
+    tools : dict of PlacedTool
+    covered_facets, drained_facets : array
+        Masks of the facets with a pressure that a sealed tool may cover, and of all that may drain.
     probes : dict
         For each probe, its cell and its barycentric coordinates there.
     measures : dict
@@ -85,6 +91,15 @@ class MeshedProblem:
         self.duplicate_keys: dict[str, str] = {}
         self._check_overlaps()
         self._refuse_wasted_loads()
+        self.tools = {name: self._place_tool(name) for name in problem.tools}
+        self.covered_facets = np.zeros(len(geometry.facets), dtype=bool)
+        with_pressure = self.prescribed_facets("p")
+        self.drained_facets = with_pressure.copy()
+        for tool in self.tools.values():
+            if tool.stated.porous:
+                self.drained_facets |= tool.facets
+            else:
+                self.covered_facets |= tool.facets & with_pressure
         self.probes = {name: self._locate(name) for name in problem.probes}
         self.fibres = {
             name: self._place(f"fibres.{name}.region", fibres.region, has_sides=False)[1]
@@ -109,12 +124,12 @@ class MeshedProblem:
         return condition.prescribed(self.geometry.dimension) if condition.field == "w" else []
 
     def prescribed_facets(self, field: str) -> np.ndarray:
-        """Return the mask of the facets on which a field is prescribed; for "p", drained ones."""
+        """Return the mask of the facets on which a field is prescribed at all times."""
         mask = np.zeros(len(self.geometry.facets), dtype=bool)
         for condition in self.conditions:
             if condition.field == field and isinstance(condition, DirichletCondition):
                 mask |= condition.facets
-        return mask
+        return mask & ~self.covered_facets if field == "p" else mask
 
     def cells_with_law(self, law: type[SolidLaw]) -> np.ndarray:
         """Return the mask of the cells that have a law."""
@@ -164,6 +179,41 @@ class MeshedProblem:
             raise unknown_name(key, what, name, dict.fromkeys(known))
         section, mask = found.popitem()
         return section == "boundary", mask
+
+    def _place_tool(self, name: str) -> PlacedTool:
+        key, stated, geometry = f"tools.{name}", self.problem.tools[name], self.geometry
+        if any(group.name == name for group in geometry.facet_groups):
+            raise InputError(f"{key}: a side of the mesh has this name. Rename the tool.")
+        facets = np.any([self._side(f"{key}.touches", side) for side in sides_of(stated)], axis=0)
+        facets &= ~geometry.on_axis[geometry.facets].all(axis=1)
+        if not facets.any():
+            raise InputError(f"{key}.touches: this side is the axis, which nothing can touch.")
+        for condition in self.conditions:
+            is_flow = condition.field == "p" and not isinstance(condition, DirichletCondition)
+            if is_flow and (shared := condition.facets & facets).any():
+                raise self._conflict(key, condition.key, shared)
+        numbers = {k: self._number(v) for k, _, v in entries(stated) if k not in DRIVES}
+        tool = PlacedTool.on(geometry, name, stated, numbers, facets)
+        tool.check(geometry, self.held)
+        return tool
+
+    def _side(self, key: str, name: str) -> np.ndarray:
+        """Return the mask of a side of the case, or else of the mesh."""
+        groups = self.geometry.facet_groups
+        if name in self.boundaries:
+            return self.boundaries[name]
+        if not groups_named(groups, name):
+            known = [*self.boundaries, *(group.name or str(group.number) for group in groups)]
+            raise unknown_name(key, "side", name, dict.fromkeys(known))
+        return self._select("boundary", name, None, groups, self.geometry.facet_centres)
+
+    def _number(self, value: Value) -> Any:
+        """Evaluate a value, or a list of them, that depends on parameters alone."""
+        if is_list(value):
+            return list(map(self._number, value))
+        if isinstance(value, str):
+            value = self.problem.definitions.parse(value).evaluate(self.variables_at(np.empty(0)))
+        return float(value)
 
     def _exclude_the_axis(self) -> None:
         """Take the axis of revolution out of all sides. It has no area, and is held by symmetry."""

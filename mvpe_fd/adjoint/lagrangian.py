@@ -11,9 +11,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
 
 from ..fem.assembly import get_values, set_values
 from ..fem.form_derivatives import actions
+from ..model.contact_nodes import travel
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..solver.nonlinear_system import NonlinearSystem
@@ -27,7 +29,8 @@ class Lagrangian:
 
     The solved fields z satisfy R = 0 in the free rows, and z = G in the prescribed rows. The other
     fields are explicit updates y = Y(z). The derivative by a multiplier a, b or c is thus an
-    equation, and the derivative by an input is that input's gradient.
+    equation, and the derivative by an input is that input's gradient. Each tool under a force adds
+    its travel to z, and its balance to R; in arrays, these come last.
 
     `solve(rhs, transposed)` solves with the Jacobian by z. Set `with_reactions` if the functional
     reads reactions. They are R in the prescribed rows, so their cotangent stands for a there.
@@ -51,21 +54,28 @@ class Lagrangian:
         solving = actions(scheme.residual, self._a) if is_step or with_reactions else []
         solving += [-form for form in actions([scheme.prescribed.values], self._b)]
         updating = [-form for form in actions([scheme.updates.values], self._c)]
-        self._updating = Functional(updating, [self._z, *inputs])
-        self._whole = Functional(solving + updating, [self._z, *inputs, self._a, self._b])
+        self._travels = list(scheme.travels.values())
+        self._of_tools = [fd.Function(s.function_space()) for s in self._travels]  # their part of a
+        solving += map(_times, self._of_tools, scheme.balances)
+        self._unknowns, self._multipliers = [self._z, *self._travels], [self._a, *self._of_tools]
+        self._updating = Functional(updating, [*self._unknowns, *inputs])
+        self._whole = Functional(
+            solving + updating, [*self._unknowns, *inputs, *self._multipliers, self._b]
+        )
 
     def tangent(self, tangents: Values) -> np.ndarray:
         """Return the change of the new state when the inputs change by `tangents`."""
         equations = self._equations
         forcing = self._whole.along(tangents)
         prescribed = forcing.gradient(self._b) / equations.prescribed.weights
-        rhs = np.where(self._is_solved, forcing.gradient(self._a), prescribed)
-        solved = self._solve(-rhs, False)
-        updating = self._updating.along({**tangents, self._z: solved})
+        rhs = _gradient(forcing, self._multipliers)
+        rhs[: len(prescribed)] = np.where(self._is_solved, rhs[: len(prescribed)], prescribed)
+        solved = self._split(self._unknowns, self._solve(-rhs, False))
+        updating = self._updating.along(tangents | solved)
         change = -updating.gradient(self._c) / equations.updates.weights
-        change[self.model.spaces.solved] = solved
+        change[self.model.spaces.solved] = solved[self._z]
         if self._with_reactions:
-            residual = self._whole.along({**tangents, self._z: solved}).gradient(self._a)
+            residual = self._whole.along(tangents | solved).gradient(self._a)
             change[equations.reactions] = residual[equations.reacting]
         return change
 
@@ -83,8 +93,10 @@ class Lagrangian:
     ) -> Values:
         """Return the change of `adjoint` as inputs move by `tangents`, the result by `change`."""
         self._set_multipliers(cotangent)
-        direction = {**tangents, self._z: change[self.model.spaces.solved]}
-        multipliers = self._solve_adjoint(self._whole.along(direction).gradient(self._z))
+        travels = [travel(self.model, name, change) for name in self._equations.scheme.travels]
+        solved = np.append(change[self.model.spaces.solved], travels)
+        direction = tangents | self._split(self._unknowns, solved)
+        multipliers = self._solve_adjoint(_gradient(self._whole.along(direction), self._unknowns))
         return self._whole.along(direction | multipliers).gradients(wanted)
 
     def _set_multipliers(self, cotangent: np.ndarray) -> None:
@@ -95,20 +107,37 @@ class Lagrangian:
         of_reactions[equations.reacting] = cotangent[equations.reactions]
         if self._with_reactions:
             set_values(self._a, of_reactions)
-            set_values(self._b, np.zeros_like(of_reactions))
+            for multiplier in (self._b, *self._of_tools):
+                set_values(multiplier, np.zeros_like(get_values(multiplier)))
         # Of the terms that depend on z, those with a known multiplier go to the right-hand side.
         explicit = self._whole if self._with_reactions else self._updating
-        multipliers = self._solve_adjoint(cotangent[solved] + explicit.gradient(self._z))
-        set_values(self._a, multipliers[self._a] + of_reactions)
-        set_values(self._b, multipliers[self._b])
+        rhs = _gradient(explicit, self._unknowns)
+        rhs[solved] += cotangent[solved]
+        multipliers = self._solve_adjoint(rhs)
+        multipliers[self._a] += of_reactions
+        for multiplier, values in multipliers.items():
+            set_values(multiplier, values)
 
     def _solve_adjoint(self, rhs: np.ndarray) -> Values:
         """Solve the transposed system for −rhs, and split the solution into a and b."""
-        solution = self._solve(-rhs, True)
-        return {
-            self._a: np.where(self._is_solved, solution, 0),
-            self._b: solution / self._equations.prescribed.weights,
+        solution = self._split(self._multipliers, self._solve(-rhs, True))
+        return solution | {
+            self._a: np.where(self._is_solved, solution[self._a], 0),
+            self._b: solution[self._a] / self._equations.prescribed.weights,
         }
+
+    def _split(self, functions: Sequence[fd.Function], values: np.ndarray) -> Values:
+        """Share an array out to a mixed Function and the tools' numbers."""
+        ends = len(self._is_solved) + np.arange(len(self._travels))
+        return dict(zip(functions, np.split(values, ends), strict=True))
+
+
+def _gradient(functional: Functional, functions: Sequence[fd.Function]) -> np.ndarray:
+    return np.concatenate(list(functional.gradients(functions).values()))
+
+
+def _times(number: fd.Function, form: Form) -> Form:
+    return Form([part.reconstruct(number * part.integrand()) for part in form.integrals()])
 
 
 @dataclass

@@ -63,6 +63,10 @@ class CoefficientChecks(CoefficientSamples):
             springs += [(vertices, d) for d in condition.support_directions(normals, depends_on)]
             if condition.drains(depends_on):
                 drains.append(vertices)
+        for tool in meshed.tools.values():
+            springs += tool.supports(geometry)
+            if tool.stated.porous:
+                drains.append(geometry.facets[tool.facets])
         for key, name, value in meshed.problem.quantities():
             if name in ("body_force", "fluid_source") and meshed.problem.state_names(value):
                 vertices = geometry.cells[self._cells_of(key, slice(None))]

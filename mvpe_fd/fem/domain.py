@@ -120,7 +120,7 @@ class Domain:
         return function
 
     def facet_indicator(self, mask: np.ndarray) -> fd.Function:
-        """Return a Function that is 1 on the masked facets.
+        """Return a Function that is 1 on the masked facets, or has any other value on each.
 
         Unlike `ds(tag)`, it leaves a form the same for any choice of facets, so no new one is
         compiled.

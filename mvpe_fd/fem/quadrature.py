@@ -111,6 +111,28 @@ class Quadrature:
         vertices = self.at_nodes(1, on_facets=True)
         return WeightedMeasure(2 * math.pi * self._radius, vertices) if self._is_ring else vertices
 
+    @cached_property
+    def contact(self) -> Any:
+        """The measure at whose points tools touch: the nodes of the motion, also on the axis."""
+        nodes, domain = self.at_nodes(self.degree, on_facets=True), self._domain
+        if not self._is_ring:
+            return nodes
+        centre = domain.facet_indicator(domain.geometry.facet_centres[:, 0])
+        return WeightedMeasure(2 * math.pi * (self._radius + 2 * centre) / 3, nodes)
+
+    @cached_property
+    def seepage(self) -> Any:
+        """Like `contact`, but without the nodes that bear no part of a uniform pressure.
+
+        At degree 2, these are the vertices of triangles and the node on the axis. They hover at a
+        tool, and would let fluid through it.
+        """
+        if self.degree == 2 and self.mesh.geometric_dimension == 3:
+            return ufl.ds(domain=self.mesh, **_at_nodes(2, 2, with_vertices=False))
+        if self.degree == 2 and self._is_ring:
+            return WeightedMeasure(2 * math.pi * self._radius, self.at_nodes(2, on_facets=True))
+        return self.contact
+
     def _measure(self, kind: ufl.Measure, degree: int) -> Any:
         degree = degree if self.degree == 1 else _QUADRATIC
         if self._is_ring:
@@ -128,13 +150,13 @@ class _NodalRule(QuadratureRule):
 
 
 @cache
-def _at_nodes(dimension: int, degree: int) -> dict[str, Any]:
+def _at_nodes(dimension: int, degree: int, with_vertices: bool = True) -> dict[str, Any]:
     if dimension == 0:
         return {}
     if degree < 2:
         return {"scheme": "KMV", "degree": 1} if degree else {"degree": 1}
     cell = ufc_simplex(dimension)
     pairs = itertools.combinations_with_replacement(np.array(cell.vertices), 2)
-    points = np.array([(a + b) / 2 for a, b in pairs])
+    points = np.array([(a + b) / 2 for a, b in pairs if with_vertices or (a != b).any()])
     weights = np.full(len(points), cell.volume() / len(points))
     return {"scheme": _NodalRule(PointSet(points), weights, ref_el=cell), "degree": 2}

@@ -11,6 +11,7 @@ from ..errors import InputError, unknown_name
 from ..expressions.parser import AXES
 from ..schema.quantities import Unit, given
 from .problem import Problem
+from .tools import sides_of
 from .unchecked_problem import conditions_on
 
 
@@ -32,7 +33,9 @@ ENERGY = Kind("strain energy", Unit(stress=1, volume=1))
 VARIATION = Kind("total variation of the pressure", Unit(stress=1, volume=1, length=-1))
 FORCE = Kind("force", Unit(stress=1, volume=1, length=-1))
 OUTFLOW = Kind("outflow", Unit(volume=1, time=-1))
-KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, OUTFLOW, ENERGY, VARIATION)  # in the graphs' order
+AREA = Kind("contact area", Unit(volume=1, length=-1))
+# In the order of the graphs.
+KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, AREA, OUTFLOW, ENERGY, VARIATION)
 
 
 class Column(NamedTuple):
@@ -67,6 +70,8 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
     rows += _forces(_sides_with_a_column(problem, "w"), dimension)
     for side in _sides_with_a_column(problem, "p"):
         rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,)))
+    for name in problem.tools:
+        rows += _of_a_tool(problem, name)
     for name in problem.species:
         field, kind = f"species.{name}", Kind(name, Unit())
         rows.append(Column(f"total.{name}", Kind(f"total {name}", Unit()), "total", (name,)))
@@ -97,6 +102,19 @@ def differentiable_column(columns: Columns, name: str, where: str) -> Column:
     if why_no_derivative := columns[name].why_no_derivative:
         raise InputError(f"{where}: {name} cannot be differentiated: {why_no_derivative}.")
     return columns[name]
+
+
+def _of_a_tool(problem: Problem, name: str) -> list[Column]:
+    rows = [
+        Column(f"force.{name}", FORCE, "tool force", (name,)),
+        Column(f"displacement.{name}", DISPLACEMENT, "travel", (name,)),
+        Column(f"area.{name}", AREA, "contact area", (name,), "it grows node by node"),
+    ]
+    drained = [side for side, stated in problem.boundary.items() if stated.pressure is not None]
+    # The outflow of a side with a pressure includes that under a porous tool.
+    if problem.tools[name].porous and set(sides_of(problem.tools[name])).difference(drained):
+        rows.append(Column(f"outflow.{name}", OUTFLOW, "tool outflow", (name,)))
+    return rows
 
 
 def _forces(sides: list[str], dimension: int) -> list[Column]:

@@ -41,6 +41,8 @@ class Problem(UncheckedProblem):
         By the name or number of a group of the mesh. The sides of a `Box` are "left" and "right",
         "bottom" and "top", "back" and "front". A new name needs a `where`.
     fibres, relaxation, species : dict of Fibres, dict of Relaxation, dict of Species
+    tools : dict of Tool
+        Rigid platens and indenters.
     probes : dict
         The initial coordinates of points whose pressure and displacement the history follows.
     measures : dict of Measure
@@ -192,6 +194,8 @@ def _mesh(table: Any) -> Any:
     _refuse_unknown_keys("mesh", _table("mesh", table), key_names(Box) | key_names(MeshFile))
     if "file" in table and {"cells", "size"} & set(table):
         raise InputError("mesh.file: cannot be combined with mesh.cells or mesh.size.")
+    if "file" in table and "grading" in table:
+        raise InputError("mesh.grading: only a box can be graded, and not a mesh file.")
     return _section(MeshFile if "file" in table else Box, "mesh", table)
 
 

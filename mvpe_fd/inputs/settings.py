@@ -79,6 +79,12 @@ def _check_box(box: Box) -> None:
         check_shape("mesh.size", box.size, VECTOR, len(box.cells))
         for key, length in components("mesh.size", box.size):
             _check_length(key, length)
+    if box.grading is not None:
+        check_shape("mesh.grading", box.grading, VECTOR, len(box.cells))
+        for key, ratio in components("mesh.grading", box.grading):
+            check_number(key, ratio, positive=True)
+            if not 1e-6 <= ratio <= 1e6:
+                raise InputError(f"{key}: must be between 1e-6 and 1e6.")
 
 
 def _check_length(key: str, length: Any) -> None:

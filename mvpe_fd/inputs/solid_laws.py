@@ -13,6 +13,7 @@ from ..schema.quantities import (
     LAW_KEYS,
     MATERIAL,
     QUANTITIES,
+    SLIDING_FORCE,
     Key,
     components,
     given,
@@ -66,6 +67,10 @@ def key_definition(problem: UncheckedProblem, key: str, name: str) -> Key:
     table = key.partition(".")[0]
     if table == "boundary":
         return CONDITIONS[name].keys[name]
+    if (table, name) == ("tools", "force"):
+        tool = problem.tools[key.removeprefix("tools.").removesuffix(".force")]
+        if tool.contact in (None, "sliding"):
+            return SLIDING_FORCE
     return KEYS_BY_TABLE.get(table, {}).get(name) or QUANTITIES.get(name) or law_keys(problem)[name]
 
 

@@ -18,6 +18,7 @@ from .solid_laws import (
     stated_laws,
 )
 from .species_names import array_name
+from .tools import sticks
 
 
 class StateField(NamedTuple):
@@ -77,6 +78,10 @@ MEMORY = StateField(
 FINE_VELOCITY = StateField(
     "b", "fine velocity", "$b$", Unit(length=1, time=-1), VECTOR, DG0, False, False
 )
+# These start the names of a tool's fields. Each cell holds the same travel. A node that sticks to
+# the tool has a bond of 1, and if it is glued, an anchor: its displacement beside the tool's.
+TRAVEL, BOND, ANCHOR = "travel.", "bond.", "anchor."
+STEP = "step"  # the length of the step that led to a state, on which the drainage at tools depends
 
 
 def species_field(name: str) -> StateField:
@@ -115,7 +120,21 @@ def state_fields(
         rows += [MEMORY._replace(name=name) for name in memory_names(problem)]
     if with_fine_velocity:
         rows.append(FINE_VELOCITY._replace(element=in_cells))
-    return {row.name: row for row in rows}
+    return {row.name: row for row in [*rows, *_fields_of_tools(problem, motion)]}
+
+
+def _fields_of_tools(problem: Problem, motion: tuple[str, int]) -> list[StateField]:
+    shapes = {STEP: (SCALAR, DG0)} if problem.tools else {}
+    for name, tool in problem.tools.items():
+        shapes[TRAVEL + name] = SCALAR, DG0
+        if sticks(tool):
+            shapes[BOND + name] = SCALAR, motion
+        if tool.contact == "glued":
+            shapes[ANCHOR + name] = VECTOR, motion
+    return [
+        StateField(name, name, name, Unit(), *shape, is_solved=False, is_result=False)
+        for name, shape in shapes.items()
+    ]
 
 
 def of_branch(field: str, branch: str) -> str:

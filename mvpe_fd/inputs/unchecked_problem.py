@@ -31,6 +31,7 @@ from ..schema.sections import (
     Relaxation,
     Species,
     Time,
+    Tool,
     Units,
     Value,
 )
@@ -47,6 +48,7 @@ SECTIONS = {
 NAMED_SECTIONS = {
     "regions": Region,
     "boundary": Boundary,
+    "tools": Tool,
     "fibres": Fibres,
     "relaxation": Relaxation,
     "measures": Measure,
@@ -81,6 +83,7 @@ class UncheckedProblem:
     data: Mapping[str, Experiment] = field(default_factory=dict)
     species: Mapping[str, Species] = field(default_factory=dict)
     relaxation: Mapping[str, Relaxation] = field(default_factory=dict)
+    tools: Mapping[str, Tool] = field(default_factory=dict)
 
     @cached_property
     def definitions(self) -> Definitions:
@@ -90,7 +93,7 @@ class UncheckedProblem:
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """Yield (dotted key, name, value) for every coefficient, load and boundary value."""
         sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
-        for name in ("species", "regions", "boundary", "fibres", "relaxation"):
+        for name in ("species", "regions", "boundary", "fibres", "relaxation", "tools"):
             sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
         for prefix, section in sections.items():
             yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))

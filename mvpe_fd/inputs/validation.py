@@ -28,6 +28,7 @@ from ..schema.sections import Measure, Value
 from .settings import check_mesh, check_method, check_number, check_output, check_shape, check_time
 from .solid_laws import check_keys_of_laws, key_definition, law_keys
 from .species_names import check_species
+from .tools import check_tools
 from .unchecked_problem import UncheckedProblem, conditions_on
 
 # These make the stress, so they cannot depend on it. So do the keys of the solid's law.
@@ -59,6 +60,9 @@ def check_problem(problem: UncheckedProblem) -> None:
     for name, measure in problem.measures.items():
         _check_measure(name, measure)
     _check_tables(problem)
+    for name in problem.tools:
+        _check_label(f"tools.{name}", name)
+    check_tools(problem)
     for name, point in problem.probes.items():
         _check_probe(name, point)
     for name, law in given(problem.laws).items():

@@ -14,7 +14,8 @@ def box_geometry(box: Box) -> Geometry:
     """Mesh a box, with each brick cut along its rising diagonal. Vertices count along x first."""
     counts = np.array(box.cells) << (box.refine or 0)
     size = np.ones(len(counts)) if box.size is None else box.size
-    lines = [np.linspace(0, length, n + 1) for length, n in zip(size, counts, strict=True)]
+    grading = np.ones(len(counts)) if box.grading is None else box.grading
+    lines = list(map(_grid_line, size, box.cells, counts, grading))
     grid = np.meshgrid(*lines, indexing="ij")
     points = np.column_stack([coordinate.ravel(order="F") for coordinate in grid])
     strides = np.cumprod([1, *counts[:-1] + 1])
@@ -27,3 +28,11 @@ def box_geometry(box: Box) -> Geometry:
         on_side = (points[geometry.facets, axis] == (size[axis] if is_far else 0)).all(axis=1)
         geometry.facet_groups.append(Group(number + 1, side, np.flatnonzero(on_side)))
     return geometry
+
+
+def _grid_line(length: float, cells: int, refined: int, grading: float) -> np.ndarray:
+    """Return the coordinates along one axis. Refining divides each graded cell evenly."""
+    if grading == 1:
+        return np.linspace(0, length, refined + 1)
+    ends = np.cumsum([0, *np.geomspace(1, grading, cells)])
+    return np.interp(np.linspace(0, cells, refined + 1), range(cells + 1), ends / ends[-1] * length)

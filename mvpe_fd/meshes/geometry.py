@@ -71,6 +71,22 @@ class Geometry:
         inverse_heights = np.linalg.norm(self._inward_gradients(), axis=1)
         return self.dimension * self.volumes[self.facet_owners[0]] * inverse_heights
 
+    @cached_property
+    def true_facet_areas(self) -> np.ndarray:
+        """The area of each boundary facet, or in axisymmetry of the ring that it sweeps out."""
+        radii = self.facet_centres[:, 0]
+        return self.facet_areas * (2 * np.pi * radii if self.is_axisymmetric else 1)
+
+    @cached_property
+    def facet_heights(self) -> np.ndarray:
+        """The height of the cell behind each boundary facet."""
+        return self.dimension * self.volumes[self.facet_owners[0]] / self.facet_areas
+
+    @cached_property
+    def facet_sizes(self) -> np.ndarray:
+        """The length of each boundary facet. In 3D it is the side of a square of twice its area."""
+        return np.sqrt(2 * self.facet_areas) if self.dimension == 3 else self.facet_areas
+
     def _inward_gradients(self) -> np.ndarray:
         """Return the gradient of the hat function of the corner opposite each boundary facet."""
         cells, corners = self.facet_owners

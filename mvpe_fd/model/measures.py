@@ -15,8 +15,10 @@ from ..equations.balances import deformed_surface, where
 from ..errors import InputError
 from ..fem.assembly import Scalar, Vector
 from ..inputs.history_columns import Column
+from ..inputs.state_fields import TRAVEL
 from ..physics.fibres import FibreFamily
 from ..physics.fields import Fields
+from .contact_nodes import travel
 from .model import Model
 from .user_physics import keeps_the_energy
 from .workspace import TimeLevel
@@ -164,7 +166,32 @@ def outflow(model: Model, side: str) -> NodalSum:
     integral = _loads(model, side, {"w": ufl.zero(model.geometry.dimension), "p": 1})
     if (weight := _corner_weight(model, side, drained, "p", shares)) is not None:
         integral += weight * dot(f.darcy_flux, _area_vector(model)) * model.forms.rule.ds(f.x)
+    if (model.meshed.covered_facets & model.meshed.boundaries[side]).any():
+        inflow = model.contacts.inflow_beside_tools()
+        integral += -f.boundary(side) * inflow * model.forms.rule.seepage
     return NodalSum(model, "inflow", 0, -shares, integral)
+
+
+def tool_outflow(model: Model, tool: str) -> Integral:
+    return Integral(-model.contacts.inflow_through(tool) * model.forms.rule.seepage)
+
+
+class Travel:
+    """How far a tool has advanced."""
+
+    def __init__(self, model: Model, tool: str) -> None:
+        self._model, self._tool = model, tool
+
+    def __call__(self, level: TimeLevel) -> float:
+        return travel(self._model, self._tool, level.state)
+
+    @cached_property
+    def form(self) -> Form:
+        """The mean of the field that holds it, for derivatives."""
+        model = self._model
+        field = model.spaces.symbols(model.work.state)[TRAVEL + self._tool]
+        volume = model.coefficients.real(model.geometry.volumes.sum())
+        return field / volume * model.forms.rule.at_nodes(0)
 
 
 def _corner_weight(
@@ -262,6 +289,10 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "probe": probe,
     "force": force,
     "outflow": outflow,
+    "tool force": lambda model, tool: Integral(model.contacts.force(tool)),
+    "travel": Travel,
+    "contact area": lambda model, tool: Integral(model.contacts.area(tool)),
+    "tool outflow": tool_outflow,
     "integral": integral,
     "mean": mean,
     "min": partial(extreme_of, min),

@@ -14,6 +14,8 @@ from ufl.algorithms.analysis import extract_type
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.coefficient_samples import CoefficientSamples, RankCells
 from ..checks.oscillations import may_ring
+from ..equations.contact import Contacts
+from ..fem.assembly import Vector
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
 from ..fem.spaces import Spaces
@@ -24,6 +26,7 @@ from ..inputs.state_fields import state_fields
 from ..inputs.unchecked_problem import has_inertia
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
+from ..parallel import Rows
 from ..schema import dotted_keys
 from ..schema.quantities import components, is_zero
 from ..schema.sections import Box, MeshFile, Value, order_of
@@ -31,7 +34,7 @@ from .coefficients import Coefficients
 from .step_forms import StepForms
 from .tissue import Tissue, state_value
 from .user_physics import check_rest
-from .workspace import Workspace
+from .workspace import TimeLevel, Workspace
 
 
 class Model:
@@ -87,6 +90,22 @@ class Model:
     @property
     def comm(self) -> Any:
         return self.domain.comm
+
+    @cached_property
+    def contacts(self) -> Contacts:
+        """The tools against the workspace's latest state."""
+        return self.forms.tools.contacts(self.forms.old, self.spaces.symbols(self.work.state))
+
+    def contact_pressure(self, level: TimeLevel) -> Rows:
+        """Return the tools' force per current area, as a weighted mean around each vertex."""
+        self.work.load(level)
+        forces, areas = (vector() for vector in self._contact_pressure)
+        return Rows(self.domain.ids(self.spaces["p"]), forces / np.where(areas > 0, areas, 1))
+
+    @cached_property
+    def _contact_pressure(self) -> list[Vector]:
+        forms = self.contacts.pressure_and_area(fd.TestFunction(self.spaces["p"]))
+        return [Vector(self.spaces["p"], form) for form in forms]
 
     def can_vary(self, keys: Sequence[str]) -> bool:
         """False if these keys would make a hyperelastic solid grow, for which it has no field."""

@@ -1,7 +1,7 @@
 """Puts the weak forms together, into the equations of the start and those of a step."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -33,6 +33,7 @@ from ..schema.quantities import given
 from ..schema.sections import order_of
 from .coefficients import Coefficients
 from .tissue import Tissue
+from .tools import Tools
 from .user_physics import check_condition, check_laws, remodels
 from .workspace import Workspace
 
@@ -43,8 +44,12 @@ class Explicit(NamedTuple):
     A row whose weight is zero gets no value.
     """
 
-    values: Form
-    weights: Form
+    values: Form = Form([])
+    weights: Form = Form([])
+
+    def joined(self, *others: "Explicit") -> "Explicit":
+        """Return one that sets the rows of all."""
+        return Explicit(*(sum(forms, Form([])) for forms in zip(self, *others, strict=True)))
 
 
 class Scheme(NamedTuple):
@@ -52,16 +57,19 @@ class Scheme(NamedTuple):
 
     The unknown takes the `prescribed` values, and in its other rows makes the sum of `residual`
     zero. What is left of the residual in the prescribed rows are the reactions. `updates` gives the
-    fields that follow from the unknown, such as the displacement.
+    fields that follow from the unknown, such as the displacement. Each tool under a force adds
+    one of the `travels` to the unknown, and one of the `balances` to the equations.
     """
 
     residual: tuple[Form, ...]
     prescribed: Explicit
     updates: Explicit
+    travels: Mapping[str, fd.Function] = {}
+    balances: tuple[Form, ...] = ()
 
     def forms(self) -> list[Form]:
         """Return all the forms that contain the problem's values."""
-        forms = (*self.residual, self.prescribed.values, self.updates.values)
+        forms = (*self.residual, self.prescribed.values, self.updates.values, *self.balances)
         return [form for form in forms if not is_empty(form)]
 
 
@@ -74,6 +82,8 @@ class StepForms:
         The workspace's latest state, and the state that its unknown leads to.
     boundary_terms : list of BoundaryTerm
         Their values still have placeholders for the state.
+    tools, contacts
+        The `Tools`, and their `Contacts` with the new state; None if there are no tools.
     leak
         −∂f_p/∂p, by how much the fluid source falls as the pressure rises.
     """
@@ -96,6 +106,7 @@ class StepForms:
         self.rule = Quadrature(
             domain, degree, strain_degree, is_nonlinear, has_hyperelastic_law(problem)
         )
+        self._covered = meshed.covered_facets
         self._has_growth_law = problem.laws.growth is not None
 
         past_symbols = Past([spaces.symbols(level) for level in work.past], coefficients.lead)
@@ -144,6 +155,36 @@ class StepForms:
             updates=self._at_nodes(updates | stabilisation.updates(new.pressure), spaces.state),
         )
         self.start = self._start(coefficients.section("initial", problem.initial), unknown, test)
+        self.tools: Any = None
+        self.contacts: Any = None
+        if problem.tools:
+            self.tools = Tools(meshed, domain, coefficients, self.rule, self.boundary_terms)
+            self._add_tools(tissue.fields(self.symbols), past_symbols, test)
+
+    def _add_tools(self, new: Fields, past: Past, test: Symbols) -> None:
+        """Add the contact to the step, and the first bonds to the start."""
+        tools, moved = self.tools, self.tools.moved(past, self._easing)
+        self.contacts = contacts = tools.contacts(new, past.levels[0] | moved)
+        bonds = {name: b for contact in contacts.of.values() for name, b in contact.bonds().items()}
+        self.step = self.step._replace(
+            residual=(*self.step.residual, contacts.loads(test)),
+            updates=self.step.updates.joined(
+                self._at_nodes(moved, self._spaces.state), self._at_tools(bonds)
+            ),
+            travels=tools.unknowns,
+            balances=tuple(tools.balance(name, contacts, new) for name in tools.unknowns),
+        )
+        first_bonds = self._at_tools(tools.first_bonds(new))
+        self.start = self.start._replace(updates=self.start.updates.joined(first_bonds))
+
+    def _at_tools(self, values: Symbols) -> Explicit:
+        """Set some fields of the tools, each on the nodes of its tool's facets."""
+        test, forms = self._spaces.symbols(fd.TestFunction(self._spaces.state)), Explicit()
+        ds = self.rule.at_nodes(self.rule.degree, on_facets=True)
+        for name, value in values.items():
+            psi = self.contacts.of[name.partition(".")[2]].tool.indicator * test[name]
+            forms = forms.joined(Explicit(*(ufl.inner(v, psi) * ds for v in (value, _ones(value)))))
+        return forms
 
     def mechanics(self, new: Fields, test: Symbols) -> Form:
         """The equations of the velocity, the strains and the pressure, without stabilisation."""
@@ -231,6 +272,9 @@ class StepForms:
         values, ones = [], []
         for term in self.boundary_terms:
             if isinstance(term.condition, DirichletCondition):
+                if term.condition.field == "p" and self._covered.any():  # left to the contact
+                    facets = term.condition.facets & ~self._covered
+                    term = term._replace(indicator=self._domain.facet_indicator(facets))
                 value, dt = term.value, self._dt + self._easing
                 if self._may_lag and term.condition.allows_sudden_motion:
                     lag, rate = self._coefficients.lag, self._coefficients.rate_of(value)

@@ -60,6 +60,13 @@ class Fingerprint:
         groups |= {f"boundary.{name}": mask for name, mask in meshed.boundaries.items()}
         groups |= {f"fibres.{name}.region": mask for name, mask in meshed.fibres.items()}
         groups |= {f"relaxation.{name}.region": mask for name, mask in meshed.branches.items()}
+        for name, tool in meshed.tools.items():
+            groups[f"tools.{name}.touches"], stated = tool.facets, tool.stated
+            values += [
+                (f"tools.{name}.shape", stated.shape),
+                (f"tools.{name}.contact", stated.contact or "sliding"),
+                (f"tools.{name}.porous", json.dumps(bool(stated.porous))),
+            ]
         groups |= {f"tables.{name}": np.array([c.x, c.y]) for name, c in meshed.curves.items()}
         values += [
             (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()

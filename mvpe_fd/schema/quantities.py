@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .sections import Region, Value
+from .sections import Region, Tool, Value
 
 SCALAR, VECTOR, TENSOR = 0, 1, 2
 
@@ -84,8 +84,22 @@ QUANTITIES = {
     **dict.fromkeys(["velocity", "direction"], Key(rank=VECTOR, may_use_state=False)),
     "strain": Key(rank=TENSOR, may_use_state=False),
 }
+TOOL = {
+    **dict.fromkeys(["tip", "direction"], Key(rank=VECTOR, may_use_state=False)),
+    **dict.fromkeys(["displacement", "force"], Key(may_use_state=False)),
+    "radius": Key(is_legal=lambda r: r > 0, rule="positive", may_use_state=False),
+    "angle": Key(
+        is_legal=lambda a: (a > 0) & (a < 90), rule="between 0 and 90", may_use_state=False
+    ),
+}
+SLIDING_FORCE = Key(
+    is_legal=lambda force: force >= 0,
+    rule="zero or positive, as a sliding tool cannot pull",
+    may_use_state=False,
+)
 # The keys that have a meaning of their own in some table.
 KEYS_BY_TABLE = {
+    "tools": TOOL,
     "fibres": {"stiffening": non_negative(0)},
     "relaxation": {"time": Key(is_legal=lambda value: value > 0, rule="positive")},
 }
@@ -122,7 +136,7 @@ def entries(section: Any) -> Iterator[tuple[str, str, Value]]:
                 yield from ((f"species.{species}.{key}", n, v) for key, n, v in entries(own))
         elif name in BY_SPECIES:
             yield from ((f"{name}.{species}", name, entry) for species, entry in value.items())
-        elif name not in NAMING_KEYS:
+        elif name in TOOL if isinstance(section, Tool) else name not in NAMING_KEYS:
             yield name, name, value
 
 

@@ -29,6 +29,9 @@ class Box(_Section):
         The number of cells and the length along each of 1, 2 or 3 axes. Lengths default to 1.
     axisymmetric, scale, refine
         As for `MeshFile`.
+    grading : list
+        Along each axis, the last cell's length over the first's. The lengths between change by a
+        constant factor.
 
     Examples
     --------
@@ -40,6 +43,7 @@ class Box(_Section):
     axisymmetric: bool | None = None
     scale: float | None = None
     refine: int | None = None
+    grading: Sequence[float] | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -225,6 +229,44 @@ class Boundary(_Section):
     species: Mapping[str, Value] | None = None
     species_inflow: Mapping[str, Value] | None = None
     extra: Mapping[str, Value] | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Tool(_Section):
+    """A rigid platen or indenter, which moves along one line and touches some sides.
+
+    Parameters
+    ----------
+    shape : "plane", "sphere", "cone" or "punch"
+        In plane strain, the last three are a cylinder, a wedge and a strip.
+    radius, angle : value
+        The radius of a sphere or a punch, and the half angle of a cone in degrees.
+    tip, direction : vector
+        Its foremost point at t = 0, and the direction in which it advances.
+    touches : str or list
+        The sides that it may touch.
+    displacement, force : value
+        One of these drives it along its direction. Without either it is at rest.
+    contact : "sliding", "roller" or "glued"
+        The tissue may lift off, which is the default; or it slides and stays; or it sticks.
+    porous : bool
+        Whether the fluid drains through the contact. By default the tool seals it.
+
+    Examples
+    --------
+    >>> platen = mv.Tool(shape="plane", tip=[0, 1], direction=[0, -1], touches="top", force=0.1)
+    """
+
+    shape: str
+    radius: Value = None
+    angle: Value = None
+    tip: Value
+    direction: Value
+    touches: Any
+    displacement: Value = None
+    force: Value = None
+    contact: str | None = None
+    porous: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

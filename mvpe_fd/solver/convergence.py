@@ -54,11 +54,15 @@ class Convergence:
         ):
             return True
         self._excesses.append(excess or math.hypot(*norms))
-        self.linear_goal = self._next_goal(targets, math.hypot(*norms))
+        share = scaling.without_penalties(residual)
+        self.linear_goal = self._next_goal(targets, math.hypot(*norms), share)
         return False
 
-    def _next_goal(self, targets: np.ndarray, total: float) -> float:
-        """Return Eisenstat and Walker's second choice, but no stricter than the fields need."""
+    def _next_goal(self, targets: np.ndarray, total: float, share: float) -> float:
+        """Return Eisenstat and Walker's second choice, but no stricter than the fields need.
+
+        Only a `share` of the residual tells how large the error is.
+        """
         *earlier, excess = self._excesses
         forcing = min(0.9 * (excess / earlier[-1]) ** 2 if earlier else 1, _LOOSEST_FORCING)
-        return max(forcing * excess, min(0.5 * targets.min(), 0.1 * excess), 1e-13 * total)
+        return max(forcing * share * excess, min(0.5 * targets.min(), 0.1 * excess), 1e-13 * total)

@@ -17,6 +17,7 @@ from ..parallel import anywhere, largest
 from ..physics.solid_law import effective_viscosity
 
 _LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
+_LARGEST_STRAIN = 0.2  # likewise, under a tool that a force drives
 _MAX_HALVINGS = 8
 _SMALL = 1e-3
 
@@ -25,13 +26,15 @@ class NewtonDamping:
     """Shortens Newton updates, and checks that a solution is physical.
 
     The paper's law has only one root with positive volumes. Damping `is_needed` for any other law,
-    and for coefficients that depend on the state.
+    for coefficients that depend on the state, and for tools under a force.
     """
 
     def __init__(self, model: Model) -> None:
         self._model, new, old = model, model.forms.new, model.forms.old
         is_nonlinear = model.forms.rule.nonlinear_laws or stiffens(model.problem)
-        self.is_needed = is_nonlinear or model.samples.uses_state
+        # A force on the first node that a tool touches would drive that node far too deep.
+        self._limits_strain = bool(model.forms.step.travels)
+        self.is_needed = is_nonlinear or model.samples.uses_state or self._limits_strain
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
         least = ufl.min_value(new.volume_ratio, halfway.volume_ratio)
@@ -66,6 +69,10 @@ class NewtonDamping:
             new_volumes, new_stresses = self._cells_at(start + fraction * change)
             swelling = np.nan_to_num(abs(new_volumes / volumes - 1), nan=0.0)
             excess = largest(comm, swelling) / _LARGEST_CHANGE
+            if self._limits_strain:
+                strains = np.nan_to_num(abs(new_stresses - stresses), posinf=0)
+                sizes = np.maximum(_LARGEST_STRAIN, abs(stresses).max(axis=1, keepdims=True))
+                excess = max(excess, min(largest(comm, strains / sizes), 1e3))
             if excess > 1:
                 fraction *= 0.95 / excess
             elif self._crosses_a_pole(start, fraction * change, stresses, new_stresses):

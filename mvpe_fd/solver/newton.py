@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
+from ..equations.contact import PENALTY
 from ..fem.assembly import get_values, set_values, temporarily
 from ..inputs.solid_laws import has_hyperelastic_law
 from ..parallel import total
@@ -15,6 +16,7 @@ from .convergence import Convergence
 from .damping import NewtonDamping
 from .direct import DirectSolver
 from .failure import Cause, StepFailure
+from .force_balance import ForceBalance
 from .iterative.krylov import IterativeSolver
 from .nonlinear_system import NonlinearSystem
 from .petsc_callbacks import weakly
@@ -26,6 +28,7 @@ _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_
 _MAX_DAMPED_ITERATIONS = 60
 _MAX_REFINEMENTS = 10
 _ROUND_OFF = 1e-14
+_TOOL_RESPONSE = 1e-3  # the tolerance of the response to the travel of a tool
 _PERTURBATION = 1e-9  # far above round-off, and far below any nonlinearity
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -54,7 +57,8 @@ class Newton:
         self.residuals: list[float] = []
         self._first_residual: np.ndarray | None = None  # kept until SNES asks for it
         self.damping, self.species = NewtonDamping(model), SpeciesSafeguards(equations)
-        self._x, self._rhs = equations.new_vector(), equations.new_vector()
+        self.balance = ForceBalance(equations) if equations.scheme.travels else None
+        self._x, self._rhs, self._change = (equations.new_vector() for _ in range(3))
 
         self._snes = snes = PETSc.SNES().create(model.spaces.unknown.comm)
         defaults = _OPTIONS | kind.options(model.geometry.dimension)
@@ -66,7 +70,7 @@ class Newton:
             snes.setJacobian(weakly(self._jacobian), self.linear.operator)
             snes.setFromOptions()
         self._fixed_forcing = snes.ksp.rtol if "ksp_rtol" in overrides else None
-        self._max_iterations = snes.max_it * (2 if self.species.rooted else 1)
+        self._max_iterations = snes.max_it * (2 if self.species.rooted or model.meshed.tools else 1)
         snes.setConvergenceTest(weakly(self._test))
         if self.damping.is_needed or model.spaces.species:
             snes.setLineSearchPreCheck(weakly(self._damp))
@@ -113,23 +117,25 @@ class Newton:
         return self._reactions / self._scaling.free_rows
 
     def solve_linear(
-        self, rhs: np.ndarray, transposed: bool, guess: np.ndarray | None
+        self, rhs: np.ndarray, transposed: bool, guess: np.ndarray | None, tolerance: float = 0
     ) -> np.ndarray:
         """Solve with the Jacobian at the workspace's unknown, in the problem's own units.
 
         The solution is refined until its true residual is small, so that no PETSc option can make a
-        derivative inexact.
+        derivative inexact. The `tolerance` is by default Newton's.
         """
         scaling, ksp, operator = self._scaling, self._snes.ksp, self.linear.operator
         load = rhs / scaling.columns if transposed else rhs * scaling.rows
-        goal, solution = self.tolerance * self._norm(load), np.zeros_like(rhs)
+        goal = (tolerance or self.tolerance) * self._norm(load) * scaling.without_penalties(load)
+        solution, change = np.zeros_like(rhs), self._change
+        round_off = _ROUND_OFF * (PENALTY if self._model.meshed.tools else 1)
         if goal == 0:
             return solution
         unscale = scaling.rows if transposed else 1 / scaling.columns
 
         def residual_norm() -> float:
-            self._x.array[:] = solution
-            (operator.multTranspose if transposed else operator.mult)(self._x, self._rhs)
+            change.array[:] = solution
+            (operator.multTranspose if transposed else operator.mult)(change, self._rhs)
             self._rhs.array[:] = load - self._rhs.array_r
             return self._rhs.norm()
 
@@ -144,9 +150,9 @@ class Newton:
                 solution[:], self._rhs.array[:] = 0, load
             for _ in range(_MAX_REFINEMENTS):
                 ksp.setTolerances(rtol=0, atol=0.9 * goal)
-                self.linear.solve(self._rhs, self._x, transposed)
-                solution += self._x.array_r
-                if residual_norm() <= max(goal, _ROUND_OFF * self._x.norm()) < math.inf:
+                self.linear.solve(self._rhs, change, transposed)
+                solution += change.array_r
+                if residual_norm() <= max(goal, round_off * change.norm()) < math.inf:
                     return solution * unscale
                 if ksp.getConvergedReason() < 0:
                     break
@@ -204,9 +210,10 @@ class Newton:
         """The displacement of each node that would strain its cells by 1, for a law in F.
 
         Such a law adds 1 to the strain, and so has the round-off of 1 however small the strain is.
+        So has the gap to a tool.
         """
         problem, spaces = self._model.problem, self._model.spaces
-        if not (has_hyperelastic_law(problem) or problem.laws.stress):
+        if not (has_hyperelastic_law(problem) or problem.laws.stress or problem.tools):
             return 0.0
         lumping = spaces.lumping("w")
         return np.sqrt(lumping.volumes / lumping.stiffness(1.0)).repeat(spaces["w"].block_size)
@@ -216,6 +223,10 @@ class Newton:
         return np.random.default_rng(0).normal(1, _PERTURBATION, self._model.spaces.size)
 
     def _residual(self, _snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        if self.balance:
+            set_values(self._model.work.unknown, x.array_r / self._scaling.columns)
+            if self.balance.bring_into_contact():
+                self._first_residual = None
         evaluated = (
             self._evaluate(x.array_r) if self._first_residual is None else self._first_residual
         )
@@ -230,13 +241,32 @@ class Newton:
     def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
         """Limit a Newton update in place. SNES calls this before it takes the update."""
         columns, fraction = self._scaling.columns, 1.0
+        retreat = self._balance_forces(decrement) if self.balance else None
         self.species.limit_update(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
         if self.damping.is_needed:
             fraction = self.damping.safe_fraction(x.array_r / columns, -decrement.array_r / columns)
         decrement.scale(fraction)
+        if self.balance:
+            self.balance.travels -= fraction * retreat
         if fraction < 1:
             self._damped += 1
         return True
+
+    def _balance_forces(self, decrement: PETSc.Vec) -> Any:
+        """Let the tools under a force move too. Change the decrement, and return theirs."""
+        assert self.balance
+        columns, self.is_linearised = self._scaling.columns, True
+        try:
+            both = self.balance.solve(
+                decrement.array_r / columns,
+                self.balance.residuals(),
+                lambda load, guess: self.solve_linear(load, False, guess, _TOOL_RESPONSE),
+                transposed=False,
+            )
+        except (StepFailure, np.linalg.LinAlgError):  # PETSc cannot pass an exception on
+            both = np.nan * columns, 0 * self.balance.travels
+        decrement.array[:], self.is_linearised = both[0] * columns, False
+        return both[1]
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         """Tell SNES whether to go on, and set the tolerance of the next linear solve."""
@@ -244,11 +274,16 @@ class Newton:
         residual = snes.getFunction()[0].array_r
         if not math.isfinite(norms[2]):
             return _Reason.DIVERGED_DTOL
+        if self.balance:
+            unbalanced = self._scaling.free_rows * self.balance.unbalanced_forces()
+            residual = residual + np.copysign(unbalanced, residual)
         self._is_solved = self._convergence.is_reached(self._x.array_r, residual, self._reactions)
         if self._is_solved:
             return _Reason.CONVERGED_FNORM_RELATIVE
         # A species that starts from zero, and is fed by another that does, has no scale yet.
-        if norms[2] > (1e30 if self._model.spaces.species else 1e8) * max(self.residuals[:2]):
+        # And a node that enters a tool meets its penalty.
+        may_leap = self._model.spaces.species or self._model.meshed.tools
+        if norms[2] > (1e30 if may_leap else 1e8) * max(self.residuals[:2]):
             return _Reason.DIVERGED_DTOL
         if iteration - self._damped >= self._max_iterations:
             return _Reason.DIVERGED_MAX_IT

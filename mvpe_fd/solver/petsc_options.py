@@ -7,7 +7,7 @@ from typing import Any
 from firedrake import PETSc
 from petsctools import OptionsManager
 
-from ..errors import InputError
+from ..errors import InputError, SimulationError
 from ..parallel import warn
 
 # PETSc reads these, but the solver's own test of convergence takes their place.
@@ -25,6 +25,7 @@ class Options:
         # A bare flag means true, also to the monitors, which would take "true" for a viewer.
         flags = {name: None if value is True else value for name, value in overrides.items()}
         self._manager, self._comm = OptionsManager({**defaults, **flags}, None), comm
+        self._is_in_use = False
         self.prefix = self._manager.options_prefix
         self._unconfirmed = [name for name in overrides if name not in _OVERRULED]
         if overruled := [name for name in overrides if name in _OVERRULED]:
@@ -37,16 +38,24 @@ class Options:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Put the options into PETSc's database, for any work with the solver."""
+        if self._is_in_use:
+            yield
+            return
+        self._is_in_use = True
         try:
             with self._manager.inserted_options():
                 yield
         except PETSc.Error as error:
             # PETSc wraps what a callback raises, and Ctrl-C must stay what it is.
-            if isinstance(error.__cause__, KeyboardInterrupt | MemoryError | SystemExit):
+            if isinstance(
+                error.__cause__, KeyboardInterrupt | MemoryError | SystemExit | SimulationError
+            ):
                 raise error.__cause__ from None
             if error.ierr == _OUT_OF_MEMORY:
                 raise MemoryError from None
             raise
+        finally:
+            self._is_in_use = False
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:

@@ -13,6 +13,7 @@ import numpy as np
 from ufl.classes import Zero
 
 from ..checks.oscillations import isotropic_beta
+from ..equations.contact import DRAINAGE_PENALTY, PENALTY
 from ..fem.cell_values import CellValues
 from ..inputs.solid_laws import stiffens
 from ..model.model import Model
@@ -52,7 +53,7 @@ def stiffnesses(
         slowing = 1 + 2 * beta * inertia
         beta, compliance = beta / slowing, compliance / slowing
     # The pressure's smoothest shape drains through the tightest cells, or not at all.
-    is_drained = model.meshed.prescribed_facets("p").any()
+    is_drained = model.meshed.drained_facets.any()
     drainage = least(model.comm, solid.kappa + beta) if is_drained else 0.0
     softest_pressure = (1 / resistance + drainage) / length**2 + least(model.comm, leak)
     found = {
@@ -142,7 +143,7 @@ class Scaling:
         self._parts, self.version = self._parts | parts, self.version + 1
         self._viscosity = average(model.comm, self.effective_viscosity)
         self.flow_is_local = self._is_local("p", cells["p"], 10)
-        is_sealed = not model.meshed.prescribed_facets("p").any()
+        is_sealed = not model.meshed.drained_facets.any()
         self.hides_the_mean_pressure = is_sealed and not self._is_local("p", cells["p"], 1e16)
         uniform = self._uniform_pressure(parts["p"].diagonal)
         self._uniform = uniform if is_sealed else np.zeros_like(uniform)
@@ -187,6 +188,27 @@ class Scaling:
         mechanics[:] = np.minimum(mechanics, mechanics.min() / _CROSSING)
         limits = self._mean_reach * sizes
         return np.append(limits, limits[self._model.spaces.solved_names.index("p")])
+
+    def without_penalties(self, residual: np.ndarray) -> float:
+        """Return the share of a residual's norm that is left without the tools' penalties.
+
+        They make a small error at a tool look large. Linear solves must not stop for that.
+        """
+        if not self._model.meshed.tools:
+            return 1.0
+        relieved = residual / self._penalties
+        part, whole = total(self._model.comm, np.array([relieved @ relieved, residual @ residual]))
+        return float(np.sqrt(part / whole)) if whole else 1.0
+
+    @cached_property
+    def _penalties(self) -> np.ndarray:
+        model, penalties = self._model, np.ones(len(self._held))
+        facets = np.any([tool.facets for tool in model.meshed.tools.values()], axis=0)
+        for name, penalty in (("w", PENALTY), ("p", DRAINAGE_PENALTY)):
+            touched = model.spaces.nodes(name).sum_on_facets(1.0 * facets) > 0
+            rows = touched[model.domain.ids(model.spaces[name])]
+            model.spaces.at_nodes(name, penalties)[rows] = penalty
+        return penalties
 
     @cached_property
     def _stiffening(self) -> Callable[[], Any]:

@@ -10,6 +10,7 @@ from ..checks.cautions import cautions
 from ..checks.resources import DIRECT_FITS, DIRECT_IS_FASTER, cost_of_factorising
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values
+from ..model.contact_nodes import ContactNodes
 from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
@@ -53,6 +54,7 @@ class Stepper:
         self._adjoints: list[np.ndarray] = []  # the last few, for a first guess
         self._linearised_step = Step(0.0, 1.0)
         self.deformation = Deformation(model)
+        self._contact_nodes = [ContactNodes(model, name) for name in model.meshed.tools]
         for caution in cautions(model.meshed):
             warn(model.comm, caution)
 
@@ -80,7 +82,9 @@ class Stepper:
         guesses = self._guesses(recent, step)
 
         def solve() -> int:
-            return self.newton.solve(guesses)
+            if self.newton.balance:
+                self.newton.balance.load(recent, step.t)
+            return self.newton.solve([self._in_contact(g, recent[-1], step) for g in guesses])
 
         iterations = solve() if is_tentative else self._with_fallback(solve)
         state = self.equations.complete(
@@ -99,19 +103,38 @@ class Stepper:
         """Make `solve_linear` use the Jacobian of this step, whose past is in the workspace."""
         self._prepare(step, result, is_solved=True)
         set_values(self.model.work.unknown, result[self.model.spaces.solved])
+        if self.newton.balance:
+            self.newton.balance.load([TimeLevel(result)], 0.0)
         self._linearised_step, self.newton.is_linearised = step, False
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve with the Jacobian. The rows of the tools under a force come last."""
+        size = len(self.equations.held)
+        solution = self._solve_for_fixed_tools(rhs[:size], transposed)
+        if not self.newton.balance:
+            return solution
+
+        def solve(load: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+            return self._solve_or_stop(load, transposed, guess)
+
+        return np.concatenate(self.newton.balance.solve(solution, rhs[size:], solve, transposed))
+
+    def _solve_for_fixed_tools(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         guess, adjoints = None, self._adjoints if transposed and self.is_iterative else []
         if len(adjoints) >= 3:
             guess = predict(adjoints, 1 / self.scaling.rows, self.model.comm)
+        solution = self._solve_or_stop(rhs, transposed, guess)
+        adjoints[:] = [*adjoints, solution][-MEMORY:]
+        return solution
+
+    def _solve_or_stop(
+        self, rhs: np.ndarray, transposed: bool, guess: np.ndarray | None
+    ) -> np.ndarray:
         try:
-            solution = self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed, guess))
+            return self._with_fallback(lambda: self.newton.solve_linear(rhs, transposed, guess))
         except StepFailure as failure:
             t = self._linearised_step.t
             raise SimulationError(f"The derivative stopped at t = {t:g}: {failure}.") from None
-        adjoints[:] = [*adjoints, solution][-MEMORY:]
-        return solution
 
     @property
     def is_iterative(self) -> bool:
@@ -154,7 +177,7 @@ class Stepper:
         """Return some first guesses for Newton's method, which starts from the best."""
         solved = self.model.spaces.solved
         guesses = [recent[-1].state[solved]]
-        if any(c.allows_sudden_motion for c in self.model.meshed.conditions):
+        if self._contact_nodes or any(c.allows_sudden_motion for c in self.model.meshed.conditions):
             guesses.append(guesses[0].copy())  # at rest, as after a sudden displacement
             guesses[-1][self.model.spaces.slices["w"]] = 0
         kept = self._equal_steps
@@ -168,6 +191,22 @@ class Stepper:
             times, solutions = [f.t for f in recent], [f.state[solved] for f in recent]
             guesses.append(extrapolate(times, solutions, step.t))
         return guesses
+
+    def _in_contact(self, guess: np.ndarray, before: TimeLevel, step: Step) -> np.ndarray:
+        """Correct a guess so that the nodes that press on a tool go on doing so.
+
+        They are so little inside it that any guess would open half of them.
+        """
+        if not self._contact_nodes:
+            return guess
+        set_values(self.model.work.unknown, guess)
+        state, guess = self.equations.updates(), guess.copy()
+        for nodes in self._contact_nodes:
+            (old, _), (new, normals) = nodes.gaps(before.state), nodes.gaps(state)
+            is_kept = (old < 0) & (abs(new - old) < 0.2 * nodes.heights)
+            speeds = is_kept * (old - new) / step.dt
+            self.model.spaces.at_nodes("w", guess)[nodes.rows] += speeds[:, None] * normals
+        return guess
 
     def _with_fallback(self, solve: Callable[[], T]) -> T:
         try:

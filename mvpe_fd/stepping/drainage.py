@@ -26,11 +26,10 @@ class StabilisationDrainage:
         place = np.full(len(geometry.cells), -1)
         place[own_cells] = np.arange(len(own_cells))
         owners = geometry.facet_owners[0]
-        facets = self._model.meshed.prescribed_facets("p") & (place[owners] >= 0)
+        facets = self._model.meshed.drained_facets & (place[owners] >= 0)
         self._cells = place[owners[facets]]  # the cell behind each drained facet, on this rank
 
-        ring = 2 * np.pi * geometry.facet_centres[facets, 0] if geometry.is_axisymmetric else 1
-        areas = ring * geometry.facet_areas[facets]
+        areas = geometry.true_facet_areas[facets]
         self._areas = areas[:, None] * geometry.facet_normals[facets]
         self._has_own_velocity = "b" in self._model.spaces.names
         if self._model.problem.method.beta == "auto" and not self._has_own_velocity:

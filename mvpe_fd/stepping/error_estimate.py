@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..fem.assembly import Scalar, temporarily
 from ..inputs.solid_laws import has_hyperelastic_law
 from ..inputs.state_fields import INTERNAL
 from ..model.workspace import Step, TimeLevel
@@ -34,6 +35,8 @@ class ErrorEstimator:
         # A law in F has the round-off of a large strain, even at rest.
         self._least_strain = 0.1 if has_hyperelastic_law(model.problem) else 0.0
         self._forces = ["p", "force"] if model.meshed.held.any() else ["p"]
+        self._tools = {f"force.{n}": Scalar(model.contacts.force(n)) for n in model.meshed.tools}
+        self._forces += self._tools
         self._is_held = stepper.equations.held[model.spaces.slices["w"]]
         self._local = max(local_tolerance(time), 3 * solver_tolerance)
         self._multiplying = MultiplyingSpecies(stepper, self._local, bounds)
@@ -160,7 +163,9 @@ class ErrorEstimator:
         strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
         if name in self._species:
             noise = self._noise * max(-low, high)
-        elif name == "force":  # Newton's method does not converge it to its own size
+        elif (
+            name == "force" or name in self._tools
+        ):  # Newton's method does not converge it to its own size
             noise = max(self._noise * strain, _NOISE * self._least_strain) * self._force_per_strain
         else:
             noise = _NOISE * max(strain, self._least_strain) * self._per_strain[name]
@@ -170,5 +175,8 @@ class ErrorEstimator:
         return largest(self._model.comm, abs(self._values(name, level)))
 
     def _values(self, name: str, level: TimeLevel) -> np.ndarray:
+        if name in self._tools:
+            with temporarily({self._model.work.state: level.state}):
+                return np.array([self._tools[name]()])
         values = level.state[self._model.spaces.slices[name]]
         return values[self._is_held] if name == "force" else values

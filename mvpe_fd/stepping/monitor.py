@@ -16,6 +16,7 @@ from ..schema.quantities import is_zero
 from ..schema.sections import order_of
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
+from .contact_monitor import ContactMonitor
 from .drainage import StabilisationDrainage
 from .strain_limits import StrainLimits
 
@@ -34,9 +35,10 @@ class StepMonitor:
         self._is_new_material = True
         self._sizes: dict[str, float] = {}
         self._softest_mode = SoftestMode(self._model, stepper.equations.held)
-        method, drained = self._model.problem.method, self._model.meshed.prescribed_facets("p")
+        method, drained = self._model.problem.method, self._model.meshed.drained_facets
         self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
         self._count, self._strain_limits = 0, StrainLimits(stepper)
+        self._contacts = [ContactMonitor(stepper, name) for name in self._model.meshed.tools]
         self._check_laws()
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
@@ -55,7 +57,8 @@ class StepMonitor:
         if not step.is_sudden:
             is_due = is_last or self._count % _STEPS_PER_CHECK == 0
             self._check_stability(step, after, is_due)
-        self._strain_limits.add(step, before, after)
+        for part in (self._strain_limits, *self._contacts):
+            part.add(step, before, after)
         if self._drainage:
             self._drainage.add(step, before, after)
         if is_last:
@@ -63,7 +66,8 @@ class StepMonitor:
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
-        self._strain_limits.finish()
+        for part in (self._strain_limits, *self._contacts):
+            part.finish()
         share, t = self._drainage.worst() if self._drainage else (0.0, 0.0)
         if share > _SPOILT and "beta" not in self._warnings.topics:  # that names a cure already
             self._warnings(
@@ -184,9 +188,9 @@ class StepMonitor:
     def _is_drained(self) -> np.ndarray:
         """The mask of this rank's cells that lie on a drained side."""
         model = self._model
-        cells = model.geometry.facet_owners[0][model.meshed.prescribed_facets("p")]
+        cells = model.geometry.facet_owners[0][model.meshed.drained_facets]
         return np.isin(model.domain.own_cells, cells)
 
     @cached_property
     def _near_drained_sides(self) -> np.ndarray:
-        return near_facets(self._model.geometry, self._model.meshed.prescribed_facets("p"))
+        return near_facets(self._model.geometry, self._model.meshed.drained_facets)

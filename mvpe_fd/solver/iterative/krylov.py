@@ -64,7 +64,8 @@ class IterativeSolver:
         if self._species:
             self._species.assemble()
         # A tissue that stiffens may do so within a step.
-        if new_step or (self._saddle.is_worn and stiffens(self._model.problem)):
+        has_stiffened = self._saddle.is_worn and stiffens(self._model.problem)
+        if new_step or has_stiffened or self._saddle.blocks.contact_has_changed():
             self._saddle.update()
             for strain in self._strains:
                 strain.assemble()

@@ -20,7 +20,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ...checks.well_posedness import rigid_motions
 from ...equations.balances import deformed_surface, surface_work
 from ...expressions.parser import AXES
-from ...fem.assembly import Matrix, get_values, set_values
+from ...fem.assembly import Matrix, Scalar, get_values, set_values
 from ...fem.spaces import Symbols
 from ...model.model import Model
 from ...physics.fields import Fields
@@ -51,9 +51,13 @@ class SaddleMatrices:
         flow += model.forms.stabilisation.diffusion(f, p, psi)
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
         springs, leaks = _supports(model, f, {"w": w, "p": p}, {"w": phi, "p": psi})
-        self._K = Matrix(
-            J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2), springs, mat_type="baij"
-        )
+        tools, self._contact = Form([]), Scalar()
+        if contacts := model.forms.contacts:
+            tools, leaks = contacts.stiffness(dt * w, phi), leaks + contacts.conductance(p, psi)
+            self._contact = Scalar(contacts.checksum())
+        self._assembled_contact = 0.0
+        bulk = J * viscous * dx(1) + J * m.rho / dt * dot(w, phi) * dx(2)
+        self._K = Matrix(bulk, springs, tools, mat_type="baij")
         self._D = Matrix(J * psi * div_w * dx(1))
         self._C = Matrix(flow * dx(1), leaks)
         self._mass = Matrix(J * p * psi / mu_eff * dx(2))
@@ -70,10 +74,15 @@ class SaddleMatrices:
         """Whether nothing but the geometry has changed since they were assembled."""
         model = self._model
         varies = model.samples.material_changes or model.forms.rule.nonlinear_laws
-        return self._assembled_for == self._setting() and not (varies or self.frozen.fibres)
+        varies = varies or bool(self.frozen.fibres) or self.contact_has_changed()
+        return self._assembled_for == self._setting() and not varies
+
+    def contact_has_changed(self) -> bool:
+        return self._contact() != self._assembled_contact
 
     def assemble(self) -> None:
         w, p, self._assembled_for = self._w, self._p, self._setting()
+        self._assembled_contact = self._contact()
         set_values(self._mu_eff, self._scaling.effective_viscosity)
         self._K().convert("aij", self.K)  # assembly is fastest with blocks, and GAMG wants none
         self._mass().axpy(1, self._C(), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)

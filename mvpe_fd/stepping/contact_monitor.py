@@ -1,0 +1,90 @@
+"""Warnings that a contact is not resolved, and the error of a tool that meets a support."""
+
+import numpy as np
+
+from ..errors import SimulationError
+from ..meshes.placed_tools import cannot_give_way
+from ..model.contact_nodes import ContactNodes
+from ..model.workspace import Step, TimeLevel
+from ..parallel import anywhere, from_all, largest, total
+from ..solver.stepper import Stepper
+
+_FEWEST_NODES = 5  # spacings of the nodes, from the middle of a contact to its edge
+_SUNKEN = 0.01  # the share of the largest displacement by which the tissue may enter a tool
+_OFF_THE_EDGE = 0.1  # of a punch's radius
+
+
+class ContactMonitor:
+    """Follows one tool through a run."""
+
+    def __init__(self, stepper: Stepper, name: str) -> None:
+        self._model, self._warnings = stepper.model, stepper.warnings
+        self._nodes, self._key = ContactNodes(self._model, name), f"tools.{name}"
+        self._held = self._model.spaces.at_nodes("w", stepper.equations.held)[self._nodes.rows]
+        self._widest, self._count = self._nodes.ids[:0], 0  # the nodes of the largest contact
+        self._deepest, self._displacement = 0.0, 0.0
+        self._has_seen_the_start = False
+
+    def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
+        model, comm, nodes = self._model, self._model.comm, self._nodes
+        self._has_seen_the_start |= before.t == 0
+        gaps, normals = nodes.gaps(after.state)
+        motion = largest(comm, abs(after.state[model.spaces.slices["u"]]))
+        self._displacement = max(self._displacement, motion)
+        is_stuck = cannot_give_way(self._held, normals) & (gaps < -1e-9 * self._displacement)
+        for points in from_all(comm, nodes.X[is_stuck][:1]):
+            if len(points):
+                raise SimulationError(
+                    f"Stopped at t = {after.t:g}. {nodes.tool.conflict(points[0])}"
+                )
+        if (count := total(comm, (gaps <= 0).sum())) > self._count:
+            self._widest, self._count = nodes.ids[gaps <= 0], count
+        if not step.is_sudden:
+            self._deepest = max(self._deepest, largest(comm, -gaps))
+        if nodes.tool.stated.shape == "punch" and count:
+            self._check_the_edge(after)
+
+    def finish(self) -> None:
+        """Give the warnings that need the whole run."""
+        if self._has_seen_the_start and not self._count:
+            self._warn("it never touches the tissue. Check its tip, its direction and its sides.")
+        if self._has_seen_the_start and self._count:
+            self._check_resolution(np.concatenate(from_all(self._model.comm, self._widest)))
+        if self._deepest > _SUNKEN * self._displacement > 0:
+            self._warn(
+                f"the tissue enters it by {self._deepest / self._displacement:.0%} of its largest "
+                "displacement, so the results are off by about that. The tissue is too stiff "
+                "for the contact: it is confined and sealed, or very viscous, or loaded too fast."
+            )
+
+    def _check_resolution(self, touching: np.ndarray) -> None:
+        model, tool, nodes = self._model, self._nodes.tool, self._model.spaces.nodes("w")
+        corners = np.isin(model.geometry.facets, touching)
+        at_the_edge = tool.facets & corners.any(axis=1) & ~corners.all(axis=1)
+        if corners[tool.facets].all():
+            return
+        sizes = model.geometry.facet_sizes[at_the_edge if at_the_edge.any() else tool.facets]
+        points = nodes.points[touching]
+        is_plane = tool.stated.shape == "plane"
+        radius = np.ptp(points, axis=0).max() if is_plane else tool.radii(points).max()
+        if (cells := radius / np.median(sizes)) * nodes.degree < _FEWEST_NODES - 1e-6:
+            self._warn(
+                f"at its widest, only {cells:.2g} cells span the contact from its middle to its "
+                "edge, so its force may be off by 10% or more. Refine or grade the mesh there."
+            )
+
+    def _check_the_edge(self, level: TimeLevel) -> None:
+        """A punch keeps the points that were under it at the start, even if they slide off."""
+        nodes, tool = self._nodes, self._nodes.tool
+        initial = tool.radii(nodes.X) / tool.body.radius
+        present = tool.radii(nodes.X, nodes.displacements(level.state)) / tool.body.radius
+        has_crossed = np.where(initial < 1 + 1e-6, present - 1, 1 - present) > _OFF_THE_EDGE
+        if anywhere(self._model.comm, has_crossed):
+            self._warn(
+                f"by t = {level.t:g} the tissue has slid past its edge by over {_OFF_THE_EDGE:.0%} "
+                "of its radius. It still presses on the points that were under it at the start.",
+                topic="edge",
+            )
+
+    def _warn(self, message: str, topic: str = "") -> None:
+        self._warnings(f"{self._key} {topic or message[:9]}", f"{self._key}: {message}")

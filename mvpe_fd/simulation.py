@@ -109,6 +109,9 @@ class State:
             if field.is_result:
                 rows = spaces.plain_rows(name, self._values)
                 arrays[field.array] = rows.on_all_ranks(self._model.comm)
+        if self._model.meshed.tools:
+            rows = self._model.contact_pressure(self._level)
+            arrays["contact_pressure"] = rows.on_all_ranks(self._model.comm)
         return arrays
 
     @cached_property

@@ -13,6 +13,7 @@ from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.oscillations import needed_beta, shortfall
 from ..errors import InputError, point_text
 from ..inputs.problem import Problem
+from ..inputs.tools import is_at_rest
 from ..labdata.specimens import specimens
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
@@ -105,6 +106,7 @@ def _report(samples: CoefficientChecks) -> str:
         "Boundaries": "; ".join(
             f"{name}: {mask.sum()} facets" for name, mask in meshed.boundaries.items()
         ),
+        **({"Tools": _tools(meshed)} if meshed.tools else {}),
         "Defaults": ", ".join(inherited_values(meshed).values()) or "none in the material",
         **({"Species": ", ".join(meshed.problem.species)} if meshed.problem.species else {}),
         "Time": _time(meshed.problem),
@@ -120,6 +122,22 @@ def _report(samples: CoefficientChecks) -> str:
         if caution
     ]
     return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])
+
+
+def _tools(meshed: MeshedProblem) -> str:
+    geometry, lines = meshed.geometry, []
+    for name, tool in meshed.tools.items():
+        stated, gaps = (
+            tool.stated,
+            tool.gaps(geometry.points[geometry.facets[tool.facets].ravel()])[0],
+        )
+        drive = "under a force" if stated.force is not None else "with a prescribed motion"
+        start = "touches at the start" if gaps.min() <= 0 else f"starts {gaps.min():.4g} away"
+        lines.append(
+            f"{name}: a {'porous' if stated.porous else 'sealed'} {stated.shape} "
+            f"{'at rest' if is_at_rest(stated) else drive}, {stated.contact or 'sliding'}; {start}"
+        )
+    return "\n".join(lines)
 
 
 def _tables(meshed: MeshedProblem) -> str:

@@ -15,7 +15,7 @@ from ..fem.spaces import Symbols
 from ..inputs.state_fields import ANCHOR, BOND, STEP, TRAVEL
 from ..inputs.tools import sticks
 from ..physics.fields import Fields
-from ..physics.rigid_tools import RigidTool
+from ..physics.rigid_tools import Plane, RigidTool
 from ..physics.scalar_functions import is_below
 from ..physics.solid_law import effective_viscosity, step_moduli
 from ..schema.sections import Tool
@@ -27,12 +27,27 @@ _SEAL = 1 / 4  # the suction that a seal holds, per contact pressure that has cl
 
 
 class ToolTerm(NamedTuple):
-    """A tool with its `body` in UFL, and the Function that is 1 on the facets that it may touch."""
+    """A tool with its `body` in UFL, and the Function that is 1 on the facets that it may touch.
+
+    `seals` is 0 while a sliding tool rests on the tissue without any force, and otherwise 1.
+    """
 
     name: str
     stated: Tool
     body: RigidTool
     indicator: Expr
+    seals: Expr
+
+
+class Iterate(NamedTuple):
+    """Newton's last iterate, and the contact pressure, over the modulus, that counts as too high.
+
+    An iterate can lie deep in a tool, with a huge pressure. As that pressure turns with the normal,
+    it would make the Jacobian indefinite. So its excess keeps the normal of the iterate.
+    """
+
+    state: Symbols
+    limit: Expr
 
 
 class Sides(NamedTuple):
@@ -54,7 +69,7 @@ class Contact:
     """One tool against the tissue `f`. `state` has the tool's travel, and the bonds made so far."""
 
     def __init__(self, tool: ToolTerm, sides: Sides, f: Fields, state: Symbols) -> None:
-        self.tool, self._state = tool, state
+        self.tool, self._f, self._state = tool, f, state
         travel, self.direction = state[TRAVEL + tool.name], ufl.as_vector(tool.body.direction)
         gap, normal = tool.body.gap(list(f.x), list(f.displacement), travel)
         self.depth, self.normal = (
@@ -72,7 +87,8 @@ class Contact:
         if tool.stated.porous:
             seeping = where(sides.sealed, ufl.max_value(f.pressure, 0)) / self.cell_stiffness
         else:
-            seeping = where(sides.covered, ufl.max_value(sides.bath - f.pressure, 0)) / (_SEAL * k)
+            suction = where(sides.covered, ufl.max_value(sides.bath - f.pressure, 0))
+            seeping = tool.seals * suction / (_SEAL * k)
         self.pressure = self.if_pressed(k * (self.depth - seeping), seeping)
         self.is_pressed = self.if_pressed(1.0, seeping)
 
@@ -85,9 +101,14 @@ class Contact:
     def if_bonded(self, yes: Expr, no: Expr) -> Expr:
         return no if self.is_bonded is None else ufl.conditional(self.is_bonded, yes, no)
 
-    def traction(self) -> Expr:
+    def traction(self, iterate: Iterate | None = None) -> Expr:
         """What the tool exerts on the tissue, per initial area."""
         traction = self.pressure * self.normal
+        if iterate and not isinstance(self.tool.body, Plane):
+            u, travel = iterate.state["u"], iterate.state[TRAVEL + self.tool.name]
+            _, normal = self.tool.body.gap(list(self._f.x), list(u), travel)
+            excess = ufl.max_value(self.pressure - iterate.limit * modulus(self._f), 0)
+            traction += excess * (ufl.as_vector(normal) - self.normal)
         if self.tool.stated.contact == "glued":
             traction -= self._glue(self.slip - self._state[ANCHOR + self.tool.name])
         return traction
@@ -125,9 +146,9 @@ class Contacts:
         conductance = ufl.conditional(dt > 0, kappa / h + storage, 0)  # no step has led to t = 0
         self._L = DRAINAGE_PENALTY * sides.free * conductance
 
-    def loads(self, test: Symbols) -> Form:
+    def loads(self, test: Symbols, iterate: Iterate) -> Form:
         """−∫ (t · φ + q ψ) dA, with the tools' tractions t and the inflows q"""
-        traction = sum(contact.traction() for contact in self.of.values())
+        traction = sum(contact.traction(iterate) for contact in self.of.values())
         inflow = self.inflow_beside_tools() + sum(map(self.inflow_through, self.of))
         form = -dot(traction, test["w"]) * self._rule.contact
         return form - inflow * test["p"] * self._rule.seepage
@@ -137,7 +158,8 @@ class Contacts:
         suction = self._sides.bath - self._f.pressure
         for contact in self._sealed():
             leak = ufl.max_value(suction - _SEAL * contact.k * contact.depth, 0)
-            suction = contact.if_pressed(contact.if_bonded(0.0, leak), otherwise=suction)
+            covered = contact.if_pressed(contact.if_bonded(0.0, leak), otherwise=suction)
+            suction = where(contact.tool.seals, covered, suction)
         return where(self._sides.covered, self._L * suction)
 
     def inflow_through(self, name: str) -> Expr:
@@ -149,10 +171,10 @@ class Contacts:
         drop = contact.if_pressed(contact.if_bonded(p, ufl.min_value(limit, p)))
         return where(self._sides.sealed, -self._L * drop)
 
-    def force(self, name: str) -> Form:
+    def force(self, name: str, iterate: Iterate | None = None) -> Form:
         """The force of a tool along its direction."""
         contact = self.of[name]
-        return dot(contact.traction(), contact.direction) * self._rule.contact
+        return dot(contact.traction(iterate), contact.direction) * self._rule.contact
 
     def area(self, name: str) -> Form:
         """The current area in which a tool touches."""
@@ -175,7 +197,7 @@ class Contacts:
         """Likewise for the pressure."""
         drains = self._sides.covered
         for contact in self._sealed():
-            drains *= 1 - contact.is_pressed
+            drains *= 1 - contact.tool.seals * contact.is_pressed
         for contact in self.of.values():
             if contact.tool.stated.porous:
                 drains += self._sides.sealed * contact.is_pressed

@@ -24,6 +24,8 @@ def control_keys(problem: Problem, key: str) -> list[str]:
     is_setting = section in _SETTINGS and key != "method.beta"
     if is_setting or (name in NAMING_KEYS and section != "parameters"):
         raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
+    if section == "tools":
+        _refuse_the_place_of_a_flat_tool(problem, key)
     try:
         value = problem[key]
     except InputError as error:
@@ -61,6 +63,16 @@ def control_keys(problem: Problem, key: str) -> list[str]:
                 f"{key}: {place} uses it to select cells or facets, which has no derivative."
             )
     return list(entries)
+
+
+def _refuse_the_place_of_a_flat_tool(problem: Problem, key: str) -> None:
+    _, name, *rest = dotted_keys.split(key)
+    is_flat = name in problem.tools and problem.tools[name].shape in ("plane", "punch")
+    if is_flat and {"tip", "direction", "radius"}.intersection(rest):
+        raise InputError(
+            f"{key}: it selects the points that a flat tool touches, which has no derivative. To "
+            "find the point of contact, subtract a parameter from the tool's displacement."
+        )
 
 
 def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:

@@ -158,7 +158,7 @@ class StepForms:
         self.tools: Any = None
         self.contacts: Any = None
         if problem.tools:
-            self.tools = Tools(meshed, domain, coefficients, self.rule, self.boundary_terms)
+            self.tools = Tools(meshed, domain, spaces, coefficients, self.rule, self.boundary_terms)
             self._add_tools(tissue.fields(self.symbols), past_symbols, test)
 
     def _add_tools(self, new: Fields, past: Past, test: Symbols) -> None:
@@ -167,7 +167,7 @@ class StepForms:
         self.contacts = contacts = tools.contacts(new, past.levels[0] | moved)
         bonds = {name: b for contact in contacts.of.values() for name, b in contact.bonds().items()}
         self.step = self.step._replace(
-            residual=(*self.step.residual, contacts.loads(test)),
+            residual=(*self.step.residual, contacts.loads(test, tools.iterate)),
             updates=self.step.updates.joined(
                 self._at_nodes(moved, self._spaces.state), self._at_tools(bonds)
             ),

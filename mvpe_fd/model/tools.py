@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from operator import itemgetter
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
 from ..equations.balances import BoundaryTerm, Past, where
-from ..equations.contact import Contacts, Sides, ToolTerm, modulus
+from ..equations.contact import Contacts, Iterate, Sides, ToolTerm, modulus
 from ..errors import InputError
+from ..fem.assembly import set_values
 from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature, varies_within_cells
-from ..fem.spaces import Symbols
+from ..fem.spaces import Spaces, Symbols
 from ..inputs.state_fields import BOND, STEP, TRAVEL
 from ..inputs.tools import DRIVES, sticks
 from ..meshed_problem import MeshedProblem
@@ -21,8 +23,10 @@ from ..meshes.placed_tools import PlacedTool
 from ..physics.fields import Fields
 from ..physics.flow_conditions import Pressure
 from ..physics.rigid_tools import SHAPES, unit
+from ..physics.scalar_functions import is_below
 from .coefficients import Coefficients
 
+_NO_LIMIT = 1e100
 _RESTING = 1e-10  # the strain under a facet with which a tool without force rests on the tissue
 
 
@@ -36,6 +40,7 @@ class Tools:
         self,
         meshed: MeshedProblem,
         domain: Domain,
+        spaces: Spaces,
         coefficients: Coefficients,
         rule: Quadrature,
         boundary_terms: Sequence[BoundaryTerm],
@@ -47,6 +52,15 @@ class Tools:
         self._sides = self._shared_functions(boundary_terms)
         driven = [term.name for term in self._terms if term.stated.force is not None]
         self.unknowns = {name: coefficients.real(0.0) for name in driven}
+        self._last = fd.Function(spaces.state)
+        domain.fixed_functions.append(self._last)  # so that it is not taken for a user's input
+        self.iterate = Iterate(spaces.symbols(self._last), limit=coefficients.real(_NO_LIMIT))
+
+    def linearise_at(self, state: np.ndarray | None) -> None:
+        """Give the forms Newton's `Iterate`. With None, they and their derivatives are exact."""
+        self.iterate.limit.dat.data[0] = _NO_LIMIT if state is None else 1.0
+        if state is not None:
+            set_values(self._last, state)
 
     def contacts(self, f: Fields, state: Symbols) -> Contacts:
         return Contacts(self._terms, self._sides, f, state, self._rule)
@@ -80,7 +94,7 @@ class Tools:
         if not sticks(tool.stated):  # without any force, it could be anywhere
             force = ufl.max_value(force, real(_RESTING * areas.min()) * modulus(f))
         spread = tool.indicator * force / real(areas.sum())
-        return contacts.force(name) - spread * self._rule.contact
+        return contacts.force(name, self.iterate) - spread * self._rule.contact
 
     def _term(self, tool: PlacedTool) -> ToolTerm:
         coefficients, stated = self._coefficients, tool.stated
@@ -94,7 +108,10 @@ class Tools:
         direction = unit(list(values.pop("direction"))[: len(tip)])
         sizes = map(coefficients.real, (tool.body.extent, tool.body.cell_size))
         body = SHAPES[stated.shape](tip, direction, *sizes, **values)
-        return ToolTerm(tool.name, stated, body, self._domain.facet_indicator(tool.facets))
+        seals = ufl.as_ufl(1.0)
+        if stated.force is not None and not sticks(stated):
+            seals = ufl.conditional(is_below(self._drives[tool.name], 1e-300), 0.0, 1.0)
+        return ToolTerm(tool.name, stated, body, self._domain.facet_indicator(tool.facets), seals)
 
     def _shared_functions(self, boundary_terms: Sequence[BoundaryTerm]) -> Sides:
         meshed, domain, geometry = self._meshed, self._domain, self._meshed.geometry

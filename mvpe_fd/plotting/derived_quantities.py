@@ -33,9 +33,11 @@ def quantities(dimension: int) -> dict[str, Quantity]:
             label = f"{field.meaning} ${symbol}_{letter}$"
             found[name + letter] = Quantity(label, unit, name, partial(_component, name, axis))
     flux, stress = partial(_magnitude, "darcy_flux"), Unit(stress=1)
+    contact = partial(_magnitude, "contact_pressure")
     return found | {
         "stress": Quantity("mean total stress", stress, "stress", _mean_total_stress),
         "von_mises": Quantity("von Mises stress", stress, "stress", _von_mises),
+        "contact_pressure": Quantity("contact pressure", stress, "contact_pressure", contact),
         "volume_ratio": Quantity("volume ratio $J$", Unit(), "u", _volume_ratio),
         "darcy_flux": Quantity("Darcy flux $|q|$", Unit(length=1, time=-1), "darcy_flux", flux),
     }

@@ -15,7 +15,9 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ..meshes.geometry import Geometry
 from ..storage.paraview import Arrays
+from ..storage.tool_surfaces import Outline
 from .labels import Labels
+from .tool_drawing import draw_tools
 
 _EYE = np.array([0.58, -0.69, 0.42])  # towards the viewer of a 3D picture
 _OUTLIERS = 1  # the percentage of values at each end that may lie beyond a colour scale
@@ -52,7 +54,7 @@ class Scale:
 
     def add_colour_bar(self, axes: Any) -> None:
         """Put a colour bar beside the axes. Curves in 1D get a label on the axis instead."""
-        if axes.lines:
+        if axes.lines and axes.name != "3d":
             axes.set_ylabel(self.label)
             return
         place = [1.22, 0.15, 0.04, 0.7] if axes.name == "3d" else [1.05, 0, 0.05, 1]
@@ -65,11 +67,20 @@ class Scale:
 class Painter:
     """A painter of fields on the deformed tissue, which outlines `regions`, masks of cells.
 
-    A 3D tissue is cut open where `focus`, an array on the vertices, is largest in magnitude.
+    A 3D tissue is cut open where `focus`, an array on the vertices, is largest in magnitude. The
+    `tools` are drawn at the "travels" of the arrays. `window` has the corners of the part to show.
     """
 
-    def __init__(self, labels: Labels, regions: Sequence[np.ndarray], focus: np.ndarray) -> None:
+    def __init__(
+        self,
+        labels: Labels,
+        regions: Sequence[np.ndarray],
+        focus: np.ndarray,
+        tools: Sequence[Outline] = (),
+        window: np.ndarray | None = None,
+    ) -> None:
         self._labels, self._regions, self._focus = labels, regions, focus
+        self.tools, self.window = tools, window
 
     def paint(
         self, axes: Any, arrays: Arrays, values: np.ndarray, scale: Scale, **line: Any
@@ -81,6 +92,9 @@ class Painter:
             self._paint_2d(axes, arrays, values, scale)
         else:
             self._paint_3d(axes, arrays, values, scale)
+        draw_tools(axes, self.tools, arrays.get("travels", ()))
+        if self.window is not None:
+            axes.set(xlim=self.window[:, 0], ylim=self.window[:, 1])
         axes.set(**{f"{letter}label": self._labels.axis(letter) for letter in "xyz"[:dimension]})
 
     def _outlines(self, points: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
@@ -146,6 +160,7 @@ def moments_figure(
 ) -> Figure:
     """Draw fields at several moments (title, arrays). `fields` has values by label and moment."""
     shapes = np.concatenate([a["X"] + shift for _, a in moments for shift in (0, a["u"])])
+    shapes = shapes if painter.window is None else painter.window
     extent, dimension = np.ptp(shapes, axis=0), shapes.shape[1]
     per_field = len(moments) if dimension > 1 else 1
     aspect = np.clip(extent[1] / extent[0], 0.25, 1.3) if dimension == 2 else 0.85
@@ -157,7 +172,10 @@ def moments_figure(
         figure = new_figure(5.0 * across + 1, (4 * aspect + 0.35) * rows + 0.6)
     projection = "3d" if dimension == 3 else None
     for index, (label, arrays_by_moment) in enumerate(fields.items()):
-        scale = Scale(label, arrays_by_moment)
+        whole = np.concatenate(arrays_by_moment)  # under a tool, the few odd values matter most
+        scale = Scale(
+            label, arrays_by_moment, (whole.min(), whole.max()) if painter.tools else None
+        )
         for turn, (title, arrays) in enumerate(moments):
             if turn < per_field:
                 place = index * per_field + turn + 1

@@ -12,8 +12,10 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry, Group
+from ..storage.tool_surfaces import ToolSurfaces
 from .field_drawing import new_figure, set_view_3d
 from .labels import Labels, literal
+from .tool_drawing import draw_tools
 
 _PLAIN = (0.88, 0.88, 0.88)
 _PALETTE = np.array(colormaps["tab20"].colors)[np.r_[0:14:2, 16, 18, 1:14:2, 17, 19]]  # type: ignore[attr-defined]
@@ -47,6 +49,8 @@ def mesh_figure(meshed: MeshedProblem) -> Figure:
             else:
                 _draw_1d_or_2d(axes, geometry, colours, is_sides)
             axes.set(**{f"{letter}label": labels.axis(letter) for letter in "xyz"[:dimension]})
+            tools = ToolSurfaces.of(meshed).outlines
+            draw_tools(axes, tools, [0] * len(tools), with_names=True)
             for name, point in meshed.problem.probes.items():
                 place = [*point, 0][: max(dimension, 2)]
                 axes.plot(*place, "o", color="k", markerfacecolor="w", zorder=5, clip_on=False)

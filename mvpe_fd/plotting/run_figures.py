@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 from ..errors import InputError, unknown_name
 from ..parallel import logger
 from ..storage import folder
+from .contact_figure import contact_figure
 from .derived_quantities import quantities, species_quantities
 from .field_drawing import Painter, Scale, moments_figure, new_figure
 from .graphs import history_figure
 from .stored_run import StoredRun
+from .tool_drawing import contact_window
 
 _USUAL_FIELDS = ("p", "u", "stress", "volume_ratio")
 _MOMENTS = {1: 5, 2: 4, 3: 3}  # by dimension
@@ -37,6 +39,10 @@ def draw_run(
     if run.files:
         steps = _nearest_steps(run, times) if times else _default_steps(run)
         figures["tissue"] = _tissue_figure(run, steps, fields)
+        moments = {run.labels.moment(run.times[step]): run.arrays(step) for step in steps}
+        has_pressure = all("contact_pressure" in arrays for arrays in moments.values())
+        if run.tools.outlines and has_pressure and run.labels.dimension == 2:
+            figures["contact"] = contact_figure(run.tools.outlines, moments, run.labels)
     for name, figure in figures.items():
         folder.write_figure(out / f"{name}.{suffix}", figure)
     return [out / f"{name}.{suffix}" for name in figures]
@@ -55,7 +61,7 @@ def animate(run: StoredRun, out: Path) -> None:
     *box, limits = zip(low - margin, high + margin, strict=True)
     quantity = quantities(len(box))["p"]
     scale = Scale(run.labels(quantity.label, quantity.unit), [np.array(limits)], limits)
-    painter = Painter(run.labels, run.regions, arrays["p"])
+    painter = Painter(run.labels, run.regions, arrays["p"], run.tools.outlines)
     figure, writer = new_figure(6, 4.5), PillowWriter(fps=8)
     figure.set_layout_engine("constrained", rect=(0, 0, 0.95, 1))
     with folder.replacing(out / "animation.gif") as path, writer.saving(figure, path, dpi=100):
@@ -84,9 +90,11 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], chosen: Sequence[str]) 
         if name not in known:
             raise unknown_name("--fields", "field", name, stored)
     usual = [*species, *_USUAL_FIELDS[: max(2, 6 - len(species))]]
+    usual += ["contact_pressure"] if run.labels.dimension == 3 else []
     shown = [known[name] for name in chosen or usual if name in stored]
     fields = {run.labels(v.label, v.unit): [v.values(arrays) for arrays in moments] for v in shown}
-    painter = Painter(run.labels, run.regions, max((a["p"] for a in moments), key=np.ptp))
+    focus, tools = max((a["p"] for a in moments), key=np.ptp), run.tools.outlines
+    painter = Painter(run.labels, run.regions, focus, tools, contact_window(tools, moments))
     titles = [run.labels.moment(run.times[step]) for step in steps]
     return moments_figure(painter, list(zip(titles, moments, strict=True)), fields)
 

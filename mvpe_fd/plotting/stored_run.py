@@ -19,6 +19,7 @@ from ..meshes.reading import read_geometry
 from ..schema.quantities import Unit
 from ..schema.sections import Box, Region, Time, Units
 from ..storage import csv_tables, paraview
+from ..storage.tool_surfaces import ToolSurfaces
 from .labels import Labels
 
 
@@ -47,7 +48,15 @@ class StoredRun:
             is_planar = stress.any() and not stress[:, 2, 2].any()
             if np.isnan(stress).any() or (is_planar and "kinds" not in self._run_json):
                 del arrays["stress"]
+        if self.tools.outlines:
+            names = (f"displacement.{outline.name}" for outline in self.tools.outlines)
+            arrays["travels"] = np.array([self.history[name][step] for name in names])
         return arrays
+
+    @cached_property
+    def tools(self) -> ToolSurfaces:
+        with _reading(self.folder / "run.json"):
+            return ToolSurfaces.from_data(self._run_json.get("tools", []))
 
     @cached_property
     def labels(self) -> Labels:

@@ -6,6 +6,7 @@ from ..inputs.output_times import is_thinned, wants_frame
 from ..parallel import Rows, on_root, spread, warn
 from ..stepping.time_loop import Snapshot, TimeLoop
 from ..storage import paraview
+from ..storage.tool_surfaces import ToolSurfaces
 from ..storage.vtu_writer import Grid
 
 
@@ -17,6 +18,7 @@ class FieldOutput:
         self._series, self._output = series, self._model.problem.output
         # Compression costs more than a small step, so it is used only when output is thinned.
         self._grid = Grid(self._model.geometry, self._model.comm, is_thinned(self._output))
+        self._tools = ToolSurfaces.of(self._model.meshed)
         self._previous_time = 0.0
         self._last_in_series = -1
         self._peak: tuple[float, Snapshot] | None = None
@@ -63,12 +65,16 @@ class FieldOutput:
         self._write(snapshot, "fields")
         step, t = snapshot.step, snapshot.level.t
         on_root(self._model.comm, lambda: paraview.extend_series(self._out, step, t))
+        if self._tools.outlines:
+            on_root(self._model.comm, lambda: self._tools.write(self._out, step, snapshot.measures))
         self._last_in_series = step
 
     def _write(self, snapshot: Snapshot, kind: str) -> None:
         spaces, cells = self._model.spaces, self._model.domain.own_cells
         derived = self._time_loop.derived(snapshot.level)
         at_vertices: dict[str, Rows] = {}
+        if self._tools.outlines:
+            at_vertices["contact_pressure"] = self._model.contact_pressure(snapshot.level)
         in_cells = {name: Rows(cells, values) for name, values in derived.items()}
         for name, field in spaces.fields.items():
             if field.is_result:

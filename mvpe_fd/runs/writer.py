@@ -14,6 +14,7 @@ from ..parallel import on_root, warn
 from ..simulation import State
 from ..stepping.time_loop import Snapshot, TimeLoop
 from ..storage import csv_tables, folder, paraview
+from ..storage.tool_surfaces import ToolSurfaces
 from .checkpoint import save_checkpoint
 from .field_output import FieldOutput
 from .fingerprint import Fingerprint
@@ -56,6 +57,8 @@ class RunWriter:
             "kinds": {name: c.kind.label for name, c in meshed.columns.items() if c.kind},
             "axisymmetric": meshed.geometry.is_axisymmetric,
         }
+        if meshed.tools:
+            described["tools"] = ToolSurfaces.of(meshed).as_data()
         resolved = case_text(self._model.problem, folder.versions())
 
         def prepare() -> None:
@@ -140,14 +143,17 @@ class RunWriter:
         out, rows = self._out, resumed.step + 1
         stale = [out / "last_good.npz"]
         if not self._is_last(resumed):
-            stale += [out / n for n in ("final.npz", "tissue.png", "history.png", "animation.gif")]
-        for kind in ("fields", "moments"):
+            pictures = ("tissue.png", "history.png", "contact.png", "animation.gif")
+            stale += [out / name for name in ("final.npz", *pictures)]
+        for kind in ("fields", "moments", "tools"):
             stale += [p for step, p in paraview.stored_steps(out, kind).items() if step >= rows]
         for path in stale:
             path.unlink(missing_ok=True)
         csv_tables.keep_rows(self._history, rows, list(resumed.measures))
         times = csv_tables.read_history(self._history)["t"]
-        paraview.write_series(out, [(n, times[n]) for n in paraview.stored_steps(out, "fields")])
+        for kind in ("fields", "tools"):
+            frames = [(step, times[step]) for step in paraview.stored_steps(out, kind)]
+            paraview.write_series(out, frames, kind)
 
     def _is_last(self, snapshot: Snapshot) -> bool:
         return snapshot.level.t >= self._model.problem.time.end * (1 - CLOSE)

@@ -17,7 +17,7 @@ from ..parallel import anywhere, largest
 from ..physics.solid_law import effective_viscosity
 
 _LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
-_LARGEST_STRAIN = 0.2  # likewise, under a tool that a force drives
+_LARGEST_STRAIN = 0.2  # likewise, under a tool
 _MAX_HALVINGS = 8
 _SMALL = 1e-3
 
@@ -26,14 +26,14 @@ class NewtonDamping:
     """Shortens Newton updates, and checks that a solution is physical.
 
     The paper's law has only one root with positive volumes. Damping `is_needed` for any other law,
-    for coefficients that depend on the state, and for tools under a force.
+    for coefficients that depend on the state, and for tools.
     """
 
     def __init__(self, model: Model) -> None:
         self._model, new, old = model, model.forms.new, model.forms.old
         is_nonlinear = model.forms.rule.nonlinear_laws or stiffens(model.problem)
-        # A force on the first node that a tool touches would drive that node far too deep.
-        self._limits_strain = bool(model.forms.step.travels)
+        # A tool would drive the first nodes that it touches far too deep.
+        self._limits_strain = bool(model.meshed.tools)
         self.is_needed = is_nonlinear or model.samples.uses_state or self._limits_strain
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)

@@ -92,6 +92,8 @@ class Newton:
             self._snes.solve(None, self._x)
             if self._snes.its:
                 self._options.report_unused()
+        if tools := self._model.forms.tools:  # in case a linear solve has failed
+            tools.linearise_at(None)
         solution = self._x.array_r / columns
         solution[held] = self._held_values
         set_values(self._model.work.unknown, solution)
@@ -236,21 +238,32 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
         set_values(self._model.work.unknown, x.array_r / self._scaling.columns)
+        if tools := self._model.forms.tools:
+            tools.linearise_at(self.equations.updates())
         self.linear.linearise(new_step=snes.its == 0 or self._damped == snes.its)
 
     def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
         """Limit a Newton update in place. SNES calls this before it takes the update."""
         columns, fraction = self._scaling.columns, 1.0
         retreat = self._balance_forces(decrement) if self.balance else None
+        if tools := self._model.forms.tools:
+            tools.linearise_at(None)
         self.species.limit_update(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
         if self.damping.is_needed:
             fraction = self.damping.safe_fraction(x.array_r / columns, -decrement.array_r / columns)
+        if self._model.meshed.tools and self._is_cycling():
+            fraction /= 2
         decrement.scale(fraction)
         if self.balance:
             self.balance.travels -= fraction * retreat
         if fraction < 1:
             self._damped += 1
         return True
+
+    def _is_cycling(self) -> bool:
+        """Whether an earlier residual is back, as when nodes touch a tool and leave it in turn."""
+        *earlier, latest = self.residuals
+        return any(math.isclose(latest, other, rel_tol=1e-2) for other in earlier[:-1])
 
     def _balance_forces(self, decrement: PETSc.Vec) -> Any:
         """Let the tools under a force move too. Change the decrement, and return theirs."""

@@ -70,7 +70,7 @@ class ContactMonitor:
         if (cells := radius / np.median(sizes)) * nodes.degree < _FEWEST_NODES - 1e-6:
             self._warn(
                 f"at its widest, only {cells:.2g} cells span the contact from its middle to its "
-                "edge, so its force may be off by 10% or more. Refine or grade the mesh there."
+                "edge, so its force may be off by 5% or more. Refine or grade the mesh there."
             )
 
     def _check_the_edge(self, level: TimeLevel) -> None:

@@ -22,7 +22,7 @@ FILES = {
     "run": [
         "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
         "fields/step_*.vtu", "moments/step_*.vtu", "regions.npz", "tissue.png", "history.png",
-        "animation.gif", "run.json",
+        "contact.png", "tools.pvd", "tools/step_*.vtu", "animation.gif", "run.json",
     ],
     "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [

@@ -37,22 +37,23 @@ def read_vtu(path: Path) -> dict[str, np.ndarray]:
     return arrays | {"cells": cells}
 
 
-def write_series(folder: Path, frames: Sequence[tuple[int, float]]) -> None:
-    """Write fields.pvd for frames given as (step, time)."""
+def write_series(folder: Path, frames: Sequence[tuple[int, float]], kind: str = "fields") -> None:
+    """Write fields.pvd, or that of another `kind`, for frames given as (step, time)."""
     if frames:
-        write_text(folder / "fields.pvd", _HEAD + "".join(_entry(*f) for f in frames) + _TAIL)
+        entries = "".join(_entry(step, t, kind) for step, t in frames)
+        write_text(folder / f"{kind}.pvd", _HEAD + entries + _TAIL)
 
 
-def extend_series(folder: Path, step: int, t: float) -> None:
-    """Append a frame to fields.pvd without rewriting the earlier ones."""
-    path = folder / "fields.pvd"
+def extend_series(folder: Path, step: int, t: float, kind: str = "fields") -> None:
+    """Append a frame to a series without rewriting the earlier ones."""
+    path = folder / f"{kind}.pvd"
     if not path.exists():
-        write_series(folder, [(step, t)])
+        write_series(folder, [(step, t)], kind)
         return
     with writing(path), path.open("r+b") as file:
         file.seek(-len(_TAIL), os.SEEK_END)
-        file.write((_entry(step, t) + _TAIL).encode())
+        file.write((_entry(step, t, kind) + _TAIL).encode())
 
 
-def _entry(step: int, t: float) -> str:
-    return f'    <DataSet timestep="{t!r}" file="{step_path(Path(), step).as_posix()}"/>\n'
+def _entry(step: int, t: float, kind: str) -> str:
+    return f'    <DataSet timestep="{t!r}" file="{step_path(Path(), step, kind).as_posix()}"/>\n'

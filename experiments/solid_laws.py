@@ -38,7 +38,7 @@ def main(out: Path, curves: dict[str, dict] = CURVES, steps: int = 50) -> dict[s
     stretched.set(title="A confined stretch", xlabel="stretch", ylabel="stress / μ", ylim=(-6, 6))
     sheared.set(title="Simple shear", xlabel="amount", ylabel="shear stress / μ", ylim=(0, 3))
     cycled.set(title="A closed cycle", ylabel="largest stress / its peak")
-    cycled.set_xticks(range(5), ["rest", "stretched", "and sheared", "sheared", "rest"])
+    cycled.set_xticks(range(5), ["rest", "stretch", "both", "shear", "rest"])
     for axes in figure.axes:
         axes.grid()
     figure.legend(loc="outside lower center", ncols=4, frameon=False)

@@ -107,4 +107,14 @@ class NeoHookean(Run):
             return (ufl.det(G) * S + adjugate * S * adjugate) / (2 * tr(G) * ufl.det(G))
 
     def changes(self) -> dict:
-        return {"material.law": "neo-hookean"}
+        # Gripped all round. Where a held side meets a loaded one, the corner costs w 0.15 of order.
+        sides = {
+            f"boundary.{side}": self.datum(lambda e: e.w) for side in ("right", "bottom", "top")
+        }
+        loads = ["right.traction", "bottom.traction", "bottom.velocity_y", "top.normal_traction"]
+        changes = {f"boundary.{key}": None for key in (*loads, "top again")}
+        return (
+            changes
+            | {f"{s}.velocity": w for s, w in sides.items()}
+            | {"material.law": "neo-hookean"}
+        )

@@ -197,7 +197,9 @@ class CoefficientChecks(CoefficientSamples):
 
     def _check_material(self, t: float) -> None:
         problem, keys = self.meshed.problem, material_keys(self.meshed.problem)
-        if any(self._is_unknown(value) for _, name, value in problem.quantities() if name in keys):
+        # An energy is judged at rest, whatever the state.
+        values = [v for _, name, v in problem.quantities() if name in keys and name != "energy"]
+        if any(map(self._is_unknown, values)):
             return
         solid = self.material(t)
         rules = list(solid.requirements(self.meshed.geometry.dimension))

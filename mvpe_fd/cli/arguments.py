@@ -39,7 +39,7 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "case",
             metavar="CASE",
-            help="a case file, or paper, wound, tumour, indentation, cartilage, spheroid or burn",
+            help="a case file, or a bundled case such as paper; mvpe new lists them",
         )
         sub.add_argument("--out", type=Path, metavar="DIR", help="default: results/<case>")
         sub.add_argument(

@@ -7,7 +7,7 @@ import numpy as np
 from ..checks.cautions import locking
 from ..checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
 from ..inputs.output_times import CLOSE
-from ..inputs.solid_laws import stated_laws
+from ..inputs.solid_laws import stated_laws, stiffens
 from ..model.user_physics import stress_ignores_the_strain
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, average, from_all
@@ -21,6 +21,7 @@ from .strain_limits import StrainLimits
 
 _NEGATIVE = 1e-4  # a species may fall below zero by this fraction of its size
 _SWOLLEN = 1.5  # times the mean volume ratio
+_RELEASED = 1.15  # times the volume before the step
 _SPOILT = 0.02  # the relative error in forces and volumes that is warned of
 _STEPS_PER_CHECK = 5  # of the stability, with the iterative solver, for which a check is costly
 
@@ -32,6 +33,7 @@ class StepMonitor:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
         self._last_checked: tuple | None = None
         self._is_new_material = True
+        self._volume_ratios: np.ndarray | float = np.inf  # after the last step
         self._sizes: dict[str, float] = {}
         self._softest_mode = SoftestMode(self._model, stepper.equations.held)
         method, drained = self._model.problem.method, self._model.meshed.prescribed_facets("p")
@@ -165,10 +167,13 @@ class StepMonitor:
         """Return a warning if a cell on a drained side swells far beyond the rest.
 
         With beta = "auto", half that cell stands for a thinner drained layer, and swells in its
-        place.
+        place. In a solid that softens as it swells, one fast step is enough to overshoot.
         """
         model, ratios = self._model, self._stepper.newton.damping.volume_ratios
-        is_swollen = self._is_drained & (ratios > _SWOLLEN * average(model.comm, ratios))
+        is_swollen = ratios > _SWOLLEN * average(model.comm, ratios)
+        if stiffens(model.problem):
+            is_swollen |= ratios > _RELEASED * self._volume_ratios
+        is_swollen, self._volume_ratios = is_swollen & self._is_drained, ratios
         if not anywhere(model.comm, is_swollen):
             return None
         needed = needed_beta(model.domain.own, model.samples.material(step.t), step.dt)

@@ -117,7 +117,7 @@ def test_a_run_resumes_on_two_ranks_unless_the_law_has_changed(bar, flags, tmp_p
         ({"material.tau": None}, "material.tau: the law 'zener' needs this key"),
         ({"material.taw": 1}, "Did you mean 'tau'"),
         ({"material.tau": "mean_stress"}, "material.tau: cannot depend on mean_stress"),
-        ({"regions.a.where": "x < 1", "regions.a.law": "linear"}, "regions.a.law: all regions"),
+        ({"regions.a.where": "x < 1", "regions.a.law": "linear"}, "law: .* all regions"),
         ({"boundary.left.bedding": -1}, "boundary.left.bedding: must be positive"),
         ({"boundary.left.bedding": "x - 1"}, "boundary.left.bedding: must be positive"),
         ({"boundary.left.bedding": None}, "nothing holds the body"),

@@ -6,6 +6,7 @@ import ufl
 from helpers import final, history, mvpe
 from scipy.linalg import polar
 from verification import growing_core, hyperelastic, order
+from verification.column import column
 from verification.hyperelastic import LAWS, MU, deformed, stress, stresses
 from verification.manufactured_variants import NeoHookean
 
@@ -123,6 +124,14 @@ def test_the_pressure_does_not_oscillate_in_a_column_that_is_squeezed_to_half(
 ):
     overshoot, length = hyperelastic.squeezed_column(law, dimension)
     assert overshoot < limit and length == pytest.approx(0.5, rel=1e-6)
+
+
+def test_a_sudden_release_of_a_stiffened_column_is_warned_of(caplog):
+    load = stress("holmes-mow", np.diag([0.6, 1, 1]))[0, 0]
+    release = {"boundary.end.normal_traction": f"{load} * where(t > 200, 0.01, min(t/100, 1))"}
+    release |= {"material.kappa": "where(t > 200, 1e-7, 0.03)", "time.step": 2, "time.end": 202}
+    final(column("structured", 1, 20, LAWS["holmes-mow"] | release))
+    assert "At t = 202 a cell on a drained side has swollen" in caplog.text
 
 
 def test_the_linear_law_warns_once_of_large_strains(caplog):

@@ -5,6 +5,7 @@ import re
 import benchmark
 import cartilage
 import elements
+import embedded
 import memory
 import numpy as np
 import pytest
@@ -89,3 +90,9 @@ def test_the_figure_of_the_solid_laws(tmp_path):
     left = solid_laws.main(tmp_path, steps=10)
     assert left.pop("linear") > 0.1 and max(left.values()) < 1e-6
     assert (tmp_path / "solid_laws.png").exists()
+
+
+@pytest.mark.slow
+def test_a_stiffer_gel_holds_the_spheroid_back(tmp_path):
+    radii = embedded.main(tmp_path, {"time.step": 2, "time.end": 16})
+    assert 100 < radii[2] < radii[0.5] < radii[0] < 100 * np.exp(0.06 * 16)

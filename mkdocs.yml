@@ -18,6 +18,8 @@ nav:
   - Tutorials:
       - tutorials/first-run.md
       - tutorials/cartilage.md
+      - tutorials/nanoindentation.md
+      - tutorials/creep.md
       - tutorials/burn.md
       - tutorials/embedded.md
       - tutorials/own-mesh.md
@@ -32,6 +34,7 @@ nav:
       - how-to/time.md
       - how-to/elements.md
       - how-to/laboratory.md
+      - how-to/tools.md
       - how-to/species.md
       - how-to/laws.md
       - how-to/extending.md
@@ -55,6 +58,7 @@ nav:
       - explanation/theory.md
       - explanation/time-stepping.md
       - explanation/transport.md
+      - explanation/contact.md
       - explanation/solver.md
       - explanation/verification.md
       - explanation/paper.md

@@ -266,6 +266,13 @@ def laws() -> None:
             )
 
 
+def tools() -> None:
+    table("A step", "under a pressure", "a tool with a displacement", "a tool with a force")
+    for cells in ([30, 30], SQUARE, CUBE):
+        plain, *others = job("tools", cells=cells)[1].values()
+        row(size(cells), f"{plain:.2f} s", *(f"{other / plain:.2f} times" for other in others))
+
+
 def reading() -> None:
     table("Tetrahedra", "Abaqus", "VTU", "Gmsh 2.2")
     for cells in (26, 56):
@@ -284,8 +291,8 @@ def start_up() -> None:
 
 
 PARTS = [
-    speed, accuracy, small_steps, assembly, scaling, ranks, gradients, species, laws, start_up,
-    memory, reading, iterations,
+    speed, accuracy, small_steps, assembly, scaling, ranks, gradients, species, laws, tools,
+    start_up, memory, reading, iterations,
 ]  # fmt: skip
 
 

@@ -9,6 +9,7 @@ from figures import launch, new_figure, row, save, table
 from verification import (
     column,
     consolidation,
+    contact,
     finite_strain,
     growing_core,
     hyperelastic,
@@ -194,6 +195,17 @@ def report_large_strains() -> None:
         row(f"A column squeezed to half, {dimension}D: overshoot", f"{overshoot:.2%}")
 
 
+def report_tools() -> None:
+    table("Tool on a half-space", "instant force", "final force")
+    for shape in contact.TOOLS:
+        row(shape, *(f"{error:+.1%}" for error in contact.limits(shape)))
+    travel, pressure = contact.mandel()
+    table("Test", "largest error")
+    row("Relaxation under a porous punch", f"{contact.porous_punch():.1%}")
+    row("Mandel's slab under a force: travel, pressure", f"{travel:.2%}, {pressure:.2%}")
+    row("Creep of an unconfined plug", f"{contact.creep():.2%}")
+
+
 def report_laboratory() -> None:
     _, ball, exact = consolidation.cryer(32, 50, is_ring=True)
     table("Test", "largest error")
@@ -235,6 +247,7 @@ def main(out: Path, levels: int = 4) -> None:
             studies.append(study)
     report_peaks(peaks, out)
     report_laboratory()
+    report_tools()
     report_species()
     report_finite_strain()
     report_large_strains()

@@ -199,6 +199,35 @@ def laws(cells: list[int], steps: int = 10) -> dict[str, float]:
     return seconds
 
 
+def tools(cells: list[int], steps: int = 10) -> dict[str, float]:
+    """The seconds for a step of a block's indentation, and for one under a like pressure."""
+    axes, dimension = "xyz"[: len(cells)], len(cells)
+    squared = " + ".join(f"{axis}^2" for axis in axes if axis != "y")
+    problem = mv.Problem(
+        mesh=mv.Box(cells),
+        material=mv.Material(mu=1, lambda_=1, kappa=0.05, rho=0, mu1=0, mu2=0, alpha=0),
+        boundary={
+            "bottom": mv.Boundary(velocity=[0] * dimension),
+            "left": mv.Boundary(velocity_x=0),
+            "top": mv.Boundary(pressure=0),
+            **({"back": mv.Boundary(velocity_z=0)} if dimension == 3 else {}),
+        },
+        time=mv.Time(step=1 / steps, end=1),
+    )
+    up = np.eye(dimension)[1]
+    sphere = {"shape": "sphere", "radius": 5, "tip": up, "direction": -up, "touches": "top"}
+    loads = {
+        "pressure": {"boundary.top.normal_traction": f"-0.1 * t * max(0, 1 - 6 * ({squared}))"},
+        "displacement": {"tools.probe": sphere | {"displacement": "0.03 * t"}},
+        "force": {"tools.probe": sphere | {"force": f"{0.03 / 3 ** (dimension - 2)} * t"}},
+    }
+    seconds = {}
+    for name, changes in loads.items():
+        clock = [time.perf_counter() for _ in mv.Simulation(problem.replace(changes))]
+        seconds[name] = (clock[-1] - clock[1]) / (steps - 1)
+    return seconds
+
+
 def reading(cells: int) -> dict[str, float]:
     """The seconds that a box of tetrahedra takes to read, by format."""
     box, seconds = read_geometry(mv.Box([cells] * 3)), {}

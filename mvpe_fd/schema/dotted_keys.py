@@ -19,6 +19,7 @@ def split(key: str) -> list[str]:
         "regions": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
         "boundary": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
         "fibres": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
+        "tools": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
         "relaxation": r"(.+)\.([A-Za-z_]\w*)()",
         "measures": r"(.+)\.(integral|mean|min|max|over)()",
         "probes": r"(.+)()",

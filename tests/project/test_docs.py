@@ -12,7 +12,9 @@ from mvpe_fd.cli.arguments import make_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These pages compile large forms of their own, so the quick test only checks their cases.
-SLOW_NAMES = ("burn", "embedded", "indentation", "own-mesh", "spheroid", "tumour")
+SLOW_NAMES = (
+    "burn", "creep", "embedded", "indentation", "nanoindentation", "own-mesh", "spheroid", "tumour",
+)  # fmt: skip
 SLOW = [page for page in PAGES if page.stem in SLOW_NAMES]
 # The bundled cases are large; here they only show that the commands work.
 SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None, "spheroid": None}

@@ -1,8 +1,9 @@
 """Soft tissue that is elastic, viscous, fluid-filled and growing, on Firedrake.
 
 Describe it as a `Problem`, or read one with `load_case`. Solve it with `Simulation`, or with `run`
-to write results. Study it with `sensitivity`, `sweep` and `fit`. `help(mvpe_fd.Problem)` has an
-example. The public names are those of `__all__`. They load on first use, as Firedrake is slow to.
+to write results. Study it with `sensitivity`, `sweep`, `fit`, `converge` and `uncertainty`.
+`help(mvpe_fd.Problem)` has an example. The public names are those of `__all__`. They load on first
+use, as Firedrake is slow to.
 """
 
 import importlib
@@ -49,8 +50,10 @@ if TYPE_CHECKING:
     )
     from .simulation import Simulation, State
     from .studies.beta_choice import choose_beta
+    from .studies.convergence import converge
     from .studies.fitting import Fit, fit
     from .studies.grid_sum import grid_total_variation
+    from .studies.propagation import Uncertainty, uncertainty
     from .studies.sensitivities import Sensitivity, reduced_functional, sensitivity
     from .studies.sweeps import SweepPoint, sweep
 
@@ -73,6 +76,8 @@ _HOMES = {
     "studies.sweeps": "SweepPoint sweep",
     "studies.beta_choice": "choose_beta",
     "studies.fitting": "Fit fit",
+    "studies.convergence": "converge",
+    "studies.propagation": "Uncertainty uncertainty",
     "runs.running": "run",
     "plotting.draw": "draw",
     "plotting.results": "Results",
@@ -81,9 +86,10 @@ __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",
     "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
     "Output", "Problem", "Region", "Relaxation", "Results", "Sensitivity", "Simulation",
-    "SimulationError", "SolidLaw", "Species", "State", "SweepPoint", "Time", "Tool", "Units",
-    "choose_beta", "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh",
-    "reduced_functional", "run", "sensitivity", "sweep", "theory", "total_variation",
+    "SimulationError", "SolidLaw", "Species", "State", "SweepPoint", "Time", "Tool",
+    "Uncertainty", "Units", "choose_beta", "converge", "draw", "fit", "grid_total_variation",
+    "laws", "load_case", "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory",
+    "total_variation", "uncertainty",
 ]  # fmt: skip
 
 

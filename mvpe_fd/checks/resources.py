@@ -44,9 +44,15 @@ def require_memory(problem: Problem, ranks: int, dimension: int, cells: int) -> 
         key = "mesh.cells" if isinstance(problem.mesh, Box) else "mesh.file"
         raise InputError(
             f"{'mesh.refine' if problem.mesh.refine else key}: {cells:,} cells need about "
-            f"{_size(needed)} of memory in each of {ranks} process(es), but one may use "
-            f"{_size(limit)}. Use fewer cells, or more machines."
+            f"{size_text(needed)} of memory in each of {ranks} process(es), but one may use "
+            f"{size_text(limit)}. Use fewer cells, or more machines."
         )
+
+
+def fits_in_memory(meshed: MeshedProblem, ranks: int, processes: int, factor: int = 1) -> bool:
+    """Whether a machine holds so many `processes` of runs on `ranks`, with `factor` × the cells."""
+    dimension, cells = meshed.geometry.dimension, factor * len(meshed.geometry.cells)
+    return processes * memory(meshed.problem, dimension, cells, ranks) <= _memory_limit()
 
 
 def describe(meshed: MeshedProblem) -> str:
@@ -56,9 +62,9 @@ def describe(meshed: MeshedProblem) -> str:
     # Base64 of doubles: 10 for each vertex, and 22 and the corners for each cell.
     frame = 4 / 3 * 8 * cells * (10 * _VERTICES_PER_CELL[dimension] + 25 + dimension)
     return (
-        f"about {_size(memory(problem, dimension, cells))} of memory on one rank "
-        f"({_size(_memory_limit())} here), and "
-        f"{_size(frame * count_frames(problem))} of disk for the ParaView series"
+        f"about {size_text(memory(problem, dimension, cells))} of memory on one rank "
+        f"({size_text(_memory_limit())} here), and "
+        f"{size_text(frame * count_frames(problem))} of disk for the ParaView series"
     )
 
 
@@ -71,5 +77,5 @@ def _memory_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def _size(count: float) -> str:
+def size_text(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"

@@ -7,7 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import NO_FIREDRAKE, InputError, SimulationError, WriteError, lacks_firedrake
-from .arguments import RESUMABLE, make_parser
+from ..storage.folder import RESUMABLE
+from .arguments import make_parser
 from .console import WarningPrinter, abort, complain, stop_at_signals
 
 _NO_MEMORY = ("out of memory", "cannot allocate memory", "failed to map segment", "bad_alloc")

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..storage.folder import RESUMABLE
 from .console import notice
-
-RESUMABLE = ("run", "sweep", "fit")
 
 
 class _Once(argparse.Action):
@@ -113,6 +112,24 @@ def make_parser() -> argparse.ArgumentParser:
         help="keep a key within bounds; repeatable",
     )  # fmt: skip
     fit.add_argument("--max-runs", type=int, default=200, metavar="N", help="default: 200")
+
+    results: dict[str, Any] = {
+        "nargs": "+",
+        "action": "extend",
+        "required": True,
+        "metavar": "NAME",
+    }
+    results["help"] = "history columns at the end time, or peak.NAME or ratio.NAME"
+    converge = command("converge", "the errors of the mesh and of the steps, from finer runs")
+    converge.add_argument("--of", **results)
+
+    spread = command("uncertainty", "how results vary with the keys under [uncertain]")
+    spread.add_argument("--of", **results)
+    spread.add_argument("--runs", type=int, default=64, metavar="N", help="default: 64")
+    spread.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    spread.add_argument(
+        "--from-fit", type=Path, metavar="DIR", help="take the values and covariance of this fit"
+    )
 
     check = command("check", "validate a case, list its groups, and judge its stability")
     check.add_argument(

@@ -87,13 +87,12 @@ def write_resolved(options: Namespace, problem: Problem) -> None:
     folder.write_text(path, case_text(problem, folder.versions()))
 
 
-def draw(options: Namespace, name: str, figure: Callable[[Any], Any]) -> None:
-    """Write a figure. `figure` makes it from the module `graphs`, which is slow to import."""
+def draw(options: Namespace, name: str, figure: Callable[[Any], Any], home: str = "graphs") -> None:
+    """Write a figure. `figure` makes it from the module `home`, which is slow to import."""
 
     def write() -> None:
-        from ..plotting import graphs
-
-        folder.write_figure(options.out / name, figure(graphs))
+        module = importlib.import_module(f"..plotting.{home}", __package__)
+        folder.write_figure(options.out / name, figure(module))
 
     if options.plots:
         on_root(world(), write)

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 import re
 from argparse import Namespace
 from collections import defaultdict
@@ -49,11 +48,11 @@ def main(options: Namespace) -> None:
         files, comm = _SweepFiles(options, settings, meshed_problems), world()
         files.found = on_root(comm, files.open)
         wanted = {i: setting for i, setting in enumerate(settings) if i not in files.found}
-        with progress_bar(math.ceil(len(wanted) / comm.size), "run") as bar:
+        with progress_bar(len(wanted), "run") as bar:
             for part in outcomes(wanted, meshed_problems.__getitem__, options.of, comm):
                 files.found |= part
                 on_root(comm, lambda part=part: files.add(part))  # type: ignore[misc]
-                bar.update()
+                bar.update(len(part))
         for row in files.rows():
             say(" ".join(f"{c:20.10g}" if isinstance(c, float) else f"{c!s:>20}" for c in row))
         on_root(comm, lambda: files.add({}))

@@ -9,7 +9,18 @@ from ..schema.quantities import MATERIAL, NAMING_KEYS, components, is_number
 from .problem import Problem, require_a_section
 from .solid_laws import law_keys
 
-_SETTINGS = ("mesh", "time", "probes", "method", "output", "units", "tables", "measures", "data")
+_SETTINGS = (
+    "mesh",
+    "time",
+    "probes",
+    "method",
+    "output",
+    "units",
+    "tables",
+    "measures",
+    "data",
+    "uncertain",
+)
 MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
 
 

@@ -31,13 +31,13 @@ class FitVariables:
             raise unknown_name("bounds", "fitted key", min(strangers), self.keys)
         rows = [_describe(key, problem[key], bounds.get(key)) for key in self.keys]
         start, low, high, logarithmic = np.transpose(rows)
-        self._logarithmic, self.units = logarithmic > 0, np.where(start, abs(start), 1.0)
+        self.logarithmic, self.units = logarithmic > 0, np.where(start, abs(start), 1.0)
         self.start, self.lower, self.upper = map(self._variables, (start, low, high))
 
     @property
     def lacks_a_size(self) -> np.ndarray:
         """Which keys start at zero, so that their size is unknown."""
-        return ~self._logarithmic & (self.start == 0)
+        return ~self.logarithmic & (self.start == 0)
 
     def rescaled(self, factors: np.ndarray) -> "FitVariables":
         """Return a copy in which the sizes of such keys are `factors` times as large."""
@@ -47,21 +47,21 @@ class FitVariables:
         return other
 
     def values(self, x: np.ndarray) -> dict[str, float]:
-        values = np.where(self._logarithmic, self.slopes(x), self.units * x)
+        values = np.where(self.logarithmic, self.slopes(x), self.units * x)
         return dict(zip(self.keys, values.tolist(), strict=True))
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """d value / d x"""
-        return self.units * np.exp(self._logarithmic * x)
+        return self.units * np.exp(self.logarithmic * x)
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """Return the change of each x that changes its value by the value's own size."""
-        return np.where(self._logarithmic, 1.0, abs(x))
+        return np.where(self.logarithmic, 1.0, abs(x))
 
     def _variables(self, values: np.ndarray) -> np.ndarray:
         ratios = values / self.units
         with np.errstate(divide="ignore"):
-            return np.where(self._logarithmic, np.log(ratios.clip(min=0)), ratios)
+            return np.where(self.logarithmic, np.log(ratios.clip(min=0)), ratios)
 
 
 def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tuple[float, ...]:

@@ -52,6 +52,8 @@ class Problem(UncheckedProblem):
     method, laws, output, units : Method, Laws, Output, Units
     data : dict of Experiment
         Measurements for `fit`.
+    uncertain : dict
+        For `uncertainty`: by dotted key, a distribution such as {"uniform": [0.3, 1]}.
 
     Examples
     --------

@@ -56,7 +56,12 @@ NAMED_SECTIONS = {
     "species": Species,
 }
 # Tables whose keys the user names, with their attributes. `tables` is taken by a method.
-FREE_TABLES = {"probes": "probes", "parameters": "parameters", "tables": "curves"}
+FREE_TABLES = {
+    "probes": "probes",
+    "parameters": "parameters",
+    "tables": "curves",
+    "uncertain": "uncertain",
+}
 LOAD_EXTENSION = "import its file first, or pass it to mvpe with --extension."
 
 
@@ -84,6 +89,7 @@ class UncheckedProblem:
     species: Mapping[str, Species] = field(default_factory=dict)
     relaxation: Mapping[str, Relaxation] = field(default_factory=dict)
     tools: Mapping[str, Tool] = field(default_factory=dict)
+    uncertain: Mapping[str, Any] = field(default_factory=dict)
 
     @cached_property
     def definitions(self) -> Definitions:

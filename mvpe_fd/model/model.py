@@ -15,11 +15,12 @@ from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.coefficient_samples import CoefficientSamples, RankCells
 from ..checks.oscillations import may_ring
 from ..equations.contact import Contacts
+from ..errors import InputError
 from ..fem.assembly import Vector
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
 from ..fem.spaces import Spaces
-from ..inputs.differentiable_keys import keys_that_share
+from ..inputs.differentiable_keys import control_keys, keys_that_share
 from ..inputs.problem import Problem
 from ..inputs.solid_laws import grows, has_hyperelastic_law
 from ..inputs.state_fields import state_fields
@@ -118,6 +119,18 @@ class Model:
         for key, value in numbers.items():
             self.coefficients.by_key[dotted_keys.normal(key)].dat.data[0] = value
         self.follow_numbers(numbers)
+
+    def take_numbers(self, numbers: Mapping[str, float]) -> bool:
+        """Do as `change_numbers` for any keys. Return False if they need a new model instead."""
+        try:
+            keys = [entry for key in numbers for entry in control_keys(self.problem, key)]
+        except InputError:  # such as a size of the mesh, or a parameter in a `where`
+            return False
+        functions = [self.coefficients.by_key.get(key) for key in keys]
+        if any(getattr(function, "was_read", True) for function in functions):
+            return False
+        self.change_numbers(numbers)
+        return _needs_inertia(self.meshed) == ("b" in self.spaces.names)
 
     def follow_numbers(self, numbers: Mapping[str, float]) -> None:
         """Note new numbers in the problem, but not in the forms. Raise InputError if illegal."""

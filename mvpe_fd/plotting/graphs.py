@@ -36,15 +36,15 @@ def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ())
     figure = new_figure(5 * across, 3.3 * rows)
     for index, (label, curves) in enumerate(shown, 1):
         axes = figure.add_subplot(rows, across, index, ylabel=label)
-        first = _time_axis(axes, t, labels)
+        first = time_axis(axes, t, labels)
         for name, values in curves.items():
             axes.plot(t[first:], values[first:], ".-" if len(t) < 30 else "-", label=literal(name))
         axes.ticklabel_format(useOffset=False, axis="y")
-        _legend_above(axes)
+        legend_above(axes)
     return figure
 
 
-def _time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
+def time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
     """Set up the time axis, logarithmic if most steps are early. Return the first row to plot."""
     is_logarithmic = len(t) > 3 and np.median(t) < 0.1 * t[-1]
     axes.set(xlabel=labels.axis("t"), xscale="log" if is_logarithmic else "linear")
@@ -52,7 +52,7 @@ def _time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
     return 1 if is_logarithmic else 0  # a logarithmic axis cannot show t = 0
 
 
-def _legend_above(axes: Any) -> None:
+def legend_above(axes: Any) -> None:
     """Put the legend above the axes on the right, clear of the curves and the axis' exponent."""
     style = {"fontsize": "small", "frameon": False, "columnspacing": 1, "borderaxespad": 0}
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, **style)
@@ -72,13 +72,13 @@ def sweep_figure(key: str, curves: Mapping[str, Mapping[str, Sequence]], labels:
             else:
                 values, heights, _ = zip(*points, strict=True)
                 axes.plot([literal(str(v)) for v in values], heights, "o", color=color, label=name)
-        axes.set(xlabel=literal(key), ylabel=_column_label(column, labels))
+        axes.set(xlabel=literal(key), ylabel=column_label(column, labels))
         axes.grid(alpha=0.3)
-        _legend_above(axes)
+        legend_above(axes)
     return figure
 
 
-def _column_label(name: str, labels: Labels) -> str:
+def column_label(name: str, labels: Labels) -> str:
     return labels(literal(name), labels.kinds[name].unit) if name in labels.kinds else literal(name)
 
 
@@ -147,9 +147,9 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
     grid = figure.add_gridspec(2 * rows, across, height_ratios=[3, 1] * rows)
     for index, c in enumerate(comparisons):
         row, column = divmod(index, across)
-        axes = figure.add_subplot(grid[2 * row, column], ylabel=_column_label(c.column, labels))
+        axes = figure.add_subplot(grid[2 * row, column], ylabel=column_label(c.column, labels))
         below = figure.add_subplot(grid[2 * row + 1, column], ylabel="data − fit", sharex=axes)
-        shown = slice(_time_axis(below, np.sort(c.data_times), labels), None)
+        shown = slice(time_axis(below, np.sort(c.data_times), labels), None)
         dots: dict[str, Any] = {"markersize": 4 if len(c.data) < 200 else 1.5, "rasterized": True}
         axes.plot(c.data_times, c.data, "k.", label=literal(c.experiment) or "data", **dots)
         axes.plot(c.times[shown], c.fit[shown], color="C3", label="fit")
@@ -160,5 +160,5 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
         below.plot(c.data_times, c.data - np.interp(c.data_times, c.times, c.fit), "k.", **dots)
         axes.tick_params(labelbottom=False)
         axes.grid(alpha=0.3)
-        _legend_above(axes)
+        legend_above(axes)
     return figure

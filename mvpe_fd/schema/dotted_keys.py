@@ -23,6 +23,7 @@ def split(key: str) -> list[str]:
         "relaxation": r"(.+)\.([A-Za-z_]\w*)()",
         "measures": r"(.+)\.(integral|mean|min|max|over)()",
         "probes": r"(.+)()",
+        "uncertain": r"(.+)()",
         "data": r"([^.]+)\.(set|columns)\.(.+?)(?:\.(heading|factor|offset|sd))?()",
     }.get(section)
     if pattern and (match := re.fullmatch(pattern, rest)):

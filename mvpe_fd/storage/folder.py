@@ -17,6 +17,7 @@ from ..parallel import from_all, logger, on_root
 
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
+RESUMABLE = ("run", "sweep", "fit", "uncertainty")
 # Deleted in this order, so that an interruption never leaves a checkpoint without its history.
 FILES = {
     "run": [
@@ -27,6 +28,11 @@ FILES = {
     "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [
         "sensitivity.json", "sensitivity.png", "sensitivity.resolved.toml", "maps.png", "maps.vtu",
+    ],
+    "converge": ["converge.json", "converge.png", "converge.resolved.toml"],
+    "uncertainty": [
+        "uncertainty.json", "uncertainty.png", "runs.csv", "uncertainty.resolved.toml",
+        "uncertainty.journal",
     ],
     "fit": ["fit.json", "fit.png", "fit.resolved.toml", "fit.journal"],
 }  # fmt: skip
@@ -45,7 +51,7 @@ def claim(folder: Path, command: str, overwrite: bool) -> None:
     if not os.access(folder, os.W_OK):
         raise InputError(f"--out: cannot write into {folder}.")
     if not overwrite and (found := earlier_results(folder, command)):
-        ways = "--overwrite" if command == "sensitivity" else "--resume or --overwrite"
+        ways = "--resume or --overwrite" if command in RESUMABLE else "--overwrite"
         raise InputError(
             f"--out: {folder} holds earlier results ({found[0].name}). "
             f"Choose another folder, or pass {ways}."

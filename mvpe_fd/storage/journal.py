@@ -1,4 +1,4 @@
-"""The finished runs of a sweep or a fit, a line of JSON each, from which it is resumed."""
+"""The finished runs of a study, a line of JSON each, from which it is resumed."""
 
 import json
 from collections.abc import Mapping
@@ -50,7 +50,8 @@ class Journal:
 
 def plain_keys(meshed: MeshedProblem) -> dict[str, Any]:
     """Return the problem's values by dotted key, with lookup tables hashed and no file names."""
-    stated = {name: table for name, table in meshed.problem.tables().items() if name != "tables"}
+    tables = meshed.problem.tables()
+    stated = {name: tables[name] for name in tables if name not in ("tables", "uncertain")}
     entries = (pair for key, value in flattened(stated).items() for pair in components(key, value))
     found = {key: value for key, value in entries if not key.endswith(".file")}
     found |= {f"tables.{name}": digest(curve.x, curve.y) for name, curve in meshed.curves.items()}

@@ -1,5 +1,6 @@
 """Parameter sweeps: the final results of a run, and their derivatives, for many settings."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -25,6 +26,7 @@ from ..schema import dotted_keys
 from ..schema.quantities import is_number
 from ..schema.sections import Box, MeshFile, Value
 from ..stepping.time_loop import time_integrator
+from .ensemble import dealt_out, ranks_per_run
 
 Setting = Mapping[str, Value]  # a value for each swept key
 
@@ -97,16 +99,14 @@ def sweep(
         problem[key]  # a misspelt name would quietly make a new parameter
     # Check all values first, so that a bad one is refused before any run starts.
     problems = [problem.replace({key: value}) for value in values]
-    is_shared_out = isinstance(problem.mesh, Box | MeshFile)  # a Firedrake mesh has its ranks
-    comm = (comm or fd.COMM_WORLD) if is_shared_out else problem.mesh.comm
+    is_described = isinstance(problem.mesh, Box | MeshFile)  # a Firedrake mesh has its ranks
+    comm = (comm or fd.COMM_WORLD) if is_described else problem.mesh.comm
     settings = {index: {key: value} for index, value in enumerate(values)}
     found: dict[int, Outcome] = {}
     names = ["tv"] if of is None else [of] if isinstance(of, str) else list(of)
     if of is not None and problems:
         require_results(names, mesh_problem(problems[0]).columns, "of")
-    for part in outcomes(
-        settings, lambda index: mesh_problem(problems[index]), names, comm, is_shared_out
-    ):
+    for part in outcomes(settings, lambda index: mesh_problem(problems[index]), names, comm):
         found |= part
         if progress:
             progress()
@@ -127,19 +127,18 @@ def outcomes(
     meshed_of: Callable[[int], MeshedProblem],
     columns: Sequence[str],
     comm: Any,
-    is_shared_out: bool = True,
 ) -> Iterator[dict[int, Outcome]]:
-    """Run the settings in rounds, and yield each round's outcomes by index, on every rank.
+    """Run the settings in rounds, and yield each round's outcomes by index, on every rank."""
 
-    The ranks are split into teams, and in a round each team runs one setting.
-    """
-    teams = max(1, min(comm.size, len(settings))) if is_shared_out else 1
-    team, indices = comm.rank % teams, list(settings)
-    runner = _Runner(comm.Split(team) if teams > 1 else comm, columns)
-    for first in range(0, len(indices), teams):
-        own = indices[first + team : first + team + 1]
-        found = {i: runner.outcome(settings[i], partial(meshed_of, i)) for i in own}
-        yield {index: outcome for part in comm.allgather(found) for index, outcome in part.items()}
+    def runner(own_comm: Any) -> Callable[[int], Outcome]:
+        own = _Runner(own_comm, columns)
+        return lambda index: own.outcome(settings[index], partial(meshed_of, index))
+
+    ranks = 1
+    for index in settings if comm.size > 1 else ():
+        with contextlib.suppress(InputError):  # its run will report that
+            ranks = max(ranks, ranks_per_run(meshed_of(index), comm, len(settings)))
+    return dealt_out(list(settings), runner, comm, ranks)
 
 
 class RunResults:

@@ -1,0 +1,103 @@
+"""Convergence: runs a problem on finer meshes and with finer steps, and estimates its errors."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+
+from ..checks.refinements import LEVELS, forecast, with_finer_mesh, with_finer_steps
+from ..errors import SimulationError
+from ..fem.domain import mesh_problem
+from ..inputs.problem import Problem
+from ..inputs.summaries import require_results
+from ..model.model import Model
+from ..parallel import warn
+from .plain_runs import PlainRuns, Record
+from .richardson import combined, extrapolate
+
+_FAULTS = {
+    "oscillates": "oscillates under {}, so its error is unknown. Start from {}.",
+    "diverges": "does not settle under {}, so its error is unknown. It may have no limit, as the "
+    "stress in a corner has none. If it should have one, start from {}.",
+}
+_KINDS = {"mesh": ("finer meshes", "a finer mesh"), "time": ("finer steps", "shorter steps")}
+
+
+def converge(
+    problem: Problem,
+    of: str | Sequence[str],
+    *,
+    comm: Any = None,
+    progress: Callable[[], Any] | None = None,
+) -> dict[str, dict[str, Any]]:
+    """Estimate the errors that the mesh and the steps leave in some results, from five runs.
+
+    It returns what converge.json holds: for each result its `value`, `extrapolated` value and
+    `error`, and under `mesh` and `time` the `values`, `order`, `error` and `verdict` of each kind.
+    An error that cannot be estimated is NaN, with a warning.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve, on a `Box` or a `MeshFile`.
+    of : list of str
+        Columns of the history at the end time, or their "peak." or "ratio.", as for `sweep`.
+    comm : MPI communicator, optional
+        The ranks that share each run; by default all.
+    progress : callable, optional
+        Called without arguments after each run.
+
+    Examples
+    --------
+    >>> problem = mv.load_case("paper", {"mesh.cells": [4, 4], "time.end": 0.2})
+    >>> found = mv.converge(problem, "strain_energy")["strain_energy"]
+    >>> len(found["mesh"]["values"]), found["time"]["verdict"]
+    (3, 'converges')
+    """
+    comm, names = comm or fd.COMM_WORLD, [of] if isinstance(of, str) else list(of)
+    meshed = mesh_problem(problem)
+    require_results(names, meshed.columns, "of")
+    forecast(meshed, comm.size)
+    base = PlainRuns(Model(meshed, comm), names)()
+    runs: dict[str, list[Record | None]] = {"mesh": [base], "time": [base]}
+    for level in LEVELS:
+        finer = {
+            "time": with_finer_steps(problem, level, base.times),
+            "mesh": with_finer_mesh(problem, level),
+        }
+        for kind, own in finer.items():
+            if progress:
+                progress()
+            # Steps that adapt would change with the mesh, and mix their error into its.
+            plan = base.plan if kind == "mesh" and problem.time.tolerance else None
+            runs[kind].append(_attempt(own, names, plan, comm, _KINDS[kind][0]))
+    if progress:
+        progress()
+    return {name: _judge(name, runs, problem, comm) for name in names}
+
+
+def _attempt(problem: Problem, names: list[str], plan: Any, comm: Any, label: str) -> Record | None:
+    """Run a problem, if possible with the steps of a `plan`. Warn and return None if it fails."""
+    run = PlainRuns(Model(mesh_problem(problem), comm), names)
+    for steps in [plan, None] if plan else [None]:
+        try:
+            return run(steps)
+        except SimulationError as error:
+            failure = error
+    warn(comm, f"One of the runs with {label} has failed, so that error is unknown. {failure}")
+    return None
+
+
+def _judge(name: str, runs: dict[str, list], problem: Problem, comm: Any) -> dict[str, Any]:
+    estimates = {}
+    for kind, records in runs.items():
+        values = [record.values[name] if record else math.nan for record in records]
+        noise = max(record.noises[name] for record in records if record)
+        is_regular = kind == "mesh" or not problem.time.tolerance
+        estimates[kind] = extrapolate(values, noise, is_regular)
+    found = combined(**estimates)
+    for kind, estimate in estimates.items():
+        if estimate.verdict in _FAULTS and math.isnan(found["error"]):
+            warn(comm, f"{name} {_FAULTS[estimate.verdict].format(*_KINDS[kind])}")
+    return found

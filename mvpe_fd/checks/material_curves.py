@@ -48,10 +48,9 @@ class MaterialCurves(CoefficientSamples):
         self._t, self._at_once = problem.time.at(1), at_once
         solid = self.material(self._t)
         self._limit = _HIGHEST * float(step_moduli(solid, 0).confined[0])
-        region = [name for name in stated_laws(problem) if not name or meshed.regions[name][cell]][
-            -1
-        ]
-        law, section = stated_laws(problem)[region], problem.regions.get(region, problem.material)
+        laws = stated_laws(problem)
+        *_, region = (name for name in laws if not name or meshed.regions[name][cell])
+        law, section = laws[region], problem.regions.get(region, problem.material)
         values = {k: float(v[0]) for k, v in solid.values.items() if isinstance(v, np.ndarray)}
         values["energy"] = lambda f: self._stated_energy(section.energy, f)
         self._springs = [law(values)]
@@ -108,13 +107,8 @@ class MaterialCurves(CoefficientSamples):
             try:
                 with np.errstate(all="ignore"):
                     new, stress = advance(value, F, stress_at)
-            except (
-                ArithmeticError,
-                AttributeError,
-                TypeError,
-                ValueError,
-            ):  # or it needs more of f
-                break
+            except (ArithmeticError, AttributeError, TypeError, ValueError):
+                break  # the law is undefined here, or it needs more than the invariants
             if not abs(stress) < self._limit:
                 break
             F, strain = new, _advanced(strain, F, new)

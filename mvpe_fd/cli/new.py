@@ -26,20 +26,26 @@ def main(options: Namespace) -> None:
     target = Path(options.name.removesuffix(".toml") + ".toml")
     if not re.fullmatch(r'[^"\\]+', target.stem) or not target.stem.isprintable():
         raise InputError(f"{options.name!r}: a name must be printable, without quotes.")
-    copies = {path: target.with_suffix(path.suffix) for path in sorted(BUNDLED.glob(f"{source}.*"))}
+    text = read_text(BUNDLED / f"{source}.toml")
+    files = [path for path in BUNDLED.iterdir() if _belongs(path, source, text)]
+    copies = {path: target.with_suffix(path.suffix) for path in sorted(files)}
     if not is_first_rank():
         return
     if taken := [str(copy) for copy in copies.values() if copy.exists()]:
         raise InputError(f"{', '.join(taken)}: already there. Choose another name.")
 
     target.parent.mkdir(parents=True, exist_ok=True)
-    text = read_text(BUNDLED / f"{source}.toml")
     for original, copy in copies.items():
         shutil.copyfile(original, copy)
         text = text.replace(original.name, copy.name)
     target.write_text(text, encoding="utf-8")
     say(f"Wrote {', '.join(map(str, copies.values()))}")
     say(f"Run it with: mvpe run {shlex.quote(str(target))}")
+
+
+def _belongs(path: Path, case: str, text: str) -> bool:
+    """Whether a bundled file is the case's own, or one that its text names."""
+    return path.stem == case or (path.suffix != ".toml" and path.name in text)
 
 
 def _description(case: str) -> str:

@@ -51,7 +51,9 @@ class MaterialCurves(CoefficientSamples):
         laws = stated_laws(problem)
         *_, region = (name for name in laws if not name or meshed.regions[name][cell])
         law, section = laws[region], problem.regions.get(region, problem.material)
-        values = {k: float(v[0]) for k, v in solid.values.items() if isinstance(v, np.ndarray)}
+        values: dict[str, Any] = {
+            key: float(v[0]) for key, v in solid.values.items() if isinstance(v, np.ndarray)
+        }
         values["energy"] = lambda f: self._stated_energy(section.energy, f)
         self._springs = [law(values)]
         for mu, lambda_, _ in solid.branches if at_once else ():
@@ -147,7 +149,7 @@ class MaterialCurves(CoefficientSamples):
 
     def _family(self, name: str) -> tuple[np.ndarray, float, float]:
         """Return the unit direction, the modulus and the stiffening of some fibres."""
-        stated = {"stiffening": 0} | given(self.meshed.problem.fibres[name])
+        stated: dict[str, Any] = {"stiffening": 0} | given(self.meshed.problem.fibres[name])
         entries = [stated["modulus"], stated["stiffening"], *stated["direction"], 0, 0]
         modulus, k, *direction = (self._in_cells(entry, self._t).item() for entry in entries[:5])
         return np.array(direction) / np.linalg.norm(direction), modulus, k

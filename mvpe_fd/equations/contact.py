@@ -197,7 +197,7 @@ class Contacts:
         """Likewise for the pressure."""
         drains = self._sides.covered
         for contact in self._sealed():
-            drains *= 1 - contact.tool.seals * contact.is_pressed
+            drains = drains * (1 - contact.tool.seals * contact.is_pressed)
         for contact in self.of.values():
             if contact.tool.stated.porous:
                 drains += self._sides.sealed * contact.is_pressed

@@ -65,7 +65,7 @@ def _check_sizes(prefix: str, tool: Tool) -> None:
 def _check_uniform(problem: UncheckedProblem, key: str, entry: object, may_change: bool) -> None:
     """A rigid tool has one value for all its points, and only its drive may change in time."""
     names = problem.definitions.parse(entry, key).names if isinstance(entry, str) else set()
-    if varying := names.intersection(AXES if may_change else (*AXES, "t")):
+    if varying := names & set(AXES if may_change else (*AXES, "t")):
         raise InputError(f"{key}: cannot depend on {min(varying)}, as the tool is rigid.")
     parts = [entry, *(problem.parameters.get(name) for name in names)]
     if not may_change and any(map(is_symbolic, parts)):

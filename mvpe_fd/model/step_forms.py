@@ -271,16 +271,16 @@ class StepForms:
         """Return the Dirichlet values of a step that begins at the displacement `start`."""
         values, ones = [], []
         for term in self.boundary_terms:
-            if isinstance(term.condition, DirichletCondition):
-                if term.condition.field == "p" and self._covered.any():  # left to the contact
-                    facets = term.condition.facets & ~self._covered
+            if isinstance(condition := term.condition, DirichletCondition):
+                if condition.field == "p" and self._covered.any():  # left to the contact
+                    facets = condition.facets & ~self._covered
                     term = term._replace(indicator=self._domain.facet_indicator(facets))
                 value, dt = term.value, self._dt + self._easing
-                if self._may_lag and term.condition.allows_sudden_motion:
+                if self._may_lag and condition.allows_sudden_motion:
                     lag, rate = self._coefficients.lag, self._coefficients.rate_of(value)
                     # The rate may be undefined in a step that has no lag.
                     value, dt = value + ufl.conditional(lag > 0, lag * rate, 0 * rate), dt + lag
-                value = term.condition.value_of_unknown(value, start, dt)
+                value = condition.value_of_unknown(value, start, dt)
                 values.append(term._replace(value=value))
                 ones.append(term._replace(value=_ones(value)))
         weights = balances.prescribed_values(ones, test, self.rule)

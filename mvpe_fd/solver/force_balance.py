@@ -48,14 +48,14 @@ class ForceBalance:
         return np.array([float(s.dat.data_ro[0]) for s in self._unknowns.values()])
 
     @travels.setter
-    def travels(self, values: Sequence[float]) -> None:
+    def travels(self, values: np.ndarray) -> None:
         for s, value in zip(self._unknowns.values(), values, strict=True):
             s.dat.data[0] = value
 
     def load(self, recent: Sequence[TimeLevel], t: float) -> None:
         """Set the travels to what some time levels foretell for the time t."""
         known = [[travel(self._model, n, level.state) for n in self._unknowns] for level in recent]
-        self.travels = extrapolate([level.t for level in recent], np.array(known), t)
+        self.travels = extrapolate([level.t for level in recent], list(np.array(known)), t)
 
     def residuals(self) -> np.ndarray:
         return np.array([residual() for residual in self._residuals])

@@ -245,7 +245,7 @@ class Newton:
     def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
         """Limit a Newton update in place. SNES calls this before it takes the update."""
         columns, fraction = self._scaling.columns, 1.0
-        retreat = self._balance_forces(decrement) if self.balance else None
+        retreat = self._balance_forces(decrement) if self.balance else 0.0
         if tools := self._model.forms.tools:
             tools.linearise_at(None)
         self.species.limit_update(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)

@@ -39,8 +39,9 @@ class StepMonitor:
         self._softest_mode = SoftestMode(self._model, stepper.equations.held)
         method, drained = self._model.problem.method, self._model.meshed.drained_facets
         self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
-        self._count, self._strain_limits = 0, StrainLimits(stepper)
-        self._contacts = [ContactMonitor(stepper, name) for name in self._model.meshed.tools]
+        self._count = 0
+        self._parts: list[StrainLimits | ContactMonitor] = [StrainLimits(stepper)]
+        self._parts += [ContactMonitor(stepper, name) for name in self._model.meshed.tools]
         self._check_laws()
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
@@ -59,7 +60,7 @@ class StepMonitor:
         if not step.is_sudden:
             is_due = is_last or self._count % _STEPS_PER_CHECK == 0
             self._check_stability(step, after, is_due)
-        for part in (self._strain_limits, *self._contacts):
+        for part in self._parts:
             part.add(step, before, after)
         if self._drainage:
             self._drainage.add(step, before, after)
@@ -68,7 +69,7 @@ class StepMonitor:
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
-        for part in (self._strain_limits, *self._contacts):
+        for part in self._parts:
             part.finish()
         share, t = self._drainage.worst() if self._drainage else (0.0, 0.0)
         if share > _SPOILT and "beta" not in self._warnings.topics:  # that names a cure already

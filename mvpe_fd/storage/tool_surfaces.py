@@ -82,7 +82,8 @@ class ToolSurfaces(NamedTuple):
         """Add a frame to tools.pvd. As for the tissue, `u` leads from the start to the present."""
         import meshio
 
-        points, cells, motions = [], [], []
+        points: list[np.ndarray] = []
+        cells, motions = [], []
         for outline in self.outlines:
             own, own_cells = outline.surface()
             cells.append(own_cells + sum(map(len, points)))

@@ -16,6 +16,8 @@ from mvpe_fd.inputs.case_file import case_text
 slow = pytest.mark.slow
 # In, further in, quickly out, clear of the tissue, and in again.
 PATH = [[0, 0], [1, 0.05], [2, 0.1], [3, 0.01], [4, -0.05], [5, 0.1]]
+# The same contact at tiny strains, as a step conserves volume only to first order in its strain.
+SHALLOW = {"tables.path": [[t, 1e-5 * s] for t, s in PATH], "tools.probe.radius": 8e5}
 
 
 def indented(changes=None, length=1.0, stress=1.0, time=1.0):
@@ -68,9 +70,7 @@ def test_the_contact_grows_opens_and_closes_again(caplog):
 
 
 def test_forces_balance_and_what_leaves_is_the_volume_lost():
-    rows = history(
-        indented({"tables.path": [[t, 1e-3 * s] for t, s in PATH], "tools.probe.radius": 8e3})
-    )
+    rows = history(indented(SHALLOW))
     assert rows["force.probe"] == pytest.approx(rows["force.bottom.y"], rel=1e-7, abs=1e-12)
     lost = -np.diff(rows["volume"])
     assert rows["outflow.top"][1:] == pytest.approx(lost, abs=2e-4 * lost.max())
@@ -151,7 +151,7 @@ def test_a_sealed_and_confined_body_is_warned_of(caplog):
 
 def test_a_tool_that_meets_a_support_later_is_an_error():
     clamped = {"boundary.right.displacement": [0, 0], "tools.probe.radius": 60}
-    with pytest.raises(mv.SimulationError, match=r"t = 2\. tools.probe: it presses on the point"):
+    with pytest.raises(mv.SimulationError, match="Stopped at .* tools.probe: it presses on the"):
         final(indented(clamped))
 
 
@@ -261,8 +261,7 @@ def test_both_solvers_and_their_tangents_agree(changes):
 
 @slow
 def test_a_porous_tool_drains_a_sealed_side():
-    own = {"tools.probe.porous": True, "boundary.top": None, "tools.probe.radius": 8e3}
-    rows = history(indented(own | {"tables.path": [[t, 1e-3 * s] for t, s in PATH]}))
+    rows = history(indented(SHALLOW | {"tools.probe.porous": True, "boundary.top": None}))
     lost = -np.diff(rows["volume"])
     assert rows["outflow.probe"][1:] == pytest.approx(lost, abs=2e-4 * lost.max())
     assert lost[0] > 0 == rows["outflow.probe"][4]

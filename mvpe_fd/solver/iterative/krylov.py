@@ -35,6 +35,8 @@ class IterativeSolver:
             "ksp_type": "fgmres",
             "ksp_max_it": 60,
             "ksp_gmres_restart": 30,
+            # The penalties of tools make the Krylov vectors almost parallel.
+            "ksp_orthogonalization_cgs_refinement_type": "refine_always",
             **StrainBlock.options(),
             **SaddleSolver.options(dimension),
             **SpeciesBlock.options(),

@@ -7,6 +7,7 @@ import cartilage
 import elements
 import embedded
 import memory
+import nanoindentation
 import numpy as np
 import pytest
 import solid_laws
@@ -33,14 +34,23 @@ def test_the_benchmark_prints_one_part(capsys):
     assert float(table_row(capsys.readouterr().out, "40")[-1]) < 1e-12  # the two results agree
 
 
+def made_and_bundled(name, made_in):
+    folders = made_in, ROOT / "mvpe_fd/cases"
+    return [np.loadtxt(folder / name, delimiter=",", skiprows=2) for folder in folders]
+
+
 @pytest.mark.slow
-def test_the_bundled_measurements_are_those_that_their_script_makes(tmp_path):
+def test_the_bundled_compression_is_that_which_its_script_makes(tmp_path):
     cartilage.main(tmp_path)
-    made, bundled = (
-        np.loadtxt(folder / "cartilage.csv", delimiter=",", skiprows=2)
-        for folder in (tmp_path, ROOT / "mvpe_fd/cases")
-    )
+    made, bundled = made_and_bundled("cartilage.csv", tmp_path)
     assert made == pytest.approx(bundled, abs=0.1 * cartilage.NOISE)
+
+
+@pytest.mark.slow
+def test_the_bundled_indentation_is_that_which_its_script_makes(tmp_path):
+    nanoindentation.main(tmp_path)
+    made, bundled = made_and_bundled("nanoindentation.csv", tmp_path)
+    assert made == pytest.approx(bundled, abs=0.1 * nanoindentation.NOISE / 1000)
 
 
 @pytest.mark.slow

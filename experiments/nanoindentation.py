@@ -13,7 +13,7 @@ TIMES = np.r_[np.arange(0, 0.05, 0.005), np.geomspace(0.05, 30, 110)].round(4)
 
 
 def main(out: Path, changes: dict | None = None) -> None:
-    finer = {"mesh.cells": [54, 54], "time.tolerance": 3e-3} | (changes or {})
+    finer = {"mesh.cells": [200, 32], "time.tolerance": 3e-3} | (changes or {})
     history = mv.Simulation(mv.load_case("nanoindentation", TRUTH | finer)).history()
     load = np.interp(TIMES, history["t"], history["force.probe"])
     load += np.random.default_rng(0).normal(0, NOISE, len(TIMES))

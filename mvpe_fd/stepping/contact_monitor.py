@@ -10,6 +10,9 @@ from ..parallel import anywhere, from_all, largest, total
 from ..solver.stepper import Stepper
 
 _FEWEST_NODES = 5  # spacings of the nodes, from the middle of a contact to its edge
+# A contact seals or drains whole nodes, so its time of relaxation is off by up to about 1.2 over
+# the number of spacings. This many keep that within a tenth.
+_FEWEST_NODES_TO_DRAIN = 12
 _SUNKEN = 0.01  # the share of the largest displacement by which the tissue may enter a tool
 _OFF_THE_EDGE = 0.1  # of a punch's radius
 
@@ -67,11 +70,24 @@ class ContactMonitor:
         points = nodes.points[touching]
         is_plane = tool.stated.shape == "plane"
         radius = np.ptp(points, axis=0).max() if is_plane else tool.radii(points).max()
-        if (cells := radius / np.median(sizes)) * nodes.degree < _FEWEST_NODES - 1e-6:
-            self._warn(
-                f"at its widest, only {cells:.2g} cells span the contact from its middle to its "
-                "edge, so its force may be off by 5% or more. Refine or grade the mesh there."
-            )
+        cells = radius / np.median(sizes)
+        spacings = cells * nodes.degree + 1e-6
+        if spacings < _FEWEST_NODES:
+            effect = "its force may be off by 5% or more"
+        elif spacings < _FEWEST_NODES_TO_DRAIN and self._changes_the_drainage():
+            effect = "its time of relaxation, and a fitted kappa, may be off by 10% or more"
+        else:
+            return
+        self._warn(
+            f"at its widest, only {cells:.2g} cells span the contact from its middle to its edge, "
+            f"so {effect}. Refine or grade the mesh there."
+        )
+
+    def _changes_the_drainage(self) -> bool:
+        """Whether a sealed tool touches a drained side, or a porous tool a sealed one."""
+        tool = self._nodes.tool
+        has_pressure = self._model.meshed.prescribed_facets("p")[tool.facets]
+        return bool((has_pressure != tool.stated.porous).any())
 
     def _check_the_edge(self, level: TimeLevel) -> None:
         """A punch keeps the points that were under it at the start, even if they slide off."""

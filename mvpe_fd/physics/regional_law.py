@@ -37,9 +37,9 @@ class RegionalLaw(SolidLaw, is_base=True):
         return self._overlay(lambda law: law.strain_source(f))
 
     def moduli(self) -> tuple[Any, Any]:
-        return self._overlay(lambda law: law.moduli()[0]), self._overlay(
-            lambda law: law.moduli()[1]
-        )
+        mu = self._overlay(lambda law: law.moduli()[0])
+        lambda_ = self._overlay(lambda law: law.moduli()[1])
+        return mu, lambda_
 
     def if_hyperelastic(self, yes: Any, no: Any) -> Any:
         return self._overlay(lambda law: law.if_hyperelastic(yes, no))

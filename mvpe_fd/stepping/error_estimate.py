@@ -163,9 +163,8 @@ class ErrorEstimator:
         strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
         if name in self._species:
             noise = self._noise * max(-low, high)
-        elif (
-            name == "force" or name in self._tools
-        ):  # Newton's method does not converge it to its own size
+        elif name == "force" or name in self._tools:
+            # Newton's method does not converge a force to its own size.
             noise = max(self._noise * strain, _NOISE * self._least_strain) * self._force_per_strain
         else:
             noise = _NOISE * max(strain, self._least_strain) * self._per_strain[name]

@@ -48,11 +48,12 @@ class MaterialCurves(CoefficientSamples):
         self._t, self._at_once = problem.time.at(1), at_once
         solid = self.material(self._t)
         self._limit = _HIGHEST * float(step_moduli(solid, 0).confined[0])
-        region = [name for name in stated_laws(problem) if not name or meshed.regions[name][cell]][
-            -1
-        ]
-        law, section = stated_laws(problem)[region], problem.regions.get(region, problem.material)
-        values = {k: float(v[0]) for k, v in solid.values.items() if isinstance(v, np.ndarray)}
+        laws = stated_laws(problem)
+        *_, region = (name for name in laws if not name or meshed.regions[name][cell])
+        law, section = laws[region], problem.regions.get(region, problem.material)
+        values: dict[str, Any] = {
+            key: float(v[0]) for key, v in solid.values.items() if isinstance(v, np.ndarray)
+        }
         values["energy"] = lambda f: self._stated_energy(section.energy, f)
         self._springs = [law(values)]
         for mu, lambda_, _ in solid.branches if at_once else ():
@@ -108,13 +109,8 @@ class MaterialCurves(CoefficientSamples):
             try:
                 with np.errstate(all="ignore"):
                     new, stress = advance(value, F, stress_at)
-            except (
-                ArithmeticError,
-                AttributeError,
-                TypeError,
-                ValueError,
-            ):  # or it needs more of f
-                break
+            except (ArithmeticError, AttributeError, TypeError, ValueError):
+                break  # the law is undefined here, or it needs more than the invariants
             if not abs(stress) < self._limit:
                 break
             F, strain = new, _advanced(strain, F, new)
@@ -153,7 +149,7 @@ class MaterialCurves(CoefficientSamples):
 
     def _family(self, name: str) -> tuple[np.ndarray, float, float]:
         """Return the unit direction, the modulus and the stiffening of some fibres."""
-        stated = {"stiffening": 0} | given(self.meshed.problem.fibres[name])
+        stated: dict[str, Any] = {"stiffening": 0} | given(self.meshed.problem.fibres[name])
         entries = [stated["modulus"], stated["stiffening"], *stated["direction"], 0, 0]
         modulus, k, *direction = (self._in_cells(entry, self._t).item() for entry in entries[:5])
         return np.array(direction) / np.linalg.norm(direction), modulus, k

@@ -21,6 +21,7 @@ nav:
       - tutorials/nanoindentation.md
       - tutorials/creep.md
       - tutorials/burn.md
+      - tutorials/burn-error-bars.md
       - tutorials/embedded.md
       - tutorials/own-mesh.md
       - tutorials/python.md
@@ -41,6 +42,7 @@ nav:
       - how-to/notebooks.md
       - how-to/sensitivity.md
       - how-to/fitting.md
+      - how-to/error-bars.md
       - how-to/resume.md
       - how-to/parallel.md
   - Reference:

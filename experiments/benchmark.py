@@ -273,6 +273,29 @@ def tools() -> None:
         row(size(cells), f"{plain:.2f} s", *(f"{other / plain:.2f} times" for other in others))
 
 
+def many_runs() -> None:
+    table(
+        "64 runs of 40 cells",
+        "their steps",
+        "the study",
+        "ratio",
+        "two ranks",
+        "speed-up",
+        "medians differ by",
+    )
+    for steps in (40, 400):
+        one, two = (job("uncertain_runs", ranks, runs=64, steps=steps)[1] for ranks in (1, 2))
+        row(
+            f"{steps} steps each",
+            f"{one['steps']:.1f} s",
+            f"{one['study']:.1f} s",
+            f"{one['study'] / one['steps']:.2f}",
+            f"{two['study']:.1f} s",
+            f"{one['study'] / two['study']:.2f}",
+            f"{abs(two['median'] / one['median'] - 1):.0e}",
+        )
+
+
 def reading() -> None:
     table("Tetrahedra", "Abaqus", "VTU", "Gmsh 2.2")
     for cells in (26, 56):
@@ -292,7 +315,7 @@ def start_up() -> None:
 
 PARTS = [
     speed, accuracy, small_steps, assembly, scaling, ranks, gradients, species, laws, tools,
-    start_up, memory, reading, iterations,
+    many_runs, start_up, memory, reading, iterations,
 ]  # fmt: skip
 
 

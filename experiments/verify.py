@@ -10,6 +10,7 @@ from verification import (
     column,
     consolidation,
     contact,
+    error_bars,
     finite_strain,
     growing_core,
     hyperelastic,
@@ -206,6 +207,18 @@ def report_tools() -> None:
     row("Creep of an unconfined plug", f"{contact.creep():.2%}")
 
 
+def report_error_bars() -> None:
+    table("Problem", "mesh: estimate", "true", "steps: estimate", "true")
+    for name, case in (*error_bars.columns(), *error_bars.others()):
+        errors = error_bars.estimated_and_true(case).values()
+        row(name, *(f"{error:.1e}" for pair in errors for error in pair))
+    table("Runs", "largest error of an index", "of a percentile")
+    for runs in (32, 64, 128):
+        found = mv.uncertainty(error_bars.uncertain_column(), "top.ux", runs=runs).results
+        indices, percentiles = error_bars.errors_of_statistics(found["top.ux"])
+        row(runs, f"{indices:.3f}", f"{percentiles:.1%}")
+
+
 def report_laboratory() -> None:
     _, ball, exact = consolidation.cryer(32, 50, is_ring=True)
     table("Test", "largest error")
@@ -252,6 +265,7 @@ def main(out: Path, levels: int = 4) -> None:
     report_finite_strain()
     report_large_strains()
     report_overshoot()
+    report_error_bars()
     draw_studies(groups["manufactured"], out, "manufactured", columns=4)
     draw_studies(groups["closed_forms"], out, "closed_forms", columns=4)
 

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import timeit
+from pathlib import Path
 from typing import Any
 
 import meshio
@@ -226,6 +227,24 @@ def tools(cells: list[int], steps: int = 10) -> dict[str, float]:
         clock = [time.perf_counter() for _ in mv.Simulation(problem.replace(changes))]
         seconds[name] = (clock[-1] - clock[1]) / (steps - 1)
     return seconds
+
+
+def uncertain_runs(runs: int, steps: int) -> dict[str, Any]:
+    """The seconds for the study of a column and for its runs' steps alone, and its percentiles."""
+    sys.path.append(str(Path(__file__).parent.parent))
+    from verification.error_bars import END, uncertain_column
+
+    problem, uncertainty = uncertain_column({"time.step": END / steps}), mv.uncertainty
+    clock = [time.perf_counter() for _ in mv.Simulation(problem)]
+    start = time.perf_counter()
+    found = uncertainty(problem, "top.ux", runs=runs).results["top.ux"]
+    seconds = time.perf_counter() - start
+    per_step = (clock[-1] - clock[2]) / (steps - 2)
+    return {
+        "study": seconds,
+        "steps": runs * steps * per_step,
+        "median": found["percentiles"]["50"],
+    }
 
 
 def reading(cells: int) -> dict[str, float]:

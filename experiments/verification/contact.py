@@ -79,23 +79,32 @@ def between_platens(axisymmetric: bool, changes: dict | None = None) -> mv.Probl
 def mandel(changes: dict | None = None) -> tuple[float, float]:
     """The errors of the platen's travel and of the centre's pressure, as shares of their peaks."""
     history = mv.Simulation(between_platens(False, changes)).history()
-    a = _roots(lambda a: np.sin(a) - (1 - POISSON) / (0.5 - POISSON) * a * np.cos(a), 2000)
-    decay = np.exp(-np.outer(history["t"][1:], a**2)) * np.sin(a) / (a - np.sin(a) * np.cos(a))
-    travel = LOAD / (2 * MU) * (1 - POISSON - decay @ np.cos(a))
-    pressure = LOAD * decay @ (1 - np.cos(a))
+    travel, pressure = mandels_solution(history["t"][1:])
     return _error(history["displacement.platen"], travel), _error(history["centre.p"], pressure)
 
 
+def mandels_solution(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The platen's travel and the centre's pressure."""
+    a = _roots(lambda a: np.sin(a) - (1 - POISSON) / (0.5 - POISSON) * a * np.cos(a), 2000)
+    decay = np.exp(-np.outer(t, a**2)) * np.sin(a) / (a - np.sin(a) * np.cos(a))
+    return LOAD / (2 * MU) * (1 - POISSON - decay @ np.cos(a)), LOAD * decay @ (1 - np.cos(a))
+
+
 def creep(changes: dict | None = None) -> float:
-    """The error of the travel in unconfined creep, against Armstrong, Lai and Mow (1984)."""
-    history, nu = mv.Simulation(between_platens(True, changes)).history(), POISSON
+    """The error of the travel in unconfined creep."""
+    history = mv.Simulation(between_platens(True, changes)).history()
+    return _error(history["displacement.platen"], travel_in_creep(history["t"][1:]))
+
+
+def travel_in_creep(t: np.ndarray) -> np.ndarray:
+    """The closed form of Armstrong, Lai and Mow (1984)."""
+    nu = POISSON
     a = _roots(lambda a: j1(a) - 3 * (1 - nu) / (4 * (1 - 2 * nu)) * a * j0(a), 2000)
     weights = (
         4 * (1 - nu**2) * (1 - 2 * nu) / (9 * (1 - nu) ** 2 * a**2 - 8 * (1 + nu) * (1 - 2 * nu))
     )
     young = MODULUS * (1 + nu) * (1 - 2 * nu) / (1 - nu)
-    travel = LOAD / young * (1 - np.exp(-np.outer(history["t"][1:], a**2)) @ weights)
-    return _error(history["displacement.platen"], travel)
+    return LOAD / young * (1 - np.exp(-np.outer(t, a**2)) @ weights)
 
 
 def _error(column: np.ndarray, exact: np.ndarray) -> float:

@@ -33,11 +33,8 @@ class Draws:
         fit: Mapping[str, Any] | None,
         check: Check,
     ) -> None:
-        self.keys, self.names, self.seed = (
-            UncertainKeys(problem, fit),
-            list(dict.fromkeys(names)),
-            seed,
-        )
+        self.keys = UncertainKeys(problem, fit)
+        self.names, self.seed = list(dict.fromkeys(names)), seed
         self._problem, self._check, self._geometry = problem, check, None
         if not (least := 2 * len(self.keys.keys) + 2) <= runs <= _MOST_RUNS:
             raise InputError(f"runs: must be from {least} to {_MOST_RUNS} for these keys.")

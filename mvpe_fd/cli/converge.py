@@ -13,6 +13,8 @@ from ..storage import folder
 from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import launched_ranks, progress_bar, say
 
+_KINDS = ("mesh", "time")
+
 
 def main(options: Namespace) -> None:
     problem = read_problem(options)
@@ -36,11 +38,7 @@ def main(options: Namespace) -> None:
             say(_report(name, found))
         labels = Labels.of(meshed)
         draw(options, "converge.png", lambda m: m.convergence_figure(results, labels), "error_bars")
-    if any(
-        found[kind]["verdict"] == "failed"
-        for found in results.values()
-        for kind in ("mesh", "time")
-    ):
+    if "failed" in [found[kind]["verdict"] for found in results.values() for kind in _KINDS]:
         raise SimulationError(f"A finer run has failed. The other results are in {out}")
     say(f"The results are in {out}")
 
@@ -54,15 +52,14 @@ def _report(name: str, found: dict[str, Any]) -> str:
             f"{name} = {value:.7g} ± {error:.2g}{share}; extrapolated {found['extrapolated']:.7g}"
         )
     lines = [head]
-    for kind in ("mesh", "time"):
+    for kind in _KINDS:
         own = found[kind]
         verdict = {"round-off": "they differ by round-off only"}.get(own["verdict"], own["verdict"])
         verdict += f" at order {own['order']:.2f}" if math.isfinite(own["order"]) else ""
         verdict += f", error {own['error']:.2g}" if own["error"] > 0 else ""
         lines.append(f"  {kind}: {', '.join(f'{v:.7g}' for v in own['values'])}: {verdict}")
     if error > 0:
-        is_mesh = found["mesh"]["error"] > found["time"]["error"] or math.isnan(
-            found["time"]["error"]
-        )
+        of_mesh, of_steps = (found[kind]["error"] for kind in _KINDS)
+        is_mesh = of_mesh > of_steps or math.isnan(of_steps)
         lines.append(f"  For a smaller error, first refine the {'mesh' if is_mesh else 'steps'}.")
     return "\n".join(lines)

@@ -1,10 +1,10 @@
 """Deals whole runs out to the MPI ranks, through Firedrake's `Ensemble`."""
 
+import socket
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import firedrake as fd
-from mpi4py import MPI
 
 from ..checks.resources import fits_in_memory
 from ..meshed_problem import MeshedProblem
@@ -20,7 +20,7 @@ def ranks_per_run(meshed: MeshedProblem, comm: Any, runs: int) -> int:
     """Return the fewest ranks with which runs fit in the memory side by side, and none is idle."""
     if comm.size == 1 or not isinstance(meshed.problem.mesh, Box | MeshFile):
         return comm.size  # a Firedrake mesh has its ranks
-    machine = MPI.Get_processor_name()
+    machine = socket.gethostname()
     neighbours = from_all(comm, machine).count(machine)
     divisors = [size for size in range(1, comm.size + 1) if comm.size % size == 0]
     for size in divisors[:-1]:

@@ -136,8 +136,8 @@ def summary(draws: Draws, found: Mapping[int, Run], comm: Any) -> Uncertainty:
     if failed:
         warn(
             comm,
-            f"{len(failed)} of {len(found)} runs failed: {', '.join(map(str, failed))}. The results "
-            "rest on the others, and may miss what happens at the values of those.",
+            f"{len(failed)} of {len(found)} runs failed: {', '.join(map(str, failed))}. The "
+            "results rest on the others, and may miss what happens at the values of those.",
         )
     results, bands, runs = {}, {}, [found[number] for number in good]
     for index, name in enumerate(draws.names):

@@ -13,12 +13,8 @@ from ..inputs.distributions import UncertainKeys
 
 POOR = 0.1  # the cross-validated error, over the standard deviation, above which it is not trusted
 PERCENTILES = (5, 50, 95)
-_KERNELS = (
-    ("linear", 1),
-    ("cubic", 1),
-    ("quintic", 2),
-    ("quintic", 3),
-)  # with a polynomial's degree
+# Each kernel comes with the degree of the polynomial that is added to it.
+_KERNELS = (("linear", 1), ("cubic", 1), ("quintic", 2), ("quintic", 3))
 _FOLDS, _DRAWS = 32, 2**13
 Function = Callable[[np.ndarray], np.ndarray]
 

@@ -15,7 +15,7 @@ from .console import is_first_rank, say
 def main(options: Namespace) -> None:
     if options.name is None:
         for case in bundled_cases():
-            say(f"{case:<13}{_description(case)}")
+            say(f"{case:<17}{_description(case)}")
         say("\nCopy one with: mvpe new NAME --from CASE")
         return
     source = options.source

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import j0, j1
 
 import mvpe_fd as mv
+from mvpe_fd.meshes.boxes import box_geometry
 
 from .consolidation import LOAD, MODULUS, MU, POISSON, _roots, biot
 
@@ -37,6 +38,9 @@ def half_space(shape: str, changes: dict | None = None) -> mv.Problem:
         time=mv.Time(step=1e6, end=2e6, stops=[1e-8]),
         method=mv.Method(degree=2 if shape == "punch" else 1, solver="direct"),
     )
+    if shape == "punch":  # widen the layer a little, so that a vertex lies on the punch's edge
+        x = box_geometry(problem.mesh).points[:, 0]
+        problem = problem.replace({"mesh.size": [100 / x[x <= 1].max(), 100]})
     return problem.replace(changes or {})
 
 

@@ -25,6 +25,7 @@ def cautions(meshed: MeshedProblem) -> list[str]:
             _loose_pieces,
             _loose_nodes,
             _one_cell_between_grips,
+            _punch_between_nodes,
             _papers_defaults,
             _hydrostatic_start,
             _unstated_relaxation,
@@ -104,6 +105,30 @@ def _one_cell_between_grips(meshed: MeshedProblem) -> str:
         f"mesh: one cell spans two glued sides, as at {place}. The tissue cannot bulge there, so "
         "forces can be far too high. Use eight cells or more between them."
     )
+
+
+def _punch_between_nodes(meshed: MeshedProblem) -> str:
+    """Warn of a punch whose edge misses the nodes, which are all that it presses on."""
+    geometry = meshed.geometry
+    for name, tool in meshed.tools.items():
+        if tool.stated.shape != "punch":
+            continue
+        nodes = geometry.points[geometry.facets[tool.facets]]
+        if meshed.problem.method.degree == 2:  # add the midpoints
+            nodes = (nodes[:, :, None] + nodes[:, None, :]) / 2
+        radii = tool.radii(nodes.reshape(-1, geometry.dimension)) / tool.body.radius
+        radii = radii.reshape(len(nodes), -1)
+        is_under = radii < 1 + 1e-6
+        at_the_edge = is_under.any(axis=1) & ~is_under.all(axis=1)
+        reaches = (radii * is_under)[at_the_edge].max(axis=1)
+        if at_the_edge.any() and reaches.mean() < 0.98:
+            # Rounded up, so that a mesh that is stretched by it keeps these nodes under the punch.
+            share = np.ceil(1e4 * reaches.mean() - 1e-6) / 1e4
+            return (
+                f"tools.{name}: the last nodes under the punch lie at {share:.4f} of its "
+                "radius, so it acts as a smaller one. Put nodes on its edge."
+            )
+    return ""
 
 
 def _papers_defaults(meshed: MeshedProblem) -> str:

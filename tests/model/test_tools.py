@@ -11,6 +11,8 @@ from verification.contact import DEPTH, between_platens, half_space
 from verification.hyperelastic import LAWS
 
 import mvpe_fd as mv
+from mvpe_fd.checks.cautions import cautions
+from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.inputs.case_file import case_text
 
 slow = pytest.mark.slow
@@ -142,6 +144,13 @@ def test_two_ranks_resume_with_the_iterative_solver_and_draw_the_tool(tmp_path):
 def test_warnings(changes, message, caplog):
     final(indented(changes))
     assert message in caplog.text
+
+
+@pytest.mark.parametrize(("degree", "is_warned"), [(1, True), (2, False)])
+def test_a_punch_whose_edge_misses_the_nodes_is_warned_of(degree, is_warned):
+    mesh = {"mesh.cells": [10, 4], "mesh.size": [4, 100], "mesh.grading": None}
+    found = cautions(mesh_problem(half_space("punch", mesh | {"method.degree": degree})))
+    assert any("lie at 0.8000 of its radius" in text for text in found) == is_warned
 
 
 def test_a_sealed_and_confined_body_is_warned_of(caplog):

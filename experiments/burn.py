@@ -41,7 +41,7 @@ def main(out: Path, changes: dict | None = None) -> tuple[dict[float, np.ndarray
     table("Key", "relative sensitivity")
     for key, relative in result.relative.items():
         row(key, f"{relative:.3g}")
-    ranking = {key.partition(".")[2]: value for key, value in result.relative.items()}
+    ranking = {key.partition(".")[2]: value for key, value in [*result.relative.items()][:10]}
     save(sensitivity_figure("the final wound area", ranking), out, "burn_ranking")
     return areas, result
 

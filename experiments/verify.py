@@ -136,8 +136,11 @@ def draw_studies(studies: list[Study], out: Path, name: str, columns: int) -> No
             )
         axes.set_xticks(study.sizes, [f"{size:.2g}" for size in study.sizes])
         axes.set_xticks([], minor=True)
-        axes.set(title=study.name, xlabel=study.variable, ylabel="error")
-        axes.legend(fontsize="small")
+        title = study.name.removeprefix("Manufactured, ")
+        axes.set(title=title, xlabel=study.variable, ylabel="error")
+        low, high = axes.get_ylim()  # make room for the legend above the curves
+        axes.set_ylim(low, high * (high / low) ** (0.13 * len(study.errors)))
+        axes.legend(fontsize="small", loc="upper left")
         axes.grid()
     save(figure, out, name)
 

@@ -147,8 +147,21 @@ def make_parser() -> argparse.ArgumentParser:
     plot.register("action", None, _Once)
     plot.add_argument("folder", type=Path, metavar="DIR", help="the folder of a run")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    plot.add_argument("--fields", metavar="NAME", help="such as p, u, ux, von_mises", **several)
+    plot.add_argument("--fields", metavar="NAME", help="such as p, ux, stress_xy", **several)
     plot.add_argument("--columns", metavar="NAME", help="of history.csv", **several)
+    plot.add_argument("--x", metavar="COLUMN", default="t", help="draw the history against this")
+    plot.add_argument(
+        "--limits",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("FIELD", "LOW", "HIGH"),
+        help="the range of a field's scale; may be repeated",
+    )
+    plot.add_argument(
+        "--window", metavar="END", type=float, help="XMIN XMAX [YMIN YMAX [ZMIN ZMAX]]", **several
+    )
+    plot.add_argument("--region", metavar="NAME", help="draw only this region")
     plot.add_argument("--times", metavar="T", type=float, help="the moments to show", **several)
     plot.add_argument("--format", choices=["png", "pdf", "svg"], default="png")
     plot.add_argument("--out", type=Path, metavar="DIR", help="default: the run's folder")

@@ -24,7 +24,6 @@ from .common import checked, geometry_of, read_problem
 from .console import is_first_rank, say
 
 _TIMES_CHECKED = 200
-_MODES = np.arange(1, 201) / 4  # quarter waves, the longest that a clamped and a free end allow
 
 
 def main(options: Namespace) -> None:
@@ -75,7 +74,7 @@ def _mesh(geometry: Geometry) -> list[tuple[str, str]]:
     ]
     summary = (
         f"{kind}, {len(geometry.cells)} cells, {len(geometry.points)} vertices, from {box}, "
-        f"h = {geometry.diameter:.4g}, {volume} {geometry.volumes.sum():.6g}"
+        f"longest edge {geometry.diameter:.4g}, {volume} {geometry.volumes.sum():.6g}"
     )
     rows = [("Mesh", summary)]
     if geometry.notes:
@@ -113,15 +112,14 @@ def _report(samples: CoefficientChecks) -> str:
         **({"Tables": _tables(meshed)} if meshed.curves else {}),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
         "Resources": resources.describe(meshed),
-        "Stability": _stability(samples, min(moments, key=lambda m: m.alpha.min())),
-        "Monotonicity": _monotonicity(samples, moments[0]),
+        "Pressure": _oscillations(samples, moments[0]),
+        "Accuracy": "not checked. `mvpe converge` estimates the errors of the mesh and the steps.",
     }
-    warnings = [
-        ("Warning", caution)
-        for caution in [*cautions(meshed), locking(meshed, moments[0])]
-        if caution
-    ]
-    return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])
+    instability = _instability(geometry, min(moments, key=lambda m: m.alpha.min()))
+    doubts = [*cautions(meshed), locking(meshed, moments[0]), instability]
+    warnings = [("Warning", doubt) for doubt in doubts if doubt]
+    rows = [*_mesh(geometry), *lines.items(), *warnings]
+    return "No errors were found in the input.\n" + _aligned(rows)
 
 
 def _tools(meshed: MeshedProblem) -> str:
@@ -175,35 +173,33 @@ def _in_cell(solid: SolidLaw, cell: int) -> Material:
     return Material(**numbers)
 
 
-def _stability(samples: CoefficientChecks, material: SolidLaw) -> str:
-    geometry, cell = samples.meshed.geometry, int(material.alpha.argmin())
-    worst = _in_cell(material, cell)
-    rate = max(
-        theory.mode_eigenvalues(mode, worst, length=geometry.extent).real.max() for mode in _MODES
+def _instability(geometry: Geometry, material: SolidLaw) -> str:
+    cell = int(material.alpha.argmin())
+    if material.alpha[cell] >= 0:
+        return ""
+    return (
+        f"UNSTABLE: alpha = {material.alpha[cell]:g} at {point_text(geometry.centres[cell])}, so "
+        "strain that is held in place grows. Make alpha zero or positive."
     )
-    rates = f"the largest growth rate of a 1D mode is {rate:.4g}"
-    if samples.meshed.problem.species:
-        rates += "\nthis is of the mechanics alone: species can still grow without bound"
-    if worst.alpha >= 0:
-        return f"stable: alpha >= 0 everywhere; {rates}"
-    place = point_text(geometry.centres[cell])
-    return f"UNSTABLE: alpha = {worst.alpha:g} at {place}, so strain held in place grows; {rates}"
 
 
-def _monotonicity(samples: CoefficientChecks, material: SolidLaw) -> str:
+def _oscillations(samples: CoefficientChecks, material: SolidLaw) -> str:
+    """Say whether the stabilisation keeps the pressure from oscillating, and else what would."""
     geometry, problem = samples.meshed.geometry, samples.meshed.problem
     dt, beta = problem.time.length(1), problem.method.beta
-    needed = needed_beta(geometry, material, dt)
-    worst = _in_cell(material, int(needed.argmax()))
     lines = [
         shortfall(beta, geometry, material, dt, problem.time.end)
-        or f"method.beta = {beta!r} is enough for this mesh and step",
-        f"a uniform beta must be at least {needed.max():.4g}; none is needed where "
-        f"h <= {theory.critical_mesh_size(worst, dt):.4g}",
+        or f"method.beta = {beta!r} damps its oscillations on this mesh"
     ]
-    if np.isfinite(beta_star := theory.beta_star(geometry.diameter, worst)):  # it needs viscosity
-        size = theory.critical_mesh_size(worst)
-        lines.append(f"the paper's bounds: beta* = {beta_star:.4g}, h <= {size:.4g}")
+    if beta != "auto":  # then the user is choosing it, and needs the bounds
+        needed = needed_beta(geometry, material, dt)
+        worst = _in_cell(material, int(needed.argmax()))
+        size = theory.critical_mesh_size(worst, dt)
+        lines.append(
+            f"the first step needs beta >= {needed.max():.4g}, or cells no larger than {size:.4g}"
+        )
+        if np.isfinite(beta_star := theory.beta_star(geometry.diameter, worst)):  # with viscosity
+            lines.append(f"the paper's bound is beta* = {beta_star:.4g}")
     if problem.method.strain == "P1":
-        lines.append("these bounds are for DG0 strain; with P1 strain some overshoot can remain")
+        lines.append('some overshoot can remain with P1 strain; method.strain = "DG0" has less')
     return "\n".join(lines)

@@ -9,7 +9,7 @@ import numpy as np
 from ..expressions.parser import AXES
 from ..inputs.state_fields import DISPLACEMENT, PRESSURE, STRAIN, VELOCITY
 from ..meshes.geometry import Geometry
-from ..schema.quantities import SCALAR, VECTOR, Unit
+from ..schema.quantities import SCALAR, TENSOR_PARTS, VECTOR, Unit
 from ..storage.paraview import Arrays
 from .labels import literal
 
@@ -32,6 +32,10 @@ def quantities(dimension: int) -> dict[str, Quantity]:
         for axis, letter in enumerate(AXES[:dimension] if field.rank == VECTOR else ()):
             label = f"{field.meaning} ${symbol}_{letter}$"
             found[name + letter] = Quantity(label, unit, name, partial(_component, name, axis))
+    for name, symbol, unit in (("strain", "ε", Unit()), ("stress", "σ", Unit(stress=1))):
+        for part in TENSOR_PARTS:
+            label = f"{'effective stress' if name == 'stress' else name} ${symbol}_{{{part}}}$"
+            found[f"{name}_{part}"] = Quantity(label, unit, name, partial(_entry, name, part))
     flux, stress = partial(_magnitude, "darcy_flux"), Unit(stress=1)
     contact = partial(_magnitude, "contact_pressure")
     return found | {
@@ -45,7 +49,8 @@ def quantities(dimension: int) -> dict[str, Quantity]:
 
 def species_quantities(arrays: Arrays) -> dict[str, Quantity]:
     """Return a quantity for each species, which is any other scalar array on the vertices."""
-    known = quantities(arrays["X"].shape[1])
+    known = {quantity.source for quantity in quantities(arrays["X"].shape[1]).values()}
+    known.add("volume_ratio")
     names = [n for n, v in arrays.items() if n not in known and v.shape == (len(arrays["X"]),)]
     plain = {name.removeprefix("species."): name for name in names}
     return {
@@ -61,6 +66,15 @@ def _magnitude(name: str, arrays: Arrays) -> np.ndarray:
 
 def _component(name: str, axis: int, arrays: Arrays) -> np.ndarray:
     return arrays[name][:, axis]
+
+
+def _entry(name: str, part: str, arrays: Arrays) -> np.ndarray:
+    """Return an entry such as "xy", or the principal value "1", "2" or "3", the largest first."""
+    missing = 3 - arrays[name].shape[1]
+    tensors = np.pad(arrays[name], [(0, 0), (0, missing), (0, missing)])
+    if part.isdecimal():
+        return np.linalg.eigvalsh(tensors)[:, -int(part)]
+    return tensors[:, AXES.index(part[0]), AXES.index(part[1])]
 
 
 def _mean_total_stress(arrays: Arrays) -> np.ndarray:

@@ -8,8 +8,9 @@ from ..errors import InputError
 from ..parallel import logger
 from ..schema.sections import Units
 from ..storage.paraview import Arrays
+from .colour_scale import Scale
 from .derived_quantities import quantities, species_quantities
-from .field_drawing import Painter, Scale
+from .field_drawing import Painter
 from .labels import Labels, literal
 
 
@@ -22,7 +23,7 @@ def draw(
 ) -> None:
     """Draw a scalar field, by default the pressure, on the deformed tissue.
 
-    In 3D, a corner is cut away down to the point of the largest pressure.
+    A 3D tissue is cut open where the pressure peaks.
 
     Parameters
     ----------
@@ -47,12 +48,14 @@ def draw(
     state, arrays = (arrays, arrays.arrays()) if hasattr(arrays, "sample") else (None, arrays)
     own_label, values = _scalar(state, arrays, "p" if values is None else values)
     label = own_label if label == "pressure $p$" else label
-    scale = Scale(label, [values], limits or (np.nanmin(values), np.nanmax(values)))
+    scale = Scale(label, [values], limits)
     painter = Painter(Labels(Units(), arrays["X"].shape[1], {}), [], arrays["p"])
     painter.paint(axes, arrays, values, scale)
-    scale.add_colour_bar(axes)
-    if limits and arrays["X"].shape[1] == 1:
-        axes.set_ylim(limits)
+    if arrays["X"].shape[1] == 1:
+        scale.label_curves(axes)
+    else:
+        inches = axes.bbox.height / axes.figure.dpi
+        scale.add_bar([axes], inches)
 
 
 def _scalar(state: Any, arrays: Arrays, values: Any) -> tuple[str, np.ndarray]:

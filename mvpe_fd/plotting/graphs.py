@@ -10,17 +10,45 @@ from matplotlib.figure import Figure
 from ..inputs.history_columns import KINDS
 from ..meshed_problem import MeshedProblem
 from ..schema.quantities import is_number
-from .field_drawing import Painter, moments_figure, new_figure
+from .field_drawing import Painter, new_figure
 from .labels import Labels, literal
+from .panels import moments_figure
 
 History = Mapping[str, Sequence[float]]
 
 
-def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ()) -> Figure:
-    """Plot the chosen columns, or else the main ones, with a panel for each kind of quantity."""
-    panels: dict[str, dict[str, Any]] = {}
+def history_figure(
+    history: History, labels: Labels, chosen: Sequence[str] = (), against: str = "t"
+) -> Figure:
+    """Plot the chosen columns, or else the main ones, `against` another column."""
+    panels = _panels(history, labels, chosen, against)
+    across = min(len(panels), 2 if len(panels) <= 6 else 3)
+    rows = math.ceil(len(panels) / across)
+    x = np.array(history[against])
+    figure = new_figure(5 * across, 3.3 * rows)
+    for index, (label, curves) in enumerate(panels, 1):
+        axes, first = figure.add_subplot(rows, across, index, ylabel=label), 0
+        if against == "t":
+            first = time_axis(axes, x, labels)
+        else:
+            axes.set_xlabel(column_label(against, labels))
+            axes.grid(alpha=0.3)
+        for name, values in curves.items():
+            axes.plot(x[first:], values[first:], ".-" if len(x) < 30 else "-", label=literal(name))
+        axes.ticklabel_format(useOffset=False, axis="y")
+        legend_above(axes)
+    return figure
+
+
+def _panels(
+    history: History, labels: Labels, chosen: Sequence[str], against: str
+) -> list[tuple[str, History]]:
+    """Return the label and the curves of a panel for each kind of quantity."""
+    panels: dict[str, Any] = {}
     for kind in dict.fromkeys([*(k for k in labels.kinds.values() if k not in KINDS), *KINDS]):
         curves = {n: history[n] for n in chosen or history if labels.kinds.get(n) == kind}
+        if not chosen:
+            curves = {n: values for n, values in _without_zeros(curves).items() if n != against}
         if kind.is_relative:
             relative = {name: np.divide(values, values[0]) for name, values in curves.items()}
             panels[f"{kind.label} / initial {kind.label}"] = relative
@@ -30,18 +58,13 @@ def history_figure(history: History, labels: Labels, chosen: Sequence[str] = ())
     shown = [(label, curves) for label, curves in panels.items() if curves]
     own = len(set(labels.kinds.values()).difference(KINDS))  # the kinds of measures and species
     shown = shown[: None if chosen else max(6, 3 * math.ceil(own / 3 + 1))]
-    across = min(len(shown), 2 if len(shown) <= 6 else 3)
-    rows = math.ceil(len(shown) / across)
-    t = np.array(history["t"])
-    figure = new_figure(5 * across, 3.3 * rows)
-    for index, (label, curves) in enumerate(shown, 1):
-        axes = figure.add_subplot(rows, across, index, ylabel=label)
-        first = time_axis(axes, t, labels)
-        for name, values in curves.items():
-            axes.plot(t[first:], values[first:], ".-" if len(t) < 30 else "-", label=literal(name))
-        axes.ticklabel_format(useOffset=False, axis="y")
-        legend_above(axes)
-    return figure
+    return shown or [(column_label(against, labels), {against: history[against]})]
+
+
+def _without_zeros(curves: History) -> History:
+    """Leave out the curves that are zero throughout, or round-off beside the others."""
+    sizes = {name: np.abs(np.nan_to_num(values)).max() for name, values in curves.items()}
+    return {name: curves[name] for name in curves if sizes[name] > 1e-9 * max(sizes.values())}
 
 
 def time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:

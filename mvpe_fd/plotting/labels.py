@@ -8,6 +8,10 @@ from ..meshed_problem import MeshedProblem
 from ..schema.quantities import Unit
 from ..schema.sections import Units
 
+# The powers of ten. Micro is written in three ways.
+_PREFIXES = {"p": -12, "n": -9, "µ": -6, "μ": -6, "u": -6, "m": -3, "c": -2, "": 0}
+_PREFIXES |= {"k": 3, "M": 6, "G": 9}
+
 
 def literal(text: str) -> str:
     """Escape a name for Matplotlib, where `$` starts maths and a first `_` hides a legend entry."""
@@ -34,6 +38,8 @@ class Labels:
         volume_power = self.dimension + 1 if self.is_axisymmetric else self.dimension
         names = (self.units.stress, self.units.length, self.units.time)
         exponents = (unit.stress, unit.length + volume_power * unit.volume, unit.time)
+        if (force := _force_unit(self.units)) and unit.stress == 1 and unit.volume:
+            names, exponents = (force, *names[1:]), (1, exponents[1] - 2, unit.time)
         powers = [(name, power) for name, power in zip(names, exponents, strict=True) if power]
         if not powers or not all(name for name, _ in powers):
             return text
@@ -46,6 +52,16 @@ class Labels:
 
     def moment(self, t: float) -> str:
         return f"$t$ = {t:.4g} {literal(self.units.time or '')}".rstrip()
+
+
+def _force_unit(units: Units) -> str | None:
+    """Return the name of stress × length², such as N for MPa and mm, if it has one."""
+    stresses = {f"{prefix}Pa": power for prefix, power in _PREFIXES.items()}
+    lengths = {f"{prefix}m": power for prefix, power in _PREFIXES.items()}
+    if units.stress not in stresses or units.length not in lengths:
+        return None
+    power = stresses[units.stress] + 2 * lengths[units.length]
+    return next((f"{p}N" for p, own in _PREFIXES.items() if own == power and p != "c"), None)
 
 
 def _raised(name: str, power: int, is_alone: bool) -> str:

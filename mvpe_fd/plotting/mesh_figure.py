@@ -13,8 +13,9 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry, Group
 from ..storage.tool_surfaces import ToolSurfaces
-from .field_drawing import new_figure, set_view_3d
+from .field_drawing import new_figure
 from .labels import Labels, literal
+from .solid_drawing import set_view_3d
 from .tool_drawing import draw_tools
 
 _PLAIN = (0.88, 0.88, 0.88)

@@ -1,6 +1,7 @@
 """The pictures of a stored run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,13 @@ from matplotlib.figure import Figure
 from ..errors import InputError, unknown_name
 from ..parallel import logger
 from ..storage import folder
+from ..storage.paraview import Arrays
+from .colour_scale import Limits, Scale
 from .contact_figure import contact_figure
-from .derived_quantities import quantities, species_quantities
-from .field_drawing import Painter, Scale, moments_figure, new_figure
+from .derived_quantities import Quantity, quantities, species_quantities
+from .field_drawing import Painter, new_figure
 from .graphs import history_figure
+from .panels import moments_figure
 from .stored_run import StoredRun
 from .tool_drawing import contact_window
 
@@ -21,24 +25,33 @@ _MOMENTS = {1: 5, 2: 4, 3: 3}  # by dimension
 _CANDIDATES, _MAX_FRAMES = 12, 100
 
 
+@dataclass(frozen=True)
+class Choices:
+    """What to draw. Each is the option of `mvpe plot` of the same name."""
+
+    fields: Sequence[str] = ()
+    times: Sequence[float] = ()
+    limits: Mapping[str, Limits] = field(default_factory=dict)
+    window: Sequence[float] = ()
+    region: str | None = None
+    columns: Sequence[str] = ()
+    x: str = "t"
+
+
 def draw_run(
-    run: StoredRun,
-    out: Path,
-    suffix: str = "png",
-    fields: Sequence[str] = (),
-    columns: Sequence[str] = (),
-    times: Sequence[float] = (),
+    run: StoredRun, out: Path, suffix: str = "png", choices: Choices | None = None
 ) -> list[Path]:
     """Draw the history, and the tissue if fields are stored. Return the paths of the figures."""
-    for name in columns:
-        if name not in run.history or name == "t":
-            raise unknown_name("--columns", "column", name, list(run.history)[1:])
-    if (fields or times) and not run.files:
+    c = choices or Choices()
+    for option, name in [("--x", c.x), *(("--columns", name) for name in c.columns)]:
+        if name not in run.history:
+            raise unknown_name(option, "column", name, list(run.history))
+    if (c.fields or c.times or c.limits or c.window or c.region) and not run.files:
         raise InputError(f"{run.folder}: it holds no fields to draw.")
-    figures = {"history": history_figure(run.history, run.labels, columns)}
+    figures = {"history": history_figure(run.history, run.labels, c.columns, c.x)}
     if run.files:
-        steps = _nearest_steps(run, times) if times else _default_steps(run)
-        figures["tissue"] = _tissue_figure(run, steps, fields)
+        steps = _nearest_steps(run, c.times) if c.times else _default_steps(run)
+        figures["tissue"] = _tissue_figure(run, steps, c)
         moments = {run.labels.moment(run.times[step]): run.arrays(step) for step in steps}
         has_pressure = all("contact_pressure" in arrays for arrays in moments.values())
         if run.tools.outlines and has_pressure and run.labels.dimension == 2:
@@ -70,33 +83,61 @@ def animate(run: StoredRun, out: Path) -> None:
             axes = figure.add_subplot(projection="3d" if len(box) == 3 else None)
             arrays = run.read(step)
             painter.paint(axes, arrays, arrays["p"], scale)
-            scale.add_colour_bar(axes)
+            if len(box) == 1:
+                scale.label_curves(axes)
+            else:
+                scale.add_bar([axes], height=3.7)
             sides = zip("xyz", box if len(box) > 1 else [*box, limits], strict=False)
             axes.set(**{f"{letter}lim": pair for letter, pair in sides})
             axes.set_title(run.labels.moment(run.times[step]))
             writer.grab_frame()
 
 
-def _tissue_figure(run: StoredRun, steps: Sequence[int], chosen: Sequence[str]) -> Figure:
-    known, moments = quantities(run.labels.dimension), [run.arrays(step) for step in steps]
+def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Figure:
+    moments = [run.arrays(step) for step in steps]
+    shown = _quantities_to_show(run, moments, choices)
+    labels = {name: run.labels(own.label, own.unit) for name, own in shown.items()}
+    fields = {labels[name]: [own.values(a) for a in moments] for name, own in shown.items()}
+    limits = {labels[name]: pair for name, pair in choices.limits.items()}
+
+    tools, window = run.tools.outlines, None
+    if choices.window:
+        window = _window(choices.window, run.labels.dimension)
+    elif choices.region is None:
+        window = contact_window(tools, moments)
+    only = None if choices.region is None else run.region(choices.region)
+    focus = max((arrays["p"] for arrays in moments), key=np.ptp)
+    painter = Painter(run.labels, run.regions, focus, tools, window, only)
+    titles = [run.labels.moment(run.times[step]) for step in steps]
+    return moments_figure(painter, list(zip(titles, moments, strict=True)), fields, limits)
+
+
+def _quantities_to_show(
+    run: StoredRun, moments: Sequence[Arrays], choices: Choices
+) -> dict[str, Quantity]:
     species = species_quantities(moments[0])
-    known |= species
-    stored = [
-        name for name, quantity in known.items() if all(quantity.source in a for a in moments)
-    ]
-    for name in chosen:
-        if name in known and name not in stored:
-            raise InputError(f"--fields: {run.folder} does not hold {name} in full at these times.")
-        if name not in known:
-            raise unknown_name("--fields", "field", name, stored)
+    known = quantities(run.labels.dimension) | species
+    stored = [name for name, own in known.items() if all(own.source in a for a in moments)]
+    for option, names in (("--fields", choices.fields), ("--limits", choices.limits)):
+        for name in names:
+            if name not in known:
+                raise unknown_name(option, "field", name, stored)
+            if name not in stored:
+                raise InputError(
+                    f"{option}: {run.folder} does not hold {name} in full at these times."
+                )
     usual = [*species, *_USUAL_FIELDS[: max(2, 6 - len(species))]]
     usual += ["contact_pressure"] if run.labels.dimension == 3 else []
-    shown = [known[name] for name in chosen or usual if name in stored]
-    fields = {run.labels(v.label, v.unit): [v.values(arrays) for arrays in moments] for v in shown}
-    focus, tools = max((a["p"] for a in moments), key=np.ptp), run.tools.outlines
-    painter = Painter(run.labels, run.regions, focus, tools, contact_window(tools, moments))
-    titles = [run.labels.moment(run.times[step]) for step in steps]
-    return moments_figure(painter, list(zip(titles, moments, strict=True)), fields)
+    names = [*(choices.fields or usual), *choices.limits]
+    return {name: known[name] for name in names if name in stored}
+
+
+def _window(ends: Sequence[float], dimension: int) -> np.ndarray:
+    """Return the lower and the upper corner of a window, from its ends on each axis."""
+    if len(ends) != 2 * dimension or not all(0 < size < np.inf for size in np.diff(ends)[::2]):
+        pairs = " ".join(f"{axis}MIN {axis}MAX" for axis in "XYZ"[:dimension])
+        raise InputError(f"--window: give {pairs}, with each minimum below its maximum.")
+    return np.reshape(ends, (dimension, 2)).T
 
 
 def _default_steps(run: StoredRun) -> list[int]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, unknown_name
 from ..files.text import read_text
 from ..inputs.case_file import load_case
 from ..inputs.history_columns import KINDS, Kind, history_columns
@@ -80,6 +80,14 @@ class StoredRun:
             if len(meshed.geometry.cells) == len(self.arrays(max(self.files))["cells"]):
                 return list(meshed.regions.values())
         return []
+
+    def region(self, name: str) -> np.ndarray:
+        """Return the mask of one region's cells."""
+        names = [c.removeprefix("volume.") for c in self.history if c.startswith("volume.")]
+        masks = dict(zip(names, self.regions, strict=False))
+        if name not in masks:
+            raise unknown_name("--region", "region", name, masks)
+        return masks[name]
 
     @cached_property
     def _run_json(self) -> dict:

@@ -108,10 +108,10 @@ BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for e
 NAMING_KEYS = ("where", "region", "law")  # they select something, and hold no quantity
 # The names by which expressions use the state. A species or a table may take any but the reserved.
 RESERVED_STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
-_PARTS = ("xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy", "1", "2", "3")
+TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy", "1", "2", "3")
 INVARIANTS = {"I1": 3.0, "I2": 3.0, "Je": 1.0}  # with their values at rest
-STRAIN_NAMES = ("dilatation", *INVARIANTS, *(f"strain_{part}" for part in _PARTS))
-STRESS_NAMES = ("mean_stress", "von_mises", *(f"stress_{part}" for part in _PARTS))
+STRAIN_NAMES = ("dilatation", *INVARIANTS, *(f"strain_{part}" for part in TENSOR_PARTS))
+STRESS_NAMES = ("mean_stress", "von_mises", *(f"stress_{part}" for part in TENSOR_PARTS))
 STATE_NAMES = tuple(dict.fromkeys([*RESERVED_STATE_NAMES, *STRAIN_NAMES, *STRESS_NAMES]))
 
 

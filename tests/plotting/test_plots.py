@@ -6,9 +6,11 @@ from helpers import STORED, mvpe, python, read_csv
 from verification import creep
 
 import mvpe_fd as mv
-from mvpe_fd.plotting import run_figures
-from mvpe_fd.plotting.field_drawing import Scale
-from mvpe_fd.plotting.stored_run import StoredRun
+from mvpe_fd.inputs.history_columns import FORCE, PRESSURE
+from mvpe_fd.meshes.boxes import box_geometry
+from mvpe_fd.plotting.field_drawing import Painter
+from mvpe_fd.plotting.labels import Labels
+from mvpe_fd.plotting.panels import moments_figure
 from mvpe_fd.storage import folder
 
 UNITS = {"units.length": "mm", "units.time": "s", "units.stress": "$MPa"}
@@ -49,16 +51,66 @@ def test_a_history_over_decades_has_a_logarithmic_axis_and_no_hidden_curve(figur
 def test_moments_share_their_scales_and_regions_are_outlined(figures, tmp_path):
     mv.run(mv.load_case("wound", {"mesh.cells": [8, 8], "time.step": 10}), tmp_path)
     assert figures["history"].axes[0].get_xscale() == "linear"
-    run_figures.draw_run(StoredRun(tmp_path), tmp_path, fields=["p"], times=[10, 180])
-    first, last = figures["tissue"].axes
+    assert mvpe("plot", tmp_path, "--fields", "p", "--times", 10, 180) == 0
+    first, last, _ = figures["tissue"].axes
     assert first.collections[0].get_clim() == last.collections[0].get_clim()
     assert first.collections[0].get_clim()[1] == read_csv(tmp_path / "history.csv")["p_max"][1]
     assert len(first.collections[-1].get_segments()) > 4 * 8
 
 
-def test_a_few_odd_cells_do_not_wash_out_a_scale():
-    values = np.append(np.linspace(0, 1, 1000), [80, 100])
-    assert Scale("", [values]).colours.get_clim() == pytest.approx((0, 1), abs=0.02)
+def test_plot_takes_limits_a_window_a_region_and_another_abscissa(figures, tmp_path):
+    mv.run(mv.load_case("wound", {"mesh.cells": [8, 8], "time.step": 10}), tmp_path)
+    arrays, plot = mv.Results(tmp_path).arrays(20), ["plot", tmp_path, "--times", 20]
+    assert (
+        mvpe(*plot, "--fields", "stress_xy", "--limits", "ux", -1, 2, "--window", 2, 8, 4, 6) == 0
+    )
+    shear, _, motion, bar = figures["tissue"].axes
+    assert (shear.get_xlim(), shear.get_ylim(), bar.get_ylim()) == ((2, 8), (4, 6), (-1, 2))
+    assert set(shear.collections[0].get_array()) < set(arrays["stress"][:, 0, 1])
+
+    assert mvpe(*plot, "--fields", "stress_1", "--region", "wound", "--x", "volume.wound") == 0
+    inside = np.linalg.norm(arrays["X"][arrays["cells"]].mean(axis=1) - 5, axis=1) < 2
+    largest = np.linalg.eigvalsh(arrays["stress"][inside]).max(axis=1)
+    assert figures["tissue"].axes[1].get_ylim() == pytest.approx((largest.min(), largest.max()))
+    area = read_csv(tmp_path / "history.csv")["volume.wound"]
+    assert all(list(axes.lines[0].get_xdata()) == list(area) for axes in figures["history"].axes)
+
+
+def test_columns_that_are_zero_are_drawn_only_on_request(figures, tmp_path):
+    def drawn():
+        return {line.get_label() for axes in figures["history"].axes for line in axes.lines}
+
+    mv.run(creep.plug({"mesh.cells": [8], "probes.fixed": [0]}), tmp_path, fields=False)
+    assert "fixed.ux" not in drawn() and "fixed.p" in drawn()
+    assert mvpe("plot", tmp_path, "--columns", "fixed.ux") == 0 and drawn() == {"fixed.ux"}
+
+
+@pytest.mark.parametrize("size", [[1, 1], [1, 10], [10, 1], [100, 1]])
+@pytest.mark.parametrize("count", [1, 4])
+def test_a_colour_bar_shows_the_true_range_and_suits_any_shape(size, count):
+    box = box_geometry(mv.Box([20, 20], size))
+    arrays = {"X": box.points, "cells": box.cells, "u": 0 * box.points}
+    values = np.append(np.linspace(-20, 1, len(box.points) - 1), 100)
+    painter = Painter(Labels(mv.Units(), 2, {}), [], values)
+    figure = moments_figure(painter, [("t", arrays)] * count, {"p": [values] * count})
+    figure.draw_without_rendering()
+    bar = figure.axes[-1]
+    assert bar.get_ylim() == (-20, 100)
+    assert all(bar.get_window_extent().size / figure.dpi > [0.08, 1])
+
+
+@pytest.mark.parametrize(
+    ("stress", "length", "dimension", "unit"),
+    [
+        ("MPa", "mm", 3, "N"),
+        ("kPa", "µm", 3, "nN"),
+        ("Pa", "m", 2, "N·m$^{-1}$"),
+        ("psi", "in", 3, "psi·in$^{2}$"),
+    ],
+)
+def test_a_force_has_its_own_unit(stress, length, dimension, unit):
+    labels = Labels(mv.Units(length=length, stress=stress), dimension, {})
+    assert (labels("F", FORCE.unit), labels("p", PRESSURE.unit)) == (f"F [{unit}]", f"p [{stress}]")
 
 
 @pytest.mark.parametrize("suffix", ["png", "pdf", "svg"])
@@ -82,6 +134,12 @@ assert not {{"firedrake", "petsc4py", "ufl"}} & set(sys.modules)
         (["--fields", "q"], 2, "--fields: unknown field 'q'"),
         (["--fields", "stress"], 2, "does not hold stress"),
         (["--columns", "volum"], 2, "Did you mean 'volume'?"),
+        (["--x", "time"], 2, "--x: unknown column 'time'"),
+        (["--limits", "p", 1, 0], 2, "--limits p: give two numbers"),
+        (["--limits", "q", 0, 1], 2, "--limits: unknown field 'q'"),
+        (["--window", 0, 1], 2, "--window: give XMIN XMAX YMIN YMAX"),
+        (["--window", 70, 80, 0, 1], 2, "--window: it holds none"),
+        (["--region", "nowhere"], 2, "--region: unknown region"),
         (["--times", 0.1], 0, "no fields are stored at t = 0.1; t = 0.2 is drawn"),
     ],
 )

@@ -8,7 +8,7 @@ from ..errors import point_text
 from ..inputs.solid_laws import internal_fields
 from ..inputs.state_fields import memory_names
 from ..meshed_problem import MeshedProblem, groups_named
-from ..parallel import largest
+from ..parallel import anywhere, largest
 from ..physics.elastic_moduli import Moduli
 from ..physics.solid_law import SolidLaw, elastic_moduli
 from ..schema.quantities import MATERIAL, given, is_list, is_number
@@ -35,13 +35,19 @@ def cautions(meshed: MeshedProblem) -> list[str]:
     return [*meshed.geometry.remarks, *doubts, *filter(None, found)]
 
 
-def locking(meshed: MeshedProblem, solid: SolidLaw, comm: Any = None) -> str:
-    """Warn of a nearly incompressible solid: linear cells cannot bend and keep their volume."""
-    if meshed.geometry.dimension == 1 or meshed.problem.method.degree == 2:
+def extreme_poisson(meshed: MeshedProblem, solid: SolidLaw, comm: Any = None) -> str:
+    """Warn of a solid without bulk stiffness, or with so much that linear cells lock."""
+    if meshed.geometry.dimension == 1:
         return ""
     mu, lambda_ = elastic_moduli(solid)
-    poisson = largest(comm, Moduli(mu[mu > 0], lambda_[mu > 0]).poisson)
-    if poisson <= _LOCKS_ABOVE:
+    ratios = Moduli(mu[mu > 0], lambda_[mu > 0]).poisson
+    if anywhere(comm, ratios < -0.999):
+        return (
+            "material: the drained solid does not resist a change of volume. An energy needs a "
+            "term for that, such as d*log(Je)^2."
+        )
+    poisson = largest(comm, ratios)
+    if poisson <= _LOCKS_ABOVE or meshed.problem.method.degree == 2:
         return ""
     return (
         f"material: with a drained Poisson's ratio of {poisson:.4g}, cells of degree 1 lock, so "

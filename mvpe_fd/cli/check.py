@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import theory
 from ..checks import resources
-from ..checks.cautions import cautions, inherited_values, locking
+from ..checks.cautions import cautions, extreme_poisson, inherited_values
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.oscillations import needed_beta, shortfall
 from ..errors import InputError, point_text
@@ -118,7 +118,7 @@ def _report(samples: CoefficientChecks) -> str:
     }
     warnings = [
         ("Warning", caution)
-        for caution in [*cautions(meshed), locking(meshed, moments[0])]
+        for caution in [*cautions(meshed), extreme_poisson(meshed, moments[0])]
         if caution
     ]
     return "The case is valid.\n" + _aligned([*_mesh(geometry), *lines.items(), *warnings])

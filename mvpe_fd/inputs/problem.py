@@ -201,7 +201,9 @@ def _mesh(table: Any) -> Any:
 
 def _section(kind: type, prefix: str, table: Any, extra_keys: Collection[str] = ()) -> Any:
     """Make a section from its table. `extra_keys` are those of the user's law or conditions."""
-    names = key_names(kind)
+    names, (parent, _, last) = key_names(kind), prefix.rpartition(".")
+    if parent and last in names and not isinstance(table, Mapping):
+        raise InputError(f"{prefix}: its table needs a name of your own, as in [{parent}.NAME].")
     _refuse_unknown_keys(prefix, _table(prefix, table), [*names, *extra_keys])
     for entry in dataclasses.fields(kind):
         required = entry.default is entry.default_factory is dataclasses.MISSING

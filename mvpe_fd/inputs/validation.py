@@ -198,6 +198,8 @@ def _check_names(problem: UncheckedProblem, key: str, entry: Value, known: list[
     if not isinstance(entry, str):
         return
     if others := problem.definitions.as_written(entry, key).names.difference(known):
+        if key.endswith(".energy"):  # it may use no other names of the state
+            known = [*INVARIANTS, *problem.parameters]
         raise unknown_name(key, "name", min(others), [*known, "pi"])
 
 

@@ -30,7 +30,7 @@ def material_figure(meshed: MeshedProblem) -> Figure | None:
     for letter, axes in zip(pulled, uniaxial, strict=True):
         stress = labels("force per initial area", Unit(stress=1))
         axes.set(
-            xlabel=f"stretch along ${letter}$", ylabel=stress, title="Uniaxial, with free sides"
+            xlabel=f"stretch along ${letter}$", ylabel=stress, title="A 3D bar with free sides"
         )
     stress = labels("shear stress", Unit(stress=1))
     shear.set(xlabel="amount of shear", ylabel=stress, title="Simple shear")

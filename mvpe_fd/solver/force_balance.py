@@ -105,7 +105,10 @@ class ForceBalance:
         while not touches(high):
             low, high = high, 2 * high
             if high > 1e6 * extent:
-                raise SimulationError(f"tools.{name}: it meets no tissue along its direction.")
+                raise SimulationError(
+                    f"tools.{name}: it meets no tissue. Check its tip, its direction and the "
+                    "sides that it touches."
+                )
         for _ in range(30):
             middle = (low + high) / 2
             low, high = (low, middle) if touches(middle) else (middle, high)

@@ -13,6 +13,7 @@ _FEWEST_NODES = 5  # spacings of the nodes, from the middle of a contact to its 
 # A contact seals or drains whole nodes, so its time of relaxation is off by up to about 1.2 over
 # the number of spacings. This many keep that within a tenth.
 _FEWEST_NODES_TO_DRAIN = 12
+_DEEPEST_CELL = 0.6  # at degree 1, over the radius of the contact
 _SUNKEN = 0.01  # the share of the largest displacement by which the tissue may enter a tool
 _OFF_THE_EDGE = 0.1  # of a punch's radius
 
@@ -72,16 +73,27 @@ class ContactMonitor:
         radius = np.ptp(points, axis=0).max() if is_plane else tool.radii(points).max()
         cells = radius / np.median(sizes)
         spacings = cells * nodes.degree + 1e-6
+        width = f"at its widest, the contact's radius is only {cells:.2g} cells at its edge, so "
+        advice = ". Refine or grade the mesh there."
         if spacings < _FEWEST_NODES:
-            effect = "its force may be off by 5% or more"
-        elif spacings < _FEWEST_NODES_TO_DRAIN and self._changes_the_drainage():
-            effect = "its time of relaxation, and a fitted kappa, may be off by 10% or more"
-        else:
+            effect = "be far off" if spacings < 2 else "be off by 5% or more"
+            self._warn(f"{width}its force may {effect}{advice}")
             return
-        self._warn(
-            f"at its widest, only {cells:.2g} cells span the contact from its middle to its edge, "
-            f"so {effect}. Refine or grade the mesh there."
-        )
+        if spacings < _FEWEST_NODES_TO_DRAIN and self._changes_the_drainage():
+            effect = "its time of relaxation, and a fitted kappa, may be off by 10% or more"
+            self._warn(width + effect + advice)
+        depth = self._deepest_cell(points.mean(axis=0), radius)
+        if depth > _DEEPEST_CELL * radius * nodes.degree:
+            self._warn(
+                f"the cells under the contact are up to {depth / radius:.2g} times as deep as its "
+                f"radius, so its force may be too high by 5% or more{advice}"
+            )
+
+    def _deepest_cell(self, centre: np.ndarray, radius: float) -> float:
+        """Return the largest depth, along the tool, of the cells that reach near a point."""
+        corners = self._model.geometry.points[self._model.geometry.cells]
+        is_near = (np.linalg.norm(corners - centre, axis=2) < radius).any(axis=1)
+        return np.ptp(corners[is_near] @ self._nodes.tool.body.direction, axis=1).max(initial=0)
 
     def _changes_the_drainage(self) -> bool:
         """Whether a sealed tool touches a drained side, or a porous tool a sealed one."""

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..checks.cautions import locking
+from ..checks.cautions import extreme_poisson
 from ..checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
 from ..inputs.output_times import CLOSE
 from ..inputs.solid_laws import stated_laws, stiffens
@@ -118,8 +118,8 @@ class StepMonitor:
 
     def _check_material(self, step: Step) -> None:
         model, material = self._model, self._model.samples.material(step.t)
-        if caution := locking(model.meshed, material, model.comm):
-            self._warnings("locking", caution)
+        if caution := extreme_poisson(model.meshed, material, model.comm):
+            self._warnings("poisson", caution)
         lacks_inertia = model.problem.method.beta == "auto" and "b" not in model.spaces.names
         if lacks_inertia and anywhere(
             model.comm, may_ring(model.domain.own, material, model.problem.time)

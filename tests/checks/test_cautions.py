@@ -73,3 +73,12 @@ def test_too_little_memory_gets_a_message(cells, status, text, tmp_path):
     result = subprocess.run(limited, env=ENVIRONMENT, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == status, result.stderr
     assert text in result.stderr and "Traceback" not in result.stderr
+
+
+def test_an_energy_that_does_not_resist_a_change_of_volume(tmp_path, capsys):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        'mesh.cells = [2, 2]\ntime = {step = 1, end = 1}\nmaterial.energy = "I1*Je^(-2/3) - 3"'
+    )
+    assert mvpe("check", case) == 0
+    assert "does not resist a change of volume" in capsys.readouterr().out

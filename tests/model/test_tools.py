@@ -137,7 +137,8 @@ def test_two_ranks_resume_with_the_iterative_solver_and_draw_the_tool(tmp_path):
     ("changes", "message"),
     [
         ({"tools.probe.tip": [0, 2.5]}, "tools.probe: it never touches"),
-        ({"mesh.grading": [1, 1]}, "so its force may be off"),
+        ({"mesh.grading": [1, 1]}, "so its force may be"),
+        ({"mesh.cells": [24, 2], "mesh.grading": [8, 1]}, "times as deep as its radius"),
         ({"mesh.cells": [16, 8]}, "so its time of relaxation"),
     ],
 )

@@ -78,9 +78,9 @@ class Contact:
         )
         self.cell_stiffness = modulus(f) / sides.height
         self.k = k = PENALTY * self.cell_stiffness
-        self.is_bonded = (
-            tool.indicator * state[BOND + tool.name] > 0.5 if sticks(tool.stated) else None
-        )
+        self.is_bonded = None
+        if sticks(tool.stated):  # a bond is 0 or 1, so a derivative misses no jump here
+            self.is_bonded = is_below(0.5 - tool.indicator * state[BOND + tool.name], 0)
         self.slip = f.displacement - travel * self.direction
 
         # Between open and pressed, a point touches without force while it seeps.
@@ -200,7 +200,8 @@ class Contacts:
             drains = drains * (1 - contact.tool.seals * contact.is_pressed)
         for contact in self.of.values():
             if contact.tool.stated.porous:
-                drains += self._sides.sealed * contact.is_pressed
+                # Not +=, which would assign to the Function.
+                drains = drains + self._sides.sealed * contact.is_pressed
         return drains * self._L * p * psi * self._rule.seepage
 
     def checksum(self) -> Form:

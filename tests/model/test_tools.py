@@ -264,10 +264,12 @@ def test_both_solvers_and_their_tangents_agree(changes):
     for name in (*of, "dvolume"):
         assert iterative[name] == pytest.approx(direct[name], rel=1e-4), name
     if not problem.time.tolerance:
-        wanted = central_difference(
-            problem, "material.kappa", lambda p: final(p).measures["volume"]
-        )
-        assert direct["dvolume"] == pytest.approx(wanted, rel=1e-4)
+        response = "displacement.probe" if problem.tools["probe"].force else "force.probe"
+        for name in ("volume", response):
+            wanted = central_difference(
+                problem, "material.kappa", lambda p, name=name: final(p).measures[name]
+            )
+            assert direct[f"d{name}"] == pytest.approx(wanted, rel=1e-4)
 
 
 @slow
@@ -303,9 +305,10 @@ def test_a_fit_finds_the_moduli_and_the_permeability_from_far_off(tmp_path):
     test = {"tables.path": [[0, 0], [0.01, 0.1]], "time.step": 2, "time.end": 20}
     problem = indented(test | truth | {"time.stops": np.geomspace(0.01, 2, 14).tolist()})
     rows = history(problem)
-    noise = 0.002 * rows["force.probe"].max() * np.random.default_rng(0).normal(size=len(rows["t"]))
+    sd = np.full(len(rows["t"]), 0.002 * rows["force.probe"].max())
+    noise = np.random.default_rng(0).normal(scale=sd)
     start = {"material.mu": 3, "material.lambda": 0.7 / 3, "material.kappa": 0.6}
-    data = {"t": rows["t"], "force.probe": rows["force.probe"] + noise}
+    data = {"t": rows["t"], "force.probe": rows["force.probe"] + noise, "force.probe.sd": sd}
     found = mv.fit(problem.replace(start), data, list(truth))
     for key, value in truth.items():
         assert abs(found.parameters[key] - value) < 3 * found.standard_errors[key] < 0.2 * value

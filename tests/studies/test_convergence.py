@@ -12,6 +12,7 @@ from verification.error_bars import column
 
 import mvpe_fd as mv
 from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.inputs.problem import from_tables
 from mvpe_fd.studies.plain_runs import PlainRuns
 from mvpe_fd.studies.richardson import combined, extrapolate
 
@@ -101,7 +102,7 @@ def test_a_mesh_file_keeps_its_facets(tmp_path, capsys):
     write_unstructured(tmp_path / "square.msh", 2, 3)
     sides = {"left": {"where": "x < 1e-9", "velocity": [0, 0]}}
     sides |= {"right": {"where": "x > 1 - 1e-9", "pressure": 0}}
-    problem = mv.Problem.from_tables(
+    problem = from_tables(
         small().tables() | {"mesh": {"file": str(tmp_path / "square.msh")}, "boundary": sides}
     )
     (tmp_path / "case.toml").write_text(case_text(problem, {}))

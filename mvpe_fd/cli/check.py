@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import theory
 from ..checks import resources
-from ..checks.cautions import cautions, inherited_values, locking
+from ..checks.cautions import cautions, extreme_poisson, inherited_values
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.oscillations import needed_beta, shortfall
 from ..errors import InputError, point_text
@@ -116,7 +116,7 @@ def _report(samples: CoefficientChecks) -> str:
         "Accuracy": "not checked. `mvpe converge` estimates the errors of the mesh and the steps.",
     }
     instability = _instability(geometry, min(moments, key=lambda m: m.alpha.min()))
-    doubts = [*cautions(meshed), locking(meshed, moments[0]), instability]
+    doubts = [*cautions(meshed), extreme_poisson(meshed, moments[0]), instability]
     warnings = [("Warning", doubt) for doubt in doubts if doubt]
     rows = [*_mesh(geometry), *lines.items(), *warnings]
     return "No errors were found in the input.\n" + _aligned(rows)

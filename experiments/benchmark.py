@@ -13,12 +13,14 @@ from benchmarks.processes import Cost, empty_caches, measure, release, source_bu
 from benchmarks.workloads import paper
 from figures import row, say, table
 
+import mvpe_fd as mv
 from mvpe_fd.inputs.case_file import case_text
 from mvpe_fd.storage.csv_tables import read_history
 
 JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20
 GOAL, BDF2_STEPS = 0.0025, 80
+QUADRATIC_CELLS = 3
 LAST_RELEASE = "195083f"
 
 
@@ -131,6 +133,28 @@ def compare_with(name: str, other: dict[str, str]) -> None:
 def last_release() -> None:
     with release(LAST_RELEASE) as environment:
         compare_with(LAST_RELEASE, environment)
+
+
+def cartilage_block() -> None:
+    def run(environment: dict[str, str], **arguments: Any) -> tuple[float, str]:
+        cost = measure(JOBS / "cartilage_block.py", json.dumps(arguments), **environment)
+        return cost.seconds, f"{cost.seconds:.1f} s, {float(cost.output):.1%}"
+
+    table("The block", LAST_RELEASE, "here", "speed-up")
+    with release(LAST_RELEASE) as before:
+        for environment in (before, {}):  # to fill the caches
+            run(environment, cells=12, end=5)
+        times = {}
+        for cells in (12, 16):
+            (times[cells], old), (seconds, new) = (run(e, cells=cells) for e in (before, {}))
+            row(f"{cells}³ cells", old, new, f"{times[cells] / seconds:.1f}")
+    seconds, new = min(run({}, cells=QUADRATIC_CELLS, degree=2) for _ in range(2))
+    row(
+        f"{QUADRATIC_CELLS}³ graded cells of degree 2",
+        "",
+        new,
+        f"{times[12] / seconds:.1f} over 12³",
+    )
 
 
 def built_from_source() -> None:
@@ -255,6 +279,7 @@ def species() -> None:
 def laws() -> None:
     table("A step", "linear", "neo-Hookean", "ratio")
     for cells in (SQUARE, CUBE):
+        job("laws", cells=cells, steps=2)  # to fill the caches
         seconds = job("laws", cells=cells)[1]
         for label in ("elastic", "growing"):
             linear, other = (seconds[f"{law}, {label}"] for law in ("linear", "neo-hookean"))
@@ -269,8 +294,14 @@ def laws() -> None:
 def tools() -> None:
     table("A step", "under a pressure", "a tool with a displacement", "a tool with a force")
     for cells in ([30, 30], SQUARE, CUBE):
-        plain, *others = job("tools", cells=cells)[1].values()
-        row(size(cells), f"{plain:.2f} s", *(f"{other / plain:.2f} times" for other in others))
+        job("tools", cells=cells, steps=2)  # to fill the caches
+        seconds = job("tools", cells=cells)[1].values()
+        for phase, plain, *others in zip(("ramp", "hold"), *seconds, strict=True):
+            ratios = (f"{other / plain:.1f} times" for other in others)
+            row(f"{size(cells)}, {phase}", f"{plain:.2f} s", *ratios)
+    indentation = mv.load_case("nanoindentation")
+    seconds = [mvpe_run(indentation)[0].seconds for _ in range(2)]
+    say(f"\n`mvpe run nanoindentation` takes {min(seconds):.0f} s.")
 
 
 def many_runs() -> None:
@@ -314,7 +345,7 @@ def start_up() -> None:
 
 
 PARTS = [
-    speed, accuracy, small_steps, assembly, scaling, ranks, gradients, species, laws, tools,
+    speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, gradients, species, laws, tools,
     many_runs, start_up, memory, reading, iterations,
 ]  # fmt: skip
 

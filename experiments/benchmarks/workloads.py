@@ -200,8 +200,8 @@ def laws(cells: list[int], steps: int = 10) -> dict[str, float]:
     return seconds
 
 
-def tools(cells: list[int], steps: int = 10) -> dict[str, float]:
-    """The seconds for a step of a block's indentation, and for one under a like pressure."""
+def tools(cells: list[int], steps: int = 10) -> dict[str, list[float]]:
+    """The seconds for a step of a ramp and of a hold, under a sphere and under a like pressure."""
     axes, dimension = "xyz"[: len(cells)], len(cells)
     squared = " + ".join(f"{axis}^2" for axis in axes if axis != "y")
     problem = mv.Problem(
@@ -213,19 +213,20 @@ def tools(cells: list[int], steps: int = 10) -> dict[str, float]:
             "top": mv.Boundary(pressure=0),
             **({"back": mv.Boundary(velocity_z=0)} if dimension == 3 else {}),
         },
-        time=mv.Time(step=1 / steps, end=1),
+        time=mv.Time(step=1 / steps, end=2),
+        parameters={"ramp": "min(t, 1)"},
     )
     up = np.eye(dimension)[1]
     sphere = {"shape": "sphere", "radius": 5, "tip": up, "direction": -up, "touches": "top"}
     loads = {
-        "pressure": {"boundary.top.normal_traction": f"-0.1 * t * max(0, 1 - 6 * ({squared}))"},
-        "displacement": {"tools.probe": sphere | {"displacement": "0.03 * t"}},
-        "force": {"tools.probe": sphere | {"force": f"{0.03 / 3 ** (dimension - 2)} * t"}},
+        "pressure": {"boundary.top.normal_traction": f"-0.1 * ramp * max(0, 1 - 6 * ({squared}))"},
+        "displacement": {"tools.probe": sphere | {"displacement": "0.03 * ramp"}},
+        "force": {"tools.probe": sphere | {"force": f"{0.03 / 3 ** (dimension - 2)} * ramp"}},
     }
     seconds = {}
     for name, changes in loads.items():
         clock = [time.perf_counter() for _ in mv.Simulation(problem.replace(changes))]
-        seconds[name] = (clock[-1] - clock[1]) / (steps - 1)
+        seconds[name] = [np.diff(part).mean() for part in (clock[1 : steps + 1], clock[steps:])]
     return seconds
 
 

@@ -64,5 +64,9 @@ class Convergence:
         Only a `share` of the residual tells how large the error is.
         """
         *earlier, excess = self._excesses
-        forcing = min(0.9 * (excess / earlier[-1]) ** 2 if earlier else 1, _LOOSEST_FORCING)
+        if earlier:
+            forcing = min(0.9 * (excess / earlier[-1]) ** 2, _LOOSEST_FORCING)
+        else:  # the better the first guess, the more nearly linear is what remains
+            relative_error = self._tolerance * excess / max(targets.min(), 1e-300)
+            forcing = _LOOSEST_FORCING * min(relative_error, 1)
         return max(forcing * share * excess, min(0.5 * targets.min(), 0.1 * excess), 1e-13 * total)

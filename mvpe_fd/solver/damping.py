@@ -20,6 +20,7 @@ _LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
 _LARGEST_STRAIN = 0.2  # likewise, under a tool
 _MAX_HALVINGS = 8
 _SMALL = 1e-3
+_NEGLIGIBLE = 1e-4  # a strain that needs no check
 
 
 class NewtonDamping:
@@ -64,6 +65,8 @@ class NewtonDamping:
     def safe_fraction(self, start: np.ndarray, change: np.ndarray) -> float:
         """Return the fraction of a change of the unknown that can safely be taken."""
         comm, fraction = self._model.comm, 1.0
+        if self._strain_bound(change) < _NEGLIGIBLE:
+            return fraction
         volumes, stresses = self._cells_at(start)
         for _ in range(_MAX_HALVINGS):
             new_volumes, new_stresses = self._cells_at(start + fraction * change)
@@ -80,6 +83,18 @@ class NewtonDamping:
             else:
                 break
         return fraction
+
+    def _strain_bound(self, change: np.ndarray) -> float:
+        """Return about the most that a change of the unknown can strain any cell."""
+        spaces, dt = self._model.spaces, self._model.coefficients.dt.dat.data_ro[0]
+        motions = dt * change[spaces.slices["w"]] / self._spacings
+        strains = [change[spaces.slices[name]] for name in spaces.strains]
+        return largest(self._model.comm, np.nan_to_num(abs(np.r_[motions, *strains]), nan=1))
+
+    @cached_property
+    def _spacings(self) -> np.ndarray:
+        spaces = self._model.spaces
+        return spaces.lumping("w").spacings.repeat(spaces["w"].block_size)
 
     def _crosses_a_pole(
         self, start: np.ndarray, change: np.ndarray, before: np.ndarray, after: np.ndarray

@@ -28,6 +28,7 @@ _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_
 _MAX_DAMPED_ITERATIONS = 60
 _MAX_REFINEMENTS = 10
 _ROUND_OFF = 1e-14
+_GOOD_GUESS = 1e-3  # its scaled residual, over its size
 _TOOL_RESPONSE = 1e-3  # the tolerance of the response to the travel of a tool
 _PERTURBATION = 1e-9  # far above round-off, and far below any nonlinearity
 _Reason = PETSc.SNES.ConvergedReason
@@ -88,7 +89,7 @@ class Newton:
         self.residuals, self._damped = [], 0
         self._is_solved = self.is_linearised = False
         with self._options.in_use(), np.errstate(all="ignore"):
-            self._start_from([self._damped_guess(guess) * columns for guess in guesses])
+            self._start_from(guesses)
             self._snes.solve(None, self._x)
             if self._snes.its:
                 self._options.report_unused()
@@ -178,9 +179,15 @@ class Newton:
         motion[velocity] = guess[velocity]
         return guess - (1 - self.damping.safe_fraction(guess - motion, motion)) * motion
 
-    def _start_from(self, starts: Sequence[np.ndarray]) -> None:
-        trials = [(x, self._evaluate(x)) for x in starts]
-        norms = [self._norm(self._with_prescribed_rows(*trial)) for trial in trials]
+    def _start_from(self, guesses: Sequence[np.ndarray]) -> None:
+        """Take the guess with the least residual. If the last is very good, try no other."""
+        trials, norms = [], []
+        for guess in reversed(guesses):
+            x = self._damped_guess(guess) * self._scaling.columns
+            trials.append((x, self._evaluate(x)))
+            norms.append(self._norm(self._with_prescribed_rows(*trials[-1])))
+            if norms[0] < _GOOD_GUESS * self._norm(x):
+                break
         self._x.array[:], self._first_residual = trials[np.nan_to_num(norms, nan=np.inf).argmin()]
 
     def _norm(self, values: np.ndarray) -> float:
@@ -217,8 +224,7 @@ class Newton:
         problem, spaces = self._model.problem, self._model.spaces
         if not (has_hyperelastic_law(problem) or problem.laws.stress or problem.tools):
             return 0.0
-        lumping = spaces.lumping("w")
-        return np.sqrt(lumping.volumes / lumping.stiffness(1.0)).repeat(spaces["w"].block_size)
+        return spaces.lumping("w").spacings.repeat(spaces["w"].block_size)
 
     @cached_property
     def _random_factors(self) -> np.ndarray:

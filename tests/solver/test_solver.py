@@ -73,9 +73,8 @@ def test_the_iterative_solver_across_a_large_contrast():
     assert iterations < 60
 
 
-@pytest.mark.parametrize("growth", [0, 1])
-def test_blocks_outlive_a_step_unless_the_material_changes(growth, monkeypatch):
-    """κ changes too little for the scales or the iterations to call for new blocks."""
+@pytest.mark.parametrize("kappa", ["1e-2 + 1e-8 * t", "1e-2 * 2^(10 * t)"])
+def test_blocks_outlive_a_step_unless_the_material_changes_much(kappa, monkeypatch):
     times, assemble = [], SaddleMatrices.assemble
 
     def noted(self):
@@ -83,9 +82,9 @@ def test_blocks_outlive_a_step_unless_the_material_changes(growth, monkeypatch):
         assemble(self)
 
     monkeypatch.setattr(SaddleMatrices, "assemble", noted)
-    problem = small({"time.end": 2, "material.kappa": "1e-2 + 1e-8 * t" if growth else 1e-2})
+    problem = small({"time.end": 2, "material.kappa": kappa})
     assert_same_fields(iterate(problem)[0], final(problem).arrays(), 1e-6)
-    if growth:
+    if "^" in kappa:
         assert times == pytest.approx(np.arange(1, 21) / 10)
     else:
         assert 1 < len(times) <= 10

@@ -70,12 +70,11 @@ class SaddleMatrices:
         """Take the geometry that the present guess of the velocity leads to."""
         set_values(self._displacement, self._equations.updates()[self._model.spaces.slices["u"]])
 
-    def have_only_moved(self) -> bool:
-        """Whether nothing but the geometry has changed since they were assembled."""
-        model = self._model
-        varies = model.samples.material_changes or model.forms.rule.nonlinear_laws
-        varies = varies or bool(self.frozen.fibres) or self.contact_has_changed()
-        return self._assembled_for == self._setting() and not varies
+    def are_recent(self) -> bool:
+        """Whether the step and the scales, which follow the material, are those of the assembly."""
+        is_unscaled = self._model.forms.rule.nonlinear_laws or bool(self.frozen.fibres)
+        may_differ = is_unscaled or self.contact_has_changed()
+        return self._assembled_for == self._setting() and not may_differ
 
     def contact_has_changed(self) -> bool:
         return self._contact() != self._assembled_contact

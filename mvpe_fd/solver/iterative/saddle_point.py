@@ -16,7 +16,7 @@ from .multigrid import Coarsening, set_up
 from .saddle_matrices import SaddleMatrices
 
 _SLOWDOWN_BEFORE_REBUILD = 1.3
-_LIFE_OF_BLOCKS = 45  # iterations until they are assembled again: two or three easy steps
+_LIFE_OF_BLOCKS = 100  # iterations until they are assembled again: about five easy steps
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
@@ -94,7 +94,7 @@ class SaddleSolver:
     def update(self) -> None:
         """Prepare for a new step. Multigrid is rebuilt once it needs more iterations per digit."""
         self.blocks.freeze()
-        if self._built_for and not self.is_worn and self.blocks.have_only_moved():
+        if self._built_for and not self.is_worn and self.blocks.are_recent():
             return
         self.blocks.assemble()
         rate = (

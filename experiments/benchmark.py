@@ -20,7 +20,6 @@ from mvpe_fd.storage.csv_tables import read_history
 JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20
 GOAL, BDF2_STEPS = 0.0025, 80
-QUADRATIC_CELLS = 3
 LAST_RELEASE = "195083f"
 
 
@@ -148,13 +147,8 @@ def cartilage_block() -> None:
         for cells in (12, 16):
             (times[cells], old), (seconds, new) = (run(e, cells=cells) for e in (before, {}))
             row(f"{cells}³ cells", old, new, f"{times[cells] / seconds:.1f}")
-    seconds, new = min(run({}, cells=QUADRATIC_CELLS, degree=2) for _ in range(2))
-    row(
-        f"{QUADRATIC_CELLS}³ graded cells of degree 2",
-        "",
-        new,
-        f"{times[12] / seconds:.1f} over 12³",
-    )
+    seconds, new = min(run({}, cells=4, degree=2) for _ in range(2))
+    row("4×4×2 cells of degree 2", "", new, f"{times[12] / seconds:.1f} over 12³")
 
 
 def built_from_source() -> None:
@@ -185,6 +179,13 @@ def iterations() -> None:
                 *(f"{inner:.1f} ({outer:.1f})" for outer, inner in pairs),
                 f"{pairs[-1][1] / pairs[0][1]:.2f}",
             )
+
+
+def hard_cases() -> None:
+    table("Degree 2, five steps", "ν = 0.3", "ν = 0.499", "cells graded by 400")
+    for cells in ([64, 64], [8, 8, 8]):
+        found = job("hard_cases", cells=cells)[1].values()
+        row(size(cells), *(f"{count} iterations, {seconds:.1f} s" for count, seconds in found))
 
 
 def scaling() -> None:
@@ -345,8 +346,8 @@ def start_up() -> None:
 
 
 PARTS = [
-    speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, gradients, species, laws, tools,
-    many_runs, start_up, memory, reading, iterations,
+    speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, gradients, species,
+    laws, tools, many_runs, start_up, memory, reading, iterations, hard_cases,
 ]  # fmt: skip
 
 

@@ -50,8 +50,8 @@ def block(cells: int, degree: int, end: float) -> mv.Problem:
         changes |= {"material.law": "holmes-mow", "material.stiffening": STIFFENING}
     else:
         changes |= {"laws.stress": holmes_mow_stress}
-    if degree == 2:  # with the cells graded towards the drained sides, as the manual advises
-        changes |= {"method.degree": 2, "method.beta": 0, "mesh.grading": [0.2, 0.2, 1]}
+    if degree == 2:  # on cubes, and without stabilisation, as the manual advises for coarse cells
+        changes |= {"method.degree": 2, "method.beta": 0, "mesh.cells.2": cells // 2}
     return problem.replace(changes)
 
 

@@ -143,6 +143,32 @@ def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float,
     return table
 
 
+def hard_cases(cells: list[int]) -> dict[str, tuple[float, float]]:
+    """The inner iterations and the seconds for five steps of a block that is bent, at degree 2."""
+    zero, load = [0] * len(cells), [0, "1e-3 * t", 0][: len(cells)]
+    problem = mv.Problem(
+        mesh=mv.Box(cells),
+        material=mv.Material(young=1, poisson=0.3, kappa=1, rho=0, mu1=0, mu2=0, alpha=0),
+        boundary={
+            "left": mv.Boundary(velocity=zero),
+            "right": mv.Boundary(pressure=0, traction=load),
+        },
+        time=mv.Time(step=1, end=5),
+        method=mv.Method(degree=2, solver="iterative"),
+    )
+    mv.Simulation(problem.replace({"time.end": 1})).solve()  # to fill the caches
+    found = {}
+    for name, changes in {
+        "ν = 0.3": {},
+        "ν = 0.499": {"material.poisson": 0.499},
+        "graded by 400": {"mesh.grading": [400, 1 / 400, 400][: len(cells)]},
+    }.items():
+        simulation = mv.Simulation(problem.replace(changes))
+        clock = [time.perf_counter() for _ in simulation]
+        found[name] = simulation._time_loop.stepper.newton.linear.iterations, clock[-1] - clock[0]
+    return found
+
+
 def burn_problem(cells: int, with_species: bool) -> mv.Problem:
     """Ten days of the burn at degree 1. Without species, the tissue has those of a fixed wound."""
     case = mv.load_case("burn")

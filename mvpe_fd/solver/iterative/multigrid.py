@@ -30,6 +30,17 @@ def set_up(pc: PETSc.PC, matrix: PETSc.Mat, modes: list[np.ndarray]) -> None:
     pc.setReusePreconditioner(True)
 
 
+def is_weak(pc: PETSc.PC, matrix: PETSc.Mat) -> bool:
+    """Whether GMRES with this preconditioner needs over ten iterations to gain two digits."""
+    ksp, (solution, load) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
+    ksp.setType("fgmres")
+    ksp.setPC(pc)
+    ksp.setTolerances(rtol=1e-2, max_it=10)
+    load.array[:] = np.random.default_rng(0).uniform(size=load.local_size)
+    ksp.solve(load, solution)
+    return not ksp.is_converged
+
+
 class Coarsening:
     """A two-level preconditioner `pc` for a quadratic velocity.
 

@@ -2,6 +2,7 @@
 
 Multigrid stands for K⁻¹, and (C + M/μ_eff)⁻¹ for the inverse of the Schur complement. Where
 inertia outweighs viscosity, a Laplacian's inverse is added to it, after Cahouet and Chabard.
+Multigrid is weak on slender cells and for a nearly incompressible solid. K is then factorised.
 """
 
 from typing import Any
@@ -9,14 +10,16 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
+from ...checks.resources import DIRECT_FITS
 from ..nonlinear_system import NonlinearSystem
 from ..petsc_callbacks import python_matrix, use_as_preconditioner
 from ..scaling import Scaling
-from .multigrid import Coarsening, set_up
+from .multigrid import Coarsening, is_weak, set_up
 from .saddle_matrices import SaddleMatrices
 
 _SLOWDOWN_BEFORE_REBUILD = 1.3
 _LIFE_OF_BLOCKS = 100  # iterations until they are assembled again: about five easy steps
+_MANY_ITERATIONS = 12  # of one solve, which usually takes three to five
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
@@ -55,6 +58,8 @@ class SaddleSolver:
             "quadratic_mg_levels_ksp_type": "richardson",
             "quadratic_mg_levels_ksp_max_it": 1,
             "quadratic_mg_levels_pc_type": "sor",
+            "factors_pc_type": "cholesky",
+            "factors_pc_factor_mat_solver_type": "mumps",
             "storage_pc_type": "sor",  # in place of multigrid, when the fluid cannot cross a cell
         }
 
@@ -74,7 +79,7 @@ class SaddleSolver:
         self._ksp.setFromOptions()
         self._rtol = self._ksp.rtol
         self._pcs = {}
-        for name in ("velocity", "pressure", "storage", "darcy"):
+        for name in ("velocity", "pressure", "storage", "darcy", "factors"):
             self._pcs[name] = pc = PETSc.PC().create(comm)
             pc.setOptionsPrefix(f"{prefix}{'pressure' if name == 'darcy' else name}_")
             pc.setFromOptions()
@@ -82,7 +87,8 @@ class SaddleSolver:
         if equations.model.forms.rule.degree == 2:
             self._coarsening = Coarsening(equations, scaling, self._pcs["velocity"], prefix)
             self._pcs["velocity"] = self._coarsening.pc
-        self._built_for = 0
+        self._may_factorise = self._w_in.size <= DIRECT_FITS[equations.model.geometry.dimension] / 3
+        self._built_for, self._is_multigrid_tested = 0, False
         self._digits_gained, self._recent_iterations, self._best_rate = 0.0, 0, np.inf
         self.iterations = 0
 
@@ -126,6 +132,8 @@ class SaddleSolver:
         if ksp.its and ksp.norm > 0:
             self._recent_iterations += ksp.its
             self._digits_gained += np.log10(self._rhs.norm() / ksp.norm)
+        if ksp.its >= _MANY_ITERATIONS and self._may_factorise and not self._is_multigrid_tested:
+            self._factorise_if_multigrid_is_weak()
         w, p = np.split(self._solution.array_r, [len(w_load)])
         return w.copy(), sign * p
 
@@ -149,8 +157,16 @@ class SaddleSolver:
         self._pcs["velocity"].apply(w, self._w_out)
         self._join(y)
 
+    def _factorise_if_multigrid_is_weak(self) -> None:
+        self._is_multigrid_tested = True
+        if is_weak(self._pcs["velocity"], self.blocks.K):
+            self._pcs["velocity"], self._coarsening = self._pcs["factors"], None
+            self._may_factorise = False
+            self._digits_gained, self._recent_iterations = 0.0, 0
+            self._rebuild()
+
     def _rebuild(self) -> None:
-        scaling, blocks = self._scaling, self.blocks
+        scaling, blocks, self._is_multigrid_tested = self._scaling, self.blocks, False
         self._built_for, self._best_rate = scaling.version, np.inf
         self._schur = "storage" if scaling.flow_is_local else "pressure"
         if self._coarsening:

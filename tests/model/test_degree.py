@@ -20,6 +20,18 @@ def test_a_strip_does_not_lock(poisson, solver, caplog):
     assert not caplog.messages
 
 
+@pytest.mark.parametrize("changes", [{"material.poisson": 0.499}, {"mesh.grading": [400, 1 / 400]}])
+def test_iterations_stay_few_where_multigrid_is_weak(changes):
+    def iterations(problem):
+        simulation = mv.Simulation(problem)
+        simulation.solve()
+        return simulation._time_loop.stepper.newton.linear.iterations
+
+    square = {"mesh.cells": [24, 24], "mesh.size": [1, 1], "method.solver": "iterative"}
+    easy = bending.strip(0.3, 2, changes=square | {"time.end": 10})
+    assert iterations(easy.replace(changes)) < 3 * iterations(easy)
+
+
 @pytest.mark.parametrize(("poisson", "warnings"), [(0.3, 0), (0.45, 0), (0.48, 1)])
 def test_degree_1_warns_once_where_it_locks(poisson, warnings, caplog):
     final(bending.strip(poisson, 1, 2, {"time.end": 3}))

@@ -17,6 +17,8 @@ from .saddle_point import SaddleSolver
 from .species_block import SpeciesBlock
 from .strain_block import StrainBlock
 
+_MANY_ITERATIONS = 8  # of one solve, which usually takes two to five
+
 
 class IterativeSolver:
     """Solves with the Jacobian by FGMRES. PETSc calls `mult` for it, and `apply` to precondition.
@@ -67,8 +69,9 @@ class IterativeSolver:
             self._species.assemble()
         # A tissue that stiffens may do so within a step.
         has_stiffened = self._saddle.is_worn and stiffens(self._model.problem)
-        if new_step or has_stiffened or self._saddle.blocks.contact_has_changed():
-            self._saddle.update()
+        is_stale = self._ksp.its >= _MANY_ITERATIONS
+        if new_step or has_stiffened or is_stale or self._saddle.blocks.contact_has_changed():
+            self._saddle.update(is_stale)
             for strain in self._strains:
                 strain.assemble()
 

@@ -97,10 +97,10 @@ class SaddleSolver:
         """Whether the matrices have served for so many iterations that new ones would pay."""
         return self._recent_iterations >= _LIFE_OF_BLOCKS
 
-    def update(self) -> None:
+    def update(self, is_stale: bool) -> None:
         """Prepare for a new step. Multigrid is rebuilt once it needs more iterations per digit."""
         self.blocks.freeze()
-        if self._built_for and not self.is_worn and self.blocks.are_recent():
+        if self._built_for and not (is_stale or self.is_worn) and self.blocks.are_recent():
             return
         self.blocks.assemble()
         rate = (

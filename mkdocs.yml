@@ -6,6 +6,7 @@ theme:
   name: readthedocs
   highlightjs: false
   titles_only: true
+hooks: [scripts/typeset.py]
 strict: true
 validation:
   omitted_files: warn

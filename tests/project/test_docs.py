@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from helpers import ROOT, mvpe
+from latex2mathml.converter import convert
 
 from mvpe_fd.cli.arguments import make_parser
 
@@ -63,6 +64,8 @@ def run_page(page, only_check):
         elif language == "sh":
             for line in code.splitlines():
                 run_line(line, only_check)
+        elif language == "math":
+            assert "\\" not in convert(code)  # an unknown command would be left as text
         elif language == "bash":
             assert subprocess.run(["bash", "-n"], input=code, text=True).returncode == 0
         else:

@@ -147,7 +147,9 @@ def make_parser() -> argparse.ArgumentParser:
     plot.register("action", None, _Once)
     plot.add_argument("folder", type=Path, metavar="DIR", help="the folder of a run")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-    plot.add_argument("--fields", metavar="NAME", help="such as p, ux, stress_xy", **several)
+    plot.add_argument(
+        "--fields", metavar="NAME", help="such as p, stress_xy, or NAME=LABEL", **several
+    )
     plot.add_argument("--columns", metavar="NAME", help="of history.csv", **several)
     plot.add_argument("--x", metavar="COLUMN", default="t", help="draw the history against this")
     plot.add_argument(

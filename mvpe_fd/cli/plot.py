@@ -17,7 +17,7 @@ def main(options: Namespace) -> None:
         return
     run, out = StoredRun(options.folder), options.out or options.folder
     choices = Choices(
-        fields=options.fields,
+        fields=dict(text.partition("=")[::2] for text in options.fields),
         times=options.times,
         limits={name: _limits(name, low, high) for name, low, high in options.limits},
         window=options.window,

@@ -14,7 +14,7 @@ from .field_drawing import Painter, new_figure
 
 Moment = tuple[str, Arrays]  # with its title
 _PAGE_WIDTH = 13  # inches, as are the sizes below
-_MARGINS = np.array([1.7, 0.45])  # for the labels and the colour bar of a field
+_MARGINS = np.array([1.7, 0.65])  # for the labels and the colour bar of a field
 _TITLE = 0.3
 _MOST_SLENDER = 15  # a more slender tissue is drawn thicker than it is
 

@@ -16,6 +16,7 @@ from .contact_figure import contact_figure
 from .derived_quantities import Quantity, quantities, species_quantities
 from .field_drawing import Painter, new_figure
 from .graphs import history_figure
+from .labels import literal
 from .panels import moments_figure
 from .stored_run import StoredRun
 from .tool_drawing import contact_window
@@ -29,7 +30,7 @@ _CANDIDATES, _MAX_FRAMES = 12, 100
 class Choices:
     """What to draw. Each is the option of `mvpe plot` of the same name."""
 
-    fields: Sequence[str] = ()
+    fields: Mapping[str, str] = field(default_factory=dict)  # with their labels, or ""
     times: Sequence[float] = ()
     limits: Mapping[str, Limits] = field(default_factory=dict)
     window: Sequence[float] = ()
@@ -97,6 +98,9 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Fi
     moments = [run.arrays(step) for step in steps]
     shown = _quantities_to_show(run, moments, choices)
     labels = {name: run.labels(own.label, own.unit) for name, own in shown.items()}
+    labels |= {name: literal(label) for name, label in choices.fields.items() if label}
+    if len(set(labels.values())) < len(labels):
+        raise InputError("--fields: give each field a label of its own.")
     fields = {labels[name]: [own.values(a) for a in moments] for name, own in shown.items()}
     limits = {labels[name]: pair for name, pair in choices.limits.items()}
 

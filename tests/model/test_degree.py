@@ -28,7 +28,7 @@ def test_iterations_stay_few_where_multigrid_is_weak(changes):
         return simulation._time_loop.stepper.newton.linear.iterations
 
     square = {"mesh.cells": [24, 24], "mesh.size": [1, 1], "method.solver": "iterative"}
-    easy = bending.strip(0.3, 2, changes=square | {"time.end": 10})
+    easy = bending.strip(0.3, 2, changes=square | {"time.end": 10, "probes.tip": [1, 1]})
     assert iterations(easy.replace(changes)) < 3 * iterations(easy)
 
 

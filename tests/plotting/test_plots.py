@@ -68,10 +68,11 @@ def test_plot_takes_limits_a_window_a_region_and_another_abscissa(figures, tmp_p
     assert (shear.get_xlim(), shear.get_ylim(), bar.get_ylim()) == ((2, 8), (4, 6), (-1, 2))
     assert set(shear.collections[0].get_array()) < set(arrays["stress"][:, 0, 1])
 
-    assert mvpe(*plot, "--fields", "stress_1", "--region", "wound", "--x", "volume.wound") == 0
+    assert mvpe(*plot, "--fields", "stress_1=$", "--region", "wound", "--x", "volume.wound") == 0
     inside = np.linalg.norm(arrays["X"][arrays["cells"]].mean(axis=1) - 5, axis=1) < 2
     largest = np.linalg.eigvalsh(arrays["stress"][inside]).max(axis=1)
     assert figures["tissue"].axes[1].get_ylim() == pytest.approx((largest.min(), largest.max()))
+    assert figures["tissue"].axes[1].get_ylabel() == r"\$"
     area = read_csv(tmp_path / "history.csv")["volume.wound"]
     assert all(list(axes.lines[0].get_xdata()) == list(area) for axes in figures["history"].axes)
 

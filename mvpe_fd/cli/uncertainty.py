@@ -36,8 +36,8 @@ def main(options: Namespace) -> None:
         on_root(comm, lambda: files.write_runs(table(draws, found), problem))
         study, labels = summary(draws, found, comm), Labels.of(draws.central)
         on_root(comm, lambda: folder.write_json(out / "uncertainty.json", study.results))
-        for name, own in study.results.items():
-            say(_report(name, own))
+        for name, statistics in study.results.items():
+            say(_report(name, statistics))
         if fit:
             say("Sobol indices are left out, as the fitted keys are correlated.")
 

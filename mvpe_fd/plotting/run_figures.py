@@ -122,8 +122,8 @@ def _quantities_to_show(
     species = species_quantities(moments[0])
     known = quantities(run.labels.dimension) | species
     stored = [name for name, own in known.items() if all(own.source in a for a in moments)]
-    for option, names in (("--fields", choices.fields), ("--limits", choices.limits)):
-        for name in names:
+    for option, chosen in (("--fields", choices.fields), ("--limits", choices.limits)):
+        for name in chosen:
             if name not in known:
                 raise unknown_name(option, "field", name, stored)
             if name not in stored:

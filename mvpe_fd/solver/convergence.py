@@ -9,7 +9,7 @@ from .scaling import Scaling
 
 _ROUND_OFF = 1e-15
 _STALL = 1e4  # a residual that stops falling within this factor of its round-off has converged
-_LOOSEST_FORCING = 1e-2
+_LOOSEST_FORCING, _BEST_FORCING = 1e-2, 1e-13
 
 
 class Convergence:
@@ -47,6 +47,8 @@ class Convergence:
             # high, and a stall there may be a real error, so it gets less room.
             stall_limits = np.maximum(targets, np.append(_STALL * noise[:-1], 10 * noise[-1]))
             targets = np.maximum(targets, np.append(noise[:-1], 0))
+        # A linear solve leaves this much of the whole residual in any field.
+        stall_limits = np.maximum(stall_limits, 10 * _BEST_FORCING * math.hypot(*norms))
         excess = math.hypot(*norms[norms > targets])
         # At least one iteration is taken, or a slow drift would be mistaken for rest.
         if has_iterated and (
@@ -69,4 +71,6 @@ class Convergence:
         else:  # the better the first guess, the more nearly linear is what remains
             relative_error = self._tolerance * excess / max(targets.min(), 1e-300)
             forcing = _LOOSEST_FORCING * min(relative_error, 1)
-        return max(forcing * share * excess, min(0.5 * targets.min(), 0.1 * excess), 1e-13 * total)
+        return max(
+            forcing * share * excess, min(0.5 * targets.min(), 0.1 * excess), _BEST_FORCING * total
+        )

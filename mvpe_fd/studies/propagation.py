@@ -157,7 +157,8 @@ def summary(draws: Draws, found: Mapping[int, Run], comm: Any) -> Uncertainty:
 
 def _band(runs: Sequence[Run], index: int) -> dict[str, np.ndarray]:
     times = np.unique(np.concatenate([run.times for run in runs]))
-    times = times[_thinned(np.searchsorted(times, min(run.times[-1] for run in runs)) + 1)]
+    times = times[times <= min(run.times[-1] for run in runs)]
+    times = times[_thinned(len(times))]
     curves = [np.interp(times, run.times, run.histories[index]) for run in runs]
     return {"t": times} | {str(p): np.percentile(curves, p, axis=0) for p in PERCENTILES}
 

@@ -28,7 +28,8 @@ def test_iterations_stay_few_where_multigrid_is_weak(changes):
         return simulation._time_loop.stepper.newton.linear.iterations
 
     square = {"mesh.cells": [24, 24], "mesh.size": [1, 1], "method.solver": "iterative"}
-    easy = bending.strip(0.3, 2, changes=square | {"time.end": 10, "probes.tip": [1, 1]})
+    easy = bending.strip(0.3, 2, changes=square | {"time.end": 4, "probes.tip": [1, 1]})
+    # Multigrid alone needs 13 to 22 times as many. In the last steps the tissue is at rest.
     assert iterations(easy.replace(changes)) < 3 * iterations(easy)
 
 

@@ -16,6 +16,7 @@ from ..schema.quantities import given
 # Puts a problem on its mesh and checks it. It may use the geometry that it is given.
 Check = Callable[[Problem, Geometry | None], MeshedProblem]
 _MOST_RUNS = 4096  # the cost of the surrogate grows with their cube
+_FEWEST_SHAPES = 8
 
 
 class Draws:
@@ -44,12 +45,28 @@ class Draws:
         self.points = self.keys.points(runs, seed)
         self.settings = self.keys.settings(self.points)
         self.medians = self.keys.settings(0 * self.points[:1] + 0.5)[0]
-        self.central = self._legal(self.medians)
+        try:
+            self.central = self.meshed(self.medians)
+        except InputError as error:
+            source = "uncertain and --from-fit" if fit else "uncertain"
+            raise InputError(f"{source}: with these keys at their medians, {error}") from None
         require_results(self.names, self.central.columns, "of")
         if not any(key.startswith("mesh.") for key in self.keys.keys):
             self._geometry = self.central.geometry
-        for setting in (*self.keys.extremes(), *self.settings):
+        for setting in self.keys.extremes():
             self._legal(setting)
+        self._selections = {_selected(self._legal(setting)) for setting in self.settings}
+
+    def cautions(self) -> list[str]:
+        """Warn of an uncertain edge of a region or side that crosses only a few cells."""
+        problem, count = self._problem, len(self._selections)
+        uncertain = {key.removeprefix("parameters.") for key in self.keys.keys}
+        return [
+            f"{key}: it selects whole cells or facets, so the runs have only {count} different "
+            "shape(s). The effect of moving its edge is missed or rough. Refine the mesh there."
+            for key, text in problem.selections()
+            if uncertain & problem.definitions.parse(text).names and count < _FEWEST_SHAPES
+        ]
 
     def meshed(self, setting: Mapping[str, float]) -> MeshedProblem:
         return self._check(self._problem.replace(setting), self._geometry)
@@ -59,10 +76,10 @@ class Draws:
             return self.meshed(setting)
         except InputError as error:
             values = ", ".join(f"{key} = {value:.4g}" for key, value in setting.items())
-            raise InputError(
-                f"uncertain: the distributions reach {values}, which is refused. {error} A normal "
-                "distribution reaches 3.7 standard deviations; a lognormal one stays positive."
-            ) from None
+            message = f"uncertain: the distributions reach {values}, which is refused. {error}"
+            if any(own.kind == "normal" for own in self.keys.distributions.values()):
+                message += " A normal distribution reaches 3.7 sd; a lognormal one stays positive."
+            raise InputError(message) from None
 
     def _require_parameters_in_use(self) -> None:
         problem = self._problem
@@ -74,3 +91,9 @@ class Draws:
             if section == "parameters" and dotted_keys.as_spelt_in(used, name) not in used:
                 where = f"uncertain: parameters.{name} is in no expression"
                 raise unknown_name(where, "parameter", name, used)
+
+
+def _selected(meshed: MeshedProblem) -> int:
+    """Return a hash of the cells and facets in all regions and sides."""
+    masks = (*meshed.regions.values(), *meshed.boundaries.values())
+    return hash(tuple(mask.tobytes() for mask in masks))

@@ -54,3 +54,20 @@ def forecast(meshed: MeshedProblem, ranks: int) -> str:
             "interface is not in these estimates."
         )
     return "\n".join(lines)
+
+
+def staircases(meshed: MeshedProblem) -> list[str]:
+    """Return the keys `where` whose edge runs through cells or facets, and not between them."""
+    geometry, found = meshed.geometry, []
+    for key, text in meshed.problem.selections():
+        corners = geometry.points[geometry.cells if key.startswith("regions") else geometry.facets]
+        centres = corners.mean(axis=1)
+        near_corners = 0.99 * corners.transpose(1, 0, 2) + 0.01 * centres
+        condition = meshed.problem.definitions.parse(text)
+        at_centres, *others = (
+            condition.evaluate(meshed.variables_at(points)) != 0
+            for points in (centres, *near_corners)
+        )
+        if any(np.any(other != at_centres) for other in others):
+            found.append(key)
+    return found

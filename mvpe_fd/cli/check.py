@@ -12,6 +12,7 @@ from ..checks.cautions import cautions, extreme_poisson, inherited_values
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.oscillations import needed_beta, shortfall
 from ..errors import InputError, point_text
+from ..inputs.distributions import UncertainKeys
 from ..inputs.problem import Problem
 from ..inputs.tools import is_at_rest
 from ..labdata.specimens import specimens
@@ -100,7 +101,8 @@ def _report(samples: CoefficientChecks) -> str:
 
     lines = {
         "Regions": "; ".join(
-            f"{name}: {mask.sum()} cells" for name, mask in meshed.regions.items()
+            f"{name}: {mask.sum()} cells, of size {geometry.true_volumes[mask].sum():.4g} in all"
+            for name, mask in meshed.regions.items()
         ),
         "Boundaries": "; ".join(
             f"{name}: {mask.sum()} facets" for name, mask in meshed.boundaries.items()
@@ -112,11 +114,12 @@ def _report(samples: CoefficientChecks) -> str:
         **({"Tables": _tables(meshed)} if meshed.curves else {}),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
         "Resources": resources.describe(meshed),
-        "Pressure": _oscillations(samples, moments[0]),
+        **({"Pressure": text} if (text := _oscillations(samples, moments[0])) else {}),
         "Accuracy": "not checked. `mvpe converge` estimates the errors of the mesh and the steps.",
     }
     instability = _instability(geometry, min(moments, key=lambda m: m.alpha.min()))
     doubts = [*cautions(meshed), extreme_poisson(meshed, moments[0]), instability]
+    doubts.append(_fault_in_uncertain(meshed.problem))
     warnings = [("Warning", doubt) for doubt in doubts if doubt]
     rows = [*_mesh(geometry), *lines.items(), *warnings]
     return "No errors were found in the input.\n" + _aligned(rows)
@@ -173,6 +176,17 @@ def _in_cell(solid: SolidLaw, cell: int) -> Material:
     return Material(**numbers)
 
 
+def _fault_in_uncertain(problem: Problem) -> str:
+    """Only `mvpe uncertainty` reads that table, so a fault in it is no error here."""
+    try:
+        distributions = UncertainKeys(problem).distributions if problem.uncertain else {}
+        for key, own in distributions.items():
+            problem.replace({key: float(own.value(np.array(0.0 if own.is_normal else 0.5)))})
+    except InputError as error:
+        return f"`mvpe uncertainty` would refuse [uncertain]: {error}"
+    return ""
+
+
 def _instability(geometry: Geometry, material: SolidLaw) -> str:
     cell = int(material.alpha.argmin())
     if material.alpha[cell] >= 0:
@@ -184,13 +198,10 @@ def _instability(geometry: Geometry, material: SolidLaw) -> str:
 
 
 def _oscillations(samples: CoefficientChecks, material: SolidLaw) -> str:
-    """Say whether the stabilisation keeps the pressure from oscillating, and else what would."""
+    """Say if the pressure may oscillate, and what would prevent it."""
     geometry, problem = samples.meshed.geometry, samples.meshed.problem
     dt, beta = problem.time.length(1), problem.method.beta
-    lines = [
-        shortfall(beta, geometry, material, dt, problem.time.end)
-        or f"method.beta = {beta!r} damps its oscillations on this mesh"
-    ]
+    lines = [shortfall(beta, geometry, material, dt, problem.time.end)]
     if beta != "auto":  # then the user is choosing it, and needs the bounds
         needed = needed_beta(geometry, material, dt)
         worst = _in_cell(material, int(needed.argmax()))
@@ -202,4 +213,4 @@ def _oscillations(samples: CoefficientChecks, material: SolidLaw) -> str:
             lines.append(f"the paper's bound is beta* = {beta_star:.4g}")
     if problem.method.strain == "P1":
         lines.append('some overshoot can remain with P1 strain; method.strain = "DG0" has less')
-    return "\n".join(lines)
+    return "\n".join(filter(None, lines))

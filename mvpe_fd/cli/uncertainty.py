@@ -74,7 +74,11 @@ class _StudyFiles:
         identity |= plain_keys(draws.central) | {"mesh": groups_digest(draws.central.geometry)}
         identity |= {"--of": " ".join(draws.names), "--seed": str(draws.seed)}
         self._journal = Journal(options.out, "uncertainty", identity, options.resume)
-        entries = [entry for entry in self._journal.entries if entry["number"] < options.runs]
+        entries = self._journal.entries
+        if (count := 1 + max((entry["number"] for entry in entries), default=0)) > options.runs:
+            raise InputError(
+                f"--runs: {options.out} already holds {count} runs. Give at least that."
+            )
         if any(entry["setting"] != draws.settings[entry["number"]] for entry in entries):
             raise InputError(f"--resume: the runs in {options.out} were drawn at other values.")
         return {entry["number"]: entry["run"] for entry in entries if not entry["run"][-1]}

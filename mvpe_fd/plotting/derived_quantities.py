@@ -36,6 +36,9 @@ def quantities(dimension: int) -> dict[str, Quantity]:
         for part in TENSOR_PARTS:
             label = f"{'effective stress' if name == 'stress' else name} ${symbol}_{{{part}}}$"
             found[f"{name}_{part}"] = Quantity(label, unit, name, partial(_entry, name, part))
+    for part in TENSOR_PARTS:
+        label, total = f"total stress $(σ - pI)_{{{part}}}$", partial(_total_stress, part)
+        found[f"total_stress_{part}"] = Quantity(label, Unit(stress=1), "stress", total)
     flux, stress = partial(_magnitude, "darcy_flux"), Unit(stress=1)
     contact = partial(_magnitude, "contact_pressure")
     return found | {
@@ -75,6 +78,13 @@ def _entry(name: str, part: str, arrays: Arrays) -> np.ndarray:
     if part.isdecimal():
         return np.linalg.eigvalsh(tensors)[:, -int(part)]
     return tensors[:, AXES.index(part[0]), AXES.index(part[1])]
+
+
+def _total_stress(part: str, arrays: Arrays) -> np.ndarray:
+    pressure = arrays["p"][arrays["cells"]].mean(axis=1)
+    return _entry(
+        "stress", part, {"stress": arrays["stress"] - np.multiply.outer(pressure, np.eye(3))}
+    )
 
 
 def _mean_total_stress(arrays: Arrays) -> np.ndarray:

@@ -84,6 +84,8 @@ def _frame(panels: Sequence[Any], corners: np.ndarray, is_stated: bool) -> None:
         axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
         axes.set_aspect(np.clip(aspect, 1 / _MOST_SLENDER, _MOST_SLENDER) / aspect)
         axes.label_outer()
+    if not 1 / _MOST_SLENDER <= aspect <= _MOST_SLENDER:
+        panels[0].figure.suptitle("not to scale", fontsize="small")
 
 
 def _draw_curves(

@@ -174,7 +174,10 @@ def _write_at(path: Path, starts: Sequence[int], parts: Sequence[bytes]) -> None
 
 
 def write_figure(path: Path, figure: Any) -> None:
-    with replacing(path) as partial:
+    from matplotlib import rc_context  # slow to import
+
+    # Many journals refuse Matplotlib's default, Type 3 fonts.
+    with replacing(path) as partial, rc_context({"pdf.fonttype": 42}):
         figure.savefig(partial, bbox_inches="tight", dpi=150 if path.suffix == ".png" else 300)
 
 

@@ -5,14 +5,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
-from ..checks.refinements import LEVELS, forecast, with_finer_mesh, with_finer_steps
+from ..checks.refinements import LEVELS, forecast, staircases, with_finer_mesh, with_finer_steps
 from ..errors import SimulationError
 from ..fem.domain import mesh_problem
 from ..inputs.problem import Problem
 from ..inputs.summaries import require_results
 from ..model.model import Model
 from ..parallel import warn
+from ..stepping.load_schedule import LoadSchedule
 from .plain_runs import PlainRuns, Record
 from .richardson import combined, extrapolate
 
@@ -59,7 +61,9 @@ def converge(
     meshed = mesh_problem(problem)
     require_results(names, meshed.columns, "of")
     forecast(meshed, comm.size)
-    base = PlainRuns(Model(meshed, comm), names)()
+    model = Model(meshed, comm)
+    base = PlainRuns(model, names)()
+    _warn_of_unseen_errors(model, base.times)
     runs: dict[str, list[Record | None]] = {"mesh": [base], "time": [base]}
     for level in LEVELS:
         finer = {
@@ -75,6 +79,23 @@ def converge(
     if progress:
         progress()
     return {name: _judge(name, runs, problem, comm) for name in names}
+
+
+def _warn_of_unseen_errors(model: Model, times: np.ndarray) -> None:
+    """Warn of an edge in space or in time that all three runs may misplace alike."""
+    for key in staircases(model.meshed):
+        warn(
+            model.comm,
+            f"{key}: its edge runs through cells, so each mesh moves it by up to half a cell. The "
+            "estimates may miss that error. Put the edge on the lines of the mesh.",
+        )
+    switches = [] if model.problem.time.tolerance else LoadSchedule(model).switches
+    if missed := [t for t in switches if not np.isclose(times, t, rtol=1e-6, atol=0).any()]:
+        warn(
+            model.comm,
+            f"time.step: a load jumps or has a kink inside a step, at t = {missed[0]:g}. The "
+            "estimates may miss that error. Put that time in time.stops, or give time.tolerance.",
+        )
 
 
 def _attempt(problem: Problem, names: list[str], plan: Any, comm: Any, label: str) -> Record | None:

@@ -50,6 +50,8 @@ class PlainRuns:
         stepper, start = self._stepper, self._stepper.initial()
         steps = repeat(stepper, start, plan) if plan else time_integrator(stepper).steps_from(start)
         rows, taken, extremes = [self._row(start)], [], abs(start.state)
+        for summary, first in zip(self._summaries.values(), rows[0][1:], strict=True):
+            summary.of(np.array([first]), np.array([first]))  # refuses the ratio to a zero start
         for accepted in steps:
             rows.append(self._row(accepted.level))
             taken.append([step for step, _ in accepted.steps])

@@ -111,6 +111,8 @@ def uncertainty(
 
 def make_runs(draws: Draws, wanted: Sequence[int], comm: Any) -> Iterator[dict[int, Run]]:
     """Yield the wanted runs by their numbers, in rounds."""
+    for caution in draws.cautions():
+        warn(comm, caution)
     ranks = ranks_per_run(draws.central, comm, len(wanted))
     return dealt_out(wanted, partial(_Runner, draws), comm, ranks)
 

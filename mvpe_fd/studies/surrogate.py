@@ -12,6 +12,7 @@ from scipy.interpolate import RBFInterpolator
 from ..inputs.distributions import UncertainKeys
 
 POOR = 0.1  # the cross-validated error, over the standard deviation, above which it is not trusted
+_GOOD = 0.03
 PERCENTILES = (5, 50, 95)
 # Each kernel comes with the degree of the polynomial that is added to it.
 _KERNELS = (("linear", 1), ("cubic", 1), ("quintic", 2), ("quintic", 3))
@@ -35,9 +36,11 @@ def statistics(
             sample = predict(keys.points(_DRAWS, seed))
         if not keys.are_correlated:
             indices = _sobol_indices(predict, len(keys.keys), seed)
-    percentiles = np.percentile(sample, PERCENTILES).tolist()
+    percentiles = np.percentile(sample, PERCENTILES)
+    if error > _GOOD:  # then it is not trusted beyond what the runs have shown
+        percentiles = percentiles.clip(values.min(), values.max())
     found: dict[str, Any] = {"mean": float(sample.mean()), "sd": float(sample.std(ddof=1))}
-    found["percentiles"] = dict(zip(map(str, PERCENTILES), percentiles, strict=True))
+    found["percentiles"] = dict(zip(map(str, PERCENTILES), percentiles.tolist(), strict=True))
     for name, own in {} if keys.are_correlated else indices.items():
         found[name] = dict(zip(keys.keys, own.tolist(), strict=True))
     return found | {"surrogate_error": error}

@@ -139,3 +139,20 @@ def test_a_finer_run_that_fails_leaves_the_other_results(case, tmp_path, monkeyp
 def test_refusals_come_before_any_run(flags, message, tmp_path, capsys):
     assert mvpe("converge", "tumour", *flags, "--out", tmp_path / "out") == 2
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"regions.soft.where": "x < 0.11"}, "regions.soft.where: its edge runs through cells"),
+        ({"regions.soft.where": "x < 0.1"}, None),
+        (
+            {"boundary.right.normal_traction": "-1e-4 * (t < 0.0525)"},
+            "inside a step, at t = 0.0525",
+        ),
+        ({"boundary.right.normal_traction": "-1e-4 * (t <= 0.05)"}, None),
+    ],
+)
+def test_an_error_that_all_runs_may_share_is_warned_of(changes, message, caplog):
+    mv.converge(column(changes), "top.ux")
+    assert message in caplog.text if message else "may miss" not in caplog.text

@@ -170,3 +170,21 @@ def test_a_fits_covariance_carries_into_a_prediction(tmp_path, capsys):
     wanted = np.sqrt(parts @ parts + 2 * correlation * parts.prod())
     assert found["sd"] == pytest.approx(wanted, rel=0.02) and wanted < np.linalg.norm(parts) / 2
     assert "total" not in found
+
+
+def test_an_edge_that_moves_by_less_than_a_cell_is_warned_of(caplog):
+    layer = {"parameters.d": 0.1, "regions.soft.where": "x < d"}
+    problem = column(layer | {"uncertain.parameters.d": {"uniform": [0.06, 0.14]}})
+    mv.uncertainty(problem, "volume.soft", runs=4)
+    assert "regions.soft.where: it selects whole cells" in caplog.text
+
+
+def test_a_study_is_not_resumed_with_fewer_runs(case, tmp_path, capsys):
+    command = ["uncertainty", case, "--of", "top.ux", "--out", tmp_path, "--no-plots"]
+    assert mvpe(*command, "--runs", 12) == 0 and mvpe(*command, "--runs", 10, "--resume") == 2
+    assert "already holds 12 runs" in capsys.readouterr().err
+
+
+def test_check_warns_of_a_misspelt_uncertain_key(case, capsys):
+    assert mvpe("check", case, "--set=uncertain.material.kapa={uniform = [1, 2]}") == 0
+    assert "Did you mean 'kappa'?" in capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/explanation/performance.md, in half an hour on two idle cores."""
+"""Prints the tables of docs/explanation/performance.md, in about an hour on two idle cores."""
 
 import argparse
 import json

@@ -45,6 +45,13 @@ class Uncertainty:
         The columns of runs.csv: the keys' values, the results, and "failure".
     bands : dict
         For each result, the times "t" and the runs' percentiles "5", "50" and "95" at these.
+
+    Examples
+    --------
+    >>> uncertain = {"uncertain.material.mu": {"uniform": [0.3, 1]}, "time.end": 0.1}
+    >>> found = mv.uncertainty(mv.load_case("paper", uncertain), "tv", runs=4)
+    >>> list(found.runs)
+    ['run', 'material.mu', 'tv', 'failure']
     """
 
     results: dict[str, dict[str, Any]]

@@ -84,6 +84,7 @@ def test_steps_that_adapt_and_their_gradient(case, tmp_path):
     assert gradient == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_spheroid_resumes_on_two_ranks(tmp_path):
     fixed = {"time.tolerance": None, "time.step": 5, "time.end": 10}
     problem = mv.load_case("spheroid", fixed | {"measures.peak.max": "p"})
@@ -171,6 +172,7 @@ def test_four_ranks_write_the_frames_of_one(solver, output, tmp_path):
         assert rows[name] == pytest.approx(history(problem)[name], rel=1e-6), name
 
 
+@pytest.mark.slow
 def test_no_step_sends_a_field_to_all_ranks(tmp_path):
     script = """
 import pickle, sys, mvpe_fd as mv

@@ -74,6 +74,7 @@ def test_order_2_and_steps_that_adapt(steps, tissue):
     assert_no_oscillation(column.column("structured", 1, 20, column.TISSUES[tissue] | steps), 1)
 
 
+@pytest.mark.slow
 def test_p1_strain_in_3d_at_order_2():
     changes = column.CREEPING | {"method.strain": "P1", "time.order": 2, "time.end": 1}
     problem = column.column("structured", 3, 5, changes | {"method.solver": "iterative"})

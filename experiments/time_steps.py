@@ -32,7 +32,8 @@ def compare_ways(out: Path, cells: int) -> dict[str, float]:
     """The seconds in which each way reaches the goal."""
     t, reference, _ = corner(cells, {"time.tolerance": 2e-5})
     exact, size = CubicSpline(t, reference), np.linalg.norm(reference, axis=1).max()
-    corner(cells, {"time.step": 1})  # to compile order 1
+    for settings in WAYS.values():  # to compile their forms
+        corner(cells, settings[0])
     figure, needed = new_figure(6, 4), {}
     axes = figure.add_subplot(
         xlabel="run time, s", ylabel="error of the free corner's displacement"

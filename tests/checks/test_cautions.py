@@ -66,7 +66,10 @@ def test_the_estimate_of_the_disk(case, tmp_path, capsys):
     assert used <= estimate < 1.3 * used
 
 
-@pytest.mark.parametrize(("cells", "status", "text"), [(2000, 2, "mesh.cells"), (580, 1, "memory")])
+@pytest.mark.parametrize(
+    ("cells", "status", "text"),
+    [(2000, 2, "mesh.cells"), pytest.param(580, 1, "memory", marks=pytest.mark.slow)],
+)
 def test_too_little_memory_gets_a_message(cells, status, text, tmp_path):
     run = command("-m", "mvpe_fd", "run", "paper", f"--set=mesh.cells=[{cells}, {cells}]")
     limited = ["bash", "-c", 'ulimit -v 2500000; exec "$@"', "-", *run]

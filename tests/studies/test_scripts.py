@@ -29,6 +29,7 @@ def table_row(text, start):
     return [cell.strip() for cell in line.split("|")[2:-1]]
 
 
+@pytest.mark.slow
 def test_the_benchmark_prints_one_part(capsys):
     benchmark.main(["--only", "assembly"])
     assert float(table_row(capsys.readouterr().out, "40")[-1]) < 1e-12  # the two results agree

@@ -31,6 +31,7 @@ def holmes_mow_stress(f: Any) -> Any:
 
 def block(cells: int, degree: int, end: float) -> mv.Problem:
     """Return a quarter of the block, which is glued to sealed platens and drains at its sides."""
+    has_the_law = hasattr(mv, "Hyperelastic")
     problem = mv.Problem(
         mesh=mv.Box([cells] * 3, size=[1, 1, 0.5]),
         material=mv.Material(young=1, poisson=0.2, rho=0, mu1=0, mu2=0, alpha=0),
@@ -44,12 +45,11 @@ def block(cells: int, degree: int, end: float) -> mv.Problem:
             "front": mv.Boundary(displacement=[0, 0, "platen(t)"]),
         },
         time=mv.Time(step=1, end=end),
+        laws=mv.Laws() if has_the_law else mv.Laws(stress=holmes_mow_stress),
     )
     changes: dict[str, Any] = {"material.kappa": "0.01 * ((J - 0.2) / 0.8)^2 * exp(J^2 - 1)"}
-    if hasattr(mv, "Hyperelastic"):
+    if has_the_law:
         changes |= {"material.law": "holmes-mow", "material.stiffening": STIFFENING}
-    else:
-        changes |= {"laws.stress": holmes_mow_stress}
     if degree == 2:  # on cubes, and without stabilisation, as the manual advises for coarse cells
         changes |= {"method.degree": 2, "method.beta": 0, "mesh.cells.2": cells // 2}
     return problem.replace(changes)

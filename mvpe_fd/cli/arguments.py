@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..storage.folder import RESUMABLE
+from ..storage import RESUMABLE
 from .console import notice
 
 
@@ -131,7 +131,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--from-fit", type=Path, metavar="DIR", help="take the values and covariance of this fit"
     )
 
-    check = command("check", "validate a case, list its groups, and judge its stability")
+    check = command("check", "find errors in a case, and list its groups")
     check.add_argument(
         "--plot", action="store_true", help="draw the mesh and the material's curves into DIR"
     )

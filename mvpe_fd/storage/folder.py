@@ -14,10 +14,10 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError, WriteError
 from ..parallel import from_all, logger, on_root
+from . import RESUMABLE
 
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
-RESUMABLE = ("run", "sweep", "fit", "uncertainty")
 # Deleted in this order, so that an interruption never leaves a checkpoint without its history.
 FILES = {
     "run": [

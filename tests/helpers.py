@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import mvpe_fd as mv
 from mvpe_fd.cli import main
@@ -146,3 +147,12 @@ def carrying(changes=None):
     tables |= {f"parameters.{name}": value for name, value in numbers.items()}
     problem = layered(changes=tables | {"probes.a": None, "time.order": 2})
     return problem.replace(changes or {})
+
+
+def assert_right_gradients(problem, of, keys):
+    """By a Taylor test, and against central differences."""
+    result = mv.sensitivity(problem, of, keys, verify=True)
+    assert min(result.taylor.values()) > 1.9
+    for key in keys:
+        wanted = central_difference(problem, key, lambda p: final(p).measures[of])
+        assert result.gradient[key] == pytest.approx(wanted, rel=1e-5), key

@@ -44,9 +44,9 @@ class Draws:
         self._require_parameters_in_use()
         self.points = self.keys.points(runs, seed)
         self.settings = self.keys.settings(self.points)
-        self.medians = self.keys.settings(0 * self.points[:1] + 0.5)[0]
+        medians = {key: own.median for key, own in self.keys.distributions.items()}
         try:
-            self.central = self.meshed(self.medians)
+            self.central = self.meshed(medians)
         except InputError as error:
             source = "uncertain and --from-fit" if fit else "uncertain"
             raise InputError(f"{source}: with these keys at their medians, {error}") from None

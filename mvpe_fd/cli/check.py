@@ -181,7 +181,7 @@ def _fault_in_uncertain(problem: Problem) -> str:
     try:
         distributions = UncertainKeys(problem).distributions if problem.uncertain else {}
         for key, own in distributions.items():
-            problem.replace({key: float(own.value(np.array(0.0 if own.is_normal else 0.5)))})
+            problem.replace({key: own.median})
     except InputError as error:
         return f"`mvpe uncertainty` would refuse [uncertain]: {error}"
     return ""

@@ -37,11 +37,6 @@ class Lumping:
         )
 
     @cached_property
-    def spacings(self) -> np.ndarray:
-        """About the distance from each node to its nearest neighbours."""
-        return np.sqrt(self.volumes / self.stiffness(1.0))
-
-    @cached_property
     def _stiffnesses(self) -> sparse.csr_array:
         geometry, places = self._geometry, self._nodes.places
         # A midpoint's function is about twice as steep as those of the edge's ends.

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -75,6 +76,12 @@ class Spaces:
         if element not in self._lumpings:
             self._lumpings[element] = Lumping(self._domain, self[name])
         return self._lumpings[element]
+
+    @cached_property
+    def spacings(self) -> np.ndarray:
+        """For each entry of the velocity, about the distance from its node to the nearest ones."""
+        lumping = self.lumping("w")
+        return np.sqrt(lumping.volumes / lumping.stiffness(1.0)).repeat(self["w"].block_size)
 
     def symbols(self, mixed: Any) -> Symbols:
         """Split a mixed Function or test function by field, with tensors as full matrices."""

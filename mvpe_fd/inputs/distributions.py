@@ -46,6 +46,10 @@ class Distribution(NamedTuple):
     def is_normal(self) -> bool:
         return self.kind.endswith("normal")
 
+    @property
+    def median(self) -> float:
+        return float(self.value(np.array(0.0 if self.is_normal else 0.5)))
+
     def value(self, x: np.ndarray) -> np.ndarray:
         """Return the values at x, which is uniform on (0, 1), or else standard normal."""
         a, b = self.first, self.second

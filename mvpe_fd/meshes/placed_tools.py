@@ -11,7 +11,7 @@ from ..physics.rigid_tools import SHAPES, RigidTool, unit
 from ..schema.sections import Tool
 from .geometry import Geometry
 
-_TOUCHING = 1e-12  # of the body's extent
+TOUCHING = 1e-12  # of the body's extent
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class PlacedTool:
         """Return the vertices that it touches at t = 0, and its normals there."""
         vertices = np.unique(geometry.facets[self.facets])
         gaps, normals = self.gaps(geometry.points[vertices])
-        touches = gaps <= _TOUCHING * geometry.extent
+        touches = gaps <= TOUCHING * geometry.extent
         return vertices[touches], normals[touches]
 
     def supports(self, geometry: Geometry) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -103,7 +103,7 @@ class PlacedTool:
         behind = geometry.cells[geometry.facet_owners[0][self.facets]]
         points = geometry.points[np.unique(behind)]
         gaps, _ = self.gaps(points)
-        if gaps.min() < -_TOUCHING * geometry.extent:
+        if gaps.min() < -TOUCHING * geometry.extent:
             return points[gaps.argmin()]
         # A small tool may lie between the vertices.
         tip = np.array(self.body.tip) - 1e-2 * self.body.cell_size * np.array(self.body.direction)

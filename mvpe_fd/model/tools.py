@@ -19,7 +19,7 @@ from ..fem.spaces import Spaces, Symbols
 from ..inputs.state_fields import BOND, STEP, TRAVEL
 from ..inputs.tools import DRIVES, sticks
 from ..meshed_problem import MeshedProblem
-from ..meshes.placed_tools import PlacedTool
+from ..meshes.placed_tools import TOUCHING, PlacedTool
 from ..physics.fields import Fields
 from ..physics.flow_conditions import Pressure
 from ..physics.rigid_tools import SHAPES, unit
@@ -83,7 +83,8 @@ class Tools:
         for term in self._terms:
             if sticks(term.stated):
                 gap, _ = term.body.gap(list(f.x), [0] * len(f.x), 0)
-                bonds[BOND + term.name] = ufl.conditional(gap < 1e-12 * term.body.extent, 1.0, 0.0)
+                touches = gap < TOUCHING * term.body.extent
+                bonds[BOND + term.name] = ufl.conditional(touches, 1.0, 0.0)
         return bonds
 
     def balance(self, name: str, contacts: Contacts, f: Fields) -> Form:

@@ -72,19 +72,21 @@ def _component(name: str, axis: int, arrays: Arrays) -> np.ndarray:
 
 
 def _entry(name: str, part: str, arrays: Arrays) -> np.ndarray:
-    """Return an entry such as "xy", or the principal value "1", "2" or "3", the largest first."""
-    missing = 3 - arrays[name].shape[1]
-    tensors = np.pad(arrays[name], [(0, 0), (0, missing), (0, missing)])
-    if part.isdecimal():
-        return np.linalg.eigvalsh(tensors)[:, -int(part)]
-    return tensors[:, AXES.index(part[0]), AXES.index(part[1])]
+    return _tensor_part(arrays[name], part)
 
 
 def _total_stress(part: str, arrays: Arrays) -> np.ndarray:
     pressure = arrays["p"][arrays["cells"]].mean(axis=1)
-    return _entry(
-        "stress", part, {"stress": arrays["stress"] - np.multiply.outer(pressure, np.eye(3))}
-    )
+    return _tensor_part(arrays["stress"] - np.multiply.outer(pressure, np.eye(3)), part)
+
+
+def _tensor_part(tensors: np.ndarray, part: str) -> np.ndarray:
+    """Return an entry such as "xy", or the principal value "1", "2" or "3", the largest first."""
+    missing = 3 - tensors.shape[1]
+    tensors = np.pad(tensors, [(0, 0), (0, missing), (0, missing)])
+    if part.isdecimal():
+        return np.linalg.eigvalsh(tensors)[:, -int(part)]
+    return tensors[:, AXES.index(part[0]), AXES.index(part[1])]
 
 
 def _mean_total_stress(arrays: Arrays) -> np.ndarray:

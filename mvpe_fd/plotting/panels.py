@@ -74,11 +74,11 @@ def _grid(extent: np.ndarray, moments: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _frame(panels: Sequence[Any], corners: np.ndarray, is_stated: bool) -> None:
     """Give 2D panels the same limits, and leave axis labels only on the outer ones."""
-    for axes in panels if not is_stated else ():
-        axes.update_datalim(corners)
-    boxes = np.array([axes.dataLim.get_points() for axes in panels])  # with any tools
-    low, high = corners if is_stated else (boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0))
-    margin = 0 if is_stated else 0.04 * (high - low).min()
+    (low, high), margin = corners, 0.0
+    if not is_stated:  # make room for any tools, and leave a margin
+        boxes = np.array([corners, *(axes.dataLim.get_points() for axes in panels)])
+        low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+        margin = 0.04 * (high - low).min()
     aspect = (high - low)[1] / (high - low)[0]
     for axes in panels:
         axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))

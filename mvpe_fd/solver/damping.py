@@ -87,14 +87,9 @@ class NewtonDamping:
     def _strain_bound(self, change: np.ndarray) -> float:
         """Return about the most that a change of the unknown can strain any cell."""
         spaces, dt = self._model.spaces, self._model.coefficients.dt.dat.data_ro[0]
-        motions = dt * change[spaces.slices["w"]] / self._spacings
+        motions = dt * change[spaces.slices["w"]] / spaces.spacings
         strains = [change[spaces.slices[name]] for name in spaces.strains]
         return largest(self._model.comm, np.nan_to_num(abs(np.r_[motions, *strains]), nan=1))
-
-    @cached_property
-    def _spacings(self) -> np.ndarray:
-        spaces = self._model.spaces
-        return spaces.lumping("w").spacings.repeat(spaces["w"].block_size)
 
     def _crosses_a_pole(
         self, start: np.ndarray, change: np.ndarray, before: np.ndarray, after: np.ndarray

@@ -224,7 +224,7 @@ class Newton:
         problem, spaces = self._model.problem, self._model.spaces
         if not (has_hyperelastic_law(problem) or problem.laws.stress or problem.tools):
             return 0.0
-        return spaces.lumping("w").spacings.repeat(spaces["w"].block_size)
+        return spaces.spacings
 
     @cached_property
     def _random_factors(self) -> np.ndarray:

@@ -54,7 +54,7 @@ class Stepper:
         self._adjoints: list[np.ndarray] = []  # the last few, for a first guess
         self._linearised_step = Step(0.0, 1.0)
         self.deformation = Deformation(model)
-        self._contact_nodes = [ContactNodes(model, name) for name in model.meshed.tools]
+        self.contact_nodes = [ContactNodes(model, name) for name in model.meshed.tools]
         for caution in cautions(model.meshed):
             warn(model.comm, caution)
 
@@ -177,7 +177,7 @@ class Stepper:
         """Return some first guesses for Newton's method, which starts from the best."""
         solved = self.model.spaces.solved
         guesses = [recent[-1].state[solved]]
-        if self._contact_nodes or any(c.allows_sudden_motion for c in self.model.meshed.conditions):
+        if self.contact_nodes or any(c.allows_sudden_motion for c in self.model.meshed.conditions):
             guesses.append(guesses[0].copy())  # at rest, as after a sudden displacement
             guesses[-1][self.model.spaces.slices["w"]] = 0
         kept = self._equal_steps
@@ -197,11 +197,11 @@ class Stepper:
 
         They are so little inside it that any guess would open half of them.
         """
-        if not self._contact_nodes:
+        if not self.contact_nodes:
             return guess
         set_values(self.model.work.unknown, guess)
         state, guess = self.equations.updates(), guess.copy()
-        for nodes in self._contact_nodes:
+        for nodes in self.contact_nodes:
             (old, _), (new, normals) = nodes.gaps(before.state), nodes.gaps(state)
             is_kept = (old < 0) & (abs(new - old) < 0.2 * nodes.heights)
             speeds = is_kept * (old - new) / step.dt

@@ -21,9 +21,9 @@ _OFF_THE_EDGE = 0.1  # of a punch's radius
 class ContactMonitor:
     """Follows one tool through a run."""
 
-    def __init__(self, stepper: Stepper, name: str) -> None:
+    def __init__(self, stepper: Stepper, nodes: ContactNodes) -> None:
         self._model, self._warnings = stepper.model, stepper.warnings
-        self._nodes, self._key = ContactNodes(self._model, name), f"tools.{name}"
+        self._nodes, self._key = nodes, f"tools.{nodes.tool.name}"
         self._held = self._model.spaces.at_nodes("w", stepper.equations.held)[self._nodes.rows]
         self._widest, self._count = self._nodes.ids[:0], 0  # the nodes of the largest contact
         self._deepest, self._displacement = 0.0, 0.0

@@ -41,7 +41,7 @@ class StepMonitor:
         self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
         self._count = 0
         self._parts: list[StrainLimits | ContactMonitor] = [StrainLimits(stepper)]
-        self._parts += [ContactMonitor(stepper, name) for name in self._model.meshed.tools]
+        self._parts += [ContactMonitor(stepper, nodes) for nodes in stepper.contact_nodes]
         self._check_laws()
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:

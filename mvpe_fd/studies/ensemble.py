@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 
 from ..checks.resources import fits_in_memory
+from ..inputs.problem import Problem
 from ..meshed_problem import MeshedProblem
 from ..parallel import anywhere, from_all
 from ..schema.sections import Box, MeshFile
@@ -14,6 +15,12 @@ from ..schema.sections import Box, MeshFile
 T = TypeVar("T")
 # An Ensemble frees its communicators when it is collected, but compiled kernels still use them.
 _ensembles: list[Any] = []
+
+
+def communicator(problem: Problem, comm: Any) -> Any:
+    """Return the ranks of a study: `comm`, or else all. A Firedrake mesh has its own."""
+    is_described = isinstance(problem.mesh, Box | MeshFile)
+    return (comm or fd.COMM_WORLD) if is_described else problem.mesh.comm
 
 
 def ranks_per_run(meshed: MeshedProblem, comm: Any, runs: int) -> int:

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
 
 from ..checks.coefficient_checks import CoefficientChecks
@@ -22,8 +21,7 @@ from ..meshes.geometry import Geometry
 from ..model.model import Model
 from ..parallel import warn
 from ..schema.quantities import components, is_number
-from ..schema.sections import Box, MeshFile
-from .ensemble import dealt_out, ranks_per_run
+from .ensemble import communicator, dealt_out, ranks_per_run
 from .fitting import Fit
 from .plain_runs import PlainRuns
 from .surrogate import PERCENTILES, POOR, statistics
@@ -105,9 +103,7 @@ def uncertainty(
     """
     fit = vars(from_fit) if isinstance(from_fit, Fit) else from_fit and read_fit(Path(from_fit))
     draws = Draws(problem, [of] if isinstance(of, str) else of, runs, seed, fit or None, _checked)
-    comm = (
-        (comm or fd.COMM_WORLD) if isinstance(problem.mesh, Box | MeshFile) else problem.mesh.comm
-    )
+    comm = communicator(problem, comm)
     found: dict[int, Run] = {}
     for part in make_runs(draws, range(runs), comm):
         found |= part

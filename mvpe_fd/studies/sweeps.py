@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
@@ -24,9 +23,9 @@ from ..model.workspace import TimeLevel
 from ..parallel import warn
 from ..schema import dotted_keys
 from ..schema.quantities import is_number
-from ..schema.sections import Box, MeshFile, Value
+from ..schema.sections import Value
 from ..stepping.time_loop import time_integrator
-from .ensemble import dealt_out, ranks_per_run
+from .ensemble import communicator, dealt_out, ranks_per_run
 
 Setting = Mapping[str, Value]  # a value for each swept key
 
@@ -99,8 +98,7 @@ def sweep(
         problem[key]  # a misspelt name would quietly make a new parameter
     # Check all values first, so that a bad one is refused before any run starts.
     problems = [problem.replace({key: value}) for value in values]
-    is_described = isinstance(problem.mesh, Box | MeshFile)  # a Firedrake mesh has its ranks
-    comm = (comm or fd.COMM_WORLD) if is_described else problem.mesh.comm
+    comm = communicator(problem, comm)
     settings = {index: {key: value} for index, value in enumerate(values)}
     found: dict[int, Outcome] = {}
     names = ["tv"] if of is None else [of] if isinstance(of, str) else list(of)

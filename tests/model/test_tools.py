@@ -5,7 +5,16 @@ import json
 import meshio
 import numpy as np
 import pytest
-from helpers import assert_same_fields, central_difference, final, history, mvpe, python, read_csv
+from helpers import (
+    assert_right_gradients,
+    assert_same_fields,
+    central_difference,
+    final,
+    history,
+    mvpe,
+    python,
+    read_csv,
+)
 from verification import contact
 from verification.contact import DEPTH, between_platens, half_space
 from verification.hyperelastic import LAWS
@@ -109,11 +118,7 @@ def test_an_ambient_pressure_changes_no_force_of_a_tool():
 
 def test_gradients_through_a_contact():
     keys = ["material.mu", "material.lambda", "material.kappa", "tools.probe.radius"]
-    result = mv.sensitivity(indented(), "force.probe", keys, verify=True)
-    assert min(result.taylor.values()) > 1.9
-    for key in keys:
-        wanted = central_difference(indented(), key, lambda p: final(p).measures["force.probe"])
-        assert result.gradient[key] == pytest.approx(wanted, rel=1e-5), key
+    assert_right_gradients(indented(), "force.probe", keys)
 
 
 def test_two_ranks_resume_with_the_iterative_solver_and_draw_the_tool(tmp_path):

@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import assert_same_fields, carrying, central_difference, final, layered, python
+from helpers import (
+    assert_right_gradients,
+    assert_same_fields,
+    carrying,
+    central_difference,
+    final,
+    layered,
+    python,
+)
 from verification.hyperelastic import LAWS, squeezed
 
 import mvpe_fd as mv
@@ -39,11 +47,7 @@ def growing(changes=None):
 
 
 def test_gradients_by_the_new_keys():
-    result = mv.sensitivity(growing(), "a.uy", KEYS, verify=True)
-    assert min(result.taylor.values()) > 1.9
-    for key in KEYS:
-        wanted = central_difference(growing(), key, lambda p: final(p).measures["a.uy"])
-        assert result.gradient[key] == pytest.approx(wanted, rel=1e-5), key
+    assert_right_gradients(growing(), "a.uy", KEYS)
 
 
 def test_two_ranks_resume_with_the_iterative_solver(tmp_path):

@@ -12,7 +12,8 @@ from ..scaling import Scaling
 def set_up(pc: PETSc.PC, matrix: PETSc.Mat, modes: list[np.ndarray]) -> None:
     """Set a preconditioner up for a matrix, with `modes` as its near null space.
 
-    It keeps its coarse levels until the next call, even if the matrix changes.
+    It keeps its coarse levels until the next call, even if the matrix changes. Only the
+    smoother of the finest level follows the matrix.
     """
     basis: list[PETSc.Vec] = []
     for mode in modes:
@@ -28,14 +29,16 @@ def set_up(pc: PETSc.PC, matrix: PETSc.Mat, modes: list[np.ndarray]) -> None:
     pc.setReusePreconditioner(False)
     pc.setUp()
     pc.setReusePreconditioner(True)
+    if pc.getType() == "gamg":
+        pc.getMGSmoother(pc.getMGLevels() - 1).pc.setReusePreconditioner(False)
 
 
 def is_weak(pc: PETSc.PC, matrix: PETSc.Mat) -> bool:
-    """Whether GMRES with this preconditioner needs over ten iterations to gain two digits."""
+    """Whether GMRES with this preconditioner needs over 20 iterations to gain two digits."""
     ksp, (solution, load) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
     ksp.setType("fgmres")
     ksp.setPC(pc)
-    ksp.setTolerances(rtol=1e-2, max_it=10)
+    ksp.setTolerances(rtol=1e-2, max_it=20)
     load.array[:] = np.random.default_rng(0).uniform(size=load.local_size)
     ksp.solve(load, solution)
     return not ksp.is_converged

@@ -32,10 +32,15 @@ _MULTIGRID = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_pc_type": "jacobi",
 }
-
+# One strong smoothing, after the coarse correction, takes as few iterations as a V-cycle with SOR
+# does, at half the cost.
+_VELOCITY_MULTIGRID = _MULTIGRID | {
+    "pc_mg_type": "kaskade",
+    "mg_fine_pc_type": "bjacobi",
+    "mg_fine_sub_pc_type": "icc",
+}
 # With these, iterations grow less under refinement. They cost little in 2D, but 50% in 3D.
-_STRONGER_VELOCITY_MULTIGRID = {
-    "velocity_pc_mg_cycle_type": "w",
+_SMOOTHER_COARSE_LEVELS = {
     "velocity_pc_gamg_aggressive_coarsening": 10,
     "velocity_pc_gamg_agg_nsmooths": 2,
     "velocity_pc_gamg_threshold": 0.05,
@@ -52,9 +57,9 @@ class SaddleSolver:
             "saddle_ksp_rtol": 5e-2,
             "saddle_ksp_max_it": 60,
             "saddle_ksp_gmres_restart": 60,
-            **{f"velocity_{name}": value for name, value in _MULTIGRID.items()},
+            **{f"velocity_{name}": value for name, value in _VELOCITY_MULTIGRID.items()},
             **{f"pressure_{name}": value for name, value in _MULTIGRID.items()},
-            **(_STRONGER_VELOCITY_MULTIGRID if dimension < 3 else {}),
+            **(_SMOOTHER_COARSE_LEVELS if dimension < 3 else {}),
             "quadratic_mg_levels_ksp_type": "richardson",
             "quadratic_mg_levels_ksp_max_it": 1,
             "quadratic_mg_levels_pc_type": "sor",

@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
 from pyadjoint import no_annotations
 
 from ..errors import InputError
@@ -19,8 +18,8 @@ from ..meshes.reading import read_geometry
 from ..parallel import Rows
 from ..schema.sections import Box, MeshFile
 from .assembly import global_nodes, node_places, owned_nodes
+from .plex import CELL_LABEL, FACET_LABEL, distributed_mesh
 
-_CELL_LABEL, _FACET_LABEL = "Cell Sets", "Face Sets"
 # Firedrake meshes have no group names, so those that `make_mesh` made are remembered here.
 _geometries: WeakKeyDictionary[Any, Geometry] = WeakKeyDictionary()
 
@@ -55,21 +54,7 @@ def mesh_problem(problem: Problem) -> MeshedProblem:
 
 def distribute(geometry: Geometry, comm: Any) -> Any:
     """Make a Firedrake mesh from the whole mesh's arrays, with its groups as labels."""
-    plex = plex_from_cell_list(geometry.dimension, geometry.cells, geometry.points, comm)
-    plex.createLabel(_CELL_LABEL)
-    plex.createLabel(_FACET_LABEL)
-    if comm.rank == 0:
-        first_vertex = plex.getDepthStratum(0)[0]
-        for group in geometry.cell_groups:
-            cells = fd.PETSc.IS().createGeneral(
-                group.members.astype(fd.PETSc.IntType), fd.COMM_SELF
-            )
-            plex.getLabel(_CELL_LABEL).setStratumIS(group.number, cells)
-        for group in geometry.facet_groups:
-            for vertices in (geometry.facets[group.members] + first_vertex).tolist():
-                facet = plex.getFullJoin(vertices)[0] if len(vertices) > 1 else vertices[0]
-                plex.setLabelValue(_FACET_LABEL, facet, group.number)
-    mesh = fd.Mesh(plex, comm=comm, name="tissue")
+    mesh = distributed_mesh(geometry, comm)
     _geometries[mesh] = geometry
     return mesh
 
@@ -93,11 +78,12 @@ class Domain:
         coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
         self._corners = coordinates[mesh.coordinates.cell_node_map().values_with_halo]
         # A mesh that was moved after `make_mesh` no longer matches its arrays.
-        geometry = geometry or _geometries.get(mesh)
-        if geometry is None or not self._number(geometry):
+        known = geometry or _geometries.get(mesh)
+        if known is None or not self._number(known):
+            assert geometry is None, "PETSc has made other cells than those of the geometry"
             self._number(self._collect())
             self._collect_groups()
-            self.geometry.is_axisymmetric = bool(geometry and geometry.is_axisymmetric)
+            self.geometry.is_axisymmetric = bool(known and known.is_axisymmetric)
 
     @property
     def own_cells(self) -> np.ndarray:
@@ -235,13 +221,13 @@ class Domain:
         plex, closure = self.mesh.topology_dm, self.mesh.cell_closure
         corners = self.geometry.dimension + 1
         local_cells = self.cell_ids[self._cell_nodes]
-        for label in (_CELL_LABEL, _FACET_LABEL):
+        for label in (CELL_LABEL, FACET_LABEL):
             numbers = plex.getLabelIdIS(label).indices if plex.hasLabel(label) else []
             for number in everywhere(np.array(numbers, dtype=int)).tolist():
                 marked = []
                 if plex.getStratumSize(label, number):
                     marked = plex.getStratumIS(label, number).indices
-                if label == _CELL_LABEL:
+                if label == CELL_LABEL:
                     cells = everywhere(local_cells[np.isin(closure[:, -1], marked)])
                     self.geometry.cell_groups.append(Group(number, "", cells))
                 else:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,7 +28,11 @@ class Group(NamedTuple):
 
 @dataclass(eq=False)
 class Geometry:
-    """A mesh of simplices: `points` holds the coordinates, and `cells` the vertices of each."""
+    """A mesh of simplices: `points` holds the coordinates, and `cells` the vertices of each.
+
+    If it comes from halving the edges of another mesh, that one is `coarser`. The corners of its
+    tetrahedra are ordered so that the new inner edge joins the midpoints of the edges 01 and 23.
+    """
 
     points: np.ndarray
     cells: np.ndarray
@@ -37,6 +41,7 @@ class Geometry:
     is_axisymmetric: bool = False
     remarks: list[str] = field(default_factory=list)  # warnings about its file
     notes: list[str] = field(default_factory=list)  # what was changed or left out of its file
+    coarser: "Geometry | None" = None
 
     @property
     def dimension(self) -> int:
@@ -172,6 +177,11 @@ class Geometry:
             np.minimum.at(labels, roots.ravel(), np.repeat(lowest, roots.shape[1]))
             while (labels != labels[labels]).any():
                 labels = labels[labels]
+
+    def scaled(self, factor: float) -> "Geometry":
+        """Return the mesh with all its coordinates multiplied by a factor."""
+        coarser = self.coarser and self.coarser.scaled(factor)
+        return replace(self, points=factor * self.points, coarser=coarser)
 
     def part(self, cells: np.ndarray) -> "Geometry":
         """Return a submesh without groups, which keeps the whole mesh's `points` and `diameter`."""

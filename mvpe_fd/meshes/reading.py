@@ -1,6 +1,5 @@
 """Building the `Geometry` that a problem's [mesh] table describes."""
 
-import dataclasses
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -35,9 +34,7 @@ def read_geometry(mesh: Box | MeshFile, check_size: SizeCheck = lambda *_: None)
     else:
         geometry = _from_file(mesh, check_size)
     geometry.is_axisymmetric = bool(mesh.axisymmetric)
-    if mesh.scale:
-        geometry = dataclasses.replace(geometry, points=mesh.scale * geometry.points)
-    return geometry
+    return geometry.scaled(mesh.scale) if mesh.scale else geometry
 
 
 def _from_file(mesh: MeshFile, check_size: SizeCheck) -> Geometry:

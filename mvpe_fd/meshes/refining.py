@@ -20,6 +20,9 @@ _CHILDREN = {
     ],
 }
 
+# For each of these cuts, an order of the corners in which the diagonal is "01 23".
+_ORDERS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 3, 1, 2]])
+
 
 def refined(geometry: Geometry) -> Geometry:
     """Return the mesh with every edge halved. A curved side does not get rounder."""
@@ -30,13 +33,37 @@ def refined(geometry: Geometry) -> Geometry:
     fine = dataclasses.replace(geometry, points=points, cells=vertices.reshape(-1, cells.shape[2]))
     found = fine.find_facets(np.searchsorted(keys, facets).reshape(-1, facets.shape[2]))
     child_cells = np.arange(len(fine.cells)).reshape(len(cells), -1)
-    fine.cell_groups = _refined_groups(geometry.cell_groups, child_cells)
-    fine.facet_groups = _refined_groups(geometry.facet_groups, found.reshape(len(facets), -1))
+    fine.cell_groups = _renumbered(geometry.cell_groups, child_cells)
+    fine.facet_groups = _renumbered(geometry.facet_groups, found.reshape(len(facets), -1))
+    fine.coarser = as_coarser(geometry, _cuts(old, geometry.cells))
     return fine
 
 
-def _refined_groups(groups: list[Group], children: np.ndarray) -> list[Group]:
-    return [g._replace(members=np.sort(children[g.members], axis=None)) for g in groups]
+def as_coarser(geometry: Geometry, cuts: np.ndarray) -> Geometry:
+    """Return the mesh with its corners in the order that `Geometry.coarser` has.
+
+    `cuts` tells the diagonal of each tetrahedron: 0 for "01 23", 1 for "02 13", 2 for "03 12".
+    """
+    cells = geometry.cells
+    if geometry.dimension == 3:
+        cells = np.take_along_axis(cells, _ORDERS[cuts], axis=1)
+    coarser = Geometry(geometry.points, cells, geometry.cell_groups)
+    facets = coarser.find_facets(geometry.facets)
+    coarser.facet_groups = _renumbered(geometry.facet_groups, facets)
+    return coarser
+
+
+def _renumbered(groups: list[Group], numbers: np.ndarray) -> list[Group]:
+    """Return the groups with each member replaced by its new numbers, one or several."""
+    return [g._replace(members=np.sort(numbers[g.members], axis=None)) for g in groups]
+
+
+def _cuts(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    """Choose among the `_CHILDREN`. The shortest diagonal keeps the tetrahedra in shape."""
+    if simplices.shape[1] < 4:
+        return np.zeros(len(simplices), dtype=int)
+    a, b, c, d = points[simplices.T]
+    return np.linalg.norm([a + b - c - d, a + c - b - d, a + d - b - c], axis=2).argmin(0)
 
 
 def _children(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
@@ -46,9 +73,6 @@ def _children(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
     """
     ways = _CHILDREN[simplices.shape[1]]
     ends = np.array([[[[*map(int, p)] for p in child.split()] for child in way] for way in ways])
-    choice = np.zeros(len(simplices), dtype=int)
-    if len(ways) > 1:  # the shortest diagonal keeps the cells in shape
-        a, b, c, d = points[simplices.T]
-        choice = np.linalg.norm([a + b - c - d, a + c - b - d, a + d - b - c], axis=2).argmin(0)
+    choice = _cuts(points, simplices)
     pairs = simplices[np.arange(len(simplices))[:, None, None, None], ends[choice]]
     return pairs.min(axis=3) * len(points) + pairs.max(axis=3)

@@ -1,7 +1,7 @@
 """Newton's method for one step, by PETSc's SNES, and linear solves with its Jacobian."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -77,7 +77,7 @@ class Newton:
             snes.setLineSearchPreCheck(weakly(self._damp))
             snes.setTolerances(max_it=self._max_iterations + _MAX_DAMPED_ITERATIONS)
 
-    def solve(self, guesses: Sequence[np.ndarray]) -> int:
+    def solve(self, guesses: Iterable[np.ndarray]) -> int:
         """Solve from the best guess. Return the number of iterations, or raise StepFailure."""
         held, columns = self.equations.held, self._scaling.columns
         self._held_values = self.equations.prescribed()[held]
@@ -179,10 +179,10 @@ class Newton:
         motion[velocity] = guess[velocity]
         return guess - (1 - self.damping.safe_fraction(guess - motion, motion)) * motion
 
-    def _start_from(self, guesses: Sequence[np.ndarray]) -> None:
-        """Take the guess with the least residual. If the last is very good, try no other."""
+    def _start_from(self, guesses: Iterable[np.ndarray]) -> None:
+        """Take the guess with the least residual. If the first is very good, try no other."""
         trials, norms = [], []
-        for guess in reversed(guesses):
+        for guess in guesses:
             x = self._damped_guess(guess) * self._scaling.columns
             trials.append((x, self._evaluate(x)))
             norms.append(self._norm(self._with_prescribed_rows(*trials[-1])))

@@ -84,7 +84,7 @@ class Stepper:
         def solve() -> int:
             if self.newton.balance:
                 self.newton.balance.load(recent, step.t)
-            return self.newton.solve([self._in_contact(g, recent[-1], step) for g in guesses])
+            return self.newton.solve(self._in_contact(g, recent[-1], step) for g in guesses)
 
         iterations = solve() if is_tentative else self._with_fallback(solve)
         state = self.equations.complete(
@@ -174,7 +174,7 @@ class Stepper:
             )
 
     def _guesses(self, recent: RecentLevels, step: Step) -> list[np.ndarray]:
-        """Return some first guesses for Newton's method, which starts from the best."""
+        """Return some first guesses for Newton's method, the most promising first."""
         solved = self.model.spaces.solved
         guesses = [recent[-1].state[solved]]
         if self.contact_nodes or any(c.allows_sudden_motion for c in self.model.meshed.conditions):
@@ -190,7 +190,7 @@ class Stepper:
         elif len(recent) > 1:
             times, solutions = [f.t for f in recent], [f.state[solved] for f in recent]
             guesses.append(extrapolate(times, solutions, step.t))
-        return guesses
+        return guesses[::-1]
 
     def _in_contact(self, guess: np.ndarray, before: TimeLevel, step: Step) -> np.ndarray:
         """Correct a guess so that the nodes that press on a tool go on doing so.

@@ -23,6 +23,7 @@ from helpers import (
 
 import mvpe_fd as mv
 from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.meshes.reading import read_geometry
 
 KEYS = ["material.young", "boundary.bottom.pressure", "parameters.lift"]
 
@@ -206,3 +207,42 @@ if MPI.COMM_WORLD.rank == 0:
     assert result.returncode == 0, result.stderr
     in_steps, for_arrays = json.loads(result.stdout)
     assert in_steps < 8 * 33**2 / 4 < for_arrays
+
+
+def test_each_rank_refines_its_own_part_into_the_cells_of_the_whole_mesh(tmp_path):
+    box = read_geometry(mv.Box([3, 3, 3]))
+    inside = ((box.points > 0) & (box.points < 1)).all(axis=1, keepdims=True)
+    # Uneven cells, so that each of a tetrahedron's three diagonals is the shortest somewhere.
+    points = box.points + inside * np.random.default_rng(0).uniform(-0.1, 0.1, box.points.shape)
+    blocks = [("tetra", box.cells), ("triangle", box.facets[box.facet_groups[0].members])]
+    tags = [1 + (box.centres[:, 0] > 1 / 3), np.full(18, 1)]
+    meshio.Mesh(points, blocks, cell_data={"m": tags}).write(tmp_path / "uneven.vtu")
+    script = """
+import firedrake as fd, mvpe_fd as mv, numpy as np
+from mvpe_fd.fem.domain import Domain
+from mvpe_fd.meshes.reading import read_geometry
+for stated in (
+    mv.Box([200]), mv.Box([16, 18], scale=3), mv.Box([6, 6, 6]),
+    mv.Box([3, 3, 3], refine=1, grading=[5, 1, 0.5]), mv.MeshFile("uneven.vtu", refine=2, scale=2),
+):
+    mesh, whole = mv.make_mesh(stated), read_geometry(stated)
+    assert mesh.sfBC_orig is None  # Firedrake was not given the fine mesh to distribute
+    domain = Domain(mesh, whole)
+    own = np.concatenate(mesh.comm.allgather(domain.own_cells))
+    assert np.array_equal(np.sort(own), np.arange(len(whole.cells)))
+    assert abs(len(domain.own_cells) / len(own) - 0.5) < 0.05
+assert np.isclose(fd.assemble(1 * fd.ds(domain=mesh)), 24)
+assert np.isclose(fd.assemble(1 * fd.ds(1, domain=mesh)), 4)
+part = whole.volumes[whole.cell_groups[0].members].sum()
+assert np.isclose(fd.assemble(1 * fd.dx(1, domain=mesh)), part)
+"""
+    result = python("-c", script, ranks=2, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+
+
+def test_a_mesh_that_the_ranks_refine_gives_the_results_of_one(tmp_path):
+    flags = ["--set=mesh.refine=2", "--out", tmp_path, "--no-plots"]
+    expected = final(small({"mesh.refine": 2})).arrays()
+    result = on_two("run", "paper", *SMALL_FLAGS, *flags)
+    assert result.returncode == 0, result.stderr
+    assert_same_fields(np.load(tmp_path / "final.npz"), expected, 1e-9)

@@ -171,14 +171,10 @@ def assembly() -> None:
 
 
 def iterations() -> None:
-    for dimension, counts in ((2, [32, 64, 128, 256]), (3, [8, 13, 20, 32])):
-        table(f"{dimension}D, cells a side", *map(str, counts), "growth")
-        for name, pairs in job("iterations", dimension=dimension, counts=counts)[1].items():
-            row(
-                name,
-                *(f"{inner:.1f} ({outer:.1f})" for outer, inner in pairs),
-                f"{pairs[-1][1] / pairs[0][1]:.2f}",
-            )
+    meshes = [[32] * 2, [256] * 2, [8] * 3, [32] * 3]
+    table("Inner (outer) iterations", *map(size, meshes))
+    for name, pairs in job("iterations", meshes=meshes)[1].items():
+        row(name, *(f"{inner:.1f} ({outer:.1f})" for outer, inner in pairs))
 
 
 def hard_cases() -> None:
@@ -238,6 +234,15 @@ def ranks() -> None:
             serial = result["tv"]
         difference = f"{abs(result['tv'] / serial - 1):.0e}" if others else ""
         row(count, f"{first:.0f} MB", f"{max(others):.0f} MB" if others else "", difference)
+
+
+def large_meshes() -> None:
+    table("Making a box on four ranks", "time", "first rank", "the others")
+    for cells, label in ((55, "built whole"), (56, "refined in parts")):
+        seconds, (first, *others) = job("large_mesh", 4, cells=cells)[1]
+        row(f"{cells}³, {label}", f"{seconds:.0f} s", f"{first:.0f} MB", f"{max(others):.0f} MB")
+    kept, peak = job("whole_mesh", cells=32)[1]
+    say(f"\nThe whole mesh takes {kept:.0f} bytes a cell, and {peak:.0f} while it is checked.")
 
 
 def gradients() -> None:
@@ -346,8 +351,8 @@ def start_up() -> None:
 
 
 PARTS = [
-    speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, gradients, species,
-    laws, tools, many_runs, start_up, memory, reading, iterations, hard_cases,
+    speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, large_meshes,
+    gradients, species, laws, tools, many_runs, start_up, memory, reading, iterations, hard_cases,
 ]  # fmt: skip
 
 

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import timeit
+import tracemalloc
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ import meshio
 import numpy as np
 
 import mvpe_fd as mv
+from mvpe_fd.checks.coefficient_checks import CoefficientChecks
+from mvpe_fd.meshed_problem import MeshedProblem
 from mvpe_fd.meshes.reading import read_geometry
 
 TEN_KEYS = [
@@ -70,13 +73,17 @@ def paper(cells: list[int], steps: int) -> mv.Problem:
     return mv.load_case("paper", changes | {"time.end": steps / 10})
 
 
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def forward(cells: list[int], steps: int) -> dict[str, Any]:
     problem, clock, memory = paper(cells, steps), [], []
     simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
     for state in simulation:
         tv = state.measures["tv"]
         clock.append(time.perf_counter())
-        memory.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        memory.append(peak_megabytes())
     per_step = (clock[-1] - clock[1]) / max(steps - 1, 1)
     return {
         "tv": tv,
@@ -85,6 +92,23 @@ def forward(cells: list[int], steps: int) -> dict[str, Any]:
         "peaks": simulation.mesh.comm.allgather(memory[-1]),
         "unknowns": simulation._time_loop.model.spaces.unknown.dim(),
     }
+
+
+def large_mesh(cells: int) -> tuple[float, list[float]]:
+    """The seconds that a box takes to make and distribute, and each rank's peak of memory."""
+    make_mesh, start = mv.make_mesh, time.perf_counter()
+    mesh = make_mesh(mv.Box([cells] * 3))
+    return time.perf_counter() - start, mesh.comm.allgather(peak_megabytes())
+
+
+def whole_mesh(cells: int) -> tuple[float, float]:
+    """The bytes for each cell of the whole mesh that a rank keeps, and those at the peak."""
+    problem = paper([cells] * 3, 1)
+    tracemalloc.start()
+    meshed = MeshedProblem(problem, read_geometry(problem.mesh))
+    CoefficientChecks(meshed).check_start()
+    kept, peak = tracemalloc.get_traced_memory()
+    return kept / len(meshed.geometry.cells), peak / len(meshed.geometry.cells)
 
 
 def gradient(
@@ -119,11 +143,11 @@ def gradient_cost(cells: list[int], steps: int) -> dict[str, float]:
     return seconds
 
 
-def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float, float]]]:
+def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:
     """Outer and inner Krylov iterations per Newton iteration, over two steps of a steady load."""
     table: dict[str, list[tuple[float, float]]] = {}
     for name, regime in REGIMES.items():
-        for n in counts:
+        for cells in meshes:
             changes = {
                 "method.beta": "auto",
                 "method.solver": "iterative",
@@ -132,9 +156,9 @@ def iterations(dimension: int, counts: list[int]) -> dict[str, list[tuple[float,
             }
             changes |= {
                 "time.end": 2 * changes.get("time.step", 0.1),
-                "mesh.size": [1e4 if regime is SI else 1] * dimension,
+                "mesh.size": [1e4 if regime is SI else 1] * len(cells),
             }
-            simulation = mv.Simulation(paper([n] * dimension, 2).replace(changes))
+            simulation = mv.Simulation(paper(cells, 2).replace(changes))
             solver, newton, outer = simulation._time_loop.stepper.newton, 0, 0
             for state in simulation:
                 newton += state.measures["newton"]

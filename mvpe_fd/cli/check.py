@@ -64,23 +64,27 @@ def _mesh(geometry: Geometry) -> list[tuple[str, str]]:
         geometry.dimension
     ]
     regions = [
-        f"{g}: {len(g.members)} cells, {volume} {geometry.volumes[g.members].sum():.4g}"
+        f"{g}: {_counted(len(g.members), 'cell')}, {volume} {geometry.volumes[g.members].sum():.4g}"
         for g in geometry.cell_groups
     ]
     sides = [
-        f"{g}: {len(g.members)} facets"
+        f"{g}: {_counted(len(g.members), 'facet')}"
         + (f" and {g.inside} inside" if g.inside else "")
         + (f", {area} {geometry.facet_areas[g.members].sum():.4g}" if area else "")
         for g in geometry.facet_groups
     ]
     summary = (
-        f"{kind}, {len(geometry.cells)} cells, {len(geometry.points)} vertices, from {box}, "
-        f"longest edge {geometry.diameter:.4g}, {volume} {geometry.volumes.sum():.6g}"
+        f"{kind}, {_counted(len(geometry.cells), 'cell')}, {len(geometry.points)} vertices, "
+        f"from {box}, longest edge {geometry.diameter:.4g}, {volume} {geometry.volumes.sum():.6g}"
     )
     rows = [("Mesh", summary)]
     if geometry.notes:
         rows.append(("Mesh file", "\n".join(geometry.notes)))
     return [*rows, ("Cell groups", "\n".join(regions)), ("Facet groups", "\n".join(sides))]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _aligned(rows: list[tuple[str, str]]) -> str:
@@ -101,11 +105,12 @@ def _report(samples: CoefficientChecks) -> str:
 
     lines = {
         "Regions": "; ".join(
-            f"{name}: {mask.sum()} cells, of size {geometry.true_volumes[mask].sum():.4g} in all"
+            f"{name}: {_counted(mask.sum(), 'cell')}, "
+            f"of size {geometry.true_volumes[mask].sum():.4g} in all"
             for name, mask in meshed.regions.items()
         ),
         "Boundaries": "; ".join(
-            f"{name}: {mask.sum()} facets" for name, mask in meshed.boundaries.items()
+            f"{name}: {_counted(mask.sum(), 'facet')}" for name, mask in meshed.boundaries.items()
         ),
         **({"Tools": _tools(meshed)} if meshed.tools else {}),
         "Defaults": ", ".join(inherited_values(meshed).values()) or "none in the material",

@@ -26,12 +26,12 @@ def main(out: Path, cells: int = 20, refinement: int = 16) -> dict[str, float]:
     )
     choices = {
         "least error": 10**best.x,
-        "relative slope under 0.5": mv.choose_beta(problem),
+        "choose_beta": mv.choose_beta(problem),
         "sharp β*": mv.theory.beta_star(h, problem.material, problem.time.step),
         "the paper's β*": mv.theory.beta_star(h, problem.material),
     }
     betas = np.logspace(-6, -2, 9).tolist()
-    figure = new_figure(10, 3.8)
+    figure = new_figure(11, 3.8)
     variation, accuracy = figure.subplots(1, 2)
     draw_sweep(variation, mv.sweep(problem, "method.beta", betas))
     variation.set(xlabel="β", ylabel="TV")
@@ -42,7 +42,7 @@ def main(out: Path, cells: int = 20, refinement: int = 16) -> dict[str, float]:
         variation.axvline(beta, color=f"C{index + 4}", linestyle="--")
         accuracy.axvline(beta, color=f"C{index + 4}", linestyle="--", label=name)
         row(name, f"{beta:.3g}", f"{error(beta):.3f}")
-    accuracy.legend(fontsize="small")
+    accuracy.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     save(figure, out, "beta_choice")
     return choices
 

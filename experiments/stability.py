@@ -20,8 +20,8 @@ def main(out: Path) -> dict[float, tuple[float, float]]:
         for h, style, label in ((None, "-", f"α = {alpha}"), (1 / 20, "o", None)):
             rates = [mode_eigenvalues(mode, material, h=h)[0].real for mode in modes]
             by_mode.plot(modes, rates, style, color=f"C{index}", markersize=3, label=label)
-    by_mode.axhspan(0, 1.6, color="0.93", zorder=0)
-    by_mode.set(xlabel="mode $l$", ylabel="largest Re $s$ (shaded: unstable)")
+    by_mode.axhspan(0, 2.5, color="0.93", zorder=0)
+    by_mode.set(xlabel="mode $l$", ylabel="largest Re $s$ (shaded: unstable)", ylim=(-2.2, 2.5))
     by_mode.set_title("Continuous (lines) and $h = 1/20$ (dots)")
 
     material, sizes = mv.Material(kappa=1e-2), [1 / 2**power for power in range(4, 10)]
@@ -41,7 +41,7 @@ def main(out: Path) -> dict[float, tuple[float, float]]:
     for alpha, pair in rates.items():
         say(f"α = {alpha:4}: measured rate {pair[0]:8.4f}, eigenvalue {pair[1]:8.4f}")
     for axes in figure.axes:
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", ncols=2 if axes is by_mode else 1)
         axes.grid()
     save(figure, out, "stability")
     return rates

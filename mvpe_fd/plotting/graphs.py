@@ -181,6 +181,8 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
         axes.fill_between(c.times[shown], low[shown], high[shown], label="95% band", **band)
         below.fill_between(c.times[shown], -c.band[shown], c.band[shown], **band)
         below.plot(c.data_times, c.data - np.interp(c.data_times, c.times, c.fit), "k.", **dots)
+        if axes.get_xscale() == "log":  # the first steps may be decades before any measurement
+            axes.set_xlim(c.data_times[c.data_times > 0].min() / 2, 1.5 * c.times[-1])
         axes.tick_params(labelbottom=False)
         axes.grid(alpha=0.3)
         legend_above(axes)

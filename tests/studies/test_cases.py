@@ -86,7 +86,7 @@ def test_an_inclusion_is_found(tmp_path):
 def test_beta_by_gradient_meets_its_threshold(tmp_path):
     choices = beta_choice.main(tmp_path, cells=10, refinement=4)
     problem = mv.load_case("paper", {"method.strain": "DG0", "mesh.cells": [10, 10]})
-    beta = choices["relative slope under 0.5"]
+    beta = choices["choose_beta"]
     low, high = (
         final(problem.replace({"method.beta": beta * f})).measures["tv"] for f in (0.999, 1.001)
     )

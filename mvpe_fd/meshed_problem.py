@@ -19,7 +19,7 @@ from .meshes.nodes import Nodes
 from .meshes.placed_tools import PlacedTool
 from .physics.boundary_condition import BoundaryCondition, DirichletCondition
 from .physics.solid_law import SolidLaw
-from .schema.quantities import entries, is_list, is_number, is_zero
+from .schema.quantities import components, entries, is_list, is_number, is_zero
 from .schema.sections import Value
 
 
@@ -122,6 +122,17 @@ class MeshedProblem:
     def held_axes(self, condition: BoundaryCondition) -> list[int]:
         """Return the axes along which a condition prescribes the motion."""
         return condition.prescribed(self.geometry.dimension) if condition.field == "w" else []
+
+    @property
+    def moving_grips(self) -> list[BoundaryCondition]:
+        """The conditions that prescribe a velocity or a displacement other than zero."""
+        return [
+            c
+            for c in self.conditions
+            if isinstance(c, DirichletCondition)
+            and c.field == "w"
+            and not all(is_zero(entry) for _, entry in components("", c.value))
+        ]
 
     def prescribed_facets(self, field: str) -> np.ndarray:
         """Return the mask of the facets on which a field is prescribed at all times."""

@@ -29,7 +29,7 @@ from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..parallel import Rows
 from ..schema import dotted_keys
-from ..schema.quantities import components, is_zero
+from ..schema.quantities import is_zero
 from ..schema.sections import Box, MeshFile, Value, order_of
 from .coefficients import Coefficients
 from .step_forms import StepForms
@@ -194,8 +194,7 @@ def _needs_inertia(meshed: MeshedProblem) -> bool:
     problem, material = meshed.problem, meshed.problem.material
     if problem.method.beta != "auto" or not has_inertia(problem):
         return False
-    grips = [c.value for c in meshed.conditions if c.allows_sudden_motion]
-    moves = any(not is_zero(entry) for value in grips for _, entry in components("", value))
+    moves = any(grip.allows_sudden_motion for grip in meshed.moving_grips)
     if moves and problem.time.tolerance:  # without it, a kink's impulse would linger in the force
         return True
     if not (samples := CoefficientSamples(meshed)).is_material_plain:

@@ -8,8 +8,10 @@ import numpy as np
 from ..fem.assembly import Scalar, temporarily
 from ..inputs.solid_laws import has_hyperelastic_law
 from ..inputs.state_fields import INTERNAL
+from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, largest, least, total
+from ..physics.boundary_condition import BoundaryCondition
 from ..physics.solid_law import step_moduli, viscosity
 from ..solver.stepper import Stepper, local_tolerance
 from .species_growth import MultiplyingSpecies
@@ -24,6 +26,7 @@ class ErrorEstimator:
     w counts as the distance that inertia carries it. The pressure and the reactions follow from
     rates, so their error is about their second difference. That is also the error of interpolating
     a field between two steps. u and the species are judged at their worst node, others on average.
+    The force on each tool and each moving side is judged too, since that is what a machine reads.
     """
 
     def __init__(self, stepper: Stepper, bounds: dict[str, list[float]]) -> None:
@@ -36,7 +39,8 @@ class ErrorEstimator:
         self._least_strain = 0.1 if has_hyperelastic_law(model.problem) else 0.0
         self._forces = ["p", "force"] if model.meshed.held.any() else ["p"]
         self._tools = {f"force.{n}": Scalar(model.contacts.force(n)) for n in model.meshed.tools}
-        self._forces += self._tools
+        self._grips = {f"force of {c.key}": _mean_on(model, c) for c in model.meshed.moving_grips}
+        self._forces += [*self._tools, *self._grips]
         self._is_held = stepper.equations.held[model.spaces.slices["w"]]
         self._local = max(local_tolerance(time), 3 * solver_tolerance)
         self._multiplying = MultiplyingSpecies(stepper, self._local, bounds)
@@ -144,7 +148,7 @@ class ErrorEstimator:
         return allowed / size if size else math.inf
 
     def _norm(self, name: str, error: np.ndarray) -> float:
-        if name == "u" or name in self._species:
+        if name == "u" or name in self._species or name in self._grips:
             return largest(self._model.comm, abs(error))
         squares, count = total(self._model.comm, np.array([error @ error, len(error)]))
         return math.sqrt(squares / count)
@@ -163,7 +167,7 @@ class ErrorEstimator:
         strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
         if name in self._species:
             noise = self._noise * max(-low, high)
-        elif name == "force" or name in self._tools:
+        elif name == "force" or name in self._tools or name in self._grips:
             # Newton's method does not converge a force to its own size.
             noise = max(self._noise * strain, _NOISE * self._least_strain) * self._force_per_strain
         else:
@@ -177,5 +181,15 @@ class ErrorEstimator:
         if name in self._tools:
             with temporarily({self._model.work.state: level.state}):
                 return np.array([self._tools[name]()])
+        if name in self._grips:  # per node, to have the round-off of one
+            forces = self._model.spaces.at_nodes("force", level.state)
+            return total(self._model.comm, (self._grips[name] * forces).sum(axis=0))
         values = level.state[self._model.spaces.slices[name]]
         return values[self._is_held] if name == "force" else values
+
+
+def _mean_on(model: Model, grip: BoundaryCondition) -> np.ndarray:
+    """Return this rank's weights for the mean of the nodal forces that a grip exerts."""
+    on_side = model.spaces.nodes("w").sum_on_facets(1.0 * grip.facets) > 0
+    axes = np.isin(range(model.geometry.dimension), grip.prescribed(model.geometry.dimension))
+    return np.outer(on_side[model.domain.ids(model.spaces["w"])], axes) / on_side.sum()

@@ -210,3 +210,25 @@ def test_tangents_hessians_and_sweeps_of_steps_that_adapt():
     slow = bar(1e-7, 1, kappa=1)
     for point in mv.sweep(slow, "material.mu1", [1, 3]):
         assert point.tv == final(slow.replace({"material.mu1": point.value})).measures["tv"]
+
+
+@pytest.mark.slow
+def test_the_force_on_a_grip_may_be_interpolated_between_the_rows():
+    """A sealed strip on rollers, most of whose reactions are zero. Its fibres stiffen steeply."""
+    strip = mv.Problem(
+        mesh=mv.Box([2, 1, 1], [10, 1, 1]),
+        material=mv.Material(law="neo-hookean", mu=0.05, lambda_=0.1, rho=0, mu1=0, mu2=0, alpha=0),
+        fibres={"collagen": mv.Fibres(direction=[1, 0, 0], modulus=0.4, stiffening=5)},
+        boundary={
+            "left": mv.Boundary(displacement_x=0),
+            "bottom": mv.Boundary(displacement_y=0),
+            "back": mv.Boundary(displacement_z=0),
+            "right": mv.Boundary(displacement_x="2.5 * t"),
+        },
+        time=mv.Time(end=1, tolerance=0.01),
+    )
+    rows, t = history(strip), np.linspace(0, 1, 500)
+    stretch = 1 + t / 4
+    fibres = 0.2 * stretch * (stretch**2 - 1) * np.exp(5 * (stretch**2 - 1) ** 2)
+    exact = 0.05 * (stretch - stretch**-2) + fibres
+    assert_within(np.interp(t, rows["t"], rows["force.right.x"]), exact, share=0.01)

@@ -97,13 +97,13 @@ def _in_order(parts: list[Rows]) -> np.ndarray:
 
 
 class WarnOnce:
-    """A function that warns only once of each topic. `topics` holds those already warned of."""
+    """A function that warns only once of each topic. `topics` has each one's message."""
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
-        self.topics: set[str] = set()
+        self.topics: dict[str, str] = {}
 
     def __call__(self, topic: str, message: str) -> None:
         if topic not in self.topics:
-            self.topics.add(topic)
+            self.topics[topic] = message
             warn(self._comm, message)

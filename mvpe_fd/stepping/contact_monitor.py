@@ -13,7 +13,7 @@ _FEWEST_NODES = 5  # spacings of the nodes, from the middle of a contact to its 
 # A contact seals or drains whole nodes, so its time of relaxation is off by up to about 1.2 over
 # the number of spacings. This many keep that within a tenth.
 _FEWEST_NODES_TO_DRAIN = 12
-_DEEPEST_CELL = 0.6  # at degree 1, over the radius of the contact
+_DEEPEST_CELL = {1: 0.4, 2: 0.6}  # by degree, over the radius of the contact
 _SUNKEN = 0.01  # the share of the largest displacement by which the tissue may enter a tool
 _OFF_THE_EDGE = 0.1  # of a punch's radius
 
@@ -83,10 +83,11 @@ class ContactMonitor:
             effect = "its time of relaxation, and a fitted kappa, may be off by 10% or more"
             self._warn(width + effect + advice)
         depth = self._deepest_cell(points.mean(axis=0), radius)
-        if depth > _DEEPEST_CELL * radius * nodes.degree:
+        if depth > _DEEPEST_CELL[nodes.degree] * radius:
             self._warn(
                 f"the cells under the contact are up to {depth / radius:.2g} times as deep as its "
-                f"radius, so its force may be too high by 5% or more{advice}"
+                f"radius, so its force may be off by 3% or more, and a fitted lambda by far "
+                f"more{advice}"
             )
 
     def _deepest_cell(self, centre: np.ndarray, radius: float) -> float:

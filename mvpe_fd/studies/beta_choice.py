@@ -43,7 +43,7 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
         raise InputError("threshold: must be positive.")
     model = Model(mesh_problem(problem.replace({"method.beta": 1.0})), comm)
     final, dt = RunResults(model, ["tv"], ["method.beta"]), problem.time.length(1)
-    final.stepper.warnings.topics.add("beta")
+    final.stepper.warnings.topics["beta"] = ""
     material = model.samples.material(dt)
     sealed = with_values(material, kappa=0 * material.kappa)
     scale = largest(model.comm, needed_beta(model.domain.own, sealed, dt))

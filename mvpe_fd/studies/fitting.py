@@ -41,7 +41,7 @@ class Fit:
     runs : int
         The number of points that the search tried.
     warnings : list of str
-        Reasons to doubt the fit or the data.
+        Reasons to doubt the fit or the data, with the warnings of its runs.
     problem : Problem
         The problem with the fitted values.
     relative_misfits : dict
@@ -199,6 +199,8 @@ class _Calibration:
                 f"The fit did not converge in {self._runs} runs; these are the best values so far. "
                 f"{advice}."
             )
+        # Again, since they were given long ago, and a mesh's error is in no standard error.
+        notes += [f"A run of the fit has warned: {message}" for message in self._misfit.warnings()]
         return Fit(
             parameters=unknowns.values(x),
             standard_errors=dict(zip(names, (errors * unknowns.slopes(x)).tolist(), strict=True)),

@@ -55,6 +55,11 @@ class Misfit:
     def series(self, numbers: Mapping[str, float]) -> list[Series]:
         return [series for run in self._runs for series in run.series(numbers)]
 
+    def warnings(self) -> list[str]:
+        """Return what the runs so far have warned of."""
+        given = (run.stepper.warnings.topics.values() for run in self._runs)
+        return list(dict.fromkeys(message for messages in given for message in messages))
+
     def freeze_steps(self, numbers: Mapping[str, float]) -> None:
         """Keep the adaptive steps of these values for later runs, to make the misfit smooth."""
         for run in self._runs:
@@ -74,18 +79,18 @@ class _Experiment:
         # The columns of `Series.modelled` that it fills; the other derivatives are zero.
         self._filled = [0, *(1 + keys.index(key) for key in self.keys)]
         differentiable = DifferentiableModel(self.model, columns, self.keys)
-        self._stepper, self._tangents = differentiable.stepper, Tangents(differentiable)
+        self.stepper, self._tangents = differentiable.stepper, Tangents(differentiable)
         self._plan: list | None = None
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> None:
         self.model.change_numbers(numbers)
         if self.model.problem.time.tolerance:
-            accepted_steps = self._accepted_steps(self._stepper.initial())
+            accepted_steps = self._accepted_steps(self.stepper.initial())
             self._plan = [[step for step, _ in accepted.steps] for accepted in accepted_steps]
 
     def series(self, numbers: Mapping[str, float]) -> Iterator[Series]:
         self.model.change_numbers(numbers)
-        start, data = self._stepper.initial(), self._data
+        start, data = self.stepper.initial(), self._data
         history = self._tangents.history(start, self._accepted_steps(start))
         times, values = zip(*((level.t, result) for level, result in history), strict=True)
         for quantity, (name, measured) in enumerate(data.values.items()):
@@ -107,9 +112,9 @@ class _Experiment:
         """Return the steps of a run, up to the last measured time."""
         times = np.unique(self._data.t)
         if self._plan:
-            return repeat(self._stepper, start, self._plan)
+            return repeat(self.stepper, start, self._plan)
         stops = times if len(times) <= _MOST_STOPS else times[-1:]
-        return time_integrator(self._stepper, stops.tolist()).steps_from(start, until=times[-1])
+        return time_integrator(self.stepper, stops.tolist()).steps_from(start, until=times[-1])
 
 
 def _default_deviations(specimens: Sequence[Specimen]) -> dict[Kind | None, float]:

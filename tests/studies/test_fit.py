@@ -132,6 +132,13 @@ def test_the_standard_error_of_a_linear_parameter_and_a_bound():
     assert bounded.parameters[key] == pytest.approx(2e-6) and "at a bound" in bounded.warnings[0]
 
 
+def test_a_fit_repeats_the_warnings_of_its_runs():
+    problem = small(TIP | {"method.beta": 0, "material.kappa": 1e-6})
+    data = {name: values for name, values in history(problem).items() if name in ("t", "tip.uy")}
+    told = mv.fit(problem, data, "material.rho").warnings
+    assert any("A run of the fit has warned: method.beta = 0 is too small" in w for w in told)
+
+
 def test_parameters_that_act_as_one_are_reported():
     problem = small(TIP | {"parameters.a": 1, "parameters.b": 1, "load.body_force": [0, "a*b"]})
     truth = history(problem.replace({"parameters.a": 0.5}))

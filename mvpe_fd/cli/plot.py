@@ -16,14 +16,20 @@ def main(options: Namespace) -> None:
     if not is_first_rank():
         return
     run, out = StoredRun(options.folder), options.out or options.folder
+    # A region's name, and so a column's, may itself hold "=".
+    x, *columns = (
+        (text, "") if text in run.history else text.partition("=")[::2]
+        for text in (options.x, *options.columns)
+    )
     choices = Choices(
         fields=dict(text.partition("=")[::2] for text in options.fields),
         times=options.times,
         limits={name: _limits(name, low, high) for name, low, high in options.limits},
         window=options.window,
         region=options.region,
-        columns=options.columns,
-        x=options.x,
+        columns=[name for name, _ in columns],
+        x=x[0],
+        renamed={name: label for name, label in (x, *columns) if label},
     )
     folder.claim(out, "run", overwrite=True)
     for path in draw_run(run, out, options.format, choices):

@@ -18,9 +18,17 @@ History = Mapping[str, Sequence[float]]
 
 
 def history_figure(
-    history: History, labels: Labels, chosen: Sequence[str] = (), against: str = "t"
+    history: History,
+    labels: Labels,
+    chosen: Sequence[str] = (),
+    against: str = "t",
+    renamed: Mapping[str, str] | None = None,
 ) -> Figure:
-    """Plot the chosen columns, or else the main ones, `against` another column."""
+    """Plot the chosen columns, or else the main ones, `against` another column.
+
+    `renamed` has the user's labels for some of the columns.
+    """
+    renamed = renamed or {}
     panels = _panels(history, labels, chosen, against)
     across = min(len(panels), 2 if len(panels) <= 6 else 3)
     rows = math.ceil(len(panels) / across)
@@ -33,8 +41,11 @@ def history_figure(
         else:
             axes.set_xlabel(column_label(against, labels))
             axes.grid(alpha=0.3)
+        if against in renamed:
+            axes.set_xlabel(literal(renamed[against]))
         for name, values in curves.items():
-            axes.plot(x[first:], values[first:], ".-" if len(x) < 30 else "-", label=literal(name))
+            style = ".-" if len(x) < 30 else "-"
+            axes.plot(x[first:], values[first:], style, label=literal(renamed.get(name, name)))
         axes.ticklabel_format(useOffset=False, axis="y")
         legend_above(axes)
     return figure
@@ -101,8 +112,10 @@ def sweep_figure(key: str, curves: Mapping[str, Mapping[str, Sequence]], labels:
     return figure
 
 
-def column_label(name: str, labels: Labels) -> str:
-    return labels(literal(name), labels.kinds[name].unit) if name in labels.kinds else literal(name)
+def column_label(name: str, labels: Labels, text: str = "") -> str:
+    """Return the column's name, or another text, with the column's unit."""
+    text = text or literal(name)
+    return labels(text, labels.kinds[name].unit) if name in labels.kinds else text
 
 
 def draw_sweep(
@@ -171,7 +184,8 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
     for index, c in enumerate(comparisons):
         row, column = divmod(index, across)
         axes = figure.add_subplot(grid[2 * row, column], ylabel=column_label(c.column, labels))
-        below = figure.add_subplot(grid[2 * row + 1, column], ylabel="data − fit", sharex=axes)
+        below = figure.add_subplot(grid[2 * row + 1, column], sharex=axes)
+        below.set_ylabel(column_label(c.column, labels, "data − fit"))
         shown = slice(time_axis(below, np.sort(c.data_times), labels), None)
         dots: dict[str, Any] = {"markersize": 4 if len(c.data) < 200 else 1.5, "rasterized": True}
         axes.plot(c.data_times, c.data, "k.", label=literal(c.experiment) or "data", **dots)

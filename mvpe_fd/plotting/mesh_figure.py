@@ -1,5 +1,6 @@
 """The picture of `mvpe check --plot`: the mesh with its regions, sides and probes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,6 @@ from matplotlib import colormaps
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..meshed_problem import MeshedProblem
@@ -21,6 +21,7 @@ from .tool_drawing import draw_tools
 _PLAIN = (0.88, 0.88, 0.88)
 _PALETTE = np.array(colormaps["tab20"].colors)[np.r_[0:14:2, 16, 18, 1:14:2, 17, 19]]  # type: ignore[attr-defined]
 _VIEWS = ((25, -50), (-25, 130))  # elevation and azimuth, from opposite corners
+_FACETS_IN_WINDOW = 30
 
 
 def mesh_figure(meshed: MeshedProblem) -> Figure:
@@ -29,7 +30,7 @@ def mesh_figure(meshed: MeshedProblem) -> Figure:
     dimension, extent = geometry.dimension, np.ptp(geometry.points, axis=0)
     regions = meshed.regions or _masks(geometry.cell_groups, len(geometry.cells))
     sides = meshed.boundaries or _masks(geometry.facet_groups, len(geometry.facets))
-    views = _VIEWS if dimension == 3 else _VIEWS[:1]
+    views: Sequence[Any] = _VIEWS if dimension == 3 else [None, *_window_on_a_tool(meshed)]
     height = np.clip(6 * extent[1] / extent[0], 2, 5) if dimension == 2 else 1.5 * dimension
     figure = new_figure(3 + 5.5 * len(views), 2 * height + 0.6)
     if dimension == 3:  # the automatic layout does not settle
@@ -52,7 +53,10 @@ def mesh_figure(meshed: MeshedProblem) -> Figure:
             axes.set(**{f"{letter}label": labels.axis(letter) for letter in "xyz"[:dimension]})
             tools = ToolSurfaces.of(meshed).outlines
             draw_tools(axes, tools, [0] * len(tools), with_names=True)
-            for name, point in meshed.problem.probes.items():
+            is_window = dimension == 2 and view is not None
+            if is_window:
+                axes.set(xlim=view[0], ylim=view[1])
+            for name, point in () if is_window else meshed.problem.probes.items():
                 place = [*point, 0][: max(dimension, 2)]
                 axes.plot(*place, "o", color="k", markerfacecolor="w", zorder=5, clip_on=False)
                 axes.text(*place, f"  {literal(name)}", zorder=5, va="bottom", fontweight="bold")
@@ -63,6 +67,22 @@ def mesh_figure(meshed: MeshedProblem) -> Figure:
         style["title"] = title if masks else f"no {title}"
         axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.1, 1), **style)
     return figure
+
+
+def _window_on_a_tool(meshed: MeshedProblem) -> list[np.ndarray]:
+    """Return the ranges of x and y around a 2D tool's tip, if its cells are too small to see."""
+    geometry = meshed.geometry
+    for tool in meshed.tools.values():
+        if geometry.dimension == 2 and tool.stated.shape != "plane":
+            centres = geometry.facet_centres[tool.facets]
+            nearest = np.linalg.norm(centres - tool.body.tip, axis=1).argsort()[:_FACETS_IN_WINDOW]
+            reach = np.ptp(centres[nearest], axis=0).max()
+            if 0 < reach < geometry.extent / 5:
+                middle, margin = centres[nearest[0]], reach / 6
+                low = np.maximum(middle - reach, geometry.points.min(axis=0) - margin)
+                high = np.minimum(middle + reach, geometry.points.max(axis=0) + margin)
+                return [np.column_stack([low, high])]
+    return []
 
 
 def _masks(groups: list[Group], size: int) -> dict[str, np.ndarray]:
@@ -104,7 +124,4 @@ def _draw_3d(axes: Any, geometry: Geometry, colours: np.ndarray, view: tuple[int
     style = {"facecolors": shaded[seen], "edgecolors": "0.25", "lw": _line_width(4 * len(faces))}
     axes.add_collection3d(Poly3DCollection(faces, rasterized=True, **style))
     set_view_3d(axes, geometry.points, *view)
-    lengths = np.ptp(geometry.points, axis=0)
-    for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), lengths, strict=True):
-        axis.set_major_locator(MaxNLocator(3 if length > 0.3 * geometry.extent else 1))
     axes.set_proj_type("ortho")

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ..storage.paraview import Arrays
 from .colour_scale import Limits, Scale
 from .field_drawing import Painter, new_figure
+from .solid_drawing import share_view_3d
 
 Moment = tuple[str, Arrays]  # with its title
 _PAGE_WIDTH = 13  # inches, as are the sizes below
@@ -52,6 +53,8 @@ def moments_figure(
             axes.set_title(title, fontsize="medium")
         if dimension == 2:
             _frame(panels, corners, is_stated=painter.window is not None)
+        else:
+            share_view_3d(panels)
         scale.add_bar(panels, block[1] - _MARGINS[1] - _TITLE)
     if dimension == 1 and moments[0][0]:
         handles, titles = panels[0].get_legend_handles_labels()

@@ -37,6 +37,7 @@ class Choices:
     region: str | None = None
     columns: Sequence[str] = ()
     x: str = "t"
+    renamed: Mapping[str, str] = field(default_factory=dict)  # the labels of `columns` and `x`
 
 
 def draw_run(
@@ -49,7 +50,7 @@ def draw_run(
             raise unknown_name(option, "column", name, list(run.history))
     if (c.fields or c.times or c.limits or c.window or c.region) and not run.files:
         raise InputError(f"{run.folder}: it holds no fields to draw.")
-    figures = {"history": history_figure(run.history, run.labels, c.columns, c.x)}
+    figures = {"history": history_figure(run.history, run.labels, c.columns, c.x, c.renamed)}
     if run.files:
         steps = _nearest_steps(run, c.times) if c.times else _default_steps(run)
         figures["tissue"] = _tissue_figure(run, steps, c)

@@ -14,15 +14,35 @@ from .colour_scale import Scale
 
 _EYE = np.array([0.38, -0.85, 0.37])  # towards the viewer
 _SHARP = 0.7  # the cosine between the normals of two facets that meet in a drawn edge
+_THINNEST_FRAME = 0.4  # over the longest side
+_FEWEST_TRIANGLES = 1000  # that show a smooth field, as each has one colour
 
 
 def set_view_3d(axes: Any, points: np.ndarray, elevation: float, azimuth: float) -> None:
     """Fit 3D axes to the points, with equal scales, and let them draw in the order given."""
     low, high = points.min(axis=0), points.max(axis=0)
+    # Matplotlib spaces the labels by the lengths of the axes, so a thin body gets a thicker frame.
+    high = np.maximum(high, low + _THINNEST_FRAME * (high - low).max())
     axes.computed_zorder = False
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-    axes.set_box_aspect(high - low, zoom=0.9)
+    lengths = high - low
+    axes.set_box_aspect(lengths, zoom=0.9)
     axes.view_init(elevation, azimuth)
+    axes.set_facecolor("none")  # or it would hide the labels of the panel before
+    axes.xaxis.labelpad = 4 * max(lengths) / min(lengths)
+    for axis, share in zip(
+        (axes.xaxis, axes.yaxis, axes.zaxis), lengths / max(lengths), strict=True
+    ):
+        axis.set_major_locator(MaxNLocator(3 if share > 0.5 else 2))
+
+
+def share_view_3d(panels: Sequence[Any]) -> None:
+    """Give 3D panels one frame and scale, so that the body is seen to deform."""
+    corners = np.vstack([np.reshape(axes.get_w_lims(), (3, 2)).T for axes in panels])
+    for axes in panels:
+        set_view_3d(axes, corners, axes.elev, axes.azim)
+    for axes in panels[:-1]:
+        axes.set_zlabel("")
 
 
 def behind_the_peak(arrays: Arrays, focus: np.ndarray) -> np.ndarray:
@@ -52,10 +72,13 @@ def paint_solid(
     is_cut = Geometry(points, cells).find_facets(facets) < 0
     light = 0.8 + 0.2 * normals @ LightSource(azdeg=150, altdeg=55).direction
     light[is_cut] = 1  # so that a cut through uneven cells looks flat
-    on_facets = values[facets].mean(axis=1) if len(values) == len(points) else values[owners]
-    shaded = scale.colours.to_rgba(on_facets)[:, :3] * light[:, None]
+    at_corners = values[facets] if len(values) == len(points) else values[owners, None] * np.ones(3)
+    triangles = np.dstack([points[facets], at_corners])
+    while 0 < len(triangles) < _FEWEST_TRIANGLES:
+        triangles, light = _quartered(triangles), light.repeat(4)
+    shaded = scale.colours.to_rgba(triangles[..., 3].mean(axis=1))[:, :3] * light[:, None]
     style = {"facecolors": shaded, "edgecolors": shaded, "lw": 0.2, "rasterized": True}
-    axes.add_collection3d(Poly3DCollection(points[facets], **style))
+    axes.add_collection3d(Poly3DCollection(triangles[..., :3], **style))
 
     edges, one, other = _shared_edges(facets)
     is_sharp = (normals[one] * normals[other]).sum(axis=1) < _SHARP
@@ -66,8 +89,13 @@ def paint_solid(
             drawn = Line3DCollection(points[edges[mask]], colors=colour, lw=0.6, zorder=3)
             axes.add_collection3d(drawn)
     set_view_3d(axes, points[facets.ravel()], elevation=22, azimuth=-66)
-    for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
-        axis.set_major_locator(MaxNLocator(3))
+
+
+def _quartered(triangles: np.ndarray) -> np.ndarray:
+    """Split each triangle into four. The array is triangles × corners × values."""
+    with_midpoints = np.hstack([triangles, (triangles + triangles[:, [1, 2, 0]]) / 2])
+    children = with_midpoints[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]]
+    return children.reshape(-1, *triangles.shape[1:])
 
 
 def _shared_edges(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

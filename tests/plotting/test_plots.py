@@ -147,3 +147,27 @@ assert not {{"firedrake", "petsc4py", "ufl"}} & set(sys.modules)
 def test_plot_says_what_it_cannot_draw(flags, status, text, tmp_path, capsys):
     assert mvpe("plot", STORED / "format_1", "--out", tmp_path, *flags) == status
     assert text in capsys.readouterr().err
+
+
+def test_columns_take_labels(figures, tmp_path):
+    flags = ["--columns", "tv=$roughness", "--x", "volume=size [mm]", "--out", tmp_path]
+    assert mvpe("plot", STORED / "format_1", *flags) == 0
+    (axes,) = figures["history"].axes
+    assert (axes.get_xlabel(), axes.lines[0].get_label()) == ("size [mm]", r"\$roughness")
+
+
+def test_the_mesh_is_shown_enlarged_under_a_small_contact(figures, tmp_path):
+    assert mvpe("check", "nanoindentation", "--plot", "--out", tmp_path) == 0
+    whole, window = figures["mesh"].axes[:2]
+    # The contact's radius is 10.
+    assert whole.get_xlim()[1] > 500 and 10 < window.get_xlim()[1] < 50
+
+
+def test_a_thin_3d_body_is_seen_to_stretch():
+    mesh, labels = box_geometry(mv.Box([2, 1, 1], [30, 6, 1.5])), Labels(mv.Units(), 3, {})
+    start = {"X": mesh.points, "cells": mesh.cells, "u": 0 * mesh.points}
+    moments = [("a", start), ("b", start | {"u": mesh.points * [0.25, 0, 0]})]
+    x = mesh.points[:, 0]
+    first, second = moments_figure(Painter(labels, [], x), moments, {"x": [x, x]}).axes[:2]
+    assert first.get_w_lims() == second.get_w_lims() and first.get_xlim()[1] >= 37.5
+    assert len(np.unique(first.collections[0].get_facecolor(), axis=0)) > 20  # a smooth field

@@ -21,6 +21,7 @@ nav:
       - tutorials/cartilage.md
       - tutorials/nanoindentation.md
       - tutorials/creep.md
+      - tutorials/skin-strip.md
       - tutorials/burn.md
       - tutorials/burn-error-bars.md
       - tutorials/embedded.md

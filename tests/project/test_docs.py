@@ -14,7 +14,8 @@ from mvpe_fd.cli.arguments import make_parser
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These pages compile large forms of their own, so the quick test only checks their cases.
 SLOW_NAMES = (
-    "burn", "creep", "embedded", "indentation", "nanoindentation", "own-mesh", "spheroid", "tumour",
+    "burn", "creep", "embedded", "indentation", "nanoindentation", "own-mesh", "skin-strip",
+    "spheroid", "tumour",
 )  # fmt: skip
 SLOW = [page for page in PAGES if page.stem in SLOW_NAMES]
 # The bundled cases are large; here they only show that the commands work.

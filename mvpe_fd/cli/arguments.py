@@ -150,7 +150,7 @@ def make_parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--fields", metavar="NAME", help="such as p, stress_xy, or NAME=LABEL", **several
     )
-    plot.add_argument("--columns", metavar="NAME", help="of history.csv", **several)
+    plot.add_argument("--columns", metavar="NAME", help="of history.csv; or NAME=LABEL", **several)
     plot.add_argument("--x", metavar="COLUMN", default="t", help="draw the history against this")
     plot.add_argument(
         "--limits",

@@ -197,7 +197,8 @@ class Domain:
         self._corner_ids = np.einsum("cijk,cijk->cij", offsets, offsets).argmin(axis=2)
         self.cell_ids = np.empty(len(cells), dtype=int)
         self.cell_ids[self._cell_nodes] = cells
-        return all(self.comm.allgather((distances <= 1e-10 * geometry.extent).all()))
+        round_off = 1e-10 * geometry.extent + 1e-14 * abs(geometry.points).max()
+        return all(self.comm.allgather((distances <= round_off).all()))
 
     def _collect(self) -> Geometry:
         """Gather the arrays of a user's mesh, in an order that does not depend on the partition."""

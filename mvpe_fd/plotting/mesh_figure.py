@@ -30,6 +30,7 @@ def mesh_figure(meshed: MeshedProblem) -> Figure:
     dimension, extent = geometry.dimension, np.ptp(geometry.points, axis=0)
     regions = meshed.regions or _masks(geometry.cell_groups, len(geometry.cells))
     sides = meshed.boundaries or _masks(geometry.facet_groups, len(geometry.facets))
+    # Each column of panels has a view: in 3D its angles, and in 2D a window or None for all.
     views: Sequence[Any] = _VIEWS if dimension == 3 else [None, *_window_on_a_tool(meshed)]
     height = np.clip(6 * extent[1] / extent[0], 2, 5) if dimension == 2 else 1.5 * dimension
     figure = new_figure(3 + 5.5 * len(views), 2 * height + 0.6)

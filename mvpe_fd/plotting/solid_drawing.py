@@ -30,10 +30,8 @@ def set_view_3d(axes: Any, points: np.ndarray, elevation: float, azimuth: float)
     axes.view_init(elevation, azimuth)
     axes.set_facecolor("none")  # or it would hide the labels of the panel before
     axes.xaxis.labelpad = 4 * max(lengths) / min(lengths)
-    for axis, share in zip(
-        (axes.xaxis, axes.yaxis, axes.zaxis), lengths / max(lengths), strict=True
-    ):
-        axis.set_major_locator(MaxNLocator(3 if share > 0.5 else 2))
+    for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), lengths, strict=True):
+        axis.set_major_locator(MaxNLocator(3 if length > max(lengths) / 2 else 2))
 
 
 def share_view_3d(panels: Sequence[Any]) -> None:

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/explanation/performance.md, in about an hour on two idle cores."""
+"""Measures the figures of docs/explanation/performance.md, in 50 minutes on two idle cores."""
 
 import argparse
 import json

@@ -15,7 +15,7 @@ from ..schema.sections import Box
 DIRECT_IS_FASTER = {1: math.inf, 2: 15_000, 3: 8_000}
 DIRECT_FITS = {1: math.inf, 2: 3_000_000, 3: 400_000}
 # In bytes, from the peaks in docs/explanation/performance.md.
-_PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 300e6, 400, 5600
+_PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 300e6, 400, 7000
 _QUADRATIC = {1: 2, 2: 4, 3: 8}  # times the memory of degree 1
 _VERTICES_PER_CELL = {1: 1, 2: 1 / 2, 3: 1 / 6}
 

@@ -52,7 +52,8 @@ def test_the_burn_meets_an_independent_solver(caplog):
     found = species.burn_in_1d(100, {"time.tolerance": 3e-3})
     assert found.pop("day") == pytest.approx(species.BURN["day"], abs=0.5)
     assert found == pytest.approx({key: species.BURN[key] for key in found}, abs=0.005)
-    assert not caplog.messages
+    (warning,) = caplog.messages  # the published model uses the linear law at large strains
+    assert "the elastic strain exceeds 15%" in warning
 
 
 CLOSED = {"boundary.left.species": None, "boundary.top.species_inflow": None, "parameters.k": 0}

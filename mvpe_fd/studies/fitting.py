@@ -200,7 +200,7 @@ class _Calibration:
                 f"{advice}."
             )
         # Again, since they were given long ago, and a mesh's error is in no standard error.
-        notes += [f"A run of the fit has warned: {message}" for message in self._misfit.warnings()]
+        repeated = [f"A run of the fit has warned: {text}" for text in self._misfit.warnings()]
         return Fit(
             parameters=unknowns.values(x),
             standard_errors=dict(zip(names, (errors * unknowns.slopes(x)).tolist(), strict=True)),
@@ -211,7 +211,7 @@ class _Calibration:
             misfit=best.misfit,
             converged=converged,
             runs=self._runs,
-            warnings=self._warn(notes) + self._data_warnings,
+            warnings=self._warn(notes) + self._data_warnings + self._warn(repeated),
             problem=problem.replace(unknowns.values(x)),
             relative_misfits=best.shares,
         )

@@ -16,8 +16,7 @@ import meshio
 import numpy as np
 
 import mvpe_fd as mv
-from mvpe_fd.checks.coefficient_checks import CoefficientChecks
-from mvpe_fd.meshed_problem import MeshedProblem
+from mvpe_fd.cli.common import checked
 from mvpe_fd.meshes.reading import read_geometry
 
 TEN_KEYS = [
@@ -96,7 +95,8 @@ def forward(cells: list[int], steps: int) -> dict[str, Any]:
 
 def large_mesh(cells: int) -> tuple[float, list[float]]:
     """The seconds that a box takes to make and distribute, and each rank's peak of memory."""
-    make_mesh, start = mv.make_mesh, time.perf_counter()
+    make_mesh = mv.make_mesh  # this imports Firedrake, which is not to be timed
+    start = time.perf_counter()
     mesh = make_mesh(mv.Box([cells] * 3))
     return time.perf_counter() - start, mesh.comm.allgather(peak_megabytes())
 
@@ -105,8 +105,7 @@ def whole_mesh(cells: int) -> tuple[float, float]:
     """The bytes for each cell of the whole mesh that a rank keeps, and those at the peak."""
     problem = paper([cells] * 3, 1)
     tracemalloc.start()
-    meshed = MeshedProblem(problem, read_geometry(problem.mesh))
-    CoefficientChecks(meshed).check_start()
+    meshed = checked(problem)
     kept, peak = tracemalloc.get_traced_memory()
     return kept / len(meshed.geometry.cells), peak / len(meshed.geometry.cells)
 

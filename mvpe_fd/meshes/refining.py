@@ -27,7 +27,9 @@ _ORDERS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 3, 1, 2]])
 def refined(geometry: Geometry) -> Geometry:
     """Return the mesh with every edge halved. A curved side does not get rounder."""
     old, size = geometry.points, len(geometry.points)
-    cells, facets = _children(old, geometry.cells), _children(old, geometry.facets)
+    cuts = _cuts(old, geometry.cells)
+    cells = _children(geometry.cells, cuts, size)
+    facets = _children(geometry.facets, _cuts(old, geometry.facets), size)
     keys, vertices = np.unique(cells, return_inverse=True)
     points = (old[keys // size] + old[keys % size]) / 2
     fine = dataclasses.replace(geometry, points=points, cells=vertices.reshape(-1, cells.shape[2]))
@@ -35,7 +37,7 @@ def refined(geometry: Geometry) -> Geometry:
     child_cells = np.arange(len(fine.cells)).reshape(len(cells), -1)
     fine.cell_groups = _renumbered(geometry.cell_groups, child_cells)
     fine.facet_groups = _renumbered(geometry.facet_groups, found.reshape(len(facets), -1))
-    fine.coarser = as_coarser(geometry, _cuts(old, geometry.cells))
+    fine.coarser = as_coarser(geometry, cuts)
     return fine
 
 
@@ -66,13 +68,12 @@ def _cuts(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
     return np.linalg.norm([a + b - c - d, a + c - b - d, a + d - b - c], axis=2).argmin(0)
 
 
-def _children(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+def _children(simplices: np.ndarray, cuts: np.ndarray, vertex_count: int) -> np.ndarray:
     """Return the children's corners, as an array of simplices × children × corners.
 
-    The midpoint of the vertices i ≤ j is given as i × len(points) + j.
+    The midpoint of the vertices i ≤ j is given as i × vertex_count + j.
     """
     ways = _CHILDREN[simplices.shape[1]]
     ends = np.array([[[[*map(int, p)] for p in child.split()] for child in way] for way in ways])
-    choice = _cuts(points, simplices)
-    pairs = simplices[np.arange(len(simplices))[:, None, None, None], ends[choice]]
-    return pairs.min(axis=3) * len(points) + pairs.max(axis=3)
+    pairs = simplices[np.arange(len(simplices))[:, None, None, None], ends[cuts]]
+    return pairs.min(axis=3) * vertex_count + pairs.max(axis=3)

@@ -8,11 +8,12 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..errors import InputError
+from ..errors import InputError, point_text
 from ..inputs.problem import Problem
 from ..inputs.settings import check_mesh
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry, Group, search_tree
+from ..meshes.joints import unjoined
 from ..meshes.nodes import Nodes
 from ..meshes.reading import read_geometry
 from ..parallel import Rows
@@ -49,7 +50,14 @@ def mesh_problem(problem: Problem) -> MeshedProblem:
     """Put a problem on its mesh, which may also be a Firedrake mesh."""
     if isinstance(problem.mesh, Box | MeshFile):
         return MeshedProblem(problem, read_geometry(problem.mesh))
-    return MeshedProblem(problem, Domain(problem.mesh).geometry)
+    geometry = Domain(problem.mesh).geometry
+    is_foreign = problem.mesh not in _geometries
+    if is_foreign and geometry.pieces.any() and len(places := unjoined(geometry)):
+        raise InputError(
+            f"mesh: its parts touch without sharing a face, as at {point_text(places[0])}. Read it "
+            "with make_mesh(MeshFile(file, merge=True)), or with merge=False to keep them apart."
+        )
+    return MeshedProblem(problem, geometry)
 
 
 def distribute(geometry: Geometry, comm: Any) -> Any:

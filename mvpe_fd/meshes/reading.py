@@ -1,7 +1,8 @@
 """Building the `Geometry` that a problem's [mesh] table describes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import InputError
@@ -12,9 +13,11 @@ from .formats import gmsh_files, netgen, vtk_files
 from .formats.abaqus import read_abaqus
 from .formats.content import MeshContent, damaged
 from .formats.conversion import geometry_of
+from .formats.curved_cells import bent, has_curved_cells
 from .formats.dolfin import read_dolfin
 from .formats.febio import read_febio
 from .formats.meshio_files import formats_of, read_with_meshio, unreadable
+from .formats.nastran import read_nastran
 from .geometry import Geometry
 from .refining import refined
 
@@ -38,22 +41,34 @@ def read_geometry(mesh: Box | MeshFile, check_size: SizeCheck = lambda *_: None)
 
 
 def _from_file(mesh: MeshFile, check_size: SizeCheck) -> Geometry:
-    try:
+    with _naming(mesh):
         content = _read(Path(mesh.file))
-        geometry = geometry_of(content)
+        coarse, origins = geometry_of(content, mesh.merge)
+        if content.idealisation and coarse.dimension == 2 and mesh.axisymmetric is None:
+            raise InputError(
+                f"its elements are {content.idealisation}. State mesh.axisymmetric: true for a "
+                "body of revolution, or false for plane strain. A thin sheet needs a 3D mesh."
+            )
+        is_curved = mesh.curved is not False and has_curved_cells(content)
+    if count := sum(len(b.nodes) for b in content.body if b.nodes.size > b.corners.size):
+        reading = "Split at their mid-side nodes" if is_curved else "Read by their corners"
+        coarse.notes.insert(0, f"{reading}: {count} second-order or higher cell(s).")
+    geometry, levels = coarse, (mesh.refine or 0) + is_curved
+    cells = len(coarse.cells) << (coarse.dimension * levels)
+    check_count("mesh.refine" if mesh.refine else "mesh.curved", cells)
+    check_size(coarse.dimension, cells)
+    for _ in range(levels):
+        geometry = refined(geometry)
+    with _naming(mesh):
+        return bent(geometry, coarse, content, origins) if is_curved else geometry
+
+
+@contextmanager
+def _naming(mesh: MeshFile) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(f"mesh.file: {mesh.file}: {error}") from None
-    if content.is_axisymmetric and mesh.axisymmetric is None and geometry.dimension == 2:
-        geometry.remarks.append(
-            "mesh.file: its elements are axisymmetric, but are taken in plane strain. "
-            "Set mesh.axisymmetric to true, or to false."
-        )
-    cells = len(geometry.cells) << (geometry.dimension * (mesh.refine or 0))
-    check_count("mesh.refine", cells)
-    check_size(geometry.dimension, cells)
-    for _ in range(mesh.refine or 0):
-        geometry = refined(geometry)
-    return geometry
 
 
 def _read(path: Path) -> MeshContent:
@@ -69,7 +84,9 @@ def _read(path: Path) -> MeshContent:
         raise
     except Exception as error:  # Gmsh raises a bare Exception, and meshio anything
         reason = re.sub(r"/[^ ]*/", "", str(error)) or type(error).__name__
-        raise unreadable(reason) if reader is read_with_meshio else damaged(reason) from None
+        raise (unreadable if reader in (read_with_meshio, read_nastran) else damaged)(
+            reason
+        ) from None
 
 
 def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
@@ -89,6 +106,8 @@ def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
         return _BY_SUFFIX[suffix]
     if suffix == ".vtp":
         raise InputError("it holds only a surface, as VTK's polygonal data. Fill it with cells.")
+    if formats_of(path) == ["nastran"]:
+        return read_nastran
     # Fluent's files share Gmsh's suffix, and start with a bracket.
     if formats_of(path) and (suffix != ".msh" or start.lstrip().startswith(b"(")):
         return read_with_meshio

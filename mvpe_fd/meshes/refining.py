@@ -25,7 +25,7 @@ _ORDERS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 3, 1, 2]])
 
 
 def refined(geometry: Geometry) -> Geometry:
-    """Return the mesh with every edge halved. A curved side does not get rounder."""
+    """Return the mesh with every edge halved. The children of each cell follow one another."""
     old, size = geometry.points, len(geometry.points)
     cuts = _cuts(old, geometry.cells)
     cells = _children(geometry.cells, cuts, size)

@@ -8,7 +8,6 @@ import pytest
 from helpers import mvpe
 
 import mvpe_fd as mv
-from mvpe_fd.checks.cautions import cautions
 from mvpe_fd.meshed_problem import MeshedProblem
 from mvpe_fd.meshes.reading import read_geometry
 
@@ -144,7 +143,8 @@ def test_an_abaqus_job_with_parts_instances_and_includes(tmp_path):
         time = mv.Time(step=1, end=1)
         return MeshedProblem(mv.Problem(mesh=mv.Box([1] * 3), boundary=held, time=time), geometry)
 
-    assert "boundary.CORNER: 1 nodes" in str(cautions(laid("CORNER")))
+    with pytest.raises(mv.InputError, match="boundary.CORNER: 1 nodes"):
+        laid("CORNER")
     with pytest.raises(mv.InputError, match="unknown boundary facet group 'Top'"):
         laid("Top")  # two instances have one
 
@@ -163,12 +163,13 @@ def test_an_abaqus_job_with_parts_instances_and_includes(tmp_path):
 def test_the_faces_of_abaqus_elements(kind, nodes, normals, tmp_path):
     text = f"*Node\n{CUBE_NODES}*Element, type={kind}\n7,{nodes}\n"
     faces = {n: f"*Surface, name={n}\n7, S{i}\n" for i, n in enumerate(normals.split(), 1)}
-    geometry = read(tmp_path / "a.inp", text + "".join(faces.values()))
+    geometry = read(
+        tmp_path / "a.inp", text + "".join(faces.values()), axisymmetric=False, curved=False
+    )
     assert [group.name for group in geometry.facet_groups] == list(faces)
     for group in (group for group in geometry.facet_groups if group.name != "?"):
         along = geometry.facet_normals[group.members, "xyz".index(group.name[1])]
         assert along == pytest.approx(int(f"{group.name[0]}1"))
-    assert ("mesh.axisymmetric" in str(geometry.remarks)) == (kind == "CAX3")
 
 
 def test_nodes_in_a_local_system(tmp_path):
@@ -259,18 +260,10 @@ def test_files_that_cannot_be_used_say_why(name, text, message, tmp_path, capsys
     assert message in capsys.readouterr().err and not (tmp_path / "ran").exists()
 
 
-def test_cells_that_overlap_and_files_that_may_be_cut_are_told(tmp_path):
-    text = f"*Node\n{CUBE_NODES}*Element, type=CPS3\n1, 1, 2, 3\n2, 1, 2, 4\n"
-    overlap, cut = read(tmp_path / "a.inp", text).remarks
-    assert "overlap" in overlap and "truncated" in cut
-
-
-def test_a_hanging_node_is_told_and_a_beam_is_no_obstacle(tmp_path):
-    points = [(0, 0), (1, 0), (1, 2), (0, 2), (2, 0), (2, 1), (1, 1), (2, 2)]
-    text = "*Node\n" + "".join(f"{n}, {x}, {y}\n" for n, (x, y) in enumerate(points, 1))
-    text += "*Element, type=CPE4\n1, 1, 2, 3, 4\n2, 2, 5, 6, 7\n3, 7, 6, 8, 3\n"
-    (remark,) = read(tmp_path / "a.inp", text + "*Element, type=B21\n4, 1, 2, 8\n").remarks
-    assert "crack" in remark
+def test_a_file_that_may_be_cut_is_told_and_a_beam_is_no_obstacle(tmp_path):
+    text = f"*Node\n{CUBE_NODES}*Element, type=CPE3\n1, 1, 2, 3\n*Element, type=B21\n4, 1, 2, 4\n"
+    (remark,) = read(tmp_path / "a.inp", text).remarks
+    assert "truncated" in remark
 
 
 def test_groups_of_different_kinds_that_share_a_name_stay_apart(tmp_path):

@@ -22,6 +22,18 @@ _FAMILIES = {
     r"(?:T[23]D|RB?[23]D|RAX|DC1D)([23])": {2: "line", 3: "line"},
     r"(?:B|PIPE)[23]([12])": {1: "line", 2: "line"},
 }
+# What a family of 2D elements stands for, if not for plane strain.
+_IDEALISATIONS = {
+    r"[A-Z]*CG?AX": "axisymmetric",
+    r"CPS": "for plane stress",
+    r"CPEG": "for generalised plane strain",
+    r"S\d|STRI|M3D": "shells",
+}
+# The families without any volume. Leaving out any other would leave a hole in the body.
+_NOT_SOLID = (
+    "SPRING|DASHPOT|MASS|ROTARYI|HEATCAP|CONN|JOINT|D?COUP|D?GAP|IT[ST]|SFM|D?SAX|MG?AX|F[23]D|FAX"
+    "|FLINK|FRAME|ELBOW|EDGE|PSI|DRAG|IS[LP]|INTER|ASI|[BT]\\d|PIPE|RB?[23]D"
+)
 _NODE_SURFACE = "SURFACE OF NODES"  # a kind of set, whose names are apart from those of node sets
 _LEFT_OUT = -1  # the id of an element of another kind
 
@@ -35,7 +47,8 @@ def read_abaqus(path: Path) -> MeshContent:
     content.is_open_ended = bool(cards) and cards[-1].keyword == "ELEMENT"
     scopes = {}
     if parts and not instances:
-        content.remarks.append("mesh.file: it has no assembly, so its parts are taken unplaced.")
+        if len(parts) > 1:
+            raise InputError("it has several parts, but no assembly to place them. Write the job.")
         instances = [[Card("INSTANCE", {"NAME": n, "PART": n}, "", "")] for n in parts]
     by_capitals = {name.upper(): part for name, part in parts.items()}
     for head, *own in instances:
@@ -208,7 +221,14 @@ class _Scope:
                 numbers.append(table[:, 0])
                 ends = nodes[:, [0, -1]] if shape == "line" else nodes
                 ids.append(self._content.add_elements(shape, ends))
-                self._content.is_axisymmetric |= bool(re.search("CG?AX", kind))
+                for family, meaning in _IDEALISATIONS.items():
+                    if re.match(family, kind):
+                        self._content.idealisation = f"{meaning} ({kind})"
+            elif not re.match(_NOT_SOLID, kind):
+                raise card.error(
+                    f"has the type {kind}, which is not read and would leave a hole. Give these "
+                    "elements a solid type such as C3D8, within one part, or delete them"
+                )
             else:
                 starts = re.findall(r"^\s*(\d+)", re.sub(r",[ \t]*\n", ",", card.data), re.M)
                 numbers.append(np.array(starts, dtype=np.int64))

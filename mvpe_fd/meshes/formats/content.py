@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ..geometry import search_tree
 from .cell_shapes import FACE_SHAPES, SHAPES
 
 _MOST_GROUPS = 1000  # an array with more values is taken to number the cells
@@ -48,7 +49,8 @@ class MeshContent:
 
     `groups` hold element ids, and `point_sets` point indices. `names` maps (dimension, number) to
     a group's name. `notes` tell the user what was changed or left out, `remarks` what may make a
-    result wrong, and `advice` what to do if a part of the body seems to be missing.
+    result wrong, and `advice` what to do if a part of the body seems to be missing. `idealisation`
+    names the kind of its 2D elements, unless that is plane strain or unknown.
     """
 
     points: list[np.ndarray] = field(default_factory=list)
@@ -59,7 +61,7 @@ class MeshContent:
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     advice: str = ""
-    is_axisymmetric: bool = False
+    idealisation: str = ""
     is_open_ended: bool = False  # the format has no end mark, so truncation may go unseen
 
     @property
@@ -71,6 +73,30 @@ class MeshContent:
         """The dimension of the body, which is the largest of any element."""
         blocks = [block for block in self.blocks if len(block.nodes) and not block.is_marker]
         return max((SHAPES[block.shape].dimension for block in blocks), default=0)
+
+    @property
+    def body(self) -> list[Block]:
+        """The blocks of the cells."""
+        dimension, blocks = self.dimension, (b for b in self.blocks if not b.is_marker)
+        return [b for b in blocks if len(b.nodes) and SHAPES[b.shape].dimension == dimension]
+
+    def merge_nodes(self) -> None:
+        """Make one node of all that lie at one place, to a thousandth of the shortest edge."""
+        from scipy.sparse import coo_array, csgraph  # slow to import
+
+        points = np.nan_to_num(np.concatenate(self.points))
+        spans = np.concatenate(
+            [np.diff(points[b.corners], axis=1).reshape(-1, 3) for b in self.body]
+        )
+        lengths = np.linalg.norm(spans, axis=1)
+        near = 1e-3 * lengths[lengths > 0].min(initial=lengths.max())
+        pairs = search_tree(points).query_pairs(near, output_type="ndarray")
+        links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
+        _, merged = csgraph.connected_components(links, directed=False)
+        self.points = [points[np.unique(merged, return_index=True)[1]]]
+        self.blocks = [block._replace(nodes=merged[block.nodes]) for block in self.blocks]
+        self.point_sets = {name: [merged[joined(own)]] for name, own in self.point_sets.items()}
+        self.notes.append(f"Merged with others: {len(points) - len(self.points[0])} node(s).")
 
     def dimensions_of(self, ids: np.ndarray) -> np.ndarray:
         return np.array([SHAPES[b.shape].dimension for b in self.blocks], int)[self._owners(ids)]

@@ -6,22 +6,26 @@ import numpy as np
 
 from ...errors import InputError, point_text
 from ...inputs.settings import MAX_CELLS
-from ..geometry import Geometry, row_keys, search_tree
+from ..geometry import Geometry, row_keys
+from ..joints import is_folded, overlap_of_pieces, unjoined
 from .cell_shapes import SHAPES, split
 from .content import MeshContent, damaged, joined
 from .groups import add_groups
 
 
-def geometry_of(content: MeshContent) -> Geometry:
+def geometry_of(content: MeshContent, merge: bool | None) -> tuple[Geometry, np.ndarray]:
+    """Return the mesh with straight cells, and the element that each cell was split from."""
     blocks = [block for block in content.blocks if len(block.nodes) and not block.is_marker]
     dimension = content.dimension
     if dimension == 0:
         raise InputError(" ".join(["it holds no cells.", *content.remarks]))
-    points = np.concatenate(content.points)
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
+    count = sum(map(len, content.points))
+    if any(block.nodes.min() < 0 or block.nodes.max() >= count for block in blocks):
         raise damaged("an element uses a node that is missing")
+    if merge:
+        content.merge_nodes()
+    points, body = np.concatenate(content.points), content.body
     is_used = np.zeros(len(points), dtype=bool)
-    body = [block for block in blocks if SHAPES[block.shape].dimension == dimension]
     for block in body:
         is_used[block.nodes] = True
     _require_flat(points[is_used], dimension, content.advice)
@@ -51,11 +55,12 @@ def geometry_of(content: MeshContent) -> Geometry:
     flat = geometry.centres[geometry.volumes <= 1e-13 * geometry.diameters**dimension]
     if len(flat):
         raise InputError(f"the cell at {point_text(flat[0])} has no volume.")
-    geometry.notes = _notes_on_splitting(content, counts, geometry) + content.notes
-    geometry.remarks = content.remarks + _overlap_warnings(geometry) + _crack_warnings(geometry)
+    geometry.notes = _notes_on_splitting(counts, geometry) + content.notes
+    geometry.remarks = list(content.remarks)
+    _require_one_body(geometry, merge)
     _note_unused_elements(content, geometry, is_used)
     add_groups(geometry, content, vertices, joined(parents)[order], originals)
-    return geometry
+    return geometry, joined(parents)[order]
 
 
 def _require_flat(points: np.ndarray, dimension: int, advice: str) -> None:
@@ -71,46 +76,33 @@ def _require_flat(points: np.ndarray, dimension: int, advice: str) -> None:
         )
 
 
-def _overlap_warnings(geometry: Geometry) -> list[str]:
-    """Warn if the cells' volumes do not add up to the volume that the boundary encloses."""
-    origin = geometry.points[0] - geometry.extent / np.sqrt([2, 3, 5][: geometry.dimension])
-    heights = ((geometry.facet_centres - origin) * geometry.facet_normals).sum(axis=1)
-    excess = geometry.volumes.sum() - heights @ geometry.facet_areas / geometry.dimension
-    if abs(excess) <= 1e-9 * geometry.volumes.sum():
-        return []
-    return ["mesh.file: some cells overlap or are inside out, so the results will be wrong there."]
+def _require_one_body(geometry: Geometry, merge: bool | None) -> None:
+    """Refuse cells that overlap, and parts that touch unless `merge` says to keep them apart."""
+    if is_folded(geometry):
+        raise InputError("some cells overlap or are inside out. Mesh the body again.")
+    if (point := overlap_of_pieces(geometry)) is not None:
+        raise InputError(
+            f"two parts overlap, as at {point_text(point)}. Mesh them as one body; in Gmsh, "
+            "BooleanFragments does that."
+        )
+    if merge is not False and len(places := unjoined(geometry)):
+        join = (
+            "Their nodes do not match, so mesh them as one body, as Gmsh's BooleanFragments does"
+            if merge
+            else "Set mesh.merge = true to join them"
+        )
+        raise InputError(
+            f"cells touch without sharing a face, as at {point_text(places[0])}. {join}. "
+            "With mesh.merge = false they stay apart, and neither force nor fluid crosses."
+        )
 
 
-def _crack_warnings(geometry: Geometry) -> list[str]:
-    """Warn of the first place where boundary facets lie back to back."""
-    if geometry.dimension == 1:
-        return []
-    centres, normals = geometry.facet_centres, geometry.facet_normals
-    sizes = np.linalg.norm(geometry.points[geometry.facets] - centres[:, None], axis=2).max(axis=1)
-    distances, others = search_tree(centres).query(centres, k=min(6, len(centres)))
-    gaps = abs(np.einsum("fki,fi->fk", centres[others] - centres[:, None], normals))
-    faces_it = np.einsum("fki,fi->fk", normals[others], normals) < -0.9999
-    touches = (faces_it & (gaps < 1e-6 * sizes[:, None]) & (distances < sizes[:, None])).any(axis=1)
-    if not touches.any():
-        return []
-    return [
-        f"mesh.file: cells touch without sharing a face, as at {point_text(centres[touches][0])}. "
-        "That is a crack, which neither force nor fluid crosses."
-    ]
-
-
-def _notes_on_splitting(
-    content: MeshContent, counts: dict[str, int], geometry: Geometry
-) -> list[str]:
-    notes, dimension = [], geometry.dimension
-    body = [block for block in content.blocks if block.shape in counts]
-    if curved := sum(len(b.nodes) for b in body if b.nodes.shape[1] > b.corners.shape[1]):
-        notes.append(f"Read by their corners: {curved} second-order or higher cell(s).")
-    if others := {s: count for s, count in counts.items() if SHAPES[s].corners > dimension + 1}:
-        pieces = len(geometry.cells) - sum(counts.values()) + sum(others.values())
-        simplices = SHAPES["triangle" if dimension == 2 else "tetra"].counted(pieces)
-        notes.append(f"Split into {simplices}: {_listing(others)}.")
-    return notes
+def _notes_on_splitting(counts: dict[str, int], geometry: Geometry) -> list[str]:
+    dimension = geometry.dimension
+    others = {s: count for s, count in counts.items() if SHAPES[s].corners > dimension + 1}
+    pieces = len(geometry.cells) - sum(counts.values()) + sum(others.values())
+    simplices = SHAPES["triangle" if dimension == 2 else "tetra"].counted(pieces)
+    return [f"Split into {simplices}: {_listing(others)}."] if others else []
 
 
 def _note_unused_elements(content: MeshContent, geometry: Geometry, is_used: np.ndarray) -> None:

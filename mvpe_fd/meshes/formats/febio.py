@@ -32,7 +32,8 @@ def read_febio(path: Path) -> MeshContent:
             material = materials.get(number, number) or ""
         block.set("mat", f"material {material}" if material in taken else material)
 
-    content, parts = MeshContent(), {item.get("name"): item for item in items if item.tag == "Part"}
+    content = MeshContent(idealisation="shells")  # FEBio has no other 2D elements
+    parts = {item.get("name"): item for item in items if item.tag == "Part"}
     _add_part(content, "", items, None)
     instances = [i for i in items if i.tag == "Instance" or i.get("type") == "instance"]
     for instance in instances or parts.values():

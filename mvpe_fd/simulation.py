@@ -7,13 +7,17 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import no_annotations
+import ufl
+from pyadjoint import annotate_tape, no_annotations
 from ufl import Form
 from ufl.domain import extract_domains
 
+from .adjoint.recording import copy_of
+from .adjoint.user_tape import TapedState, UserTape
 from .errors import InputError
 from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
+from .fem.form_derivatives import with_fixed_quadrature
 from .inputs.problem import Problem
 from .inputs.validation import check_expression
 from .model.model import Model
@@ -40,12 +44,19 @@ class State:
         The Function of each species, by name.
     """
 
-    def __init__(self, model: Model, snapshot: Snapshot) -> None:
+    def __init__(self, model: Model, snapshot: Snapshot, taped: TapedState | None = None) -> None:
         self._model, self._level, self._values = model, snapshot.level, snapshot.level.state
-        self.step, self.t, self.measures = snapshot.step, snapshot.level.t, snapshot.measures
+        self.step, self.t = snapshot.step, snapshot.level.t
+        self._row, self._taped = snapshot.measures, taped
 
     def __repr__(self) -> str:
         return f"<State at t = {self.t:g}, after {self.step} step(s)>"
+
+    @cached_property
+    def measures(self) -> dict[str, float]:
+        if not self._taped:
+            return self._row
+        return {name: self._taped.add_measure(name, value) for name, value in self._row.items()}
 
     @property
     def displacement(self) -> fd.Function:
@@ -69,7 +80,6 @@ class State:
         spaces = self._model.spaces
         return {spaces.fields[name].species: self._functions[name] for name in spaces.species}
 
-    @no_annotations
     def evaluate(self, quantity: Callable[[Fields], Any]) -> Any:
         """Evaluate `quantity`, a function that takes the `Fields` and returns UFL.
 
@@ -78,7 +88,12 @@ class State:
         model = self._model
         model.coefficients.set_time(self.t)
         value = quantity(model.tissue.fields(self._functions))
-        return fd.assemble(value) if isinstance(value, Form) else model.domain.interpolate(value)
+        if annotate_tape():  # the tape must keep this time, while the model's clock goes on
+            clocks = [model.coefficients.t, *model.coefficients.timed]
+            value = ufl.replace(value, {clock: copy_of(clock) for clock in clocks})
+        if isinstance(value, Form):
+            return fd.assemble(with_fixed_quadrature(value))
+        return model.domain.interpolate(value)
 
     @no_annotations
     def sample(self, quantity: Any) -> np.ndarray:
@@ -118,14 +133,17 @@ class State:
     def _functions(self) -> dict[str, fd.Function]:
         spaces = self._model.spaces
         names = [n for n, field in spaces.fields.items() if field.is_result or field.is_solved]
-        return {name: spaces.function(name, self._values) for name in names}
+        functions = {name: spaces.function(name, self._values) for name in names}
+        if not self._taped:
+            return functions
+        return {name: self._taped.add_field(name, own) for name, own in functions.items()}
 
 
 class Simulation:
     """A problem that is ready to solve. Iterating yields the initial `State`, then one per step.
 
-    The forms and the solver are built once, here. No files are written, and nothing is recorded
-    on pyadjoint's tape.
+    The forms and the solver are built once, here. No files are written. While pyadjoint annotates,
+    the steps are recorded on its tape, with the problem's Functions as their inputs.
 
     Parameters
     ----------
@@ -151,8 +169,9 @@ class Simulation:
         return f"<Simulation of {size}, to t = {self.problem.time.end:g}>"
 
     def __iter__(self) -> Iterator[State]:
+        tape = UserTape(self._time_loop)
         for snapshot in self._time_loop:
-            yield State(self._time_loop.model, snapshot)
+            yield State(self._time_loop.model, snapshot, tape.record(snapshot))
 
     def solve(self) -> State:
         """Take all steps, and return the state at the end time."""

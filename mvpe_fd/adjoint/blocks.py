@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, Block
 
+from ..errors import InputError
 from ..fem.assembly import get_values, set_values, temporarily
 from .functionals import Values
 
@@ -23,12 +24,20 @@ class OperationBlock(Block):
 
     `inputs` maps each working Function (one that the forms are written in), or TOTAL, to its
     variable on the tape. `fixed` holds the values of the user's other Functions and Constants at
-    the time of recording. Both are loaded whenever pyadjoint calls the block.
+    the time of recording. Both are loaded whenever pyadjoint calls the block. `refusals` has, for
+    each input that must not depend on a control, the error to raise if it does.
     """
 
-    def __init__(self, operation: Any, inputs: Mapping[Any, Any], fixed: Values) -> None:
+    def __init__(
+        self,
+        operation: Any,
+        inputs: Mapping[Any, Any],
+        fixed: Values,
+        refusals: Mapping[Any, str] | None = None,
+    ) -> None:
         super().__init__()
         self._operation, self._keys, self._fixed = operation, list(inputs), fixed
+        self._refusals = refusals or {}
         for variable in inputs.values():
             self.add_dependency(variable)
 
@@ -98,8 +107,11 @@ class OperationBlock(Block):
             yield self._operation.linearise(result)
 
     def _inputs(self) -> Values:
-        pairs = zip(self._keys, self.get_dependencies(), strict=True)
-        return self._fixed | {key: _saved(variable) for key, variable in pairs if key is not TOTAL}
+        variables = dict(zip(self._keys, self.get_dependencies(), strict=True))
+        for key in variables.keys() & self._refusals.keys():
+            if variables[key].is_control_dependent:
+                raise InputError(self._refusals[key])
+        return self._fixed | {k: _saved(v) for k, v in variables.items() if hasattr(k, "dat")}
 
 
 class CarryBlock(Block):

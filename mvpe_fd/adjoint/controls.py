@@ -13,11 +13,14 @@ from ..model.model import Model
 from ..parallel import warn
 from ..physics.scalar_functions import seamless_zero
 
+IN_A_SWITCH = (
+    "it stands in a comparison, in sign(), floor() or mod(), or in a table that jumps, and a "
+    "derivative would miss the jump. Write the switch with tanh, min, max or a ramp."
+)
+
 
 class UnusedKey(InputError):
     """A key that no form contains."""
-
-    pass
 
 
 def find_controls(
@@ -26,7 +29,7 @@ def find_controls(
     """Return the Function of each scalar entry under the keys."""
     forms = [*model.forms.start.forms(), *model.forms.step.forms(), *functionals]
     used = {coefficient for form in forms for coefficient in form.coefficients()}
-    switches = _in_comparisons(model, forms) | model.coefficients.timing
+    switches = in_comparisons(model, forms) | model.coefficients.timing
     assert model.can_vary(keys)
     controls = {}
     for key in (entry for given in keys for entry in control_keys(model.problem, given)):
@@ -39,11 +42,7 @@ def find_controls(
                 "derivative would miss. Use the functions of ufl."
             )
         if function in switches:
-            raise InputError(
-                f"{key}: it stands in a comparison, in sign(), floor() or mod(), or in a table "
-                "that jumps, and a derivative would miss the jump. Write the switch with tanh, "
-                "min, max or a ramp."
-            )
+            raise InputError(f"{key}: {IN_A_SWITCH}")
         for one, other in model.meshed.duplicate_keys.items():
             if key == one or key.startswith(f"{one}."):
                 raise InputError(
@@ -59,7 +58,7 @@ def find_controls(
                 "that too. To vary this key alone, give it a copy.",
             )
         controls[key] = function
-    if (keys or model.tissue.perturbations) and model.work.state in _in_comparisons(
+    if (keys or model.tissue.perturbations) and model.work.state in in_comparisons(
         model, functionals
     ):
         raise InputError(
@@ -69,7 +68,7 @@ def find_controls(
     return controls
 
 
-def _in_comparisons(model: Model, forms: Iterable[Form]) -> set:
+def in_comparisons(model: Model, forms: Iterable[Form]) -> set:
     """Return the Functions that some comparison uses, where a derivative would miss a jump."""
     # The first only tells the sign of (−b)ⁿ.
     harmless = {model.coefficients.powers.whole_within, seamless_zero()}

@@ -9,16 +9,16 @@ from ufl import Form
 from ..errors import InputError
 from ..fem.assembly import get_values
 from ..inputs.history_columns import FORCE, OUTFLOW, differentiable_column
-from ..model.measures import Mean, measure_of
+from ..model.measures import forms_of, measure_of
 from ..model.model import Model
-from ..model.workspace import Step, TimeLevel
+from ..model.workspace import TimeLevel
 from ..parallel import anywhere, largest
 from ..physics.fields import Fields
 from ..solver.stepper import Stepper
 from ..stepping.integrator import AcceptedStep
 from .controls import find_controls
-from .functionals import Functional, Quotient
-from .lagrangian import Lagrangian, Observation, Transition
+from .functionals import functional_of
+from .lagrangian import Observation, Transitions
 
 Quantity = str | Callable[[Fields], Form]
 
@@ -38,16 +38,9 @@ class DifferentiableModel:
         self.stepper = stepper = Stepper(model)
         controls = list(self.controls.values())
         self.user_inputs = [item for item in model.user_inputs(forms) if item not in controls]
-        self.functionals: list[Functional | Quotient] = []
-        for part in parts:
-            terms = [Functional([form], [model.work.state, *controls]) for form in part]
-            self.functionals.append(Quotient(*terms) if len(terms) == 2 else terms[0])
+        self.functionals = [functional_of(part, [model.work.state, *controls]) for part in parts]
         kinds = {model.meshed.columns[name].kind for name in quantities if isinstance(name, str)}
-        reactions = bool(kinds & {FORCE, OUTFLOW})
-        # The initial state is prescribed in every row, so its Jacobian is the identity.
-        self._start = Lagrangian(stepper.start, lambda rhs, _transposed: rhs, controls, reactions)
-        inputs = model.work.past + controls
-        self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs, reactions)
+        self.transition = Transitions(stepper, controls, bool(kinds & {FORCE, OUTFLOW}))
 
     def checked(self, start: TimeLevel, steps: Iterable[AcceptedStep]) -> Iterator[AcceptedStep]:
         """Yield a run's steps, and then warn if they have grown too long for a derivative."""
@@ -82,9 +75,6 @@ class DifferentiableModel:
                 "value, or with fixed steps.",
             )
 
-    def transition(self, step: Step | None) -> Transition:
-        return Transition(self.stepper, self._step if step else self._start, step)
-
     def observation(self, quantity: int, t: float, weight: float = 1.0) -> Observation:
         return Observation(self.model, self.functionals[quantity], t, weight)
 
@@ -105,8 +95,8 @@ def usable_keys(
 def _forms(model: Model, quantity: Quantity) -> list[Form]:
     """Return the quantity's integral, followed by its divisor if it is a mean."""
     if isinstance(quantity, str):
-        measure = measure_of(model, differentiable_column(model.meshed.columns, quantity, "of"))
-        return [measure.form, measure.divisor] if isinstance(measure, Mean) else [measure.form]
+        column = differentiable_column(model.meshed.columns, quantity, "of")
+        return forms_of(measure_of(model, column))
     form = model.coefficients.call("of", quantity, model.forms.old)
     if not isinstance(form, Form) or form.arguments():
         raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")

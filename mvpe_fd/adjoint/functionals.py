@@ -10,7 +10,7 @@ import ufl
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 
-from ..fem.assembly import Scalar, Vector, get_values, set_values
+from ..fem.assembly import Scalar, Vector, get_values, has_interior_facets, set_values
 from ..fem.form_derivatives import derivatives, guarded, with_fixed_quadrature
 
 Values = dict[Any, np.ndarray]  # for each working Function, a flat array of this rank's values
@@ -23,6 +23,7 @@ class Functional:
         self._forms = [with_fixed_quadrature(form) for form in forms]
         self._inputs = inputs
         self._gradients: dict[Any, Vector] = {}
+        self._scalar_slopes: dict[fd.Function, Scalar] = {}
 
     @cached_property
     def value(self) -> Scalar:
@@ -44,7 +45,10 @@ class Functional:
         """Return the derivatives by Real-space Functions, from one pass over the mesh.
 
         A vector DG0 test function collects each cell's part of each derivative; these are summed.
+        An interior facet belongs to no one cell, so such a form takes a pass for each number.
         """
+        if any(map(has_interior_facets, self._forms)):
+            return np.array([self._slope(number) for number in numbers])
         key = tuple(number.count() for number in numbers)
         mesh = numbers[0].function_space().mesh()
         if key not in self._gradients:
@@ -57,6 +61,12 @@ class Functional:
             ]
             self._gradients[key] = Vector(space, *forms)
         return mesh.comm.allreduce(self._gradients[key]().reshape(-1, len(numbers)).sum(axis=0))
+
+    def _slope(self, number: fd.Function) -> float:
+        if number not in self._scalar_slopes:
+            one = fd.Function(number.function_space(), val=1.0)
+            self._scalar_slopes[number] = Scalar(*derivatives(self._forms, number, one))
+        return self._scalar_slopes[number]()
 
     def along(self, direction: Values) -> "Functional":
         """Return the directional derivative, which is valid until the next call.
@@ -120,6 +130,12 @@ class _QuotientTangent(NamedTuple):
             key: (grad_da[key] - q * grad_db[key] - db * grad_q[key] - dq * grad_b[key]) / b
             for key in grad_da
         }
+
+
+def functional_of(forms: Sequence[Form], inputs: Sequence[fd.Function]) -> Functional | Quotient:
+    """Return the functional of one integral, or the quotient of two."""
+    terms = [Functional([form], inputs) for form in forms]
+    return Quotient(*terms) if len(terms) == 2 else terms[0]
 
 
 def is_real(function: Any) -> bool:

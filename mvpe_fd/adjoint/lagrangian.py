@@ -169,6 +169,21 @@ class Transition:
         return self.lagrangian
 
 
+class Transitions:
+    """Makes the `Transition` of any step, with derivatives by past states and `controls`."""
+
+    def __init__(
+        self, stepper: Stepper, controls: Sequence[fd.Function], with_reactions: bool
+    ) -> None:
+        self._stepper, inputs = stepper, [*stepper.model.work.past, *controls]
+        # The initial state is prescribed in every row, so its Jacobian is the identity.
+        self._start = Lagrangian(stepper.start, lambda rhs, _: rhs, controls, with_reactions)
+        self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs, with_reactions)
+
+    def __call__(self, step: Step | None) -> Transition:
+        return Transition(self._stepper, self._step if step else self._start, step)
+
+
 @dataclass
 class Observation:
     """The operation that evaluates `weight` times a functional of the state at time t."""

@@ -85,6 +85,10 @@ def is_empty(form: Any) -> bool:
     )
 
 
+def has_interior_facets(form: Form) -> bool:
+    return bool(form.integrals_by_type("interior_facet"))
+
+
 class _Kernels:
     """The compiled kernels of some forms, which add into `tensor`, or else each into its own."""
 
@@ -98,8 +102,11 @@ class _Kernels:
             assembler = get_assembler(form, is_base_form_preprocessed=True)
             # One kernel for all fields, in place of Firedrake's one for each block: the fields
             # then share F, J and the stress, and the form compiles in half the time.
-            whole = compile_form(form, "form", split=False)
-            assembler.local_kernels = [(k, i) for k in whole for i in k.kinfo.subdomain_id]
+            # On an interior facet, such a kernel would order the two cells' fields otherwise than
+            # PyOP2 does.
+            if not has_interior_facets(form):
+                whole = compile_form(form, "form", split=False)
+                assembler.local_kernels = [(k, i) for k in whole for i in k.kinfo.subdomain_id]
             loops += assembler.parloops(
                 assembler.allocate() if self._tensor is None else self._tensor
             )
@@ -127,10 +134,11 @@ class _Kernels:
 class HaloSum:
     """Adds up what several ranks give to the nodes that they share.
 
-    `local` has an array for each field, with this rank's halo, to fill before calling `total`.
+    `local` has an array for each field, with this rank's halo, to fill before calling `total`. A
+    discontinuous field shares no nodes, unless it gets values from `across_facets`.
     """
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: Any, across_facets: bool = False) -> None:
         self.cofunction = fd.Cofunction(space.dual())
         parts = self.cofunction.dat.split
         self.local = [part.data_with_halos.reshape(-1) for part in parts]
@@ -138,7 +146,8 @@ class HaloSum:
         self._with_halos = [
             part
             for part, own in zip(parts, space, strict=True)
-            if space.comm.size > 1 and own.ufl_element().family() != "Discontinuous Lagrange"
+            if space.comm.size > 1
+            and (across_facets or own.ufl_element().family() != "Discontinuous Lagrange")
         ]
 
     def total(self) -> np.ndarray:
@@ -156,7 +165,9 @@ class Vector:
     """Assembles the sum of some 1-forms. Each is compiled apart, so problems can share it."""
 
     def __init__(self, space: Any, *forms: Form) -> None:
-        self._halo_sum = HaloSum(space)
+        self._halo_sum = HaloSum(
+            space, any(has_interior_facets(f) for f in forms if not is_empty(f))
+        )
         self._kernels = _Kernels(forms, self._halo_sum.cofunction)
 
     def __call__(self) -> np.ndarray:

@@ -8,9 +8,11 @@ import numpy as np
 from .errors import InputError, point_text, unknown_name
 from .expressions.lookup_tables import load_table
 from .expressions.parser import AXES
+from .inputs.defaults import require_a_whole_material
 from .inputs.history_columns import history_columns
 from .inputs.problem import Problem
 from .inputs.solid_laws import stated_laws
+from .inputs.species_names import drifts
 from .inputs.tools import DRIVES, sides_of
 from .inputs.unchecked_problem import conditions_on
 from .inputs.validation import check_dimension
@@ -72,6 +74,7 @@ class MeshedProblem:
             )
             for name, region in problem.regions.items()
         }
+        require_a_whole_material(problem, self.regions, len(geometry.cells))
         self.boundaries = {
             name: self._select(
                 "boundary", name, side.where, geometry.facet_groups, geometry.facet_centres
@@ -142,11 +145,28 @@ class MeshedProblem:
                 mask |= condition.facets
         return mask & ~self.covered_facets if field == "p" else mask
 
+    def open_facets(self, species: str) -> np.ndarray:
+        """Return the mask of the facets through which a species leaves with any fluid that does."""
+        mask = np.full(len(self.geometry.facets), drifts(self.problem, species))
+        for condition in self.conditions:
+            if condition.field == f"species.{species}":
+                mask &= ~condition.facets
+        return mask
+
     def cells_with_law(self, law: type[SolidLaw]) -> np.ndarray:
         """Return the mask of the cells that have a law."""
         mask = np.zeros(len(self.geometry.cells), dtype=bool)
         for region, own in stated_laws(self.problem).items():
             mask[self.regions[region] if region else slice(None)] = own is law
+        return mask
+
+    def cells_with_unstated_law(self) -> np.ndarray:
+        """Return the mask of the cells that have the linear law only because none was chosen."""
+        problem = self.problem
+        is_stated = any(v is not None for v in (problem.material.law, problem.material.energy))
+        mask = np.full(len(self.geometry.cells), not (is_stated or problem.laws.stress))
+        for region in filter(None, stated_laws(problem)):
+            mask &= ~self.regions[region]
         return mask
 
     def condition(self, key: str) -> BoundaryCondition:
@@ -257,6 +277,12 @@ class MeshedProblem:
                 raise InputError(
                     f"{key}: {group.inside} facets of this group lie inside the body, "
                     "where no condition can be set."
+                )
+            if group.loose and where is None:
+                raise InputError(
+                    f"{key}: {group.loose} nodes or faces of this set lie on none of its boundary "
+                    "facets, and would get no condition. Take them out of the set, or choose "
+                    "among its facets with `where`."
                 )
             mask[group.members] = True
         if where is not None:

@@ -7,14 +7,13 @@ import numpy as np
 from ..errors import point_text
 from ..inputs.solid_laws import internal_fields
 from ..inputs.state_fields import memory_names
-from ..meshed_problem import MeshedProblem, groups_named
-from ..parallel import anywhere, largest
+from ..meshed_problem import MeshedProblem
+from ..parallel import largest
 from ..physics.elastic_moduli import Moduli
 from ..physics.solid_law import SolidLaw, elastic_moduli
-from ..schema.quantities import MATERIAL, given, is_list, is_number
+from ..schema.quantities import is_list, is_number
 from ..schema.sections import Value
 
-_LAME = {"mu", "lambda"}
 _LOCKS_ABOVE = 0.4501  # there a strip that is 8 cells thick bends 13% too little
 
 
@@ -22,11 +21,8 @@ def cautions(meshed: MeshedProblem) -> list[str]:
     found = [
         check(meshed)
         for check in (
-            _loose_pieces,
-            _loose_nodes,
             _one_cell_between_grips,
             _punch_between_nodes,
-            _papers_defaults,
             _hydrostatic_start,
             _unstated_relaxation,
         )
@@ -35,62 +31,18 @@ def cautions(meshed: MeshedProblem) -> list[str]:
     return [*meshed.geometry.remarks, *doubts, *filter(None, found)]
 
 
-def extreme_poisson(meshed: MeshedProblem, solid: SolidLaw, comm: Any = None) -> str:
-    """Warn of a solid without bulk stiffness, or with so much that linear cells lock."""
+def locking(meshed: MeshedProblem, solid: SolidLaw, comm: Any = None) -> str:
+    """Warn of a solid with so much bulk stiffness that linear cells lock."""
     if meshed.geometry.dimension == 1:
         return ""
     mu, lambda_ = elastic_moduli(solid)
-    ratios = Moduli(mu[mu > 0], lambda_[mu > 0]).poisson
-    if anywhere(comm, ratios < -0.999):
-        return (
-            "material: the drained solid does not resist a change of volume. An energy needs a "
-            "term for that, such as d*log(Je)^2."
-        )
-    poisson = largest(comm, ratios)
+    poisson = largest(comm, Moduli(mu[mu > 0], lambda_[mu > 0]).poisson)
     if poisson <= _LOCKS_ABOVE or meshed.problem.method.degree == 2:
         return ""
     return (
         f"material: with a drained Poisson's ratio of {poisson:.4g}, cells of degree 1 lock, so "
         "the tissue can come out far too stiff. Set method.degree = 2."
     )
-
-
-def inherited_values(meshed: MeshedProblem) -> dict[str, str]:
-    """Return the material's defaults that hold in some cell, each as text."""
-    problem = meshed.problem
-
-    def is_replaced(name: str) -> bool:
-        names = {name, "young", "energy"} if name in _LAME else {name}
-        masks = [m for r, m in meshed.regions.items() if names & set(given(problem.regions[r]))]
-        return bool(masks) and bool(np.any(masks, axis=0).all())
-
-    material = given(problem.material)
-    names = [name for name in problem.inherited if name in MATERIAL and not is_replaced(name)]
-    return {name: f"{name} = {material[name]:g}" for name in names}
-
-
-def _loose_pieces(meshed: MeshedProblem) -> str:
-    """Warn of a mesh in several pieces, as when touching parts share no nodes."""
-    count = len(np.unique(meshed.geometry.pieces))
-    if count == 1:
-        return ""
-    return (
-        f"The mesh has {count} separate pieces: neither force nor fluid passes between them. "
-        "Ties and contacts are not read: merge the nodes of parts that touch. In Gmsh, "
-        "BooleanFragments does that."
-    )
-
-
-def _loose_nodes(meshed: MeshedProblem) -> str:
-    """Warn of a node set with nodes that get no condition, as conditions act on facets."""
-    for side, entries in meshed.problem.boundary.items():
-        groups = groups_named(meshed.geometry.facet_groups, side)
-        if (count := sum(group.loose for group in groups)) and entries.where is None:
-            return (
-                f"boundary.{side}: {count} nodes or faces of this set lie on none of its boundary "
-                "facets, and get no condition."
-            )
-    return ""
 
 
 def _one_cell_between_grips(meshed: MeshedProblem) -> str:
@@ -135,17 +87,6 @@ def _punch_between_nodes(meshed: MeshedProblem) -> str:
                 "radius, so it acts as a smaller one. Put nodes on its edge."
             )
     return ""
-
-
-def _papers_defaults(meshed: MeshedProblem) -> str:
-    """Warn of a material with its own stiffness that keeps other values of the paper's."""
-    inherited = inherited_values(meshed)
-    if not inherited or set(inherited) >= _LAME:
-        return ""
-    return (
-        f"material: it has its own stiffness, but inherits {', '.join(inherited.values())} from "
-        "the paper's tissue. State these keys; rho = mu1 = mu2 = alpha = 0 is a plain porous solid."
-    )
 
 
 def _hydrostatic_start(meshed: MeshedProblem) -> str:

@@ -10,6 +10,7 @@ from ..errors import InputError, point_text
 from ..inputs.solid_laws import has_hyperelastic_law, key_definition, material_keys, stated_laws
 from ..parallel import anywhere, average, from_all, largest
 from ..physics.boundary_condition import DirichletCondition
+from ..physics.hyperelastic_laws import StatedEnergy
 from ..physics.mechanical_conditions import spring_axes
 from ..physics.regional_law import solid_of
 from ..physics.solid_law import SolidLaw, law_of_branches, viscosity
@@ -209,6 +210,7 @@ class CoefficientChecks(CoefficientSamples):
         rules = list(solid.requirements(self.meshed.geometry.dimension))
         rules.append(("kappa", ~(solid.kappa < 0), "it is negative in some direction"))
         rules += self._rules_of_branches(solid)
+        rules += self._rules_of_bulk_stiffness(solid)
         if not problem.time.tolerance:
             reason = (
                 "time.step is too long for this negative alpha: 1 + alpha × step must be positive"
@@ -226,6 +228,16 @@ class CoefficientChecks(CoefficientSamples):
             for name, holds, reason in rules
             for cell in np.flatnonzero(~holds)[:1].tolist()
         )
+
+    def _rules_of_bulk_stiffness(self, solid: SolidLaw) -> Iterator[tuple[str, Any, str]]:
+        """Yield the requirement that the drained solid resists a change of volume in 3D."""
+        mu, lambda_ = solid.moduli()
+        resists = (mu == 0) | (3 * lambda_ + 2 * mu > 1e-3 * mu)
+        fault = "the drained solid does not resist a change of volume"
+        by_energy = self.meshed.cells_with_law(StatedEnergy)[self._own]
+        yield "energy", resists | ~by_energy, f"{fault}. Add a term such as d*log(Je)^2"
+        if self.meshed.geometry.dimension > 1:
+            yield "lambda", resists, f"{fault}. Make lambda + 2 mu/3 positive"
 
     def _rules_of_branches(self, solid: SolidLaw) -> Iterator[tuple[str, Any, str]]:
         """Yield the requirements of each Maxwell branch's law, with their dotted keys."""

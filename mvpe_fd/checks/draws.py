@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import InputError, unknown_name
 from ..inputs.distributions import UncertainKeys
-from ..inputs.problem import Problem
+from ..inputs.problem import Problem, varied
 from ..inputs.solid_laws import extensions_of
 from ..inputs.summaries import require_results
 from ..meshed_problem import MeshedProblem
@@ -69,7 +69,7 @@ class Draws:
         ]
 
     def meshed(self, setting: Mapping[str, float]) -> MeshedProblem:
-        return self._check(self._problem.replace(setting), self._geometry)
+        return self._check(varied(self._problem, setting), self._geometry)
 
     def _legal(self, setting: Mapping[str, float]) -> MeshedProblem:
         try:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import root
 
+from ..inputs.no_fluid import has_fluid
 from ..inputs.solid_laws import stated_laws
 from ..meshed_problem import MeshedProblem
 from ..physics.fibres import tension
@@ -45,7 +46,7 @@ class MaterialCurves(CoefficientSamples):
     def __init__(self, meshed: MeshedProblem, cell: int, at_once: bool) -> None:
         cells, problem = np.array([cell]), meshed.problem
         super().__init__(meshed, own=RankCells(meshed.geometry.part(cells), cells))
-        self._t, self._at_once = problem.time.at(1), at_once
+        self._t, self._keeps_its_volume = problem.time.at(1), at_once and has_fluid(problem)
         solid = self.material(self._t)
         self._limit = _HIGHEST * float(step_moduli(solid, 0).confined[0])
         laws = stated_laws(problem)
@@ -77,7 +78,7 @@ class MaterialCurves(CoefficientSamples):
                 sides = stress_at(F).diagonal()[across] / self._limit
                 return (
                     np.array([np.log(np.linalg.det(F)), sides[0] - sides[1]])
-                    if self._at_once
+                    if self._keeps_its_volume
                     else sides
                 )
 

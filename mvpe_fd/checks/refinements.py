@@ -50,8 +50,8 @@ def forecast(meshed: MeshedProblem, ranks: int) -> str:
     ]
     if isinstance(problem.mesh, MeshFile):
         lines.append(
-            "Refining a mesh file keeps its faceted boundary, so the error of a curved side or "
-            "interface is not in these estimates."
+            "Refining straight cells keeps their faceted boundary. Only with cells of second order "
+            "is the error of a curved side or interface in these estimates."
         )
     return "\n".join(lines)
 

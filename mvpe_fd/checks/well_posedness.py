@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError, point_text
 from ..expressions.parser import AXES
+from ..inputs.no_fluid import has_fluid
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..physics.extensions import is_extension
@@ -55,7 +56,7 @@ def check_unique(
                 f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "
                 f"is no unique solution. Prescribe a motion, add a spring, or set rho > 0.{hint}"
             )
-        if not (drained | can_swell)[inside].any():
+        if has_fluid(meshed.problem) and not (drained | can_swell)[inside].any():
             raise InputError(
                 f"boundary: {body} is sealed and clamped all round, so its pressure has no unique "
                 f"value. Prescribe a pressure on some side, or leave a side free to move.{hint}"

@@ -37,7 +37,7 @@ class Sheet(NamedTuple):
 
 
 class Part(NamedTuple):
-    """The part of a file to read: a worksheet, and one block or several. Both count from 1."""
+    """The part of a file to read: a worksheet, and some blocks or "all". Both count from 1."""
 
     sheet: Any = None
     block: Any = None
@@ -154,13 +154,14 @@ def _joined(path: Path, blocks: list[Block], part: Part, may_hold_remarks: bool)
             f"{path}: the sheets {', '.join(sheets)} all have these columns. "
             "Choose one with the key sheet, beside file."
         )
-    starts = {block.rows[0].line for block in blocks if block.rows}
     blocks = [piece for block in blocks for piece in _cut_where_time_restarts(block)]
     advice = f"Choose among its {len(blocks)} blocks with the key block, beside file."
-    if part.block is not None:
+    if part.block not in (None, "all"):
         chosen = list(part.block) if isinstance(part.block, list | tuple) else [part.block]
         if not chosen or any(type(n) is not int or not 1 <= n <= len(blocks) for n in chosen):
-            raise InputError(f"{path}: block must be from 1 to {len(blocks)}, not {part.block!r}.")
+            raise InputError(
+                f'{path}: block must be from 1 to {len(blocks)}, or "all", not {part.block!r}.'
+            )
         blocks = [blocks[n - 1]._replace(after=[], foreign=None) for n in sorted(set(chosen))]
 
     for block in blocks[1:]:
@@ -170,16 +171,13 @@ def _joined(path: Path, blocks: list[Block], part: Part, may_hold_remarks: bool)
     sheet = _numbers(path, blocks, may_hold_remarks)
     name, times = sheet.columns[0]
     firsts = itertools.accumulate(len(block.rows) for block in blocks)
-    restarts = [(i, b) for i, b in zip(firsts, blocks[1:], strict=False) if times[i] < times[i - 1]]
-    for index, block in restarts:
-        if block.rows[0].line in starts:
-            raise InputError(f"{sheet.places[index]}: {name} starts again. {advice}")
-    # Without a marker between them, they may be replicates.
-    pooled = [
-        f"{sheet.places[i]}: {name} starts again; the rows are pooled. {advice}"
-        for i, _ in restarts
-    ]
-    return sheet._replace(doubts=sheet.doubts + pooled[:1] + _left_out(path, blocks))
+    restarts = [i for i, _ in zip(firsts, blocks[1:], strict=False) if times[i] < times[i - 1]]
+    if restarts and part.block is None:
+        raise InputError(
+            f"{sheet.places[restarts[0]]}: {name} starts again. {advice} For replicates of one "
+            'test, write block = "all".'
+        )
+    return sheet._replace(doubts=sheet.doubts + _left_out(path, blocks))
 
 
 def _cut_where_time_restarts(block: Block) -> list[Block]:
@@ -294,10 +292,9 @@ def _check_rows(path: Path, block: Block) -> list[str]:
         message = f"{path}, line {first.line}: the commas may be decimal marks too.{advice}"
         remarks = [column for column in later if _OF_REMARKS.search(headings[column])]
         has_spilt = any(row.cell(c).isdecimal() for row in block.rows for c in remarks)
-        if has_spilt or (later and any(re.fullmatch(r"0\d+", number) for number in numbers)):
+        has_spilt |= bool(later) and any(re.fullmatch(r"0\d+", number) for number in numbers)
+        if has_spilt or len(numbers) >= 2 * (max(read) + 1) * len(block.rows):
             raise InputError(f"{message} If they are not, give one number a decimal point.")
-        if len(numbers) >= 2 * (max(read) + 1) * len(block.rows):
-            doubts.append(message)
     return doubts
 
 

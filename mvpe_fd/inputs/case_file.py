@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,13 @@ import tomli_w
 
 from ..errors import InputError, unknown_name
 from ..files.text import read_text
-from ..parallel import logger
+from ..migrations import drop_overruled_options, with_first_defaults
 from ..schema import dotted_keys
 from ..schema.quantities import is_list, is_number, is_symbolic
+from ..schema.sections import order_of
 from .problem import Problem, from_tables, require_a_section
+from .unchecked_problem import FORMAT
 
-FORMAT = 1
 BUNDLED = Path(__file__).parent.parent / "cases"
 
 
@@ -42,22 +43,26 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
     0.01
     """
     path = locate(str(case))
-    if path.parent == BUNDLED and Path(path.name).is_file() and not path.samefile(path.name):
-        logger.warning(f"{case} is the bundled case. For the file here, write {path.name}.")
     tables = _parse(path)
     version = tables.pop("format", FORMAT)
     if not is_number(version):
         raise InputError(f"format: must be a number without quotes, not {version!r}.")
-    if version != FORMAT:
-        raise InputError(f"format: {path} has format {version!r}; this release reads {FORMAT}.")
-    tables.pop("versions", None)
+    if version not in range(1, FORMAT + 1):
+        raise InputError(
+            f"format: {path} has format {version!r}; this release reads up to {FORMAT}."
+        )
+    was_stored_earlier = tables.pop("versions", None) is not None and version == 1
+    if was_stored_earlier:
+        drop_overruled_options(tables)
     # A path in the file starts at the file; one among the changes at the working directory.
     tables = _with_absolute_paths(tables, path.absolute().parent)
     for key, value in (changes or {}).items():
         require_a_section(tables, key)
         dotted_keys.put(tables, key, value)
     tables = _with_absolute_paths(tables, Path.cwd())
-    return from_tables(tables)
+    if was_stored_earlier:
+        return with_first_defaults(from_tables(tables))
+    return from_tables(tables, version=version)
 
 
 def stated_names(case: str, table: str) -> list[str]:
@@ -84,19 +89,41 @@ def parse_value(text: str) -> Any:
 def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
     """Return the problem as a case file. That runs again, unless the problem has Python objects."""
     tables = _with_absolute_paths(problem.tables(), Path.cwd())
+    tables["time"]["order"] = order_of(problem.time)
+    tables["method"]["degree"] = problem.method.degree or 1
+    for name, tool in tables["tools"].items():
+        tables["tools"][name] = {"contact": "sliding", "porous": False} | tool
     tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
     return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
 
 
+def files_read_by(problem: Problem) -> list[Path]:
+    """Return the files of the problem's mesh, tables and data."""
+    tables = problem.tables()
+    return [Path(table[name]) for table, name in _file_keys(tables)]
+
+
 def _with_absolute_paths(tables: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return the tables with the path under each key `file` made absolute."""
-    found = dict(tables)
+    """Return a copy of the tables with each file's path made absolute."""
+
+    def copied(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            name: copied(own) if isinstance(own, Mapping) else own for name, own in table.items()
+        }
+
+    found = copied(tables)
+    for table, name in _file_keys(found):
+        table[name] = str(folder / str(table[name]).replace("\\", "/"))
+    return found
+
+
+def _file_keys(tables: Any) -> Iterator[tuple[Any, str]]:
+    """Yield each table that has a key `file`, with that key as it is spelt there."""
     for name, entry in tables.items():
         if isinstance(entry, Mapping) and name not in ("parameters", "columns", "petsc"):
-            found[name] = _with_absolute_paths(entry, folder)
+            yield from _file_keys(entry)
         elif str(name).rpartition(".")[2] == "file" and isinstance(entry, str | os.PathLike):
-            found[name] = str(folder / str(entry).replace("\\", "/"))
-    return found
+            yield tables, name
 
 
 def locate(case: str) -> Path:
@@ -105,7 +132,13 @@ def locate(case: str) -> Path:
     if os.path.exists(case) and not is_folder:  # noqa: PTH110
         return path
     if case in bundled_cases():
-        return BUNDLED / f"{case}.toml"
+        bundled = BUNDLED / f"{case}.toml"
+        if Path(bundled.name).is_file() and not bundled.samefile(bundled.name):
+            raise InputError(
+                f"{case}: this names a bundled case, but there is also a file here. Write "
+                f"{bundled.name} for that file, or {bundled} for the bundled case."
+            )
+        return bundled
     has_folder = os.path.isdir(path.parent)  # noqa: PTH112
     nearby = {own.stem.lower(): own for own in (path.parent.glob("*.toml") if has_folder else ())}
     if close := difflib.get_close_matches(path.name.lower().removesuffix(".toml"), nearby, n=1):

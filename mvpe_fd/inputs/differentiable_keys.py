@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ..errors import InputError, unknown_name
 from ..schema import dotted_keys
 from ..schema.quantities import MATERIAL, NAMING_KEYS, components, is_number
+from .no_fluid import FLUID_KEYS, has_fluid, needs_the_fluid
 from .problem import Problem, require_a_section
 from .solid_laws import law_keys
 
@@ -24,6 +25,16 @@ _SETTINGS = (
 MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
 
 
+def why_no_gradient(problem: Problem) -> str:
+    """Return why the problem's steps cannot be trusted with a gradient, or "" if they can."""
+    if "time.tolerance" not in problem.inherited:
+        return ""
+    return (
+        "time: a gradient needs a stated time.step or time.tolerance, as steps that suit a result "
+        "may be too long for its derivative. Compare the gradients at two values."
+    )
+
+
 def control_keys(problem: Problem, key: str) -> list[str]:
     """Return the keys of the scalar entries under `key`, or say why it has no derivative."""
     require_a_section(problem.tables(), key)
@@ -35,6 +46,8 @@ def control_keys(problem: Problem, key: str) -> list[str]:
     is_setting = section in _SETTINGS and key != "method.beta"
     if is_setting or (name in NAMING_KEYS and section != "parameters"):
         raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
+    if name in FLUID_KEYS and section != "parameters" and not has_fluid(problem):
+        raise needs_the_fluid(key)
     if section == "tools":
         _refuse_the_place_of_a_flat_tool(problem, key)
     try:
@@ -107,4 +120,6 @@ def map_name(problem: Problem, name: str) -> str:
         ]
     if bare not in known:
         raise unknown_name("map", "coefficient", name, known)
+    if bare.rpartition(".")[2] in FLUID_KEYS and not has_fluid(problem):
+        raise needs_the_fluid(f"the map of {name}")
     return bare

@@ -12,7 +12,7 @@ from ..errors import InputError, unknown_name
 from ..schema import dotted_keys
 from ..schema.quantities import is_list, is_number
 from .fit_variables import FitVariables
-from .problem import Problem, require_a_section
+from .problem import Problem, require_a_section, varied
 from .settings import check_number
 
 KINDS = ("uniform", "loguniform", "normal", "lognormal")
@@ -152,7 +152,7 @@ def _of_a_fit(problem: Problem, fit: Mapping[str, Any]) -> dict[str, Distributio
     if not fit["converged"]:
         raise InputError("--from-fit: the fit has not converged, so it has no covariance.")
     values, found = fit["parameters"], {}
-    fitted = problem.replace({_known_key(problem, key): value for key, value in values.items()})
+    fitted = varied(problem, {_known_key(problem, key): value for key, value in values.items()})
     for key, value in values.items():
         error = fit["standard_errors"][key]
         if not (is_number(error) and math.isfinite(error)):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError, unknown_name
 from ..expressions.parser import AXES
 from ..schema.quantities import Unit, given
+from .no_fluid import has_fluid
 from .problem import Problem
 from .tools import sides_of
 from .unchecked_problem import conditions_on
@@ -68,7 +69,7 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         for axis, letter in enumerate(AXES[:dimension]):
             rows.append(Column(f"{probe}.u{letter}", DISPLACEMENT, "probe", (probe, "u", axis)))
     rows += _forces(_sides_with_a_column(problem, "w"), dimension)
-    for side in _sides_with_a_column(problem, "p"):
+    for side in _sides_with_a_column(problem, "p") if has_fluid(problem) else []:
         rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,)))
     for name in problem.tools:
         rows += _of_a_tool(problem, name)
@@ -89,8 +90,6 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         text = given(measure)[reduction]
         why = "the place of an extremum jumps; use a mean" if reduction in ("min", "max") else ""
         columns[name] = Column(name, Kind(name, Unit()), reduction, (name, text), why)
-    for row in _forces(_sides_with_a_column(problem, "w", is_last=True), dimension):
-        columns.setdefault(row.name, row)
     return columns
 
 
@@ -112,7 +111,8 @@ def _of_a_tool(problem: Problem, name: str) -> list[Column]:
     ]
     drained = [side for side, stated in problem.boundary.items() if stated.pressure is not None]
     # The outflow of a side with a pressure includes that under a porous tool.
-    if problem.tools[name].porous and set(sides_of(problem.tools[name])).difference(drained):
+    is_porous = problem.tools[name].porous and has_fluid(problem)
+    if is_porous and set(sides_of(problem.tools[name])).difference(drained):
         rows.append(Column(f"outflow.{name}", OUTFLOW, "tool outflow", (name,)))
     return rows
 
@@ -125,12 +125,9 @@ def _forces(sides: list[str], dimension: int) -> list[Column]:
     ]
 
 
-def _sides_with_a_column(problem: Problem, field: str, is_last: bool = False) -> list[str]:
+def _sides_with_a_column(problem: Problem, field: str) -> list[str]:
     return [
         side
         for side in problem.boundary
-        if any(
-            c.has_column and c.field == field and c.is_column_last == is_last
-            for c in conditions_on(problem, side)
-        )
+        if any(c.has_column and c.field == field for c in conditions_on(problem, side))
     ]

@@ -3,16 +3,20 @@
 import dataclasses
 import difflib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError, unknown_name
 from ..physics.boundary_condition import CONDITIONS
 from ..schema import dotted_keys
-from ..schema.quantities import LAW_KEYS, QUANTITIES, Key, given, key_names
+from ..schema.quantities import given, key_names
 from ..schema.sections import Boundary, Box, Laws, Material, MeshFile, Region, Species, Value
+from .defaults import PAPERS_TISSUE, defaults_of, has_own_stiffness, require_a_whole_material
 from .solid_laws import law_in, owner_of, stated_laws
 from .unchecked_problem import (
+    FORMAT,
     FREE_TABLES,
     LOAD_EXTENSION,
     NAMED_SECTIONS,
@@ -35,8 +39,7 @@ class Problem(UncheckedProblem):
     mesh : Box, MeshFile, or a Firedrake mesh of simplices
     time : Time
     material, load, initial : Material, Load, Initial
-        The tissue, the sources within it, and its state at t = 0. A material has the paper's
-        density, viscosities and remodelling unless you give `rho`, `mu1`, `mu2` and `alpha`.
+        The tissue, the sources within it, and its state at t = 0.
     regions, boundary : dict of Region, dict of Boundary
         By the name or number of a group of the mesh. The sides of a `Box` are "left" and "right",
         "bottom" and "top", "back" and "front". A new name needs a `where`.
@@ -54,6 +57,8 @@ class Problem(UncheckedProblem):
         Measurements for `fit`.
     uncertain : dict
         For `uncertainty`: by dotted key, a distribution such as {"uniform": [0.3, 1]}.
+    format : int
+        That of its case file.
 
     Examples
     --------
@@ -61,13 +66,13 @@ class Problem(UncheckedProblem):
 
     >>> problem = mv.Problem(
     ...     mesh=mv.Box([20]),
-    ...     material=mv.Material(mu=0.5, lambda_=1, kappa=1, rho=0, mu1=0, mu2=0, alpha=0),
+    ...     material=mv.Material(mu=0.5, lambda_=1, kappa=1),
     ...     boundary={
     ...         "left": mv.Boundary(velocity=[0]),
     ...         "right": mv.Boundary(normal_traction=-0.002, pressure=0),
     ...     },
     ...     probes={"top": [1]},
-    ...     time=mv.Time(step=0.5, end=10),
+    ...     time=mv.Time(end=10),
     ... )
     >>> round(mv.Simulation(problem).solve().measures["top.ux"], 5)
     -0.001
@@ -75,8 +80,6 @@ class Problem(UncheckedProblem):
 
     `run` writes results and pictures. `sensitivity`, `sweep` and `fit` also take a problem.
     """
-
-    inherited: tuple[str, ...] = field(init=False, repr=False)  # the material's defaulted keys
 
     def __post_init__(self) -> None:
         for name, kind in {**SECTIONS, "laws": Laws}.items():
@@ -90,24 +93,26 @@ class Problem(UncheckedProblem):
         for name, region in self.regions.items():
             self.regions[name] = _with_species(f"regions.{name}.species", region)  # type: ignore[index]
         _check_extra_keys(self)
-        stated = given(self.material)
-        law = stated_laws(self)[""]
-        material = _with_defaults(self.material, law.keys, law.uses_moduli)
-        object.__setattr__(self, "inherited", tuple(k for k in given(material) if k not in stated))
-        object.__setattr__(self, "material", material)
-        object.__setattr__(self, "load", _with_defaults(self.load, {}))
+        defaults = defaults_of(self)
+        object.__setattr__(self, "inherited", tuple(defaults))
+        for key, value in defaults.items():
+            table, name = key.split(".")
+            object.__setattr__(self, table, _with_entry(getattr(self, table), name, value))
         check_problem(self)
+        # Until there is a mesh, each region may cover all of it.
+        require_a_whole_material(self, dict.fromkeys(self.regions, np.ones(1, dtype=bool)), 1)
         if isinstance(self.mesh, Box):
             check_dimension(self, len(self.mesh.cells), bool(self.mesh.axisymmetric))
 
     def replace(self, changes: Mapping[str, Value]) -> "Problem":
         """Return a copy with other values by dotted key. A value of None removes its key.
 
+        It acts as an edit of the case file would, so defaults are chosen afresh.
         "laws.stress" and the like replace one of the `Laws`, and "laws" all of them.
         """
         tables, laws = self.tables(), self.laws
-        for name in self.inherited:
-            del tables["material"][name]
+        for key in self.inherited:
+            dotted_keys.put(tables, key, None)
         for key, value in changes.items():
             if key == "laws":
                 laws = value or Laws()
@@ -116,12 +121,12 @@ class Problem(UncheckedProblem):
             else:
                 require_a_section(tables, key)
                 dotted_keys.put(tables, key, value)
-        return from_tables(tables, laws)
+        return from_tables(tables, laws, self.format)
 
     def __repr__(self) -> str:
         """List the parts that are not empty, one to a line."""
         parts = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
-        del parts["inherited"]
+        del parts["format"], parts["inherited"]
         lines = [
             f"    {name}={part!r},\n"
             for name, part in parts.items()
@@ -146,6 +151,13 @@ class Problem(UncheckedProblem):
         return tables | {name: dict(getattr(self, own)) for name, own in FREE_TABLES.items()}
 
 
+def varied(problem: Problem, changes: Mapping[str, Value]) -> Problem:
+    """Do as `Problem.replace` for a study, in which the paper's tissue keeps its other values."""
+    kept = [] if has_own_stiffness(problem) else [*PAPERS_TISSUE, "law"]
+    material = given(problem.material)
+    return problem.replace({f"material.{name}": material[name] for name in kept} | dict(changes))
+
+
 def require_a_section(tables: Mapping[str, Any], key: str) -> None:
     """Refuse a bare name, such as xi, and suggest the dotted keys that it may stand for."""
     name = key.strip()
@@ -158,7 +170,9 @@ def require_a_section(tables: Mapping[str, Any], key: str) -> None:
     raise InputError(f"{key}: expected a dotted key. {hint}")
 
 
-def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
+def from_tables(
+    tables: Mapping[str, Any], laws: Laws | None = None, version: int = FORMAT
+) -> Problem:
     """Make a problem from the nested tables of a case file."""
     known = ["mesh", *SECTIONS, *NAMED_SECTIONS, *FREE_TABLES]
     parts: dict[str, Any] = {}
@@ -187,7 +201,7 @@ def from_tables(tables: Mapping[str, Any], laws: Laws | None = None) -> Problem:
     for name in ("mesh", "time"):
         if name not in parts:
             raise InputError(f"{name}: the table [{name}] is missing.")
-    return Problem(**parts, laws=laws or Laws())
+    return Problem(**parts, laws=laws or Laws(), format=version)
 
 
 def _mesh(table: Any) -> Any:
@@ -267,14 +281,7 @@ def _require(key: str, value: Any, kind: type) -> None:
         raise InputError(f"{key}: must be a {kind.__name__}, not a {type(value).__name__}.")
 
 
-def _with_defaults(section: Any, law_keys: Mapping[str, Key], uses_moduli: bool = True) -> Any:
-    stated, names = given(section), key_names(section)
-    present = {*stated, *LAW_KEYS, "law", "body_force"}  # a zero force needs the dimension
-    if present & {"young", "poisson"} or not uses_moduli:
-        present |= {"mu", "lambda"}
-    defaults: Any = {names[key]: QUANTITIES[key].default for key in names if key not in present}
-    own = {key: stated.get(key, definition.default) for key, definition in law_keys.items()}
-    defaults |= {key: own.pop(key) for key in LAW_KEYS if key in own}
-    if law_keys:
-        defaults["extra"] = own or None
-    return dataclasses.replace(section, **defaults)
+def _with_entry(section: Any, key: str, value: Value) -> Any:
+    if key in (names := key_names(section)):
+        return dataclasses.replace(section, **{names[key]: value})
+    return dataclasses.replace(section, extra={**(section.extra or {}), key: value})

@@ -12,6 +12,11 @@ from ..schema.sections import Box, MeshFile, Method, Output, Time, Value
 
 MAX_CELLS = 20_000_000
 MAX_STEPS = 10_000_000
+# PETSc reads these, but the solver's own test of convergence takes their place.
+OVERRULED_OPTIONS = (
+    "snes_rtol", "snes_atol", "snes_stol", "snes_divergence_tolerance", "snes_convergence_test",
+    "snes_force_iteration", "ksp_atol",
+)  # fmt: skip
 _SKIPS_THE_RESIDUAL = [("snes_type", "ksponly"), ("snes_type", "ksptransposeonly")]
 
 
@@ -47,8 +52,9 @@ def check_count(key: str, cells: int) -> None:
 
 def check_mesh(mesh: Any) -> None:
     if isinstance(mesh, Box | MeshFile):
-        if mesh.axisymmetric not in (None, True, False):
-            raise InputError("mesh.axisymmetric: must be true or false.")
+        for name in ("axisymmetric", "merge", "curved"):
+            if getattr(mesh, name, None) not in (None, True, False):
+                raise InputError(f"mesh.{name}: must be true or false.")
         if mesh.scale is not None:
             _check_length("mesh.scale", mesh.scale)
         if mesh.refine is not None and not (_is_whole(mesh.refine) and 0 <= mesh.refine <= 30):
@@ -98,8 +104,6 @@ def _is_whole(value: Any) -> bool:
 
 
 def check_time(time: Time) -> None:
-    if time.step is None and time.tolerance is None:
-        raise InputError("time.step: this key is missing. Give it, or time.tolerance.")
     check_number("time.end", time.end, positive=True)
     if time.step is not None:
         check_number("time.step", time.step, positive=True)
@@ -159,6 +163,11 @@ def check_method(method: Method) -> None:
     if not isinstance(method.petsc, Mapping):
         raise InputError("method.petsc: must be a table of PETSc options.")
     for name, value in method.petsc.items():
+        if name in OVERRULED_OPTIONS:
+            raise InputError(
+                f"method.petsc.{name}: the solver would not use it. Leave it out: "
+                "method.tolerance decides when a step has converged."
+            )
         if (
             (name, value) in _SKIPS_THE_RESIDUAL
             or name == "snes_norm_schedule"

@@ -12,6 +12,7 @@ from ..schema.quantities import (
     KEYS_BY_TABLE,
     LAW_KEYS,
     MATERIAL,
+    MODULI,
     QUANTITIES,
     SLIDING_FORCE,
     Key,
@@ -21,7 +22,6 @@ from ..schema.quantities import (
 )
 from .unchecked_problem import LOAD_EXTENSION, UncheckedProblem, conditions_on
 
-_MODULI = ("mu", "lambda", "young", "poisson")
 _INELASTIC = ("alpha", "growth", "strain")  # the keys that make G differ from I
 
 
@@ -50,8 +50,9 @@ def law_keys(problem: UncheckedProblem) -> dict[str, Key]:
 
 
 def unstated_defaults(problem: UncheckedProblem) -> dict[str, float]:
-    """Return the defaults of the keys that only the laws of regions have."""
-    keys, stated = law_keys(problem), given(problem.material)
+    """Return values to lay the material over, for the keys that may be left to the regions."""
+    keys = {"mu": MATERIAL["mu"], "lambda": MATERIAL["lambda"], **law_keys(problem)}
+    stated = given(problem.material)
     return {
         n: key.default for n, key in keys.items() if key.default is not None and n not in stated
     }
@@ -93,14 +94,20 @@ def stiffens(problem: UncheckedProblem) -> bool:
     return has_hyperelastic_law(problem) or has_stiffening_fibres
 
 
-def grows(problem: UncheckedProblem, varied: Sequence[str] = ()) -> bool:
-    """Whether G can differ from I, now or when the `varied` keys get other values."""
-    values = [value for _, name, value in problem.quantities() if name in _INELASTIC]
-    return (
-        any(not is_zero(entry) for value in values for _, entry in components("", value))
-        or problem.laws.growth is not None
-        or any(part in _INELASTIC for key in varied for part in re.split(r"[.\[]", key.strip()))
-    )
+def inelastic_keys(problem: UncheckedProblem) -> list[str]:
+    """Return the keys of growth, remodelling and the initial strain that are not zero."""
+    keys = [
+        key
+        for key, name, value in problem.quantities()
+        if name in _INELASTIC and not all(is_zero(entry) for _, entry in components("", value))
+    ]
+    return keys + ["laws.growth"] * (problem.laws.growth is not None)
+
+
+def grows(problem: UncheckedProblem, changing: Sequence[str] = ()) -> bool:
+    """Whether G can differ from I, now or when the `changing` keys get other values."""
+    parts = (part for key in changing for part in re.split(r"[.\[]", key.strip()))
+    return bool(inelastic_keys(problem)) or any(part in _INELASTIC for part in parts)
 
 
 def extensions_of(problem: UncheckedProblem) -> dict[str, type]:
@@ -115,9 +122,9 @@ def check_keys_of_laws(problem: UncheckedProblem) -> None:
     laws, material = stated_laws(problem), given(problem.material)
     for name, table in _tables(problem):
         law, prefix = laws.get(name, laws[""]), _prefix(name)
-        if law.name == "energy" and (moduli := [key for key in _MODULI if key in table]):
+        if law.name == "energy" and (moduli := [key for key in MODULI if key in table]):
             raise InputError(f"{prefix}.{moduli[0]}: the energy sets the moduli. Leave it out.")
-        unused = {*LAW_KEYS, *(() if law.uses_moduli else _MODULI)}.difference(law.keys)
+        unused = {*LAW_KEYS, *(() if law.uses_moduli else MODULI)}.difference(law.keys)
         for key in sorted(unused.intersection(table)):
             raise InputError(
                 f"{prefix}.{key}: the law {law.name!r} does not use it. {owner_of(key)}"

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import InputError, unknown_name
 from ..expressions.parser import RESERVED_NAMES, normal_name
-from ..schema.quantities import BY_SPECIES, RESERVED_STATE_NAMES, given
+from ..schema.quantities import BY_SPECIES, RESERVED_STATE_NAMES, given, is_zero
 from .unchecked_problem import UncheckedProblem
 
 # The names of the other arrays in final.npz, ParaView and pictures, and np.savez's arguments.
@@ -16,6 +16,14 @@ _RESULTS = "u w wx wy wz X strain stress von_mises darcy_flux volume_ratio forma
 def array_name(species: str) -> str:
     """Return a species' name in final.npz, in which "cells" is taken by the mesh."""
     return "species.cells" if species == "cells" else species
+
+
+def drifts(problem: UncheckedProblem, species: str) -> bool:
+    """Whether a species moves with the fluid, anywhere."""
+    return any(
+        f".{key}".endswith(f".species.{species}.drift") and not is_zero(value)
+        for key, _, value in problem.quantities()
+    )
 
 
 def check_species(problem: UncheckedProblem) -> None:

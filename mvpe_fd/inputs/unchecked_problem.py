@@ -62,6 +62,7 @@ FREE_TABLES = {
     "tables": "curves",
     "uncertain": "uncertain",
 }
+FORMAT = 2  # of case files
 LOAD_EXTENSION = "import its file first, or pass it to mvpe with --extension."
 
 
@@ -90,6 +91,8 @@ class UncheckedProblem:
     relaxation: Mapping[str, Relaxation] = field(default_factory=dict)
     tools: Mapping[str, Tool] = field(default_factory=dict)
     uncertain: Mapping[str, Any] = field(default_factory=dict)
+    format: int = FORMAT
+    inherited: tuple[str, ...] = field(default=(), init=False)  # the keys that have their defaults
 
     @cached_property
     def definitions(self) -> Definitions:

@@ -18,6 +18,7 @@ from ..schema.quantities import (
     Key,
     components,
     given,
+    is_infinite,
     is_list,
     is_number,
     is_symbolic,
@@ -25,6 +26,7 @@ from ..schema.quantities import (
     takes_fields,
 )
 from ..schema.sections import Measure, Value
+from .no_fluid import check_without_fluid
 from .settings import check_mesh, check_method, check_number, check_output, check_shape, check_time
 from .solid_laws import check_keys_of_laws, key_definition, law_keys
 from .species_names import check_species
@@ -51,9 +53,12 @@ def check_problem(problem: UncheckedProblem) -> None:
     _check_material(problem)
     _check_sides(problem)
     for key, name, value in problem.quantities():
+        if name == "kappa" and is_infinite(value):
+            continue
         definition = key_definition(problem, key, name)
         for entry_key, entry in components(key, value):
             _check_entry(entry_key, name, of_entries(definition, value), entry)
+    check_without_fluid(problem)
     for key, text in problem.selections():
         if not (isinstance(text, str) and problem.definitions.parse(text, key).is_condition):
             raise InputError(f'{key}: must be a condition in quotes, such as "x < 0.5".')
@@ -132,8 +137,6 @@ def _check_material(problem: UncheckedProblem) -> None:
         lame, engineering = table.keys() & {"mu", "lambda"}, table.keys() & {"young", "poisson"}
         if lame and engineering:
             raise _conflict(f"{prefix}.{min(lame)}", f"{prefix}.{min(engineering)}")
-    if (problem.material.young is None) != (problem.material.poisson is None):
-        raise InputError("material.young and material.poisson must be given together.")
     check_keys_of_laws(problem)
     for name in problem.relaxation:
         _check_label(f"relaxation.{name}", name)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..errors import InputError
-from ..inputs.problem import Problem
+from ..inputs.problem import Problem, varied
 from ..meshed_problem import MeshedProblem
 from ..schema import dotted_keys
 from .experiments import changes_of, read_experiment
@@ -39,7 +39,7 @@ def specimens(
                     raise InputError(f"{changed} is fitted, and so shared by all experiments.")
                 if changed.startswith("parameters."):
                     problem[changed]  # a misspelt name would quietly make a new parameter
-            meshed = mesh_problem(problem.replace(changes))
+            meshed = mesh_problem(varied(problem, changes))
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
         measured = read_experiment(key, experiment, meshed.columns, meshed.problem.time.end)

@@ -103,6 +103,7 @@ KEYS_BY_TABLE = {
     "fibres": {"stiffening": non_negative(0)},
     "relaxation": {"time": Key(is_legal=lambda value: value > 0, rule="positive")},
 }
+MODULI = ("mu", "lambda", "young", "poisson")
 LAW_KEYS = ("stiffening", "exponent", "energy")  # of [material], which only some laws take
 BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for each species
 NAMING_KEYS = ("where", "region", "law")  # they select something, and hold no quantity
@@ -146,6 +147,10 @@ def is_number(value: Value) -> bool:
 
 def is_zero(value: Value) -> bool:
     return is_number(value) and value == 0
+
+
+def is_infinite(value: Value) -> bool:
+    return is_number(value) and value == np.inf
 
 
 def is_list(value: Value) -> bool:

@@ -59,6 +59,11 @@ class MeshFile(_Section):
         A factor for the coordinates.
     refine : int
         How often every edge is halved.
+    merge : bool
+        Whether to join parts that touch but share no nodes. Such a mesh must state it.
+    curved : bool
+        Whether curved cells are split at their mid-side nodes, which is the default. If not, they
+        are read by their corners.
 
     Examples
     --------
@@ -69,11 +74,16 @@ class MeshFile(_Section):
     axisymmetric: bool | None = None
     scale: float | None = None
     refine: int | None = None
+    merge: bool | None = None
+    curved: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Material(_Section):
-    """The properties of the tissue. Those that are left out have the paper's values.
+    """The properties of the tissue.
+
+    One that states a stiffness, here or in a region, must give two moduli and `kappa`. It has no
+    density, viscosity or remodelling unless it states them. Any other is the paper's tissue.
 
     Parameters
     ----------
@@ -84,12 +94,13 @@ class Material(_Section):
     mu1, mu2 : value
         The viscosities.
     kappa : value or matrix
-        The permeability over the fluid's viscosity. A matrix turns with the tissue.
+        The permeability over the fluid's viscosity. A matrix turns with the tissue. With
+        `math.inf` the fluid plays no part, and the pressure is zero.
     alpha : value
         The rate at which elastic strain becomes permanent.
     law : str
-        "linear", the paper's and the default; "neo-hookean", "holmes-mow" or "ogden" for large
-        strains; or the name of a `SolidLaw` of your own.
+        "linear", the paper's; "neo-hookean", "holmes-mow" or "ogden" for large strains; or the name
+        of a `SolidLaw` of your own. Without a law, your own stiffness is linear, up to 15% strain.
     stiffening, exponent : value
         The β of "holmes-mow", and the a of "ogden".
     energy : str or function of `Fields`
@@ -99,7 +110,7 @@ class Material(_Section):
 
     Examples
     --------
-    >>> gel = mv.Material(young=5e3, poisson=0.3, kappa=1e-12, rho=0, mu1=0, mu2=0, alpha=0)
+    >>> gel = mv.Material(young=5e3, poisson=0.3, kappa=1e-12)
     """
 
     rho: Value = None
@@ -204,7 +215,8 @@ class Boundary(_Section):
     pressure, inflow : value
         The pressure of the fluid outside, or the volume that enters per current area and time.
     species, species_inflow : dict
-        For each species, its value on the side, or the amount that enters.
+        For each species, its value on the side, or the amount that enters. Without either, one that
+        drifts leaves with the fluid.
     extra : dict
         The values of the keys that a `BoundaryCondition` of your own declares.
 
@@ -354,8 +366,10 @@ class Experiment(_Section):
         dict with `heading` and any of `factor`, `offset` and `sd`.
     set : dict
         The dotted keys by which this experiment differs from the problem.
-    sheet, block : str or int, int or list
-        The worksheet and the blocks of rows to read, if the file holds several tests.
+    sheet : str or int
+        The worksheet to read, if several hold the columns.
+    block : int, list or "all"
+        The blocks of rows to read, if the file holds several tests.
 
     Examples
     --------
@@ -366,7 +380,7 @@ class Experiment(_Section):
     columns: Mapping[str, Any] | None = None
     set: Mapping[str, Any] | None = None
     sheet: str | int | None = None
-    block: int | Sequence[int] | None = None
+    block: int | Sequence[int] | str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -399,7 +413,8 @@ class Time(_Section):
     order : int
         1 for backward Euler, or 2 for BDF2. The default is 2 with a tolerance, and otherwise 1.
     tolerance : float
-        Makes the steps adapt to about this relative error. `step` is then only the first.
+        Makes the steps adapt to about this relative error. `step` is then only the first. Without
+        either, it is 1e-3.
     stops : list
         Times on which a step must end.
 

@@ -24,7 +24,6 @@ end = 3e6
 [probes]
 top = [0.1]
 """
-SOLID = {f"material.{name}": 0 for name in ("rho", "mu1", "mu2", "alpha")}
 
 
 @pytest.fixture
@@ -33,23 +32,8 @@ def case(tmp_path):
     return tmp_path / "case.toml"
 
 
-def test_run_and_check_name_the_defaults_that_a_material_inherits(case, tmp_path, capsys):
-    assert mvpe("check", case, "--set=material.mu1=0") == 0
-    assert "inherits rho = 1, mu2 = 1, alpha = 1 from" in capsys.readouterr().out
-    assert mvpe("run", case, "--no-plots", "--out", tmp_path) == 0
-    assert capsys.readouterr().err.count("inherits rho = 1, mu1 = 1, mu2 = 1, alpha = 1") == 1
-    assert mvpe("check", tmp_path / "resolved.toml") == mvpe("check", "wound") == 0
-    assert "Warning" not in capsys.readouterr().out
-
-
-def test_a_changed_problem_remembers_what_it_inherits(case, caplog):
-    everywhere = {"regions.all.where": "x > -1", "regions.all.rho": 0}
-    final(mv.load_case(case).replace({"material.mu1": 0} | everywhere))
-    assert "inherits mu2 = 1, alpha = 1 from" in caplog.text
-
-
 def test_a_column_settles_under_its_buoyant_weight_and_a_hydrostatic_start_warns(case, caplog):
-    buoyant = mv.load_case(case, SOLID | {"load.body_force": ["-(1040 - 1000) * 9.81"]})
+    buoyant = mv.load_case(case, {"load.body_force": ["-(1040 - 1000) * 9.81"]})
     modulus = 3000 * 0.55 / (1.45 * 0.1)
     settlement = 40 * 9.81 * 0.1**2 / (2 * modulus)
     assert final(buoyant).measures["top.ux"] == pytest.approx(-settlement, rel=5e-3)
@@ -76,12 +60,3 @@ def test_too_little_memory_gets_a_message(cells, status, text, tmp_path):
     result = subprocess.run(limited, env=ENVIRONMENT, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == status, result.stderr
     assert text in result.stderr and "Traceback" not in result.stderr
-
-
-def test_an_energy_that_does_not_resist_a_change_of_volume(tmp_path, capsys):
-    case = tmp_path / "case.toml"
-    case.write_text(
-        'mesh.cells = [2, 2]\ntime = {step = 1, end = 1}\nmaterial.energy = "I1*Je^(-2/3) - 3"'
-    )
-    assert mvpe("check", case) == 0
-    assert "does not resist a change of volume" in capsys.readouterr().out

@@ -83,7 +83,7 @@ def test_a_mistake_is_named_and_nothing_is_written(setting, tmp_path, capsys):
             "sealed",
         ),
         ('[material]\nmu1 = 0\nmu2 = 0\n[method]\nbeta = "paper"', "needs viscosity"),
-        ("[material]\nyoung = 1", "given together"),
+        ("[material]\nyoung = 1", "a modulus is missing"),
         ("[material]\nmu = 0,5", "line 8"),
     ],
 )
@@ -105,8 +105,8 @@ def test_a_legacy_code_page_and_a_later_format_are_refused(tmp_path):
     (tmp_path / "case.toml").write_bytes(f"\n# cm²\n{PAPER}".encode("cp1252"))
     with pytest.raises(mv.InputError, match="line 2.*UTF-8"):
         mv.load_case(tmp_path / "case.toml")
-    (tmp_path / "case.toml").write_text(PAPER.replace("format = 1", "format = 2"))
-    with pytest.raises(mv.InputError, match="format 2"):
+    (tmp_path / "case.toml").write_text(PAPER.replace("format = 2", "format = 3"))
+    with pytest.raises(mv.InputError, match="format 3"):
         mv.load_case(tmp_path / "case.toml")
 
 
@@ -116,7 +116,8 @@ def test_the_resolved_case_reads_back(tmp_path):
         "indentation", {f"regions.{name}.where": "x < 0.01", f"probes.{name}": [0, 0]}
     )
     (tmp_path / "resolved.toml").write_text(case_text(problem, {"mvpe_fd": "1"}))
-    assert mv.load_case(tmp_path / "resolved.toml").tables() == problem.tables()
+    stated = problem.replace({"time.order": 1, "method.degree": 1})
+    assert mv.load_case(tmp_path / "resolved.toml").tables() == stated.tables()
     assert name in tomllib.loads((tmp_path / "resolved.toml").read_text())["regions"]
 
 
@@ -176,6 +177,6 @@ def test_every_public_name_loads():
 )
 def test_the_real_cause_is_named(arguments, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "quoted.toml").write_text(PAPER.replace("format = 1", 'format = "1"'))
+    (tmp_path / "quoted.toml").write_text(PAPER.replace("format = 2", 'format = "2"'))
     assert mvpe(*arguments) == 2
     assert message in capsys.readouterr().err

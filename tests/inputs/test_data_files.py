@@ -97,7 +97,9 @@ def test_other_tables_and_summaries_are_not_taken_for_data(text, warning, tmp_pa
 
 def test_specimens_below_and_beside_each_other(tmp_path):
     below = "Time,Load\n0,1\n1,2\n\n0,3\n1,4\n"
-    assert "line 5: Time starts again; the rows are pooled" in read(tmp_path, below).doubts[0]
+    with pytest.raises(mv.InputError, match='line 5: Time starts again.*block = "all"'):
+        read(tmp_path, below)
+    assert len(rows(read(tmp_path, below, block="all"))) == 4
     beside = read(tmp_path, "Time;Load;Time;Load\n0;1;0;3\n1;2;1;4\n", ["Time #2", "Load #2"])
     assert rows(beside) == rows(read(tmp_path, below, block=2)) == [[0, 3], [1, 4]]
 

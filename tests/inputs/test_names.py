@@ -18,9 +18,9 @@ def bar(traction, changes):
 
 
 def test_names_that_look_alike_are_one_name():
-    problem = bar(0.1, {f"parameters.{MICRO}": 2, "material.mu": f"{MICRO} + 0 * {MU}"})
+    problem = bar(0.1, {f"parameters.{MICRO}": 2, "material.mu1": f"{MICRO} + 0 * {MU}"})
     tip = final(problem.replace({f"parameters.{MU}": 3})).measures["tip.ux"]
-    assert tip == pytest.approx(final(bar(0.1, {"material.mu": 3})).measures["tip.ux"])
+    assert tip == pytest.approx(final(bar(0.1, {"material.mu1": 3})).measures["tip.ux"])
     with pytest.raises(mv.InputError, match="cannot tell this name from ϕ"):
         mv.Problem(mesh=problem.mesh, time=problem.time, parameters={"ϕ": 1, "φ": 2})
 
@@ -58,7 +58,7 @@ def test_older_uses_of_the_new_names_still_count():
     mine = final(bar("stress_xx * mod * floor(t)", changes)).measures["tip.ux"]
     assert mine == pytest.approx(final(bar(0.1, {})).measures["tip.ux"])
     with pytest.raises(mv.InputError, match="material.mu: cannot depend on stress_1"):
-        bar(0, {"material.mu": "stress_1"})
+        bar(0, {"material.mu": "stress_1", "material.lambda": 1})
 
 
 def test_floor_and_mod_in_time_and_in_space():
@@ -84,10 +84,9 @@ def test_draw_takes_a_state_and_a_function_an_expression_or_a_name(caplog):
     assert drawn(state, marker) == pytest.approx(np.linspace(0, 1, 9))
     assert drawn(state, "2 * x") == pytest.approx(np.arange(1, 16, 2) / 8)
     assert drawn(state, "ux") == pytest.approx(np.sort(arrays["u"][:, 0])) and not caplog.text
-    drawn(arrays, marker.dat.data_ro)
-    assert "scrambled" in caplog.text
-    with pytest.raises(mv.InputError, match="Pass the state"):
-        drawn(arrays, marker)
+    for in_firedrakes_order in (marker, marker.dat.data_ro):
+        with pytest.raises(mv.InputError, match="Pass the state"):
+            drawn(arrays, in_firedrakes_order)
 
 
 def test_a_problem_shows_what_it_sets():
@@ -108,15 +107,15 @@ def test_a_new_case_is_a_copy_with_its_own_files(case, tmp_path, monkeypatch, ca
 
 
 @pytest.mark.parametrize(
-    ("arguments", "status", "message"),
+    ("arguments", "message"),
     [
-        (["cartilage"], 0, "For the file here, write cartilage.toml"),
-        (["cartilag"], 2, "Did you mean cartilage.toml?"),
-        (["burn", "--set=xi=1"], 2, "Did you mean parameters.xi?"),
-        (["burn", "--set=parameters.N0=1e7"], 2, "parameters.q: must be finite"),
+        (["cartilage"], "Write cartilage.toml for that file"),
+        (["cartilag"], "Did you mean cartilage.toml?"),
+        (["burn", "--set=xi=1"], "Did you mean parameters.xi?"),
+        (["burn", "--set=parameters.N0=1e7"], "parameters.q: must be finite"),
     ],
 )
-def test_messages_name_what_was_meant(arguments, status, message, tmp_path, monkeypatch, capsys):
+def test_messages_name_what_was_meant(arguments, message, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     mvpe("new", "cartilage", "--from", "cartilage")
-    assert mvpe("check", *arguments) == status and message in capsys.readouterr().err
+    assert mvpe("check", *arguments) == 2 and message in capsys.readouterr().err

@@ -153,6 +153,13 @@ def surface_work(term: BoundaryTerm, f: Fields, test: Symbols, surface: Surface)
     return ufl.zero() if work is None else term.indicator * work
 
 
+def inflow(f: Fields, terms: Sequence[BoundaryTerm], rule: Quadrature) -> Expr:
+    """Return the fluid that the sides' conditions supply, per initial area."""
+    surface, test = deformed_surface(f, rule.mesh), {"w": ufl.zero(len(f.x)), "p": 1}
+    flows = (surface_work(term, f, test, surface) for term in terms if term.condition.field == "p")
+    return sum(flows, ufl.zero())
+
+
 def surface_measure(term: BoundaryTerm, f: Fields, rule: Quadrature) -> Any:
     if term.condition.field.startswith("species."):
         return rule.lumped_sides  # as the rest of its balance is, which keeps it positive

@@ -149,9 +149,11 @@ class Contacts:
     def loads(self, test: Symbols, iterate: Iterate) -> Form:
         """−∫ (t · φ + q ψ) dA, with the tools' tractions t and the inflows q"""
         traction = sum(contact.traction(iterate) for contact in self.of.values())
-        inflow = self.inflow_beside_tools() + sum(map(self.inflow_through, self.of))
         form = -dot(traction, test["w"]) * self._rule.contact
-        return form - inflow * test["p"] * self._rule.seepage
+        return form - self.inflow() * test["p"] * self._rule.seepage
+
+    def inflow(self) -> Expr:
+        return self.inflow_beside_tools() + sum(map(self.inflow_through, self.of))
 
     def inflow_beside_tools(self) -> Expr:
         """q = L (p₀ − p), on the part of a drained side that no sealed tool covers"""

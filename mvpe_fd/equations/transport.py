@@ -1,6 +1,7 @@
 """The balance of a species. docs/explanation/transport.md tells how it keeps total and sign."""
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,8 @@ from ..schema.sections import Species
 from .balances import Past
 
 _STEEPEST = 3  # the limiter acts once z differs along an edge by this many times its lower end
+_GRAZING = 0.05  # a drain turns from inflow to outflow over this share of the flow, not at once
+_STILL = 1e-9  # cells per step: a slower drift may be round-off, and has no direction
 _ROUNDING = 1e-3  # rounds off |weight| at zero, the kink on which a right angle would sit
 
 
@@ -43,6 +46,44 @@ def species_balance(
     flux = D * dot(new.grad(z), new.grad(psi)) + sum(flows)
     balance = (change - J * terms.reaction) * psi * rule.lumped
     return balance if isinstance(flux, Zero) else balance + J * flux * rule.at_centres
+
+
+def carried_out(name: str, terms: Species, new: Fields, inflow: Expr, psi: Expr) -> Expr:
+    """a z max(−g, 0) ψ: what the fluid takes along through a side whose `inflow` g is known."""
+    return max_value(-terms.drift * inflow, 0) * new.species[name] * psi
+
+
+def drained_out(
+    name: str,
+    terms: Species,
+    new: Fields,
+    past: Past,
+    psi: Expr,
+    dt: Expr,
+    rule: Quadrature,
+    drained: Expr,
+    inflow: Expr,
+) -> Form:
+    """Let out of each `drained` vertex, at the value of z there, all the fluid that it receives.
+
+    That comes along the edges, from the vertex's own volume, and as the `inflow` of another side.
+    The flux q·n on the facets would miss much of it near the end of a drain, and z would pile up.
+    """
+    J, z, v = new.volume_ratio, new.species[name], terms.drift * new.darcy_flux
+    supply = terms.drift * (new.load.fluid_source - (J - past(lambda f: f.volume_ratio)) / (J * dt))
+    along_edges = ufl.zero()
+    for edge in _Edge.all(new, rule.mesh):
+        tail, head = map(math.prod, zip(*map(edge.at_ends, (drained, z, psi)), strict=True))
+        along_edges += edge.flow(v) * (head - tail)
+
+    outwards = new.grad(drained)
+    size = sqrt(dot(v, v) * dot(outwards, outwards) + supply**2 + (_STILL / dt) ** 2)
+    is_leaving = max_value(0, min_value((dot(v, outwards) + supply / 2) / (_GRAZING * size), 1))
+    leaving = is_leaving * drained * z * psi
+    form = J * is_leaving * along_edges * rule.at_centres + J * supply * leaving * rule.lumped
+    if isinstance(inflow, Zero):
+        return form
+    return form + terms.drift * inflow * leaving * rule.lumped_sides
 
 
 class _Edge:
@@ -77,11 +118,15 @@ class _Edge:
     def at_ends(self, z: Expr) -> list[Expr]:
         return [z + dot(ufl.grad(z), end) for end in self._ends]
 
+    def flow(self, v: Expr) -> Expr:
+        """The volume that the velocity v carries from i to j."""
+        return self.weight * dot(v, self._deformed)
+
     def advection(self, z: Expr, v: Expr, D: Expr) -> Expr:
         """The flow that the velocity v carries, with enough upwinding not to oscillate."""
         if isinstance(v, Zero):
             return ufl.zero()
-        central = self.weight * dot(v, self._deformed) * sum(self.at_ends(z)) / 2
+        central = self.flow(v) * sum(self.at_ends(z)) / 2
         size = self.weight if self._is_1d else self._size
         return central + size * self._upwinding(v, D) * self.difference(z)
 

@@ -28,6 +28,7 @@ from ..schema.quantities import (
     STATE_NAMES,
     TENSOR,
     entries,
+    is_infinite,
     is_list,
     is_number,
     takes_fields,
@@ -158,6 +159,8 @@ class Coefficients:
 
     def quantity(self, key: str, name: str, value: Value) -> Expr:
         """Convert a value, and give it the shape that its key asks for."""
+        if is_infinite(value):  # kappa: the pressure is then held at zero, and drives no flow
+            value = 0
         self.values[key] = expression = self.convert(key, value)
         if name == "direction" and expression.ufl_shape in ((len(self.x),), (3,)):
             return ufl.as_vector([*expression, 0, 0][:3])

@@ -236,6 +236,11 @@ class Mean:
         return self._parts[0](level) / self._parts[1](level)
 
 
+def forms_of(measure: Any) -> list[Form]:
+    """Return a measure's integral, followed by its divisor if it is a mean."""
+    return [measure.form, measure.divisor] if isinstance(measure, Mean) else [measure.form]
+
+
 def integral(model: Model, name: str, text: str) -> Integral:
     """The integral of an expression over some deformed cells or facets."""
     f, rule, (is_side, _) = model.forms.old, model.forms.rule, model.meshed.measures[name]

@@ -21,7 +21,8 @@ from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
 from ..fem.spaces import Spaces
 from ..inputs.differentiable_keys import control_keys, keys_that_share
-from ..inputs.problem import Problem
+from ..inputs.no_fluid import has_fluid
+from ..inputs.problem import Problem, varied
 from ..inputs.solid_laws import grows, has_hyperelastic_law
 from ..inputs.state_fields import state_fields
 from ..inputs.unchecked_problem import has_inertia
@@ -34,15 +35,15 @@ from ..schema.sections import Box, MeshFile, Value, order_of
 from .coefficients import Coefficients
 from .step_forms import StepForms
 from .tissue import Tissue, state_value
-from .user_physics import check_rest
+from .user_physics import check_growth_is_felt, check_rest
 from .workspace import TimeLevel, Workspace
 
 
 class Model:
     """Builds everything that a run needs, once. Afterwards only the values in it change.
 
-    `maps` and `wrt` are the coefficients and the keys that will be differentiated by. `varied` are
-    any further keys whose numbers may change.
+    `maps` and `wrt` are the coefficients and the keys that will be differentiated by. `changing`
+    are any further keys whose numbers may change.
 
     Attributes
     ----------
@@ -61,13 +62,13 @@ class Model:
         comm: Any = None,
         maps: Sequence[str] = (),
         wrt: Sequence[str] = (),
-        varied: Sequence[str] = (),
+        changing: Sequence[str] = (),
     ) -> None:
         mesh = meshed.problem.mesh
         if isinstance(mesh, Box | MeshFile):
             mesh = distribute(meshed.geometry, comm or fd.COMM_WORLD)
         self.meshed, self.domain = meshed, Domain(mesh, meshed.geometry)
-        self._may_grow = grows(meshed.problem, [*maps, *wrt, *varied])
+        self._may_grow = grows(meshed.problem, [*maps, *wrt, *changing])
         fields = state_fields(meshed.problem, _needs_inertia(meshed), self._may_grow)
         self.spaces = Spaces(self.domain, fields)
         self.coefficients = Coefficients(meshed, mesh, keys_that_share(meshed.problem, wrt))
@@ -134,7 +135,7 @@ class Model:
 
     def follow_numbers(self, numbers: Mapping[str, float]) -> None:
         """Note new numbers in the problem, but not in the forms. Raise InputError if illegal."""
-        self._adopt(MeshedProblem(self.problem.replace(numbers), self.geometry))
+        self._adopt(MeshedProblem(varied(self.problem, numbers), self.geometry))
 
     def user_inputs(self, more: Sequence[Form] = ()) -> list[Any]:
         """Return the user's Functions and Constants, in the model's forms and in `more`.
@@ -186,13 +187,14 @@ class Model:
         own = RankCells(self.domain.own, self.domain.own_cells, self.comm)
         samples = CoefficientChecks(meshed, self.sample, own)
         samples.check_start()
+        check_growth_is_felt(meshed.problem, self.forms.old, self.coefficients)
         self.meshed, self.samples = meshed, samples
 
 
 def _needs_inertia(meshed: MeshedProblem) -> bool:
     """Whether the stabilisation needs inertia of its own, or else it would ring."""
     problem, material = meshed.problem, meshed.problem.material
-    if problem.method.beta != "auto" or not has_inertia(problem):
+    if problem.method.beta != "auto" or not (has_inertia(problem) and has_fluid(problem)):
         return False
     moves = any(grip.allows_sudden_motion for grip in meshed.moving_grips)
     if moves and problem.time.tolerance:  # without it, a kink's impulse would linger in the force

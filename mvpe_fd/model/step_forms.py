@@ -16,12 +16,13 @@ from .. import laws
 from ..equations import balances
 from ..equations.balances import BoundaryTerm, Past
 from ..equations.stabilisation import Isotropic, WithInertia, WithMemory
-from ..equations.transport import species_balance
+from ..equations.transport import carried_out, drained_out, species_balance
 from ..errors import InputError
 from ..fem.assembly import is_empty
 from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
+from ..inputs.no_fluid import has_fluid
 from ..inputs.solid_laws import has_hyperelastic_law, has_rate_law, stated_laws
 from ..inputs.state_fields import INTERNAL, memory_names
 from ..inputs.unchecked_problem import has_inertia
@@ -106,8 +107,8 @@ class StepForms:
         self.rule = Quadrature(
             domain, degree, strain_degree, is_nonlinear, has_hyperelastic_law(problem)
         )
-        self._covered = meshed.covered_facets
-        self._has_growth_law = problem.laws.growth is not None
+        self._meshed, self._covered = meshed, meshed.covered_facets
+        self._has_growth_law, self._has_fluid = problem.laws.growth is not None, has_fluid(problem)
 
         past_symbols = Past([spaces.symbols(level) for level in work.past], coefficients.lead)
         self._past = Past(
@@ -141,7 +142,6 @@ class StepForms:
         ]
         for term in self.boundary_terms:
             check_condition(term, self.old, coefficients)
-        self._held = {name: _held(meshed, domain, name) for name in problem.species}
 
         new, stabilisation = self.new, self.stabilisation
         test = spaces.symbols(fd.TestFunction(spaces.unknown))
@@ -166,8 +166,9 @@ class StepForms:
         tools, moved = self.tools, self.tools.moved(past, self._easing)
         self.contacts = contacts = tools.contacts(new, past.levels[0] | moved)
         bonds = {name: b for contact in contacts.of.values() for name, b in contact.bonds().items()}
+        exits = self._exits(new, test, contacts.inflow(), self.rule.seepage)
         self.step = self.step._replace(
-            residual=(*self.step.residual, contacts.loads(test, tools.iterate)),
+            residual=(*self.step.residual, contacts.loads(test, tools.iterate) + exits),
             updates=self.step.updates.joined(
                 self._at_nodes(moved, self._spaces.state), self._at_tools(bonds)
             ),
@@ -208,22 +209,48 @@ class StepForms:
 
     def species(self, new: Fields, test: Symbols) -> Form:
         """The balances of all species."""
-        balances = (
-            species_balance(
-                name, self._tissue.terms(name, new), new, self._past, test[f"species.{name}"],
-                self._dt, self.rule, self._held[name],
-            )
-            for name in new.species
-        )  # fmt: skip
-        return sum(balances, Form([]))
+        meshed, form, rule = self._meshed, Form([]), self.rule
+        inflow = balances.inflow(new, self._in_state(self.boundary_terms, new), rule)
+        for name in new.species:
+            terms, psi = self._tissue.terms(name, new), test[f"species.{name}"]
+            step = name, terms, new, self._past, psi, self._dt, rule
+            is_held = meshed.prescribed_facets(f"species.{name}")
+            form += species_balance(*step, self._on_vertices(is_held))
+            if (drains := meshed.prescribed_facets("p") & meshed.open_facets(name)).any():
+                form += drained_out(*step, self._on_vertices(drains), inflow)
+        return form + self._exits(new, test, inflow, rule.lumped_sides)
+
+    def _exits(self, new: Fields, test: Symbols, inflow: Expr, ds: Any) -> Form:
+        """What the fluid carries out of the drifting species, where its `inflow` is negative."""
+        form = Form([])
+        for name in new.species if not isinstance(inflow, Zero) else ():
+            if (facets := self._meshed.open_facets(name)).any():
+                terms, psi = self._tissue.terms(name, new), test[f"species.{name}"]
+                form += (
+                    self._domain.facet_indicator(facets)
+                    * carried_out(name, terms, new, inflow, psi)
+                    * ds
+                )
+        return form
+
+    def _on_vertices(self, facets: np.ndarray) -> Expr | None:
+        """Return a Function that is 1 at the vertices of some facets, if there are any."""
+        if not facets.any():
+            return None
+        space = self._domain.vertex_space
+        return self._domain.fixed_function(
+            space, self._domain.nodes(space).sum_on_facets(facets) > 0
+        )
 
     def surface_loads(
         self, fields: Fields, test: Symbols, terms: Sequence[BoundaryTerm] | None = None
     ) -> Form:
         """The loads of some boundary terms, by default all, on the fields that `test` has."""
         terms = self.boundary_terms if terms is None else terms
-        terms = [term._replace(value=self._tissue.in_state(term.value, fields)) for term in terms]
-        return balances.surface_loads(fields, terms, test, self.rule)
+        return balances.surface_loads(fields, self._in_state(terms, fields), test, self.rule)
+
+    def _in_state(self, terms: Sequence[BoundaryTerm], fields: Fields) -> list[BoundaryTerm]:
+        return [term._replace(value=self._tissue.in_state(term.value, fields)) for term in terms]
 
     def _updates(self, unknown: Symbols, past: Past) -> Symbols:
         """Return the new displacement, and the new internal fields of the solid's law."""
@@ -284,7 +311,10 @@ class StepForms:
                 values.append(term._replace(value=value))
                 ones.append(term._replace(value=_ones(value)))
         weights = balances.prescribed_values(ones, test, self.rule)
-        if self._domain.geometry.is_axisymmetric:  # a weight without a value holds the axis at zero
+        # A weight without a value holds a node at zero.
+        if not self._has_fluid:
+            weights += test["p"] * self.rule.at_nodes(1)
+        if self._domain.geometry.is_axisymmetric:
             space, nodes = self._spaces["w"], self._spaces.nodes("w")
             on_axis = self._domain.fixed_function(space, nodes.on_axis[:, None] * [1, 0])
             weights += ufl.dot(on_axis, test["w"]) * self.rule.at_nodes(nodes.degree)
@@ -296,15 +326,6 @@ class StepForms:
         return Explicit(
             *(balances.nodal_values(v, test, spaces, self.rule) for v in (values, ones))
         )
-
-
-def _held(meshed: MeshedProblem, domain: Domain, species: str) -> Expr | None:
-    """Return a Function that is 1 at the vertices where a species is prescribed, if any are."""
-    facets = meshed.prescribed_facets(f"species.{species}")
-    if not facets.any():
-        return None
-    on_sides = domain.nodes(domain.vertex_space).sum_on_facets(facets)
-    return domain.fixed_function(domain.vertex_space, on_sides > 0)
 
 
 def _shapes(values: Symbols) -> dict[str, Any]:

@@ -36,6 +36,7 @@ from ..schema.quantities import (
     LAW_KEYS,
     LOAD,
     MATERIAL,
+    MODULI,
     STRAIN_NAMES,
     STRESS_NAMES,
     entries,
@@ -219,8 +220,8 @@ class Tissue:
 
     def _values(self) -> dict[str, Expr]:
         problem, coefficients = self._meshed.problem, self._coefficients
-        base = {name: coefficients.real(v) for name, v in unstated_defaults(problem).items()}
-        base |= self._layer("material", problem.material)
+        below = {name: coefficients.real(v) for name, v in unstated_defaults(problem).items()}
+        base = self._layer("material", problem.material)
         base |= coefficients.section("load", problem.load)
         if "body_force" not in base:
             base["body_force"] = coefficients.convert("load.body_force", [0] * len(coefficients.x))
@@ -231,12 +232,12 @@ class Tissue:
             stated = dict.fromkeys(("initial", "diffusion", "reaction", "drift"), ufl.zero())
             stated |= coefficients.section(f"species.{name}", own)
             base |= {f"species.{name}.{key}": value for key, value in stated.items()}
-        values = overlay({}, base, _newer)
+        values = overlay(below, base, _newer)
         for name, region in problem.regions.items():
             above = self._layer(f"regions.{name}", region)
             values = overlay(values, above, partial(_within, self._region(name)))
         for name, label in self.maps.items():
-            if name in ("mu", "lambda", "young", "poisson") and "energy" in values:
+            if name in MODULI and "energy" in values:
                 raise InputError(f"map: {name} follows from the energy, and has no map of its own.")
             if name == "kappa" and values[name].ufl_shape:
                 raise InputError("map: kappa is a matrix, and only a scalar has a map.")

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain
 from ..inputs.problem import Problem
-from ..inputs.solid_laws import stated_laws
+from ..inputs.solid_laws import inelastic_keys, stated_laws
 from ..meshed_problem import MeshedProblem
 from ..parallel import anywhere, largest
 from ..physics.extensions import is_extension
@@ -127,6 +127,18 @@ def ignores_the_strain(law: Callable[[Fields], Any], f: Fields, coefficients: Co
 def stress_ignores_the_strain(f: Fields, coefficients: Coefficients) -> bool:
     assert f.laws.stress
     return ignores_the_strain(f.laws.stress, f, coefficients)
+
+
+def check_growth_is_felt(problem: Problem, f: Fields, coefficients: Coefficients) -> None:
+    """Refuse growth, remodelling and an initial strain beside a stress law in F alone."""
+    if not (problem.laws.stress or any(map(is_extension, stated_laws(problem).values()))):
+        return
+    keys = inelastic_keys(problem)
+    if keys and stress_ignores_the_strain(f, coefficients):
+        raise InputError(
+            f"{', '.join(keys)}: this would have no effect, as the stress law does not use "
+            "f.strain. Make it zero, or write the law as a Hyperelastic or in f.strain."
+        )
 
 
 def remodels(laws: Laws, f: Fields, coefficients: Coefficients) -> bool:

@@ -66,8 +66,6 @@ class BoundaryCondition:
     keys: ClassVar[Mapping[str, Key]] = {}
     acts_on: ClassVar[str] = "w"
     has_column: ClassVar[bool] = True
-    # True if its column follows all others, so that older columns keep their places.
-    is_column_last: ClassVar[bool] = False
     # True if the side may jump, which makes the last velocity a poor first guess for the next.
     allows_sudden_motion: ClassVar[bool] = False
     # True if the value is a rate, so that a jump within a step gives a wrong displacement.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..schema.quantities import Key
+from ..schema.quantities import Key, is_zero
 from . import lazy_ufl as ufl
 from .boundary_condition import BoundaryCondition, DependsOn, DirichletCondition, Surface
 
@@ -51,3 +51,10 @@ class SpeciesInflow(Inflow):
 
     def drains(self, depends_on: DependsOn) -> bool:
         return False
+
+    def excludes(self, other: BoundaryCondition) -> bool:
+        return super().contradicts(other)
+
+    def contradicts(self, other: BoundaryCondition) -> bool:
+        """A filter gives way where another side holds the species."""
+        return not is_zero(self.value) and super().contradicts(other)

@@ -49,7 +49,6 @@ class Traction(BoundaryCondition):
     """(σ − pI) n = t"""
 
     keys = {"traction": Key(rank=VECTOR)}
-    is_column_last = True
 
     def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
         return ufl.dot(value, test["w"]) * surface.area
@@ -67,7 +66,6 @@ class NormalTraction(BoundaryCondition):
     """(σ − pI) n = t n, along the current normal."""
 
     keys = {"normal_traction": Key()}
-    is_column_last = True
 
     def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
         return value * ufl.dot(surface.area_vector, test["w"])

@@ -150,7 +150,7 @@ def test_a_long_table_from_a_file_compiles_nothing(tmp_path, monkeypatch):
 def test_tables_of_a_parameter_and_of_the_place():
     shifted = {"boundary.right.displacement": ["ramp(t - delay)"], "parameters.delay": 1.5}
     stiffness = {"tables.stiff": [[0, 1], [0.5, 2], [0.75, 0.5]], "material.lambda": "stiff(x)"}
-    problem = pressed(shifted | stiffness | {"time.end": 8, "time.step": 1.5})
+    problem = pressed(shifted | stiffness | {"material.mu": 0.5, "time.end": 8, "time.step": 1.5})
     spelt_out = problem.replace({"material.lambda": "max(min(1 + 2*x, 5 - 6*x), 0.5)"})
     assert_same_fields(final(problem).arrays(), final(spelt_out).arrays(), 1e-9)
     result = mv.sensitivity(problem, "tip.ux", "parameters.delay")

@@ -57,7 +57,7 @@ def test_the_burn_meets_an_independent_solver(caplog):
 
 
 CLOSED = {"boundary.left.species": None, "boundary.top.species_inflow": None, "parameters.k": 0}
-WRENCHED = {
+WRENCHED = {"material.law": "linear",
     "boundary.right.traction": [0.4, -0.5], "time.end": 1.5, "parameters.D": 1e-3,
     "parameters.chi": 2e7, "species.b.drift": 30,
 }  # fmt: skip
@@ -258,3 +258,58 @@ def test_results_pictures_and_restart(tmp_path):
 def test_mistakes_are_refused_by_name(changes, message):
     with pytest.raises(mv.InputError, match=message):
         mv.Simulation(mv.load_case("burn", changes))
+
+
+def plug(cells, outlet):
+    """Fluid with a dye is pressed through a stiff plug, in which the dye is 1 in the end."""
+    problem = mv.Problem(
+        mesh=mv.Box(cells),
+        material=mv.Material(mu=1e6, lambda_=0, kappa=1),
+        species={"dye": mv.Species(diffusion=0.05, drift=1)},
+        boundary={
+            "left": mv.Boundary(velocity=[0] * len(cells), pressure=2, species={"dye": 1}),
+            "right": mv.Boundary(),
+        },
+        time=mv.Time(step=20, end=200),
+    )
+    return problem.replace(outlet)
+
+
+POROUS = {"shape": "plane", "tip": [1, 0], "direction": [-1, 0], "touches": "right", "porous": True}
+
+
+@pytest.mark.parametrize(
+    ("cells", "outlet"),
+    [
+        ([10], {"boundary.right.pressure": 0}),
+        ([10], {"boundary.right.inflow": -2}),
+        ([6, 6], {"boundary.right.pressure": 0, "boundary.right.where": "y > 0.5"}),
+        (
+            [6, 6],
+            {"boundary.right": None, "boundary.edge": {"where": "x - y > 0.6", "pressure": 0}},
+        ),
+        ([6, 6], {"tools.plate": POROUS | {"displacement": 1e-5}}),
+    ],
+)
+def test_a_species_that_drifts_leaves_with_the_fluid(cells, outlet):
+    assert final(plug(cells, outlet)).arrays()["dye"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("cells", "supply"),
+    [
+        ([4], {"load.fluid_source": 1, "species.dye.reaction": 1}),
+        ([4, 4], {"boundary.top": {"inflow": 1, "species_inflow": {"dye": 1}}}),
+    ],
+)
+def test_a_drain_also_lets_out_what_reaches_its_own_vertices(cells, supply):
+    sealed = {"boundary.left.pressure": None, "boundary.left.species": None}
+    problem = plug(cells, sealed | supply | {"boundary.right.pressure": 0})
+    assert final(problem).arrays()["dye"] == pytest.approx(1, abs=1e-3)
+
+
+def test_fluid_that_enters_brings_no_species_and_a_filter_keeps_them():
+    start = {"boundary.right.pressure": 0, "boundary.left.species": None, "species.dye.initial": 1}
+    assert final(plug([10], start)).measures["total.dye"] == pytest.approx(0, abs=1e-8)
+    filtered = plug([10], start | {"boundary.right.species_inflow.dye": 0})
+    assert final(filtered).measures["total.dye"] == pytest.approx(1, rel=1e-8)

@@ -99,7 +99,8 @@ def test_measures_of_a_known_state():
 
 
 def spheroid():
-    return mv.load_case("spheroid", {"time.tolerance": None, "time.step": 5, "time.end": 10})
+    fixed = {"time.tolerance": None, "time.step": 5, "time.end": 10}
+    return mv.load_case("spheroid", fixed | {"material.law": "linear"})
 
 
 def test_compression_hinders_the_spheroid():

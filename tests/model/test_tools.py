@@ -168,7 +168,7 @@ def test_a_sealed_and_confined_body_is_warned_of(caplog):
 def test_a_tool_that_meets_a_support_later_is_an_error():
     clamped = {"boundary.right.displacement": [0, 0], "tools.probe.radius": 60}
     with pytest.raises(mv.SimulationError, match="Stopped at .* tools.probe: it presses on the"):
-        final(indented(clamped))
+        final(indented(clamped | {"material.law": "linear"}))
 
 
 def pressed(changes=None):

@@ -10,14 +10,12 @@ import mvpe_fd as mv
 from mvpe_fd.checks.cautions import cautions
 from mvpe_fd.fem.domain import mesh_problem
 
-PLAIN = {"rho": 0, "mu1": 0, "mu2": 0, "alpha": 0}
-
 
 def chamber(changes=None):
     """Clamped on three sides, under an ambient pressure."""
     problem = mv.Problem(
         mesh=mv.Box([4, 4]),
-        material=mv.Material(mu=1, lambda_=0, kappa=1, **PLAIN),
+        material=mv.Material(mu=1, lambda_=0, kappa=1),
         initial=mv.Initial(pressure=1),
         boundary={
             **dict.fromkeys(["left", "right", "bottom"], mv.Boundary(velocity=[0, 0])),
@@ -76,12 +74,14 @@ def neo_hookean(f):
     return f.material.mu * (F * F.T - identity) / f.volume_ratio
 
 
-def test_a_law_in_f_does_not_remodel_and_has_no_energy(caplog):
-    bar = uniform.bar(-0.01, 20, 1000, mu1=0, mu2=0, alpha=1, kappa=1e-7)
+def test_a_law_in_f_does_not_remodel_and_has_no_energy():
+    bar = uniform.bar(-0.01, 20, 1000, mu1=0, mu2=0, kappa=1e-7)
     problem = bar.replace({"laws.stress": neo_hookean, "probes.base": [0]})
+    for key in ("material.alpha", "load.growth", "initial.strain"):
+        with pytest.raises(mv.InputError, match=f"{key}: this would have no effect"):
+            mv.Simulation(problem.replace({key: 0.01}))
     end = final(problem).measures
     assert end["base.p"] == pytest.approx(0.01, rel=1e-3) and np.isnan(end["strain_energy"])
-    assert "material.alpha: this has no effect" in caplog.text and "energy" in caplog.text
     with pytest.raises(mv.InputError, match="laws.stress has no energy"):
         mv.sensitivity(problem, "strain_energy", "material.mu")
 

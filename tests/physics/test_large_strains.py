@@ -134,13 +134,6 @@ def test_a_sudden_release_of_a_stiffened_column_is_warned_of(caplog):
     assert "At t = 202 a cell on a drained side has swollen" in caplog.text
 
 
-def test_the_linear_law_warns_once_of_large_strains(caplog):
-    final(deformed({}, [(1.05, 1, 0), (1.1, 1, 0)]))
-    assert "linear law" not in caplog.text
-    final(deformed({}, [(1.3, 1, 0), (1.4, 1, 0)]))
-    assert caplog.text.count("linear law is not sound") == 1 and "neo-hookean" in caplog.text
-
-
 def test_a_matrix_permeability_turns_with_the_tissue():
     K, F = np.array([[3, 1], [1, 2]]), np.array([[1.4, 0.9], [0, 0.8]])
     problem = deformed({"material.kappa": (1e12 * K).tolist()}, [(1.4, 0.8, 0.9)])

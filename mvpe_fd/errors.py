@@ -43,6 +43,10 @@ class SimulationError(RuntimeError):
     """
 
 
+class StrainTooLarge(SimulationError):
+    """A run has left the range of a law that the user did not choose. It ends a whole study."""
+
+
 class WriteError(OSError):
     """A result could not be stored. It is raised on all ranks. Exit status 1."""
 

@@ -10,11 +10,6 @@ from petsctools import OptionsManager
 from ..errors import InputError, SimulationError
 from ..parallel import warn
 
-# PETSc reads these, but the solver's own test of convergence takes their place.
-_OVERRULED = (
-    "snes_rtol", "snes_atol", "snes_stol", "snes_divergence_tolerance", "snes_convergence_test",
-    "snes_force_iteration", "ksp_atol",
-)  # fmt: skip
 _OUT_OF_MEMORY = 55  # PETSc's error code
 
 
@@ -27,13 +22,7 @@ class Options:
         self._manager, self._comm = OptionsManager({**defaults, **flags}, None), comm
         self._is_in_use = False
         self.prefix = self._manager.options_prefix
-        self._unconfirmed = [name for name in overrides if name not in _OVERRULED]
-        if overruled := [name for name in overrides if name in _OVERRULED]:
-            warn(
-                comm,
-                f"method.petsc: the solver does not use {', '.join(overruled)}. "
-                "method.tolerance decides when a step has converged.",
-            )
+        self._unconfirmed = list(overrides)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:

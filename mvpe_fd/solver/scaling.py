@@ -15,6 +15,7 @@ from ufl.classes import Zero
 from ..checks.oscillations import isotropic_beta
 from ..equations.contact import DRAINAGE_PENALTY, PENALTY
 from ..fem.cell_values import CellValues
+from ..inputs.no_fluid import has_fluid
 from ..inputs.solid_laws import stiffens
 from ..model.model import Model
 from ..model.workspace import Step
@@ -60,6 +61,8 @@ def stiffnesses(
         "w": Stiffness(inertia, mu_eff + fibres / relaxation, softest=resistance),
         "p": Stiffness(compliance + leak, solid.largest_kappa + beta, softest=softest_pressure),
     }
+    if not has_fluid(model.problem):  # every pressure is prescribed
+        found["p"] = Stiffness(compliance, 0.0, softest=compliance)
     rates = {
         name: rate
         for name, (*_, rate) in zip(model.problem.relaxation, solid.branches, strict=True)
@@ -185,6 +188,8 @@ class Scaling:
         """Return, for each of the `norms`, the residual that makes an error as large as a field."""
         sizes = self.norms(self._reach * x)[:-1]
         mechanics = sizes[: 2 + len(self._model.spaces.strains)]  # a species has its own unit
+        if not has_fluid(self._model.problem):  # or the zero pressure would allow no error at all
+            mechanics[1] = mechanics[0]
         mechanics[:] = np.minimum(mechanics, mechanics.min() / _CROSSING)
         limits = self._mean_reach * sizes
         return np.append(limits, limits[self._model.spaces.solved_names.index("p")])

@@ -20,6 +20,7 @@ from .direct import DirectSolver
 from .failure import Cause, StepFailure
 from .initial_guess import MEMORY, extrapolate, predict
 from .iterative.krylov import IterativeSolver
+from .limits import Limits
 from .newton import Newton
 from .nonlinear_system import NonlinearSystem
 from .scaling import Scaling
@@ -54,6 +55,7 @@ class Stepper:
         self._adjoints: list[np.ndarray] = []  # the last few, for a first guess
         self._linearised_step = Step(0.0, 1.0)
         self.deformation = Deformation(model)
+        self.limits = Limits(model, self.deformation)
         self.contact_nodes = [ContactNodes(model, name) for name in model.meshed.tools]
         for caution in cautions(model.meshed):
             warn(model.comm, caution)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..errors import SimulationError
+from ..inputs.no_fluid import has_fluid
 from ..meshes.placed_tools import cannot_give_way
 from ..model.contact_nodes import ContactNodes
 from ..model.workspace import Step, TimeLevel
@@ -100,7 +101,7 @@ class ContactMonitor:
         """Whether a sealed tool touches a drained side, or a porous tool a sealed one."""
         tool = self._nodes.tool
         has_pressure = self._model.meshed.prescribed_facets("p")[tool.facets]
-        return bool((has_pressure != tool.stated.porous).any())
+        return has_fluid(self._model.problem) and bool((has_pressure != tool.stated.porous).any())
 
     def _check_the_edge(self, level: TimeLevel) -> None:
         """A punch keeps the points that were under it at the start, even if they slide off."""

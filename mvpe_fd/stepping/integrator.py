@@ -94,9 +94,11 @@ def repeat(
 def repeat_step(stepper: Stepper, recent: RecentLevels, step: Step) -> TimeLevel:
     """Solve a recorded step again. It may not be split, so a failure ends the run."""
     try:
-        return stepper.step(recent, step)
+        level = stepper.step(recent, step)
     except StepFailure as failure:
         raise SimulationError(
             f"The replay stopped at t = {step.t:g}: {failure}. A tape keeps the steps that it was "
             "recorded with; record it again nearer these values."
         ) from None
+    stepper.limits.check(level)
+    return level

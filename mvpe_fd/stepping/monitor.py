@@ -4,21 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ..checks.cautions import extreme_poisson
+from ..checks.cautions import locking
 from ..checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
+from ..inputs.no_fluid import has_fluid
 from ..inputs.output_times import CLOSE
-from ..inputs.solid_laws import stated_laws, stiffens
-from ..model.user_physics import stress_ignores_the_strain
+from ..inputs.solid_laws import stiffens
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, average, from_all
-from ..physics.extensions import is_extension
-from ..schema.quantities import is_zero
 from ..schema.sections import order_of
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
 from .contact_monitor import ContactMonitor
 from .drainage import StabilisationDrainage
-from .strain_limits import StrainLimits
+from .strain_drift import StrainDrift
 
 _NEGATIVE = 1e-4  # a species may fall below zero by this fraction of its size
 _SWOLLEN = 1.5  # times the mean volume ratio
@@ -40,18 +38,18 @@ class StepMonitor:
         method, drained = self._model.problem.method, self._model.meshed.drained_facets
         self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
         self._count = 0
-        self._parts: list[StrainLimits | ContactMonitor] = [StrainLimits(stepper)]
+        self._parts: list[StrainDrift | ContactMonitor] = [StrainDrift(stepper)]
         self._parts += [ContactMonitor(stepper, nodes) for nodes in stepper.contact_nodes]
-        self._check_laws()
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         model = self._model
+        self._stepper.limits.check(after)
         for name in model.spaces.species:
             self._check_sign(name, before, after)
         if self._is_new_material:
             self._check_material(step)
         self._is_new_material = model.samples.material_changes
-        if "beta" not in self._warnings.topics:
+        if has_fluid(model.problem) and "beta" not in self._warnings.topics:
             is_automatic = self._model.problem.method.beta == "auto"
             if message := self._swelling(step) if is_automatic else self._shortfall(step):
                 self._warnings("beta", message)
@@ -98,28 +96,12 @@ class StepMonitor:
                 "a small load across it, or some viscosity and shorter steps.",
             )
 
-    def _check_laws(self) -> None:
-        """Warn of growth or remodelling that a stress law in F cannot feel."""
-        problem = self._model.problem
-        if not (problem.laws.stress or any(map(is_extension, stated_laws(problem).values()))):
-            return
-        unfelt = [
-            key
-            for key, name, value in problem.quantities()
-            if name in ("alpha", "growth", "strain") and not is_zero(value)
-        ]
-        unfelt += ["laws.growth"] if problem.laws.growth else []
-        if unfelt and stress_ignores_the_strain(self._model.forms.old, self._model.coefficients):
-            self._warnings(
-                "law",
-                f"{', '.join(unfelt)}: this has no effect, as the stress law does not use "
-                "f.strain. Write the law in f.strain, best as the energy of a SolidLaw.",
-            )
-
     def _check_material(self, step: Step) -> None:
         model, material = self._model, self._model.samples.material(step.t)
-        if caution := extreme_poisson(model.meshed, material, model.comm):
+        if caution := locking(model.meshed, material, model.comm):
             self._warnings("poisson", caution)
+        if not has_fluid(model.problem):
+            return
         lacks_inertia = model.problem.method.beta == "auto" and "b" not in model.spaces.names
         if lacks_inertia and anywhere(
             model.comm, may_ring(model.domain.own, material, model.problem.time)

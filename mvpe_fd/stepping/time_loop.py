@@ -15,7 +15,7 @@ from ..model.workspace import TimeLevel
 from ..solver.stepper import Stepper
 from .adaptive import AdaptiveSteps
 from .fixed import FixedSteps
-from .integrator import RestartState, TimeIntegrator
+from .integrator import RestartState, Taken, TimeIntegrator
 
 
 def time_integrator(stepper: Stepper, more_stops: Iterable[float] = ()) -> TimeIntegrator:
@@ -32,6 +32,7 @@ class Snapshot(NamedTuple):
     step: int
     measures: dict[str, float]
     restart: RestartState | None
+    steps: Taken = []  # those that led to it; none at the start of a run, or where it resumes
 
 
 class TimeLoop:
@@ -40,7 +41,7 @@ class TimeLoop:
     @no_annotations
     def __init__(self, model: Model) -> None:
         self.model, self.stepper = model, Stepper(model)
-        self._measures = {name: measure_of(model, c) for name, c in model.meshed.columns.items()}
+        self.measures = {name: measure_of(model, c) for name, c in model.meshed.columns.items()}
 
     def __iter__(self) -> Iterator[Snapshot]:
         start = self.start()
@@ -63,7 +64,9 @@ class TimeLoop:
                 accepted = next(accepted_steps, None)
             if accepted is None:
                 return
-            yield self._measure(accepted.level, step, accepted.restart)
+            yield self._measure(accepted.level, step, accepted.restart)._replace(
+                steps=accepted.steps
+            )
 
     @no_annotations
     def derived(self, level: TimeLevel) -> dict[str, np.ndarray]:
@@ -74,7 +77,7 @@ class TimeLoop:
     @no_annotations
     def _measure(self, level: TimeLevel, step: int, restart: RestartState | None) -> Snapshot:
         self.model.work.load(level)
-        row = {name: measure(level) for name, measure in self._measures.items()}
+        row = {name: measure(level) for name, measure in self.measures.items()}
         return Snapshot(level, step, row, restart)
 
     @cached_property

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..checks.refinements import LEVELS, forecast, staircases, with_finer_mesh, with_finer_steps
-from ..errors import SimulationError
+from ..errors import SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
 from ..inputs.problem import Problem
 from ..inputs.summaries import require_results
@@ -104,6 +104,8 @@ def _attempt(problem: Problem, names: list[str], plan: Any, comm: Any, label: st
     for steps in [plan, None] if plan else [None]:
         try:
             return run(steps)
+        except StrainTooLarge:
+            raise
         except SimulationError as error:
             failure = error
     warn(comm, f"One of the runs with {label} has failed, so that error is unknown. {failure}")

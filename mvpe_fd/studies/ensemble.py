@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 
 from ..checks.resources import fits_in_memory
+from ..errors import StrainTooLarge
 from ..inputs.problem import Problem
 from ..meshed_problem import MeshedProblem
 from ..parallel import anywhere, from_all
@@ -49,5 +50,12 @@ def dealt_out(
         _ensembles.append(fd.Ensemble(comm, ranks))
     run = runner(_ensembles[-1].comm if teams > 1 else comm)
     for first in range(0, len(jobs), teams):
-        found = {job: run(job) for job in jobs[first + team : first + team + 1]}
-        yield {job: result for part in from_all(comm, found) for job, result in part.items()}
+        found, stop = {}, None
+        try:
+            found = {job: run(job) for job in jobs[first + team : first + team + 1]}
+        except StrainTooLarge as error:  # all ranks must raise it, or the others would wait
+            stop = error
+        if done := {job: result for part in from_all(comm, found) for job, result in part.items()}:
+            yield done
+        if stop := next(filter(None, from_all(comm, stop)), None):
+            raise stop

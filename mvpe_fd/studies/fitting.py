@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..errors import InputError, SimulationError
+from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
 from ..inputs.fit_variables import FitVariables
-from ..inputs.problem import Problem
+from ..inputs.problem import Problem, varied
 from ..labdata.measurements import Data
 from ..labdata.specimens import Specimen, specimens
 from ..parallel import warn
@@ -37,7 +37,8 @@ class Fit:
     misfit : float
         ½ Σ ((model − measured)/σ)², at the fitted values.
     converged : bool
-        Whether the search reached a minimum. If not, the values are the best that it found.
+        Whether the search reached a minimum, at which each column has the sign of its data. If
+        not, the values are the best that it found.
     runs : int
         The number of points that the search tried.
     warnings : list of str
@@ -191,8 +192,13 @@ class _Calibration:
             "too small. Either the model misses something, or the sd is too small."
             for label, excess in best.excesses.items()
         ]
-        converged = self._is_within(best, of_size=1e-3, of_error=0.1)
-        if not converged:
+        notes += [
+            f"{column}: the data and the model have opposite signs. If the machine counts the "
+            "other way, give this column a negative factor under [data.NAME]."
+            for column in best.opposed
+        ]
+        converged = not best.opposed and self._is_within(best, of_size=1e-3, of_error=0.1)
+        if not (converged or best.opposed):
             has_runs_left = self._runs < self._max_runs
             advice = "It has stalled: try another start" if has_runs_left else "Allow more"
             notes.append(
@@ -212,7 +218,7 @@ class _Calibration:
             converged=converged,
             runs=self._runs,
             warnings=self._warn(notes) + self._data_warnings + self._warn(repeated),
-            problem=problem.replace(unknowns.values(x)),
+            problem=varied(problem, unknowns.values(x)),
             relative_misfits=best.shares,
         )
 
@@ -260,11 +266,10 @@ class _Calibration:
         try:
             series = self._misfit.series(self._unknowns.values(x))
         except (InputError, SimulationError) as error:
-            if self._runs == 1:  # at the start, there is no better point to fall back on
+            # At the start, there is no better point to fall back on.
+            if self._runs == 1 or isinstance(error, StrainTooLarge):
                 raise
             return Trial(x.tolist(), stage, math.inf, [], str(error))
-        if not self._last_series:  # the first run of this search, or after it has been resumed
-            self._data_warnings += self._warn(_opposite_signs(series))
         self._last_series = {(stage, *x.tolist()): series}
         weighted, relative_misfits, excesses = [], {}, {}
         slopes = self._unknowns.slopes(x)
@@ -278,7 +283,9 @@ class _Calibration:
         rows = np.concatenate(weighted)
         trial = Trial.of(x, stage, rows[:, 0], rows[:, 1:])
         noise = [] if self._has_deviations else estimated_noise(weighted).tolist()
-        return trial._replace(shares=relative_misfits, noise=noise, excesses=excesses)
+        return trial._replace(
+            shares=relative_misfits, noise=noise, excesses=excesses, opposed=_opposed(series)
+        )
 
     def _uncertainty(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         return uncertainty(trial, None if self._has_deviations else self._degrees_of_freedom)
@@ -297,14 +304,14 @@ class _Calibration:
         return notes
 
 
-def _opposite_signs(series: Sequence[Series]) -> list[str]:
-    """Return a warning for each column whose data and model have a negative inner product."""
-    return [
-        f"{part.column}: the data and the model have opposite signs. If the machine counts the "
-        "other way, give this column a negative factor under [data.NAME]."
-        for part in series
-        if part.data @ (part.data + part.differences()[:, 0]) < 0
-    ]
+def _opposed(series: Sequence[Series]) -> list[str]:
+    """Return the columns whose data point against the model, by more than noise would."""
+    columns = []
+    for part in series:
+        model = part.data + part.differences()[:, 0]
+        if part.data @ model < -0.5 * np.linalg.norm(part.data) * np.linalg.norm(model):
+            columns.append(part.column)
+    return columns
 
 
 def _relative_misfit(differences: np.ndarray, data: np.ndarray) -> float:

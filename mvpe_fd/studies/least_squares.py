@@ -27,6 +27,7 @@ class Trial(NamedTuple):
     shares: dict[str, float] = {}  # the root mean square misfit of each series, over its peak
     noise: list[list[float]] = []  # Σ s² JᵀJ over the series, each with its own variance s²
     excesses: dict[str, float] = {}  # the misfit over the stated deviations, where it is far above
+    opposed: list[str] = []  # the columns whose data have the other sign
 
     @classmethod
     def of(cls, x: np.ndarray, stage: int, residuals: np.ndarray, jacobian: np.ndarray) -> "Trial":

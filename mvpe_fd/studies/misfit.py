@@ -73,7 +73,7 @@ class _Experiment:
         self, specimen: Specimen, keys: Sequence[str], sigmas: Mapping[Any, float], comm: Any
     ) -> None:
         self._name, self._data, self._sigmas = specimen.name, specimen.data, sigmas
-        self.model = Model(specimen.meshed, comm, varied=keys)
+        self.model = Model(specimen.meshed, comm, changing=keys)
         columns = list(self._data.values)
         self.keys = usable_keys(self.model, columns, keys, UnusedKey)
         # The columns of `Series.modelled` that it fills; the other derivatives are zero.

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.draws import Draws
-from ..errors import InputError, SimulationError
+from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
 from ..inputs.distributions import read_fit
 from ..inputs.problem import Problem
@@ -194,6 +194,8 @@ class _Runner:
             record = self._prepared(setting)()
             if undefined := [n for n, value in record.values.items() if not math.isfinite(value)]:
                 raise SimulationError(f"{undefined[0]} is not finite.")
+        except StrainTooLarge as error:
+            raise StrainTooLarge(f"Run {number}, with {setting_text(setting)}: {error}") from None
         except (InputError, SimulationError) as error:
             warn(self._comm, f"Run {number}, with {setting_text(setting)}: {error}")
             return Run([math.nan] * count, [], [], [], str(error))
@@ -205,6 +207,6 @@ class _Runner:
     def _prepared(self, setting: Mapping[str, float]) -> PlainRuns:
         if self._shared and self._shared.model.take_numbers(setting):
             return self._shared
-        model = Model(self._draws.meshed(setting), self._comm, varied=self._keys)
+        model = Model(self._draws.meshed(setting), self._comm, changing=self._keys)
         self._shared = PlainRuns(model, self._draws.names)
         return self._shared

@@ -14,7 +14,7 @@ from ..adjoint.recording import Progress, Recorder, When
 from ..errors import InputError
 from ..fem.assembly import get_values, set_values
 from ..fem.domain import mesh_problem
-from ..inputs.differentiable_keys import control_keys, map_name
+from ..inputs.differentiable_keys import control_keys, map_name, why_no_gradient
 from ..inputs.problem import Problem
 from ..inputs.summaries import Summary
 from ..model.model import Model
@@ -201,6 +201,8 @@ def _as_list(names: Sequence[str]) -> list[str]:
 def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Any) -> Model:
     if not wrt and not maps:
         raise InputError("wrt: name at least one key to differentiate by.")
+    if reason := why_no_gradient(problem):
+        raise InputError(reason)
     for key in wrt:
         control_keys(problem, key)  # refuses a bad key before the model is built
     return Model(mesh_problem(problem), comm, [map_name(problem, name) for name in maps], wrt)

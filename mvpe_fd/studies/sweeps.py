@@ -12,9 +12,10 @@ from pyadjoint import no_annotations
 from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
 from ..adjoint.peaks import Peak
 from ..adjoint.tangent_linear import Tangents
-from ..errors import InputError, SimulationError
+from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
-from ..inputs.problem import Problem
+from ..inputs.differentiable_keys import why_no_gradient
+from ..inputs.problem import Problem, varied
 from ..inputs.summaries import Summary, require_results
 from ..meshed_problem import MeshedProblem
 from ..model.measures import measure_of
@@ -30,25 +31,6 @@ from .ensemble import communicator, dealt_out, ranks_per_run
 Setting = Mapping[str, Value]  # a value for each swept key
 
 
-class SweepPoint(NamedTuple):
-    """The result of one run of a `sweep`.
-
-    Attributes
-    ----------
-    value : number or other value
-        The value that the swept key had.
-    tv, dtv : float
-        The pressure's total variation at the end time, and its derivative by the key (NaN if none).
-    failure : str
-        The error message if the run failed, and otherwise empty.
-    """
-
-    value: Value
-    tv: float
-    dtv: float
-    failure: str = ""
-
-
 class Outcome(NamedTuple):
     """The result of one run: for each column, its final value and its slope by each swept key."""
 
@@ -62,14 +44,14 @@ def sweep(
     key: str,
     values: Sequence[Value],
     *,
-    of: str | Sequence[str] | None = None,
+    of: str | Sequence[str] = "tv",
     comm: Any = None,
     progress: Callable[[], Any] | None = None,
-) -> Any:
+) -> dict[str, Any]:
     """Run a problem for each value of one key, and return its results with their slopes.
 
-    With `of`, it returns a dict of arrays, which `pandas.DataFrame` accepts: the key's values, each
-    result NAME, its derivative dNAME, and "failure". Otherwise it returns a list of `SweepPoint`.
+    It returns a dict of arrays, which `pandas.DataFrame` accepts: the key's values, each result
+    NAME, its derivative dNAME, and "failure".
 
     Parameters
     ----------
@@ -79,7 +61,7 @@ def sweep(
         The dotted key to vary.
     values : sequence
         Its values.
-    of : list of str, optional
+    of : str or list of str
         Columns of the history, at the end time. "peak." before a column takes its peak over time,
         and "ratio." divides it by its start.
     comm : MPI communicator, optional
@@ -90,28 +72,25 @@ def sweep(
     Examples
     --------
     >>> problem = mv.load_case("paper", {"time.end": 0.2})
-    >>> weak, strong = mv.sweep(problem, "method.beta", [1e-4, 1e-3])
-    >>> strong.tv < weak.tv  # β smooths the pressure
+    >>> weak, strong = mv.sweep(problem, "method.beta", [1e-4, 1e-3])["tv"].tolist()
+    >>> strong < weak  # β smooths the pressure
     True
     """
     if dotted_keys.split(key)[0] == "parameters":
         problem[key]  # a misspelt name would quietly make a new parameter
     # Check all values first, so that a bad one is refused before any run starts.
-    problems = [problem.replace({key: value}) for value in values]
+    problems = [varied(problem, {key: value}) for value in values]
     comm = communicator(problem, comm)
     settings = {index: {key: value} for index, value in enumerate(values)}
     found: dict[int, Outcome] = {}
-    names = ["tv"] if of is None else [of] if isinstance(of, str) else list(of)
-    if of is not None and problems:
+    names = [of] if isinstance(of, str) else list(of)
+    if problems:
         require_results(names, mesh_problem(problems[0]).columns, "of")
     for part in outcomes(settings, lambda index: mesh_problem(problems[index]), names, comm):
         found |= part
         if progress:
             progress()
     runs = [found[index] for index in settings]
-    if of is None:
-        pairs = zip(values, runs, strict=True)
-        return [SweepPoint(v, run.values[0], run.slopes[0][0], run.failure) for v, run in pairs]
     table: dict[str, Any] = {key: np.array(values) if all(map(is_number, values)) else list(values)}
     table |= {name: np.array([run.values[i] for run in runs]) for i, name in enumerate(names)}
     table |= {
@@ -202,6 +181,8 @@ class _Runner:
         failure = ""
         try:
             values, slopes = self._prepared(normal, meshed)()
+        except StrainTooLarge as error:
+            raise StrainTooLarge(f"{setting_text(setting)}: {error}") from None
         except (InputError, SimulationError) as error:
             warn(self._comm, f"{setting_text(setting)}: {error}")
             values, slopes, failure = {}, {}, str(error)
@@ -216,13 +197,17 @@ class _Runner:
         if self._last:
             before, final = self._last
             numbers = {k: v for k, v in setting.items() if k in final.keys and is_number(v)}
+            numbers = {k: v for k, v in numbers.items() if math.isfinite(v)}  # as kappa may not be
             if all(key in numbers or setting[key] is before[key] for key in setting):
                 final.model.change_numbers(numbers)
                 return final
-        model = Model(meshed(), self._comm, varied=list(setting))
+        model = Model(meshed(), self._comm, changing=list(setting))
         smooth = _differentiable_columns(model, self._columns)
         numeric_keys = [key for key, value in setting.items() if is_number(value)]
         wrt = usable_keys(model, smooth, numeric_keys, InputError)
+        if wrt and (reason := why_no_gradient(model.problem)):
+            warn(self._comm, f"The slopes are nan. {reason}")
+            wrt = []
         self._last = setting, RunResults(model, self._columns, wrt)
         return self._last[1]
 

@@ -160,12 +160,11 @@ def test_a_changed_number_compiles_nothing(monkeypatch):
     assert loaded, "the trap must notice a new kernel"
 
 
-def test_no_option_lets_an_unsolved_step_pass(caplog):
+def test_no_option_lets_an_unsolved_step_pass():
     with pytest.raises(mv.InputError, match="method.petsc.snes_type"):
         small({"method.petsc.snes_type": "ksponly"})
-    loose = {"method.petsc.snes_rtol": 0.5, "method.petsc.snes_atol": 1}
-    assert final(small(loose)).measures == final(small()).measures
-    assert "does not use snes_rtol, snes_atol" in caplog.text
+    with pytest.raises(mv.InputError, match="snes_rtol: .* method.tolerance decides"):
+        small({"method.petsc.snes_rtol": 0.5})
 
 
 def test_ctrl_c_inside_petsc_stays_a_keyboard_interrupt(monkeypatch):

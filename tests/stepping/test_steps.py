@@ -208,8 +208,8 @@ def test_tangents_hessians_and_sweeps_of_steps_that_adapt():
     assert reduced.tlm(one) == pytest.approx(-5e-8 * np.exp(-1) / 2, rel=3e-3)
     assert reduced.hessian(one)[0].dat.data_ro[0] == pytest.approx(5e-8 * np.exp(-1) / 4, rel=3e-3)
     slow = bar(1e-7, 1, kappa=1)
-    for point in mv.sweep(slow, "material.mu1", [1, 3]):
-        assert point.tv == final(slow.replace({"material.mu1": point.value})).measures["tv"]
+    fresh = [final(slow.replace({"material.mu1": value})).measures["tv"] for value in (1, 3)]
+    assert mv.sweep(slow, "material.mu1", [1, 3])["tv"].tolist() == fresh
 
 
 @pytest.mark.slow

@@ -1,7 +1,5 @@
 """With a tolerance, the whole history is held to it: across jumps, and between the rows."""
 
-import logging
-
 import firedrake as fd
 import h5py
 import numpy as np
@@ -13,19 +11,8 @@ from verification import uniform
 import mvpe_fd as mv
 from mvpe_fd.inputs.case_file import case_text
 
-PLAIN = {"rho": 0, "mu1": 0, "mu2": 0, "alpha": 0}
-
-
-@pytest.fixture(autouse=True)
-def without_the_warning_of_large_strains():
-    """These tests take the linear law to large strains on purpose."""
-
-    def is_another(record):
-        return "linear law is not sound" not in record.getMessage()
-
-    logging.getLogger("mvpe_fd").addFilter(is_another)
-    yield
-    logging.getLogger("mvpe_fd").removeFilter(is_another)
+# These tests take the linear law to large strains on purpose.
+PLAIN = {"law": "linear", "rho": 0, "mu1": 0, "mu2": 0, "alpha": 0}
 
 
 def disc(changes=None):

@@ -107,7 +107,7 @@ def test_a_mesh_file_keeps_its_facets(tmp_path, capsys):
     )
     (tmp_path / "case.toml").write_text(case_text(problem, {}))
     assert mvpe("converge", tmp_path / "case.toml", "--of", "volume", "--out", tmp_path) == 0
-    assert "keeps its faceted boundary" in capsys.readouterr().out
+    assert "keeps their faceted boundary" in capsys.readouterr().out
     assert (
         len(set(json.loads((tmp_path / "converge.json").read_text())["volume"]["mesh"]["values"]))
         == 3

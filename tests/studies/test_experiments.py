@@ -16,7 +16,8 @@ from mvpe_fd.inputs.case_file import case_text
 def plug(changes=None):
     moved = {"boundary.right.normal_traction": None, "parameters.depth": 0.05}
     moved |= {"boundary.right.displacement": ["-depth * ramp(t)"], "tables.ramp": [[0, 0], [10, 1]]}
-    return uniform.bar(0, 10, 20, kappa=2e-2, mu1=0, mu2=0).replace(moved | (changes or {}))
+    bar = uniform.bar(0, 10, 20, law="linear", mu=0.5, lambda_=1, kappa=2e-2)
+    return bar.replace(moved | (changes or {}))
 
 
 def record(depth, t):

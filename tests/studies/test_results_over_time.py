@@ -86,8 +86,8 @@ def test_a_tiny_value_is_found_from_zero_also_on_resuming(tmp_path, capsys):
     (tmp_path / "a.toml").write_text(case_text(truth.replace({"parameters.load": 0}), {}))
     command = ["fit", tmp_path / "a.toml", "--data", tmp_path / "a.csv", "--for", "parameters.load"]
     command += ["--out", tmp_path, "--no-plots"]
-    assert mvpe(*command, "--max-runs", 2) == 0
-    assert capsys.readouterr().out.splitlines()[-1].startswith("The fit has not converged")
+    assert mvpe(*command, "--max-runs", 2) == 1
+    assert "The fit has not converged" in capsys.readouterr().err.splitlines()[-1]
     assert mvpe(*command, "--resume") == 0
     stored = json.loads((tmp_path / "fit.json").read_text())
     assert stored["converged"] and stored["parameters"]["parameters.load"] / 5e-14 == pytest.approx(

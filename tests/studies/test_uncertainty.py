@@ -95,7 +95,7 @@ def test_failed_runs_are_listed_and_tried_again(case, tmp_path, made, capsys):
         ["uncertainty", case, "--of=top.ux", "--runs=16", "--out", tmp_path],
         (3, 5),
     )
-    assert mvpe(*flags) == 0
+    assert mvpe(*flags) == 1
     failed = [number for number, kappa in enumerate(made) if kappa > 3]
     assert results_in(tmp_path)["failed_runs"] == failed != []
     assert f"{len(failed)} of 16 runs failed" in capsys.readouterr().err

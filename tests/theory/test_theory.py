@@ -73,7 +73,7 @@ def test_the_papers_bound_is_not_enough_for_p1_strain():
 
 
 def test_the_three_point_matrix_is_exact_without_inertia_and_elasticity():
-    material = mv.Material(rho=0, mu=0, lambda_=0)
+    material = mv.Material(mu=0, lambda_=0, mu1=1, mu2=1, kappa=1e-6)
     assert theory.three_point_schur(10, material, 1e-3) == pytest.approx(
         theory.pressure_schur(10, material, 0.1, 1e-3)
     )

@@ -1,22 +1,16 @@
-"""Warnings that the strain has outgrown the solid's law, or the steps."""
+"""A warning that the errors of long steps have added up in the strain."""
 
 import math
 
-import numpy as np
-
 from ..inputs.solid_laws import stated_laws
 from ..model.workspace import Step, TimeLevel
-from ..parallel import anywhere, total
-from ..physics.linear_law import LinearLaw
 from ..physics.solid_law import is_hyperelastic
 from ..solver.stepper import Stepper
 
 _SPOILT = 0.02  # the relative error in stresses and volumes that is warned of
-_LARGE_STRAIN = 0.15  # there the linear law's stress is about a tenth off a neo-Hookean one
-_FEW = 0.01  # the share of the volume that may exceed it, as the cells in a corner do
 
 
-class StrainLimits:
+class StrainDrift:
     """Watches the cells whose law is in a strain with a rate equation."""
 
     def __init__(self, stepper: Stepper) -> None:
@@ -28,9 +22,6 @@ class StrainLimits:
         # The laws of strain and volume are exact in 1D.
         self._drifting = sum(rate_laws) if rate_laws and model.geometry.dimension > 1 else None
         self._drift, self._largest_deformation = 0.0, 0.0
-        self._linear_volumes = None  # around each node of the strain
-        if LinearLaw in laws and not model.problem.laws.stress:
-            self._linear_volumes = model.spaces.lumping("strain").mass(1.0 * cells[LinearLaw])
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         if self._drifting is not None:  # the steps' errors in the strain stay, even in cycles
@@ -38,23 +29,6 @@ class StrainLimits:
             changes = self._drifting * deformation.changes(before, after)
             self._drift += deformation.integral(changes**3 if step.ratio else changes**2 / 2)
             self._largest_deformation = max(self._largest_deformation, deformation.size(after))
-        if self._linear_volumes is not None and self._is_large(after, self._linear_volumes):
-            self._linear_volumes = None
-            self._warnings(
-                "large strain",
-                f"At t = {after.t:g} the elastic strain exceeds {_LARGE_STRAIN:.0%}, beyond which "
-                'the linear law is not sound. Use material.law = "neo-hookean", "holmes-mow" or '
-                '"ogden".',
-            )
-
-    def _is_large(self, level: TimeLevel, volumes: np.ndarray) -> bool:
-        comm, spaces = self._model.comm, self._model.spaces
-        if not anywhere(comm, abs(level.state[spaces.slices["strain"]]) > _LARGE_STRAIN / 3):
-            return False
-        strains = spaces.rows("strain", level.state).values
-        suspects = np.linalg.norm(strains, axis=(1, 2)) > _LARGE_STRAIN
-        is_large = abs(np.linalg.eigvalsh(strains[suspects])).max(axis=1) > _LARGE_STRAIN
-        return bool(total(comm, volumes[suspects] @ is_large) > _FEW * total(comm, volumes.sum()))
 
     def finish(self) -> None:
         """Warn if the steps' errors have added up."""

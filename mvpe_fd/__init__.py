@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import errors
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from . import laws, theory
@@ -55,7 +55,7 @@ if TYPE_CHECKING:
     from .studies.grid_sum import grid_total_variation
     from .studies.propagation import Uncertainty, uncertainty
     from .studies.sensitivities import Sensitivity, reduced_functional, sensitivity
-    from .studies.sweeps import SweepPoint, sweep
+    from .studies.sweeps import sweep
 
 _HOMES = {
     "errors": "InputError SimulationError",
@@ -73,7 +73,7 @@ _HOMES = {
     "model.measures": "total_variation",
     "studies.grid_sum": "grid_total_variation",
     "studies.sensitivities": "Sensitivity reduced_functional sensitivity",
-    "studies.sweeps": "SweepPoint sweep",
+    "studies.sweeps": "sweep",
     "studies.beta_choice": "choose_beta",
     "studies.fitting": "Fit fit",
     "studies.convergence": "converge",
@@ -86,7 +86,7 @@ __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",
     "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
     "Output", "Problem", "Region", "Relaxation", "Results", "Sensitivity", "Simulation",
-    "SimulationError", "SolidLaw", "Species", "State", "SweepPoint", "Time", "Tool",
+    "SimulationError", "SolidLaw", "Species", "State", "Time", "Tool",
     "Uncertainty", "Units", "choose_beta", "converge", "draw", "fit", "grid_total_variation",
     "laws", "load_case", "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory",
     "total_variation", "uncertainty",

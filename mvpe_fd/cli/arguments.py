@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..storage import RESUMABLE
+from ..storage import RESUMABLE, SUFFIXES
 from .console import notice
 
 
@@ -49,10 +49,8 @@ def make_parser() -> argparse.ArgumentParser:
             "--extension", action="append", default=[], type=Path, metavar="FILE",
             help="a Python file with laws or boundary conditions of your own; repeatable",
         )  # fmt: skip
+        sub.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
         if name != "check":
-            sub.add_argument(
-                "--overwrite", action="store_true", help="replace earlier results in DIR"
-            )
             sub.add_argument(
                 "--no-plots", dest="plots", action="store_false", help="draw no pictures"
             )
@@ -165,6 +163,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     plot.add_argument("--region", metavar="NAME", help="draw only this region")
     plot.add_argument("--times", metavar="T", type=float, help="the moments to show", **several)
-    plot.add_argument("--format", choices=["png", "pdf", "svg"], default="png")
+    plot.add_argument("--format", choices=SUFFIXES, default="png")
     plot.add_argument("--out", type=Path, metavar="DIR", help="default: the run's folder")
+    plot.add_argument("--overwrite", action="store_true", help="replace other pictures in DIR")
     return parser

@@ -1,19 +1,20 @@
 """`mvpe check`: validate a case and describe it, without solving it."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import theory
 from ..checks import resources
-from ..checks.cautions import cautions, extreme_poisson, inherited_values
+from ..checks.cautions import cautions, locking
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.oscillations import needed_beta, shortfall
 from ..errors import InputError, point_text
+from ..inputs.case_file import locate
 from ..inputs.distributions import UncertainKeys
-from ..inputs.problem import Problem
+from ..inputs.no_fluid import has_fluid
+from ..inputs.problem import Problem, varied
 from ..inputs.tools import is_at_rest
 from ..labdata.specimens import specimens
 from ..meshed_problem import MeshedProblem
@@ -21,7 +22,7 @@ from ..meshes.geometry import Geometry
 from ..physics.solid_law import SolidLaw, elastic_moduli
 from ..schema.sections import Material, order_of
 from ..storage import folder
-from .common import checked, geometry_of, read_problem
+from .common import checked, folder_of, geometry_of, read_problem
 from .console import is_first_rank, say
 
 _TIMES_CHECKED = 200
@@ -48,13 +49,12 @@ def _draw(options: Namespace, meshed: MeshedProblem, with_material: bool = True)
     from ..plotting.mesh_figure import mesh_figure
 
     if is_first_rank():
-        out = options.out or Path("results") / Path(options.case).stem
-        folder.claim(out, "run", overwrite=True)
-        folder.write_figure(out / "mesh.png", mesh_figure(meshed))
-        say(f"Drew {out / 'mesh.png'}")
+        out = folder_of(options)
+        figures = {out / "mesh.png": mesh_figure(meshed)}
         if with_material and (figure := material_figure(meshed)):
-            folder.write_figure(out / "material.png", figure)
-            say(f"Drew {out / 'material.png'}")
+            figures[out / "material.png"] = figure
+        folder.write_figures(figures, locate(options.case), options.overwrite)
+        say("\n".join(f"Drew {path}" for path in figures))
 
 
 def _mesh(geometry: Geometry) -> list[tuple[str, str]]:
@@ -113,7 +113,7 @@ def _report(samples: CoefficientChecks) -> str:
             f"{name}: {_counted(mask.sum(), 'facet')}" for name, mask in meshed.boundaries.items()
         ),
         **({"Tools": _tools(meshed)} if meshed.tools else {}),
-        "Defaults": ", ".join(inherited_values(meshed).values()) or "none in the material",
+        "Defaults": _defaults(meshed),
         **({"Species": ", ".join(meshed.problem.species)} if meshed.problem.species else {}),
         "Time": _time(meshed.problem),
         **({"Tables": _tables(meshed)} if meshed.curves else {}),
@@ -123,11 +123,21 @@ def _report(samples: CoefficientChecks) -> str:
         "Accuracy": "not checked. `mvpe converge` estimates the errors of the mesh and the steps.",
     }
     instability = _instability(geometry, min(moments, key=lambda m: m.alpha.min()))
-    doubts = [*cautions(meshed), extreme_poisson(meshed, moments[0]), instability]
+    doubts = [*cautions(meshed), locking(meshed, moments[0]), instability]
     doubts.append(_fault_in_uncertain(meshed.problem))
     warnings = [("Warning", doubt) for doubt in doubts if doubt]
     rows = [*_mesh(geometry), *lines.items(), *warnings]
     return "No errors were found in the input.\n" + _aligned(rows)
+
+
+def _defaults(meshed: MeshedProblem) -> str:
+    """List the values that the material and the steps take without being told."""
+    problem = meshed.problem
+    keys = [key for key in problem.inherited if not key.startswith("load.")]
+    lines = [", ".join(f"{key.removeprefix('material.')} = {problem[key]}" for key in keys)]
+    if meshed.cells_with_unstated_law().any():
+        lines.append("the linear law; a run stops if the strain outgrows it")
+    return "\n".join(filter(None, lines))
 
 
 def _tools(meshed: MeshedProblem) -> str:
@@ -186,7 +196,7 @@ def _fault_in_uncertain(problem: Problem) -> str:
     try:
         distributions = UncertainKeys(problem).distributions if problem.uncertain else {}
         for key, own in distributions.items():
-            problem.replace({key: own.median})
+            varied(problem, {key: own.median})
     except InputError as error:
         return f"`mvpe uncertainty` would refuse [uncertain]: {error}"
     return ""
@@ -206,6 +216,8 @@ def _oscillations(samples: CoefficientChecks, material: SolidLaw) -> str:
     """Say if the pressure may oscillate, and what would prevent it."""
     geometry, problem = samples.meshed.geometry, samples.meshed.problem
     dt, beta = problem.time.length(1), problem.method.beta
+    if not has_fluid(problem):
+        return "zero, as kappa = inf"
     lines = [shortfall(beta, geometry, material, dt, problem.time.end)]
     if beta != "auto":  # then the user is choosing it, and needs the bounds
         needed = needed_beta(geometry, material, dt)

@@ -13,20 +13,29 @@ from typing import Any
 from ..checks.coefficient_checks import CoefficientChecks
 from ..checks.resources import require_memory
 from ..errors import InputError, unknown_name
-from ..inputs.case_file import BUNDLED, case_text, load_case, locate, parse_value, stated_names
-from ..inputs.problem import Problem
+from ..inputs.case_file import (
+    BUNDLED,
+    case_text,
+    files_read_by,
+    load_case,
+    locate,
+    parse_value,
+    stated_names,
+)
+from ..inputs.problem import Problem, varied
 from ..inputs.solid_laws import extensions_of
 from ..meshed_problem import MeshedProblem
 from ..meshes.geometry import Geometry
 from ..meshes.reading import read_geometry
+from ..migrations import as_stored
 from ..parallel import on_root
 from ..schema import dotted_keys
 from ..storage import folder
 from .console import launched_ranks, say
 
 
-def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Problem:
-    """Read the case, with the changes of --set and then `more`."""
+def read_problem(options: Namespace, swept: dict[str, Any] | None = None) -> Problem:
+    """Read the case, with the changes of --set, and then the first values of any `swept` keys."""
     for path in options.extension:
         _import_extension(path)
     changes: dict[str, Any] = {}
@@ -36,8 +45,10 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
             raise InputError(f"--set {setting}: write it as KEY=VALUE.")
         changes.pop(key.strip(), None)  # so that it acts after all that came before it
         changes[key.strip()] = parse_value(text)
-    changes |= more or {}
-    problem, path = load_case(options.case, changes), locate(options.case)
+    problem, path = _load(options.case, changes, swept or {}), locate(options.case)
+    if options.resume:
+        problem = as_stored(problem, folder_of(options), options.command)
+    changes |= swept or {}
     say(f"Case: {path}" + (" (bundled)" if path.parent == BUNDLED else ""))
     used, species = problem.used_parameters(), stated_names(options.case, "species")
     if extensions_of(problem):  # a user's class may read any parameter
@@ -50,6 +61,14 @@ def read_problem(options: Namespace, more: dict[str, Any] | None = None) -> Prob
         if section == "parameters" and dotted_keys.as_spelt_in(used, name) not in used:
             raise unknown_name(f"parameters.{name} is in no expression", "parameter", name, used)
     return problem
+
+
+def _load(case: str, changes: dict[str, Any], swept: dict[str, Any]) -> Problem:
+    try:
+        problem = load_case(case, changes)
+    except InputError:  # the sweep may give what the case lacks
+        return load_case(case, changes | swept)
+    return varied(problem, swept) if swept else problem
 
 
 def geometry_of(problem: Problem) -> Geometry:
@@ -66,20 +85,30 @@ def checked(problem: Problem, geometry: Geometry | None = None) -> MeshedProblem
     return meshed
 
 
-def claim(options: Namespace) -> Path:
-    """Make the output folder, or refuse it before Firedrake is imported.
+def folder_of(options: Namespace) -> Path:
+    return options.out or Path("results") / Path(options.case).stem
+
+
+def claim(options: Namespace, *problems: Problem) -> Path:
+    """Make the output folder for some problems, or refuse it before Firedrake is imported.
 
     This is safe on all ranks: none writes results until all have started MPI.
     """
-    options.out = options.out or Path("results") / Path(options.case).stem
+    options.out, case = folder_of(options), locate(options.case)
+    options.inputs = [path for problem in problems for path in files_read_by(problem)]
+    options.inputs += [*options.extension, *getattr(options, "data", [])]
+    if not (options.resume and case.name.endswith("resolved.toml")):  # that records the new end
+        options.inputs.append(case)
     folder.check_flags(options.resume, options.overwrite)
-    folder.claim(options.out, options.command, options.overwrite or options.resume)
+    folder.claim(options.out, options.command, options.overwrite or options.resume, options.inputs)
     return options.out
 
 
 def occupying(options: Namespace) -> AbstractContextManager[None]:
     may_be_used = options.overwrite or options.resume
-    return folder.occupying_together(world(), options.out, options.command, may_be_used)
+    return folder.occupying_together(
+        world(), options.out, options.command, may_be_used, options.inputs
+    )
 
 
 def write_resolved(options: Namespace, problem: Problem) -> None:

@@ -21,7 +21,7 @@ def main(options: Namespace) -> None:
     meshed = checked(problem)
     require_results(options.of, meshed.columns, "--of")
     say(forecast(meshed, launched_ranks()))
-    out = claim(options)
+    out = claim(options, problem)
     from ..studies.convergence import converge
 
     with occupying(options):
@@ -30,8 +30,8 @@ def main(options: Namespace) -> None:
 
         def write() -> None:
             folder.clear(out, "converge")
-            folder.write_json(out / "converge.json", results)
             write_resolved(options, problem)
+            folder.write_json(out / "converge.json", results)
 
         on_root(world(), write)
         for name, found in results.items():

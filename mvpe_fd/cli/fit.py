@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SimulationError
 from ..inputs.fit_variables import FitVariables
-from ..inputs.problem import Problem
+from ..inputs.problem import Problem, varied
 from ..labdata.specimens import Specimen, specimens
 from ..parallel import on_root
 from ..plotting.labels import Labels
@@ -23,7 +23,7 @@ def main(options: Namespace) -> None:
     problem = read_problem(options)
     unknowns = FitVariables(problem, options.keys, _bounds(options.bounds))
     found = specimens(problem, options.data, unknowns.keys, checked)
-    out = claim(options)
+    out = claim(options, problem)
     from ..studies.fitting import calibrate
     from ..studies.least_squares import Trial
 
@@ -51,9 +51,10 @@ def main(options: Namespace) -> None:
         if options.plots:
             curves, labels = comparisons(), Labels.of(found[0].meshed)
             draw(options, "fit.png", lambda charts: charts.fit_figure(curves, labels))
-        outcome = f"misfit = {result.misfit:.6g} after {result.runs} runs"
-        verdict = "has converged" if result.converged else "has not converged"
-        say(f"The fit {verdict}: {outcome}. The results are in {out}")
+    outcome = f"misfit = {result.misfit:.6g} after {result.runs} runs"
+    if not result.converged:
+        raise SimulationError(f"The fit has not converged: {outcome}. The best values are in {out}")
+    say(f"The fit has converged: {outcome}. The results are in {out}")
 
 
 def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
@@ -107,4 +108,4 @@ class _FitFiles:
 
     def write(self, content: dict[str, Any]) -> None:
         folder.write_json(self._options.out / "fit.json", content)
-        write_resolved(self._options, self._problem.replace(content["parameters"]))
+        write_resolved(self._options, varied(self._problem, content["parameters"]))

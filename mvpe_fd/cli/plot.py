@@ -5,7 +5,6 @@ import math
 from argparse import Namespace
 
 from ..errors import InputError
-from ..storage import folder
 from .console import is_first_rank, say
 
 
@@ -31,8 +30,7 @@ def main(options: Namespace) -> None:
         x=x[0],
         renamed={name: label for name, label in (x, *columns) if label},
     )
-    folder.claim(out, "run", overwrite=True)
-    for path in draw_run(run, out, options.format, choices):
+    for path in draw_run(run, out, options.format, choices, options.overwrite):
         say(f"Drew {path}")
 
 

@@ -17,7 +17,7 @@ _MOST_LINES = 20
 def main(options: Namespace) -> None:
     meshed = checked(read_problem(options))
     folder.check_flags(options.resume, options.overwrite, options.fields, options.animate)
-    out = claim(options)
+    out = claim(options, meshed.problem)
     for note in meshed.geometry.notes:
         say(f"Mesh file: {note}")
     from ..model.model import Model

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, SimulationError
-from ..inputs.differentiable_keys import control_keys, map_name
+from ..inputs.differentiable_keys import control_keys, map_name, why_no_gradient
 from ..inputs.history_columns import differentiable_column
 from ..inputs.problem import Problem
 from ..inputs.summaries import Summary
@@ -29,7 +29,9 @@ def main(options: Namespace) -> None:
     entries = {key: control_keys(problem, key) for key in options.wrt}
     if not entries and not map_names:
         raise InputError("--wrt: name at least one key, or a coefficient after --map.")
-    out = claim(options)
+    if reason := why_no_gradient(problem):
+        raise InputError(reason)
+    out = claim(options, problem)
     from ..model.model import Model
     from ..studies.sensitivities import differentiate
 
@@ -46,8 +48,8 @@ def main(options: Namespace) -> None:
         def write() -> None:
             folder.clear(out, "sensitivity")
             content = {n: getattr(result, n) for n in ("value", "gradient", "relative", "taylor")}
-            folder.write_json(out / "sensitivity.json", {"of": of, **content})
             write_resolved(options, problem)
+            folder.write_json(out / "sensitivity.json", {"of": of, **content})
             if maps:
                 rows = {name: Rows(np.arange(len(v)), v) for name, v in maps.items()}
                 Grid(geometry).write(out / "maps.vtu", {}, rows)

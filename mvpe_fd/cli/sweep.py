@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError, SimulationError
 from ..inputs.case_file import parse_value
+from ..inputs.problem import varied
 from ..inputs.summaries import require_results
 from ..meshed_problem import MeshedProblem
 from ..parallel import on_root
@@ -34,14 +35,14 @@ from .console import progress_bar, say
 def main(options: Namespace) -> None:
     grid = _grid(options.over)
     settings = [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
-    problem = read_problem(options, settings[0])
+    problem = read_problem(options, swept=settings[0])
     sweeps_mesh = any(dotted_keys.split(key)[0] == "mesh" for key in grid)
     geometry = None if sweeps_mesh else geometry_of(problem)
-    meshed_problems = [checked(problem.replace(setting), geometry) for setting in settings]
+    meshed_problems = [checked(varied(problem, setting), geometry) for setting in settings]
     options.of = list(dict.fromkeys(options.of or ["tv"]))
     for meshed in meshed_problems:
         require_results(options.of, meshed.columns, "--of")
-    out = claim(options)
+    out = claim(options, *(meshed.problem for meshed in meshed_problems))
     from ..studies.sweeps import outcomes, setting_text
 
     with occupying(options):

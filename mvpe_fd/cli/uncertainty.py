@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from ..checks.draws import Draws
-from ..errors import InputError
+from ..errors import InputError, SimulationError
 from ..inputs.distributions import read_fit
 from ..parallel import on_root
 from ..plotting.labels import Labels
@@ -21,7 +21,7 @@ def main(options: Namespace) -> None:
     draws = Draws(problem, options.of, options.runs, options.seed, fit, checked)
     for key, own in draws.keys.distributions.items():
         say(f"{key}: {own.kind} [{own.first:.6g}, {own.second:.6g}]")
-    out = claim(options)
+    out = claim(options, problem)
     from ..studies.propagation import Run, make_runs, summary, table
 
     with occupying(options):
@@ -45,6 +45,11 @@ def main(options: Namespace) -> None:
             return module.uncertainty_figure(study.results, study.bands, labels)
 
         draw(options, "uncertainty.png", figure, "error_bars")
+    if failed := sum(bool(run.failure) for run in found.values()):
+        raise SimulationError(
+            f"{failed} of {len(found)} runs failed, so the statistics in {out} may be biased. "
+            "runs.csv tells why. Mend that, or narrow the distributions."
+        )
     say(f"The results are in {out}")
 
 

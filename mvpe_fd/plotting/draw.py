@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import logger
 from ..schema.sections import Units
 from ..storage.paraview import Arrays
 from .colour_scale import Scale
@@ -62,9 +61,9 @@ def _scalar(state: Any, arrays: Arrays, values: Any) -> tuple[str, np.ndarray]:
     """Return a label, and the values at the vertices or in the cells."""
     if isinstance(values, np.ndarray | list):
         if isinstance(values, np.ndarray) and not values.flags.writeable:
-            logger.warning(
-                "draw: if these values are a Function's dat.data_ro, they are in another order "
-                "than the arrays, and the picture is scrambled. Pass the state and the Function."
+            raise InputError(
+                "values: this array is read-only, as a Function's dat.data_ro is, whose order is "
+                "not that of the arrays. Pass the state and the Function, or else a copy."
             )
         if np.shape(values) not in ((len(arrays["X"]),), (len(arrays["cells"]),)):
             raise InputError("values: give one number for each vertex, or for each cell.")

@@ -1,7 +1,7 @@
 """Plots of histories, sweeps, sensitivities and fits."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -120,13 +120,13 @@ def column_label(name: str, labels: Labels, text: str = "") -> str:
 
 def draw_sweep(
     axes: Any,
-    points: Sequence[Any],
+    points: Iterable[tuple[float, float, float]],
     color: str = "C0",
     label: str = "forward runs",
     slopes_label: str = "exact slopes",
 ) -> None:
     """Plot points (value, result, slope) as a curve, with each slope as a short tangent."""
-    x, results, slopes = np.array(sorted(point[:3] for point in points), dtype=float).T
+    x, results, slopes = np.array(sorted(points), dtype=float).T
     positive = x[x > 0]
     if x.min() >= 0 and len(positive) > 1 and positive[-1] > 30 * positive[0]:
         if x.min() > 0:

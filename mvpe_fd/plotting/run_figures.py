@@ -1,11 +1,14 @@
 """The pictures of a stored run."""
 
+import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ..errors import InputError, unknown_name
 from ..parallel import logger
@@ -21,7 +24,6 @@ from .panels import moments_figure
 from .stored_run import StoredRun
 from .tool_drawing import contact_window
 
-_USUAL_FIELDS = ("p", "u", "stress", "volume_ratio")
 _MOMENTS = {1: 5, 2: 4, 3: 3}  # by dimension
 _CANDIDATES, _MAX_FRAMES = 12, 100
 
@@ -41,7 +43,11 @@ class Choices:
 
 
 def draw_run(
-    run: StoredRun, out: Path, suffix: str = "png", choices: Choices | None = None
+    run: StoredRun,
+    out: Path,
+    suffix: str = "png",
+    choices: Choices | None = None,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Draw the history, and the tissue if fields are stored. Return the paths of the figures."""
     c = choices or Choices()
@@ -58,41 +64,42 @@ def draw_run(
         has_pressure = all("contact_pressure" in arrays for arrays in moments.values())
         if run.tools.outlines and has_pressure and run.labels.dimension == 2:
             figures["contact"] = contact_figure(run.tools.outlines, moments, run.labels)
-    for name, figure in figures.items():
-        folder.write_figure(out / f"{name}.{suffix}", figure)
-    return [out / f"{name}.{suffix}" for name in figures]
+    files = {out / f"{name}.{suffix}": figure for name, figure in figures.items()}
+    folder.write_figures(files, run.folder, overwrite)
+    return list(files)
 
 
 def animate(run: StoredRun, out: Path) -> None:
-    """Write animation.gif, which shows the pressure on the moving tissue on one colour scale."""
-    from matplotlib.animation import PillowWriter
-
+    """Write animation.gif, which shows the pressure, or else the motion, on one colour scale."""
     steps, ranges = _evenly_spaced(list(run.series), _MAX_FRAMES), []
+    quantity = quantities(run.labels.dimension)[_usual_fields(run)[0]]
     for arrays in map(run.read, steps):
-        both = np.column_stack([arrays["X"] + arrays["u"], arrays["p"]])
+        both = np.column_stack([arrays["X"] + arrays["u"], quantity.values(arrays)])
         ranges += [both.min(axis=0), both.max(axis=0)]
     low, high = np.min(ranges, axis=0), np.max(ranges, axis=0)
     margin = 0.03 * np.where(high > low, high - low, 1)
     *box, limits = zip(low - margin, high + margin, strict=True)
-    quantity = quantities(len(box))["p"]
     scale = Scale(run.labels(quantity.label, quantity.unit), [np.array(limits)], limits)
     painter = Painter(run.labels, run.regions, arrays["p"], run.tools.outlines)
-    figure, writer = new_figure(6, 4.5), PillowWriter(fps=8)
+    figure, frames = new_figure(6, 4.5), []
     figure.set_layout_engine("constrained", rect=(0, 0, 0.95, 1))
-    with folder.replacing(out / "animation.gif") as path, writer.saving(figure, path, dpi=100):
-        for step in steps:
-            figure.clear()
-            axes = figure.add_subplot(projection="3d" if len(box) == 3 else None)
-            arrays = run.read(step)
-            painter.paint(axes, arrays, arrays["p"], scale)
-            if len(box) == 1:
-                scale.label_curves(axes)
-            else:
-                scale.add_bar([axes], height=3.7)
-            sides = zip("xyz", box if len(box) > 1 else [*box, limits], strict=False)
-            axes.set(**{f"{letter}lim": pair for letter, pair in sides})
-            axes.set_title(run.labels.moment(run.times[step]))
-            writer.grab_frame()
+    for step in steps:
+        figure.clear()
+        axes = figure.add_subplot(projection="3d" if len(box) == 3 else None)
+        arrays = run.read(step)
+        painter.paint(axes, arrays, quantity.values(arrays), scale)
+        if len(box) == 1:
+            scale.label_curves(axes)
+        else:
+            scale.add_bar([axes], height=3.7)
+        sides = zip("xyz", box if len(box) > 1 else [*box, limits], strict=False)
+        axes.set(**{f"{letter}lim": pair for letter, pair in sides})
+        axes.set_title(run.labels.moment(run.times[step]))
+        figure.savefig(picture := io.BytesIO(), dpi=100)
+        frames.append(Image.open(picture).convert("RGB"))
+    options: dict[str, Any] = {"duration": 125, "loop": 0, "comment": folder.mark_of(out)}
+    with folder.replacing(out / "animation.gif") as path:
+        frames[0].save(path, save_all=True, append_images=frames[1:], **options)
 
 
 def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Figure:
@@ -131,10 +138,15 @@ def _quantities_to_show(
                 raise InputError(
                     f"{option}: {run.folder} does not hold {name} in full at these times."
                 )
-    usual = [*species, *_USUAL_FIELDS[: max(2, 6 - len(species))]]
+    usual = [*species, *_usual_fields(run)[: max(2, 6 - len(species))]]
     usual += ["contact_pressure"] if run.labels.dimension == 3 else []
     names = [*(choices.fields or usual), *choices.limits]
     return {name: known[name] for name in names if name in stored}
+
+
+def _usual_fields(run: StoredRun) -> list[str]:
+    has_pressure = any(run.history["p_min"]) or any(run.history["p_max"])
+    return ["p"] * has_pressure + ["u", "stress", "volume_ratio"]
 
 
 def _window(ends: Sequence[float], dimension: int) -> np.ndarray:

@@ -4,20 +4,18 @@ import contextlib
 import json
 import tomllib
 from collections.abc import Iterator
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
+from .. import migrations
 from ..errors import InputError, unknown_name
 from ..files.text import read_text
 from ..inputs.case_file import load_case
-from ..inputs.history_columns import KINDS, Kind, history_columns
-from ..inputs.problem import Problem
-from ..meshed_problem import MeshedProblem
-from ..meshes.reading import read_geometry
+from ..inputs.history_columns import KINDS, Kind
 from ..schema.quantities import Unit
-from ..schema.sections import Box, Region, Time, Units
+from ..schema.sections import Units
 from ..storage import csv_tables, paraview
 from ..storage.tool_surfaces import ToolSurfaces
 from .labels import Labels
@@ -43,11 +41,9 @@ class StoredRun:
     def read(self, step: int) -> dict[str, np.ndarray]:
         with _reading(path := self.files[step]):
             arrays = paraview.read_vtu(path) if path.suffix == ".vtu" else dict(np.load(path))
-        if (stress := arrays.get("stress")) is not None:
-            # Release 0.1 wrote zeros out of the plane, and a law may not give the stress there.
-            is_planar = stress.any() and not stress[:, 2, 2].any()
-            if np.isnan(stress).any() or (is_planar and "kinds" not in self._run_json):
-                del arrays["stress"]
+        stress = arrays.get("stress", np.zeros(0))  # a user's law may give none out of the plane
+        if np.isnan(stress).any() or migrations.has_a_false_stress(stress, self._run_json):
+            del arrays["stress"]
         if self.tools.outlines:
             names = (f"displacement.{outline.name}" for outline in self.tools.outlines)
             arrays["travels"] = np.array([self.history[name][step] for name in names])
@@ -70,16 +66,12 @@ class StoredRun:
 
     @cached_property
     def regions(self) -> list[np.ndarray]:
-        """A mask of cells for each region. For format 1 they are rebuilt from the case file."""
+        """A mask of cells for each region."""
         if (path := self.folder / "regions.npz").exists():
             with _reading(path):
                 return list(np.load(path).values())
-        with contextlib.suppress(InputError):
-            problem = load_case(self.folder / "resolved.toml")
-            meshed = MeshedProblem(problem, read_geometry(problem.mesh))
-            if len(meshed.geometry.cells) == len(self.arrays(max(self.files))["cells"]):
-                return list(meshed.regions.values())
-        return []
+        case = partial(load_case, self.folder / "resolved.toml")
+        return migrations.regions_of_format_1(case, len(self.arrays(max(self.files))["cells"]))
 
     def region(self, name: str) -> np.ndarray:
         """Return the mask of one region's cells."""
@@ -98,14 +90,7 @@ class StoredRun:
         if (named := self._run_json.get("kinds")) is not None:
             known = {kind.label: kind for kind in KINDS}
             return {name: known.get(label, Kind(label, Unit())) for name, label in named.items()}
-        # The columns of format 1 follow from the names alone.
-        outline = Problem(
-            mesh=Box([1] * dimension),
-            time=Time(step=1, end=1),
-            regions=dict.fromkeys(stated.get("regions", {}), Region()),
-            probes=dict.fromkeys(stated.get("probes", {}), [0] * dimension),
-        )
-        return {n: c.kind for n, c in history_columns(outline, dimension).items() if c.kind}
+        return migrations.kinds_of_format_1(stated, dimension)
 
 
 @contextlib.contextmanager

@@ -7,18 +7,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import h5py
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..checks.oscillations import may_oscillate_later
 from ..errors import InputError
-from ..fem.domain import Domain
 from ..inputs.state_fields import FINE_VELOCITY
+from ..migrations import checkpoint_of_format_1, header_of_format_1
 from ..model.model import Model
 from ..model.workspace import TimeLevel
-from ..parallel import anywhere, on_root, warn
+from ..parallel import on_root
 from ..stepping.integrator import RestartState
 from ..stepping.time_loop import Snapshot, TimeLoop
 from ..storage.folder import RESUME_FORMAT, replacing, require_readable
@@ -72,24 +70,21 @@ def read_header(path: Path, fixed_step: float) -> Header:
         version, step = int(labels["format"]), int(labels["step"])
         require_readable(path, version)
         if version == 1:
-            return Header(1, step, [float(labels["t"])], None, {"step": fixed_step, "origin": 0.0})
+            return Header(1, step, **header_of_format_1(float(labels["t"]), fixed_step))
         return Header(version, step, **json.loads(file[_GROUP]["header"][()]))
 
 
 @no_annotations
 def load_checkpoint(path: Path, header: Header, time_loop: TimeLoop) -> Snapshot:
     model, spaces = time_loop.model, time_loop.model.spaces
-    if header.version == 1:
-        whole = {name: values[None] for name, values in _fields_of_format_1(path, model).items()}
-    else:
-        whole = on_root(model.comm, lambda: _fields(path, spaces.names))
     states = np.zeros((len(header.times), spaces.size))
-    for name, arrays in whole.items():
-        states[:, spaces.slices[name]] = [spaces.share_of(name, values) for values in arrays]
-    if "g" in spaces.names and "g" not in whole:  # format 1 lacks the stabilisation's memory
-        memory = spaces.slices["g"]
-        states[0, memory] = time_loop.stepper.start.complete(states[0, spaces.solved])[memory]
-        _warn_of_oscillations(path, model, header.notes["step"], header.times[0])
+    if header.version == 1:
+        t, step = header.times[0], header.notes["step"]
+        with _reading(path):
+            states[0] = checkpoint_of_format_1(path, _GROUP, time_loop.stepper, t, step)
+    else:
+        for name, arrays in on_root(model.comm, lambda: _fields(path, spaces.names)).items():
+            states[:, spaces.slices[name]] = [spaces.share_of(name, values) for values in arrays]
     levels = tuple(map(TimeLevel, states, header.times))
     return time_loop.resume(RestartState(levels, header.notes), header.step)
 
@@ -102,16 +97,6 @@ def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
         return {name: stored[name][()] for name in needed}
 
 
-def _fields_of_format_1(path: Path, model: Model) -> dict[str, np.ndarray]:
-    """Read the fields of format 1, which is a Firedrake CheckpointFile with its own mesh."""
-    with _reading(path), fd.CheckpointFile(str(path), "r", comm=model.comm) as file:
-        stored = Domain(file.load_mesh(file.get_attr(_GROUP, "mesh")), model.geometry)
-        if stored.geometry is not model.geometry:
-            raise InputError(f"mesh: it is not the mesh of {path}.")
-        names = ("u", "w", "p", "strain")
-        return {name: stored.gather(file.load_function(stored.mesh, name)) for name in names}
-
-
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -119,15 +104,3 @@ def _reading(path: Path) -> Iterator[None]:
     except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
         reason = str(error).strip().splitlines()[-1]
         raise InputError(f"--resume: {path} is damaged ({reason}).") from None
-
-
-def _warn_of_oscillations(path: Path, model: Model, step: float, reached: float) -> None:
-    materials = map(model.samples.material, (step, reached))
-    own, end = model.domain.own, model.problem.time.end
-    if anywhere(model.comm, [may_oscillate_later(own, m, step, end) for m in materials]):
-        warn(
-            model.comm,
-            f'{path} has format 1, in which beta = "auto" had no memory. The pressure may have '
-            f"oscillated up to t = {reached:g}, and may for some steps more. "
-            "Run again with --overwrite to correct that.",
-        )

@@ -15,28 +15,29 @@ from pyadjoint import no_annotations
 from ..errors import InputError
 from ..fem.cell_values import CellValues
 from ..inputs.solid_laws import extensions_of, stated_laws
+from ..migrations import upgraded_identity
 from ..model.model import Model
 from ..parallel import total
 from ..physics.extensions import source_of
 from ..physics.fields import Fields
 from ..physics.solid_law import DEFAULT_LAW, elastic_moduli
-from ..schema.quantities import components, given, is_number, takes_fields
+from ..schema.quantities import components, given, is_infinite, is_number, takes_fields
+from ..storage import CASE_FORMAT
 from ..storage.digests import changed_keys, describe_change, digest, mesh_digest
 from ..storage.folder import require_readable
-
-_LAW_VALUES = "the value of laws."
 
 
 class Fingerprint:
     """Describes a problem by dotted key, when called. Times, output and solver are left out.
 
     It is taken anew at each call if a script may have changed its Functions or Constants. UFL
-    values are sampled at multiples of `step`, the step that the run began with.
+    values are sampled at multiples of `step`, the step that the run began with. `case_format` is
+    the format whose defaults it began with, if its release recorded that.
     """
 
-    def __init__(self, model: Model, step: float) -> None:
-        self._step = step
-        self._model, self.may_change = model, bool(model.user_inputs())
+    def __init__(self, model: Model, step: float, case_format: int | None) -> None:
+        self._step, self._format = step, {CASE_FORMAT: case_format} if case_format else {}
+        self._model, self._may_change = model, bool(model.user_inputs())
         self._laws = {name: _sampler(model, attrgetter(name)) for name in given(model.problem.laws)}
         self._terms = {
             law: _sampler(model, partial(model.tissue.in_state, placeholder))
@@ -46,7 +47,7 @@ class Fingerprint:
 
     @no_annotations
     def __call__(self) -> dict[str, Any]:
-        if self.may_change or not self._known:
+        if self._may_change or not self._known:
             self._known = self._take()
         return self._known
 
@@ -83,6 +84,7 @@ class Fingerprint:
             values.append(("mesh.axisymmetric", "true"))
         values += [(f"the class of {k}", source_of(c)) for k, c in extensions_of(problem).items()]
         return {
+            **self._format,
             "time.step": self._step,
             "mesh": mesh_digest(meshed.geometry),
             **{key: self._describe(entry) for pair in values for key, entry in components(*pair)},
@@ -90,12 +92,15 @@ class Fingerprint:
             "the order of regions": json.dumps(list(problem.regions)),
             "the order of probes": json.dumps(list(problem.probes)),
             **{f"laws.{name}": source_of(law) for name, law in given(problem.laws).items()},
-            **{_LAW_VALUES + name: self._sums(sampler) for name, sampler in self._laws.items()},
+            **{
+                f"the value of laws.{name}": self._sums(sampler)
+                for name, sampler in self._laws.items()
+            },
         }
 
     def _describe(self, value: Any) -> Any:
         if is_number(value):
-            return float(value)
+            return "inf" if is_infinite(value) else float(value)  # JSON has no infinity
         if isinstance(value, str):
             return value
         if takes_fields(value):
@@ -125,9 +130,7 @@ def read_identity(path: Path) -> dict[str, Any]:
 
 def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t: float) -> None:
     """Raise InputError unless the fingerprint is as it was `before`, at time t of the run."""
-    for key in changed_keys(before, now):
-        if key.startswith(_LAW_VALUES) and key not in before:  # format 1 did not sample laws
-            continue
+    for key in changed_keys(upgraded_identity(before, now), now):
         advice = "Only [time], [output], [units] and the solver's settings may change."
         if isinstance(now.get(key), list):
             advice += f" What a script sets between steps must be as it left it after t = {t:g}."

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from ..errors import InputError
+from ..inputs.unchecked_problem import FORMAT
 from ..parallel import on_root, warn
 from ..stepping.time_loop import Snapshot, TimeLoop
-from ..storage import csv_tables, folder
+from ..storage import CASE_FORMAT, csv_tables, folder
 from .checkpoint import Header, load_checkpoint, read_header
 from .fingerprint import Fingerprint, read_identity, require_same
 
@@ -18,20 +19,14 @@ def starting_point(
     if not (resume and on_root(comm, lambda: folder.earlier_results(out, "run"))):
         if resume:
             warn(comm, f"There is nothing to resume in {out}; starting from t = 0.")
-        return None, Fingerprint(model, float(time.step or time.at(1)))
+        return None, Fingerprint(model, float(time.step or time.at(1)), FORMAT)
     at_start = on_root(comm, lambda: read_identity(out / "run.json"))
-    identity = Fingerprint(model, at_start["time.step"])
+    identity = Fingerprint(model, at_start["time.step"], at_start.get(CASE_FORMAT))
     now = identity()
     header = on_root(comm, lambda: _checked_header(out, at_start, now, time.end))
     if header is None:
         warn(comm, f"{out} holds no checkpoint yet; starting again from t = 0.")
         return None, identity
-    if header.identity is None and identity.may_change:
-        warn(
-            comm,
-            f"{out} has format 1, which does not tell if a script changed a Function or Constant "
-            f"between steps. If so, it must now be as it was left after t = {header.times[-1]:g}.",
-        )
     return load_checkpoint(out / "checkpoint.h5", header, time_loop), identity
 
 

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..adjoint.user_tape import UserTape
 from ..errors import SimulationError, WriteError
 from ..fem.domain import mesh_problem
+from ..inputs.case_file import files_read_by
 from ..inputs.problem import Problem
+from ..migrations import as_stored
 from ..model.model import Model
 from ..simulation import State
 from ..stepping.time_loop import TimeLoop
@@ -56,6 +59,8 @@ def run(
     True
     """
     folder.check_flags(resume, overwrite, fields, animate)
+    if resume:
+        problem = as_stored(problem, Path(out), "run")
     model = Model(mesh_problem(problem), comm)
     return run_model(model, Path(out), resume, overwrite, plots, fields, animate, progress)
 
@@ -70,17 +75,21 @@ def run_model(
     animate: bool,
     progress: Callable[[State], Any] | None,
 ) -> State:
-    with folder.occupying_together(model.comm, out, "run", resume or overwrite):
+    inputs = files_read_by(model.problem)
+    with folder.occupying_together(model.comm, out, "run", resume or overwrite, inputs):
         time_loop = TimeLoop(model)
         resumed, identity = starting_point(out, time_loop, resume)
         writer = RunWriter(time_loop, identity, out, fields, plots, animate)
-        last = writer.open(resumed)
+        tape = UserTape(time_loop)
+        last = resumed or time_loop.start()
+        state = State(model, last, tape.record(last))
+        writer.open(last, is_resumed=bool(resumed))
         try:
             for snapshot in time_loop.after(last):
                 writer.add(snapshot)
-                last = snapshot
+                last, state = snapshot, State(model, snapshot, tape.record(snapshot))
                 if progress:
-                    progress(State(model, last))
+                    progress(state)
                 writer.save_if_due(last)  # after `progress`, which may set the next step's inputs
         except (SimulationError, WriteError) as error:
             failures = writer.close(last, "last_good.npz")
@@ -88,4 +97,4 @@ def run_model(
             raise type(error)("\n".join([str(error), *failures, reached])) from None
         if failures := writer.close(last, "final.npz"):
             raise WriteError("\n".join([*failures, f"The run's other results are in {out}."]))
-    return State(model, last)
+    return state

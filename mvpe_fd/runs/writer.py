@@ -39,7 +39,7 @@ class RunWriter:
         plots: bool,
         animate: bool,
     ) -> None:
-        self._time_loop, self._model, self._out = time_loop, time_loop.model, out
+        self._model, self._out = time_loop.model, out
         self._identity, self._plots, self._animate = identity, plots, animate
         self._comm = self._model.comm
         self._frames = FieldOutput(time_loop, out, series=fields) if fields or plots else None
@@ -48,9 +48,8 @@ class RunWriter:
         self._due = 0.0
         self._failures: dict[str, str] = {}
 
-    def open(self, resumed: Snapshot | None) -> Snapshot:
-        """Prepare the folder, and return the first snapshot: `resumed`, or else the initial one."""
-        snapshot = resumed or self._time_loop.start()
+    def open(self, snapshot: Snapshot, is_resumed: bool) -> None:
+        """Prepare the folder for a run that starts, or resumes, at a snapshot."""
         out, meshed = self._out, self._model.meshed
         described = {
             "identity": self._identity(),
@@ -62,22 +61,21 @@ class RunWriter:
         resolved = case_text(self._model.problem, folder.versions())
 
         def prepare() -> None:
-            if not resumed:
+            if not is_resumed:
                 folder.clear(out, "run")
             # Also when resuming: an older release must not go on from what this one writes.
             folder.write_json(out / "run.json", described, folder.RESUME_FORMAT)
             folder.write_text(out / "resolved.toml", resolved)
             with folder.replacing(out / "regions.npz") as partial:
                 np.savez_compressed(partial, *meshed.regions.values())
-            if resumed:
-                self._rewind(resumed)
+            if is_resumed:
+                self._rewind(snapshot)
 
         on_root(self._comm, prepare)
-        if not resumed:
+        if not is_resumed:
             self.add(snapshot)
         elif self._frames:
-            self._frames.resume(resumed)
-        return snapshot
+            self._frames.resume(snapshot)
 
     def add(self, snapshot: Snapshot) -> None:
         if not snapshot.restart and self._is_last(snapshot):
@@ -143,8 +141,7 @@ class RunWriter:
         out, rows = self._out, resumed.step + 1
         stale = [out / "last_good.npz"]
         if not self._is_last(resumed):
-            pictures = ("tissue.png", "history.png", "contact.png", "animation.gif")
-            stale += [out / name for name in ("final.npz", *pictures)]
+            stale += [out / name for name in ("final.npz", *folder.PICTURES_OF_A_RUN)]
         for kind in ("fields", "moments", "tools"):
             stale += [p for step, p in paraview.stored_steps(out, kind).items() if step >= rows]
         for path in stale:

@@ -1,10 +1,11 @@
 """The output folder: what each command writes there, and how it avoids losing anything."""
 
 import fcntl
+import hashlib
 import json
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,20 +15,23 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError, WriteError
 from ..parallel import from_all, logger, on_root
-from . import RESUMABLE
+from . import CASE_FORMAT, RESUMABLE, SUFFIXES
 
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
+_MARK = "Drawn by mvpe_fd"
+_STILLS = [f"{name}.{suffix}" for name in ("tissue", "history", "contact") for suffix in SUFFIXES]
+PICTURES_OF_A_RUN = [*_STILLS, "animation.gif"]
 # Deleted in this order, so that an interruption never leaves a checkpoint without its history.
 FILES = {
     "run": [
         "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
-        "fields/step_*.vtu", "moments/step_*.vtu", "regions.npz", "tissue.png", "history.png",
-        "contact.png", "tools.pvd", "tools/step_*.vtu", "animation.gif", "run.json",
+        "fields/step_*.vtu", "moments/step_*.vtu", "regions.npz", *PICTURES_OF_A_RUN, "tools.pvd",
+        "tools/step_*.vtu", "run.json",
     ],
     "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [
-        "sensitivity.json", "sensitivity.png", "sensitivity.resolved.toml", "maps.png", "maps.vtu",
+        "sensitivity.png", "maps.png", "maps.vtu", "sensitivity.json", "sensitivity.resolved.toml",
     ],
     "converge": ["converge.json", "converge.png", "converge.resolved.toml"],
     "uncertainty": [
@@ -42,20 +46,57 @@ def earlier_results(folder: Path, command: str) -> list[Path]:
     return [path for pattern in FILES[command] for path in sorted(folder.glob(pattern))]
 
 
-def claim(folder: Path, command: str, overwrite: bool) -> None:
-    """Make the folder. Refuse it if the command's files are there and may not be overwritten."""
+def make(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"--out: cannot make the folder {folder}: {error.strerror}.") from None
     if not os.access(folder, os.W_OK):
         raise InputError(f"--out: cannot write into {folder}.")
-    if not overwrite and (found := earlier_results(folder, command)):
+
+
+def claim(folder: Path, command: str, overwrite: bool, inputs: Sequence[Path]) -> None:
+    """Make the folder, unless the command would replace a file that it may not.
+
+    It may replace its own earlier results with `overwrite`, but never one of its `inputs`.
+    """
+    make(folder)
+    found = earlier_results(folder, command)
+    for path in inputs:
+        if path.exists() and any(own.exists() and own.samefile(path) for own in found):
+            raise InputError(
+                f"--out: the results would replace the input {path}. Choose another folder."
+            )
+    if foreign := _foreign(found, folder, command):
+        raise InputError(
+            f"--out: {foreign[0]} has the name of a result, but `mvpe {command}` has left no "
+            "record of writing it. Move it, or choose another folder."
+        )
+    if found and not overwrite:
         ways = "--resume or --overwrite" if command in RESUMABLE else "--overwrite"
         raise InputError(
             f"--out: {folder} holds earlier results ({found[0].name}). "
             f"Choose another folder, or pass {ways}."
         )
+
+
+def _foreign(found: list[Path], folder: Path, command: str) -> list[Path]:
+    """Return those of the files `found` that the command has not written.
+
+    It writes its record first, and deletes it last. A run's pictures are optional, so each has a
+    mark of its own.
+    """
+    if command != "run":
+        records = (folder / f"{command}.{kind}" for kind in ("journal", "resolved.toml"))
+        return [] if any(path.exists() for path in records) else found
+    if not _holds(folder / "run.json", '"identity"'):
+        return found
+    pictures = [path for path in found if path.name in PICTURES_OF_A_RUN]
+    return [path for path in pictures if not _is_picture_of(path, folder)]
+
+
+def _holds(path: Path, text: str) -> bool:
+    return path.is_file() and text.encode() in path.read_bytes()
 
 
 def clear(folder: Path, command: str) -> None:
@@ -64,9 +105,11 @@ def clear(folder: Path, command: str) -> None:
 
 
 @contextmanager
-def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
+def occupying(
+    folder: Path, command: str, overwrite: bool, inputs: Sequence[Path]
+) -> Iterator[None]:
     """Claim the folder and lock it. The system releases the lock if the process is killed."""
-    claim(folder, command, overwrite=True)  # earlier results are looked for once it is locked
+    make(folder)  # earlier results are looked for once it is locked
     path = folder / f".{command}.lock"
     with writing(path):
         file = path.open("a")
@@ -86,7 +129,7 @@ def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
                 f"--out: another {command} is writing into {folder}. Choose another folder."
             )
         try:
-            claim(folder, command, overwrite)
+            claim(folder, command, overwrite, inputs)
             for pattern in map(Path, FILES[command]):
                 for leftover in folder.glob(str(_partial(pattern))):
                     leftover.unlink()
@@ -96,10 +139,12 @@ def occupying(folder: Path, command: str, overwrite: bool) -> Iterator[None]:
 
 
 @contextmanager
-def occupying_together(comm: Any, folder: Path, command: str, overwrite: bool) -> Iterator[None]:
+def occupying_together(
+    comm: Any, folder: Path, command: str, overwrite: bool, inputs: Sequence[Path]
+) -> Iterator[None]:
     """Let rank 0 claim and lock the folder on behalf of all ranks."""
     with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(occupying(folder, command, overwrite)))
+        on_root(comm, lambda: stack.enter_context(occupying(folder, command, overwrite, inputs)))
         yield
 
 
@@ -173,12 +218,38 @@ def _write_at(path: Path, starts: Sequence[int], parts: Sequence[bytes]) -> None
             file.write(data)
 
 
-def write_figure(path: Path, figure: Any) -> None:
+def write_figure(path: Path, figure: Any, title: str | None = None) -> None:
     from matplotlib import rc_context  # slow to import
 
+    dpi, metadata = 150 if path.suffix == ".png" else 300, {"Title": title} if title else None
     # Many journals refuse Matplotlib's default, Type 3 fonts.
     with replacing(path) as partial, rc_context({"pdf.fonttype": 42}):
-        figure.savefig(partial, bbox_inches="tight", dpi=150 if path.suffix == ".png" else 300)
+        figure.savefig(partial, bbox_inches="tight", dpi=dpi, metadata=metadata)
+
+
+def mark_of(source: Path) -> str:
+    """Return the text in a picture's metadata that tells which case or run it shows."""
+    return f"{_MARK} {hashlib.sha256(bytes(source.resolve())).hexdigest()[:16]}"
+
+
+def _is_picture_of(path: Path, source: Path) -> bool:
+    if path.parent.resolve() != source.resolve():
+        return _holds(path, mark_of(source))
+    # A run's folder may have been moved. Runs from before format 2 of case files left no marks.
+    return _holds(path, _MARK) or not _holds(source / "run.json", CASE_FORMAT)
+
+
+def write_figures(figures: Mapping[Path, Any], source: Path, overwrite: bool) -> None:
+    """Write pictures of a case or a run. Without `overwrite`, replace only earlier ones of it."""
+    for path in figures:
+        make(path.parent)
+        if path.is_file() and not overwrite and not _is_picture_of(path, source):
+            raise InputError(
+                f"--out: {path} is there already, and is not known as a picture of {source}. "
+                "Choose another folder, or pass --overwrite."
+            )
+    for path, figure in figures.items():
+        write_figure(path, figure, mark_of(source))
 
 
 def write_text(path: Path, text: str) -> None:

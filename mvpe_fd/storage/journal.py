@@ -6,10 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..inputs.unchecked_problem import FORMAT
 from ..labdata.experiments import flattened
 from ..meshed_problem import MeshedProblem
+from ..migrations import upgraded_identity
+from ..physics.solid_law import DEFAULT_LAW
 from ..schema.quantities import components
-from . import folder
+from . import CASE_FORMAT, folder
 from .csv_tables import whole_lines
 from .digests import changed_keys, describe_change, digest
 
@@ -19,7 +22,7 @@ class Journal:
 
     def __init__(self, out: Path, command: str, identity: Mapping[str, Any], resume: bool) -> None:
         self._out, self._command, self._path = out, command, out / f"{command}.journal"
-        self._header = {"format": folder.FORMAT, "identity": identity}
+        self._header = {"format": folder.FORMAT, "identity": {CASE_FORMAT: FORMAT, **identity}}
         self.entries: list[Any] = []
         self._is_open = resume and bool(folder.earlier_results(out, command))
         if self._is_open:
@@ -43,6 +46,8 @@ class Journal:
         except (ValueError, KeyError, TypeError):
             raise InputError(f"--resume: {self._path} is missing or damaged.") from None
         folder.require_readable(self._path, version, folder.FORMAT)
+        before = upgraded_identity(before, now)
+        before.pop(CASE_FORMAT, None)
         if key := next(changed_keys(before, now), None):
             raise InputError(describe_change(key, before, now, self._out))
         folder.write_text(self._path, "".join(lines))  # drops an unfinished last line
@@ -54,5 +59,7 @@ def plain_keys(meshed: MeshedProblem) -> dict[str, Any]:
     stated = {name: tables[name] for name in tables if name not in ("tables", "uncertain")}
     entries = (pair for key, value in flattened(stated).items() for pair in components(key, value))
     found = {key: value for key, value in entries if not key.endswith(".file")}
+    if found.get("material.law") == DEFAULT_LAW:  # stating it lets a study go on that it stopped
+        del found["material.law"]
     found |= {f"tables.{name}": digest(curve.x, curve.y) for name, curve in meshed.curves.items()}
     return found | {"the order of regions": json.dumps(list(meshed.problem.regions))}

@@ -74,7 +74,7 @@ def test_gradients(solver, case, tmp_path):
 
 
 def test_steps_that_adapt_and_their_gradient(case, tmp_path):
-    adapt = ["--set=time.tolerance=0.03", "--out", tmp_path, "--no-plots"]
+    adapt = ["--set=time.tolerance=0.03", "--set=time.order=2", "--out", tmp_path, "--no-plots"]
     problem = layered(changes={"time.tolerance": 0.03})
     rows, expected = history(problem), mv.sensitivity(problem, "a.uy", KEYS).gradient
     assert on_two("run", case, *adapt).returncode == 0
@@ -110,14 +110,13 @@ def test_species_at_degree_2_resume_on_two_ranks(solver, tmp_path):
 
 
 def test_a_sweep_shares_out_its_values(tmp_path):
-    expected = [point[:3] for point in mv.sweep(small(), "method.beta", [0, 1e-3, 2e-3])]
+    expected = mv.sweep(small(), "method.beta", [0, 1e-3, 2e-3])
     result = on_two(
         "sweep", "paper", *SMALL_FLAGS, "--out", tmp_path, "--over", "method.beta", 0, 1e-3, 2e-3
     )
     assert result.returncode == 0, result.stderr
-    assert np.transpose(list(read_csv(tmp_path / "sweep.csv").values())) == pytest.approx(
-        np.array(expected)
-    )
+    for name, values in read_csv(tmp_path / "sweep.csv").items():
+        assert values == pytest.approx(expected[name]), name
 
 
 def test_a_users_mesh_and_a_fit():

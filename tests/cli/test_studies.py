@@ -106,7 +106,7 @@ def test_a_stopped_sweep_keeps_its_rows_and_runs_only_the_rest(tmp_path, monkeyp
         file.write('{"setting": ')  # a line cut short
     assert mvpe(*flags, *over, "--resume") == 0 and runs.count == 5
     unbroken = mv.sweep(small(), "material.mu1", [1, 2, 3, 4])
-    assert read_csv(tmp_path / "sweep.csv")["dtv"].tolist() == [point.dtv for point in unbroken]
+    assert read_csv(tmp_path / "sweep.csv")["dtv"].tolist() == unbroken["dtv"].tolist()
 
 
 def test_a_stopped_fit_to_two_files_keeps_its_best_point_and_resumes(tmp_path, monkeypatch, capsys):

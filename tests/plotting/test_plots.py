@@ -20,7 +20,7 @@ UNITS = {"units.length": "mm", "units.time": "s", "units.stress": "$MPa"}
 def figures(monkeypatch):
     """By name, in place of their files."""
     drawn = {}
-    monkeypatch.setattr(folder, "write_figure", lambda path, it: drawn.update({path.stem: it}))
+    monkeypatch.setattr(folder, "write_figure", lambda path, it, *_: drawn.update({path.stem: it}))
     return drawn
 
 

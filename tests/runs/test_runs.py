@@ -54,7 +54,8 @@ def test_a_run_writes_what_it_computed(tmp_path):
     assert arrays["strain"].shape == (72, 2, 2) and arrays["format"] == 1
     assert rows["_$a_$, b.uy"][-1] == pytest.approx(arrays["u"][-1, 1])
     assert rows["mid.p"][-1] == pytest.approx(arrays["p"][24])
-    assert mv.load_case(tmp_path / "resolved.toml").tables() == small(probes).tables()
+    stated = small(probes | {"time.order": 1, "method.degree": 1})
+    assert mv.load_case(tmp_path / "resolved.toml").tables() == stated.tables()
     assert Image.open(tmp_path / "animation.gif").n_frames == 4
     for name, least in (("tissue.png", 0.2), ("history.png", 0.005)):  # empty axes are grey
         colours = np.array(Image.open(tmp_path / name).convert("RGB"))
@@ -152,9 +153,7 @@ def test_a_failed_run_says_when_where_and_why_and_keeps_its_results(tmp_path, ca
     ]
     assert run(tmp_path, *crush) == 1
     message = capsys.readouterr().err
-    assert all(
-        text in message for text in ("Stopped at t = 0.", "worst cell started at (", "crushed")
-    )
+    assert all(text in message for text in ("Stopped at t = 0.", "started at (", "crushed"))
     reached = read_csv(tmp_path / "history.csv")["t"][-1]
     assert 0.1 <= reached == np.load(tmp_path / "last_good.npz")["t"] < 1 / 2.2
     assert (tmp_path / "tissue.png").exists() and not (tmp_path / "final.npz").exists()

@@ -1,0 +1,173 @@
+"""Upgrades what earlier releases have stored, as it is read.
+
+Case files of format 1 had other defaults. Checkpoints and run.json of format 1, from release 0.1,
+held less. Only `checkpoint_of_format_1` needs Firedrake.
+"""
+
+import contextlib
+import json
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .checks.oscillations import may_oscillate_later
+from .errors import InputError
+from .inputs.defaults import PAPERS_TISSUE
+from .inputs.history_columns import Kind, history_columns
+from .inputs.problem import Problem
+from .inputs.settings import OVERRULED_OPTIONS
+from .inputs.species_names import drifts
+from .inputs.tools import sides_of
+from .inputs.unchecked_problem import conditions_on
+from .meshed_problem import MeshedProblem
+from .meshes.reading import read_geometry
+from .parallel import anywhere, warn
+from .schema.sections import Box, MeshFile, Region, Time
+from .storage import CASE_FORMAT
+
+if TYPE_CHECKING:
+    from .solver.stepper import Stepper
+
+# What `with_first_defaults` adds to an identity without changing the solution.
+_RESTATED = {
+    r"mesh\.(merge|curved|axisymmetric)": False,
+    r"data\..+\.block": "all",
+    r"boundary\..+\.species_inflow\..+": 0,
+}
+# What an identity held that never had an effect.
+_DROPPED = {
+    r"material\.law": "linear",
+    rf"method\.petsc\.({'|'.join(OVERRULED_OPTIONS)})": None,
+}
+
+
+def drop_overruled_options(tables: dict[str, Any]) -> None:
+    """Remove the PETSc options that a stored case states, but that its run did not use."""
+    with contextlib.suppress(KeyError, TypeError, AttributeError):  # the checks will tell
+        for name in OVERRULED_OPTIONS:
+            tables["method"]["petsc"].pop(name, None)
+
+
+def with_first_defaults(problem: Problem) -> Problem:
+    """Return the problem with what it leaves unstated set as in format 1 of case files."""
+    changes: dict[str, Any] = {f"material.{name}": v for name, v in PAPERS_TISSUE.items()}
+    changes = {key: value for key, value in changes.items() if key in problem.inherited}
+    if problem.material.energy is None:
+        changes["material.law"] = problem.material.law or "linear"
+    if isinstance(problem.mesh, MeshFile):
+        unstated = [n for n in ("merge", "curved", "axisymmetric") if vars(problem.mesh)[n] is None]
+        changes |= {f"mesh.{name}": False for name in unstated}
+    changes |= {f"data.{name}.block": "all" for name, own in problem.data.items() if not own.block}
+    return problem.replace(changes | _filters(problem))
+
+
+def _filters(problem: Problem) -> dict[str, int]:
+    """Return the keys that keep drifting species from leaving with the fluid."""
+    fields = {side: {c.field for c in conditions_on(problem, side)} for side in problem.boundary}
+    sides = [side for side in fields if "p" in fields[side]]
+    sides += [side for tool in problem.tools.values() if tool.porous for side in sides_of(tool)]
+    return {
+        f"boundary.{side}.species_inflow.{name}": 0
+        for name in problem.species
+        for side in sides
+        if drifts(problem, name) and f"species.{name}" not in fields.get(side, ())
+    }
+
+
+def as_stored(problem: Problem, out: Path, command: str) -> Problem:
+    """Return the problem with the defaults that the work to be resumed in `out` began with."""
+    path = out / ("run.json" if command == "run" else f"{command}.journal")
+    try:
+        identity = json.JSONDecoder().raw_decode(path.read_text(encoding="utf-8"))[0]["identity"]
+        is_current = CASE_FORMAT in identity
+    except (OSError, ValueError, KeyError, TypeError):  # resuming will tell what is wrong
+        return problem
+    return problem if is_current else with_first_defaults(problem)
+
+
+def upgraded_identity(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a stored identity with the entries that its release did not record, from `now`."""
+
+    def is_among(patterns: Mapping[str, Any], key: str, value: Any) -> bool:
+        key = key.partition(" of data.")[0]  # a fit has each key for each experiment
+        return any(re.fullmatch(p, key) and v in (None, value) for p, v in patterns.items())
+
+    if CASE_FORMAT in before:
+        return dict(before)
+    # Release 0.1 did not sample the laws. A side is new if it only filters a species under a tool.
+    unrecorded = {**_RESTATED, r"the value of laws\..+": None, r"boundary\.[^.]+": None}
+    added = {key: value for key, value in now.items() if is_among(unrecorded, key, value)}
+    return added | {key: v for key, v in before.items() if not is_among(_DROPPED, key, v)}
+
+
+def header_of_format_1(t: float, step: float) -> dict[str, Any]:
+    """Return the header that a checkpoint of format 1 lacks. Its steps were fixed."""
+    return {"times": [t], "identity": None, "notes": {"step": step, "origin": 0.0}}
+
+
+def checkpoint_of_format_1(
+    path: Path, group: str, stepper: "Stepper", t: float, step: float
+) -> np.ndarray:
+    """Return the state in a Firedrake CheckpointFile, which has a mesh of its own."""
+    from firedrake import CheckpointFile
+
+    from .fem.domain import Domain
+
+    model, spaces = stepper.model, stepper.model.spaces
+    state = np.zeros(spaces.size)
+    with CheckpointFile(str(path), "r", comm=model.comm) as file:
+        stored = Domain(file.load_mesh(file.get_attr(group, "mesh")), model.geometry)
+        if stored.geometry is not model.geometry:
+            raise InputError(f"mesh: it is not the mesh of {path}.")
+        for name in ("u", "w", "p", "strain"):
+            whole = stored.gather(file.load_function(stored.mesh, name))
+            state[spaces.slices[name]] = spaces.share_of(name, whole)
+    if model.user_inputs():
+        warn(
+            model.comm,
+            f"{path} has format 1, which does not tell if a script changed a Function or Constant "
+            f"between steps. If so, it must now be as it was left after t = {t:g}.",
+        )
+    if "g" not in spaces.names:
+        return state
+    # The stabilisation had no memory, so that starts as it does at t = 0.
+    state[spaces.slices["g"]] = stepper.start.complete(state[spaces.solved])[spaces.slices["g"]]
+    materials = map(model.samples.material, (step, t))
+    own, end = model.domain.own, model.problem.time.end
+    if anywhere(model.comm, [may_oscillate_later(own, m, step, end) for m in materials]):
+        warn(
+            model.comm,
+            f'{path} has format 1, in which beta = "auto" had no memory. The pressure may have '
+            f"oscillated up to t = {t:g}, and may for some steps more. "
+            "Run again with --overwrite to correct that.",
+        )
+    return state
+
+
+def has_a_false_stress(stress: np.ndarray, described: Mapping[str, Any]) -> bool:
+    """Whether a frame is from release 0.1, and has its zeros for the stress out of the plane."""
+    return "kinds" not in described and bool(stress.any()) and not stress[:, 2, 2].any()
+
+
+def regions_of_format_1(stored_case: Callable[[], Problem], cells: int) -> list[np.ndarray]:
+    """Return the masks of a run's regions from its case, or none if its mesh is gone."""
+    with contextlib.suppress(InputError):
+        problem = stored_case()
+        meshed = MeshedProblem(problem, read_geometry(problem.mesh))
+        if len(meshed.geometry.cells) == cells:
+            return list(meshed.regions.values())
+    return []
+
+
+def kinds_of_format_1(tables: Mapping[str, Any], dimension: int) -> dict[str, Kind]:
+    """Return the kind of each column of the history. Then, they followed from names alone."""
+    outline = Problem(
+        mesh=Box([1] * dimension),
+        time=Time(step=1, end=1),
+        regions=dict.fromkeys(tables.get("regions", {}), Region()),
+        probes=dict.fromkeys(tables.get("probes", {}), [0] * dimension),
+    )
+    return {name: c.kind for name, c in history_columns(outline, dimension).items() if c.kind}

@@ -1,24 +1,22 @@
 """Each public name documents its parameters, and its example runs."""
 
-import doctest
 import inspect
 import re
 
 import pytest
+from manual import run_example
 
 import mvpe_fd as mv
 
 PUBLIC = {name: getattr(mv, name) for name in mv.__all__ if name != "theory"}
 PUBLIC |= {f"theory.{name}": getattr(mv.theory, name) for name in mv.theory.__all__}
-RESULTS = ("Fit", "Sensitivity", "State", "SweepPoint")  # in the examples of what returns them
+RESULTS = ("Fit", "Sensitivity", "State")  # in the examples of what returns them
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if name not in RESULTS])
 def test_its_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {"mv": mv}, name, None, 0)
-    failed, attempted = doctest.DocTestRunner().run(example)
-    assert attempted and not failed
+    run_example(PUBLIC[name].__doc__)
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -14,9 +14,10 @@ PACKAGE = ROOT / "mvpe_fd"
 LAYERS = [
     "errors", "parallel", "files", "schema", "expressions", "physics", "inputs", "meshes",
     "meshed_problem", "checks", "labdata", "storage", "plotting", "laws", "fem", "equations",
-    "model", "solver", "stepping", "simulation", "adjoint", "studies", "theory", "runs", "cli",
+    "model", "solver", "stepping", "adjoint", "simulation", "studies", "theory", "runs", "cli",
     "__main__",
 ]  # fmt: skip
+MIGRATIONS = ("migrations",)  # it stands beside the layers
 FIREDRAKE_STACK = {"firedrake", "ufl", "pyadjoint", "petsc4py", "mpi4py"}
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
@@ -40,7 +41,7 @@ def test_imports_go_down_the_layers():
         (module, other)
         for module in MODULES
         for other in imports(module)
-        if LAYERS.index(other[0]) > LAYERS.index(module[0])
+        if MIGRATIONS not in (module, other) and LAYERS.index(other[0]) > LAYERS.index(module[0])
     ]
     assert not upwards
 
@@ -59,7 +60,7 @@ def packages(module):
 
 
 def test_the_first_layers_need_no_firedrake():
-    for module in MODULES:
+    for module in MODULES.keys() - {MIGRATIONS}:
         if LAYERS.index(module[0]) <= LAYERS.index("plotting"):
             assert not packages(module) & FIREDRAKE_STACK, module
 

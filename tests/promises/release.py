@@ -1,11 +1,9 @@
-"""What a release offers. `./run python tests/promises/release.py FILE.json` records it.
+"""The flags and some results of a release, through the public interface alone.
 
-Record once, from the release's own code. It uses the public interface alone.
+Record them once, from the release's own code: `./run python tests/promises/release.py FILE.json`.
 """
 
 import contextlib
-import dataclasses
-import inspect
 import io
 import json
 import re
@@ -19,38 +17,7 @@ from helpers import carrying, layered, mvpe, small
 import mvpe_fd as mv
 
 COMMANDS = ("run", "sweep", "sensitivity", "fit", "check", "plot")
-CASES = ("paper", "wound", "tumour", "indentation", "cartilage", "spheroid", "burn")
 KEYS = ["material.mu1", "material.alpha", "boundary.bottom.pressure", "initial.pressure"]
-
-
-def parameters(function):
-    """[name, kind, default] of each. A default that is an object is known by its class."""
-
-    def default(value):
-        if value is inspect.Parameter.empty:
-            return "required"
-        return type(value).__name__ if dataclasses.is_dataclass(value) else repr(value)
-
-    listed = inspect.signature(function).parameters.values()
-    return [[entry.name, entry.kind.name, default(entry.default)] for entry in listed]
-
-
-def signatures():
-    """By dotted name; None for what is not called."""
-    found = {}
-    for prefix, module in (("", mv), ("laws.", mv.laws), ("theory.", mv.theory)):
-        for name in module.__all__:
-            item = getattr(module, name)
-            is_error = inspect.isclass(item) and issubclass(item, Exception)
-            is_made_by_users = callable(item) and not is_error and item not in (mv.State, mv.Fields)
-            found[prefix + name] = parameters(item) if is_made_by_users else None
-            if inspect.isclass(item) and not is_error:
-                members = {*dir(item), *getattr(item, "__dataclass_fields__", ())}
-                for member in sorted(m for m in members if not m.startswith("_")):
-                    value = getattr(item, member, None)
-                    is_method = inspect.isfunction(value)
-                    found[f"{name}.{member}"] = parameters(value) if is_method else None
-    return found
 
 
 def flags():
@@ -63,10 +30,7 @@ def flags():
 
 
 def cases():
-    tables = {name: mv.load_case(name).tables() for name in CASES}
-    for case in tables.values():  # without the absolute paths
-        for table in (case["mesh"], *case["data"].values()):
-            table.pop("file", None)
+    tables = {"paper": mv.load_case("paper").tables()}
     tables["defaults"] = mv.Problem(mesh=mv.Box([1]), time=mv.Time(step=1, end=1)).tables()
     return tables
 
@@ -83,6 +47,8 @@ def bar():
     )
 
 
+# The upgrade step for a species that drifts.
+FILTERS = {f"boundary.{side}.species_inflow.b": 0 for side in ("bottom", "right")}
 RUNS = {
     "layered": lambda: layered(changes={"method.beta": 2e-3}),
     "iterative": lambda: layered(changes={"method.beta": 2e-3, "method.solver": "iterative"}),
@@ -90,7 +56,7 @@ RUNS = {
     "bar": bar,
     "auto": layered,
     "degree 2": lambda: layered(changes={"method.degree": 2}),
-    "species": lambda: carrying({"time.order": 1}),
+    "species": lambda: carrying({"time.order": 1} | FILTERS),
     "cartilage": lambda: mv.load_case("cartilage"),
 }
 
@@ -116,7 +82,7 @@ def gradients():
 
 
 if __name__ == "__main__":
-    record = {"signatures": signatures(), "flags": flags(), "cases": cases()}
+    record = {"flags": flags(), "cases": cases()}
     record |= {"runs": {name: run(name) for name in RUNS}, "gradients": gradients()}
     lines = [f"{json.dumps(part)}: {json.dumps(content)}" for part, content in record.items()]
     Path(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")

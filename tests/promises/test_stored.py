@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import STORED, assert_same_fields, final, history, read_csv
+from helpers import STORED, assert_same_fields, final, history, mvpe, read_csv
 
 import mvpe_fd as mv
 from mvpe_fd.fem.domain import mesh_problem
@@ -45,6 +45,41 @@ def test_a_run_with_species_fibres_and_adaptive_steps_goes_on_as_the_release_did
         if name != "newton":  # the steps that adapt are no longer the release's
             allowed = problem.time.tolerance * np.ptp(values) + 1e-9 * abs(values).max()
             assert rows[name][-1] == pytest.approx(values[-1], abs=allowed), name
+
+
+def copy_without_a_format(name, folder):
+    """A user's case file that states format 1 would have to state what it inherited."""
+    shutil.copytree(STORED / name, folder, dirs_exist_ok=True)
+    if (case := folder / "case.toml").exists():
+        case.write_text(case.read_text().replace("format = 1", ""))
+
+
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        ("format_2_tool", "resolved.toml"),
+        ("format_2_defaults", "resolved.toml"),
+        ("format_2_defaults", "case.toml"),
+        ("case_format_2", "resolved.toml"),
+    ],
+)
+def test_a_run_goes_on_with_the_defaults_of_its_release(name, case, tmp_path):
+    copy_without_a_format(name, tmp_path)
+    for end in (0.3, 0.4):
+        flags = [f"--set=time.end={end}", "--out", tmp_path, "--no-plots"]
+        assert mvpe("run", tmp_path / case, *flags, "--resume") == 0
+    rows = read_csv(tmp_path / "history.csv")
+    for column, values in read_csv(tmp_path / "unbroken_history.csv").items():
+        if column != "newton":
+            assert rows[column] == pytest.approx(values, rel=1e-7, abs=1e-10), column
+
+
+def test_a_sweep_goes_on_with_the_defaults_of_its_release(tmp_path):
+    """Its dye cannot leave."""
+    copy_without_a_format("format_2_defaults", tmp_path)
+    flags = ["--set=time.end=0.4", "--of=total.dye", "--out", tmp_path, "--no-plots", "--resume"]
+    assert mvpe("sweep", tmp_path / "case.toml", *flags, "--over", "material.kappa", 1, 2) == 0
+    assert read_csv(tmp_path / "sweep.csv")["total.dye"] == pytest.approx([1, 1])
 
 
 def test_auto_of_format_1_resumes_with_a_warning_and_becomes_format_2(tmp_path, caplog):

@@ -8,8 +8,8 @@ from figures import launch, new_figure, row, save, table
 import mvpe_fd as mv
 from mvpe_fd.plotting.graphs import sensitivity_figure
 
-KAPPAS = (1e4, 1e-3, 1e-4)
-MATERIAL = ("poisson", "mu1", "mu2", "kappa")
+KAPPAS = (np.inf, 1e-3, 1e-4)
+MATERIAL = ("poisson", "mu1", "mu2")
 
 
 def main(out: Path, changes: dict | None = None) -> tuple[dict[float, np.ndarray], mv.Sensitivity]:

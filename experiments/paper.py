@@ -50,7 +50,9 @@ def main(out: Path) -> list[tuple[float, ...]]:
     draw_pressures(unstabilised, out, "pressure_unstabilised")
     draw_pressures(stabilised, out, "pressure_stabilised")
 
-    points = mv.sweep(mv.load_case("paper"), "method.beta", [*PRINTED, 1e-6, 3e-6, 3e-5])
+    betas = sorted([*PRINTED, 1e-6, 3e-6, 3e-5])
+    swept = mv.sweep(mv.load_case("paper"), "method.beta", betas)
+    points = list(zip(betas, swept["tv"], swept["dtv"], strict=True))
     figure = new_figure(5.5, 3.8)
     axes = figure.add_subplot()
     axes.axvline(BETA_STAR, color="0.5", linestyle=":", label=r"the paper's $\beta^*$")
@@ -59,9 +61,9 @@ def main(out: Path) -> list[tuple[float, ...]]:
     save(figure, out, "total_variation")
 
     rows = [
-        (p.value, p.tv, p.dtv, mv.grid_total_variation(states[p.value]))
-        for p in points
-        if p.value in PRINTED
+        (beta, tv, slope, mv.grid_total_variation(states[beta]))
+        for beta, tv, slope in points
+        if beta in PRINTED
     ]
     table("β", "TV", "dTV/dβ", "grid sum", "grid sum / 0.05", "printed in the paper")
     for beta, tv, slope, grid in rows:
@@ -73,7 +75,7 @@ def main(out: Path) -> list[tuple[float, ...]]:
             f"{grid / 0.05:.4f}",
             f"{PRINTED[beta]:.4f}",
         )
-    falls = bool((np.diff([point.tv for point in sorted(points)]) < 0).all())
+    falls = bool((np.diff(swept["tv"]) < 0).all())
     say(f"\nTV falls with β: {falls}. The printed values do not follow from the paper's stated")
     say("set-up; see docs/explanation/paper.md.")
     return rows

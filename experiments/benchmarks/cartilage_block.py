@@ -17,6 +17,7 @@ STIFFENING = 0.7
 # At these times, FEBio 4.11 gives these forces on 16³ hexahedra, with steps of 1.
 TIMES = np.array([5, 10, 20, 25, 40, 60])
 FORCES = np.array([-0.14942, -0.27003, -0.54499, -0.39560, -0.27984, -0.26158])
+KAPPA = "0.01 * ((J - 0.2) / 0.8)^2 * exp(J^2 - 1)"
 
 
 def holmes_mow_stress(f: Any) -> Any:
@@ -34,7 +35,7 @@ def block(cells: int, degree: int, end: float) -> mv.Problem:
     has_the_law = hasattr(mv, "Hyperelastic")
     problem = mv.Problem(
         mesh=mv.Box([cells] * 3, size=[1, 1, 0.5]),
-        material=mv.Material(young=1, poisson=0.2, rho=0, mu1=0, mu2=0, alpha=0),
+        material=mv.Material(young=1, poisson=0.2, kappa=KAPPA, rho=0, mu1=0, mu2=0, alpha=0),
         curves={"platen": [[0, 0], [20, -0.1]]},
         boundary={
             "left": mv.Boundary(velocity_x=0),
@@ -47,7 +48,7 @@ def block(cells: int, degree: int, end: float) -> mv.Problem:
         time=mv.Time(step=1, end=end),
         laws=mv.Laws() if has_the_law else mv.Laws(stress=holmes_mow_stress),
     )
-    changes: dict[str, Any] = {"material.kappa": "0.01 * ((J - 0.2) / 0.8)^2 * exp(J^2 - 1)"}
+    changes: dict[str, Any] = {}
     if has_the_law:
         changes |= {"material.law": "holmes-mow", "material.stiffening": STIFFENING}
     if degree == 2:  # on cubes, and without stabilisation, as the manual advises for coarse cells

@@ -70,7 +70,7 @@ def column(kind: str, dimension: int, cells: int, changes: dict | None = None) -
     }
     problem = mv.Problem(
         mesh=column_mesh(kind, dimension, cells),
-        material=mv.Material(rho=0, mu1=0, mu2=0, alpha=0, kappa=1e-10),
+        material=mv.Material(law="linear", mu=0.5, lambda_=1, kappa=1e-10),
         boundary={
             "base": mv.Boundary(where="x < 1e-9", velocity=[0] * dimension),
             "end": mv.Boundary(where="x > 1 - 1e-9", normal_traction=-LOAD, pressure=0),

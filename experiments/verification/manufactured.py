@@ -153,7 +153,14 @@ class Run:
         problem = mv.Problem(
             mesh=mv.Box([cells] * dimension),
             material=mv.Material(
-                rho=RHO, mu=MU, lambda_=LAMBDA, mu1=MU1, mu2=MU2, kappa=KAPPA, alpha=ALPHA
+                law="linear",
+                rho=RHO,
+                mu=MU,
+                lambda_=LAMBDA,
+                mu1=MU1,
+                mu2=MU2,
+                kappa=KAPPA,
+                alpha=ALPHA,
             ),
             load=mv.Load(
                 body_force=datum(Exact.body_force),

@@ -53,7 +53,7 @@ def errors(cells: int, steps: int) -> dict[str, float]:
     problem = mv.Problem(
         mesh=mv.Box([cells, cells], axisymmetric=True),
         material=mv.Material(
-            rho=RHO, mu=MU, lambda_=LAMBDA, mu1=MU1, mu2=MU2, kappa=KAPPA, alpha=ALPHA
+            law="linear", rho=RHO, mu=MU, lambda_=LAMBDA, mu1=MU1, mu2=MU2, kappa=KAPPA, alpha=ALPHA
         ),
         load=mv.Load(**{name: datum(name) for name in ("body_force", "growth", "fluid_source")}),
         boundary={

@@ -14,8 +14,8 @@ from benchmarks.workloads import paper
 from figures import row, say, table
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
-from mvpe_fd.storage.csv_tables import read_history
+from mvpe_fd.case.case_file import case_text
+from mvpe_fd.results.csv_tables import read_history
 
 JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20

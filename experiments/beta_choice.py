@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from verification.refinement import pressure_error
 
 import mvpe_fd as mv
-from mvpe_fd.plotting.graphs import draw_sweep
+from mvpe_fd.results.plotting.graphs import draw_sweep
 
 
 def main(out: Path, cells: int = 20, refinement: int = 16) -> dict[str, float]:

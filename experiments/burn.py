@@ -6,7 +6,7 @@ import numpy as np
 from figures import launch, new_figure, row, save, table
 
 import mvpe_fd as mv
-from mvpe_fd.plotting.graphs import sensitivity_figure
+from mvpe_fd.results.plotting.graphs import sensitivity_figure
 
 KAPPAS = (np.inf, 1e-3, 1e-4)
 MATERIAL = ("poisson", "mu1", "mu2")

@@ -6,7 +6,7 @@ import numpy as np
 from figures import launch, new_figure, row, save, say, table
 
 import mvpe_fd as mv
-from mvpe_fd.plotting.graphs import draw_sweep
+from mvpe_fd.results.plotting.graphs import draw_sweep
 
 PRINTED = {
     0.0: 23.6096,

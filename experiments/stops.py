@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from figures import launch, row, table
 
-from mvpe_fd.storage.csv_tables import read_history
+from mvpe_fd.results.csv_tables import read_history
 
 SIGNALS = (signal.SIGKILL, signal.SIGINT, signal.SIGTERM)
 CASE = ["paper", "--set=mesh.cells=[6, 6]", "--set=method.strain=DG0", "--set=method.beta=auto"]

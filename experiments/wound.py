@@ -6,7 +6,7 @@ import numpy as np
 from figures import launch, new_figure, save, say
 
 import mvpe_fd as mv
-from mvpe_fd.plotting.graphs import sensitivity_figure
+from mvpe_fd.results.plotting.graphs import sensitivity_figure
 
 KEYS = [
     "parameters.pull", "parameters.peak_day", "material.alpha", "material.young",

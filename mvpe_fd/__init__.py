@@ -15,20 +15,10 @@ __version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from . import laws, theory
-    from .errors import InputError, SimulationError
-    from .fem.domain import make_mesh
-    from .inputs.case_file import load_case
-    from .inputs.problem import Problem
-    from .model.measures import total_variation
-    from .physics.boundary_condition import BoundaryCondition
-    from .physics.fields import Fields
-    from .physics.hyperelastic import Hyperelastic
-    from .physics.solid_law import SolidLaw
-    from .plotting.draw import draw
-    from .plotting.results import Results
-    from .runs.running import run
-    from .schema.quantities import Key
-    from .schema.sections import (
+    from .case.case_file import load_case
+    from .case.problem import Problem
+    from .case.quantities import Key
+    from .case.sections import (
         Boundary,
         Box,
         Experiment,
@@ -48,6 +38,16 @@ if TYPE_CHECKING:
         Tool,
         Units,
     )
+    from .errors import InputError, SimulationError
+    from .fem.domain import make_mesh
+    from .model.measures import total_variation
+    from .physics.boundary_condition import BoundaryCondition
+    from .physics.fields import Fields
+    from .physics.hyperelastic import Hyperelastic
+    from .physics.solid_law import SolidLaw
+    from .results.plotting.draw import draw
+    from .results.plotting.results import Results
+    from .results.running import run
     from .simulation import Simulation, State
     from .studies.beta_choice import choose_beta
     from .studies.convergence import converge
@@ -59,12 +59,12 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "errors": "InputError SimulationError",
-    "schema.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
+    "case.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
     " Units Experiment Fibres Measure Relaxation Species Tool",
-    "inputs.problem": "Problem",
-    "inputs.case_file": "load_case",
+    "case.problem": "Problem",
+    "case.case_file": "load_case",
     "fem.domain": "make_mesh",
-    "schema.quantities": "Key",
+    "case.quantities": "Key",
     "physics.fields": "Fields",
     "physics.hyperelastic": "Hyperelastic",
     "physics.solid_law": "SolidLaw",
@@ -78,9 +78,9 @@ _HOMES = {
     "studies.fitting": "Fit fit",
     "studies.convergence": "converge",
     "studies.propagation": "Uncertainty uncertainty",
-    "runs.running": "run",
-    "plotting.draw": "draw",
-    "plotting.results": "Results",
+    "results.running": "run",
+    "results.plotting.draw": "draw",
+    "results.plotting.results": "Results",
 }
 __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",

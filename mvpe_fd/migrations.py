@@ -13,20 +13,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .checks.oscillations import may_oscillate_later
+from .case.defaults import PAPERS_TISSUE
+from .case.history_columns import Kind, history_columns
+from .case.problem import Problem
+from .case.sections import Box, MeshFile, Region, Time
+from .case.settings import OVERRULED_OPTIONS
+from .case.unchecked_problem import conditions_on
 from .errors import InputError
-from .inputs.defaults import PAPERS_TISSUE
-from .inputs.history_columns import Kind, history_columns
-from .inputs.problem import Problem
-from .inputs.settings import OVERRULED_OPTIONS
-from .inputs.species_names import drifts
-from .inputs.tools import sides_of
-from .inputs.unchecked_problem import conditions_on
-from .meshed_problem import MeshedProblem
-from .meshes.reading import read_geometry
+from .mesh.checks.oscillations import may_oscillate_later
+from .mesh.meshed_problem import MeshedProblem
+from .mesh.reading import read_geometry
 from .parallel import anywhere, warn
-from .schema.sections import Box, MeshFile, Region, Time
-from .storage import CASE_FORMAT
+from .physics.species.table import drifts
+from .physics.tools.table import sides_of
+from .results import CASE_FORMAT
 
 if TYPE_CHECKING:
     from .solver.stepper import Stepper

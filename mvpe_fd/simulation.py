@@ -14,15 +14,15 @@ from ufl.domain import extract_domains
 
 from .adjoint.recording import copy_of
 from .adjoint.user_tape import TapedState, UserTape
+from .case.problem import Problem
+from .case.validation import check_expression
 from .errors import InputError
 from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
 from .fem.form_derivatives import with_fixed_quadrature
-from .inputs.problem import Problem
-from .inputs.validation import check_expression
 from .model.model import Model
 from .physics.fields import Fields
-from .stepping.time_loop import Snapshot, TimeLoop
+from .stepping.driver import Snapshot, TimeLoop
 
 
 class State:

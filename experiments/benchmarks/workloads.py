@@ -17,7 +17,7 @@ import numpy as np
 
 import mvpe_fd as mv
 from mvpe_fd.cli.common import checked
-from mvpe_fd.meshes.reading import read_geometry
+from mvpe_fd.mesh.reading import read_geometry
 
 TEN_KEYS = [
     "method.beta",

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import j0, j1
 
 import mvpe_fd as mv
-from mvpe_fd.meshes.boxes import box_geometry
+from mvpe_fd.mesh.boxes import box_geometry
 
 from .consolidation import LOAD, MODULUS, MU, POISSON, _roots, biot
 

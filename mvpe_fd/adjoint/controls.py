@@ -7,8 +7,8 @@ from ufl import Form
 from ufl.classes import Condition
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from ..case.differentiable_keys import control_keys
 from ..errors import InputError
-from ..inputs.differentiable_keys import control_keys
 from ..model.model import Model
 from ..parallel import warn
 from ..physics.scalar_functions import seamless_zero

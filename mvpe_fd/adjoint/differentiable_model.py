@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from ufl import Form
 
+from ..case.history_columns import FORCE, OUTFLOW, differentiable_column
 from ..errors import InputError
 from ..fem.assembly import get_values
-from ..inputs.history_columns import FORCE, OUTFLOW, differentiable_column
 from ..model.measures import forms_of, measure_of
 from ..model.model import Model
 from ..model.workspace import TimeLevel

@@ -15,9 +15,9 @@ from ufl import Form
 
 from ..fem.assembly import get_values, set_values
 from ..fem.form_derivatives import actions
-from ..model.contact_nodes import travel
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
+from ..physics.tools.nodes import travel
 from ..solver.nonlinear_system import NonlinearSystem
 from ..solver.stepper import Stepper
 from ..stepping.integrator import repeat_step

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..case.quantities import is_number
+from ..case.summaries import peak_index
 from ..errors import InputError
-from ..inputs.summaries import peak_index
 from ..model.model import Model
-from ..schema.quantities import is_number
 from ..stepping.load_schedule import LoadSchedule
 
 

@@ -12,9 +12,9 @@ from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values, temporarily
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
+from ..stepping.driver import time_integrator
 from ..stepping.fixed import FixedSteps
 from ..stepping.integrator import AcceptedStep, repeat
-from ..stepping.time_loop import time_integrator
 from .blocks import TOTAL, CarryBlock, OperationBlock
 from .differentiable_model import DifferentiableModel
 from .functionals import Values

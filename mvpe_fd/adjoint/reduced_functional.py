@@ -7,11 +7,11 @@ import numpy as np
 from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, no_annotations
 from pyadjoint.enlisting import Enlist
 
+from ..case.quantities import is_number
 from ..errors import InputError
 from ..fem.assembly import get_values
 from ..model.model import Model
 from ..parallel import WarnOnce, anywhere
-from ..schema.quantities import is_number
 
 
 class TapedFunctional(ReducedFunctional):

@@ -14,13 +14,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, annotate_tape, get_working_tape, set_working_tape, stop_annotating
 
+from ..case.differentiable_keys import why_no_gradient
 from ..errors import InputError
 from ..fem.assembly import get_values, set_values
-from ..inputs.differentiable_keys import why_no_gradient
 from ..model.measures import UnknownEnergy, forms_of
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
-from ..stepping.time_loop import Snapshot, TimeLoop
+from ..stepping.driver import Snapshot, TimeLoop
 from .blocks import OperationBlock
 from .controls import IN_A_SWITCH, in_comparisons
 from .functionals import Values, functional_of

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from ..errors import NO_FIREDRAKE, InputError, SimulationError, WriteError, lacks_firedrake
-from ..storage import RESUMABLE
+from ..results import RESUMABLE
 from .arguments import make_parser
 from .console import WarningPrinter, abort, complain, stop_at_signals
 

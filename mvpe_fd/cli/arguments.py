@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..storage import RESUMABLE, SUFFIXES
+from ..results import RESUMABLE, SUFFIXES
 from .console import notice
 
 

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 
 from .. import theory
-from ..checks import resources
-from ..checks.cautions import cautions, locking
-from ..checks.coefficient_checks import CoefficientChecks
-from ..checks.oscillations import needed_beta, shortfall
+from ..case.case_file import locate
+from ..case.no_fluid import has_fluid
+from ..case.problem import Problem, varied
+from ..case.sections import Material, order_of
 from ..errors import InputError, point_text
-from ..inputs.case_file import locate
-from ..inputs.distributions import UncertainKeys
-from ..inputs.no_fluid import has_fluid
-from ..inputs.problem import Problem, varied
-from ..inputs.tools import is_at_rest
-from ..labdata.specimens import specimens
-from ..meshed_problem import MeshedProblem
-from ..meshes.geometry import Geometry
+from ..mesh.checks import resources
+from ..mesh.checks.cautions import cautions, locking
+from ..mesh.checks.coefficient_checks import CoefficientChecks
+from ..mesh.checks.oscillations import needed_beta, shortfall
+from ..mesh.geometry import Geometry
+from ..mesh.meshed_problem import MeshedProblem
 from ..physics.solid_law import SolidLaw, elastic_moduli
-from ..schema.sections import Material, order_of
-from ..storage import folder
+from ..physics.tools.table import is_at_rest
+from ..results import folder
+from ..studies.distributions import UncertainKeys
+from ..studies.specimens import specimens
 from .common import checked, folder_of, geometry_of, read_problem
 from .console import is_first_rank, say
 
@@ -45,8 +45,8 @@ def main(options: Namespace) -> None:
 
 
 def _draw(options: Namespace, meshed: MeshedProblem, with_material: bool = True) -> None:
-    from ..plotting.material_figure import material_figure
-    from ..plotting.mesh_figure import mesh_figure
+    from ..results.plotting.material_figure import material_figure
+    from ..results.plotting.mesh_figure import mesh_figure
 
     if is_first_rank():
         out = folder_of(options)

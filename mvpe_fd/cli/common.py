@@ -10,10 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..checks.coefficient_checks import CoefficientChecks
-from ..checks.resources import require_memory
-from ..errors import InputError, unknown_name
-from ..inputs.case_file import (
+from ..case import dotted_keys
+from ..case.case_file import (
     BUNDLED,
     case_text,
     files_read_by,
@@ -22,15 +20,17 @@ from ..inputs.case_file import (
     parse_value,
     stated_names,
 )
-from ..inputs.problem import Problem, varied
-from ..inputs.solid_laws import extensions_of
-from ..meshed_problem import MeshedProblem
-from ..meshes.geometry import Geometry
-from ..meshes.reading import read_geometry
+from ..case.problem import Problem, varied
+from ..case.solid_laws import extensions_of
+from ..errors import InputError, unknown_name
+from ..mesh.checks.coefficient_checks import CoefficientChecks
+from ..mesh.checks.resources import require_memory
+from ..mesh.geometry import Geometry
+from ..mesh.meshed_problem import MeshedProblem
+from ..mesh.reading import read_geometry
 from ..migrations import as_stored
 from ..parallel import on_root
-from ..schema import dotted_keys
-from ..storage import folder
+from ..results import folder
 from .console import launched_ranks, say
 
 
@@ -120,7 +120,7 @@ def draw(options: Namespace, name: str, figure: Callable[[Any], Any], home: str 
     """Write a figure. `figure` makes it from the module `home`, which is slow to import."""
 
     def write() -> None:
-        module = importlib.import_module(f"..plotting.{home}", __package__)
+        module = importlib.import_module(f"..results.plotting.{home}", __package__)
         folder.write_figure(options.out / name, figure(module))
 
     if options.plots:

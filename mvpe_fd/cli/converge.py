@@ -4,12 +4,12 @@ import math
 from argparse import Namespace
 from typing import Any
 
-from ..checks.refinements import forecast
+from ..case.summaries import require_results
 from ..errors import SimulationError
-from ..inputs.summaries import require_results
 from ..parallel import on_root
-from ..plotting.labels import Labels
-from ..storage import folder
+from ..results import folder
+from ..results.plotting.labels import Labels
+from ..studies.refinements import forecast
 from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import launched_ranks, progress_bar, say
 

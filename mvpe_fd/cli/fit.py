@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ..case.problem import Problem, varied
 from ..errors import InputError, SimulationError
-from ..inputs.fit_variables import FitVariables
-from ..inputs.problem import Problem, varied
-from ..labdata.specimens import Specimen, specimens
 from ..parallel import on_root
-from ..plotting.labels import Labels
-from ..storage import folder
-from ..storage.digests import digest, groups_digest
-from ..storage.journal import Journal, plain_keys
+from ..results import folder
+from ..results.digests import digest, groups_digest
+from ..results.journal import Journal, plain_keys
+from ..results.plotting.labels import Labels
+from ..studies.fit_variables import FitVariables
+from ..studies.specimens import Specimen, specimens
 from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import progress_bar, say
 

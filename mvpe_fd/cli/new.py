@@ -6,9 +6,9 @@ import shutil
 from argparse import Namespace
 from pathlib import Path
 
+from ..case.case_file import BUNDLED, bundled_cases
+from ..data.text import read_text
 from ..errors import InputError, unknown_name
-from ..files.text import read_text
-from ..inputs.case_file import BUNDLED, bundled_cases
 from .console import is_first_rank, say
 
 

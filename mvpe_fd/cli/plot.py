@@ -9,8 +9,8 @@ from .console import is_first_rank, say
 
 
 def main(options: Namespace) -> None:
-    from ..plotting.run_figures import Choices, draw_run
-    from ..plotting.stored_run import StoredRun
+    from ..results.plotting.run_figures import Choices, draw_run
+    from ..results.plotting.stored_run import StoredRun
 
     if not is_first_rank():
         return

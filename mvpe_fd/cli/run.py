@@ -4,10 +4,10 @@ from argparse import Namespace
 
 import numpy as np
 
-from ..inputs.summaries import peak_index
-from ..meshed_problem import MeshedProblem
-from ..storage import folder
-from ..storage.csv_tables import read_history
+from ..case.summaries import peak_index
+from ..mesh.meshed_problem import MeshedProblem
+from ..results import folder
+from ..results.csv_tables import read_history
 from .common import checked, claim, read_problem
 from .console import clock, is_first_rank, say
 
@@ -21,7 +21,7 @@ def main(options: Namespace) -> None:
     for note in meshed.geometry.notes:
         say(f"Mesh file: {note}")
     from ..model.model import Model
-    from ..runs.running import run_model
+    from ..results.running import run_model
 
     flags = {n: getattr(options, n) for n in ("resume", "overwrite", "plots", "fields", "animate")}
     unit = meshed.problem.units.time

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..case.differentiable_keys import control_keys, map_name, why_no_gradient
+from ..case.history_columns import differentiable_column
+from ..case.problem import Problem
+from ..case.quantities import components
+from ..case.summaries import Summary
 from ..errors import InputError, SimulationError
-from ..inputs.differentiable_keys import control_keys, map_name, why_no_gradient
-from ..inputs.history_columns import differentiable_column
-from ..inputs.problem import Problem
-from ..inputs.summaries import Summary
 from ..parallel import Rows, on_root
-from ..schema.quantities import components
-from ..storage import folder
-from ..storage.vtu_writer import Grid
+from ..results import folder
+from ..results.vtu_writer import Grid
 from .common import checked, claim, draw, occupying, read_problem, write_resolved
 from .console import clock, say
 

@@ -7,18 +7,18 @@ from argparse import Namespace
 from collections import defaultdict
 from typing import Any
 
+from ..case import dotted_keys
+from ..case.case_file import parse_value
+from ..case.problem import varied
+from ..case.summaries import require_results
 from ..errors import InputError, SimulationError
-from ..inputs.case_file import parse_value
-from ..inputs.problem import varied
-from ..inputs.summaries import require_results
-from ..meshed_problem import MeshedProblem
+from ..mesh.meshed_problem import MeshedProblem
 from ..parallel import on_root
-from ..plotting.labels import Labels
-from ..schema import dotted_keys
-from ..storage import folder
-from ..storage.csv_tables import csv_text
-from ..storage.digests import groups_digest
-from ..storage.journal import Journal, plain_keys
+from ..results import folder
+from ..results.csv_tables import csv_text
+from ..results.digests import groups_digest
+from ..results.journal import Journal, plain_keys
+from ..results.plotting.labels import Labels
 from .common import (
     checked,
     claim,

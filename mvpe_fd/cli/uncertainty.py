@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
-from ..checks.draws import Draws
 from ..errors import InputError, SimulationError
-from ..inputs.distributions import read_fit
 from ..parallel import on_root
-from ..plotting.labels import Labels
-from ..storage import folder
-from ..storage.csv_tables import csv_text
-from ..storage.digests import groups_digest
-from ..storage.journal import Journal, plain_keys
+from ..results import folder
+from ..results.csv_tables import csv_text
+from ..results.digests import groups_digest
+from ..results.journal import Journal, plain_keys
+from ..results.plotting.labels import Labels
+from ..studies.distributions import read_fit
+from ..studies.draws import Draws
 from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
 from .console import progress_bar, say
 

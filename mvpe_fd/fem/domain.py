@@ -8,16 +8,16 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from ..case.problem import Problem
+from ..case.sections import Box, MeshFile
+from ..case.settings import check_mesh
 from ..errors import InputError, point_text
-from ..inputs.problem import Problem
-from ..inputs.settings import check_mesh
-from ..meshed_problem import MeshedProblem
-from ..meshes.geometry import Geometry, Group, search_tree
-from ..meshes.joints import unjoined
-from ..meshes.nodes import Nodes
-from ..meshes.reading import read_geometry
+from ..mesh.geometry import Geometry, Group, search_tree
+from ..mesh.joints import unjoined
+from ..mesh.meshed_problem import MeshedProblem
+from ..mesh.nodes import Nodes
+from ..mesh.reading import read_geometry
 from ..parallel import Rows
-from ..schema.sections import Box, MeshFile
 from .assembly import global_nodes, node_places, owned_nodes
 from .plex import CELL_LABEL, FACET_LABEL, distributed_mesh
 

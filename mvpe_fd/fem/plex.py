@@ -6,7 +6,7 @@ import firedrake as fd
 from firedrake import PETSc
 from firedrake.mesh import plex_from_cell_list
 
-from ..meshes.geometry import Geometry
+from ..mesh.geometry import Geometry
 
 CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
 _FEWEST_COARSE_CELLS = 50  # on each rank; fewer could not be shared evenly

@@ -10,10 +10,10 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..inputs.state_fields import StateField
-from ..meshes.nodes import Nodes
+from ..case.quantities import SCALAR, TENSOR, VECTOR
+from ..mesh.nodes import Nodes
 from ..parallel import Rows
-from ..schema.quantities import SCALAR, TENSOR, VECTOR
+from ..physics.state_fields import StateField
 from .assembly import owned_size, set_values
 from .domain import Domain
 from .lumping import Lumping

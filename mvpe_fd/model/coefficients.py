@@ -18,12 +18,9 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..errors import InputError
-from ..expressions.lookup_tables import SHORT
-from ..expressions.parser import AXES, Node
-from ..inputs.solid_laws import key_definition
-from ..meshed_problem import MeshedProblem
-from ..schema.quantities import (
+from ..case.expressions.lookup_tables import SHORT
+from ..case.expressions.parser import AXES, Node
+from ..case.quantities import (
     SCALAR,
     STATE_NAMES,
     TENSOR,
@@ -33,8 +30,11 @@ from ..schema.quantities import (
     is_number,
     takes_fields,
 )
-from ..schema.sections import Value
-from .species_powers import SpeciesPowers
+from ..case.sections import Value
+from ..case.solid_laws import key_definition
+from ..errors import InputError
+from ..mesh.meshed_problem import MeshedProblem
+from ..physics.species.powers import SpeciesPowers
 
 
 def _as_number(test: Callable[..., Expr]) -> Callable[..., Expr]:

@@ -11,14 +11,14 @@ import ufl
 from ufl import Form, dot
 from ufl.core.expr import Expr
 
-from ..equations.balances import deformed_surface, where
+from ..case.history_columns import Column
 from ..errors import InputError
 from ..fem.assembly import Scalar, Vector
-from ..inputs.history_columns import Column
-from ..inputs.state_fields import TRAVEL
+from ..physics.balances import deformed_surface, where
 from ..physics.fibres import FibreFamily
 from ..physics.fields import Fields
-from .contact_nodes import travel
+from ..physics.state_fields import TRAVEL
+from ..physics.tools.nodes import travel
 from .model import Model
 from .user_physics import keeps_the_energy
 from .workspace import TimeLevel

@@ -11,27 +11,27 @@ from pyadjoint import no_annotations
 from ufl import Form
 from ufl.algorithms.analysis import extract_type
 
-from ..checks.coefficient_checks import CoefficientChecks
-from ..checks.coefficient_samples import CoefficientSamples, RankCells
-from ..checks.oscillations import may_ring
-from ..equations.contact import Contacts
+from ..case import dotted_keys
+from ..case.differentiable_keys import control_keys, keys_that_share
+from ..case.no_fluid import has_fluid
+from ..case.problem import Problem, varied
+from ..case.quantities import is_zero
+from ..case.sections import Box, MeshFile, Value, order_of
+from ..case.solid_laws import grows, has_hyperelastic_law
+from ..case.unchecked_problem import has_inertia
 from ..errors import InputError
 from ..fem.assembly import Vector
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
 from ..fem.spaces import Spaces
-from ..inputs.differentiable_keys import control_keys, keys_that_share
-from ..inputs.no_fluid import has_fluid
-from ..inputs.problem import Problem, varied
-from ..inputs.solid_laws import grows, has_hyperelastic_law
-from ..inputs.state_fields import state_fields
-from ..inputs.unchecked_problem import has_inertia
-from ..meshed_problem import MeshedProblem
-from ..meshes.geometry import Geometry
+from ..mesh.checks.coefficient_checks import CoefficientChecks
+from ..mesh.checks.coefficient_samples import CoefficientSamples, RankCells
+from ..mesh.checks.oscillations import may_ring
+from ..mesh.geometry import Geometry
+from ..mesh.meshed_problem import MeshedProblem
 from ..parallel import Rows
-from ..schema import dotted_keys
-from ..schema.quantities import is_zero
-from ..schema.sections import Box, MeshFile, Value, order_of
+from ..physics.state_fields import state_fields
+from ..physics.tools.contact import Contacts
 from .coefficients import Coefficients
 from .step_forms import StepForms
 from .tissue import Tissue, state_value

@@ -13,28 +13,28 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from .. import laws
-from ..equations import balances
-from ..equations.balances import BoundaryTerm, Past
-from ..equations.stabilisation import Isotropic, WithInertia, WithMemory
-from ..equations.transport import carried_out, drained_out, species_balance
+from ..case.no_fluid import has_fluid
+from ..case.quantities import given
+from ..case.sections import order_of
+from ..case.solid_laws import has_hyperelastic_law, has_rate_law, stated_laws
+from ..case.unchecked_problem import has_inertia
 from ..errors import InputError
 from ..fem.assembly import is_empty
 from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
-from ..inputs.no_fluid import has_fluid
-from ..inputs.solid_laws import has_hyperelastic_law, has_rate_law, stated_laws
-from ..inputs.state_fields import INTERNAL, memory_names
-from ..inputs.unchecked_problem import has_inertia
-from ..meshed_problem import MeshedProblem
+from ..mesh.meshed_problem import MeshedProblem
+from ..physics import balances
+from ..physics.balances import BoundaryTerm, Past
 from ..physics.boundary_condition import DirichletCondition
 from ..physics.fields import Fields
 from ..physics.solid_law import eased, is_hyperelastic, step_moduli, viscosity
-from ..schema.quantities import given
-from ..schema.sections import order_of
+from ..physics.species.transport import carried_out, drained_out, species_balance
+from ..physics.stabilisation import Isotropic, WithInertia, WithMemory
+from ..physics.state_fields import INTERNAL, memory_names
+from ..physics.tools.term import Tools
 from .coefficients import Coefficients
 from .tissue import Tissue
-from .tools import Tools
 from .user_physics import check_condition, check_laws, remodels
 from .workspace import Workspace
 

@@ -6,7 +6,7 @@ import firedrake as fd
 from ufl import classes
 from ufl.core.expr import Expr
 
-from ..expressions.parser import AXES, Node
+from ..case.expressions.parser import AXES, Node
 from ..fem.assembly import get_values
 from .coefficients import Coefficients
 

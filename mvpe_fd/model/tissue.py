@@ -11,27 +11,8 @@ from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
 
 from .. import laws
-from ..equations.balances import where
-from ..equations.components import component, von_mises
-from ..equations.out_of_plane import Axisymmetric, full_stress, padded
-from ..errors import InputError, unknown_name
-from ..expressions.parser import AXES
-from ..fem.domain import Domain
-from ..fem.spaces import Symbols
-from ..inputs.solid_laws import (
-    has_hyperelastic_law,
-    has_rate_law,
-    internal_fields,
-    law_keys,
-    stated_laws,
-    unstated_defaults,
-)
-from ..inputs.state_fields import INTERNAL, of_branch
-from ..meshed_problem import MeshedProblem
-from ..physics.elastic_moduli import Moduli, overlay
-from ..physics.fields import Branch, Fields
-from ..physics.hyperelastic_laws import DERIVED_FROM_ENERGY
-from ..schema.quantities import (
+from ..case.expressions.parser import AXES
+from ..case.quantities import (
     INVARIANTS,
     LAW_KEYS,
     LOAD,
@@ -43,7 +24,26 @@ from ..schema.quantities import (
     given,
     key_names,
 )
-from ..schema.sections import Fibres, Laws, Load, Material, Species
+from ..case.sections import Fibres, Laws, Load, Material, Species
+from ..case.solid_laws import (
+    has_hyperelastic_law,
+    has_rate_law,
+    internal_fields,
+    law_keys,
+    stated_laws,
+    unstated_defaults,
+)
+from ..errors import InputError, unknown_name
+from ..fem.domain import Domain
+from ..fem.spaces import Symbols
+from ..mesh.meshed_problem import MeshedProblem
+from ..physics.balances import where
+from ..physics.components import component, von_mises
+from ..physics.elastic_moduli import Moduli, overlay
+from ..physics.fields import Branch, Fields
+from ..physics.hyperelastic_laws import DERIVED_FROM_ENERGY
+from ..physics.out_of_plane import Axisymmetric, full_stress, padded
+from ..physics.state_fields import INTERNAL, of_branch
 from .coefficients import Coefficients
 
 

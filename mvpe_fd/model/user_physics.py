@@ -11,22 +11,22 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
-from ..equations.balances import BoundaryTerm, deformed_surface
+from ..case.problem import Problem
+from ..case.quantities import given
+from ..case.sections import Laws
+from ..case.solid_laws import inelastic_keys, stated_laws
 from ..errors import InputError
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain
-from ..inputs.problem import Problem
-from ..inputs.solid_laws import inelastic_keys, stated_laws
-from ..meshed_problem import MeshedProblem
+from ..mesh.meshed_problem import MeshedProblem
 from ..parallel import anywhere, largest
+from ..physics.balances import BoundaryTerm, deformed_surface
 from ..physics.extensions import is_extension
 from ..physics.fields import Fields
 from ..physics.hyperelastic import Hyperelastic, at_rest
 from ..physics.hyperelastic_laws import STRESS_AT_REST
 from ..physics.kinematics import Invariants
 from ..physics.solid_law import SolidLaw
-from ..schema.quantities import given
-from ..schema.sections import Laws
 from .coefficients import Coefficients
 
 

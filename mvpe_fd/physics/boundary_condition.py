@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..schema.quantities import BY_SPECIES, VECTOR, Key, is_list, is_number, is_zero
-from ..schema.sections import Value
+from ..case.quantities import BY_SPECIES, VECTOR, Key, is_list, is_number, is_zero
+from ..case.sections import Value
 from .extensions import check_new_keys, is_extension, register
 
 CONDITIONS: dict[str, type["BoundaryCondition"]] = {}  # by the key that selects each

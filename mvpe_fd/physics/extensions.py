@@ -5,8 +5,8 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from ..schema.quantities import NAMING_KEYS, QUANTITIES, SCALAR, VECTOR, Key, key_names
-from ..schema.sections import Boundary
+from ..case.quantities import NAMING_KEYS, QUANTITIES, SCALAR, VECTOR, Key, key_names
+from ..case.sections import Boundary
 
 _TAKEN = {*QUANTITIES, *NAMING_KEYS, *key_names(Boundary), "extra"}
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..schema.sections import Fibres
+from ..case.sections import Fibres
 from . import lazy_ufl as ufl
 from .scalar_functions import exponential
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
-from ..schema.quantities import given
-from ..schema.sections import Fibres, Laws, Load, Material
+from ..case.quantities import given
+from ..case.sections import Fibres, Laws, Load, Material
 from . import lazy_ufl as ufl
 from .fibres import FibreFamily
 from .kinematics import Invariants, rotation

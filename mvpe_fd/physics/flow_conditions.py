@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..schema.quantities import Key, is_zero
+from ..case.quantities import Key, is_zero
 from . import lazy_ufl as ufl
 from .boundary_condition import BoundaryCondition, DependsOn, DirichletCondition, Surface
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..schema.quantities import Key, non_negative
+from ..case.quantities import Key, non_negative
 from . import lazy_ufl as ufl
 from .hyperelastic import Hyperelastic, at_rest
 from .scalar_functions import choose, exponential, is_below, sum_of_powers

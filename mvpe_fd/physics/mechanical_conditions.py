@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..expressions.parser import AXES
-from ..schema.quantities import VECTOR, Key, is_list, is_zero
+from ..case.expressions.parser import AXES
+from ..case.quantities import VECTOR, Key, is_list, is_zero
 from . import lazy_ufl as ufl
 from .boundary_condition import BoundaryCondition, DependsOn, DirichletCondition, Surface
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-from ..schema.quantities import SCALAR, Key
+from ..case.quantities import SCALAR, Key
 from . import lazy_ufl as ufl
 from .elastic_moduli import Moduli
 from .extensions import check_new_keys, is_extension, register

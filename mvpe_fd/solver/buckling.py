@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..case.quantities import is_zero
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import largest, least, total
 from ..physics.solid_law import elastic_moduli, step_moduli
-from ..schema.quantities import is_zero
 from .newton import Newton
 
 

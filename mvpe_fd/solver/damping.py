@@ -9,9 +9,9 @@ from functools import cached_property, reduce
 import numpy as np
 import ufl
 
+from ..case.solid_laws import stiffens
 from ..fem.assembly import set_values
 from ..fem.cell_values import CellValues
-from ..inputs.solid_laws import stiffens
 from ..model.model import Model
 from ..parallel import anywhere, largest
 from ..physics.solid_law import effective_viscosity

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..case.quantities import components, is_zero
 from ..errors import SimulationError, StrainTooLarge, point_text
 from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import TimeLevel
 from ..parallel import anywhere, from_all, total
-from ..schema.quantities import components, is_zero
 
 _CRUSHED = 1e-2  # of a cell's initial volume
 _SHRUNKEN = 1e-4  # likewise where growth is stated, which may shrink the tissue on purpose

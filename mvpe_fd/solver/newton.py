@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from ..equations.contact import PENALTY
+from ..case.solid_laws import has_hyperelastic_law
 from ..fem.assembly import get_values, set_values, temporarily
-from ..inputs.solid_laws import has_hyperelastic_law
 from ..parallel import total
+from ..physics.species.safeguard import SpeciesSafeguards
+from ..physics.tools.contact import PENALTY
+from .border import ForceBalance
 from .convergence import Convergence
 from .damping import NewtonDamping
 from .direct import DirectSolver
 from .failure import Cause, StepFailure
-from .force_balance import ForceBalance
 from .iterative.krylov import IterativeSolver
 from .nonlinear_system import NonlinearSystem
 from .petsc_callbacks import weakly
 from .petsc_options import Options
 from .scaling import Scaling
-from .species_safeguards import SpeciesSafeguards
 
 _OPTIONS = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 25}
 _MAX_DAMPED_ITERATIONS = 60

@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 
 from ..fem.assembly import Vector, set_values
-from ..inputs.state_fields import REACTIONS
 from ..model.model import Model
 from ..model.step_forms import Explicit, Scheme
+from ..physics.state_fields import REACTIONS
 
 
 class ExplicitRows:

@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from ufl.classes import Zero
 
-from ..checks.oscillations import isotropic_beta
-from ..equations.contact import DRAINAGE_PENALTY, PENALTY
+from ..case.no_fluid import has_fluid
+from ..case.solid_laws import stiffens
 from ..fem.cell_values import CellValues
-from ..inputs.no_fluid import has_fluid
-from ..inputs.solid_laws import stiffens
+from ..mesh.checks.oscillations import isotropic_beta
 from ..model.model import Model
 from ..model.workspace import Step
 from ..parallel import anywhere, average, least, total
 from ..physics.solid_law import SolidLaw, eased, effective_viscosity, with_values
 from ..physics.stiffness import stiffening
+from ..physics.tools.contact import DRAINAGE_PENALTY, PENALTY
 
 _DRIFT = 0.5  # the logarithm of the factor by which a scale may be out of date
 _TYPICAL_STRAIN = 1e-3  # in one step

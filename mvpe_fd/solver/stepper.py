@@ -6,16 +6,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..checks.cautions import cautions
-from ..checks.resources import DIRECT_FITS, DIRECT_IS_FASTER, cost_of_factorising
+from ..case.sections import Time, order_of
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values
-from ..model.contact_nodes import ContactNodes
+from ..mesh.checks.cautions import cautions
+from ..mesh.checks.resources import DIRECT_FITS, DIRECT_IS_FASTER, cost_of_factorising
 from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import WarnOnce, anywhere, warn
-from ..schema.sections import Time, order_of
+from ..physics.tools.nodes import ContactNodes
 from .direct import DirectSolver
 from .failure import Cause, StepFailure
 from .initial_guess import MEMORY, extrapolate, predict

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from ..case.output_times import CLOSE
+from ..case.solid_laws import has_rate_law
+from ..case.unchecked_problem import has_inertia
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values
-from ..inputs.output_times import CLOSE
-from ..inputs.solid_laws import has_rate_law
-from ..inputs.unchecked_problem import has_inertia
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, largest, least, spread
 from ..solver.failure import StepFailure

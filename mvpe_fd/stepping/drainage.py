@@ -6,11 +6,11 @@ tissue too soft, and its loss of volume too large.
 
 import numpy as np
 
-from ..checks.oscillations import isotropic_beta, per_edge_square
-from ..inputs.state_fields import memory_names
+from ..mesh.checks.oscillations import isotropic_beta, per_edge_square
 from ..model.workspace import Step, TimeLevel
 from ..parallel import total
 from ..physics.solid_law import eased, springs, with_values
+from ..physics.state_fields import memory_names
 from ..solver.stepper import Stepper
 
 _EARLY = 0.2  # of the largest deformation: until then, an error is compared with that largest one

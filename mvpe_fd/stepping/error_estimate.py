@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..case.solid_laws import has_hyperelastic_law
 from ..fem.assembly import Scalar, temporarily
-from ..inputs.solid_laws import has_hyperelastic_law
-from ..inputs.state_fields import INTERNAL
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, largest, least, total
 from ..physics.boundary_condition import BoundaryCondition
 from ..physics.solid_law import step_moduli, viscosity
+from ..physics.species.error_control import MultiplyingSpecies
+from ..physics.state_fields import INTERNAL
 from ..solver.stepper import Stepper, local_tolerance
-from .species_growth import MultiplyingSpecies
 
 _NOISE = 1e-12  # errors under this fraction of the largest field, as a strain, are round-off
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..inputs.output_times import CLOSE
+from ..case.output_times import CLOSE
+from ..case.sections import Time
 from ..model.workspace import Step
-from ..schema.sections import Time
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels
 from .integrator import AcceptedStep, RestartState, Taken, TimeIntegrator

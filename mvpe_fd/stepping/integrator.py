@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from ..case.sections import order_of
 from ..errors import InputError, SimulationError
 from ..model.workspace import Step, TimeLevel
-from ..schema.sections import order_of
 from ..solver.diagnosis import diagnose
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, Stepper

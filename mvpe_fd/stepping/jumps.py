@@ -11,7 +11,7 @@ viscosity, and prescribed displacements a lag, which both fall to zero.
 import math
 from collections.abc import Callable
 
-from ..inputs.solid_laws import stiffens
+from ..case.solid_laws import stiffens
 from ..model.workspace import Step, TimeLevel
 from ..solver.failure import Cause, StepFailure
 from ..solver.stepper import RecentLevels, Stepper, local_tolerance

@@ -8,15 +8,15 @@ import firedrake as fd
 import numpy as np
 from ufl.algorithms.analysis import extract_type
 
-from ..expressions.lookup_tables import SHORT
-from ..expressions.parser import AXES, Node
-from ..expressions.time_signals import Signal, terms
-from ..inputs.output_times import CLOSE, stated_stops
-from ..inputs.solid_laws import extensions_of
-from ..inputs.unchecked_problem import has_inertia
+from ..case.expressions.lookup_tables import SHORT
+from ..case.expressions.parser import AXES, Node
+from ..case.expressions.time_signals import Signal, terms
+from ..case.output_times import CLOSE, stated_stops
+from ..case.quantities import given, is_initial
+from ..case.solid_laws import extensions_of
+from ..case.unchecked_problem import has_inertia
 from ..model.model import Model
 from ..model.time_dependence import TimeDependence
-from ..schema.quantities import given, is_initial
 
 _PLACES = 8  # at which an expression of both time and place is sampled
 

@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ..checks.cautions import locking
-from ..checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
-from ..inputs.no_fluid import has_fluid
-from ..inputs.output_times import CLOSE
-from ..inputs.solid_laws import stiffens
+from ..case.no_fluid import has_fluid
+from ..case.output_times import CLOSE
+from ..case.sections import order_of
+from ..case.solid_laws import stiffens
+from ..mesh.checks.cautions import locking
+from ..mesh.checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, average, from_all
-from ..schema.sections import order_of
+from ..physics.tools.monitor import ContactMonitor
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
-from .contact_monitor import ContactMonitor
 from .drainage import StabilisationDrainage
 from .strain_drift import StrainDrift
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..inputs.solid_laws import stated_laws
+from ..case.solid_laws import stated_laws
 from ..model.workspace import Step, TimeLevel
 from ..physics.solid_law import is_hyperelastic
 from ..solver.stepper import Stepper

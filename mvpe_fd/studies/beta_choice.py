@@ -5,10 +5,10 @@ from typing import Any
 from pyadjoint import no_annotations
 from scipy.optimize import brentq
 
-from ..checks.oscillations import needed_beta
+from ..case.problem import Problem
 from ..errors import InputError, SimulationError
 from ..fem.domain import mesh_problem
-from ..inputs.problem import Problem
+from ..mesh.checks.oscillations import needed_beta
 from ..model.model import Model
 from ..parallel import largest
 from ..physics.solid_law import with_values

@@ -7,15 +7,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..checks.refinements import LEVELS, forecast, staircases, with_finer_mesh, with_finer_steps
+from ..case.problem import Problem
+from ..case.summaries import require_results
 from ..errors import SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
-from ..inputs.problem import Problem
-from ..inputs.summaries import require_results
 from ..model.model import Model
 from ..parallel import warn
 from ..stepping.load_schedule import LoadSchedule
 from .plain_runs import PlainRuns, Record
+from .refinements import LEVELS, forecast, staircases, with_finer_mesh, with_finer_steps
 from .richardson import combined, extrapolate
 
 _FAULTS = {

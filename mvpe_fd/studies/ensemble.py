@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 
-from ..checks.resources import fits_in_memory
+from ..case.problem import Problem
+from ..case.sections import Box, MeshFile
 from ..errors import StrainTooLarge
-from ..inputs.problem import Problem
-from ..meshed_problem import MeshedProblem
+from ..mesh.checks.resources import fits_in_memory
+from ..mesh.meshed_problem import MeshedProblem
 from ..parallel import anywhere, from_all
-from ..schema.sections import Box, MeshFile
 
 T = TypeVar("T")
 # An Ensemble frees its communicators when it is collected, but compiled kernels still use them.

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyadjoint import no_annotations
 
+from ..case.problem import Problem, varied
+from ..data.measurements import Data
 from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
-from ..inputs.fit_variables import FitVariables
-from ..inputs.problem import Problem, varied
-from ..labdata.measurements import Data
-from ..labdata.specimens import Specimen, specimens
 from ..parallel import warn
+from .fit_variables import FitVariables
 from .least_squares import StopSearch, Trial, search
 from .misfit import Misfit, Series
+from .specimens import Specimen, specimens
 from .standard_errors import estimated_noise, excess_misfit, uncertainty
 
 _INDISTINGUISHABLE = 0.99  # a correlation above this between two parameters gives a warning

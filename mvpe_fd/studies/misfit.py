@@ -10,13 +10,13 @@ from scipy.interpolate import make_interp_spline
 from ..adjoint.controls import UnusedKey
 from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
 from ..adjoint.tangent_linear import Tangents
+from ..case.history_columns import Kind
 from ..errors import InputError, SimulationError
-from ..inputs.history_columns import Kind
-from ..labdata.specimens import Specimen
 from ..model.model import Model
 from ..model.workspace import TimeLevel
+from ..stepping.driver import time_integrator
 from ..stepping.integrator import AcceptedStep, repeat
-from ..stepping.time_loop import time_integrator
+from .specimens import Specimen
 
 _MOST_STOPS = 100  # adaptive steps end on each measured time, unless there are more than this
 

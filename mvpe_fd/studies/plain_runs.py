@@ -7,15 +7,15 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..adjoint.peaks import Peak
-from ..inputs.history_columns import DISPLACEMENT, FORCE, OUTFLOW, PRESSURE
-from ..inputs.summaries import Summary
+from ..case.history_columns import DISPLACEMENT, FORCE, OUTFLOW, PRESSURE
+from ..case.summaries import Summary
 from ..model.measures import measure_of
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import largest
 from ..solver.stepper import Stepper
+from ..stepping.driver import time_integrator
 from ..stepping.integrator import repeat
-from ..stepping.time_loop import time_integrator
 
 # The field of the state whose size tells what is round-off in a column of each kind.
 _FIELDS = {DISPLACEMENT: "u", PRESSURE: "p", FORCE: "force", OUTFLOW: "inflow"}

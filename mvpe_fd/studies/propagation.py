@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks.coefficient_checks import CoefficientChecks
-from ..checks.draws import Draws
+from ..case.problem import Problem
+from ..case.quantities import components, is_number
 from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
-from ..inputs.distributions import read_fit
-from ..inputs.problem import Problem
-from ..meshed_problem import MeshedProblem
-from ..meshes.geometry import Geometry
+from ..mesh.checks.coefficient_checks import CoefficientChecks
+from ..mesh.geometry import Geometry
+from ..mesh.meshed_problem import MeshedProblem
 from ..model.model import Model
 from ..parallel import warn
-from ..schema.quantities import components, is_number
+from .distributions import read_fit
+from .draws import Draws
 from .ensemble import communicator, dealt_out, ranks_per_run
 from .fitting import Fit
 from .plain_runs import PlainRuns

@@ -11,14 +11,14 @@ from pyadjoint import ReducedFunctional, no_annotations
 from ..adjoint.differentiable_model import DifferentiableModel, Quantity
 from ..adjoint.functionals import is_real
 from ..adjoint.recording import Progress, Recorder, When
+from ..case.differentiable_keys import control_keys, map_name, why_no_gradient
+from ..case.problem import Problem
+from ..case.quantities import is_list
+from ..case.summaries import Summary
 from ..errors import InputError
 from ..fem.assembly import get_values, set_values
 from ..fem.domain import mesh_problem
-from ..inputs.differentiable_keys import control_keys, map_name, why_no_gradient
-from ..inputs.problem import Problem
-from ..inputs.summaries import Summary
 from ..model.model import Model
-from ..schema.quantities import is_list
 from .taylor import taylor_orders
 
 

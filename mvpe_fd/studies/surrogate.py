@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 from scipy.interpolate import RBFInterpolator
 
-from ..inputs.distributions import UncertainKeys
+from .distributions import UncertainKeys
 
 POOR = 0.1  # the cross-validated error, over the standard deviation, above which it is not trusted
 _GOOD = 0.03

@@ -12,20 +12,20 @@ from pyadjoint import no_annotations
 from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
 from ..adjoint.peaks import Peak
 from ..adjoint.tangent_linear import Tangents
+from ..case import dotted_keys
+from ..case.differentiable_keys import why_no_gradient
+from ..case.problem import Problem, varied
+from ..case.quantities import is_number
+from ..case.sections import Value
+from ..case.summaries import Summary, require_results
 from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
-from ..inputs.differentiable_keys import why_no_gradient
-from ..inputs.problem import Problem, varied
-from ..inputs.summaries import Summary, require_results
-from ..meshed_problem import MeshedProblem
+from ..mesh.meshed_problem import MeshedProblem
 from ..model.measures import measure_of
 from ..model.model import Model
 from ..model.workspace import TimeLevel
 from ..parallel import warn
-from ..schema import dotted_keys
-from ..schema.quantities import is_number
-from ..schema.sections import Value
-from ..stepping.time_loop import time_integrator
+from ..stepping.driver import time_integrator
 from .ensemble import communicator, dealt_out, ranks_per_run
 
 Setting = Mapping[str, Value]  # a value for each swept key

@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+from ..case.problem import Problem
+from ..case.quantities import given
+from ..case.sections import Box, Material, Time
+from ..case.settings import check_number
 from ..errors import InputError
-from ..inputs.problem import Problem
-from ..inputs.settings import check_number
 from ..physics.elastic_moduli import overlay
 from ..physics.linear_law import LinearLaw
 from ..physics.solid_law import elastic_moduli, viscosity
-from ..schema.quantities import given
-from ..schema.sections import Box, Material, Time
 
 
 class Constants(NamedTuple):

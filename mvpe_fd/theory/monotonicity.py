@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from ..case.sections import Material
 from ..errors import InputError, unknown_name
-from ..schema.sections import Material
 from .material_1d import Constants, constants
 
 

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from ..schema.sections import Material
+from ..case.sections import Material
 from .material_1d import constants
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..case.problem import Problem
+from ..case.sections import Box, Load, Material, Time
 from ..errors import InputError
-from ..inputs.problem import Problem
-from ..schema.sections import Box, Load, Material, Time
 
 
 def skew_norms(
@@ -39,11 +39,11 @@ def skew_norms(
     import firedrake as fd
     from pyadjoint import stop_annotating
 
-    from ..equations.balances import Past, strain_evolution
     from ..fem.assembly import set_values
     from ..fem.domain import mesh_problem
     from ..model.model import Model
     from ..model.workspace import Step, TimeLevel
+    from ..physics.balances import Past, strain_evolution
 
     if time != Time(step=time.step, end=time.end):
         raise InputError("time: skew_norms takes equal steps of order 1; give only step and end.")

@@ -22,8 +22,8 @@ from helpers import (
 )
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
-from mvpe_fd.meshes.reading import read_geometry
+from mvpe_fd.case.case_file import case_text
+from mvpe_fd.mesh.reading import read_geometry
 
 KEYS = ["material.young", "boundary.bottom.pressure", "parameters.lift"]
 
@@ -219,7 +219,7 @@ def test_each_rank_refines_its_own_part_into_the_cells_of_the_whole_mesh(tmp_pat
     script = """
 import firedrake as fd, mvpe_fd as mv, numpy as np
 from mvpe_fd.fem.domain import Domain
-from mvpe_fd.meshes.reading import read_geometry
+from mvpe_fd.mesh.reading import read_geometry
 for stated in (
     mv.Box([200]), mv.Box([16, 18], scale=3), mv.Box([6, 6, 6]),
     mv.Box([3, 3, 3], refine=1, grading=[5, 1, 0.5]), mv.MeshFile("uneven.vtu", refine=2, scale=2),

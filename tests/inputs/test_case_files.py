@@ -4,7 +4,7 @@ import pytest
 from helpers import mvpe, python
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import BUNDLED, case_text, parse_value
+from mvpe_fd.case.case_file import BUNDLED, case_text, parse_value
 
 PAPER = (BUNDLED / "paper.toml").read_text()
 MISTAKES = {

@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 import mvpe_fd as mv
-from mvpe_fd.expressions.lookup_tables import load_table
-from mvpe_fd.files.data_files import Part, read_columns
+from mvpe_fd.case.expressions.lookup_tables import load_table
+from mvpe_fd.data.data_files import Part, read_columns
 
 
 def read(tmp_path, text, headings=("Time", "Load"), encoding="utf-8", **part):

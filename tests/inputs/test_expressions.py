@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mvpe_fd as mv
-from mvpe_fd.expressions.parser import MAX_LENGTH, parse
+from mvpe_fd.case.expressions.parser import MAX_LENGTH, parse
 from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.model.coefficients import Coefficients
 

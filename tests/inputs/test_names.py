@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from verification import uniform
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import bundled_cases
+from mvpe_fd.case.case_file import bundled_cases
 
 MICRO, MU = "\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}"
 

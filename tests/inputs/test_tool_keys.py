@@ -5,10 +5,10 @@ import pytest
 from verification.contact import half_space
 
 import mvpe_fd as mv
+from mvpe_fd.case.differentiable_keys import control_keys
 from mvpe_fd.cli.common import checked
-from mvpe_fd.inputs.differentiable_keys import control_keys
-from mvpe_fd.meshes.reading import read_geometry
-from mvpe_fd.physics.rigid_tools import SHAPES
+from mvpe_fd.mesh.reading import read_geometry
+from mvpe_fd.physics.tools.shapes import SHAPES
 
 PLANE = {"shape": "plane", "radius": None}
 

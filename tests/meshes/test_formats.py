@@ -8,8 +8,8 @@ import pytest
 from helpers import mvpe
 
 import mvpe_fd as mv
-from mvpe_fd.meshed_problem import MeshedProblem
-from mvpe_fd.meshes.reading import read_geometry
+from mvpe_fd.mesh.meshed_problem import MeshedProblem
+from mvpe_fd.mesh.reading import read_geometry
 
 CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]] * 2) + np.repeat([0, 1], 4)[
     :, None

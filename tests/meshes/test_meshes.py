@@ -8,8 +8,8 @@ import pytest
 from helpers import assert_same_fields, final, mvpe, small
 
 import mvpe_fd as mv
-from mvpe_fd.meshes.boxes import box_geometry
-from mvpe_fd.meshes.reading import read_geometry
+from mvpe_fd.mesh.boxes import box_geometry
+from mvpe_fd.mesh.reading import read_geometry
 
 
 def write_layers(path, dimension=2, version=4.1, binary=False, options=None, partitions=0):

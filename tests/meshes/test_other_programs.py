@@ -8,7 +8,7 @@ import pytest
 from helpers import mvpe, python
 
 import mvpe_fd as mv
-from mvpe_fd.meshes.reading import read_geometry
+from mvpe_fd.mesh.reading import read_geometry
 
 FILES = Path(__file__).parent / "files"
 CORNERS = [(x, y, z) for z in (0, 1, 2) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
@@ -136,8 +136,8 @@ def test_xdmf(tmp_path):
 
 
 def test_too_many_refinements_are_refused_before_any(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("mvpe_fd.meshes.reading.refined", None)
-    monkeypatch.setattr("mvpe_fd.checks.resources._memory_limit", lambda: 8e9)
+    monkeypatch.setattr("mvpe_fd.mesh.reading.refined", None)
+    monkeypatch.setattr("mvpe_fd.mesh.checks.resources._memory_limit", lambda: 8e9)
     (tmp_path / "a.xml").write_text(DOLFIN.format(""))
     assert mvpe("check", "burn", f"--set=mesh.file={tmp_path}/a.xml", "--set=mesh.refine=11") == 2
     assert "mesh.refine: 8,388,608 cells need" in capsys.readouterr().err

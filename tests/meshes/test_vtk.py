@@ -11,7 +11,7 @@ from vtkmodules.vtkIOLegacy import vtkDataSetWriter
 from vtkmodules.vtkIOXML import vtkXMLDataSetWriter
 
 import mvpe_fd as mv
-from mvpe_fd.meshes.reading import read_geometry
+from mvpe_fd.mesh.reading import read_geometry
 
 VOXEL = np.array([[x, y, z] for z in (0, 1) for y in (0, 1) for x in (0, 1)], dtype=float)
 WEDGE = VOXEL[[0, 1, 2, 4, 5, 6]]

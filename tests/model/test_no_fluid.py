@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_right_gradients, final, history, mvpe, python, read_csv
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 
 
 def block(changes=None):

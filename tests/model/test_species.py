@@ -9,7 +9,7 @@ from verification import order, species
 from verification.manufactured_variants import WithSpecies
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 
 SOLVERS = pytest.mark.parametrize("solver", ["direct", "iterative"])
 

@@ -20,9 +20,9 @@ from verification.contact import DEPTH, between_platens, half_space
 from verification.hyperelastic import LAWS
 
 import mvpe_fd as mv
-from mvpe_fd.checks.cautions import cautions
+from mvpe_fd.case.case_file import case_text
 from mvpe_fd.fem.domain import mesh_problem
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.mesh.checks.cautions import cautions
 
 slow = pytest.mark.slow
 # In, further in, quickly out, clear of the tissue, and in again.

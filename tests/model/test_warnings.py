@@ -7,8 +7,8 @@ from helpers import final, history
 from verification import uniform
 
 import mvpe_fd as mv
-from mvpe_fd.checks.cautions import cautions
 from mvpe_fd.fem.domain import mesh_problem
+from mvpe_fd.mesh.checks.cautions import cautions
 
 
 def chamber(changes=None):

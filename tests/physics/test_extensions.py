@@ -11,7 +11,7 @@ import ufl
 from helpers import ROOT, central_difference, final, history, mvpe, python, read_csv
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 from mvpe_fd.physics.solid_law import LAWS
 
 LOAD = 1e-7

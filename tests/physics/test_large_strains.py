@@ -11,9 +11,9 @@ from verification.hyperelastic import LAWS, MU, deformed, stress, stresses
 from verification.manufactured_variants import NeoHookean
 
 import mvpe_fd as mv
-from mvpe_fd.checks.material_curves import MaterialCurves
+from mvpe_fd.case.case_file import case_text
 from mvpe_fd.fem.domain import mesh_problem
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.mesh.checks.material_curves import MaterialCurves
 from mvpe_fd.physics.kinematics import rotation
 from mvpe_fd.physics.scalar_functions import sum_of_powers
 

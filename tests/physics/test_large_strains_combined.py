@@ -14,7 +14,7 @@ from helpers import (
 from verification.hyperelastic import LAWS, squeezed
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 
 slow = pytest.mark.slow
 GROWING = {

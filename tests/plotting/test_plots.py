@@ -6,12 +6,12 @@ from helpers import STORED, mvpe, python, read_csv
 from verification import creep
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.history_columns import FORCE, PRESSURE
-from mvpe_fd.meshes.boxes import box_geometry
-from mvpe_fd.plotting.field_drawing import Painter
-from mvpe_fd.plotting.labels import Labels
-from mvpe_fd.plotting.panels import moments_figure
-from mvpe_fd.storage import folder
+from mvpe_fd.case.history_columns import FORCE, PRESSURE
+from mvpe_fd.mesh.boxes import box_geometry
+from mvpe_fd.results import folder
+from mvpe_fd.results.plotting.field_drawing import Painter
+from mvpe_fd.results.plotting.labels import Labels
+from mvpe_fd.results.plotting.panels import moments_figure
 
 UNITS = {"units.length": "mm", "units.time": "s", "units.stress": "$MPa"}
 

@@ -8,9 +8,9 @@ import pytest
 from helpers import ROOT
 
 import mvpe_fd as mv
+from mvpe_fd.case.quantities import key_names
+from mvpe_fd.case.unchecked_problem import FREE_TABLES, NAMED_SECTIONS, SECTIONS
 from mvpe_fd.cli.arguments import make_parser
-from mvpe_fd.inputs.unchecked_problem import FREE_TABLES, NAMED_SECTIONS, SECTIONS
-from mvpe_fd.schema.quantities import key_names
 
 
 def documented_keys():

@@ -10,8 +10,8 @@ from helpers import STORED, assert_same_fields, final, history, mvpe, read_csv
 import mvpe_fd as mv
 from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.model.model import Model
-from mvpe_fd.runs.checkpoint import load_checkpoint, read_header
-from mvpe_fd.stepping.time_loop import TimeLoop
+from mvpe_fd.results.checkpoint import load_checkpoint, read_header
+from mvpe_fd.stepping.driver import TimeLoop
 
 
 def resume(name, folder):

@@ -19,7 +19,7 @@ from PIL import Image
 from verification import column, creep, uniform
 
 import mvpe_fd as mv
-from mvpe_fd.runs import writer
+from mvpe_fd.results import writer
 
 
 def run(out, *flags):

@@ -5,7 +5,7 @@ import pytest
 from helpers import final, mvpe, python, read_csv
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 
 
 def bar(changes=None):

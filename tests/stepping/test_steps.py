@@ -10,8 +10,8 @@ from helpers import central_difference, final, history, layered
 from verification import creep, order, uniform
 
 import mvpe_fd as mv
+from mvpe_fd.stepping.driver import time_integrator
 from mvpe_fd.stepping.integrator import RestartState, repeat
-from mvpe_fd.stepping.time_loop import time_integrator
 
 ADAPT = {"time.step": None, "time.tolerance": 1e-3}
 

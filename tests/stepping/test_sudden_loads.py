@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from verification import uniform
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 
 # These tests take the linear law to large strains on purpose.
 PLAIN = {"law": "linear", "rho": 0, "mu1": 0, "mu2": 0, "alpha": 0}
@@ -67,8 +67,8 @@ def test_the_gradient_through_a_step_strain():
 
 
 def test_a_run_resumes_just_after_a_jump(tmp_path, monkeypatch):
-    monkeypatch.setattr("mvpe_fd.runs.writer._SHORTEST_PAUSE", -1)
-    monkeypatch.setattr("mvpe_fd.runs.writer._PAUSE_PER_COST", -1)
+    monkeypatch.setattr("mvpe_fd.results.writer._SHORTEST_PAUSE", -1)
+    monkeypatch.setattr("mvpe_fd.results.writer._PAUSE_PER_COST", -1)
     problem = disc({"time.tolerance": 1e-2})
 
     def stop(state):

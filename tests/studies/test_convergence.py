@@ -11,8 +11,8 @@ from verification.column import write_unstructured
 from verification.error_bars import column
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
-from mvpe_fd.inputs.problem import from_tables
+from mvpe_fd.case.case_file import case_text
+from mvpe_fd.case.problem import from_tables
 from mvpe_fd.studies.plain_runs import PlainRuns
 from mvpe_fd.studies.richardson import combined, extrapolate
 

@@ -10,7 +10,7 @@ from helpers import history, mvpe, read_csv
 from verification import uniform
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 
 
 def plug(changes=None):

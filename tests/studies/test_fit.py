@@ -6,8 +6,8 @@ from helpers import SMALL_FLAGS, history, mvpe, small
 from verification import creep
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.history_columns import history_columns
-from mvpe_fd.labdata.measurements import read_measurements
+from mvpe_fd.case.history_columns import history_columns
+from mvpe_fd.data.measurements import read_measurements
 from mvpe_fd.studies.least_squares import Trial, search
 
 TIP = {"probes.tip": [1, 1], "time.end": 0.6, "material.kappa": 0.01}

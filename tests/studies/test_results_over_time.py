@@ -9,7 +9,7 @@ from helpers import history, mvpe, read_csv
 from verification import uniform
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 from mvpe_fd.studies.least_squares import Trial
 from mvpe_fd.studies.standard_errors import estimated_noise, uncertainty
 

@@ -10,7 +10,7 @@ from verification import error_bars
 from verification.error_bars import UNCERTAIN, column, uncertain_column
 
 import mvpe_fd as mv
-from mvpe_fd.inputs.case_file import case_text
+from mvpe_fd.case.case_file import case_text
 from mvpe_fd.model.model import Model
 from mvpe_fd.studies.plain_runs import PlainRuns
 

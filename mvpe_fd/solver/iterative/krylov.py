@@ -7,14 +7,14 @@ import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
+from ...case.solid_laws import stiffens
 from ...fem.assembly import Vector, set_values
 from ...fem.form_derivatives import actions, derivatives
-from ...inputs.solid_laws import stiffens
 from ..nonlinear_system import NonlinearSystem
 from ..petsc_callbacks import python_matrix, use_as_preconditioner
 from ..scaling import Scaling
+from .field_block import SpeciesBlock
 from .saddle_point import SaddleSolver
-from .species_block import SpeciesBlock
 from .strain_block import StrainBlock
 
 _MANY_ITERATIONS = 8  # of one solve, which usually takes two to five

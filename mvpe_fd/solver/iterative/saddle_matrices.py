@@ -17,12 +17,12 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ...checks.well_posedness import rigid_motions
-from ...equations.balances import deformed_surface, surface_work
-from ...expressions.parser import AXES
+from ...case.expressions.parser import AXES
 from ...fem.assembly import Matrix, Scalar, get_values, set_values
 from ...fem.spaces import Symbols
+from ...mesh.checks.well_posedness import rigid_motions
 from ...model.model import Model
+from ...physics.balances import deformed_surface, surface_work
 from ...physics.fields import Fields
 from ...physics.stiffness import step_tangent
 from ..nonlinear_system import NonlinearSystem

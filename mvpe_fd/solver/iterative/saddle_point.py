@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from ...checks.resources import DIRECT_FITS
+from ...mesh.checks.resources import DIRECT_FITS
 from ..nonlinear_system import NonlinearSystem
 from ..petsc_callbacks import python_matrix, use_as_preconditioner
 from ..scaling import Scaling

@@ -1,0 +1,125 @@
+"""Which keys a result can be differentiated by, as far as the problem alone can tell."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from ..errors import InputError, unknown_name
+from . import dotted_keys
+from .no_fluid import FLUID_KEYS, has_fluid, needs_the_fluid
+from .problem import Problem, require_a_section
+from .quantities import MATERIAL, NAMING_KEYS, components, is_number
+from .solid_laws import law_keys
+
+_SETTINGS = (
+    "mesh",
+    "time",
+    "probes",
+    "method",
+    "output",
+    "units",
+    "tables",
+    "measures",
+    "data",
+    "uncertain",
+)
+MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
+
+
+def why_no_gradient(problem: Problem) -> str:
+    """Return why the problem's steps cannot be trusted with a gradient, or "" if they can."""
+    if "time.tolerance" not in problem.inherited:
+        return ""
+    return (
+        "time: a gradient needs a stated time.step or time.tolerance, as steps that suit a result "
+        "may be too long for its derivative. Compare the gradients at two values."
+    )
+
+
+def control_keys(problem: Problem, key: str) -> list[str]:
+    """Return the keys of the scalar entries under `key`, or say why it has no derivative."""
+    require_a_section(problem.tables(), key)
+    section, *_, name = dotted_keys.split(key)
+    key = dotted_keys.normal(key)
+    if section == "parameters":
+        name = dotted_keys.as_spelt_in(problem.parameters, name)
+        key = f"{key.rpartition('.')[0]}.{name}"
+    is_setting = section in _SETTINGS and key != "method.beta"
+    if is_setting or (name in NAMING_KEYS and section != "parameters"):
+        raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
+    if name in FLUID_KEYS and section != "parameters" and not has_fluid(problem):
+        raise needs_the_fluid(key)
+    if section == "tools":
+        _refuse_the_place_of_a_flat_tool(problem, key)
+    try:
+        value = problem[key]
+    except InputError as error:
+        raise InputError(
+            f"{error} A key needs a value before it can be differentiated by."
+        ) from None
+    matrices = {"growth", "kappa"}.intersection(dotted_keys.split(key)[-3:-1])
+    if (
+        matrices and section in ("material", "load", "regions") and name.isdecimal()
+    ) or key.startswith("initial.strain."):
+        row, column = dotted_keys.split(key)[-2:]
+        if row != column:
+            raise InputError(
+                f"{key}: the matrix must stay symmetric. Put one name from [parameters] in both "
+                "off-diagonal places, and use that."
+            )
+    entries = dict(components(key, value))
+    for entry_key, entry in entries.items():
+        if isinstance(entry, str):
+            advice = (
+                "Give it a number"
+                if section == "method"
+                else "Name a number in it under [parameters]"
+            )
+            raise InputError(
+                f"{entry_key}: {entry!r} is not a number to differentiate by. {advice}."
+            )
+        if not (is_number(entry) or hasattr(entry, "dat")):
+            raise InputError(f"{entry_key}: only a number or a Function can be differentiated by.")
+        if entry_key != key:
+            control_keys(problem, entry_key)
+    for place, text in problem.selections():
+        if section == "parameters" and name in problem.definitions.parse(text).names:
+            raise InputError(
+                f"{key}: {place} uses it to select cells or facets, which has no derivative."
+            )
+    return list(entries)
+
+
+def _refuse_the_place_of_a_flat_tool(problem: Problem, key: str) -> None:
+    _, name, *rest = dotted_keys.split(key)
+    is_flat = name in problem.tools and problem.tools[name].shape in ("plane", "punch")
+    if is_flat and {"tip", "direction", "radius"}.intersection(rest):
+        raise InputError(
+            f"{key}: it selects the points that a flat tool touches, which has no derivative. To "
+            "find the point of contact, subtract a parameter from the tool's displacement."
+        )
+
+
+def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
+    """Return those of the wanted keys whose Function is also the value of another key."""
+    values = [(key, value) for key, _, value in problem.quantities()]
+    values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
+    functions = {k: id(v) for pair in values for k, v in components(*pair) if hasattr(v, "dat")}
+    holders = Counter(functions.values())
+    entries = [entry for key in wanted for entry in control_keys(problem, key)]
+    return [key for key in entries if key in functions and holders[functions[key]] > 1]
+
+
+def map_name(problem: Problem, name: str) -> str:
+    """Return the coefficient that a sensitivity map is asked for: "kappa" for "material.kappa"."""
+    bare = name.removeprefix("material.").removeprefix("load.")
+    known = [*MAP_NAMES, *(key for key in law_keys(problem) if key != "energy")]
+    for species, own in problem.species.items():
+        terms = ["initial", "diffusion", "reaction", "drift"]
+        known += [
+            f"species.{species}.{t}" for t in (*terms, *(f"taxis.{c}" for c in own.taxis or ()))
+        ]
+    if bare not in known:
+        raise unknown_name("map", "coefficient", name, known)
+    if bare.rpartition(".")[2] in FLUID_KEYS and not has_fluid(problem):
+        raise needs_the_fluid(f"the map of {name}")
+    return bare

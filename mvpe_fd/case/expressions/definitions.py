@@ -1,0 +1,86 @@
+"""Named sub-expressions: the entries of [parameters] that are expressions, not numbers."""
+
+import dataclasses
+import graphlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ...errors import InputError
+from .parser import MAX_DEPTH, MAX_LENGTH, Node, normal_name, parse
+
+
+class Definitions:
+    """The definitions by name: `texts` as written, and `trees` with other definitions inlined.
+
+    Trees spell the names of `parameters`, `tables` and `species` as these do.
+    """
+
+    def __init__(
+        self, parameters: Mapping[str, Any], tables: Iterable[str] = (), species: Iterable[str] = ()
+    ) -> None:
+        self._tables = set(tables)
+        self._spellings: dict[str, str] = {}
+        for section, names in (
+            ("parameters", parameters),
+            ("tables", tables),
+            ("species", species),
+        ):
+            for name in names:
+                if (other := self._spellings.setdefault(normal_name(name), name)) != name:
+                    raise InputError(
+                        f"{section}.{name}: expressions cannot tell this name from {other}. "
+                        "Rename one."
+                    )
+        self.texts = {name: text for name, text in parameters.items() if isinstance(text, str)}
+        self._uses = {
+            n: self.as_written(text, f"parameters.{n}").names for n, text in self.texts.items()
+        }
+        self.trees: dict[str, Node] = {}
+        self._parsed: dict[str, Node] = {}
+        try:
+            order = list(graphlib.TopologicalSorter(self._uses).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            raise InputError(
+                f"parameters.{circle[0]}: its definition is circular: {' uses '.join(circle)}."
+            ) from None
+        for name in order:
+            if name in self.texts:
+                self.trees[name] = self.parse(self.texts[name], f"parameters.{name}")
+
+    def parse(self, text: str, key: str = "expression") -> Node:
+        """Parse `text`, and inline the definitions that it uses. Errors name `key`."""
+        if text not in self._parsed:
+            tree = self._inlined(self.as_written(text, key))
+            if self.texts and (tree.size > 10 * MAX_LENGTH or tree.depth > 2 * MAX_DEPTH):
+                raise InputError(f"{key}: with its definitions written out, it is too large.")
+            self._parsed[text] = tree
+        return self._parsed[text]
+
+    def as_written(self, text: str, key: str = "expression") -> Node:
+        """Parse `text`, and leave the definitions in it as names."""
+        tree = parse(text, key)
+        has_other_names = "floor" in self._tables or any(k != v for k, v in self._spellings.items())
+        return self._respelt(tree) if has_other_names else tree
+
+    def _respelt(self, node: Node) -> Node:
+        operands = tuple(map(self._respelt, node.operands))
+        if node.operation == "floor" and node.name in self._tables:
+            return Node("table", operands, name="floor")
+        return Node(node.operation, operands, node.value, self._spellings.get(node.name, node.name))
+
+    def named_in(self, texts: Iterable[str]) -> set[str]:
+        """Return all names in the texts, and in the definitions that these use."""
+        found: set[str] = set()
+        pending = {name for text in texts for name in self.as_written(text).names}
+        while pending:
+            found |= pending
+            pending = {used for name in pending for used in self._uses.get(name, ())} - found
+        return found
+
+    def _inlined(self, node: Node) -> Node:
+        if node.names.isdisjoint(self.trees):
+            return node
+        if node.operation == "name":
+            return self.trees[node.name]
+        return dataclasses.replace(node, operands=tuple(map(self._inlined, node.operands)))

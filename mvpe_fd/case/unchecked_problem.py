@@ -1,0 +1,143 @@
+"""The parts of a problem before they are checked, and ways to walk through them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from ..physics.boundary_condition import CONDITIONS, BoundaryCondition
+from .expressions.definitions import Definitions
+from .quantities import STATE_NAMES, STRESS_NAMES, components, entries, given, is_zero, takes_fields
+from .sections import (
+    Boundary,
+    Experiment,
+    Fibres,
+    Initial,
+    Laws,
+    Load,
+    Material,
+    Measure,
+    Method,
+    Output,
+    Region,
+    Relaxation,
+    Species,
+    Time,
+    Tool,
+    Units,
+    Value,
+)
+
+SECTIONS = {
+    "material": Material,
+    "load": Load,
+    "initial": Initial,
+    "time": Time,
+    "method": Method,
+    "output": Output,
+    "units": Units,
+}
+NAMED_SECTIONS = {
+    "regions": Region,
+    "boundary": Boundary,
+    "tools": Tool,
+    "fibres": Fibres,
+    "relaxation": Relaxation,
+    "measures": Measure,
+    "data": Experiment,
+    "species": Species,
+}
+# Tables whose keys the user names, with their attributes. `tables` is taken by a method.
+FREE_TABLES = {
+    "probes": "probes",
+    "parameters": "parameters",
+    "tables": "curves",
+    "uncertain": "uncertain",
+}
+FORMAT = 2  # of case files
+LOAD_EXTENSION = "import its file first, or pass it to mvpe with --extension."
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class UncheckedProblem:
+    """The base of `Problem`. The checks take this class, so that `Problem` can call them."""
+
+    mesh: Any
+    time: Time
+    material: Material = Material()
+    load: Load = Load()
+    regions: Mapping[Any, Region] = field(default_factory=dict)
+    boundary: Mapping[Any, Boundary] = field(default_factory=dict)
+    initial: Initial = Initial()
+    method: Method = field(default_factory=Method)
+    probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    parameters: Mapping[str, Value] = field(default_factory=dict)
+    laws: Laws = Laws()
+    output: Output = Output()
+    units: Units = Units()
+    curves: Mapping[str, Any] = field(default_factory=dict)
+    fibres: Mapping[str, Fibres] = field(default_factory=dict)
+    measures: Mapping[str, Measure] = field(default_factory=dict)
+    data: Mapping[str, Experiment] = field(default_factory=dict)
+    species: Mapping[str, Species] = field(default_factory=dict)
+    relaxation: Mapping[str, Relaxation] = field(default_factory=dict)
+    tools: Mapping[str, Tool] = field(default_factory=dict)
+    uncertain: Mapping[str, Any] = field(default_factory=dict)
+    format: int = FORMAT
+    inherited: tuple[str, ...] = field(default=(), init=False)  # the keys that have their defaults
+
+    @cached_property
+    def definitions(self) -> Definitions:
+        """The entries of `parameters` that are expressions."""
+        return Definitions(self.parameters, self.curves, self.species)
+
+    def quantities(self) -> Iterator[tuple[str, str, Value]]:
+        """Yield (dotted key, name, value) for every coefficient, load and boundary value."""
+        sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
+        for name in ("species", "regions", "boundary", "fibres", "relaxation", "tools"):
+            sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
+        for prefix, section in sections.items():
+            yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))
+
+    def expressions(self) -> Iterator[tuple[str, str]]:
+        """Yield (dotted key, text) for every expression string."""
+        found = [entry for key, _, value in self.quantities() for entry in components(key, value)]
+        for name, measure in self.measures.items():
+            found += [(f"measures.{name}.{k}", v) for k, v in given(measure).items() if k != "over"]
+        yield from ((key, text) for key, text in found if isinstance(text, str))
+        yield from self.selections()
+
+    def used_parameters(self) -> list[str]:
+        """Return the parameters that some expression string uses."""
+        names = self.definitions.named_in(text for _, text in self.expressions())
+        return [name for name in self.parameters if name in names]
+
+    def state_names(self, value: Value) -> set[str]:
+        """Return the names of the state that a value uses. A parameter hides one of its name."""
+        if takes_fields(value):
+            return {"the fields"}
+        texts = [entry for _, entry in components("", value) if isinstance(entry, str)]
+        names = {name for text in texts for name in self.definitions.parse(text).names}
+        return names.intersection([*STATE_NAMES, *self.species]).difference(self.parameters)
+
+    def stress_names(self, value: Value) -> set[str]:
+        """Return those of the `state_names` that need the stress."""
+        return self.state_names(value).intersection(STRESS_NAMES).difference(self.species)
+
+    def selections(self) -> Iterator[tuple[str, str]]:
+        """Yield (dotted key, text) for every `where`."""
+        for name in ("regions", "boundary"):
+            for group, section in getattr(self, name).items():
+                if section.where is not None:
+                    yield f"{name}.{group}.where", section.where
+
+
+def has_inertia(problem: UncheckedProblem) -> bool:
+    return any(name == "rho" and not is_zero(value) for _, name, value in problem.quantities())
+
+
+def conditions_on(problem: UncheckedProblem, side: str) -> list[BoundaryCondition]:
+    return [
+        CONDITIONS[name](f"boundary.{side}.{key}", name, value)
+        for key, name, value in entries(problem.boundary[side])
+    ]

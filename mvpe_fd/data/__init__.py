@@ -1,0 +1,1 @@
+"""Users' tables of numbers: their files, and the measurements in them."""

@@ -1,0 +1,100 @@
+"""Reading a case's [data] tables, whose files have headings and units of their own."""
+
+import os
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..case.history_columns import Columns, differentiable_column
+from ..case.quantities import is_list
+from ..case.sections import Experiment
+from ..case.settings import check_number
+from ..errors import InputError, unknown_name
+from .data_files import Part, Sheet, read_columns
+from .measurements import Measurements, measurements_of, merged, read_measurements
+
+_FIELDS = {"heading", "factor", "offset", "sd"}
+
+
+class _Source(NamedTuple):
+    """Where a measured value is: factor × cell + offset, with one heading for each replicate."""
+
+    headings: list[str]
+    factor: float = 1.0
+    offset: float = 0.0
+    sd: str | float | None = None
+
+
+def changes_of(key: str, experiment: Experiment) -> dict[str, Any]:
+    """Return the experiment's table `set` by dotted key, whether or not the keys were quoted."""
+    if not isinstance(experiment.set or {}, Mapping):
+        raise InputError(f'{key}.set: must be a table, such as {{"parameters.depth" = 0.04}}.')
+    return flattened(experiment.set or {})
+
+
+def read_experiment(key: str, experiment: Experiment, columns: Columns, end: float) -> Measurements:
+    if not isinstance(experiment.file, str | os.PathLike):
+        raise InputError(f"{key}.file: must be a path in quotes.")
+    part = Part(experiment.sheet, experiment.block)
+    if experiment.columns is None:
+        return read_measurements(experiment.file, columns, end, part)
+    if not (isinstance(experiment.columns, Mapping) and "t" in experiment.columns):
+        raise InputError(f'{key}.columns: must be a table that has t, such as {{t = "Time, s"}}.')
+    stated = flattened(experiment.columns, leaf_keys=_FIELDS)
+    sources = {name: _source(f"{key}.columns.{name}", entry) for name, entry in stated.items()}
+    for name in sources.keys() - {"t"}:
+        differentiable_column(columns, name, f"{key}.columns")
+    wanted = [heading for name in ("t", *sources) for heading in sources[name].headings]
+    wanted += [source.sd for source in sources.values() if isinstance(source.sd, str)]
+    wanted = list(dict.fromkeys(wanted))
+    sheet = read_columns(Path(experiment.file), wanted, part)
+    cells = dict(zip(wanted, (values for _, values in sheet.columns), strict=True))
+
+    def replicate(index: int) -> Sheet:
+        found = []
+        for name, (headings, factor, offset, sd) in sources.items():
+            if index < len(headings) or name == "t":
+                values = cells[headings[min(index, len(headings) - 1)]]
+                found.append((name, factor * values + offset))
+                if sd is not None:
+                    spread = abs(factor) * cells[sd] if isinstance(sd, str) else sd
+                    found.append((f"{name}.sd", spread + np.zeros(len(values))))
+        # A replicate may be shorter than the others.
+        is_empty = np.isnan([values for n, values in found if n in sources]).all(axis=0)
+        kept = np.flatnonzero(~is_empty)
+        places = [sheet.places[row] for row in kept]
+        return sheet._replace(columns=[(n, values[kept]) for n, values in found], places=places)
+
+    count = max(len(source.headings) for source in sources.values())
+    if len(sources["t"].headings) not in (1, count):
+        raise InputError(
+            f"{key}.columns.t: needs one heading, or one for each of {count} replicates."
+        )
+    return merged([measurements_of(replicate(i), key, columns, end, True) for i in range(count)])
+
+
+def _source(key: str, entry: Any) -> _Source:
+    table = dict(entry) if isinstance(entry, Mapping) else {"heading": entry}
+    if unknown := [name for name in table if name not in _FIELDS]:
+        raise unknown_name(f"{key}.{unknown[0]}", "key", unknown[0], sorted(_FIELDS))
+    heading = table.pop("heading", None)
+    headings: Any = list(heading) if is_list(heading) else [heading]
+    if not (headings and all(isinstance(text, str) for text in headings)):
+        raise InputError(f"{key}: needs a heading in quotes, or a list of them for replicates.")
+    for name, value in table.items():
+        if not (name == "sd" and isinstance(value, str)):
+            check_number(f"{key}.{name}", value, positive=name == "sd")
+    return _Source(headings, **table)
+
+
+def flattened(table: Mapping[str, Any], leaf_keys: Collection[str] = ()) -> dict[str, Any]:
+    """Flatten nested tables into dotted keys. A table with one of `leaf_keys` is kept whole."""
+    found: dict[str, Any] = {}
+    for name, entry in table.items():
+        if isinstance(entry, Mapping) and not any(key in entry for key in leaf_keys):
+            found |= {f"{name}.{key}": value for key, value in flattened(entry, leaf_keys).items()}
+        else:
+            found[name] = entry
+    return found

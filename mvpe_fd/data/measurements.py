@@ -1,0 +1,140 @@
+"""Measured histories, from files or from Python, by the names of the history's columns."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..case.history_columns import Columns
+from ..errors import InputError, unknown_name
+from .data_files import WHOLE, Part, Sheet, read_sheet
+
+Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
+
+_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_DEVIATION = re.compile(r"(.+?)[ ._](?:sd|std|sigma)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Measured values by history column, with NaN where missing. `notes` say what was left out."""
+
+    t: np.ndarray
+    values: dict[str, np.ndarray]
+    deviations: dict[str, np.ndarray]
+    notes: list[str]
+
+
+def read_measurements(data: Data, columns: Columns, end: float, part: Part = WHOLE) -> Measurements:
+    """Read a file or mapping, for a problem with these history columns and this end time."""
+    if isinstance(data, str | os.PathLike):
+        source, sheet = str(data), read_sheet(Path(data), _is_time, part)
+    else:
+        source, sheet = "data", _sheet(data)
+    return measurements_of(sheet, source, columns, end)
+
+
+def measurements_of(
+    sheet: Sheet, source: str, columns: Columns, end: float, drop_late: bool = False
+) -> Measurements:
+    """Check a sheet's columns. Rows after the end time are refused, unless `drop_late` is set."""
+
+    def refuse(rows: np.ndarray, message: str) -> None:
+        if rows.any():
+            raise InputError(f"{sheet.places[rows.argmax()]}: {message}.")
+
+    values: dict[str, np.ndarray] = {}
+    deviations: dict[str, np.ndarray] = {}
+    for heading, entries in sheet.columns:
+        name, is_deviation = _column(heading, columns, source)
+        target = deviations if is_deviation else values
+        if name in target:
+            raise InputError(f"{source}: the column {heading!r} appears twice.")
+        refuse(np.isinf(entries), f"{heading} is infinite")
+        target[name] = entries
+    if "t" not in values:
+        raise InputError(f"{source}: there is no column 't'.")
+    t = values.pop("t")
+    refuse(np.isnan(t), "t is missing")
+    is_late = t > end * (1 + 1e-9)
+    if not drop_late:
+        refuse(is_late, f"t is not between 0 and time.end = {end:g}")
+    kept = (t >= 0) & ~is_late
+    unusable = [
+        n for n, v in values.items() if columns[n].why_no_derivative or np.isnan(v[kept]).all()
+    ]
+    ignored = ", ".join(sheet.remarks + unusable)
+    if lone := [name for name in deviations if name not in values]:
+        raise InputError(f"{source}: there are standard deviations for {lone[0]}, but no values.")
+    values = {name: entries for name, entries in values.items() if name not in unusable}
+    if not values:
+        reason = f" {ignored} cannot be differentiated, or has no numbers from t = 0 to time.end."
+        raise InputError(f"{source}: it holds no measurements to fit.{reason if ignored else ''}")
+    if deviations:
+        for name, entries in values.items():
+            if name not in deviations:
+                raise InputError(
+                    f"{source}: {name}.sd is missing. Give it for all columns or none."
+                )
+            lacking = kept & ~np.isnan(entries) & ~(deviations[name] > 0)
+            refuse(lacking, f"{name}.sd must be positive")
+
+    notes = [f"Left out, as text, empty or without a derivative: {ignored}."] if ignored else []
+    for rows, when in ((t < 0, "before t = 0"), (is_late, f"after time.end = {end:g}")):
+        if rows.any():
+            notes.append(f"{sheet.places[rows.argmax()]}: {rows.sum()} row(s) {when} are left out.")
+    return Measurements(
+        np.minimum(t[kept], end),
+        {name: entries[kept] for name, entries in values.items()},
+        {name: deviations[name][kept] for name in values if deviations},
+        notes + sheet.doubts,
+    )
+
+
+def merged(parts: Sequence[Measurements]) -> Measurements:
+    """Concatenate the rows of several files, with NaN where a file lacks a column."""
+    if len({bool(part.deviations) for part in parts}) > 1:
+        raise InputError("--data: give standard deviations in all files or in none.")
+
+    def stacked(tables: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        names = dict.fromkeys(name for table in tables for name in table)
+        pairs = list(zip(tables, parts, strict=True))
+        return {n: np.concatenate([t.get(n, np.nan * p.t) for t, p in pairs]) for n in names}
+
+    return Measurements(
+        np.concatenate([part.t for part in parts]),
+        stacked([part.values for part in parts]),
+        stacked([part.deviations for part in parts]),
+        list(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+
+
+def _sheet(data: Mapping[str, Sequence[float]]) -> Sheet:
+    columns = [(name, np.ma.filled(np.ma.asarray(data[name], float), np.nan)) for name in data]
+    if len({values.shape for _, values in columns}) != 1 or columns[0][1].ndim != 1:
+        raise InputError("data: the columns must be lists of equal length.")
+    return Sheet(columns, [f"data, row {index}" for index in range(len(columns[0][1]))], [], [])
+
+
+def _column(heading: str, columns: Columns, source: str) -> tuple[str, bool]:
+    """Return the history column that a heading names, and whether it is a standard deviation."""
+    bare = _UNIT.sub("", heading)
+    deviation = _DEVIATION.fullmatch(bare)
+    readings = [(heading, False), ("t" if _is_time(heading) else bare, False)]
+    for text, is_deviation in readings + ([(deviation[1], True)] if deviation else []):
+        matches = [text] if text in columns else [c for c in columns if c.lower() == text.lower()]
+        if len(matches) > 1:
+            raise InputError(
+                f"{source}: {heading!r} could be {' or '.join(matches)}: match the case."
+            )
+        if matches:
+            return matches[0], is_deviation
+    error = unknown_name(source, "column", heading, columns)
+    raise InputError(f"{error} For a machine's own headings, give the case a table [data.NAME].")
+
+
+def _is_time(heading: str) -> bool:
+    return _UNIT.sub("", heading.strip()).lower() in ("t", "time")

@@ -1,1 +1,0 @@
-"""The weak forms of the balance laws."""

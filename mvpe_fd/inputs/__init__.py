@@ -1,1 +1,0 @@
-"""What the user states: problems, case files, expressions, measurements. No Firedrake here."""

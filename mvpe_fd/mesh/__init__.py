@@ -1,0 +1,1 @@
+"""Meshes as NumPy arrays, and a problem on its mesh."""

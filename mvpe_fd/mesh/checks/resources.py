@@ -1,0 +1,81 @@
+"""The solver that a problem gets, and rough sizes of the memory and disk that it needs."""
+
+import math
+import os
+import resource
+from pathlib import Path
+
+from ...case.output_times import count_frames
+from ...case.problem import Problem
+from ...case.sections import Box
+from ...errors import InputError
+from ..meshed_problem import MeshedProblem
+
+# In unknowns, by dimension: above the first multigrid is faster, above the second LU is too large.
+DIRECT_IS_FASTER = {1: math.inf, 2: 15_000, 3: 8_000}
+DIRECT_FITS = {1: math.inf, 2: 3_000_000, 3: 400_000}
+# In bytes, from the peaks in docs/explanation/performance.md.
+_PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 300e6, 400, 7000
+_QUADRATIC = {1: 2, 2: 4, 3: 8}  # times the memory of degree 1
+_VERTICES_PER_CELL = {1: 1, 2: 1 / 2, 3: 1 / 6}
+
+
+def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> float:
+    """Estimate the bytes of memory that each rank needs."""
+    own = _PER_OWN_CELL * cells * (0.4 if dimension == 1 else 1)
+    if problem.method.solver == "direct" and dimension > 1:  # its factors, by nested dissection
+        own += 700 * cells * math.log2(cells + 1) if dimension == 2 else 900 * cells ** (4 / 3)
+    own *= _QUADRATIC[dimension] if problem.method.degree == 2 else 1
+    return _PER_PROCESS + _PER_CELL_OF_THE_WHOLE * cells + own / ranks
+
+
+def cost_of_factorising(dimension: int, unknowns: int) -> float:
+    """Estimate how many of multigrid's iterations take as long as one LU factorisation.
+
+    They break even at `DIRECT_IS_FASTER`, with about ten iterations.
+    """
+    return 10 * (unknowns / DIRECT_IS_FASTER[dimension]) ** (0.25 if dimension == 2 else 0.75)
+
+
+def require_memory(problem: Problem, ranks: int, dimension: int, cells: int) -> None:
+    """Refuse a mesh that is far too large."""
+    needed, limit = memory(problem, dimension, cells, ranks), _memory_limit()
+    if needed > 2 * limit:  # the estimate is rough, so a nearer miss may try
+        key = "mesh.cells" if isinstance(problem.mesh, Box) else "mesh.file"
+        raise InputError(
+            f"{'mesh.refine' if problem.mesh.refine else key}: {cells:,} cells need about "
+            f"{size_text(needed)} of memory in each of {ranks} process(es), but one may use "
+            f"{size_text(limit)}. Use fewer cells, or more machines."
+        )
+
+
+def fits_in_memory(meshed: MeshedProblem, ranks: int, processes: int, factor: int = 1) -> bool:
+    """Whether a machine holds so many `processes` of runs on `ranks`, with `factor` × the cells."""
+    dimension, cells = meshed.geometry.dimension, factor * len(meshed.geometry.cells)
+    return processes * memory(meshed.problem, dimension, cells, ranks) <= _memory_limit()
+
+
+def describe(meshed: MeshedProblem) -> str:
+    """Return a line on the memory and the disk space that a run needs."""
+    problem, dimension = meshed.problem, meshed.geometry.dimension
+    cells = len(meshed.geometry.cells)
+    # Base64 of doubles: 10 for each vertex, and 22 and the corners for each cell.
+    frame = 4 / 3 * 8 * cells * (10 * _VERTICES_PER_CELL[dimension] + 25 + dimension)
+    return (
+        f"about {size_text(memory(problem, dimension, cells))} of memory on one rank "
+        f"({size_text(_memory_limit())} here), and "
+        f"{size_text(frame * count_frames(problem))} of disk for the ParaView series"
+    )
+
+
+def _memory_limit() -> float:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    container = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container, os.R_OK) and container.read_text().strip().isdecimal():
+        limits.append(int(container.read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def size_text(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{math.ceil(count / 1e6)} MB"

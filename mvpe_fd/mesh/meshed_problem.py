@@ -1,0 +1,336 @@
+"""A problem on its mesh: the cells, facets and points that its regions, sides and probes mean."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..case.defaults import require_a_whole_material
+from ..case.expressions.lookup_tables import load_table
+from ..case.expressions.parser import AXES
+from ..case.history_columns import history_columns
+from ..case.problem import Problem
+from ..case.quantities import components, entries, is_list, is_number, is_zero
+from ..case.sections import Value
+from ..case.solid_laws import stated_laws
+from ..case.unchecked_problem import conditions_on
+from ..case.validation import check_dimension
+from ..errors import InputError, point_text, unknown_name
+from ..physics.boundary_condition import BoundaryCondition, DirichletCondition
+from ..physics.solid_law import SolidLaw
+from ..physics.species.table import drifts
+from ..physics.tools.table import DRIVES, sides_of
+from .geometry import Geometry, Group
+from .nodes import Nodes
+from .placed_tools import PlacedTool
+
+
+def groups_named(groups: list[Group], name: str, is_exact: bool = False) -> list[Group]:
+    """Return the mesh's groups that have this name or number.
+
+    Failing that, unless `is_exact`, ignore case and a prefix like "Part-1.", if one name matches.
+    """
+    matches = [group for group in groups if group.name == name]
+    matches = matches or [group for group in groups if str(group.number) == name]
+    if matches or is_exact:
+        return matches
+    matches = [g for g in groups if f".{g.name}".casefold().endswith(f".{name}".casefold())]
+    return matches if len({group.name for group in matches}) == 1 else []
+
+
+class MeshedProblem:
+    """A problem together with its mesh, as plain arrays that every rank holds whole.
+
+    Attributes
+    ----------
+    regions, fibres, branches, boundaries : dict
+        A mask of the cells, or of the boundary facets, for each name.
+    conditions : list of BoundaryCondition
+        Each with the mask of its facets.
+    held : array
+        For each boundary facet and each axis, whether the motion is prescribed.
+    tools : dict of PlacedTool
+    covered_facets, drained_facets : array
+        Masks of the facets with a pressure that a sealed tool may cover, and of all that may drain.
+    probes : dict
+        For each probe, its cell and its barycentric coordinates there.
+    measures : dict
+        For each measure, whether it is over a side, and its mask of facets or cells.
+    """
+
+    def __init__(self, problem: Problem, geometry: Geometry) -> None:
+        check_dimension(problem, geometry.dimension, geometry.is_axisymmetric)
+        if geometry.is_axisymmetric and (geometry.points[~geometry.on_axis, 0] < 0).any():
+            radius = geometry.points[:, 0].min()
+            raise InputError(
+                f"mesh.axisymmetric: x is the radius, but the mesh reaches x = {radius:g}."
+            )
+        self.curves = {name: load_table(f"tables.{name}", t) for name, t in problem.curves.items()}
+        self.problem, self.geometry = problem, geometry
+        self.columns = history_columns(problem, geometry.dimension)
+        self.regions = {
+            name: self._select(
+                "regions", name, region.where, geometry.cell_groups, geometry.centres
+            )
+            for name, region in problem.regions.items()
+        }
+        require_a_whole_material(problem, self.regions, len(geometry.cells))
+        self.boundaries = {
+            name: self._select(
+                "boundary", name, side.where, geometry.facet_groups, geometry.facet_centres
+            )
+            for name, side in problem.boundary.items()
+        }
+        self.conditions = [
+            dataclasses.replace(condition, facets=facets)
+            for side, facets in self.boundaries.items()
+            for condition in conditions_on(problem, side)
+        ]
+        self.held = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
+        self._exclude_the_axis()
+        for condition in self.conditions:
+            self.held[:, self.held_axes(condition)] |= condition.facets[:, None]
+        # From a key to another that prescribes the same value on a shared facet.
+        self.duplicate_keys: dict[str, str] = {}
+        self._check_overlaps()
+        self._refuse_wasted_loads()
+        self.tools = {name: self._place_tool(name) for name in problem.tools}
+        self.covered_facets = np.zeros(len(geometry.facets), dtype=bool)
+        with_pressure = self.prescribed_facets("p")
+        self.drained_facets = with_pressure.copy()
+        for tool in self.tools.values():
+            if tool.stated.porous:
+                self.drained_facets |= tool.facets
+            else:
+                self.covered_facets |= tool.facets & with_pressure
+        self.probes = {name: self._locate(name) for name in problem.probes}
+        self.fibres = {
+            name: self._place(f"fibres.{name}.region", fibres.region, has_sides=False)[1]
+            for name, fibres in problem.fibres.items()
+        }
+        self.branches = {
+            name: self._place(f"relaxation.{name}.region", branch.region, has_sides=False)[1]
+            for name, branch in problem.relaxation.items()
+        }
+        self.measures = {
+            name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
+            for name, measure in problem.measures.items()
+        }
+
+    def variables_at(self, points: np.ndarray) -> dict[str, Any]:
+        """Return the parameters, tables and coordinates that an expression may use at points."""
+        numbers = {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
+        return {**numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
+
+    def held_axes(self, condition: BoundaryCondition) -> list[int]:
+        """Return the axes along which a condition prescribes the motion."""
+        return condition.prescribed(self.geometry.dimension) if condition.field == "w" else []
+
+    @property
+    def moving_grips(self) -> list[BoundaryCondition]:
+        """The conditions that prescribe a velocity or a displacement other than zero."""
+        return [
+            c
+            for c in self.conditions
+            if isinstance(c, DirichletCondition)
+            and c.field == "w"
+            and not all(is_zero(entry) for _, entry in components("", c.value))
+        ]
+
+    def prescribed_facets(self, field: str) -> np.ndarray:
+        """Return the mask of the facets on which a field is prescribed at all times."""
+        mask = np.zeros(len(self.geometry.facets), dtype=bool)
+        for condition in self.conditions:
+            if condition.field == field and isinstance(condition, DirichletCondition):
+                mask |= condition.facets
+        return mask & ~self.covered_facets if field == "p" else mask
+
+    def open_facets(self, species: str) -> np.ndarray:
+        """Return the mask of the facets through which a species leaves with any fluid that does."""
+        mask = np.full(len(self.geometry.facets), drifts(self.problem, species))
+        for condition in self.conditions:
+            if condition.field == f"species.{species}":
+                mask &= ~condition.facets
+        return mask
+
+    def cells_with_law(self, law: type[SolidLaw]) -> np.ndarray:
+        """Return the mask of the cells that have a law."""
+        mask = np.zeros(len(self.geometry.cells), dtype=bool)
+        for region, own in stated_laws(self.problem).items():
+            mask[self.regions[region] if region else slice(None)] = own is law
+        return mask
+
+    def cells_with_unstated_law(self) -> np.ndarray:
+        """Return the mask of the cells that have the linear law only because none was chosen."""
+        problem = self.problem
+        is_stated = any(v is not None for v in (problem.material.law, problem.material.energy))
+        mask = np.full(len(self.geometry.cells), not (is_stated or problem.laws.stress))
+        for region in filter(None, stated_laws(problem)):
+            mask &= ~self.regions[region]
+        return mask
+
+    def condition(self, key: str) -> BoundaryCondition:
+        return next(condition for condition in self.conditions if condition.key == key)
+
+    def reaction_share(self, side: str, constrained: np.ndarray, nodes: Nodes) -> np.ndarray:
+        """Return, at each node, the fraction of the reaction there that belongs to a side.
+
+        It is the side's part of the area of the `constrained` facets around the node.
+        """
+        areas = self.geometry.facet_areas * constrained
+        whole = np.maximum(nodes.sum_on_facets(areas), 1e-300)
+        return nodes.sum_on_facets(areas * self.boundaries[side]) / whole
+
+    def _place(self, key: str, name: str | None, has_sides: bool) -> tuple[bool, np.ndarray]:
+        """Find a region or side by name. Return whether it is a side, and its mask.
+
+        The case's own regions and sides come before the mesh's groups.
+        """
+        geometry = self.geometry
+        if name is None:
+            return False, np.ones(len(geometry.cells), dtype=bool)
+        name = str(name)
+        kinds = [("regions", self.regions, geometry.cell_groups, geometry.centres)]
+        if has_sides:
+            kinds.append(
+                ("boundary", self.boundaries, geometry.facet_groups, geometry.facet_centres)
+            )
+        own, in_mesh, known = {}, {}, []
+        for section, masks, groups, centres in kinds:
+            if name in masks:
+                own[section] = masks[name]
+            if groups_named(groups, name):
+                in_mesh[section] = groups, centres
+            known += [*masks, *(group.name or str(group.number) for group in groups)]
+        found = own or {s: self._select(s, name, None, *in_mesh[s]) for s in in_mesh}
+        if len(found) > 1:
+            raise InputError(f"{key}: {name!r} is both a region and a side. Rename one.")
+        if not found:
+            what = "region or side" if has_sides else "region"
+            raise unknown_name(key, what, name, dict.fromkeys(known))
+        section, mask = found.popitem()
+        return section == "boundary", mask
+
+    def _place_tool(self, name: str) -> PlacedTool:
+        key, stated, geometry = f"tools.{name}", self.problem.tools[name], self.geometry
+        if any(group.name == name for group in geometry.facet_groups):
+            raise InputError(f"{key}: a side of the mesh has this name. Rename the tool.")
+        facets = np.any([self._side(f"{key}.touches", side) for side in sides_of(stated)], axis=0)
+        facets &= ~geometry.on_axis[geometry.facets].all(axis=1)
+        if not facets.any():
+            raise InputError(f"{key}.touches: this side is the axis, which nothing can touch.")
+        for condition in self.conditions:
+            is_flow = condition.field == "p" and not isinstance(condition, DirichletCondition)
+            if is_flow and (shared := condition.facets & facets).any():
+                raise self._conflict(key, condition.key, shared)
+        numbers = {k: self._number(v) for k, _, v in entries(stated) if k not in DRIVES}
+        tool = PlacedTool.on(geometry, name, stated, numbers, facets)
+        tool.check(geometry, self.held)
+        return tool
+
+    def _side(self, key: str, name: str) -> np.ndarray:
+        """Return the mask of a side of the case, or else of the mesh."""
+        groups = self.geometry.facet_groups
+        if name in self.boundaries:
+            return self.boundaries[name]
+        if not groups_named(groups, name):
+            known = [*self.boundaries, *(group.name or str(group.number) for group in groups)]
+            raise unknown_name(key, "side", name, dict.fromkeys(known))
+        return self._select("boundary", name, None, groups, self.geometry.facet_centres)
+
+    def _number(self, value: Value) -> Any:
+        """Evaluate a value, or a list of them, that depends on parameters alone."""
+        if is_list(value):
+            return list(map(self._number, value))
+        if isinstance(value, str):
+            value = self.problem.definitions.parse(value).evaluate(self.variables_at(np.empty(0)))
+        return float(value)
+
+    def _exclude_the_axis(self) -> None:
+        """Take the axis of revolution out of all sides. It has no area, and is held by symmetry."""
+        on_axis = self.geometry.on_axis[self.geometry.facets].all(axis=1)
+        self.held[on_axis, 0] = True
+        for condition in self.conditions:
+            is_symmetry = self.held_axes(condition) == [0] and is_zero(condition.value)
+            if on_axis[condition.facets].all() and not is_symmetry:
+                raise InputError(
+                    f"{condition.key}: this side is the axis, which nothing can cross or act on."
+                )
+        for mask in self.boundaries.values():  # the conditions share these arrays
+            mask[on_axis] = False
+
+    def _select(
+        self, section: str, name: str, where: str | None, groups: list[Group], centres: np.ndarray
+    ) -> np.ndarray:
+        """Return the mask of a region or side: the mesh's group of its name, cut by `where`."""
+        key, entity = f"{section}.{name}", "cell" if section == "regions" else "boundary facet"
+        matches = groups_named(groups, name, is_exact=where is not None)
+        if not matches and where is None:
+            tables = getattr(self.problem, section).items()
+            known = [other for other, table in tables if table.where]
+            known += [group.name or str(group.number) for group in groups]
+            error = unknown_name(key, f"{entity} group", name, dict.fromkeys(known))
+            raise InputError(f"{error} A new group needs `where`.")
+        mask = np.full(len(centres), not matches)  # without a group, `where` chooses among all
+        for group in matches:
+            if group.inside:
+                raise InputError(
+                    f"{key}: {group.inside} facets of this group lie inside the body, "
+                    "where no condition can be set."
+                )
+            if group.loose and where is None:
+                raise InputError(
+                    f"{key}: {group.loose} nodes or faces of this set lie on none of its boundary "
+                    "facets, and would get no condition. Take them out of the set, or choose "
+                    "among its facets with `where`."
+                )
+            mask[group.members] = True
+        if where is not None:
+            variables = self.variables_at(centres)
+            mask &= self.problem.definitions.parse(where).evaluate(variables) != 0
+        if not mask.any():
+            if not where:
+                raise InputError(f"{key}: the group has no {entity}.")
+            within = f" of the mesh's group {name!r}" if matches else ""
+            raise InputError(f"{key}.where: {where!r} holds at the centre of no {entity}{within}.")
+        return mask
+
+    def _check_overlaps(self) -> None:
+        """Where sides overlap, refuse conditions that disagree, and note those that repeat."""
+        for index, later in enumerate(self.conditions):
+            for earlier in self.conditions[:index]:
+                shared = earlier.facets & later.facets
+                if not shared.any():
+                    continue
+                if earlier.contradicts(later) or later.contradicts(earlier):
+                    raise self._conflict(later.key, earlier.key, shared)
+                if isinstance(earlier, DirichletCondition) and earlier.shared_components(later):
+                    self.duplicate_keys |= {earlier.key: later.key, later.key: earlier.key}
+                    if later.field == "p":  # or the fluid outside would press on these facets twice
+                        later = dataclasses.replace(later, facets=later.facets & ~shared)
+                        self.conditions[index] = later
+
+    def _refuse_wasted_loads(self) -> None:
+        """Refuse a load along a prescribed motion, as it would have no effect."""
+        motions = [condition for condition in self.conditions if self.held_axes(condition)]
+        for load in self.conditions:
+            wasted = load.is_wasted(self.held, self.geometry.facet_normals) & load.facets
+            for motion in motions:
+                if (shared := wasted & motion.facets).any():
+                    raise self._conflict(load.key, motion.key, shared)
+
+    def _conflict(self, key: str, other_key: str, facets: np.ndarray) -> InputError:
+        place = point_text(self.geometry.facet_centres[facets][0])
+        return InputError(f"{key} conflicts with {other_key}: both act on the facet at {place}.")
+
+    def _locate(self, name: str) -> tuple[int, np.ndarray]:
+        point = np.array(self.problem.probes[name], dtype=float)
+        found = self.geometry.locate(point)
+        if found is None:
+            points = self.geometry.points
+            nearest = points[np.linalg.norm(points - point, axis=1).argmin()]
+            raise InputError(
+                f"probes.{name}: {point_text(point)} is outside the mesh. "
+                f"The nearest vertex is {nearest.tolist()}."
+            )
+        return found

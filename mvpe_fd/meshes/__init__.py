@@ -1,1 +1,0 @@
-"""Meshes as NumPy arrays, made as boxes or read from files. Nothing here needs Firedrake."""

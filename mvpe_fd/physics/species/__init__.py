@@ -1,0 +1,1 @@
+"""Cells and chemicals that move with the tissue."""

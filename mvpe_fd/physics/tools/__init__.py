@@ -1,0 +1,1 @@
+"""Rigid platens and indenters."""

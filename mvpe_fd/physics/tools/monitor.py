@@ -1,0 +1,120 @@
+"""Warnings that a contact is not resolved, and the error of a tool that meets a support."""
+
+import numpy as np
+
+from ...case.no_fluid import has_fluid
+from ...errors import SimulationError
+from ...mesh.placed_tools import cannot_give_way
+from ...model.workspace import Step, TimeLevel
+from ...parallel import anywhere, from_all, largest, total
+from ...solver.stepper import Stepper
+from .nodes import ContactNodes
+
+_FEWEST_NODES = 5  # spacings of the nodes, from the middle of a contact to its edge
+# A contact seals or drains whole nodes, so its time of relaxation is off by up to about 1.2 over
+# the number of spacings. This many keep that within a tenth.
+_FEWEST_NODES_TO_DRAIN = 12
+_DEEPEST_CELL = {1: 0.4, 2: 0.6}  # by degree, over the radius of the contact
+_SUNKEN = 0.01  # the share of the largest displacement by which the tissue may enter a tool
+_OFF_THE_EDGE = 0.1  # of a punch's radius
+
+
+class ContactMonitor:
+    """Follows one tool through a run."""
+
+    def __init__(self, stepper: Stepper, nodes: ContactNodes) -> None:
+        self._model, self._warnings = stepper.model, stepper.warnings
+        self._nodes, self._key = nodes, f"tools.{nodes.tool.name}"
+        self._held = self._model.spaces.at_nodes("w", stepper.equations.held)[self._nodes.rows]
+        self._widest, self._count = self._nodes.ids[:0], 0  # the nodes of the largest contact
+        self._deepest, self._displacement = 0.0, 0.0
+        self._has_seen_the_start = False
+
+    def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
+        model, comm, nodes = self._model, self._model.comm, self._nodes
+        self._has_seen_the_start |= before.t == 0
+        gaps, normals = nodes.gaps(after.state)
+        motion = largest(comm, abs(after.state[model.spaces.slices["u"]]))
+        self._displacement = max(self._displacement, motion)
+        is_stuck = cannot_give_way(self._held, normals) & (gaps < -1e-9 * self._displacement)
+        for points in from_all(comm, nodes.X[is_stuck][:1]):
+            if len(points):
+                raise SimulationError(
+                    f"Stopped at t = {after.t:g}. {nodes.tool.conflict(points[0])}"
+                )
+        if (count := total(comm, (gaps <= 0).sum())) > self._count:
+            self._widest, self._count = nodes.ids[gaps <= 0], count
+        if not step.is_sudden:
+            self._deepest = max(self._deepest, largest(comm, -gaps))
+        if nodes.tool.stated.shape == "punch" and count:
+            self._check_the_edge(after)
+
+    def finish(self) -> None:
+        """Give the warnings that need the whole run."""
+        if self._has_seen_the_start and not self._count:
+            self._warn("it never touches the tissue. Check its tip, its direction and its sides.")
+        if self._has_seen_the_start and self._count:
+            self._check_resolution(np.concatenate(from_all(self._model.comm, self._widest)))
+        if self._deepest > _SUNKEN * self._displacement > 0:
+            self._warn(
+                f"the tissue enters it by {self._deepest / self._displacement:.0%} of its largest "
+                "displacement, so the results are off by about that. The tissue is too stiff "
+                "for the contact: it is confined and sealed, or very viscous, or loaded too fast."
+            )
+
+    def _check_resolution(self, touching: np.ndarray) -> None:
+        model, tool, nodes = self._model, self._nodes.tool, self._model.spaces.nodes("w")
+        corners = np.isin(model.geometry.facets, touching)
+        at_the_edge = tool.facets & corners.any(axis=1) & ~corners.all(axis=1)
+        if corners[tool.facets].all():
+            return
+        sizes = model.geometry.facet_sizes[at_the_edge if at_the_edge.any() else tool.facets]
+        points = nodes.points[touching]
+        is_plane = tool.stated.shape == "plane"
+        radius = np.ptp(points, axis=0).max() if is_plane else tool.radii(points).max()
+        cells = radius / np.median(sizes)
+        spacings = cells * nodes.degree + 1e-6
+        width = f"at its widest, the contact's radius is only {cells:.2g} cells at its edge, so "
+        advice = ". Refine or grade the mesh there."
+        if spacings < _FEWEST_NODES:
+            effect = "be far off" if spacings < 2 else "be off by 5% or more"
+            self._warn(f"{width}its force may {effect}{advice}")
+            return
+        if spacings < _FEWEST_NODES_TO_DRAIN and self._changes_the_drainage():
+            effect = "its time of relaxation, and a fitted kappa, may be off by 10% or more"
+            self._warn(width + effect + advice)
+        depth = self._deepest_cell(points.mean(axis=0), radius)
+        if depth > _DEEPEST_CELL[nodes.degree] * radius:
+            self._warn(
+                f"the cells under the contact are up to {depth / radius:.2g} times as deep as its "
+                f"radius, so its force may be off by 3% or more, and a fitted lambda by far "
+                f"more{advice}"
+            )
+
+    def _deepest_cell(self, centre: np.ndarray, radius: float) -> float:
+        """Return the largest depth, along the tool, of the cells that reach near a point."""
+        corners = self._model.geometry.points[self._model.geometry.cells]
+        is_near = (np.linalg.norm(corners - centre, axis=2) < radius).any(axis=1)
+        return np.ptp(corners[is_near] @ self._nodes.tool.body.direction, axis=1).max(initial=0)
+
+    def _changes_the_drainage(self) -> bool:
+        """Whether a sealed tool touches a drained side, or a porous tool a sealed one."""
+        tool = self._nodes.tool
+        has_pressure = self._model.meshed.prescribed_facets("p")[tool.facets]
+        return has_fluid(self._model.problem) and bool((has_pressure != tool.stated.porous).any())
+
+    def _check_the_edge(self, level: TimeLevel) -> None:
+        """A punch keeps the points that were under it at the start, even if they slide off."""
+        nodes, tool = self._nodes, self._nodes.tool
+        initial = tool.radii(nodes.X) / tool.body.radius
+        present = tool.radii(nodes.X, nodes.displacements(level.state)) / tool.body.radius
+        has_crossed = np.where(initial < 1 + 1e-6, present - 1, 1 - present) > _OFF_THE_EDGE
+        if anywhere(self._model.comm, has_crossed):
+            self._warn(
+                f"by t = {level.t:g} the tissue has slid past its edge by over {_OFF_THE_EDGE:.0%} "
+                "of its radius. It still presses on the points that were under it at the start.",
+                topic="edge",
+            )
+
+    def _warn(self, message: str, topic: str = "") -> None:
+        self._warnings(f"{self._key} {topic or message[:9]}", f"{self._key}: {message}")

@@ -1,0 +1,44 @@
+"""The nodes that each tool may touch, with their gaps in any state, as NumPy arrays."""
+
+import numpy as np
+
+from ...mesh.placed_tools import PlacedTool
+from ...model.model import Model
+from ...parallel import largest
+from ..state_fields import TRAVEL
+
+
+class ContactNodes:
+    """This rank's nodes of the motion on the facets of one tool.
+
+    `rows` are their places among the rank's nodes, `ids` their numbers in the whole mesh, `X` their
+    initial positions, and `heights` those of the cells behind them.
+    """
+
+    def __init__(self, model: Model, name: str) -> None:
+        self._model, self._name = model, name
+        nodes, ids = model.spaces.nodes("w"), model.domain.ids(model.spaces["w"])
+        counts = nodes.sum_on_facets(1.0 * self.tool.facets)
+        self.rows = np.flatnonzero(counts[ids])
+        self.ids = ids[self.rows]
+        self.X = nodes.points[self.ids]
+        heights = nodes.sum_on_facets(self.tool.facets * model.geometry.facet_heights)
+        self.heights = heights[self.ids] / counts[self.ids]
+
+    @property
+    def tool(self) -> PlacedTool:
+        return self._model.meshed.tools[self._name]
+
+    def displacements(self, state: np.ndarray) -> np.ndarray:
+        return self._model.spaces.at_nodes("u", state)[self.rows]
+
+    def gaps(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gap at each node, and the tool's normal there."""
+        return self.tool.gaps(
+            self.X, self.displacements(state), travel(self._model, self._name, state)
+        )
+
+
+def travel(model: Model, tool: str, state: np.ndarray) -> float:
+    """Return how far a tool has advanced in a state."""
+    return largest(model.comm, state[model.spaces.slices[TRAVEL + tool]])

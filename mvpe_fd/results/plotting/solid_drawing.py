@@ -1,0 +1,105 @@
+"""Draws a field on the surface of a 3D tissue, which may be cut open."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LightSource
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+from ...mesh.geometry import Geometry, row_keys
+from ..paraview import Arrays
+from .colour_scale import Scale
+
+_EYE = np.array([0.38, -0.85, 0.37])  # towards the viewer
+_SHARP = 0.7  # the cosine between the normals of two facets that meet in a drawn edge
+_THINNEST_FRAME = 0.4  # over the longest side
+_FEWEST_TRIANGLES = 1000  # that show a smooth field, as each has one colour
+
+
+def set_view_3d(axes: Any, points: np.ndarray, elevation: float, azimuth: float) -> None:
+    """Fit 3D axes to the points, with equal scales, and let them draw in the order given."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    # Matplotlib spaces the labels by the lengths of the axes, so a thin body gets a thicker frame.
+    high = np.maximum(high, low + _THINNEST_FRAME * (high - low).max())
+    axes.computed_zorder = False
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
+    lengths = high - low
+    axes.set_box_aspect(lengths, zoom=0.9)
+    axes.view_init(elevation, azimuth)
+    axes.set_facecolor("none")  # or it would hide the labels of the panel before
+    axes.xaxis.labelpad = 4 * max(lengths) / min(lengths)
+    for axis, length in zip((axes.xaxis, axes.yaxis, axes.zaxis), lengths, strict=True):
+        axis.set_major_locator(MaxNLocator(3 if length > max(lengths) / 2 else 2))
+
+
+def share_view_3d(panels: Sequence[Any]) -> None:
+    """Give 3D panels one frame and scale, so that the body is seen to deform."""
+    corners = np.vstack([np.reshape(axes.get_w_lims(), (3, 2)).T for axes in panels])
+    for axes in panels:
+        set_view_3d(axes, corners, axes.elev, axes.azim)
+    for axes in panels[:-1]:
+        axes.set_zlabel("")
+
+
+def behind_the_peak(arrays: Arrays, focus: np.ndarray) -> np.ndarray:
+    """Mask the cells behind the plane y = const through the peak of `focus`, to see it inside.
+
+    All cells are kept if there is no clear peak, or if little would be left.
+    """
+    y, is_high = arrays["X"][:, 1], abs(focus) >= 0.9 * abs(focus).max()
+    is_behind = y[arrays["cells"]].mean(axis=1) > y[is_high].mean()
+    return is_behind | (is_high.mean() > 0.3 or not 0.25 < is_behind.mean() < 0.9)
+
+
+def paint_solid(
+    axes: Any,
+    arrays: Arrays,
+    values: np.ndarray,
+    scale: Scale,
+    kept: np.ndarray,
+    regions: Sequence[np.ndarray],
+) -> None:
+    """Draw the surface of the `kept` cells, with its sharp edges and the outlines of regions."""
+    cells, points = arrays["cells"], arrays["X"] + arrays["u"]
+    part = Geometry(points, cells[kept])
+    is_seen = part.facet_normals @ _EYE > -0.1
+    facets, normals = part.facets[is_seen], part.facet_normals[is_seen]
+    owners = np.flatnonzero(kept)[part.facet_owners[0][is_seen]]
+    is_cut = Geometry(points, cells).find_facets(facets) < 0
+    light = 0.8 + 0.2 * normals @ LightSource(azdeg=150, altdeg=55).direction
+    light[is_cut] = 1  # so that a cut through uneven cells looks flat
+    at_corners = values[facets] if len(values) == len(points) else values[owners, None] * np.ones(3)
+    triangles = np.dstack([points[facets], at_corners])
+    while 0 < len(triangles) < _FEWEST_TRIANGLES:
+        triangles, light = _quartered(triangles), light.repeat(4)
+    shaded = scale.colours.to_rgba(triangles[..., 3].mean(axis=1))[:, :3] * light[:, None]
+    style = {"facecolors": shaded, "edgecolors": shaded, "lw": 0.2, "rasterized": True}
+    axes.add_collection3d(Poly3DCollection(triangles[..., :3], **style))
+
+    edges, one, other = _shared_edges(facets)
+    is_sharp = (normals[one] * normals[other]).sum(axis=1) < _SHARP
+    is_crease = np.where(is_cut[one] | is_cut[other], is_cut[one] != is_cut[other], is_sharp)
+    lines = [(is_crease, "0.6")] + [(m[owners[one]] != m[owners[other]], "k") for m in regions]
+    for mask, colour in lines:
+        if mask.any():
+            drawn = Line3DCollection(points[edges[mask]], colors=colour, lw=0.6, zorder=3)
+            axes.add_collection3d(drawn)
+    set_view_3d(axes, points[facets.ravel()], elevation=22, azimuth=-66)
+
+
+def _quartered(triangles: np.ndarray) -> np.ndarray:
+    """Split each triangle into four. The array is triangles × corners × values."""
+    with_midpoints = np.hstack([triangles, (triangles + triangles[:, [1, 2, 0]]) / 2])
+    children = with_midpoints[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]]
+    return children.reshape(-1, *triangles.shape[1:])
+
+
+def _shared_edges(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the edges that two triangles share, and the numbers of these two."""
+    edges = triangles[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)
+    keys = row_keys(edges)
+    order = keys.argsort()
+    twins = np.flatnonzero(np.diff(keys[order]) == 0)
+    return edges[order[twins]], order[twins] // 3, order[twins + 1] // 3

@@ -1,0 +1,103 @@
+"""Reading the results in a run's folder for drawing, whichever release wrote them."""
+
+import contextlib
+import json
+import tomllib
+from collections.abc import Iterator
+from functools import cache, cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from ... import migrations
+from ...case.case_file import load_case
+from ...case.history_columns import KINDS, Kind
+from ...case.quantities import Unit
+from ...case.sections import Units
+from ...data.text import read_text
+from ...errors import InputError, unknown_name
+from .. import csv_tables, paraview
+from ..tool_surfaces import ToolSurfaces
+from .labels import Labels
+
+
+class StoredRun:
+    """A run's history and fields. `files` maps each stored step to its most complete file."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if not (folder / "history.csv").is_file():
+            raise InputError(f"{folder}: it holds no history.csv. Give the folder of a run.")
+        with _reading(folder / "history.csv"):
+            self.history = csv_tables.read_history(folder / "history.csv")
+            self.times = np.array(self.history["t"])
+        self.series = paraview.stored_steps(folder, "fields")
+        ends = [path for name in ("last_good.npz", "final.npz") if (path := folder / name).exists()]
+        files = {len(self.times) - 1: path for path in ends}
+        files |= paraview.stored_steps(folder, "moments") | self.series
+        self.files = {step: files[step] for step in sorted(files) if step < len(self.times)}
+        self.arrays = cache(self.read)
+
+    def read(self, step: int) -> dict[str, np.ndarray]:
+        with _reading(path := self.files[step]):
+            arrays = paraview.read_vtu(path) if path.suffix == ".vtu" else dict(np.load(path))
+        stress = arrays.get("stress", np.zeros(0))  # a user's law may give none out of the plane
+        if np.isnan(stress).any() or migrations.has_a_false_stress(stress, self._run_json):
+            del arrays["stress"]
+        if self.tools.outlines:
+            names = (f"displacement.{outline.name}" for outline in self.tools.outlines)
+            arrays["travels"] = np.array([self.history[name][step] for name in names])
+        return arrays
+
+    @cached_property
+    def tools(self) -> ToolSurfaces:
+        with _reading(self.folder / "run.json"):
+            return ToolSurfaces.from_data(self._run_json.get("tools", []))
+
+    @cached_property
+    def labels(self) -> Labels:
+        with _reading(path := self.folder / "resolved.toml"):
+            stated = tomllib.loads(read_text(path)) if path.exists() else {}
+            units = Units(**stated.get("units", {}))
+        dimension = self.arrays(max(self.files))["X"].shape[1] if self.files else 0
+        dimension = dimension or len(stated.get("mesh", {}).get("cells", "xyz"))
+        is_axisymmetric = self._run_json.get("axisymmetric", False)
+        return Labels(units, dimension, self._kinds(stated, dimension), is_axisymmetric)
+
+    @cached_property
+    def regions(self) -> list[np.ndarray]:
+        """A mask of cells for each region."""
+        if (path := self.folder / "regions.npz").exists():
+            with _reading(path):
+                return list(np.load(path).values())
+        case = partial(load_case, self.folder / "resolved.toml")
+        return migrations.regions_of_format_1(case, len(self.arrays(max(self.files))["cells"]))
+
+    def region(self, name: str) -> np.ndarray:
+        """Return the mask of one region's cells."""
+        names = [c.removeprefix("volume.") for c in self.history if c.startswith("volume.")]
+        masks = dict(zip(names, self.regions, strict=False))
+        if name not in masks:
+            raise unknown_name("--region", "region", name, masks)
+        return masks[name]
+
+    @cached_property
+    def _run_json(self) -> dict:
+        with _reading(path := self.folder / "run.json"):
+            return dict(json.loads(read_text(path))) if path.exists() else {}
+
+    def _kinds(self, stated: dict, dimension: int) -> dict[str, Kind]:
+        if (named := self._run_json.get("kinds")) is not None:
+            known = {kind.label: kind for kind in KINDS}
+            return {name: known.get(label, Kind(label, Unit())) for name, label in named.items()}
+        return migrations.kinds_of_format_1(stated, dimension)
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # meshio raises anything
+        raise InputError(f"{path} is damaged ({error or type(error).__name__}).") from None

@@ -1,0 +1,166 @@
+"""The files of a run, written as it goes."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ..case.case_file import case_text
+from ..case.output_times import CLOSE
+from ..errors import WriteError
+from ..parallel import on_root, warn
+from ..simulation import State
+from ..stepping.driver import Snapshot, TimeLoop
+from . import csv_tables, folder, paraview
+from .checkpoint import save_checkpoint
+from .field_output import FieldOutput
+from .fingerprint import Fingerprint
+from .tool_surfaces import ToolSurfaces
+
+_SHORTEST_PAUSE = 2.0  # seconds between checkpoints
+_PAUSE_PER_COST = 30  # so that checkpoints take about 3% of a run
+
+
+class RunWriter:
+    """The writer of a run's history, fields, checkpoints and pictures.
+
+    A step's row and fields are written before its checkpoint, and resuming drops any later ones.
+    Only a failure to write the history stops the run; `close` reports the other failures.
+    """
+
+    def __init__(
+        self,
+        time_loop: TimeLoop,
+        identity: Fingerprint,
+        out: Path,
+        fields: bool,
+        plots: bool,
+        animate: bool,
+    ) -> None:
+        self._model, self._out = time_loop.model, out
+        self._identity, self._plots, self._animate = identity, plots, animate
+        self._comm = self._model.comm
+        self._frames = FieldOutput(time_loop, out, series=fields) if fields or plots else None
+        self._history, self._checkpoint = out / "history.csv", out / "checkpoint.h5"
+        self._unsaved: Snapshot | None = None
+        self._due = 0.0
+        self._failures: dict[str, str] = {}
+
+    def open(self, snapshot: Snapshot, is_resumed: bool) -> None:
+        """Prepare the folder for a run that starts, or resumes, at a snapshot."""
+        out, meshed = self._out, self._model.meshed
+        described = {
+            "identity": self._identity(),
+            "kinds": {name: c.kind.label for name, c in meshed.columns.items() if c.kind},
+            "axisymmetric": meshed.geometry.is_axisymmetric,
+        }
+        if meshed.tools:
+            described["tools"] = ToolSurfaces.of(meshed).as_data()
+        resolved = case_text(self._model.problem, folder.versions())
+
+        def prepare() -> None:
+            if not is_resumed:
+                folder.clear(out, "run")
+            # Also when resuming: an older release must not go on from what this one writes.
+            folder.write_json(out / "run.json", described, folder.RESUME_FORMAT)
+            folder.write_text(out / "resolved.toml", resolved)
+            with folder.replacing(out / "regions.npz") as partial:
+                np.savez_compressed(partial, *meshed.regions.values())
+            if is_resumed:
+                self._rewind(snapshot)
+
+        on_root(self._comm, prepare)
+        if not is_resumed:
+            self.add(snapshot)
+        elif self._frames:
+            self._frames.resume(snapshot)
+
+    def add(self, snapshot: Snapshot) -> None:
+        if not snapshot.restart and self._is_last(snapshot):
+            self._save()  # the previous step, before a script changes the inputs again
+        on_root(self._comm, lambda: csv_tables.append_row(self._history, snapshot.measures))
+        self._write_frames(FieldOutput.add, snapshot)
+
+    def save_if_due(self, snapshot: Snapshot) -> None:
+        # Only the latest snapshot may be saved: a script may have changed the inputs since others.
+        self._unsaved = snapshot if snapshot.restart else None
+        if self._comm.bcast(time.monotonic() > self._due):
+            self._save()
+
+    def close(self, snapshot: Snapshot, name: str) -> list[str]:
+        """Write the last arrays under this name, and the pictures. Return all failures."""
+        arrays, t = State(self._model, snapshot).arrays(), snapshot.level.t
+        self._save()
+
+        def write_arrays() -> None:
+            with folder.replacing(self._out / name) as partial:
+                np.savez(partial, **arrays, t=t, format=folder.FORMAT)  # type: ignore[arg-type]
+
+        with self._tolerating_failure(name):
+            on_root(self._comm, write_arrays)
+        self._write_frames(FieldOutput.close, snapshot)
+        if (self._plots or self._animate) and name not in self._failures:
+            with self._tolerating_failure("pictures"):
+                on_root(self._comm, self._draw)
+        return list(self._failures.values())
+
+    @contextmanager
+    def _tolerating_failure(self, part: str) -> Iterator[None]:
+        """Record a failure to write this part of the output and warn of it, but do not raise."""
+        try:
+            yield
+        except WriteError as error:
+            if part not in self._failures:
+                warn(self._comm, f"{error} The run goes on without it.")
+            self._failures[part] = str(error)
+
+    def _write_frames(self, method: Callable[..., None], snapshot: Snapshot) -> None:
+        """Call a method of `FieldOutput`, unless one has failed: the disk may be nearly full."""
+        if self._frames and "frames" not in self._failures:
+            with self._tolerating_failure("frames"):
+                method(self._frames, snapshot)
+
+    def _save(self) -> None:
+        snapshot, self._unsaved = self._unsaved, None
+        if not (snapshot and snapshot.restart):
+            return
+        start = time.monotonic()
+        self._write_frames(FieldOutput.keep_peak, snapshot)
+        with self._tolerating_failure("checkpoint"):
+            on_root(self._comm, lambda: folder.sync(self._history))
+            step, restart = snapshot.step, snapshot.restart
+            save_checkpoint(self._checkpoint, self._model, step, restart, self._identity())
+            self._failures.pop("checkpoint", None)
+        now = time.monotonic()
+        self._due = now + max(_SHORTEST_PAUSE, _PAUSE_PER_COST * (now - start))
+
+    def _rewind(self, resumed: Snapshot) -> None:
+        """Delete the output of later steps than `resumed`, and the files of the old end time."""
+        out, rows = self._out, resumed.step + 1
+        stale = [out / "last_good.npz"]
+        if not self._is_last(resumed):
+            stale += [out / name for name in ("final.npz", *folder.PICTURES_OF_A_RUN)]
+        for kind in ("fields", "moments", "tools"):
+            stale += [p for step, p in paraview.stored_steps(out, kind).items() if step >= rows]
+        for path in stale:
+            path.unlink(missing_ok=True)
+        csv_tables.keep_rows(self._history, rows, list(resumed.measures))
+        times = csv_tables.read_history(self._history)["t"]
+        for kind in ("fields", "tools"):
+            frames = [(step, times[step]) for step in paraview.stored_steps(out, kind)]
+            paraview.write_series(out, frames, kind)
+
+    def _is_last(self, snapshot: Snapshot) -> bool:
+        return snapshot.level.t >= self._model.problem.time.end * (1 - CLOSE)
+
+    def _draw(self) -> None:
+        from .plotting import run_figures
+        from .plotting.stored_run import StoredRun
+
+        run = StoredRun(self._out)
+        if self._plots:
+            run_figures.draw_run(run, self._out)
+        if self._animate and run.series:
+            run_figures.animate(run, self._out)

@@ -1,1 +1,0 @@
-"""Runs that write their results as they go, and can be resumed from a checkpoint."""

@@ -1,0 +1,85 @@
+"""The keys that a fit varies, scaled to variables x of order one."""
+
+import copy
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..case import dotted_keys
+from ..case.differentiable_keys import control_keys
+from ..case.problem import Problem
+from ..case.quantities import MATERIAL, is_number
+from ..errors import InputError, unknown_name
+
+
+class FitVariables:
+    """Converts between the fitted keys' values and the optimiser's variables x.
+
+    A material value or β that starts positive, or a key with a positive lower bound, varies on a
+    logarithmic scale. Any other key is divided by the size of its starting value.
+    """
+
+    def __init__(
+        self, problem: Problem, keys: Sequence[str], bounds: Mapping[str, tuple[float, float]]
+    ) -> None:
+        keys = [keys] if isinstance(keys, str) else keys
+        self.keys = list(dict.fromkeys(k for key in keys for k in control_keys(problem, key)))
+        if not self.keys:
+            raise InputError("keys: name at least one key to fit.")
+        bounds = {dotted_keys.normal(key): pair for key, pair in bounds.items()}
+        if strangers := bounds.keys() - self.keys:
+            raise unknown_name("bounds", "fitted key", min(strangers), self.keys)
+        rows = [_describe(key, problem[key], bounds.get(key)) for key in self.keys]
+        start, low, high, logarithmic = np.transpose(rows)
+        self.logarithmic, self.units = logarithmic > 0, np.where(start, abs(start), 1.0)
+        self.start, self.lower, self.upper = map(self._variables, (start, low, high))
+
+    @property
+    def lacks_a_size(self) -> np.ndarray:
+        """Which keys start at zero, so that their size is unknown."""
+        return ~self.logarithmic & (self.start == 0)
+
+    def rescaled(self, factors: np.ndarray) -> "FitVariables":
+        """Return a copy in which the sizes of such keys are `factors` times as large."""
+        other = copy.copy(self)
+        other.units = self.units * factors
+        other.lower, other.upper = self.lower / factors, self.upper / factors
+        return other
+
+    def values(self, x: np.ndarray) -> dict[str, float]:
+        values = np.where(self.logarithmic, self.slopes(x), self.units * x)
+        return dict(zip(self.keys, values.tolist(), strict=True))
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """d value / d x"""
+        return self.units * np.exp(self.logarithmic * x)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """Return the change of each x that changes its value by the value's own size."""
+        return np.where(self.logarithmic, 1.0, abs(x))
+
+    def _variables(self, values: np.ndarray) -> np.ndarray:
+        ratios = values / self.units
+        with np.errstate(divide="ignore"):
+            return np.where(self.logarithmic, np.log(ratios.clip(min=0)), ratios)
+
+
+def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tuple[float, ...]:
+    """Return a key's start, its two bounds, and whether it varies on a logarithmic scale."""
+    if not is_number(start):
+        raise InputError(f"{key}: only numbers can be fitted. For fields, use reduced_functional.")
+    section, *_, name = dotted_keys.split(key)
+    low, high = -np.inf, np.inf
+    if section != "parameters" and name == "poisson":
+        low, high = min(-0.99, start), max(0.499, start)
+    elif section != "parameters" and (
+        name in (*MATERIAL, "beta", "modulus", "diffusion", "radius")
+    ):
+        low = 0.0 if start >= 0 else low
+    logarithmic = low == 0 and start > 0
+    if bounds:
+        low, high = bounds
+        if not (low <= start <= high and low < high):
+            raise InputError(f"{key}: it starts at {start}, not within its bounds {low} to {high}.")
+        logarithmic = low > 0 or (logarithmic and low == 0)
+    return start, low, high, logarithmic

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.history_columns import Columns, differentiable_column
+from ..case.columns import Columns
+from ..case.history_columns import differentiable_column
 from ..case.quantities import is_list
 from ..case.sections import Experiment
 from ..case.settings import check_number

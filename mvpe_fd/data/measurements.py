@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..case.history_columns import Columns
+from ..case.columns import Columns
 from ..errors import InputError, unknown_name
 from .data_files import WHOLE, Part, Sheet, read_sheet
 

@@ -44,7 +44,7 @@ def read_grids(path: Path) -> list[Grid]:
         return _worksheets(path)
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError(f"{path}: save it as .xlsx or as CSV.")
-    text = read_text(path, fallback="cp1252")
+    text = read_text(path)
     grids = [Grid(list(_split(text, mark)), mark) for mark in ",;\t|" if mark in text]
     lines = enumerate(text.split("\n"), 1)
     spaced = [Row(line, _words(content), True) for line, content in lines if content.strip()]

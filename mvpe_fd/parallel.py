@@ -1,16 +1,22 @@
 """Reductions and other communication between MPI ranks. A `comm` of None means a serial run."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Comm: TypeAlias = "Intracomm"
 T = TypeVar("T")
 logger = logging.getLogger("mvpe_fd")
 
 
-def on_root(comm: Any, work: Callable[[], T]) -> T:
+def on_root(comm: Comm | None, work: Callable[[], T]) -> T:
     """Run `work` on rank 0. All ranks get its result, or its exception, so none waits forever."""
     if comm is None or comm.size == 1:
         return work()
@@ -26,41 +32,41 @@ def on_root(comm: Any, work: Callable[[], T]) -> T:
     return outcome
 
 
-def warn(comm: Any, message: str) -> None:
+def warn(comm: Comm, message: str) -> None:
     if comm.rank == 0:
         logger.warning(message)
 
 
-def from_all(comm: Any, value: T) -> list[T]:
+def from_all(comm: Comm | None, value: T) -> list[T]:
     """Return the list of every rank's value. This is meant for a few numbers, not for fields."""
     return [value] if comm is None or comm.size == 1 else comm.allgather(value)
 
 
-def anywhere(comm: Any, holds: Any) -> bool:
+def anywhere(comm: Comm | None, holds: Any) -> bool:
     """Return whether any entry is true on any rank."""
     return any(from_all(comm, bool(np.asarray(holds).any())))
 
 
-def largest(comm: Any, values: Any) -> float:
+def largest(comm: Comm | None, values: Any) -> float:
     return float(np.array(from_all(comm, np.asarray(values).max(initial=-np.inf))).max())
 
 
-def least(comm: Any, values: Any) -> float:
+def least(comm: Comm | None, values: Any) -> float:
     return -largest(comm, -np.asarray(values))
 
 
-def total(comm: Any, value: Any) -> Any:
+def total(comm: Comm | None, value: Any) -> Any:
     """Return the sum over the ranks of a number, or of a small array."""
     first, *others = from_all(comm, value)
     return sum(others, first)
 
 
-def average(comm: Any, values: np.ndarray) -> float:
+def average(comm: Comm | None, values: np.ndarray) -> float:
     whole, count = total(comm, np.array([values.sum(), values.size]))
     return float(whole / count)
 
 
-def spread(comm: Any, rows: np.ndarray) -> float:
+def spread(comm: Comm | None, rows: np.ndarray) -> float:
     """Return the largest range (max − min) of any column, over the rows of all ranks."""
     own = [(column.max(initial=-np.inf), -column.min(initial=np.inf)) for column in rows.T]
     return float(np.array(from_all(comm, own)).max(axis=0).sum(axis=1).max())
@@ -72,20 +78,12 @@ class Rows(NamedTuple):
     ids: np.ndarray
     values: np.ndarray
 
-    def on_all_ranks(self, comm: Any) -> np.ndarray:
+    def on_all_ranks(self, comm: Comm | None) -> np.ndarray:
         return _in_order(from_all(comm, self))
 
-    def on_first_rank(self, comm: Any) -> np.ndarray | None:
-        parts = comm.gather(self) if comm.size > 1 else [self]
+    def on_first_rank(self, comm: Comm | None) -> np.ndarray | None:
+        parts = comm.gather(self) if comm and comm.size > 1 else [self]
         return _in_order(parts) if parts else None
-
-    def slab(self, comm: Any, length: int) -> np.ndarray:
-        """Redistribute the rows, so that rank r gets the `length` rows from r × length on."""
-        if comm is None or comm.size == 1:
-            return _in_order([self])
-        ranks, offsets = np.divmod(self.ids, length)
-        parts = [Rows(offsets[ranks == r], self.values[ranks == r]) for r in range(comm.size)]
-        return _in_order(comm.alltoall(parts))
 
 
 def _in_order(parts: list[Rows]) -> np.ndarray:
@@ -99,7 +97,7 @@ def _in_order(parts: list[Rows]) -> np.ndarray:
 class WarnOnce:
     """A function that warns only once of each topic. `topics` has each one's message."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Comm) -> None:
         self._comm = comm
         self.topics: dict[str, str] = {}
 

@@ -52,7 +52,7 @@ def main(options: Namespace) -> None:
             folder.write_json(out / "sensitivity.json", {"of": of, **content})
             if maps:
                 rows = {name: Rows(np.arange(len(v)), v) for name, v in maps.items()}
-                Grid(geometry).write(out / "maps.vtu", {}, rows)
+                Grid(geometry, None, is_packed=False).write(out / "maps.vtu", {}, rows)
 
         on_root(model.comm, write)
         if result.relative:

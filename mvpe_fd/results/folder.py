@@ -10,11 +10,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import __version__
 from ..errors import InputError, WriteError
-from ..parallel import from_all, logger, on_root
+from ..parallel import Comm, logger, on_root
 from . import CASE_FORMAT, RESUMABLE, SUFFIXES
 
 FORMAT = 1  # of results
@@ -140,7 +138,7 @@ def occupying(
 
 @contextmanager
 def occupying_together(
-    comm: Any, folder: Path, command: str, overwrite: bool, inputs: Sequence[Path]
+    comm: Comm, folder: Path, command: str, overwrite: bool, inputs: Sequence[Path]
 ) -> Iterator[None]:
     """Let rank 0 claim and lock the folder on behalf of all ranks."""
     with ExitStack() as stack:
@@ -180,42 +178,6 @@ def _partial(path: Path) -> Path:
 def sync(path: Path) -> None:
     with writing(path), path.open("rb") as file:
         os.fsync(file.fileno())
-
-
-def write_together(comm: Any, path: Path, parts: Sequence[bytes]) -> None:
-    """Write one file from all ranks: the first part of each rank in turn, then the second, etc."""
-    lengths = np.array(from_all(comm, [len(part) for part in parts])).T
-    starts = (lengths.cumsum() - lengths.ravel()).reshape(lengths.shape)
-    failure = None
-    try:
-        path.parent.mkdir(exist_ok=True)
-        _write_at(_partial(path), starts[:, 0 if comm is None else comm.rank].tolist(), parts)
-    except OSError as error:
-        failure = error
-    failures = [error for error in from_all(comm, failure) if error]
-
-    def finish() -> None:
-        with replacing(path) as partial:
-            if failures:
-                raise failures[0]
-            os.truncate(partial, lengths.sum())
-
-    on_root(comm, finish)
-
-
-def _write_at(path: Path, starts: Sequence[int], parts: Sequence[bytes]) -> None:
-    """Write each part at its offset. Adjacent parts are joined into one write."""
-    chunks: list[tuple[int, bytearray]] = []
-    for start, part in zip(starts, parts, strict=True):
-        if not chunks or chunks[-1][0] + len(chunks[-1][1]) != start:
-            chunks.append((start, bytearray()))
-        chunks[-1][1].extend(part)
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        for start, data in (chunk for chunk in chunks if chunk[1]):
-            with suppress(OSError):  # on NFS, unlocked writes to one page can undo each other
-                fcntl.lockf(file, fcntl.LOCK_EX, len(data), start)
-            file.seek(start)
-            file.write(data)
 
 
 def write_figure(path: Path, figure: Any, title: str | None = None) -> None:

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
         Boundary,
         Box,
         Experiment,
-        Fibres,
         Initial,
         Laws,
         Load,
@@ -32,19 +31,24 @@ if TYPE_CHECKING:
         Method,
         Output,
         Region,
-        Relaxation,
-        Species,
         Time,
-        Tool,
         Units,
     )
     from .errors import InputError, SimulationError
     from .fem.domain import make_mesh
     from .model.measures import total_variation
     from .physics.boundary_condition import BoundaryCondition
+    from .physics.fibres import Fibres
     from .physics.fields import Fields
     from .physics.hyperelastic import Hyperelastic
+    from .physics.mechanical_conditions import PrescribedDisplacement
+    from .physics.rates import Rates
+    from .physics.relaxation import Relaxation
     from .physics.solid_law import SolidLaw
+    from .physics.species.table import Species
+    from .physics.state_fields import StateField
+    from .physics.term import Term
+    from .physics.tools.table import Tool
     from .results.plotting.draw import draw
     from .results.plotting.results import Results
     from .results.running import run
@@ -60,12 +64,20 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": "InputError SimulationError",
     "case.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
-    " Units Experiment Fibres Measure Relaxation Species Tool",
+    " Units Experiment Measure",
     "case.problem": "Problem",
     "case.case_file": "load_case",
     "fem.domain": "make_mesh",
     "case.quantities": "Key",
     "physics.fields": "Fields",
+    "physics.fibres": "Fibres",
+    "physics.relaxation": "Relaxation",
+    "physics.species.table": "Species",
+    "physics.tools.table": "Tool",
+    "physics.term": "Term",
+    "physics.state_fields": "StateField",
+    "physics.rates": "Rates",
+    "physics.mechanical_conditions": "PrescribedDisplacement",
     "physics.hyperelastic": "Hyperelastic",
     "physics.solid_law": "SolidLaw",
     "physics.boundary_condition": "BoundaryCondition",
@@ -85,11 +97,11 @@ _HOMES = {
 __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",
     "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
-    "Output", "Problem", "Region", "Relaxation", "Results", "Sensitivity", "Simulation",
-    "SimulationError", "SolidLaw", "Species", "State", "Time", "Tool",
-    "Uncertainty", "Units", "choose_beta", "converge", "draw", "fit", "grid_total_variation",
-    "laws", "load_case", "make_mesh", "reduced_functional", "run", "sensitivity", "sweep", "theory",
-    "total_variation", "uncertainty",
+    "Output", "PrescribedDisplacement", "Problem", "Rates", "Region", "Relaxation", "Results",
+    "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species", "State", "StateField",
+    "Term", "Time", "Tool", "Uncertainty", "Units", "choose_beta", "converge", "draw", "fit",
+    "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional", "run",
+    "sensitivity", "sweep", "theory", "total_variation", "uncertainty",
 ]  # fmt: skip
 
 
@@ -103,6 +115,7 @@ def _load(module: str) -> Any:
 
 
 def __getattr__(name: str) -> Any:
+    _load("physics.built_in")  # so that their names are taken before a user defines a class
     if name in ("laws", "theory"):
         return _load(name)
     for home, names in _HOMES.items():

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .case.columns import Kind
 from .case.defaults import PAPERS_TISSUE
-from .case.history_columns import Kind, history_columns
+from .case.history_columns import history_columns
 from .case.problem import Problem
+from .case.quantities import is_zero
 from .case.sections import Box, MeshFile, Region, Time
 from .case.settings import OVERRULED_OPTIONS
 from .case.unchecked_problem import conditions_on
@@ -24,7 +26,6 @@ from .mesh.checks.oscillations import may_oscillate_later
 from .mesh.meshed_problem import MeshedProblem
 from .mesh.reading import read_geometry
 from .parallel import anywhere, warn
-from .physics.species.table import drifts
 from .physics.tools.table import sides_of
 from .results import CASE_FORMAT
 
@@ -73,7 +74,7 @@ def _filters(problem: Problem) -> dict[str, int]:
         f"boundary.{side}.species_inflow.{name}": 0
         for name in problem.species
         for side in sides
-        if drifts(problem, name) and f"species.{name}" not in fields.get(side, ())
+        if _drifts(problem, name) and f"species.{name}" not in fields.get(side, ())
     }
 
 
@@ -171,3 +172,11 @@ def kinds_of_format_1(tables: Mapping[str, Any], dimension: int) -> dict[str, Ki
         probes=dict.fromkeys(tables.get("probes", {}), [0] * dimension),
     )
     return {name: c.kind for name, c in history_columns(outline, dimension).items() if c.kind}
+
+
+def _drifts(problem: Problem, species: str) -> bool:
+    """Whether a species moves with the fluid, anywhere."""
+    return any(
+        f".{key}".endswith(f".species.{species}.drift") and not is_zero(value)
+        for key, _, value in problem.quantities()
+    )

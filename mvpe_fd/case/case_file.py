@@ -14,6 +14,7 @@ import tomli_w
 from ..data.text import read_text
 from ..errors import InputError, unknown_name
 from ..migrations import drop_overruled_options, with_first_defaults
+from ..physics.term import choices_in
 from . import dotted_keys
 from .problem import Problem, from_tables, require_a_section
 from .quantities import is_list, is_number, is_symbolic
@@ -91,8 +92,9 @@ def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
     tables = _with_absolute_paths(problem.tables(), Path.cwd())
     tables["time"]["order"] = order_of(problem.time)
     tables["method"]["degree"] = problem.method.degree or 1
-    for name, tool in tables["tools"].items():
-        tables["tools"][name] = {"contact": "sliding", "porous": False} | tool
+    for table, sections in problem.terms.items():
+        for name, section in sections.items():
+            tables[table][name] |= choices_in(section)
     tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
     return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
 

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 from ..errors import InputError, unknown_name
 from . import dotted_keys
-from .no_fluid import FLUID_KEYS, has_fluid, needs_the_fluid
+from .no_fluid import acts_through_the_fluid, has_fluid, needs_the_fluid
 from .problem import Problem, require_a_section
-from .quantities import MATERIAL, NAMING_KEYS, components, is_number
+from .quantities import MATERIAL, components, is_number
+from .sections import Section
 from .solid_laws import law_keys
+from .unchecked_problem import named_sections
 
 _SETTINGS = (
     "mesh",
@@ -44,9 +46,10 @@ def control_keys(problem: Problem, key: str) -> list[str]:
         name = dotted_keys.as_spelt_in(problem.parameters, name)
         key = f"{key.rpartition('.')[0]}.{name}"
     is_setting = section in _SETTINGS and key != "method.beta"
-    if is_setting or (name in NAMING_KEYS and section != "parameters"):
+    selects = name in named_sections().get(section, Section).settings and section != "parameters"
+    if is_setting or selects:
         raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
-    if name in FLUID_KEYS and section != "parameters" and not has_fluid(problem):
+    if acts_through_the_fluid(key) and not has_fluid(problem):
         raise needs_the_fluid(key)
     if section == "tools":
         _refuse_the_place_of_a_flat_tool(problem, key)
@@ -120,6 +123,6 @@ def map_name(problem: Problem, name: str) -> str:
         ]
     if bare not in known:
         raise unknown_name("map", "coefficient", name, known)
-    if bare.rpartition(".")[2] in FLUID_KEYS and not has_fluid(problem):
+    if acts_through_the_fluid(bare) and not has_fluid(problem):
         raise needs_the_fluid(f"the map of {name}")
     return bare

@@ -8,6 +8,12 @@ from unicodedata import normalize
 from ..errors import InputError, unknown_name
 from .quantities import is_list
 
+# Every dot in their keys is a step down. Any other table has entries whose names may hold dots.
+_PLAIN_TABLES = (
+    "mesh", "material", "load", "initial", "time", "method", "output", "units", "laws",
+    "parameters", "tables", "species",
+)  # fmt: skip
+
 
 def split(key: str) -> list[str]:
     """Split a key into its path. Names of groups and probes may hold dots; `[1]` means `.1`."""
@@ -16,16 +22,11 @@ def split(key: str) -> list[str]:
     if nested and section in ("regions", "boundary"):
         return [section, nested[1].strip('"'), nested[2], *nested[3].split(".")]
     pattern = {
-        "regions": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
-        "boundary": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
-        "fibres": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
-        "tools": r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)",
-        "relaxation": r"(.+)\.([A-Za-z_]\w*)()",
         "measures": r"(.+)\.(integral|mean|min|max|over)()",
         "probes": r"(.+)()",
         "uncertain": r"(.+)()",
         "data": r"([^.]+)\.(set|columns)\.(.+?)(?:\.(heading|factor|offset|sd))?()",
-    }.get(section)
+    }.get(section, "" if section in _PLAIN_TABLES else r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)")
     if pattern and (match := re.fullmatch(pattern, rest)):
         *names, indices = match.groups()
         return [section, *(name.strip('"') for name in names if name), *indices.split(".")[1:]]

@@ -1,16 +1,25 @@
 """The limit kappa = inf. Fluid then comes and goes at no cost, so the pressure is zero."""
 
 from ..errors import InputError
+from ..physics.term import TERMS
 from .quantities import is_infinite, is_zero
 from .unchecked_problem import UncheckedProblem
 
 # The keys that act through the fluid alone.
-FLUID_KEYS = ("kappa", "pressure", "inflow", "fluid_source", "drift")
+FLUID_KEYS = ("kappa", "pressure", "inflow", "fluid_source", "species.drift")
 
 
 def has_fluid(problem: UncheckedProblem) -> bool:
     """False if kappa is infinite."""
     return not any(is_infinite(own.kappa) for own in (problem.material, *problem.regions.values()))
+
+
+def acts_through_the_fluid(key: str) -> bool:
+    """Whether a dotted key is one of `FLUID_KEYS`."""
+    table, name = key.partition(".")[0], key.rpartition(".")[2]
+    if name == "drift":
+        return table in ("species", "regions")
+    return name in FLUID_KEYS and table not in ("parameters", *TERMS)
 
 
 def needs_the_fluid(key: str) -> InputError:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import inspect
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, unknown_name
+from ..physics import built_in  # noqa: F401
 from ..physics.boundary_condition import CONDITIONS
+from ..physics.species.table import Species
+from ..physics.term import TERMS
 from . import dotted_keys
 from .defaults import PAPERS_TISSUE, defaults_of, has_own_stiffness, require_a_whole_material
 from .quantities import given, key_names
-from .sections import Boundary, Box, Laws, Material, MeshFile, Region, Species, Value
+from .sections import Boundary, Box, Laws, Material, MeshFile, Region, Section, Time, Value
 from .solid_laws import law_in, owner_of, stated_laws
 from .unchecked_problem import (
     FORMAT,
@@ -22,11 +26,12 @@ from .unchecked_problem import (
     NAMED_SECTIONS,
     SECTIONS,
     UncheckedProblem,
+    named_sections,
 )
 from .validation import check_dimension, check_problem
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False, init=False)
 class Problem(UncheckedProblem):
     """Everything that defines a simulation. It is checked when it is made, and never changes.
 
@@ -45,7 +50,8 @@ class Problem(UncheckedProblem):
         "bottom" and "top", "back" and "front". A new name needs a `where`.
     fibres, relaxation, species : dict of Fibres, dict of Relaxation, dict of Species
     tools : dict of Tool
-        Rigid platens and indenters.
+        Rigid platens and indenters. The table of a `Term` of your own is likewise an argument: a
+        dict with, for each name, a dict of its keys.
     probes : dict
         The initial coordinates of points whose pressure and displacement the history follows.
     measures : dict of Measure
@@ -59,6 +65,8 @@ class Problem(UncheckedProblem):
         For `uncertainty`: by dotted key, a distribution such as {"uniform": [0.3, 1]}.
     format : int
         That of its case file.
+    tables
+        All of these but `mesh` and `time`, by name.
 
     Examples
     --------
@@ -81,7 +89,28 @@ class Problem(UncheckedProblem):
     `run` writes results and pictures. `sensitivity`, `sweep` and `fit` also take a problem.
     """
 
-    def __post_init__(self) -> None:
+    def __init__(self, *, mesh: Any, time: Time, **tables: Any) -> None:
+        stated = {**tables.pop("terms", {}), **{n: tables.pop(n) for n in TERMS if n in tables}}
+        known = [*inspect.signature(UncheckedProblem).parameters, *TERMS]
+        for name in tables.keys() - known:
+            raise TypeError(str(unknown_name("Problem", "argument", name, known)))
+        terms = {name: _sections_of_term(name, stated.get(name, {})) for name in TERMS}
+        terms = {name: sections for name, sections in terms.items() if sections}
+        UncheckedProblem.__init__(self, mesh=mesh, time=time, terms=terms, **tables)
+        self._check_types()
+        defaults = defaults_of(self)
+        object.__setattr__(self, "inherited", tuple(defaults))
+        for key, value in defaults.items():
+            table, name = key.split(".")
+            object.__setattr__(self, table, _with_entry(getattr(self, table), name, value))
+        check_problem(self)
+        # Until there is a mesh, each region may cover all of it.
+        require_a_whole_material(self, dict.fromkeys(self.regions, np.ones(1, dtype=bool)), 1)
+        if isinstance(self.mesh, Box):
+            check_dimension(self, len(self.mesh.cells), bool(self.mesh.axisymmetric))
+
+    def _check_types(self) -> None:
+        """Check the class of each section, and keep copies of the tables, with names as text."""
         for name, kind in {**SECTIONS, "laws": Laws}.items():
             _require(name, getattr(self, name), kind)
         for name in (*NAMED_SECTIONS, *FREE_TABLES.values()):
@@ -93,16 +122,6 @@ class Problem(UncheckedProblem):
         for name, region in self.regions.items():
             self.regions[name] = _with_species(f"regions.{name}.species", region)  # type: ignore[index]
         _check_extra_keys(self)
-        defaults = defaults_of(self)
-        object.__setattr__(self, "inherited", tuple(defaults))
-        for key, value in defaults.items():
-            table, name = key.split(".")
-            object.__setattr__(self, table, _with_entry(getattr(self, table), name, value))
-        check_problem(self)
-        # Until there is a mesh, each region may cover all of it.
-        require_a_whole_material(self, dict.fromkeys(self.regions, np.ones(1, dtype=bool)), 1)
-        if isinstance(self.mesh, Box):
-            check_dimension(self, len(self.mesh.cells), bool(self.mesh.axisymmetric))
 
     def replace(self, changes: Mapping[str, Value]) -> "Problem":
         """Return a copy with other values by dotted key. A value of None removes its key.
@@ -127,6 +146,7 @@ class Problem(UncheckedProblem):
         """List the parts that are not empty, one to a line."""
         parts = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
         del parts["format"], parts["inherited"]
+        parts |= parts.pop("terms")
         lines = [
             f"    {name}={part!r},\n"
             for name, part in parts.items()
@@ -144,7 +164,7 @@ class Problem(UncheckedProblem):
         described = isinstance(self.mesh, Box | MeshFile)
         tables = {"mesh": given(self.mesh) if described else self.mesh}
         tables |= {name: given(getattr(self, name)) for name in SECTIONS}
-        for name in NAMED_SECTIONS:
+        for name in named_sections():
             tables[name] = {group: given(part) for group, part in getattr(self, name).items()}
         for region in (region for region in tables["regions"].values() if "species" in region):
             region["species"] = {name: given(own) for name, own in region["species"].items()}
@@ -174,7 +194,8 @@ def from_tables(
     tables: Mapping[str, Any], laws: Laws | None = None, version: int = FORMAT
 ) -> Problem:
     """Make a problem from the nested tables of a case file."""
-    known = ["mesh", *SECTIONS, *NAMED_SECTIONS, *FREE_TABLES]
+    named = named_sections()
+    known = ["mesh", *SECTIONS, *named, *FREE_TABLES]
     parts: dict[str, Any] = {}
     law = law_in("material", _table("material", tables.get("material", {})))
 
@@ -186,14 +207,17 @@ def from_tables(
 
     for name, table in tables.items():
         if name not in known:
-            raise unknown_name(name, "table", name, known)
+            error = unknown_name(name, "table", name, known)
+            if difflib.get_close_matches(name, known) or not isinstance(table, Mapping):
+                raise error
+            raise InputError(f"{error} For a term of your own, {LOAD_EXTENSION}")
         if name == "mesh":
             parts[name] = _mesh(table)
         elif name in SECTIONS:
             parts[name] = section(SECTIONS[name], name, table)
-        elif name in NAMED_SECTIONS:
+        elif name in named:
             parts[name] = {
-                group: section(NAMED_SECTIONS[name], f"{name}.{group}", entries)
+                group: section(named[name], f"{name}.{group}", entries)
                 for group, entries in _table(name, table).items()
             }
         else:
@@ -223,12 +247,23 @@ def _section(kind: type, prefix: str, table: Any, extra_keys: Collection[str] = 
     _refuse_unknown_keys(prefix, _table(prefix, table), [*names, *extra_keys])
     for entry in dataclasses.fields(kind):
         required = entry.default is entry.default_factory is dataclasses.MISSING
-        if required and entry.name not in table:
-            raise InputError(f"{prefix}.{entry.name}: this key is missing.")
+        if required and (key := entry.name.rstrip("_")) not in table:
+            raise InputError(f"{prefix}.{key}: this key is missing.")
     arguments = {names[key]: value for key, value in table.items() if key in names}
     if extra := {key: value for key, value in table.items() if key not in names}:
         arguments["extra"] = extra
     return kind(**arguments)
+
+
+def _sections_of_term(table: str, sections: Any) -> dict[str, Section]:
+    """Return the sections in a term's table, each of which may be given as a dict."""
+    _require(table, sections, Mapping)
+    kind, found = TERMS[table].section, {}
+    for name, own in sections.items():
+        if isinstance(own, Section) and own.table == table and not isinstance(own, kind):
+            own = given(own)  # its class has been defined again, as in a notebook
+        found[str(name)] = own if isinstance(own, kind) else _section(kind, f"{table}.{name}", own)
+    return found
 
 
 def _refuse_unknown_keys(prefix: str, table: Mapping[str, Any], known: Collection[str]) -> None:

@@ -1,6 +1,6 @@
 """The keys that hold physical quantities: their shapes, defaults and legal ranges.
 
-Solid laws and boundary conditions declare further keys, in `physics`.
+Terms, solid laws and boundary conditions declare further keys, in `physics`.
 """
 
 import dataclasses
@@ -12,25 +12,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .sections import Region, Tool, Value
+from .sections import Region, Section, Value
 
 SCALAR, VECTOR, TENSOR = 0, 1, 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Key:
-    """What a key of the case file may hold. A `SolidLaw` or `BoundaryCondition` declares these.
+    """What a key of the case file may hold. Terms, laws and conditions declare these.
 
     Parameters
     ----------
     rank : int
         0 for a scalar, or 1 for a vector.
-    default : float
-        The value of a law's key that is left out. Without a default it must be given.
+    default : float or str
+        The value of a key that is left out. Without a default it must be given.
     is_legal, rule : function, str
         A test for a NumPy array of values, and the same in words, to follow "must be".
-    may_use_state : bool
-        Whether its expression may use the pressure, the displacement and the like.
+    may_use_state, may_use_stress : bool
+        Whether its expression may use the pressure, the displacement and the like; and the stress.
+    choices : tuple
+        For a term's key that selects one of these, and holds no quantity.
 
     Examples
     --------
@@ -38,10 +40,12 @@ class Key:
     """
 
     rank: int = SCALAR
-    default: float | None = None
+    default: Value = None
     is_legal: Callable[[Any], Any] = np.isfinite
     rule: str = "finite"
     may_use_state: bool = True
+    may_use_stress: bool = True
+    choices: tuple[str | bool, ...] = ()
 
 
 class Unit(NamedTuple):
@@ -53,60 +57,43 @@ class Unit(NamedTuple):
     volume: int = 0
 
 
-def non_negative(default: float | None) -> Key:
-    return Key(default=default, is_legal=lambda value: value >= 0, rule="zero or positive")
+def non_negative(default: float | None, **more: bool) -> Key:
+    key = Key(default=default, is_legal=lambda value: value >= 0, rule="zero or positive")
+    return dataclasses.replace(key, **more)  # type: ignore[arg-type]
 
 
 MATERIAL = {
     "rho": non_negative(1),
-    "mu": non_negative(0.5),
-    "lambda": Key(default=1),
-    "young": Key(is_legal=lambda value: value > 0, rule="positive"),
-    "poisson": Key(is_legal=lambda nu: (nu > -1) & (nu < 0.5), rule="above -1 and below 0.5"),
-    "mu1": non_negative(1),
-    "mu2": non_negative(1),
+    "mu": non_negative(0.5, may_use_stress=False),
+    "lambda": Key(default=1, may_use_stress=False),
+    "young": Key(is_legal=lambda value: value > 0, rule="positive", may_use_stress=False),
+    "poisson": Key(
+        is_legal=lambda nu: (nu > -1) & (nu < 0.5),
+        rule="above -1 and below 0.5",
+        may_use_stress=False,
+    ),
+    "mu1": non_negative(1, may_use_stress=False),
+    "mu2": non_negative(1, may_use_stress=False),
     "kappa": dataclasses.replace(non_negative(1e-6), rank=TENSOR),
     "alpha": Key(default=1),
 }
 LOAD = {
     "body_force": Key(rank=VECTOR, default=0),
     "fluid_source": Key(default=0),
-    "active_stress": Key(default=0),
+    "active_stress": Key(default=0, may_use_stress=False),
     "growth": Key(rank=TENSOR, default=0),
 }
-SPECIES_TERMS = {"diffusion": non_negative(0), "reaction": Key(), "taxis": Key(), "drift": Key()}
 QUANTITIES = {
     **MATERIAL,
     **LOAD,
-    **SPECIES_TERMS,
-    "modulus": non_negative(None),
-    **dict.fromkeys(["initial", "pressure"], Key(may_use_state=False)),
-    **dict.fromkeys(["velocity", "direction"], Key(rank=VECTOR, may_use_state=False)),
+    "pressure": Key(may_use_state=False),
+    "velocity": Key(rank=VECTOR, may_use_state=False),
     "strain": Key(rank=TENSOR, may_use_state=False),
 }
-TOOL = {
-    **dict.fromkeys(["tip", "direction"], Key(rank=VECTOR, may_use_state=False)),
-    **dict.fromkeys(["displacement", "force"], Key(may_use_state=False)),
-    "radius": Key(is_legal=lambda r: r > 0, rule="positive", may_use_state=False),
-    "angle": Key(
-        is_legal=lambda a: (a > 0) & (a < 90), rule="between 0 and 90", may_use_state=False
-    ),
-}
-SLIDING_FORCE = Key(
-    is_legal=lambda force: force >= 0,
-    rule="zero or positive, as a sliding tool cannot pull",
-    may_use_state=False,
-)
-# The keys that have a meaning of their own in some table.
-KEYS_BY_TABLE = {
-    "tools": TOOL,
-    "fibres": {"stiffening": non_negative(0)},
-    "relaxation": {"time": Key(is_legal=lambda value: value > 0, rule="positive")},
-}
+DIRECTION = Key(rank=VECTOR, may_use_state=False)  # it may have three entries in any dimension
 MODULI = ("mu", "lambda", "young", "poisson")
 LAW_KEYS = ("stiffening", "exponent", "energy")  # of [material], which only some laws take
 BY_SPECIES = ("species", "species_inflow", "taxis")  # tables with a value for each species
-NAMING_KEYS = ("where", "region", "law")  # they select something, and hold no quantity
 # The names by which expressions use the state. A species or a table may take any but the reserved.
 RESERVED_STATE_NAMES = ("p", "J", "ux", "uy", "uz", "dilatation", "mean_stress")
 TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy", "1", "2", "3")
@@ -129,16 +116,20 @@ def given(section: Any) -> dict[str, Value]:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def entries(section: Any) -> Iterator[tuple[str, str, Value]]:
-    """Yield (dotted key within the section, name of the key, value) for each quantity."""
-    for name, value in given(section).items():
-        if name == "species" and isinstance(section, Region):
+def entries(section: Section) -> Iterator[tuple[str, str, Value]]:
+    """Yield (dotted key within the section, name of the key, value) for each quantity.
+
+    The name of a term's key starts with its table, as in "fibres.modulus".
+    """
+    for key, value in given(section).items():
+        name = f"{section.table}.{key}" if section.table else key
+        if key == "species" and isinstance(section, Region):
             for species, own in value.items():
-                yield from ((f"species.{species}.{key}", n, v) for key, n, v in entries(own))
-        elif name in BY_SPECIES:
-            yield from ((f"{name}.{species}", name, entry) for species, entry in value.items())
-        elif name in TOOL if isinstance(section, Tool) else name not in NAMING_KEYS:
-            yield name, name, value
+                yield from ((f"species.{species}.{k}", n, v) for k, n, v in entries(own))
+        elif key in BY_SPECIES:
+            yield from ((f"{key}.{species}", name, entry) for species, entry in value.items())
+        elif key not in section.settings:
+            yield key, name, value
 
 
 def is_number(value: Value) -> bool:

@@ -1,18 +1,24 @@
 """The parts of a problem. Each class is a table of the case file, with the same keys."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 # A number, an expression string, a UFL expression or Function, or a function (x, t) -> UFL.
 # Vectors and matrices are lists of these, or one UFL value or function of that shape.
 Value: TypeAlias = Any
 
 
-class _Section:
-    """A table of the case file. It shows only the keys that are set."""
+class Section:
+    """A table of the case file. It shows only the keys that are set.
+
+    `settings` are its keys that select something, and hold no quantity. That of a term knows the
+    name of its `table`.
+    """
+
+    settings: ClassVar[tuple[str, ...]] = ("where", "region", "law")
+    table: ClassVar[str] = ""
 
     def __repr__(self) -> str:
         entries = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]
@@ -20,7 +26,7 @@ class _Section:
 
 
 @dataclass(frozen=True, repr=False)
-class Box(_Section):
+class Box(Section):
     """An interval, rectangle or box of simplices, with a corner at the origin.
 
     Parameters
@@ -47,7 +53,7 @@ class Box(_Section):
 
 
 @dataclass(frozen=True, repr=False)
-class MeshFile(_Section):
+class MeshFile(Section):
     """A mesh in a file of Gmsh, Abaqus, FEBio, VTK or another program.
 
     Parameters
@@ -79,7 +85,7 @@ class MeshFile(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Material(_Section):
+class Material(Section):
     """The properties of the tissue.
 
     One that states a stiffness, here or in a region, must give two moduli and `kappa`. It has no
@@ -130,7 +136,7 @@ class Material(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Load(_Section):
+class Load(Section):
     """The sources that act within the tissue, all zero by default.
 
     Parameters
@@ -154,31 +160,6 @@ class Load(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Species(_Section):
-    """Cells or a chemical z, with Dz/Dt + z div w = div(D ∇z − z Σ χ ∇c − a z q) + R.
-
-    Parameters
-    ----------
-    initial : value
-        The amount per current volume at t = 0.
-    diffusion, reaction, drift : value or function of `Fields`
-        D, R, and the factor a of the Darcy flux q. All are zero by default.
-    taxis : dict
-        χ for each species c that attracts this one.
-
-    Examples
-    --------
-    >>> cells = mv.Species(initial=0.1, diffusion=1e-3, reaction="cells * (1 - cells)")
-    """
-
-    initial: Value = None
-    diffusion: Value = None
-    reaction: Value = None
-    taxis: Mapping[str, Value] | None = None
-    drift: Value = None
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
 class Region(Material, Load):
     """A part of the tissue in which some keys of `Material` and `Load` have other values.
 
@@ -195,11 +176,11 @@ class Region(Material, Load):
     """
 
     where: str | None = None
-    species: Mapping[str, Species] | None = None
+    species: Mapping[str, Section] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Boundary(_Section):
+class Boundary(Section):
     """The conditions on one side. A side without any is free of load, and sealed.
 
     Parameters
@@ -244,95 +225,7 @@ class Boundary(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Tool(_Section):
-    """A rigid platen or indenter, which moves along one line and touches some sides.
-
-    Parameters
-    ----------
-    shape : "plane", "sphere", "cone" or "punch"
-        In plane strain, the last three are a cylinder, a wedge and a strip.
-    radius, angle : value
-        The radius of a sphere or a punch, and the half angle of a cone in degrees.
-    tip, direction : vector
-        Its foremost point at t = 0, and the direction in which it advances.
-    touches : str or list
-        The sides that it may touch.
-    displacement, force : value
-        One of these drives it along its direction. Without either it is at rest.
-    contact : "sliding", "roller" or "glued"
-        The tissue may lift off, which is the default; or it slides and stays; or it sticks.
-    porous : bool
-        Whether the fluid drains through the contact. By default the tool seals it.
-
-    Examples
-    --------
-    >>> platen = mv.Tool(shape="plane", tip=[0, 1], direction=[0, -1], touches="top", force=0.1)
-    """
-
-    shape: str
-    radius: Value = None
-    angle: Value = None
-    tip: Value
-    direction: Value
-    touches: Any
-    displacement: Value = None
-    force: Value = None
-    contact: str | None = None
-    porous: bool | None = None
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Fibres(_Section):
-    """A family of fibres that bear only tension; at small strain, modulus × max(0, a·εa) a⊗a.
-
-    Parameters
-    ----------
-    direction : vector
-        Their direction in the initial tissue. The unit vector a turns with the tissue.
-    modulus : value
-        Their stiffness in tension, at small strain.
-    stiffening : value
-        The k in their energy, modulus/(8k) (exp(k (I4 − 1)²) − 1); by default 0.
-    region : str
-        Where they lie; by default everywhere.
-
-    Examples
-    --------
-    >>> collagen = mv.Fibres(direction=[1, 0], modulus=3)
-    """
-
-    direction: Value
-    modulus: Value
-    stiffening: Value = None
-    region: str | None = None
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Relaxation(_Section):
-    """A Maxwell branch beside the solid. It has the solid's law, and starts free of stress.
-
-    Parameters
-    ----------
-    mu, lambda_ : value
-        Its moduli at small strain. `lambda_` is 0 by default.
-    time : value
-        The time in which its stress relaxes.
-    region : str
-        Where it acts; by default everywhere.
-
-    Examples
-    --------
-    >>> fast = mv.Relaxation(mu=0.2, time=5)
-    """
-
-    mu: Value
-    lambda_: Value = None
-    time: Value
-    region: str | None = None
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Measure(_Section):
+class Measure(Section):
     """A column of your own in the history, taken on the deformed tissue.
 
     Parameters
@@ -355,7 +248,7 @@ class Measure(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Experiment(_Section):
+class Experiment(Section):
     """A file of measurements to fit.
 
     Parameters
@@ -384,7 +277,7 @@ class Experiment(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Initial(_Section):
+class Initial(Section):
     """The state at t = 0.
 
     Parameters
@@ -403,8 +296,8 @@ class Initial(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Time(_Section):
-    """The time steps, from t = 0. Its methods describe equal steps without stops.
+class Time(Section):
+    """The time steps, from t = 0.
 
     Parameters
     ----------
@@ -420,8 +313,7 @@ class Time(_Section):
 
     Examples
     --------
-    >>> mv.Time(step=0.1, end=0.25).steps
-    3
+    >>> adaptive = mv.Time(end=10, tolerance=1e-2)
     """
 
     step: float | None = None
@@ -430,32 +322,9 @@ class Time(_Section):
     tolerance: float | None = None
     stops: Sequence[float] | None = None
 
-    @property
-    def whole_steps(self) -> int:
-        """The number of steps that have the full length."""
-        return math.floor(self.end / self._step * (1 + 1e-12))
-
-    @property
-    def steps(self) -> int:
-        """The number of steps, of which the last may be shorter."""
-        return math.ceil(self.end / self._step * (1 - 1e-12))
-
-    def at(self, index: int) -> float:
-        """The time after `index` steps, rounded so that 3 × 0.1 passes a test t <= 0.3."""
-        return float(self.end) if index >= self.steps else float(f"{index * self._step:.15g}")
-
-    def length(self, index: int) -> float:
-        """The length of the step that ends at `at(index)`."""
-        return self._step if index <= self.whole_steps else self.end - self.at(index - 1)
-
-    @property
-    def _step(self) -> float:
-        """Checks need a length before adaptive steps are known, so they assume a hundred."""
-        return float(self.step or self.end / 100)
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Output(_Section):
+class Output(Section):
     """When the fields are written for ParaView, beside the start and the end.
 
     Parameters
@@ -473,7 +342,7 @@ class Output(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Units(_Section):
+class Units(Section):
     """Labels for pictures and reports. Nothing is converted.
 
     Parameters
@@ -491,7 +360,7 @@ class Units(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Method(_Section):
+class Method(Section):
     """The discretisation and the solver.
 
     Parameters
@@ -522,7 +391,7 @@ class Method(_Section):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Laws(_Section):
+class Laws(Section):
     """Functions that replace single laws of `mvpe_fd.laws`.
 
     Parameters

@@ -179,3 +179,8 @@ def check_method(method: Method) -> None:
             )
         if not isinstance(value, str | int | float):
             raise InputError(f"method.petsc.{name}: must be a number, a word, true or false.")
+
+
+def check_label(key: str, name: str) -> None:
+    if not name or name != name.strip() or not name.isprintable():
+        raise InputError(f"{key!r}: a name must be printable, with no space at either end.")

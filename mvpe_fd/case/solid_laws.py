@@ -4,22 +4,14 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, unknown_name
 from ..physics.boundary_condition import CONDITIONS
 from ..physics.extensions import is_extension
 from ..physics.solid_law import DEFAULT_LAW, LAWS, SolidLaw, is_hyperelastic
-from .quantities import (
-    KEYS_BY_TABLE,
-    LAW_KEYS,
-    MATERIAL,
-    MODULI,
-    QUANTITIES,
-    SLIDING_FORCE,
-    Key,
-    components,
-    given,
-    is_zero,
-)
+from ..physics.term import TERMS
+from .quantities import LAW_KEYS, MATERIAL, MODULI, QUANTITIES, Key, components, given, is_zero
 from .unchecked_problem import LOAD_EXTENSION, UncheckedProblem, conditions_on
 
 _INELASTIC = ("alpha", "growth", "strain")  # the keys that make G differ from I
@@ -65,14 +57,13 @@ def material_keys(problem: UncheckedProblem) -> dict[str, Key]:
 
 def key_definition(problem: UncheckedProblem, key: str, name: str) -> Key:
     """Return what a quantity may hold, given its dotted key and its name."""
-    table = key.partition(".")[0]
-    if table == "boundary":
+    if key.startswith("boundary."):
         return CONDITIONS[name].keys[name]
-    if (table, name) == ("tools", "force"):
-        tool = problem.tools[key.removeprefix("tools.").removesuffix(".force")]
-        if tool.contact in (None, "sliding"):
-            return SLIDING_FORCE
-    return KEYS_BY_TABLE.get(table, {}).get(name) or QUANTITIES.get(name) or law_keys(problem)[name]
+    table, _, own = name.rpartition(".")
+    if table:
+        group = key.removeprefix(f"{table}.").removesuffix(f".{own}")
+        return TERMS[table].key(own, problem.terms[table].get(group))
+    return QUANTITIES.get(name) or law_keys(problem)[name]
 
 
 def internal_fields(problem: UncheckedProblem) -> Mapping[str, int]:
@@ -91,7 +82,11 @@ def has_hyperelastic_law(problem: UncheckedProblem) -> bool:
 def stiffens(problem: UncheckedProblem) -> bool:
     """Whether the stabilisation and the solver must follow a stiffness that changes with strain."""
     has_stiffening_fibres = any(f.stiffening is not None for f in problem.fibres.values())
-    return has_hyperelastic_law(problem) or has_stiffening_fibres
+    return has_hyperelastic_law(problem) or has_stiffening_fibres or has_nonlinear_term(problem)
+
+
+def has_nonlinear_term(problem: UncheckedProblem) -> bool:
+    return any(TERMS[table].is_nonlinear for table in problem.terms)
 
 
 def inelastic_keys(problem: UncheckedProblem) -> list[str]:
@@ -114,6 +109,7 @@ def extensions_of(problem: UncheckedProblem) -> dict[str, type]:
     """Return the classes from outside the package that the problem uses, by dotted key."""
     used: dict[str, type] = {f"{_prefix(n)}.law": law for n, law in stated_laws(problem).items()}
     used |= {c.key: type(c) for side in problem.boundary for c in conditions_on(problem, side)}
+    used |= {table: TERMS[table] for table in problem.terms}
     return {key: kind for key, kind in used.items() if is_extension(kind)}
 
 
@@ -154,3 +150,10 @@ def _tables(problem: UncheckedProblem) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def _prefix(region: str) -> str:
     return f"regions.{region}" if region else "material"
+
+
+def memory_names(problem: UncheckedProblem) -> list[str]:
+    """The stabilisation has a memory for the solid, and one for each of its Maxwell branches."""
+    any_solid = stated_laws(problem)[""](dict.fromkeys(material_keys(problem), np.ones(1)))
+    of_the_law = [f"g.{index}" for index, _ in enumerate(any_solid.relaxing_moduli(), 1)]
+    return ["g", *of_the_law, *(f"g.relaxation.{name}" for name in problem.relaxation)]

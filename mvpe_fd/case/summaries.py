@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from .history_columns import Columns
+from .columns import Columns
 
 
 class Summary(NamedTuple):

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from ..physics.boundary_condition import CONDITIONS, BoundaryCondition
+from ..physics.term import TERMS, Term, names_of
 from .expressions.definitions import Definitions
 from .quantities import STATE_NAMES, STRESS_NAMES, components, entries, given, is_zero, takes_fields
 from .sections import (
     Boundary,
     Experiment,
-    Fibres,
     Initial,
     Laws,
     Load,
@@ -20,10 +20,8 @@ from .sections import (
     Method,
     Output,
     Region,
-    Relaxation,
-    Species,
+    Section,
     Time,
-    Tool,
     Units,
     Value,
 )
@@ -40,12 +38,8 @@ SECTIONS = {
 NAMED_SECTIONS = {
     "regions": Region,
     "boundary": Boundary,
-    "tools": Tool,
-    "fibres": Fibres,
-    "relaxation": Relaxation,
     "measures": Measure,
     "data": Experiment,
-    "species": Species,
 }
 # Tables whose keys the user names, with their attributes. `tables` is taken by a method.
 FREE_TABLES = {
@@ -76,25 +70,37 @@ class UncheckedProblem:
     output: Output = Output()
     units: Units = Units()
     curves: Mapping[str, Any] = field(default_factory=dict)
-    fibres: Mapping[str, Fibres] = field(default_factory=dict)
     measures: Mapping[str, Measure] = field(default_factory=dict)
     data: Mapping[str, Experiment] = field(default_factory=dict)
-    species: Mapping[str, Species] = field(default_factory=dict)
-    relaxation: Mapping[str, Relaxation] = field(default_factory=dict)
-    tools: Mapping[str, Tool] = field(default_factory=dict)
     uncertain: Mapping[str, Any] = field(default_factory=dict)
+    terms: Mapping[str, Mapping[str, Section]] = field(default_factory=dict)  # by table and name
     format: int = FORMAT
     inherited: tuple[str, ...] = field(default=(), init=False)  # the keys that have their defaults
+
+    def __getattr__(self, table: str) -> Mapping[str, Any]:
+        """Return the sections in the table of a term, such as `fibres`."""
+        if table not in TERMS:
+            raise AttributeError(f"A problem has no table {table!r}.")
+        return self.terms.get(table, {})
+
+    def stated_terms(self) -> list[Term]:
+        """Return new instances of the terms whose tables it has."""
+        return [term for table in self.terms for term in TERMS[table].of(self)]
+
+    @cached_property
+    def value_names(self) -> list[str]:
+        """The names that its terms add to expressions, such as those of the species."""
+        return list(dict.fromkeys(name for term in self.stated_terms() for name in names_of(term)))
 
     @cached_property
     def definitions(self) -> Definitions:
         """The entries of `parameters` that are expressions."""
-        return Definitions(self.parameters, self.curves, self.species)
+        return Definitions(self.parameters, self.curves, self.value_names)
 
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """Yield (dotted key, name, value) for every coefficient, load and boundary value."""
         sections = {name: getattr(self, name) for name in ("material", "load", "initial")}
-        for name in ("species", "regions", "boundary", "fibres", "relaxation", "tools"):
+        for name in (*self.terms, "regions", "boundary"):
             sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
         for prefix, section in sections.items():
             yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))
@@ -118,11 +124,11 @@ class UncheckedProblem:
             return {"the fields"}
         texts = [entry for _, entry in components("", value) if isinstance(entry, str)]
         names = {name for text in texts for name in self.definitions.parse(text).names}
-        return names.intersection([*STATE_NAMES, *self.species]).difference(self.parameters)
+        return names.intersection([*STATE_NAMES, *self.value_names]).difference(self.parameters)
 
     def stress_names(self, value: Value) -> set[str]:
         """Return those of the `state_names` that need the stress."""
-        return self.state_names(value).intersection(STRESS_NAMES).difference(self.species)
+        return self.state_names(value).intersection(STRESS_NAMES).difference(self.value_names)
 
     def selections(self) -> Iterator[tuple[str, str]]:
         """Yield (dotted key, text) for every `where`."""
@@ -130,6 +136,11 @@ class UncheckedProblem:
             for group, section in getattr(self, name).items():
                 if section.where is not None:
                     yield f"{name}.{group}.where", section.where
+
+
+def named_sections() -> dict[str, type[Section]]:
+    """Return the class of the sections in each table that is written [TABLE.NAME]."""
+    return NAMED_SECTIONS | {table: kind.section for table, kind in TERMS.items()}
 
 
 def has_inertia(problem: UncheckedProblem) -> bool:

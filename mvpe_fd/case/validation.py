@@ -6,15 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from ..physics.species.table import check_species
-from ..physics.tools.table import check_tools
+from ..physics.term import TERMS
 from .expressions.parser import AXES, FUNCTION_NAMES, RESERVED_NAMES, normal_name, parse
 from .no_fluid import check_without_fluid
 from .quantities import (
-    BY_SPECIES,
+    DIRECTION,
     INVARIANTS,
     RESERVED_STATE_NAMES,
-    SPECIES_TERMS,
     STATE_NAMES,
     TENSOR,
     VECTOR,
@@ -29,14 +27,18 @@ from .quantities import (
     takes_fields,
 )
 from .sections import Measure, Value
-from .settings import check_mesh, check_method, check_number, check_output, check_shape, check_time
+from .settings import (
+    check_label,
+    check_mesh,
+    check_method,
+    check_number,
+    check_output,
+    check_shape,
+    check_time,
+)
 from .solid_laws import check_keys_of_laws, key_definition, law_keys
+from .term_checks import check_tables_of_terms
 from .unchecked_problem import UncheckedProblem, conditions_on
-
-# These make the stress, so they cannot depend on it. So do the keys of the solid's law.
-_IN_THE_STRESS = (
-    "mu", "lambda", "young", "poisson", "mu1", "mu2", "active_stress", "modulus", "stiffening",
-)  # fmt: skip
 
 
 def check_problem(problem: UncheckedProblem) -> None:
@@ -49,7 +51,7 @@ def check_problem(problem: UncheckedProblem) -> None:
             raise InputError(f'units.{name}: must be a label in quotes, such as "mm".')
     check_method(problem.method)
     _check_parameters(problem.parameters)
-    check_species(problem)
+    check_tables_of_terms(problem)
     _check_material(problem)
     _check_sides(problem)
     for key, name, value in problem.quantities():
@@ -65,9 +67,8 @@ def check_problem(problem: UncheckedProblem) -> None:
     for name, measure in problem.measures.items():
         _check_measure(name, measure)
     _check_tables(problem)
-    for name in problem.tools:
-        _check_label(f"tools.{name}", name)
-    check_tools(problem)
+    for table in problem.terms:
+        TERMS[table].check(problem)
     for name, point in problem.probes.items():
         _check_probe(name, point)
     for name, law in given(problem.laws).items():
@@ -88,10 +89,11 @@ def check_dimension(problem: UncheckedProblem, dimension: int, is_axisymmetric: 
             if max(condition.prescribed(dimension), default=0) >= dimension:
                 raise InputError(f"{condition.key}: the mesh is {dimension}D.")
     for key, name, value in problem.quantities():
-        rank = key_definition(problem, key, name).rank
-        leaves_the_plane = name == "direction" and is_list(value) and len(value) == 3
-        has_hoop_entries = rank == TENSOR and is_axisymmetric
-        check_shape(key, value, rank, 3 if leaves_the_plane or has_hoop_entries else dimension)
+        definition = key_definition(problem, key, name)
+        leaves_the_plane = definition is DIRECTION and is_list(value) and len(value) == 3
+        has_hoop_entries = definition.rank == TENSOR and is_axisymmetric
+        size = 3 if leaves_the_plane or has_hoop_entries else dimension
+        check_shape(key, value, definition.rank, size)
         _check_use_of_state(problem, key, name, value)
         for entry_key, entry in components(key, value):
             _check_names(problem, entry_key, entry, known)
@@ -125,26 +127,24 @@ def _unknown_function(problem: UncheckedProblem, key: str, name: str) -> InputEr
 def _known_names(problem: UncheckedProblem, dimension: int) -> list[str]:
     absent = [f"u{axis}" for axis in AXES[dimension:]]
     state = [name for name in STATE_NAMES if name not in absent]
-    return ["t", *AXES[:dimension], *problem.parameters, *state, *problem.species]
+    return ["t", *AXES[:dimension], *problem.parameters, *state, *problem.value_names]
 
 
 def _check_material(problem: UncheckedProblem) -> None:
     tables = {"material": given(problem.material)}
     for name, region in problem.regions.items():
-        _check_label(f"regions.{name}", name)
+        check_label(f"regions.{name}", name)
         tables[f"regions.{name}"] = given(region)
     for prefix, table in tables.items():
         lame, engineering = table.keys() & {"mu", "lambda"}, table.keys() & {"young", "poisson"}
         if lame and engineering:
             raise _conflict(f"{prefix}.{min(lame)}", f"{prefix}.{min(engineering)}")
     check_keys_of_laws(problem)
-    for name in problem.relaxation:
-        _check_label(f"relaxation.{name}", name)
 
 
 def _check_sides(problem: UncheckedProblem) -> None:
     for side in problem.boundary:
-        _check_label(f"boundary.{side}", side)
+        check_label(f"boundary.{side}", side)
         for one, other in itertools.combinations(conditions_on(problem, side), 2):
             if one.excludes(other) or other.excludes(one):
                 raise _conflict(one.key, other.key)
@@ -169,7 +169,7 @@ def _check_tables(problem: UncheckedProblem) -> None:
 
 
 def _check_probe(name: str, point: Any) -> None:
-    _check_label(f"probes.{name}", name)
+    check_label(f"probes.{name}", name)
     if name[0] in "=+-@" or name == "volume":
         raise InputError(f"probes.{name}: a name cannot be 'volume' or start with = + - @.")
     if not is_list(point):
@@ -190,7 +190,7 @@ def _check_entry(key: str, name: str, definition: Key, entry: Value) -> None:
         if not definition.is_legal(float(entry)):
             raise InputError(f"{key}: must be {definition.rule}, not {entry}.")
     elif takes_fields(entry):
-        acts_on_species = name in SPECIES_TERMS or name in BY_SPECIES
+        acts_on_species = name.startswith("species")
         if not ((acts_on_species and definition.may_use_state) or name == "energy"):
             raise InputError(f"{key}: its function must take x and t.")
     elif not is_symbolic(entry):
@@ -207,24 +207,24 @@ def _check_names(problem: UncheckedProblem, key: str, entry: Value, known: list[
 
 
 def _check_use_of_state(problem: UncheckedProblem, key: str, name: str, value: Value) -> None:
-    used = problem.state_names(value)
-    if used and not key_definition(problem, key, name).may_use_state:
+    used, definition = problem.state_names(value), key_definition(problem, key, name)
+    if used and not definition.may_use_state:
         raise InputError(
             f"{key}: cannot depend on {min(used)}. Only the material, the loads, tractions, "
             "inflows and the terms of species can depend on the state."
         )
     of_stress = problem.stress_names(value)
-    if of_stress and name in (*_IN_THE_STRESS, *law_keys(problem)):
+    if of_stress and (not definition.may_use_stress or name in law_keys(problem)):
         raise InputError(f"{key}: cannot depend on {min(of_stress)}, which depends on it.")
     if name == "energy" and not takes_fields(value):
-        _check_energy(problem, key, used.difference(problem.species))
+        _check_energy(problem, key, used.difference(problem.value_names))
 
 
 def _check_energy(problem: UncheckedProblem, key: str, used: set[str]) -> None:
     """Refuse an energy of anything but the invariants, as only these are differentiated by."""
     if others := used.difference(INVARIANTS):
         raise InputError(f"{key}: cannot depend on {min(others)}. Write it in I1, I2 and Je.")
-    if hidden := INVARIANTS.keys() & {*problem.parameters, *problem.species}:
+    if hidden := INVARIANTS.keys() & {*problem.parameters, *problem.value_names}:
         raise InputError(f"{key}: a parameter or species has the name {min(hidden)}. Rename it.")
     if not used:
         raise InputError(f"{key}: must be an expression in I1, I2 and Je, or a function of f.")
@@ -232,7 +232,7 @@ def _check_energy(problem: UncheckedProblem, key: str, used: set[str]) -> None:
 
 def _check_measure(name: str, measure: Measure) -> None:
     key, stated = f"measures.{name}", given(measure)
-    _check_label(key, name)
+    check_label(key, name)
     if name[0] in "=+-@":
         raise InputError(f"{key}: a name cannot start with = + - @.")
     if len(stated.keys() - {"over"}) != 1:
@@ -240,11 +240,6 @@ def _check_measure(name: str, measure: Measure) -> None:
     for entry, text in stated.items():
         if not (isinstance(text, str) or entry == "over" and is_number(text)):
             raise InputError(f"{key}.{entry}: must be in quotes.")
-
-
-def _check_label(key: str, name: str) -> None:
-    if not name or name != name.strip() or not name.isprintable():
-        raise InputError(f"{key!r}: a name must be printable, with no space at either end.")
 
 
 def _check_parameters(parameters: Mapping[str, Value]) -> None:

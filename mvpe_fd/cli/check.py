@@ -8,6 +8,7 @@ import numpy as np
 from .. import theory
 from ..case.case_file import locate
 from ..case.no_fluid import has_fluid
+from ..case.output_times import TimeGrid, first_step
 from ..case.problem import Problem, varied
 from ..case.sections import Material, order_of
 from ..errors import InputError, point_text
@@ -95,10 +96,9 @@ def _aligned(rows: list[tuple[str, str]]) -> str:
 
 def _report(samples: CoefficientChecks) -> str:
     meshed = samples.meshed
-    geometry, time = meshed.geometry, meshed.problem.time
-    times = [
-        time.at(int(step)) for step in np.unique(np.linspace(1, time.steps, _TIMES_CHECKED).round())
-    ]
+    geometry, time, terms = meshed.geometry, meshed.problem.time, meshed.problem.terms
+    grid = TimeGrid.of(time)
+    times = [grid.at(int(n)) for n in np.unique(np.linspace(1, grid.steps, _TIMES_CHECKED).round())]
     for t in times:
         samples.check_changes(t)
     moments = [samples.material(t) for t in (times if samples.material_changes else times[:1])]
@@ -114,7 +114,7 @@ def _report(samples: CoefficientChecks) -> str:
         ),
         **({"Tools": _tools(meshed)} if meshed.tools else {}),
         "Defaults": _defaults(meshed),
-        **({"Species": ", ".join(meshed.problem.species)} if meshed.problem.species else {}),
+        **{name.capitalize(): ", ".join(own) for name, own in terms.items() if name != "tools"},
         "Time": _time(meshed.problem),
         **({"Tables": _tables(meshed)} if meshed.curves else {}),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
@@ -179,7 +179,7 @@ def _time(problem: Problem) -> str:
     if time.tolerance:
         steps = f"steps that adapt to a tolerance of {time.tolerance:g}"
     else:
-        steps = f"{time.steps} step(s) of {time.step:g}{unit}"
+        steps = f"{TimeGrid.of(time).steps} step(s) of {time.step:g}{unit}"
     return f"{steps} to t = {time.end:g}{unit}, at order {order_of(time)}"
 
 
@@ -215,7 +215,7 @@ def _instability(geometry: Geometry, material: SolidLaw) -> str:
 def _oscillations(samples: CoefficientChecks, material: SolidLaw) -> str:
     """Say if the pressure may oscillate, and what would prevent it."""
     geometry, problem = samples.meshed.geometry, samples.meshed.problem
-    dt, beta = problem.time.length(1), problem.method.beta
+    dt, beta = first_step(problem.time), problem.method.beta
     if not has_fluid(problem):
         return "zero, as kappa = inf"
     lines = [shortfall(beta, geometry, material, dt, problem.time.end)]

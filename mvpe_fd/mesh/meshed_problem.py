@@ -10,7 +10,7 @@ from ..case.expressions.lookup_tables import load_table
 from ..case.expressions.parser import AXES
 from ..case.history_columns import history_columns
 from ..case.problem import Problem
-from ..case.quantities import components, entries, is_list, is_number, is_zero
+from ..case.quantities import entries, is_list, is_number, is_zero
 from ..case.sections import Value
 from ..case.solid_laws import stated_laws
 from ..case.unchecked_problem import conditions_on
@@ -18,7 +18,6 @@ from ..case.validation import check_dimension
 from ..errors import InputError, point_text, unknown_name
 from ..physics.boundary_condition import BoundaryCondition, DirichletCondition
 from ..physics.solid_law import SolidLaw
-from ..physics.species.table import drifts
 from ..physics.tools.table import DRIVES, sides_of
 from .geometry import Geometry, Group
 from .nodes import Nodes
@@ -43,11 +42,13 @@ class MeshedProblem:
 
     Attributes
     ----------
-    regions, fibres, branches, boundaries : dict
+    regions, boundaries : dict
         A mask of the cells, or of the boundary facets, for each name.
+    places : dict
+        The mask of the cells in which each section of a term acts, by its dotted name.
     conditions : list of BoundaryCondition
         Each with the mask of its facets.
-    held : array
+    constrained : array
         For each boundary facet and each axis, whether the motion is prescribed.
     tools : dict of PlacedTool
     covered_facets, drained_facets : array
@@ -86,10 +87,10 @@ class MeshedProblem:
             for side, facets in self.boundaries.items()
             for condition in conditions_on(problem, side)
         ]
-        self.held = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
+        self.constrained = np.zeros((len(geometry.facets), geometry.dimension), dtype=bool)
         self._exclude_the_axis()
         for condition in self.conditions:
-            self.held[:, self.held_axes(condition)] |= condition.facets[:, None]
+            self.constrained[:, self.constrained_axes(condition)] |= condition.facets[:, None]
         # From a key to another that prescribes the same value on a shared facet.
         self.duplicate_keys: dict[str, str] = {}
         self._check_overlaps()
@@ -104,13 +105,11 @@ class MeshedProblem:
             else:
                 self.covered_facets |= tool.facets & with_pressure
         self.probes = {name: self._locate(name) for name in problem.probes}
-        self.fibres = {
-            name: self._place(f"fibres.{name}.region", fibres.region, has_sides=False)[1]
-            for name, fibres in problem.fibres.items()
-        }
-        self.branches = {
-            name: self._place(f"relaxation.{name}.region", branch.region, has_sides=False)[1]
-            for name, branch in problem.relaxation.items()
+        self.places = {
+            f"{table}.{name}": self._place(f"{table}.{name}.region", own.region, False)[1]
+            for table, sections in problem.terms.items()
+            for name, own in sections.items()
+            if hasattr(own, "region")
         }
         self.measures = {
             name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
@@ -122,7 +121,7 @@ class MeshedProblem:
         numbers = {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
         return {**numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
 
-    def held_axes(self, condition: BoundaryCondition) -> list[int]:
+    def constrained_axes(self, condition: BoundaryCondition) -> list[int]:
         """Return the axes along which a condition prescribes the motion."""
         return condition.prescribed(self.geometry.dimension) if condition.field == "w" else []
 
@@ -134,7 +133,7 @@ class MeshedProblem:
             for c in self.conditions
             if isinstance(c, DirichletCondition)
             and c.field == "w"
-            and not all(is_zero(entry) for _, entry in components("", c.value))
+            and not all(is_zero(c.component(axis)) for axis in self.constrained_axes(c))
         ]
 
     def prescribed_facets(self, field: str) -> np.ndarray:
@@ -145,11 +144,10 @@ class MeshedProblem:
                 mask |= condition.facets
         return mask & ~self.covered_facets if field == "p" else mask
 
-    def open_facets(self, species: str) -> np.ndarray:
-        """Return the mask of the facets through which a species leaves with any fluid that does."""
-        mask = np.full(len(self.geometry.facets), drifts(self.problem, species))
+    def facets_without_a_condition(self, field: str) -> np.ndarray:
+        mask = np.ones(len(self.geometry.facets), dtype=bool)
         for condition in self.conditions:
-            if condition.field == f"species.{species}":
+            if condition.field == field:
                 mask &= ~condition.facets
         return mask
 
@@ -215,7 +213,7 @@ class MeshedProblem:
         key, stated, geometry = f"tools.{name}", self.problem.tools[name], self.geometry
         if any(group.name == name for group in geometry.facet_groups):
             raise InputError(f"{key}: a side of the mesh has this name. Rename the tool.")
-        facets = np.any([self._side(f"{key}.touches", side) for side in sides_of(stated)], axis=0)
+        facets = np.any([self.side(f"{key}.touches", side) for side in sides_of(stated)], axis=0)
         facets &= ~geometry.on_axis[geometry.facets].all(axis=1)
         if not facets.any():
             raise InputError(f"{key}.touches: this side is the axis, which nothing can touch.")
@@ -225,10 +223,10 @@ class MeshedProblem:
                 raise self._conflict(key, condition.key, shared)
         numbers = {k: self._number(v) for k, _, v in entries(stated) if k not in DRIVES}
         tool = PlacedTool.on(geometry, name, stated, numbers, facets)
-        tool.check(geometry, self.held)
+        tool.check(geometry, self.constrained)
         return tool
 
-    def _side(self, key: str, name: str) -> np.ndarray:
+    def side(self, key: str, name: str) -> np.ndarray:
         """Return the mask of a side of the case, or else of the mesh."""
         groups = self.geometry.facet_groups
         if name in self.boundaries:
@@ -247,11 +245,11 @@ class MeshedProblem:
         return float(value)
 
     def _exclude_the_axis(self) -> None:
-        """Take the axis of revolution out of all sides. It has no area, and is held by symmetry."""
+        """Take the axis of revolution out of all sides. It has no area, and symmetry holds it."""
         on_axis = self.geometry.on_axis[self.geometry.facets].all(axis=1)
-        self.held[on_axis, 0] = True
+        self.constrained[on_axis, 0] = True
         for condition in self.conditions:
-            is_symmetry = self.held_axes(condition) == [0] and is_zero(condition.value)
+            is_symmetry = self.constrained_axes(condition) == [0] and is_zero(condition.value)
             if on_axis[condition.facets].all() and not is_symmetry:
                 raise InputError(
                     f"{condition.key}: this side is the axis, which nothing can cross or act on."
@@ -312,9 +310,9 @@ class MeshedProblem:
 
     def _refuse_wasted_loads(self) -> None:
         """Refuse a load along a prescribed motion, as it would have no effect."""
-        motions = [condition for condition in self.conditions if self.held_axes(condition)]
+        motions = [condition for condition in self.conditions if self.constrained_axes(condition)]
         for load in self.conditions:
-            wasted = load.is_wasted(self.held, self.geometry.facet_normals) & load.facets
+            wasted = load.is_wasted(self.constrained, self.geometry.facet_normals) & load.facets
             for motion in motions:
                 if (shared := wasted & motion.facets).any():
                     raise self._conflict(load.key, motion.key, shared)

@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..case.sections import Tool
 from ..errors import InputError, point_text
-from ..physics.tools.shapes import SHAPES, RigidTool, unit
-from ..physics.tools.table import is_at_rest, sticks
+from ..physics.tools.shapes import SHAPES, TOUCHING, RigidTool, cannot_give_way, unit
+from ..physics.tools.table import Tool, is_at_rest, sticks
 from .geometry import Geometry
-
-TOUCHING = 1e-12  # of the body's extent
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +63,8 @@ class PlacedTool:
             directions = [own - np.outer(own @ d, d) for own in directions[sticks(self.stated) :]]
         return [(vertices[:, None], own) for own in directions]
 
-    def check(self, geometry: Geometry, held: np.ndarray) -> None:
-        """Raise InputError if it cannot start where it is. `held` is as in `MeshedProblem`."""
+    def check(self, geometry: Geometry, constrained: np.ndarray) -> None:
+        """Raise InputError if it cannot start here. `constrained` is as in `MeshedProblem`."""
         key = f"tools.{self.name}"
         if self.stated.shape != "plane":
             self._check_axis(geometry)
@@ -77,11 +74,11 @@ class PlacedTool:
                 "foremost point at t = 0, and its direction points towards the tissue."
             )
         vertices, normals = self.first_contacts(geometry)
-        on_held = [np.isin(vertices, geometry.facets[mask]) for mask in held.T]
-        is_stuck = cannot_give_way(np.column_stack(on_held), normals)
+        on_constrained = [np.isin(vertices, geometry.facets[mask]) for mask in constrained.T]
+        is_stuck = cannot_give_way(np.column_stack(on_constrained), normals)
         if is_stuck.any() and not is_at_rest(self.stated):
             raise InputError(self.conflict(geometry.points[vertices[is_stuck][0]]))
-        if cannot_give_way(held[self.facets], np.array(self.body.direction)).all():
+        if cannot_give_way(constrained[self.facets], np.array(self.body.direction)).all():
             raise InputError(self.conflict(geometry.facet_centres[self.facets][0]))
 
     def conflict(self, point: np.ndarray) -> str:
@@ -108,8 +105,3 @@ class PlacedTool:
         # A small tool may lie between the vertices.
         tip = np.array(self.body.tip) - 1e-2 * self.body.cell_size * np.array(self.body.direction)
         return tip if self.stated.shape != "plane" and geometry.locate(tip) else None
-
-
-def cannot_give_way(held: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """For each row of axes that are `held`, whether no free axis has a part of the normal."""
-    return (held | (abs(normals) < 1e-9)).all(axis=1)

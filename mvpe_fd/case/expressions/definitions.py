@@ -12,23 +12,19 @@ from .parser import MAX_DEPTH, MAX_LENGTH, Node, normal_name, parse
 class Definitions:
     """The definitions by name: `texts` as written, and `trees` with other definitions inlined.
 
-    Trees spell the names of `parameters`, `tables` and `species` as these do.
+    Trees spell the names of `parameters`, `tables` and the terms' `values` as these do.
     """
 
     def __init__(
-        self, parameters: Mapping[str, Any], tables: Iterable[str] = (), species: Iterable[str] = ()
+        self, parameters: Mapping[str, Any], tables: Iterable[str] = (), values: Iterable[str] = ()
     ) -> None:
         self._tables = set(tables)
         self._spellings: dict[str, str] = {}
-        for section, names in (
-            ("parameters", parameters),
-            ("tables", tables),
-            ("species", species),
-        ):
+        for prefix, names in (("parameters.", parameters), ("tables.", tables), ("", values)):
             for name in names:
                 if (other := self._spellings.setdefault(normal_name(name), name)) != name:
                     raise InputError(
-                        f"{section}.{name}: expressions cannot tell this name from {other}. "
+                        f"{prefix}{name}: expressions cannot tell this name from {other}. "
                         "Rename one."
                     )
         self.texts = {name: text for name, text in parameters.items() if isinstance(text, str)}

@@ -1,18 +1,23 @@
 """Warnings about problems that can be solved, but are probably not what was meant."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...case.quantities import is_list, is_number
 from ...case.sections import Value
-from ...case.solid_laws import internal_fields
+from ...case.solid_laws import internal_fields, memory_names
 from ...errors import point_text
 from ...parallel import largest
 from ...physics.elastic_moduli import Moduli
 from ...physics.solid_law import SolidLaw, elastic_moduli
-from ...physics.state_fields import memory_names
 from ..meshed_problem import MeshedProblem
+
+if TYPE_CHECKING:
+    from ...parallel import Comm
+
 
 _LOCKS_ABOVE = 0.4501  # there a strip that is 8 cells thick bends 13% too little
 
@@ -31,7 +36,7 @@ def cautions(meshed: MeshedProblem) -> list[str]:
     return [*meshed.geometry.remarks, *doubts, *filter(None, found)]
 
 
-def locking(meshed: MeshedProblem, solid: SolidLaw, comm: Any = None) -> str:
+def locking(meshed: MeshedProblem, solid: SolidLaw, comm: Comm | None = None) -> str:
     """Warn of a solid with so much bulk stiffness that linear cells lock."""
     if meshed.geometry.dimension == 1:
         return ""
@@ -47,7 +52,7 @@ def locking(meshed: MeshedProblem, solid: SolidLaw, comm: Any = None) -> str:
 
 def _one_cell_between_grips(meshed: MeshedProblem) -> str:
     """Warn of a linear cell that spans two glued sides, between which the tissue cannot bulge."""
-    geometry, is_glued = meshed.geometry, meshed.held.all(axis=1)
+    geometry, is_glued = meshed.geometry, meshed.constrained.all(axis=1)
     if geometry.dimension == 1 or meshed.problem.method.degree == 2 or is_glued.all():
         return ""
     normals = np.zeros_like(geometry.points)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...case.output_times import first_step
 from ...case.quantities import (
+    DIRECTION,
     TENSOR,
     Key,
     components,
@@ -25,7 +27,7 @@ from ...physics.hyperelastic_laws import StatedEnergy
 from ...physics.mechanical_conditions import spring_axes
 from ...physics.regional_law import solid_of
 from ...physics.solid_law import SolidLaw, law_of_branches, viscosity
-from .coefficient_samples import CoefficientSamples
+from .coefficient_samples import OF_BRANCHES, CoefficientSamples
 from .well_posedness import check_unique
 
 
@@ -37,7 +39,7 @@ class CoefficientChecks(CoefficientSamples):
     def check_start(self) -> None:
         """Raise InputError unless the first step has physical data and a unique solution."""
         problem = self.meshed.problem
-        t = problem.time.at(1)
+        t = first_step(problem.time)
         self._check({key: (name, value) for key, name, value in problem.quantities()}, t)
         self._check_material(t)
         self._check_unique(t)
@@ -97,7 +99,7 @@ class CoefficientChecks(CoefficientSamples):
             for entry_key, entry in components(key, value):
                 if not is_number(entry):
                     self._check_entry(key, entry_key, of_entries(definition, value), entry, time)
-            if name == "direction":
+            if definition is DIRECTION:
                 self._check_direction(key, value, time)
             if key.startswith("boundary.") and self.meshed.geometry.is_axisymmetric:
                 self._check_axis(key, time)
@@ -135,7 +137,7 @@ class CoefficientChecks(CoefficientSamples):
     def _check_axis(self, key: str, t: float) -> None:
         """Refuse a prescribed radial motion that is not zero on the axis."""
         geometry, condition = self.meshed.geometry, self.meshed.condition(key)
-        if not isinstance(condition, DirichletCondition) or 0 not in self.meshed.held_axes(
+        if not isinstance(condition, DirichletCondition) or 0 not in self.meshed.constrained_axes(
             condition
         ):
             return
@@ -201,7 +203,7 @@ class CoefficientChecks(CoefficientSamples):
                 raise InputError(f"{key}: an axisymmetric body cannot shear in the hoop direction.")
 
     def _check_material(self, t: float) -> None:
-        problem, keys = self.meshed.problem, material_keys(self.meshed.problem)
+        problem, keys = self.meshed.problem, {*material_keys(self.meshed.problem), *OF_BRANCHES}
         # An energy is judged at rest, whatever the state.
         values = [v for _, name, v in problem.quantities() if name in keys and name != "energy"]
         if any(map(self._is_unknown, values)):
@@ -246,7 +248,7 @@ class CoefficientChecks(CoefficientSamples):
         for name, (mu, lambda_, _) in zip(problem.relaxation, solid.branches, strict=True):
             # With a viscosity, as a branch need not resist anything by itself.
             own = {"mu": mu, "lambda": lambda_, "mu1": abs(lambda_) + 1, "branches": ()}
-            outside = ~self.meshed.branches[name][self._own]
+            outside = ~self.meshed.places[f"relaxation.{name}"][self._own]
             for key, holds, reason in solid_of(laws, {**solid.values, **own}).requirements(
                 dimension
             ):

@@ -1,8 +1,10 @@
 """The values of a problem's coefficients in each cell, as NumPy arrays."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -30,8 +32,13 @@ from ...physics.solid_law import SolidLaw
 from ..geometry import Geometry
 from ..meshed_problem import MeshedProblem
 
+if TYPE_CHECKING:
+    from ...parallel import Comm
+
+
 # Evaluates a UFL value at the cell centres, at a time.
 SymbolicSampler = Callable[[Value, float], np.ndarray]
+OF_BRANCHES = ("relaxation.mu", "relaxation.lambda", "relaxation.time")
 _NOISE = 0.1  # BDF2 may take a species below zero by this fraction of its largest value
 
 
@@ -40,7 +47,7 @@ class RankCells(NamedTuple):
 
     geometry: Geometry
     cells: Any = slice(None)
-    comm: Any = None
+    comm: Comm | None = None
 
 
 class CoefficientSamples:
@@ -63,9 +70,13 @@ class CoefficientSamples:
         self._material: tuple[float, SolidLaw] | None = None  # the last one, and its time
         self.uses_state = any(problem.state_names(value) for *_, value in problem.quantities())
 
-        self._state: dict[str, Any] = dict.fromkeys(STATE_NAMES, 0.0) | {"J": 1.0} | INVARIANTS
+        at_rest = {"J": 1.0, **INVARIANTS}
+        self._state: dict[str, Any] = (
+            dict.fromkeys([*STATE_NAMES, *problem.value_names], 0.0) | at_rest
+        )
         # The parts of the state with no good guess.
-        self._unknown = {*STRAIN_NAMES, *STRESS_NAMES}.difference(problem.species, INVARIANTS)
+        self._unknown = {*STRAIN_NAMES, *STRESS_NAMES, *problem.value_names}
+        self._unknown -= {*problem.species, *INVARIANTS}
         pressure = given(problem.initial).get("pressure", 0)
         if is_number(pressure) or self._is_plain(pressure):
             self._state["p"] = self._in_cells(pressure, 0.0)
@@ -80,7 +91,7 @@ class CoefficientSamples:
             for _, entry in components(key, value)
             if not is_initial(key) and self._may_change(entry)
         }
-        in_material = {*material_keys(problem), "modulus", "time"}
+        in_material = {*material_keys(problem), *OF_BRANCHES, "fibres.modulus"}
         changing_names = {name for name, _ in self._changing.values()}
         self.material_changes = self.uses_state or bool(changing_names & in_material)
         # A user's Function may change at any moment, so only other values are kept.
@@ -104,14 +115,6 @@ class CoefficientSamples:
         if not (self.is_material_plain and self._material and self._material[0] == moment):
             self._material = moment, self._sample_material(t)
         return self._material[1]
-
-    def fibre_modulus(self, t: float) -> np.ndarray:
-        """Return the sum of the fibres' moduli in each cell."""
-        total = np.zeros(len(self._geometry.cells))
-        for name, mask in self.meshed.fibres.items():
-            modulus = self._in_cells(self.meshed.problem.fibres[name].modulus, t)
-            total += np.where(mask[self._own], modulus, 0)
-        return total
 
     def _sample_material(self, t: float) -> SolidLaw:
         problem, cells = self.meshed.problem, len(self._geometry.cells)
@@ -153,7 +156,10 @@ class CoefficientSamples:
         mu, lambda_, time = (self._in_cells(stated[key], t) for key in ("mu", "lambda", "time"))
         with np.errstate(all="ignore"):
             values = mu, lambda_, 1 / time
-        return [np.where(self.meshed.branches[name][self._own], value, 0) for value in values]
+        return [
+            np.where(self.meshed.places[f"relaxation.{name}"][self._own], value, 0)
+            for value in values
+        ]
 
     def _tensor_in_cells(self, value: Value, t: float) -> np.ndarray:
         """Return a matrix in each cell, or a scalar if the value is one."""
@@ -174,7 +180,7 @@ class CoefficientSamples:
         """Guess a species from its initial values, unless these are UFL."""
         self._state[species] = np.zeros(len(self._geometry.cells))
         for key, name, value in self.meshed.problem.quantities():
-            if name == "initial" and key.split(".")[-2] == species:
+            if name == "species.initial" and key.split(".")[-2] == species:
                 if is_number(value) or self._is_plain(value):
                     values = self._in_cells(value, 0.0)
                     self._state[species] = np.where(
@@ -217,9 +223,8 @@ class CoefficientSamples:
     def _cells_of(self, key: str, among: Any) -> np.ndarray:
         """Return the mask of the cells in which a key holds and no later region replaces it."""
         meshed = self.meshed
-        table, _, rest = key.partition(".")
-        if masks := {"fibres": meshed.fibres, "relaxation": meshed.branches}.get(table):
-            return masks[rest.rpartition(".")[0]][among]
+        if (place := key.rpartition(".")[0]) in meshed.places:
+            return meshed.places[place][among]
         section, *path = dotted_keys.split(key)
         own = ".".join({"regions": path[1:], "species": [section, *path]}.get(section, path))
         mask = np.ones(len(meshed.geometry.cells), dtype=bool)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import root
 
 from ...case.no_fluid import has_fluid
+from ...case.output_times import first_step
 from ...case.quantities import given
 from ...case.solid_laws import stated_laws
 from ...physics.fibres import tension
@@ -46,7 +47,7 @@ class MaterialCurves(CoefficientSamples):
     def __init__(self, meshed: MeshedProblem, cell: int, at_once: bool) -> None:
         cells, problem = np.array([cell]), meshed.problem
         super().__init__(meshed, own=RankCells(meshed.geometry.part(cells), cells))
-        self._t, self._keeps_its_volume = problem.time.at(1), at_once and has_fluid(problem)
+        self._t, self._keeps_its_volume = first_step(problem.time), at_once and has_fluid(problem)
         solid = self.material(self._t)
         self._limit = _HIGHEST * float(step_moduli(solid, 0).confined[0])
         laws = stated_laws(problem)
@@ -61,7 +62,9 @@ class MaterialCurves(CoefficientSamples):
             own = {"mu": float(mu[0]), "lambda": float(lambda_[0])}
             self._springs.append(law_of_branches(law)(values | own))
         self._is_hyperelastic = is_hyperelastic(law)
-        self._fibres = [self._family(name) for name, mask in meshed.fibres.items() if mask[cell]]
+        self._fibres = [
+            self._family(n) for n in problem.fibres if meshed.places[f"fibres.{n}"][cell]
+        ]
 
     def uniaxial(self, axis: int) -> Curve:
         """Return stretches from 0.5 to 2 along an axis, and the force per initial area."""
@@ -141,7 +144,7 @@ class MaterialCurves(CoefficientSamples):
 
     def _energy(self, invariants: np.ndarray) -> float:
         I1, I2, Je = invariants.tolist()
-        f = SimpleNamespace(I1=I1, I2=I2, Je=Je, parameters=self.meshed.problem.parameters)
+        f: Any = SimpleNamespace(I1=I1, I2=I2, Je=Je, parameters=self.meshed.problem.parameters)
         return sum(float(spring.energy(f)) for spring in self._springs)
 
     def _stated_energy(self, text: str, f: Any) -> float:

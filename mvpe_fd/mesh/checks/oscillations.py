@@ -3,14 +3,26 @@
 `solid` has a value for each cell. docs/explanation/stabilisation.md derives the bounds.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...case.no_fluid import has_fluid
+from ...case.output_times import first_step
+from ...case.quantities import is_zero
 from ...case.sections import Time
+from ...case.unchecked_problem import has_inertia
 from ...parallel import anywhere, from_all, largest
 from ...physics.solid_law import SolidLaw, effective_viscosity, springs, step_moduli, viscosity
 from ..geometry import Geometry
+from ..meshed_problem import MeshedProblem
+from .coefficient_samples import CoefficientSamples
+
+if TYPE_CHECKING:
+    from ...parallel import Comm
+
 
 _NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
 
@@ -45,7 +57,7 @@ def shortfall(
     solid: SolidLaw,
     dt: float,
     end: float,
-    comm: Any = None,
+    comm: Comm | None = None,
 ) -> str | None:
     """Return a warning if β lets the pressure oscillate, in steps of dt up to the time `end`."""
     if beta == "auto":
@@ -89,7 +101,7 @@ def near_facets(geometry: Geometry, facets: np.ndarray) -> np.ndarray:
     return near
 
 
-def thin_layer(geometry: Geometry, near: np.ndarray, solid: SolidLaw, dt: float, comm: Any) -> str:
+def thin_layer(geometry: Geometry, near: np.ndarray, solid: SolidLaw, dt: float, comm: Comm) -> str:
     """Return a warning if the stiffness jumps `near` a drained side. P1 strain cannot follow it."""
     stiffness, softest = effective_viscosity(solid, dt), np.full(len(near), np.inf)
     np.minimum.at(softest, geometry.cells, stiffness[:, None])
@@ -111,3 +123,16 @@ def per_edge_square(geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarra
 def _round_up(value: float) -> str:
     unit = 10 ** (np.floor(np.log10(value)) - 2)
     return f"{np.ceil(value / unit) * unit:.3g}"
+
+
+def needs_inertia(meshed: MeshedProblem) -> bool:
+    """Whether the stabilisation needs inertia of its own, or else it would ring."""
+    problem, material = meshed.problem, meshed.problem.material
+    if problem.method.beta != "auto" or not (has_inertia(problem) and has_fluid(problem)):
+        return False
+    moves = any(grip.allows_sudden_motion for grip in meshed.moving_grips)
+    if moves and problem.time.tolerance:  # without it, a kink's impulse would linger in the force
+        return True
+    if not (samples := CoefficientSamples(meshed)).is_material_plain:
+        return is_zero(material.mu1) and is_zero(material.mu2)
+    return may_ring(meshed.geometry, samples.material(first_step(problem.time)), problem.time)

@@ -26,11 +26,11 @@ def check_unique(
     prescribed, or the supply of fluid depends on it.
     """
     geometry = meshed.geometry
-    held = np.zeros(geometry.points.shape, dtype=bool)
+    constrained = np.zeros(geometry.points.shape, dtype=bool)
     for axis in range(geometry.dimension):
-        held[geometry.facets[meshed.held[:, axis]], axis] = True
+        constrained[geometry.facets[meshed.constrained[:, axis]], axis] = True
     # At each vertex, Σ d⊗d over the directions d in which something holds it.
-    restraints = held[:, :, None] * np.eye(geometry.dimension)
+    restraints = constrained[:, :, None] * np.eye(geometry.dimension)
     for vertices, directions in springs:
         np.add.at(
             restraints, vertices, directions[..., None, :, None] * directions[..., None, None, :]
@@ -38,7 +38,7 @@ def check_unique(
     drained = np.zeros(len(geometry.points), dtype=bool)
     for vertices in drains:
         drained[vertices] = True
-    can_swell = ((abs(_volume_gradient(geometry)) > 1e-9) & ~held).any(axis=1)
+    can_swell = ((abs(_volume_gradient(geometry)) > 1e-9) & ~constrained).any(axis=1)
 
     has_own = any(is_extension(type(condition)) for condition in meshed.conditions)
     hint = " Your own conditions count by `support_directions` and `drains`." if has_own else ""
@@ -78,14 +78,17 @@ def _free_motions(points: np.ndarray, restraints: np.ndarray, is_axisymmetric: b
     motions = rigid_motions((points - points.mean(axis=0)) / np.ptp(points, axis=0).max())
     if is_axisymmetric:  # any other motion stretches the rings
         motions = {"translation in y": motions["translation in y"]}
-    is_held = restraints.any(axis=(1, 2))
+    is_constrained = restraints.any(axis=(1, 2))
     responses = [
-        np.einsum("vij,vj->vi", restraints[is_held], m[is_held]).ravel() for m in motions.values()
+        np.einsum("vij,vj->vi", restraints[is_constrained], m[is_constrained]).ravel()
+        for m in motions.values()
     ]
     free: list[str] = []
     for count, name in enumerate(motions):
         # A motion is free if the restraints cannot tell it from a blend of the earlier ones.
-        rank = np.linalg.matrix_rank(responses[: count + 1], tol=1e-9) if is_held.any() else 0
+        rank = (
+            np.linalg.matrix_rank(responses[: count + 1], tol=1e-9) if is_constrained.any() else 0
+        )
         if rank + len(free) <= count:
             free.append(name)
     return ", ".join(free)

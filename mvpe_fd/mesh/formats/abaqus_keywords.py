@@ -94,7 +94,7 @@ def _items(
     seen.append(path)
     if path.resolve() in map(Path.resolve, including) or len(seen) > _MOST_FILES:
         raise InputError(f"{path.name} includes itself, or too many files.")
-    text, line = _COMMENT.sub("", read_text(path, fallback="latin-1")), 1
+    text, line = _COMMENT.sub("", read_text(path)), 1
     for index, part in enumerate(_KEYWORD.split(text)):
         if index % 2 == 0:
             yield f"\n{part}"

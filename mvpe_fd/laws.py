@@ -17,7 +17,7 @@ __all__ = ["elastic_stress", "growth", "permeability", "stress", "viscous_stress
 
 def elastic_stress(f: Fields) -> Expr:
     """The stress of the material's `SolidLaw`; by default 2μ ε + λ tr(ε) I."""
-    return f.solid.stress(f)
+    return f.softening * f.solid.stress(f)
 
 
 def viscous_stress(f: Fields) -> Expr:

@@ -1,8 +1,11 @@
 """What the rest of the code asks of a boundary condition."""
 
+from __future__ import annotations
+
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,18 +13,25 @@ from ..case.quantities import BY_SPECIES, VECTOR, Key, is_list, is_number, is_ze
 from ..case.sections import Value
 from .extensions import check_new_keys, is_extension, register
 
-CONDITIONS: dict[str, type["BoundaryCondition"]] = {}  # by the key that selects each
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from ..fem.spaces import Symbols
+    from .fields import Fields
+
+
+CONDITIONS: dict[str, type[BoundaryCondition]] = {}  # by the key that selects each
 DependsOn = Callable[[Value, Sequence[str]], bool]
 
 
 class Surface(NamedTuple):
     """The deformed boundary, per initial area: `area` is da/dA, and `area_vector` is n da/dA."""
 
-    area: Any
-    area_vector: Any
+    area: Expr
+    area_vector: Expr
 
     @property
-    def normal(self) -> Any:
+    def normal(self) -> Expr:
         """The outward unit normal n."""
         return self.area_vector / self.area
 
@@ -78,10 +88,14 @@ class BoundaryCondition:
             check_new_keys(cls, VECTOR)
             if cls.acts_on not in ("w", "p"):
                 raise TypeError(f'{cls.__name__}.acts_on: must be "w" or "p".')
-            if cls.virtual_work is BoundaryCondition.virtual_work:
+            if cls.virtual_work is BoundaryCondition.virtual_work and not hasattr(
+                cls, "displacement"
+            ):
                 raise TypeError(f"{cls.__name__} needs a method virtual_work.")
             if len(cls.keys) != 1:  # each key would apply the condition once more
                 raise TypeError(f"{cls.__name__}.keys: give one key. Put others in [parameters].")
+        if hasattr(cls, "displacement"):
+            cls.keys = {n: dataclasses.replace(k, may_use_state=False) for n, k in cls.keys.items()}
         for name in cls.keys:
             register(CONDITIONS, name, cls)
 
@@ -90,7 +104,7 @@ class BoundaryCondition:
         """The field whose equation it acts on: "w", "p" or "species.NAME"."""
         return f"species.{self.key.rpartition('.')[2]}" if self.name in BY_SPECIES else self.acts_on
 
-    def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
+    def virtual_work(self, value: Expr, f: Fields, test: Symbols, surface: Surface) -> Expr:
         """Return traction · test["w"] or inflow × test["p"], times `surface.area`, without `ds`.
 
         `value` is its value as UFL, and `f` the `Fields`. An inflow is positive into the tissue.
@@ -115,17 +129,17 @@ class BoundaryCondition:
         """The components of its field that it prescribes; [0] for a scalar field."""
         return []
 
-    def excludes(self, other: "BoundaryCondition") -> bool:
+    def excludes(self, other: BoundaryCondition) -> bool:
         """Whether the two cannot be in one [boundary.NAME] table, whatever their values."""
         return self.contradicts(other)
 
-    def contradicts(self, other: "BoundaryCondition") -> bool:
+    def contradicts(self, other: BoundaryCondition) -> bool:
         """Whether the two cannot share a facet, as a flow and a prescribed pressure cannot."""
         return self.field == other.field != "w" and isinstance(other, DirichletCondition)
 
-    def is_wasted(self, held: np.ndarray, normals: np.ndarray) -> Any:
-        """For each facet, whether it only pushes along axes on which the motion is `held`."""
-        return self.field == "w" and held.all(axis=1)
+    def is_wasted(self, constrained: np.ndarray, normals: np.ndarray) -> Any:
+        """For each facet, whether it only pushes along axes that are `constrained`."""
+        return self.field == "w" and constrained.all(axis=1)
 
 
 class DirichletCondition(BoundaryCondition):
@@ -134,11 +148,7 @@ class DirichletCondition(BoundaryCondition):
     def prescribed(self, dimension: int) -> list[int]:
         return [0]
 
-    def value_of_unknown(self, value: Any, start: Any, dt: Any) -> Any:
-        """The value that the unknown takes in a step that begins at the displacement `start`."""
-        return value
-
-    def is_wasted(self, held: np.ndarray, normals: np.ndarray) -> Any:
+    def is_wasted(self, constrained: np.ndarray, normals: np.ndarray) -> Any:
         return False
 
     def component(self, axis: int) -> Value:

@@ -1,14 +1,14 @@
-"""Laws and boundary conditions that are defined outside the package."""
+"""Terms, laws and boundary conditions that are defined outside the package."""
 
 import inspect
 import re
 from collections.abc import Collection
 from typing import Any
 
-from ..case.quantities import NAMING_KEYS, QUANTITIES, SCALAR, VECTOR, Key, key_names
-from ..case.sections import Boundary
+from ..case.quantities import QUANTITIES, SCALAR, VECTOR, Key, key_names
+from ..case.sections import Boundary, Section
 
-_TAKEN = {*QUANTITIES, *NAMING_KEYS, *key_names(Boundary), "extra"}
+CORE_KEYS = {*QUANTITIES, *Section.settings, *key_names(Boundary), "extra"}
 
 
 def is_extension(kind: type) -> bool:
@@ -31,7 +31,7 @@ def register(registry: dict[str, Any], name: str, kind: type) -> None:
     registry[name] = kind
 
 
-def check_new_keys(owner: Any, highest_rank: int, also_taken: Collection[str] = ()) -> None:
+def check_new_keys(owner: Any, highest_rank: int, taken: Collection[str] = CORE_KEYS) -> None:
     """Raise TypeError unless every entry of `owner.keys` is a `Key` with a valid, unused name."""
     for name, key in owner.keys.items():
         where = f"{owner.__name__}.keys[{name!r}]"
@@ -39,7 +39,7 @@ def check_new_keys(owner: Any, highest_rank: int, also_taken: Collection[str] = 
             raise TypeError(f"{where}: must be a mvpe_fd.Key.")
         if not re.fullmatch(r"[A-Za-z]\w*", name):
             raise TypeError(f"{where}: a name has letters, digits and _, and starts with a letter.")
-        if name in {*_TAKEN, *also_taken}:
+        if name in taken:
             raise TypeError(f"{where}: this name is taken by mvpe_fd. Choose another.")
         if key.rank not in range(highest_rank + 1):
             shapes = {SCALAR: "a scalar", VECTOR: "a scalar or a vector"}[highest_rank]

@@ -1,10 +1,82 @@
 """Fibres that bear only tension, and may stiffen."""
 
-from typing import Any
+from __future__ import annotations
 
-from ..case.sections import Fibres
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ..case.quantities import DIRECTION, non_negative
+from ..case.sections import Section
 from . import lazy_ufl as ufl
-from .scalar_functions import exponential
+from .balances import where
+from .scalar_functions import exponential, slope_at_zero
+from .term import Term
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from ..case.sections import Value
+    from ..fem.spaces import Symbols
+    from ..model.coefficients import Coefficients
+    from .fields import Fields
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Fibres(Section):
+    """A family of fibres that bear only tension; at small strain, modulus × max(0, a·εa) a⊗a.
+
+    Parameters
+    ----------
+    direction : vector
+        Their direction in the initial tissue. The unit vector a turns with the tissue.
+    modulus : value
+        Their stiffness in tension, at small strain.
+    stiffening : value
+        The k in their energy, modulus/(8k) (exp(k (I4 − 1)²) − 1); by default 0.
+    region : str
+        Where they lie; by default everywhere.
+
+    Examples
+    --------
+    >>> collagen = mv.Fibres(direction=[1, 0], modulus=3)
+    """
+
+    direction: Value
+    modulus: Value
+    stiffening: Value = None
+    region: str | None = None
+
+
+class FibreTerm(Term):
+    """One family of fibres. Its modulus is zero outside its region."""
+
+    table, section = "fibres", Fibres
+    keys = {
+        "direction": DIRECTION,
+        "modulus": non_negative(None, may_use_stress=False),
+        "stiffening": non_negative(None, may_use_stress=False),
+    }
+    is_nonlinear = False
+
+    def coefficients(self, coefficients: Coefficients, inside: Expr | None) -> Symbols:
+        values = super().coefficients(coefficients, inside)
+        if inside is None:
+            return values
+        outside = {"direction": ufl.as_vector([1, 0, 0])}
+        return {key: where(inside, value, outside.get(key)) for key, value in values.items()}
+
+    def stress(self, f: Fields) -> Expr:
+        return f.softening * FibreFamily(Fibres(**self.stated), f).stress()
+
+    def energy(self, f: Fields) -> Expr:
+        return f.softening * FibreFamily(Fibres(**self.stated), f).energy()
+
+    def data_of_the_stress(self, f: Fields) -> list[Expr]:
+        return [
+            self.direction,
+            self.modulus,
+            *([f.strain] if self.model.rule.strain_degree else []),
+        ]
 
 
 class FibreFamily:
@@ -14,45 +86,47 @@ class FibreFamily:
     strain ε takes the small-strain limit: 2 a·εa for I4 − 1, and 1 for any other I4 or Je.
     """
 
-    def __init__(self, fibres: Fibres, f: Any) -> None:
+    def __init__(self, fibres: Fibres, f: Fields) -> None:
         self.a, self.modulus, self._k = f.along(fibres.direction), fibres.modulus, fibres.stiffening
         self.extension, self._I4, self._Je = 2 * ufl.dot(self.a, f.strain * self.a), 1.0, 1.0
+        self._stiffening, self._if_large = (
+            0 if self._k is None else self._k,
+            f.solid.if_hyperelastic,
+        )
         if f.inelastic is not None:
-            I4, pick = _squared_stretch(fibres.direction, f), f.solid.if_hyperelastic
-            self.extension = pick(I4 - 1, self.extension)
-            self._I4, self._Je = pick(I4, 1.0), pick(f.Je, 1.0)
+            I4 = _squared_stretch(fibres.direction, f)
+            self.extension = self._if_large(I4 - 1, self.extension)
+            self._I4, self._Je = self._if_large(I4, 1.0), self._if_large(f.Je, 1.0)
         self._x = ufl.max_value(0, self.extension)
-        self._exponent = 0 if self._k is None else self._k * self._x**2
 
-    def energy(self) -> Any:
+    def energy(self) -> Expr:
         """W per current volume."""
         W = self._x**2 if self._k is None else exponential(self._x**2, self._k)
         return self.modulus / 8 * W / self._Je
 
-    def stress(self) -> Any:
+    def stress(self) -> Expr:
         """σ = (2/Je) I4 ∂W/∂I4 a⊗a"""
-        k = 0 if self._k is None else self._k
-        return tension(self.modulus, k, self._x, self._I4, self._Je) * ufl.outer(self.a, self.a)
+        along = tension(self.modulus, self._stiffening, self._x, self._I4, self._Je)
+        return along * ufl.outer(self.a, self.a)
 
-    def taut_modulus(self) -> Any:
+    def taut_modulus(self) -> Expr:
         """The slope of the tension against a further strain along the fibres, if they are taut."""
-        factor = self._I4 * ((1 + 2 * self._exponent) * self._I4 + (self._I4 - 1) / 2) / self._Je
-        return self.modulus * factor * ufl.exp(self._exponent)
 
-    def present_modulus(self) -> Any:
-        return ufl.conditional(self.extension < 0, 0, self.taut_modulus())
+        def stretched(strain: Expr) -> Expr:
+            further = 2 * strain * self._I4
+            I4 = self._I4 + self._if_large(further, 0)
+            Je = self._Je * (1 + self._if_large(strain, 0))
+            return tension(self.modulus, self._stiffening, self._x + further, I4, Je)
 
-    def tangent(self, L: Any) -> Any:
-        """The stress that a displacement gradient L adds."""
-        return self.present_modulus() * ufl.dot(self.a, L * self.a) * ufl.outer(self.a, self.a)
+        return slope_at_zero(stretched)
 
 
-def tension(modulus: Any, k: Any, extension: Any, I4: Any, Je: Any) -> Any:
+def tension(modulus: Expr, k: Expr, extension: Expr, I4: Expr, Je: Expr) -> Expr:
     """The stress along taut fibres, whose `extension` is I4 − 1."""
     return modulus / 2 * extension * I4 * ufl.exp(k * extension**2) / Je
 
 
-def _squared_stretch(direction: Any, f: Any) -> Any:
+def _squared_stretch(direction: Expr, f: Fields) -> Expr:
     """I4 = |F a₀|²/(a₀·G⁻¹a₀). Entries of a₀ that leave the mesh's plane are not stretched."""
     entries = list(direction)
     inside = ufl.as_vector(entries[: f.dimension])

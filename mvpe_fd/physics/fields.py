@@ -1,30 +1,28 @@
 """The named fields that laws and functionals are written in."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING
 
 from ..case.quantities import given
-from ..case.sections import Fibres, Laws, Load, Material
+from ..case.sections import Laws, Load, Material
 from . import lazy_ufl as ufl
-from .fibres import FibreFamily
+from .balances import where
+from .fibres import Fibres, FibreTerm
 from .kinematics import Invariants, rotation
 from .regional_law import Layers, solid_of
-from .solid_law import DEFAULT_LAW, LAWS, SolidLaw, law_of_branches
+from .relaxation import MaxwellBranch
+from .solid_law import DEFAULT_LAW, LAWS, SolidLaw, is_hyperelastic, law_of_branches
+from .state_fields import of_branch
 
-Expr: TypeAlias = Any  # a UFL expression
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
 
-
-class Branch(NamedTuple):
-    """A Maxwell branch: its moduli, 1/τ, and its own `strain` and `inelastic`, as in `Fields`."""
-
-    mu: Expr
-    lambda_: Expr
-    rate: Expr
-    strain: Expr
-    inelastic: Expr | None
+    from .term import Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +38,13 @@ class Fields:
         The time, and the initial position.
     displacement, velocity, strain, pressure
         The state: u, w, ε and p.
-    species, internal : dict
-        The species, and the internal fields of the solid's law, by name.
+    state, species, internal : dict
+        By name: every field, also those of a `Term`; the species; and the internal fields of the
+        solid's law.
     material, load, parameters, fibres, laws
         Those of the `Problem`, with the regions applied.
     region, boundary : function
         Given a name, each returns a function that is 1 there and 0 elsewhere.
-    layers, inelastic, invariants, branches, relaxation_rate
-        For the package's own use.
 
     Examples
     --------
@@ -68,22 +65,23 @@ class Fields:
     region: Callable[[str], Expr]
     boundary: Callable[[str], Expr]
     laws: Laws
-    fibres: Sequence[Fibres] = ()
+    state: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
+    terms: Sequence[Term] = ()  # each with its values in this state
+    softening: Expr = 1  # the product of the terms' factors for the elastic stress
     species: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
     internal: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
     layers: Layers = ()  # the laws of the material and of the regions
     inelastic: Expr | None = None  # (G − I)/2, if a law is hyperelastic
     invariants: Invariants | None = None  # to take the place of those of b
-    branches: Mapping[str, Branch] = dataclasses.field(default_factory=dict)
     relaxation_rate: Expr = 0  # 1/τ, if these are the fields of a branch
 
-    def replace(self, **fields: Expr) -> "Fields":
+    def replace(self, **fields: Expr) -> Fields:
         """A copy with other fields: `f.replace(strain=...)` evaluates a law for another strain."""
         if "strain" in fields:  # b must then follow from it
             fields = {"inelastic": None, **fields}
         return dataclasses.replace(self, **fields)
 
-    def with_strains(self, strain: Expr, inelastic: Expr | None) -> "Fields":
+    def with_strains(self, strain: Expr, inelastic: Expr | None) -> Fields:
         """A copy with a rate law's `strain`, and a hyperelastic law's `inelastic` = (G − I)/2."""
         f = self.replace(strain=strain, inelastic=inelastic)
         if inelastic is None:
@@ -166,37 +164,36 @@ class Fields:
     @cached_property
     def solid(self) -> SolidLaw:
         """The solid's law, with the material's values."""
-        branches = [(branch.mu, branch.lambda_, branch.rate) for branch in self.branches.values()]
+        branches = [(branch.mu, branch.lambda_, branch.rate) for branch in self._branches]
         return solid_of(self._layers, given(self.material) | {"branches": branches})
 
     @cached_property
-    def springs(self) -> dict[str, "Fields"]:
+    def springs(self) -> dict[str, Fields]:
         """The fields as the solid sees them, under "", and as each Maxwell branch does."""
         springs, layers = {"": self}, [(where, law_of_branches(law)) for where, law in self._layers]
-        for name, branch in self.branches.items():
+        zero = ufl.zero(self.dimension, self.dimension)
+        has_G = any(is_hyperelastic(law) for _, law in layers)
+        for branch in self._branches:
             material = dataclasses.replace(self.material, mu=branch.mu, lambda_=branch.lambda_)
-            bare = self.replace(material=material, layers=layers, fibres=(), branches={})
-            bare = bare.replace(relaxation_rate=branch.rate)
-            springs[name] = bare.with_strains(branch.strain, branch.inelastic)
+            bare = self.replace(
+                material=material, layers=layers, terms=(), relaxation_rate=branch.rate
+            )
+            strain, inelastic = (
+                self.state.get(of_branch(name, branch.name), zero)
+                for name in ("strain", "inelastic")
+            )
+            springs[branch.name] = bare.with_strains(strain, inelastic if has_G else None)
         return springs
+
+    @property
+    def fibres(self) -> list[Fibres]:
+        return [Fibres(**term.stated) for term in self.terms if isinstance(term, FibreTerm)]
 
     @cached_property
     def stress(self) -> Expr:
-        """σ: the stress law plus `added_stress`, without the pore pressure."""
-        return self._law("stress") + self.added_stress
-
-    @cached_property
-    def added_stress(self) -> Expr:
-        """The active stress, the fibres' and that of the Maxwell branches."""
-        stress = self.load.active_stress * ufl.Identity(self.dimension) + self.fibre_stress
-        branches = (self.springs[name] for name in self.branches)
-        return sum((branch.solid.stress(branch) for branch in branches), stress)
-
-    @cached_property
-    def fibre_stress(self) -> Expr:
-        """The stress of all fibres; at small strain Σ modulus × max(0, a·εa) a⊗a."""
-        stresses = (FibreFamily(fibres, self).stress() for fibres in self.fibres)
-        return sum(stresses, ufl.zero(self.dimension, self.dimension))
+        """σ: the stress law, the active stress and those of all terms; not the pore pressure."""
+        active = self.load.active_stress * ufl.Identity(self.dimension)
+        return self.law("stress") + sum(contributions(self, "stress"), active)
 
     def along(self, direction: Expr) -> Expr:
         """F a₀/|F a₀|: the current direction of an initial one, a₀, that has three entries."""
@@ -212,12 +209,12 @@ class Fields:
     @cached_property
     def remodelling(self) -> Expr:
         """The growth law, by default α ε. In a Maxwell branch, ε/τ is added."""
-        return self._law("growth") + self.relaxation_rate * self.strain
+        return self.law("growth") + self.relaxation_rate * self.strain
 
     @cached_property
     def permeability(self) -> Expr:
         """κ, a scalar or a matrix."""
-        return self._law("permeability")
+        return self.law("permeability")
 
     @cached_property
     def darcy_flux(self) -> Expr:
@@ -227,6 +224,10 @@ class Fields:
     @cached_property
     def _inverse(self) -> Expr:
         return ufl.inv(self.deformation_gradient)
+
+    @property
+    def _branches(self) -> list[Term]:
+        return [term for term in self.terms if isinstance(term, MaxwellBranch)]
 
     @property
     def _layers(self) -> Layers:
@@ -241,8 +242,20 @@ class Fields:
             Je = self.solid.if_hyperelastic(self.volume_ratio * ufl.sqrt(ufl.det(self.G)), Je)
         return Invariants.of(self.b, Je)
 
-    def _law(self, name: str) -> Expr:
+    def law(self, name: str) -> Expr:
+        """The value of one of the `laws`."""
         value = ufl.as_ufl(getattr(self.laws, name)(self))
         if value.ufl_shape == () and name != "permeability":
             return value * ufl.Identity(self.dimension)
         return value
+
+
+def contributions(f: Fields, method: str, outside: Expr | None = None) -> list[Expr]:
+    """Return each term's "stress", "energy" or "softening". Beyond its region that is `outside`."""
+    values = ((term, getattr(term, method)(f)) for term in f.terms)
+    return [within_region(term, value, outside) for term, value in values if value is not None]
+
+
+def within_region(term: Term, value: Expr, outside: Expr | None = None) -> Expr:
+    inside = term.model.constitutive.indicator_of(term)
+    return value if inside is None else where(inside, ufl.as_ufl(value), outside)

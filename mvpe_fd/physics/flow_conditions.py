@@ -1,11 +1,18 @@
 """The boundary conditions of the fluid and of the species."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from ..case.quantities import Key, is_zero
 from . import lazy_ufl as ufl
 from .boundary_condition import BoundaryCondition, DependsOn, DirichletCondition, Surface
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from ..fem.spaces import Symbols
+    from .fields import Fields
 
 
 class Pressure(DirichletCondition):
@@ -14,7 +21,7 @@ class Pressure(DirichletCondition):
     keys = {"pressure": Key(may_use_state=False)}
     acts_on = "p"
 
-    def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
+    def virtual_work(self, value: Expr, f: Fields, test: Symbols, surface: Surface) -> Expr:
         return -value * ufl.dot(surface.area_vector, test["w"])
 
     def drains(self, depends_on: DependsOn) -> bool:
@@ -27,7 +34,7 @@ class Inflow(BoundaryCondition):
     keys = {"inflow": Key()}
     acts_on = "p"
 
-    def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
+    def virtual_work(self, value: Expr, f: Fields, test: Symbols, surface: Surface) -> Expr:
         return value * test[self.field] * surface.area
 
     def drains(self, depends_on: DependsOn) -> bool:

@@ -1,11 +1,18 @@
 """Solids for large strains, whose stress derives from an energy W(I1, I2, Je)."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from . import lazy_ufl as ufl
 from .kinematics import Invariants
 from .solid_law import SolidLaw
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from .fields import Fields
 
 
 class Hyperelastic(SolidLaw, is_base=True):
@@ -34,58 +41,16 @@ class Hyperelastic(SolidLaw, is_base=True):
     >>> problem = mv.load_case("paper", {"material.law": "gent", "material.limit": 5})
     """
 
-    def energy_density(self, f: Any) -> Any:
-        return self.energy(f) / f.Je
-
-    def stress(self, f: Any) -> Any:
+    def stress(self, f: Fields) -> Expr:
         """σ = (2/Je) b ∂W/∂b"""
-        slopes, _ = self._derivatives(f)
-        return _weighted(slopes, _gradients(f)) / f.Je
-
-    def tangent(self, f: Any, L: Any) -> Any:
-        """The second derivative of the energy, per current volume, applied to L."""
-        slopes, curvatures = self._derivatives(f)
-        b, identity, gradients = f.b, ufl.Identity(f.dimension), _gradients(f)
-        of_I2 = 2 * ufl.inner(b, L) * b + f.I1 * L * b - L * b * b - b * (L + L.T) * b
-        second_gradients = [2 * L * b, 2 * of_I2, f.Je * (ufl.tr(L) * identity - L.T)]
-        changes = curvatures * ufl.as_vector([ufl.inner(N, L) for N in gradients])
-        return (_weighted(changes, gradients) + _weighted(slopes, second_gradients)) / f.Je
-
-    def moduli_along(self, f: Any, directions: Sequence[Any]) -> Any:
-        """n·tangent(n⊗n) n for each direction n, in a few scalar operations."""
-        slopes, curvatures = self._derivatives(f)
-        moduli = []
-        for n in directions:
-            of_I1 = 2 * ufl.dot(n, f.b * n)
-            of_I2 = f.I1 * of_I1 - 2 * ufl.dot(f.b * n, f.b * n)
-            changes = ufl.as_vector([of_I1, of_I2, f.Je])
-            bend = ufl.dot(changes, curvatures * changes)
-            moduli.append((bend + slopes[0] * of_I1 + slopes[1] * of_I2) / f.Je)
-        return ufl.as_vector(moduli)
+        invariants = Invariants(*map(ufl.variable, (f.I1, f.I2, f.Je)))
+        W = self.energy(f.replace(invariants=invariants))
+        by_I1, by_I2, by_Je = (ufl.diff(W, invariant) for invariant in invariants)
+        b, identity = f.b, ufl.Identity(f.dimension)
+        return 2 / f.Je * (by_I1 * b + by_I2 * (f.I1 * b - b * b)) + by_Je * identity
 
     def if_hyperelastic(self, yes: Any, no: Any) -> Any:
         return yes
-
-    def _derivatives(self, f: Any) -> tuple[Any, Any]:
-        """Return the energy's first and second derivatives by the invariants."""
-        variables = Invariants(*map(ufl.variable, (f.I1, f.I2, f.Je)))
-        W = self.energy(f.replace(invariants=variables))
-        slopes = [ufl.diff(W, variable) for variable in variables]
-        upper = {(i, j): ufl.diff(slopes[i], variables[j]) for j in range(3) for i in range(j + 1)}
-        curvatures = [[upper[min(i, j), max(i, j)] for j in range(3)] for i in range(3)]
-        return slopes, ufl.as_matrix(curvatures)
-
-
-def _gradients(f: Any) -> list[Any]:
-    """Return 2 b ∂I/∂b for each invariant I. A displacement gradient L changes I by this : L."""
-    return [2 * f.b, 2 * (f.I1 * f.b - f.b * f.b), f.Je * ufl.Identity(f.dimension)]
-
-
-def _weighted(weights: Any, tensors: Sequence[Any]) -> Any:
-    first, second, third = (
-        weight * tensor for weight, tensor in zip(weights, tensors, strict=True)
-    )
-    return first + second + third
 
 
 def at_rest(energy: Callable[[Invariants], Any]) -> dict[str, Any]:

@@ -1,12 +1,19 @@
 """The built-in laws for large strains. In each, μ and λ are the moduli at small strain."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..case.quantities import Key, non_negative
 from . import lazy_ufl as ufl
 from .hyperelastic import Hyperelastic, at_rest
 from .scalar_functions import choose, exponential, is_below, sum_of_powers
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from .fields import Fields
 
 
 class NeoHookean(Hyperelastic):
@@ -14,7 +21,7 @@ class NeoHookean(Hyperelastic):
 
     name = "neo-hookean"
 
-    def energy(self, f: Any) -> Any:
+    def energy(self, f: Fields) -> Expr:
         ln_J = ufl.ln(f.Je)
         return self.mu / 2 * (f.I1 - 3) - self.mu * ln_J + self.lambda_ / 2 * ln_J**2
 
@@ -28,7 +35,7 @@ class HolmesMow(Hyperelastic):
     name = "holmes-mow"
     keys = {"stiffening": non_negative(None)}
 
-    def energy(self, f: Any) -> Any:
+    def energy(self, f: Fields) -> Expr:
         mu, lambda_, H = self.mu, self.lambda_, 2 * self.mu + self.lambda_
         shape = (2 * mu - lambda_) * (f.I1 - 3) + lambda_ * (f.I2 - 3)
         is_absent = is_below(H, 1e-100)  # as a Maxwell branch is outside its region
@@ -49,7 +56,7 @@ class Ogden(Hyperelastic):
     name = "ogden"
     keys = {"exponent": Key(is_legal=lambda a: abs(a) >= 0.01, rule="at least 0.01 in size")}
 
-    def energy(self, f: Any) -> Any:
+    def energy(self, f: Fields) -> Expr:
         a, ln_J = self.exponent, ufl.ln(f.Je)
         stretches = sum_of_powers(f.I1, f.I2, f.Je**2, a / 2)
         return 2 * self.mu / a**2 * (stretches - 3 - a * ln_J) + self.lambda_ / 2 * ln_J**2
@@ -62,7 +69,7 @@ class StatedEnergy(Hyperelastic):
     keys = {"energy": Key()}
     uses_moduli = False
 
-    def energy(self, f: Any) -> Any:
+    def energy(self, f: Fields) -> Expr:
         return self.values["energy"](f)
 
     def requirements(self, dimension: int) -> Iterator[tuple[str, Any, str]]:

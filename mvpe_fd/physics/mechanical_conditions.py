@@ -1,7 +1,9 @@
 """The boundary conditions of the balance of momentum: prescribed motions, and tractions."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +11,13 @@ from ..case.expressions.parser import AXES
 from ..case.quantities import VECTOR, Key, is_list, is_zero
 from . import lazy_ufl as ufl
 from .boundary_condition import BoundaryCondition, DependsOn, DirichletCondition, Surface
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from ..fem.spaces import Symbols
+    from .fields import Fields
+
 
 _DISPLACEMENTS = [f"u{axis}" for axis in AXES]
 
@@ -39,10 +48,36 @@ class Displacement(PrescribedMotion):
     keys = _vector_or_component("displacement")
     allows_sudden_motion = True
 
-    def value_of_unknown(self, value: Any, start: Any, dt: Any) -> Any:
-        if not value.ufl_shape:
-            start = start[self.prescribed(len(start))[0]]
-        return (value - start) / dt
+
+class PrescribedDisplacement(Displacement):
+    """A condition that moves a side. To add one, write a subclass with a key and a formula.
+
+    Parameters
+    ----------
+    key, name, value, facets
+        As for a `BoundaryCondition`. Its value cannot depend on the state.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> class Turn(mv.PrescribedDisplacement):
+    ...     keys = {"turn": mv.Key()}
+    ...
+    ...     def displacement(self, angle, f):
+    ...         cosine, sine = ufl.cos(angle), ufl.sin(angle)
+    ...         return ufl.as_matrix([[cosine, -sine], [sine, cosine]]) * f.x - f.x
+    >>> problem = mv.load_case("paper", {"boundary.right.turn": "0.01 * t"})
+    """
+
+    def displacement(self, value: Expr, f: SimpleNamespace) -> Expr:
+        """Return the whole displacement as UFL. Here `f` has only `x`, `t` and `parameters`."""
+        raise TypeError(f"{type(self).__name__} needs a method displacement.")
+
+    def prescribed(self, dimension: int) -> list[int]:
+        return list(range(dimension))
+
+    def component(self, axis: int) -> Any:
+        return self  # it is known only as UFL
 
 
 class Traction(BoundaryCondition):
@@ -50,16 +85,16 @@ class Traction(BoundaryCondition):
 
     keys = {"traction": Key(rank=VECTOR)}
 
-    def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
+    def virtual_work(self, value: Expr, f: Fields, test: Symbols, surface: Surface) -> Expr:
         return ufl.dot(value, test["w"]) * surface.area
 
     def support_directions(self, normals: np.ndarray, depends_on: DependsOn) -> list[np.ndarray]:
         return spring_axes(self.value, depends_on)
 
-    def is_wasted(self, held: np.ndarray, normals: np.ndarray) -> Any:
+    def is_wasted(self, constrained: np.ndarray, normals: np.ndarray) -> Any:
         if not is_list(self.value):
-            return super().is_wasted(held, normals)
-        return (held & [not is_zero(entry) for entry in self.value]).any(axis=1)
+            return super().is_wasted(constrained, normals)
+        return (constrained & [not is_zero(entry) for entry in self.value]).any(axis=1)
 
 
 class NormalTraction(BoundaryCondition):
@@ -67,7 +102,7 @@ class NormalTraction(BoundaryCondition):
 
     keys = {"normal_traction": Key()}
 
-    def virtual_work(self, value: Any, f: Any, test: Mapping[str, Any], surface: Surface) -> Any:
+    def virtual_work(self, value: Expr, f: Fields, test: Symbols, surface: Surface) -> Expr:
         return value * ufl.dot(surface.area_vector, test["w"])
 
     def support_directions(self, normals: np.ndarray, depends_on: DependsOn) -> list[np.ndarray]:
@@ -76,8 +111,8 @@ class NormalTraction(BoundaryCondition):
     def excludes(self, other: BoundaryCondition) -> bool:
         return isinstance(other, Traction)
 
-    def is_wasted(self, held: np.ndarray, normals: np.ndarray) -> Any:
-        return not is_zero(self.value) and (held | (abs(normals) < 1e-9)).all(axis=1)
+    def is_wasted(self, constrained: np.ndarray, normals: np.ndarray) -> Any:
+        return not is_zero(self.value) and (constrained | (abs(normals) < 1e-9)).all(axis=1)
 
 
 def spring_axes(force: Any, depends_on: DependsOn) -> list[np.ndarray]:

@@ -92,15 +92,11 @@ def _stress_in_3d(fields: Fields) -> Expr | None:
     members = {entry.name: getattr(fields, entry.name) for entry in dataclasses.fields(fields)}
     widened = {name: padded(members[name]) for name in ("x", "displacement", "velocity", "strain")}
     widened["internal"] = {name: padded(value) for name, value in fields.internal.items()}
+    widened["state"] = {
+        n: padded(v) if len(v.ufl_shape) == 2 else v for n, v in fields.state.items()
+    }
     if fields.inelastic is not None:
         widened["inelastic"] = padded(fields.inelastic)
-    widened["branches"] = {
-        name: own._replace(
-            strain=padded(own.strain),
-            inelastic=None if own.inelastic is None else padded(own.inelastic),
-        )
-        for name, own in fields.branches.items()
-    }
     try:
         return _Embedded(**members | widened).stress
     except Exception:  # the law was written for one dimension, and may fail in any way

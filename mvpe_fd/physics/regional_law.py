@@ -1,10 +1,18 @@
 """The solid of a tissue whose regions have different laws."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .scalar_functions import choose
 from .solid_law import SolidLaw
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from .fields import Fields
+
 
 # The material's law, and then that of each region that has its own. Each comes with the test for
 # its cells, as a UFL condition or a NumPy mask.
@@ -21,19 +29,13 @@ def solid_of(layers: Layers, values: Mapping[str, Any]) -> SolidLaw:
 class RegionalLaw(SolidLaw, is_base=True):
     """Asks each region's law, and lays the answers over each other."""
 
-    def energy_density(self, f: Any) -> Any:
-        return self._overlay(lambda law: law.energy_density(f))
+    def energy(self, f: Fields) -> Expr:
+        return self._overlay(lambda law: law.energy(f))
 
-    def stress(self, f: Any) -> Any:
+    def stress(self, f: Fields) -> Expr:
         return self._overlay(lambda law: law.stress(f))
 
-    def tangent(self, f: Any, L: Any) -> Any:
-        return self._overlay(lambda law: law.tangent(f, L))
-
-    def moduli_along(self, f: Any, directions: Sequence[Any]) -> Any:
-        return self._overlay(lambda law: law.moduli_along(f, directions))
-
-    def strain_source(self, f: Any) -> Any:
+    def strain_source(self, f: Fields) -> Expr:
         return self._overlay(lambda law: law.strain_source(f))
 
     def moduli(self) -> tuple[Any, Any]:

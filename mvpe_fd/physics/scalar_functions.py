@@ -4,13 +4,20 @@ They take floats or UFL. Near the singular point each uses its Taylor series, so
 derivatives are right there too.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from . import lazy_ufl as ufl
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
 
 _NEARLY_EQUAL = 1e-4  # the square of the eigenvalues' relative spread, below which a series is used
 _TERMS = 8
@@ -95,3 +102,12 @@ def _binomial_series(P: Any, Q: Any, m: Any) -> Any:
 
 def _power(base: Any, exponent: Any) -> Any:
     return ufl.exp(exponent * ufl.ln(base))
+
+
+def slope_at_zero(function: Callable[[Expr], Expr], order: int = 1) -> Expr:
+    """Return UFL's derivative of `function(s)` at s = 0."""
+    s = ufl.variable(ufl.zero())
+    value = function(s)
+    for _ in range(order):
+        value = ufl.diff(value, s)
+    return value

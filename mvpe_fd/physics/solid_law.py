@@ -1,14 +1,23 @@
 """What the rest of the code asks of a solid's constitutive law."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..case.quantities import SCALAR, Key
 from . import lazy_ufl as ufl
 from .elastic_moduli import Moduli
-from .extensions import check_new_keys, is_extension, register
+from .extensions import CORE_KEYS, check_new_keys, is_extension, register
 
-LAWS: dict[str, type["SolidLaw"]] = {}  # by name
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from ..fem.spaces import Symbols
+    from .fields import Fields
+
+
+LAWS: dict[str, type[SolidLaw]] = {}  # by name
 DEFAULT_LAW = "linear"
 # The names of what the solver adds to a law's values.
 _ADDED_VALUES = ("values", "branches", "layers", "stiffer_by", "largest_kappa", "stress_at_rest")
@@ -67,7 +76,7 @@ class SolidLaw:
         if cls.energy is SolidLaw.energy:
             raise TypeError(f"{cls.__name__} needs a method energy(self, f).")
         if is_extension(cls):
-            check_new_keys(cls, SCALAR, also_taken=[*dir(cls), *_ADDED_VALUES])
+            check_new_keys(cls, SCALAR, taken=[*CORE_KEYS, *dir(cls), *_ADDED_VALUES])
         register(LAWS, cls.name, cls)
 
     def __init__(self, values: Mapping[str, Any]) -> None:
@@ -80,41 +89,26 @@ class SolidLaw:
         except KeyError:
             raise AttributeError(f"{type(self).__name__} has no key {key!r}.") from None
 
-    def energy(self, f: Any) -> Any:
+    def energy(self, f: Fields) -> Expr:
         """The strain energy W per current volume, as a function of `f.strain`."""
         raise NotImplementedError
 
-    def energy_density(self, f: Any) -> Any:
-        """The strain energy per current volume, which the history integrates."""
-        return self.energy(f)
-
-    def stress(self, f: Any) -> Any:
+    def stress(self, f: Fields) -> Expr:
         """The elastic Cauchy stress; by default ∂W/∂ε. Viscosity, fibres and loads are added."""
         strain = ufl.variable(f.strain)
         return ufl.sym(ufl.diff(self.energy(f.replace(strain=strain)), strain))
-
-    def tangent(self, f: Any, L: Any) -> Any:
-        """The stress that a small displacement gradient L adds; by default that of `moduli`.
-
-        Only the preconditioner uses it, so it may be rough.
-        """
-        return elastic_moduli(self).stress(ufl.sym(L))
-
-    def moduli_along(self, f: Any, directions: Sequence[Any]) -> Any:
-        """The vector of the present moduli in confined compression, along some unit vectors."""
-        return ufl.as_vector([elastic_moduli(self).confined] * len(directions))
 
     def if_hyperelastic(self, yes: Any, no: Any) -> Any:
         """Choose by the kind of law: a `Hyperelastic` one, or one in a strain with a rate law."""
         return no
 
-    def strain_source(self, f: Any) -> Any:
+    def strain_source(self, f: Fields) -> Expr:
         """S in the strain's evolution, D(Jε)/Dt = J S. By default it is the paper's rate law."""
         strain, D, W = f.strain, f.strain_rate, f.spin
         rotation = W * strain - strain * W
         return rotation + (1 - ufl.tr(strain)) * D + ufl.tr(D) * strain - f.growth
 
-    def update(self, f: Any, dt: Any) -> dict[str, Any]:
+    def update(self, f: Fields, dt: Expr) -> Symbols:
         """The internal fields after a backward Euler step of length `dt`, by name.
 
         `f.internal` holds them before the step, and the rest of `f` is the state after it.
@@ -129,7 +123,7 @@ class SolidLaw:
     def relaxing_moduli(self) -> list[tuple[Any, Any, Any]]:
         """(μ, λ, rate of relaxation) of each Maxwell branch that acts beside `moduli`.
 
-        The scaling, the preconditioners and the stabilisation take the law to be these springs.
+        The stabilisation takes the law to be these springs.
         """
         return []
 
@@ -193,7 +187,7 @@ def effective_viscosity(solid: SolidLaw, dt: Any) -> Any:
     return viscosity(solid) + dt * step_moduli(solid, dt).confined
 
 
-def eased(solid: SolidLaw, time: Any) -> SolidLaw:
+def retarded(solid: SolidLaw, time: Any) -> SolidLaw:
     """Return the solid with the extra viscosity that retards its elastic response by `time`."""
     mu, lambda_ = step_moduli(solid, 0)
     return with_values(solid, mu1=solid.mu1 + 2 * time * mu, mu2=solid.mu2 + time * lambda_)

@@ -1,17 +1,23 @@
 """Controls the error of species that multiply, in which a small error grows as they do."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...case.problem import Problem
 from ...case.quantities import is_number
 from ...case.sections import Value
-from ...mesh.meshed_problem import MeshedProblem
-from ...model.workspace import Step, TimeLevel
 from ...parallel import anywhere, largest
-from ...solver.stepper import Stepper
+
+if TYPE_CHECKING:
+    from ...case.problem import Problem
+    from ...mesh.meshed_problem import MeshedProblem
+    from ...model.workspace import Step, TimeLevel
+    from ...solver.stepper import Stepper
+
 
 _SAMPLES = 2000
 _BACK = 1e-2  # of its peak
@@ -29,13 +35,13 @@ class MultiplyingSpecies:
         self._stepper, self._model, self._tolerance = stepper, stepper.model, tolerance
         self._deepest_falls = _deepest_falls(self._model.meshed)
         self.peaks = {name: bounds.get(f"peak {name}", [0.0])[0] for name in self._deepest_falls}
+        self.fields: Collection[str] = list(self.peaks)
         self._last_values: dict[str, Any] = dict.fromkeys(self.peaks, 0.0)
         self._last_floors = dict.fromkeys(self.peaks, 0.0)
         self._is_lost: dict[str, Any] = dict.fromkeys(self.peaks, False)  # at each vertex
 
-    def accept(self, level: TimeLevel) -> list[str]:
-        """Note an accepted state. Return the species that are back from too deep to be followed."""
-        returned = []
+    def accept(self, level: TimeLevel) -> dict[str, list[float]]:
+        """Note an accepted state, and warn of species that are back from too deep to follow."""
         for name in self.peaks:
             values = abs(self._values(name, level))
             self.peaks[name] = max(self.peaks[name], largest(self._model.comm, values))
@@ -44,12 +50,17 @@ class MultiplyingSpecies:
             self._last_values[name], self._last_floors[name] = values, self._floor(name, values)
             is_back = self._is_lost[name] & (values > _BACK * self.peaks[name])
             if anywhere(self._model.comm, is_back):
-                returned.append(name)
-        return returned
+                self._stepper.warnings(
+                    f"{name} returns",
+                    f"{name}: by t = {level.t:g} it has returned to a place where it had fallen "
+                    "too far for the steps to follow. If it has multiplied there from what was "
+                    "left, that time is wrong: use fixed steps.",
+                )
+        return {f"peak {name}": [peak] for name, peak in self.peaks.items()}
 
     def margin(self, name: str, level: TimeLevel, error: np.ndarray, step: Step) -> float:
-        """Return the allowed error over the estimated `error` of the step that was solved last."""
-        comm, species = self._model.comm, self._stepper.newton.species
+        comm = self._model.comm
+        species: Any = self._stepper.safeguards["species"]
         values = abs(self._values(name, level))
         floor = max(self._floor(name, values), 1e-300)
         if name in species.rooted:

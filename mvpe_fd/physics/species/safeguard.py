@@ -1,55 +1,39 @@
-"""What Newton's method needs for species: their sizes, and safeguards near zero."""
+"""Keeps Newton's method from changing the sign of a species falsely."""
+
+from __future__ import annotations
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ...fem.assembly import Vector, get_values, set_values
-from ...fem.cell_values import CellValues
+from ...fem.assembly import Vector, get_values
 from ...parallel import anywhere, largest
-from ...solver.nonlinear_system import NonlinearSystem
+from ...solver.failure import Cause, StepFailure
+from ..safeguards import Safeguard
+
+if TYPE_CHECKING:
+    from ...solver.nonlinear_system import NonlinearSystem
+    from .term import AllSpecies
+
 
 _DEEPEST_FALL = 1e-2  # a species under a root keeps at least this fraction in one iteration
 _AS_GOOD_AS_ZERO = 1e-24  # as a fraction of a species' largest value
 
 
-class SpeciesSafeguards:
-    """Keeps species from changing sign falsely. It does nothing for a problem without any."""
+class KeepsTheSign(Safeguard):
+    """The safeguard of all species. Those that are `rooted` stand under a root somewhere."""
 
-    def __init__(self, equations: NonlinearSystem) -> None:
-        self._equations, self._model = equations, equations.model
-        spaces = self._model.spaces
-        self._slices = {name: spaces.slices[name] for name in spaces.species}
+    def __init__(self, term: AllSpecies, equations: NonlinearSystem) -> None:
+        self._term, self._equations, self._model = term, equations, equations.model
+        self._slices = {field: self._model.spaces.slices[field] for field in term.names}
         rooted = self._model.coefficients.powers.rooted
-        self.rooted = [name for name in spaces.species if spaces.fields[name].species in rooted]
-
-    def sizes(self, unknown: np.ndarray, is_solved: bool) -> dict[str, float]:
-        """Estimate each species' size in this step; if it is still zero, from its sources."""
-        if not self._slices:
-            return {}
-        model, equations = self._model, self._equations
-        values = np.maximum(abs(unknown), abs(get_values(model.work.state)[model.spaces.solved]))
-        if not is_solved:
-            set_values(model.work.unknown, unknown)
-            dt = float(model.coefficients.dt)
-            gains = dt * np.nan_to_num(abs(equations.residual()), posinf=0)
-            values = np.maximum(values, abs(equations.prescribed()))
-            volumes = model.spaces.lumping("p").volumes
-            for own in self._slices.values():  # only a part of the gain: a stiff term overrates it
-                values[own] = np.maximum(values[own], 1e-2 * gains[own] / volumes)
-        return {name: self._largest(values[own]) or 1.0 for name, own in self._slices.items()}
-
-    def diffusions(self) -> dict[str, np.ndarray]:
-        """Return each species' diffusion in each cell, for the workspace's state."""
-        if not self._slices:
-            return {}
-        values = np.nan_to_num(self._diffusions(), posinf=0).clip(min=0)
-        return dict(zip(self._slices, values.T, strict=True))
+        self.rooted = [field for field, name in term.names.items() if name in rooted]
+        self.slows_newton = bool(self.rooted)
 
     def limit_update(self, x: np.ndarray, decrement: np.ndarray, residual: np.ndarray) -> None:
-        """Limit the scaled Newton decrement in place. The workspace must hold the iterate x."""
         for name, own in self._slices.items():
             z, change, own_residual = x[own], decrement[own], residual[own]
             size = self._largest(z)
@@ -57,7 +41,7 @@ class SpeciesSafeguards:
                 change[:] = 0
             elif name in self.rooted:
                 # Below zero a root has no slope, and the iterates would cycle. So z stays positive.
-                is_free = ~self._equations.held[own]
+                is_free = ~self._equations.constrained[own]
                 falls = is_free & (z > _AS_GOOD_AS_ZERO * size) & (change > (1 - _DEEPEST_FALL) * z)
                 change[falls] = (1 - _DEEPEST_FALL) * z[falls]
                 # Where a source is steeper than 1/Δt, Newton's method points the wrong way.
@@ -65,11 +49,11 @@ class SpeciesSafeguards:
                     rises = falls & (own_residual < 0) & self._outgrows_the_step(name)
                     change[rises] = own_residual[rises]
 
-    def clip_round_off(self, solution: np.ndarray, tolerance: float) -> str:
+    def check_solution(self, solution: np.ndarray, tolerance: float) -> None:
         """Set values to zero that are negative only by the solver's error.
 
-        Return the name of a species whose sign has turned falsely, if any. An implicit step does
-        that where a species grows faster than 1/Δt.
+        Refuse a species whose sign has turned falsely, as an implicit step lets it do
+        where a species grows faster than 1/Δt.
         """
         model, comm = self._model, self._model.comm
         for name, own in self._slices.items():
@@ -78,8 +62,8 @@ class SpeciesSafeguards:
             z[(-noise < z) & (z < 0) & (old >= 0)] = 0
             turned = (z < -noise) & (old >= 0)
             if anywhere(comm, turned) and anywhere(comm, turned & self._outgrows_the_step(name)):
-                return model.spaces.fields[name].species
-        return ""
+                message = f"the species {self._term.names[name]} grows too fast for the step"
+                raise StepFailure(Cause.DIVERGED, message)
 
     def growth_rate(self, name: str) -> np.ndarray:
         """Return ∂R/∂z at each vertex, for the workspace's unknown."""
@@ -98,21 +82,15 @@ class SpeciesSafeguards:
         model, forms = self._model, []
         test = model.spaces.symbols(fd.TestFunction(model.spaces.unknown))
         for name in self._slices:
-            z = ufl.variable(model.forms.symbols[name])
-            f = model.tissue.fields(model.forms.symbols | {name: z})
-            reaction = model.tissue.terms(model.spaces.fields[name].species, f).reaction
+            z = ufl.variable(model.forms.new.state[name])
+            f = model.constitutive.fields({**model.forms.new.state, name: z})
+            reaction = self._term.in_state(name, f).reaction
             # The 1 keeps the form from being empty. It is taken off again.
             rate = 1 + model.coefficients.dt * ufl.diff(reaction, z)
-            forms.append(rate * test[name] * model.forms.rule.lumped)
+            forms.append(rate * test[name] * model.rule.lumped)
         return Vector(model.spaces.unknown, sum(forms[1:], forms[0]))
 
     @cached_property
     def _vertex_volumes(self) -> np.ndarray:
         space = self._model.spaces["p"]
-        return Vector(space, fd.TestFunction(space) * self._model.forms.rule.lumped)()
-
-    @cached_property
-    def _diffusions(self) -> CellValues:
-        model, old = self._model, self._model.forms.old
-        values = [model.tissue.terms(name, old).diffusion for name in old.species]
-        return CellValues(model.domain, ufl.as_vector(values))
+        return Vector(space, fd.TestFunction(space) * self._model.rule.lumped)()

@@ -1,49 +1,46 @@
-"""The checks of the species' names: that they are free, and that tables use only known ones."""
+"""The table [species.NAME], and the check that other tables name only known species."""
 
-import keyword
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-from ...case.expressions.parser import RESERVED_NAMES, normal_name
-from ...case.quantities import BY_SPECIES, RESERVED_STATE_NAMES, given, is_zero
-from ...case.unchecked_problem import UncheckedProblem
+from ...case.quantities import BY_SPECIES, given
+from ...case.sections import Section
 from ...errors import InputError, unknown_name
 
-# The names of the other arrays in final.npz, ParaView and pictures, and np.savez's arguments.
-_RESULTS = "u w wx wy wz X strain stress von_mises darcy_flux volume_ratio format file allow_pickle"
+if TYPE_CHECKING:
+    from ...case.sections import Value
+    from ...case.unchecked_problem import UncheckedProblem
 
 
-def array_name(species: str) -> str:
-    """Return a species' name in final.npz, in which "cells" is taken by the mesh."""
-    return "species.cells" if species == "cells" else species
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Species(Section):
+    """Cells or a chemical z, with Dz/Dt + z div w = div(D ∇z − z Σ χ ∇c − a z q) + R.
 
+    Parameters
+    ----------
+    initial : value
+        The amount per current volume at t = 0.
+    diffusion, reaction, drift : value or function of `Fields`
+        D, R, and the factor a of the Darcy flux q. All are zero by default.
+    taxis : dict
+        χ for each species c that attracts this one.
 
-def drifts(problem: UncheckedProblem, species: str) -> bool:
-    """Whether a species moves with the fluid, anywhere."""
-    return any(
-        f".{key}".endswith(f".species.{species}.drift") and not is_zero(value)
-        for key, _, value in problem.quantities()
-    )
+    Examples
+    --------
+    >>> cells = mv.Species(initial=0.1, diffusion=1e-3, reaction="cells * (1 - cells)")
+    """
+
+    initial: Value = None
+    diffusion: Value = None
+    reaction: Value = None
+    taxis: Mapping[str, Value] | None = None
+    drift: Value = None
 
 
 def check_species(problem: UncheckedProblem) -> None:
-    owners = {
-        "a function or a coordinate": RESERVED_NAMES,
-        "the state": RESERVED_STATE_NAMES,
-        "an array of the results": _RESULTS.split(),
-        "an entry of [parameters]": problem.parameters,
-        "an entry of [tables]": problem.curves,
-    }
-    for name in problem.species:
-        if not name.isidentifier() or keyword.iskeyword(name):
-            raise InputError(
-                f"species.{name}: use letters, digits and _, and no keyword of Python."
-            )
-        for owner, names in owners.items():
-            if name in names or normal_name(name) in names:
-                raise InputError(
-                    f"species.{name}: this name clashes with that of {owner}. Rename it."
-                )
     if problem.species and (taken := {"total", "min"}.intersection(problem.probes)):
         raise InputError(f"probes.{min(taken)}: this name clashes with the columns of the species.")
 

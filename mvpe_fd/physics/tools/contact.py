@@ -3,30 +3,35 @@
 docs/explanation/contact.md gives the reasons for each formula.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import ufl
-from ufl import Form, dot
-from ufl.core.expr import Expr
-
-from ...case.sections import Tool
-from ...fem.quadrature import Quadrature
-from ...fem.spaces import Symbols
+from .. import lazy_ufl as ufl
 from ..balances import deformed_surface, where
-from ..fields import Fields
+from ..lazy_ufl import dot
 from ..scalar_functions import is_below
 from ..solid_law import effective_viscosity, step_moduli
-from ..state_fields import ANCHOR, BOND, STEP, TRAVEL
 from .shapes import Plane, RigidTool
-from .table import sticks
+from .table import ANCHOR, BOND, STEP, TRAVEL, Tool, sticks
+
+if TYPE_CHECKING:
+    from ufl import Form
+    from ufl.core.expr import Expr
+
+    from ...fem.quadrature import Quadrature
+    from ...fem.spaces import Symbols
+    from ..fields import Fields
+
 
 PENALTY = 1e3  # times the stiffness of the cell behind a facet
 DRAINAGE_PENALTY = 1e5  # times its conductance
+NO_LIMIT = 1e100  # for an `Iterate` that leaves the derivative exact
 _SEAL = 1 / 4  # the suction that a seal holds, per contact pressure that has closed it
 
 
-class ToolTerm(NamedTuple):
+class ToolInUFL(NamedTuple):
     """A tool with its `body` in UFL, and the Function that is 1 on the facets that it may touch.
 
     `seals` is 0 while a sliding tool rests on the tissue without any force, and otherwise 1.
@@ -50,7 +55,7 @@ class Iterate(NamedTuple):
     limit: Expr
 
 
-class Sides(NamedTuple):
+class SideFunctions(NamedTuple):
     """Functions on the boundary, which all tools share.
 
     `height` is that of the cell behind a facet. `covered` is 1 where a sealed tool may cover a
@@ -66,10 +71,11 @@ class Sides(NamedTuple):
 
 
 class Contact:
-    """One tool against the tissue `f`. `state` has the tool's travel, and the bonds made so far."""
+    """One tool against the tissue `f`, whose state has its travel, and the bonds made so far."""
 
-    def __init__(self, tool: ToolTerm, sides: Sides, f: Fields, state: Symbols) -> None:
-        self.tool, self._f, self._state = tool, f, state
+    def __init__(self, tool: ToolInUFL, sides: SideFunctions, f: Fields) -> None:
+        self.tool, self._f, self._state = tool, f, f.state
+        state = f.state
         travel, self.direction = state[TRAVEL + tool.name], ufl.as_vector(tool.body.direction)
         gap, normal = tool.body.gap(list(f.x), list(f.displacement), travel)
         self.depth, self.normal = (
@@ -133,14 +139,14 @@ class Contact:
 
 
 class Contacts:
-    """All tools against the tissue `f`: their forms. `state` is as for `Contact`."""
+    """All tools against the tissue `f`: their forms."""
 
     def __init__(
-        self, tools: Sequence[ToolTerm], sides: Sides, f: Fields, state: Symbols, rule: Quadrature
+        self, tools: Sequence[ToolInUFL], sides: SideFunctions, f: Fields, rule: Quadrature
     ) -> None:
-        self.of = {tool.name: Contact(tool, sides, f, state) for tool in tools}
+        self.of = {tool.name: Contact(tool, sides, f) for tool in tools}
         self._sides, self._f, self._rule = sides, f, rule
-        h, dt = sides.height, state[STEP]
+        h, dt = sides.height, f.state[STEP]
         kappa = ufl.tr(f.material.kappa * ufl.Identity(f.dimension)) / f.dimension
         storage = h * dt / (dt * effective_viscosity(f.solid, dt) + f.material.rho * h**2)
         conductance = ufl.conditional(dt > 0, kappa / h + storage, 0)  # no step has led to t = 0
@@ -177,6 +183,10 @@ class Contacts:
         """The force of a tool along its direction."""
         contact = self.of[name]
         return dot(contact.traction(iterate), contact.direction) * self._rule.contact
+
+    def outflow(self, name: str) -> Form:
+        """The fluid that leaves through a porous tool."""
+        return -self.inflow_through(name) * self._rule.seepage
 
     def area(self, name: str) -> Form:
         """The current area in which a tool touches."""

@@ -1,14 +1,21 @@
 """Warnings that a contact is not resolved, and the error of a tool that meets a support."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ...case.no_fluid import has_fluid
 from ...errors import SimulationError
-from ...mesh.placed_tools import cannot_give_way
-from ...model.workspace import Step, TimeLevel
 from ...parallel import anywhere, from_all, largest, total
-from ...solver.stepper import Stepper
 from .nodes import ContactNodes
+from .shapes import cannot_give_way
+
+if TYPE_CHECKING:
+    from ...model.workspace import Step, TimeLevel
+    from ...solver.stepper import Stepper
+
 
 _FEWEST_NODES = 5  # spacings of the nodes, from the middle of a contact to its edge
 # A contact seals or drains whole nodes, so its time of relaxation is off by up to about 1.2 over
@@ -25,7 +32,9 @@ class ContactMonitor:
     def __init__(self, stepper: Stepper, nodes: ContactNodes) -> None:
         self._model, self._warnings = stepper.model, stepper.warnings
         self._nodes, self._key = nodes, f"tools.{nodes.tool.name}"
-        self._held = self._model.spaces.at_nodes("w", stepper.equations.held)[self._nodes.rows]
+        self._constrained = self._model.spaces.at_nodes("w", stepper.equations.constrained)[
+            self._nodes.rows
+        ]
         self._widest, self._count = self._nodes.ids[:0], 0  # the nodes of the largest contact
         self._deepest, self._displacement = 0.0, 0.0
         self._has_seen_the_start = False
@@ -36,7 +45,7 @@ class ContactMonitor:
         gaps, normals = nodes.gaps(after.state)
         motion = largest(comm, abs(after.state[model.spaces.slices["u"]]))
         self._displacement = max(self._displacement, motion)
-        is_stuck = cannot_give_way(self._held, normals) & (gaps < -1e-9 * self._displacement)
+        is_stuck = cannot_give_way(self._constrained, normals) & (gaps < -1e-9 * self._displacement)
         for points in from_all(comm, nodes.X[is_stuck][:1]):
             if len(points):
                 raise SimulationError(

@@ -1,11 +1,16 @@
 """The nodes that each tool may touch, with their gaps in any state, as NumPy arrays."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ...mesh.placed_tools import PlacedTool
-from ...model.model import Model
-from ...parallel import largest
-from ..state_fields import TRAVEL
+from .table import TRAVEL
+
+if TYPE_CHECKING:
+    from ...mesh.placed_tools import PlacedTool
+    from ...model.model import Model
 
 
 class ContactNodes:
@@ -35,10 +40,5 @@ class ContactNodes:
     def gaps(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the gap at each node, and the tool's normal there."""
         return self.tool.gaps(
-            self.X, self.displacements(state), travel(self._model, self._name, state)
+            self.X, self.displacements(state), self._model.spaces.number(TRAVEL + self._name, state)
         )
-
-
-def travel(model: Model, tool: str, state: np.ndarray) -> float:
-    """Return how far a tool has advanced in a state."""
-    return largest(model.comm, state[model.spaces.slices[TRAVEL + tool]])

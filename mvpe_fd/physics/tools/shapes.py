@@ -14,6 +14,7 @@ from .. import lazy_ufl as ufl
 from ..scalar_functions import choose, is_below
 
 Vector = Sequence[Any]
+TOUCHING = 1e-12  # of the body's extent
 _FLUSH = 1e-6  # of the body's extent: a flat face this near a point touches it exactly
 
 
@@ -121,3 +122,8 @@ def _dot(a: Vector, b: Vector) -> Any:
 
 def _larger(a: Any, b: Any) -> Any:
     return choose(is_below(a - b, 0), b, a)
+
+
+def cannot_give_way(constrained: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """For each row of `constrained` axes, whether no free axis has a part of the normal."""
+    return (constrained | (abs(normals) < 1e-9)).all(axis=1)

@@ -1,15 +1,94 @@
 """The keys of [tools.NAME], and the checks of them that need no mesh."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
 from ...case.expressions.parser import AXES
-from ...case.quantities import TOOL, components, entries, given, is_list, is_symbolic, is_zero
-from ...case.sections import Tool
-from ...case.unchecked_problem import UncheckedProblem
-from ...errors import InputError, unknown_name
+from ...case.quantities import (
+    DIRECTION,
+    VECTOR,
+    Key,
+    components,
+    entries,
+    given,
+    is_list,
+    is_symbolic,
+    is_zero,
+)
+from ...case.sections import Section
+from ...errors import InputError
 from .shapes import SHAPES
 
-CONTACTS = ("sliding", "roller", "glued")
+if TYPE_CHECKING:
+    from ...case.sections import Value
+    from ...case.unchecked_problem import UncheckedProblem
+
+
+KEYS = {
+    "shape": Key(choices=tuple(SHAPES)),
+    "contact": Key(choices=("sliding", "roller", "glued"), default="sliding"),
+    "porous": Key(choices=(False, True), default=False),
+    "tip": Key(rank=VECTOR, may_use_state=False),
+    "direction": DIRECTION,
+    **dict.fromkeys(["displacement", "force"], Key(may_use_state=False)),
+    "radius": Key(is_legal=lambda r: r > 0, rule="positive", may_use_state=False),
+    "angle": Key(
+        is_legal=lambda a: (a > 0) & (a < 90), rule="between 0 and 90", may_use_state=False
+    ),
+}
+SLIDING_FORCE = Key(
+    is_legal=lambda force: force >= 0,
+    rule="zero or positive, as a sliding tool cannot pull",
+    may_use_state=False,
+)
+# These start the names of a tool's fields. A node that sticks to the tool has a bond of 1, and if
+# it is glued, an anchor: its displacement beside the tool's.
+TRAVEL, BOND, ANCHOR = "travel.", "bond.", "anchor."
+STEP = "step"  # the length of the step that led to a state, on which the drainage at tools depends
 DRIVES = ("displacement", "force")
 _SIZES = {"plane": None, "sphere": "radius", "punch": "radius", "cone": "angle"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Tool(Section):
+    """A rigid platen or indenter, which moves along one line and touches some sides.
+
+    Parameters
+    ----------
+    shape : "plane", "sphere", "cone" or "punch"
+        In plane strain, the last three are a cylinder, a wedge and a strip.
+    radius, angle : value
+        The radius of a sphere or a punch, and the half angle of a cone in degrees.
+    tip, direction : vector
+        Its foremost point at t = 0, and the direction in which it advances.
+    touches : str or list
+        The sides that it may touch.
+    displacement, force : value
+        One of these drives it along its direction. Without either it is at rest.
+    contact : "sliding", "roller" or "glued"
+        The tissue may lift off, which is the default; or it slides and stays; or it sticks.
+    porous : bool
+        Whether the fluid drains through the contact. By default the tool seals it.
+
+    Examples
+    --------
+    >>> platen = mv.Tool(shape="plane", tip=[0, 1], direction=[0, -1], touches="top", force=0.1)
+    """
+
+    settings = ("shape", "touches", "contact", "porous")
+
+    shape: str
+    radius: Value = None
+    angle: Value = None
+    tip: Value
+    direction: Value
+    touches: Any
+    displacement: Value = None
+    force: Value = None
+    contact: str | None = None
+    porous: bool | None = None
 
 
 def sides_of(tool: Tool) -> list[str]:
@@ -40,12 +119,6 @@ def check_tools(problem: UncheckedProblem) -> None:
 
 
 def _check_settings(prefix: str, tool: Tool) -> None:
-    if not (isinstance(tool.shape, str) and tool.shape in SHAPES):
-        raise unknown_name(f"{prefix}.shape", "shape", str(tool.shape), SHAPES)
-    if tool.contact is not None and tool.contact not in CONTACTS:
-        raise unknown_name(f"{prefix}.contact", "choice", str(tool.contact), CONTACTS)
-    if not (tool.porous is None or isinstance(tool.porous, bool)):
-        raise InputError(f"{prefix}.porous: must be true or false.")
     if tool.touches is None or not sides_of(tool):
         raise InputError(f"{prefix}.touches: name at least one side.")
     if tool.force is not None and tool.displacement is not None:
@@ -54,7 +127,7 @@ def _check_settings(prefix: str, tool: Tool) -> None:
 
 def _check_sizes(prefix: str, tool: Tool) -> None:
     stated, size = given(tool), _SIZES[tool.shape]
-    for key in TOOL.keys() - DRIVES:
+    for key in ("tip", "direction", "radius", "angle"):
         is_needed = key in ("tip", "direction", size)
         if is_needed and key not in stated:
             raise InputError(f"{prefix}.{key}: a {tool.shape} needs this key.")

@@ -1,109 +1,199 @@
-"""A problem's rigid tools as UFL: their shapes, their travel, and the balance of their forces."""
+"""All rigid tools, as one term: their travel, their contact and the balance of their forces."""
 
-from collections.abc import Sequence
-from operator import itemgetter
+from __future__ import annotations
 
-import firedrake as fd
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
-import ufl
-from ufl import Form
-from ufl.core.expr import Expr
 
+from ...case.columns import AREA, DISPLACEMENT, FORCE, OUTFLOW, Column
+from ...case.no_fluid import has_fluid
+from ...case.quantities import SCALAR, VECTOR
 from ...errors import InputError
-from ...fem.assembly import set_values
-from ...fem.domain import Domain
-from ...fem.quadrature import Quadrature, varies_within_cells
-from ...fem.spaces import Spaces, Symbols
-from ...mesh.meshed_problem import MeshedProblem
-from ...mesh.placed_tools import TOUCHING, PlacedTool
-from ...model.coefficients import Coefficients
-from ..balances import BoundaryTerm, Past, where
-from ..fields import Fields
+from .. import lazy_ufl as ufl
+from ..balances import where
 from ..flow_conditions import Pressure
 from ..scalar_functions import is_below
-from ..state_fields import BOND, STEP, TRAVEL
-from .contact import Contacts, Iterate, Sides, ToolTerm, modulus
-from .shapes import SHAPES, unit
-from .table import DRIVES, sticks
+from ..state_fields import DG0, NUMBER, UPDATED, StateField
+from ..term import OnFacets, Term
+from .contact import NO_LIMIT, Contacts, Iterate, SideFunctions, ToolInUFL, modulus
+from .monitor import ContactMonitor
+from .nodes import ContactNodes
+from .shapes import SHAPES, TOUCHING, unit
+from .table import (
+    ANCHOR,
+    BOND,
+    DRIVES,
+    KEYS,
+    SLIDING_FORCE,
+    STEP,
+    TRAVEL,
+    Tool,
+    check_tools,
+    sides_of,
+    sticks,
+)
 
-_NO_LIMIT = 1e100
+if TYPE_CHECKING:
+    from ufl import Form
+    from ufl.core.expr import Expr
+
+    from ...case.quantities import Key
+    from ...case.unchecked_problem import UncheckedProblem
+    from ...fem.spaces import Symbols
+    from ...mesh.placed_tools import PlacedTool
+    from ...model.model import Model
+    from ...solver.nonlinear_system import NonlinearSystem
+    from ...solver.stepper import Stepper
+    from ..fields import Fields
+    from ..rates import Rates
+    from ..safeguards import Monitor, Safeguard
+
+
 _RESTING = 1e-10  # the strain under a facet with which a tool without force rests on the tissue
 
 
-class Tools:
-    """Makes the `Contacts` of any state.
+class Tools(Term):
+    """The tools of a problem. The travel of each that a force drives is an unknown number."""
 
-    `unknowns` has a Real-space Function for the travel of each tool that a force drives.
-    """
+    table, section, keys = "tools", Tool, KEYS
+    is_nonlinear = loads_the_start = False
 
-    def __init__(
-        self,
-        meshed: MeshedProblem,
-        domain: Domain,
-        spaces: Spaces,
-        coefficients: Coefficients,
-        rule: Quadrature,
-        boundary_terms: Sequence[BoundaryTerm],
-    ) -> None:
-        self._meshed, self._domain = meshed, domain
-        self._coefficients, self._rule = coefficients, rule
+    def __init__(self, tools: Mapping[str, Tool], degree: int) -> None:
+        super().__init__()
+        self._tools, self._motion = tools, ("CG", degree)
+
+    @classmethod
+    def of(cls, problem: UncheckedProblem) -> list[Term]:
+        return [cls(problem.tools, int(problem.method.degree or 1))] if problem.tools else []
+
+    @classmethod
+    def check(cls, problem: UncheckedProblem) -> None:
+        check_tools(problem)
+
+    @classmethod
+    def key(cls, name: str, section: Tool) -> Key:
+        return SLIDING_FORCE if name == "force" and not sticks(section) else cls.keys[name]
+
+    def fields(self) -> list[StateField]:
+        rows = [(STEP, UPDATED, SCALAR, DG0)]
+        for name, tool in self._tools.items():
+            rows.append((TRAVEL + name, UPDATED if tool.force is None else NUMBER, SCALAR, DG0))
+            if sticks(tool):
+                rows.append((BOND + name, UPDATED, SCALAR, self._motion))
+            if tool.contact == "glued":
+                rows.append((ANCHOR + name, UPDATED, VECTOR, self._motion))
+        return [StateField(*row, is_result=False) for row in rows]
+
+    def columns(self, problem: UncheckedProblem) -> list[Column]:
+        drained = [side for side, stated in problem.boundary.items() if stated.pressure is not None]
+        columns = []
+        for name, tool in self._tools.items():
+            force, area, outflow = (
+                (partial(_measured, method, name),)
+                for method in (Contacts.force, Contacts.area, Contacts.outflow)
+            )
+            columns += [
+                Column(f"force.{name}", FORCE, "form", force, is_controlled=True),
+                Column(f"displacement.{name}", DISPLACEMENT, "number", (TRAVEL + name,)),
+                Column(f"area.{name}", AREA, "form", area, "it grows node by node"),
+            ]
+            # The outflow of a side with a pressure includes that under a porous tool.
+            if tool.porous and has_fluid(problem) and set(sides_of(tool)).difference(drained):
+                columns.append(Column(f"outflow.{name}", OUTFLOW, "form", outflow))
+        return columns
+
+    def set_up(self, model: Model) -> None:
+        super().set_up(model)
         self._drives: dict[str, Expr] = {}
-        self._terms = [self._term(tool) for tool in meshed.tools.values()]
-        self._sides = self._shared_functions(boundary_terms)
-        driven = [term.name for term in self._terms if term.stated.force is not None]
-        self.unknowns = {name: coefficients.real(0.0) for name in driven}
-        self._last = fd.Function(spaces.state)
-        domain.fixed_functions.append(self._last)  # so that it is not taken for a user's input
-        self.iterate = Iterate(spaces.symbols(self._last), limit=coefficients.real(_NO_LIMIT))
+        self._in_ufl = {name: self._convert(tool) for name, tool in model.meshed.tools.items()}
+        self._sides = self._side_functions()
+        self.last_iterate = model.domain.work_function(model.spaces.state)
+        limit = model.coefficients.real(NO_LIMIT)
+        self.iterate = Iterate(model.spaces.symbols(self.last_iterate), limit)
 
-    def linearise_at(self, state: np.ndarray | None) -> None:
-        """Give the forms Newton's `Iterate`. With None, they and their derivatives are exact."""
-        self.iterate.limit.dat.data[0] = _NO_LIMIT if state is None else 1.0
-        if state is not None:
-            set_values(self._last, state)
+    def contacts(self, f: Fields) -> Contacts:
+        return Contacts(list(self._in_ufl.values()), self._sides, f, self.model.rule)
 
-    def contacts(self, f: Fields, state: Symbols) -> Contacts:
-        return Contacts(self._terms, self._sides, f, state, self._rule)
-
-    def moved(self, past: Past, easing: Expr) -> Symbols:
-        """Return each tool's travel after a step, and the step's length.
-
-        A jump is eased in as that of a prescribed displacement is.
-        """
-        dt = self._coefficients.dt
-        moved = {STEP: dt}
-        for name, goal in self._drives.items():
-            lag = easing / (dt + easing) * (goal - past(itemgetter(TRAVEL + name)))
-            moved[TRAVEL + name] = self.unknowns.get(name, goal - lag)
-        return moved
-
-    def first_bonds(self, f: Fields) -> Symbols:
-        """Return the bonds of the points that touch at t = 0."""
+    def initial(self, f: Fields) -> dict[str, OnFacets]:
+        """The points that touch at t = 0 are bonded."""
         bonds = {}
-        for term in self._terms:
-            if sticks(term.stated):
-                gap, _ = term.body.gap(list(f.x), [0] * len(f.x), 0)
-                touches = gap < TOUCHING * term.body.extent
-                bonds[BOND + term.name] = ufl.conditional(touches, 1.0, 0.0)
+        for name, tool in self._in_ufl.items():
+            if sticks(tool.stated):
+                gap, _ = tool.body.gap(list(f.x), [0] * len(f.x), 0)
+                bond = ufl.conditional(gap < TOUCHING * tool.body.extent, 1.0, 0.0)
+                bonds[BOND + name] = OnFacets(BOND + name, bond, tool.indicator)
         return bonds
 
-    def balance(self, name: str, contacts: Contacts, f: Fields) -> Form:
+    def residual(self, f: Fields, test: Symbols, rate: Rates) -> Form:
+        return self.contacts(f).loads(test, self.iterate)
+
+    def constraints(self, f: Fields, rate: Rates) -> dict[str, Form]:
+        driven = [name for name, tool in self._tools.items() if tool.force is not None]
+        return {TRAVEL + name: self._balance(name, f) for name in driven}
+
+    def updates(self, f: Fields, rate: Rates) -> dict[str, Expr | OnFacets]:
+        """Each tool's travel and bonds. A jump is retarded as that of a side's displacement is."""
+        updates = {STEP: rate.dt}
+        for name, goal in self._drives.items():
+            if self._tools[name].force is None:
+                start = rate.before(partial(_travel, name))
+                lag = rate.retardation / (rate.dt + rate.retardation) * (goal - start)
+                updates[TRAVEL + name] = goal - lag
+        travels = {TRAVEL + name: f.state[TRAVEL + name] for name in self._tools}
+        moved = f.replace(state={**rate.past[0].state, **travels, **updates})
+        for contact in self.contacts(moved).of.values():
+            indicator = contact.tool.indicator
+            updates |= {n: OnFacets(n, bond, indicator) for n, bond in contact.bonds().items()}
+        return updates
+
+    def inflows(self, f: Fields, rate: Rates) -> list[tuple[Expr, Any]]:
+        return [(self.contacts(f).inflow(), self.model.rule.seepage)]
+
+    def outflow_from(self, side: str, f: Fields) -> Form:
+        """Where a sealed tool may cover a drained side, the contact imposes the side's pressure."""
+        if not (self.model.meshed.covered_facets & self.model.meshed.boundaries[side]).any():
+            return ufl.Form([])
+        return -f.boundary(side) * self.contacts(f).inflow_beside_tools() * self.model.rule.seepage
+
+    def vertex_results(self, f: Fields, psi: Expr) -> dict[str, tuple[Form, Form]]:
+        return {"contact_pressure": self.contacts(f).pressure_and_area(psi)}
+
+    def preconditioner(self, f: Fields, rate: Rates, trial: Symbols, test: Symbols) -> Symbols:
+        contacts = self.contacts(f)
+        return {
+            "w": contacts.stiffness(rate.dt * trial["w"], test["w"]),
+            "p": contacts.conductance(trial["p"], test["p"]),
+            "checksum": contacts.checksum(),
+        }
+
+    def safeguard(self, equations: NonlinearSystem) -> Safeguard:
+        from .safeguard import KeepsInContact  # it needs Firedrake
+
+        return KeepsInContact(self, equations)
+
+    def monitors(self, stepper: Stepper) -> list[Monitor]:
+        return [ContactMonitor(stepper, ContactNodes(self.model, name)) for name in self._tools]
+
+    def _balance(self, name: str, f: Fields) -> Form:
         """Return the force that the tissue bears, less the force that drives the tool."""
-        geometry, real = self._meshed.geometry, self._coefficients.real
-        areas = geometry.true_facet_areas[self._meshed.tools[name].facets]
-        force, tool = self._drives[name], contacts.of[name].tool
+        meshed, real = self.model.meshed, self.model.coefficients.real
+        areas = meshed.geometry.true_facet_areas[meshed.tools[name].facets]
+        force, tool = self._drives[name], self._in_ufl[name]
         if not sticks(tool.stated):  # without any force, it could be anywhere
             force = ufl.max_value(force, real(_RESTING * areas.min()) * modulus(f))
         spread = tool.indicator * force / real(areas.sum())
-        return contacts.force(name, self.iterate) - spread * self._rule.contact
+        return self.contacts(f).force(name, self.iterate) - spread * self.model.rule.contact
 
-    def _term(self, tool: PlacedTool) -> ToolTerm:
-        coefficients, stated = self._coefficients, tool.stated
+    def _convert(self, tool: PlacedTool) -> ToolInUFL:
+        coefficients, stated = self.model.coefficients, tool.stated
         values = coefficients.section(f"tools.{tool.name}", stated)
         self._drives[tool.name] = ufl.zero()
         for key in values.keys() & DRIVES:
             self._drives[tool.name] = drive = values.pop(key)
-            if varies_within_cells(drive):
+            if self.model.rule.varies_within_cells(drive):
                 raise InputError(f"tools.{tool.name}.{key}: must be the same everywhere.")
         tip = list(values.pop("tip"))
         direction = unit(list(values.pop("direction"))[: len(tip)])
@@ -112,21 +202,31 @@ class Tools:
         seals = ufl.as_ufl(1.0)
         if stated.force is not None and not sticks(stated):
             seals = ufl.conditional(is_below(self._drives[tool.name], 1e-300), 0.0, 1.0)
-        return ToolTerm(tool.name, stated, body, self._domain.facet_indicator(tool.facets), seals)
+        indicator = self.model.domain.facet_indicator(tool.facets)
+        return ToolInUFL(tool.name, stated, body, indicator, seals)
 
-    def _shared_functions(self, boundary_terms: Sequence[BoundaryTerm]) -> Sides:
-        meshed, domain, geometry = self._meshed, self._domain, self._meshed.geometry
+    def _side_functions(self) -> SideFunctions:
+        meshed, domain, geometry = self.model.meshed, self.model.domain, self.model.geometry
         covered, prescribed = meshed.covered_facets, meshed.prescribed_facets("p")
         baths = [
-            where(term.indicator, term.value)
-            for term in boundary_terms
-            if isinstance(term.condition, Pressure) and (term.condition.facets & covered).any()
+            where(indicator, value)
+            for condition, value, indicator in self.model.sides.applied
+            if isinstance(condition, Pressure) and (condition.facets & covered).any()
         ]
         is_free = ~np.isin(np.arange(len(geometry.points)), geometry.facets[prescribed])
-        return Sides(
+        return SideFunctions(
             height=domain.facet_indicator(geometry.facet_heights),
             covered=domain.facet_indicator(covered),
             bath=sum(baths, ufl.zero()),
             sealed=domain.facet_indicator(~(covered | prescribed)),
             free=domain.fixed_function(domain.vertex_space, is_free),
         )
+
+
+def _travel(name: str, f: Fields) -> Expr:
+    return f.state[TRAVEL + name]
+
+
+def _measured(method: Callable[[Contacts, str], Form], name: str, model: Model) -> Form:
+    (tools,) = (term for term in model.terms if isinstance(term, Tools))
+    return method(tools.contacts(model.old), name)

@@ -1,0 +1,51 @@
+"""Rates of change over one implicit step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+    from .fields import Fields
+
+
+class Rates(NamedTuple):
+    """The rates of change in a step, for backward Euler and BDF2 alike. A `Term` is given one.
+
+    Its methods take a quantity y as a function of the `Fields`, and apply that to several states.
+
+    Attributes
+    ----------
+    new, past : Fields, list of Fields
+        The fields after the step, and those before it, the latest first.
+    dt, extrapolation, retardation
+        BDF2 is a backward Euler step of length `dt` from y° + `extrapolation` (y° − y°°). The
+        `retardation` time is that of the extra viscosity with which a large jump is taken.
+
+    Examples
+    --------
+    >>> def decay(f, test, rate):  # the weak form of dc/dt = −c
+    ...     return rate.slow(lambda f: f.state["c"] * test["c"], -f.state["c"] * test["c"])
+    """
+
+    new: Fields
+    past: Sequence[Fields]
+    dt: Expr
+    extrapolation: Expr
+    retardation: Expr
+
+    def before(self, y: Callable[[Fields], Expr]) -> Expr:
+        """The value y° from which a backward Euler step of length `dt` starts."""
+        latest, *older = map(y, self.past)
+        return latest + self.extrapolation * (latest - older[0]) if older else latest
+
+    def fast(self, y: Callable[[Fields], Expr]) -> Expr:
+        """dy/dt in a process that comes to rest, such as viscosity, storage or conduction."""
+        before = self.before(y)
+        return (y(self.new) - before) / self.dt
+
+    def slow(self, y: Callable[[Fields], Expr], rate: Expr) -> Expr:
+        """The residual of dy/dt = `rate` in a process that follows the clock, such as growth."""
+        return self.fast(y) - rate

@@ -9,7 +9,7 @@ import contextlib
 import os
 import shlex
 import subprocess
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -20,6 +20,8 @@ import loopy
 import numpy as np
 import petsctools
 from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import ExtractSubBlock
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.tsfc_interface import compile_form
 from pyop2 import compilation, op2
 from pyop2.caching import as_hexdigest
@@ -31,12 +33,12 @@ from ufl.classes import Zero
 from ..parallel import total
 
 
-def get_values(function: Any) -> np.ndarray:
+def get_values(function: fd.Function) -> np.ndarray:
     """Return a copy of the values that this rank owns, field after field, as PETSc orders them."""
     return np.concatenate([part.data_ro.ravel() for part in function.dat.split])
 
 
-def set_values(function: Any, values: np.ndarray) -> Any:
+def set_values(function: fd.Function, values: np.ndarray) -> Any:
     """Fill a Function from an array that is ordered like that of `get_values`, and return it."""
     start = 0
     for part in function.dat.split:
@@ -44,6 +46,10 @@ def set_values(function: Any, values: np.ndarray) -> Any:
         data.reshape(-1)[:] = values[start : start + data.size]
         start += data.size
     return function
+
+
+def copy_of(function: fd.Function) -> fd.Function:
+    return set_values(fd.Function(function.function_space()), get_values(function))
 
 
 @contextmanager
@@ -59,20 +65,44 @@ def temporarily(values: Mapping[Any, np.ndarray]) -> Iterator[None]:
             set_values(function, own)
 
 
-def owned_nodes(space: Any) -> int:
+def with_halos(function: fd.Function) -> np.ndarray:
+    """Return the values at all nodes that this rank owns or sees."""
+    return function.dat.data_ro_with_halos
+
+
+def set_with_halos(function: fd.Function, nodes: np.ndarray, values: np.ndarray) -> None:
+    function.dat.data_with_halos[nodes] = values
+
+
+def nodes_of_cells(space: WithGeometry) -> np.ndarray:
+    """Return the nodes of each cell that this rank owns or sees."""
+    return space.cell_node_map().values_with_halo
+
+
+def plex_points(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return PETSc's numbers of those cells, and of the facets of each in FIAT's order."""
+    closure, facets = mesh.cell_closure, mesh.topological_dimension + 1
+    return closure[:, -1], closure[:, -1 - facets : -1]
+
+
+def node_count(space: WithGeometry) -> int:
+    return space.node_count
+
+
+def owned_nodes(space: WithGeometry) -> int:
     return space.node_set.size
 
 
-def owned_size(space: Any) -> int:
+def owned_size(space: WithGeometry) -> int:
     return owned_nodes(space) * space.block_size
 
 
-def global_nodes(space: Any) -> np.ndarray:
+def global_nodes(space: WithGeometry) -> np.ndarray:
     """Return the global number of each node that this rank owns or sees."""
     return space.dof_dset.scalar_lgmap.indices
 
 
-def node_places(space: Any) -> np.ndarray:
+def node_places(space: WithGeometry) -> np.ndarray:
     """Return the barycentric coordinates of a cell's nodes, in the order of its node map."""
     element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
     points = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
@@ -83,6 +113,11 @@ def is_empty(form: Any) -> bool:
     return not isinstance(form, Form) or all(
         isinstance(i.integrand(), Zero) for i in form.integrals()
     )
+
+
+def rows_of(form: Form, parts: Sequence[int]) -> Form:
+    """Return a form for some parts of its test function's mixed space."""
+    return ExtractSubBlock().split(form, (tuple(parts),))
 
 
 def has_interior_facets(form: Form) -> bool:
@@ -138,7 +173,7 @@ class HaloSum:
     discontinuous field shares no nodes, unless it gets values from `across_facets`.
     """
 
-    def __init__(self, space: Any, across_facets: bool = False) -> None:
+    def __init__(self, space: WithGeometry, across_facets: bool = False) -> None:
         self.cofunction = fd.Cofunction(space.dual())
         parts = self.cofunction.dat.split
         self.local = [part.data_with_halos.reshape(-1) for part in parts]
@@ -164,7 +199,7 @@ class HaloSum:
 class Vector:
     """Assembles the sum of some 1-forms. Each is compiled apart, so problems can share it."""
 
-    def __init__(self, space: Any, *forms: Form) -> None:
+    def __init__(self, space: WithGeometry, *forms: Form) -> None:
         self._halo_sum = HaloSum(
             space, any(has_interior_facets(f) for f in forms if not is_empty(f))
         )

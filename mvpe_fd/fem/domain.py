@@ -1,7 +1,9 @@
 """The distributed Firedrake mesh, tied to the whole mesh's arrays that every rank holds."""
 
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -18,15 +20,32 @@ from ..mesh.meshed_problem import MeshedProblem
 from ..mesh.nodes import Nodes
 from ..mesh.reading import read_geometry
 from ..parallel import Rows
-from .assembly import global_nodes, node_places, owned_nodes
-from .plex import CELL_LABEL, FACET_LABEL, distributed_mesh
+from .assembly import (
+    get_values,
+    global_nodes,
+    node_count,
+    node_places,
+    nodes_of_cells,
+    owned_nodes,
+    plex_points,
+    set_values,
+    set_with_halos,
+    with_halos,
+)
+from .plex import CELL_LABEL, FACET_LABEL, distributed_mesh, tagged
+
+if TYPE_CHECKING:
+    from firedrake.functionspaceimpl import WithGeometry
+
+    from ..parallel import Comm
+
 
 # Firedrake meshes have no group names, so those that `make_mesh` made are remembered here.
 _geometries: WeakKeyDictionary[Any, Geometry] = WeakKeyDictionary()
 
 
 @no_annotations
-def make_mesh(mesh: Box | MeshFile, comm: Any = None) -> Any:
+def make_mesh(mesh: Box | MeshFile, comm: Comm | None = None) -> Any:
     """Make a Firedrake mesh to build Functions on. In a `Problem` it keeps its groups' names.
 
     Parameters
@@ -60,7 +79,7 @@ def mesh_problem(problem: Problem) -> MeshedProblem:
     return MeshedProblem(problem, geometry)
 
 
-def distribute(geometry: Geometry, comm: Any) -> Any:
+def distribute(geometry: Geometry, comm: Comm) -> Any:
     """Make a Firedrake mesh from the whole mesh's arrays, with its groups as labels."""
     mesh = distributed_mesh(geometry, comm)
     _geometries[mesh] = geometry
@@ -74,17 +93,17 @@ class Domain:
     use the order of `geometry`, which does not depend on the number of ranks.
     """
 
-    def __init__(self, mesh: Any, geometry: Geometry | None = None) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, geometry: Geometry | None = None) -> None:
         _require_flat_simplices(mesh)
         self.mesh, self.comm = mesh, mesh.comm
         self.fixed_functions: list[fd.Function] = []
         self._numberings: dict[tuple[bool, int], tuple[Nodes, np.ndarray]] = {}
         self.cell_space = fd.FunctionSpace(mesh, "DG", 0)
         self.vertex_space = fd.FunctionSpace(mesh, "CG", 1)
-        self._cell_nodes = self.cell_space.cell_node_map().values_with_halo[:, 0]
-        self._corner_nodes = self.vertex_space.cell_node_map().values_with_halo
-        coordinates = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-        self._corners = coordinates[mesh.coordinates.cell_node_map().values_with_halo]
+        self._cell_nodes = nodes_of_cells(self.cell_space)[:, 0]
+        self._corner_nodes = nodes_of_cells(self.vertex_space)
+        coordinates = with_halos(mesh.coordinates).reshape(-1, mesh.geometric_dimension)
+        self._corners = coordinates[nodes_of_cells(mesh.coordinates.function_space())]
         # A mesh that was moved after `make_mesh` no longer matches its arrays.
         known = geometry or _geometries.get(mesh)
         if known is None or not self._number(known):
@@ -106,12 +125,17 @@ class Domain:
     def cell_indicator(self, mask: np.ndarray) -> fd.Function:
         return self.fixed_function(self.cell_space, mask)
 
-    def fixed_function(self, space: Any, values: np.ndarray) -> fd.Function:
+    def fixed_function(self, space: WithGeometry, values: np.ndarray) -> fd.Function:
         """Return a Function that never changes, from its values on the whole mesh."""
         function = fd.Function(space)
         self.scatter(values, function)
         self.fixed_functions.append(function)
         return function
+
+    def work_function(self, space: WithGeometry) -> fd.Function:
+        """Return a Function of zeros, which is not taken for an input of the user's."""
+        self.fixed_functions.append(fd.Function(space))
+        return self.fixed_functions[-1]
 
     def facet_indicator(self, mask: np.ndarray) -> fd.Function:
         """Return a Function that is 1 on the masked facets, or has any other value on each.
@@ -120,21 +144,21 @@ class Domain:
         compiled.
         """
         indicator = fd.Function(self._facet_space)
-        nodes = self._facet_space.cell_node_map().values_with_halo
+        nodes = nodes_of_cells(self._facet_space)
         on_boundary = self._facet_ids >= 0
-        indicator.dat.data_with_halos[nodes[on_boundary]] = mask[self._facet_ids[on_boundary]]
+        set_with_halos(indicator, nodes[on_boundary], mask[self._facet_ids[on_boundary]])
         self.fixed_functions.append(indicator)
         return indicator
 
-    def nodes(self, space: Any) -> Nodes:
+    def nodes(self, space: WithGeometry) -> Nodes:
         """Return the nodes of a space's element on the whole mesh."""
         return self._numbering(space)[0]
 
-    def ids(self, space: Any) -> np.ndarray:
+    def ids(self, space: WithGeometry) -> np.ndarray:
         """Return the number among `nodes` of each node that this rank owns."""
         return self._numbering(space)[1][: owned_nodes(space)]
 
-    def local_nodes(self, space: Any) -> np.ndarray:
+    def local_nodes(self, space: WithGeometry) -> np.ndarray:
         """Return the nodes of each of `own_cells`, in this rank's numbers."""
         nodes, ids = self._numbering(space)
         local = np.zeros(nodes.count, dtype=int)
@@ -143,12 +167,11 @@ class Domain:
 
     def scatter(self, values: np.ndarray, function: fd.Function) -> None:
         """Fill a Function from its values at the `nodes` of the whole mesh."""
-        own = values[self.ids(function.function_space())]
-        function.dat.data[...] = own.reshape(function.dat.data_ro.shape)
+        set_values(function, values[self.ids(function.function_space())].ravel())
 
     def gather(self, function: fd.Function) -> np.ndarray:
         """Return a Function's values at the `nodes` of the whole mesh, on every rank."""
-        local = function.dat.data_ro.reshape(-1, *function.ufl_shape)
+        local = get_values(function).reshape(-1, *function.ufl_shape)
         return Rows(self.ids(function.function_space()), local).on_all_ranks(self.comm)
 
     def interpolate(self, expression: Any) -> fd.Function:
@@ -159,7 +182,7 @@ class Domain:
         )
         return fd.Function(space).interpolate(expression)
 
-    def _numbering(self, space: Any) -> tuple[Nodes, np.ndarray]:
+    def _numbering(self, space: WithGeometry) -> tuple[Nodes, np.ndarray]:
         """Return the whole mesh's nodes, and the number among them of each local node."""
         element = space.ufl_element()
         kind = (element.family() == "Lagrange", element.embedded_superdegree)
@@ -171,8 +194,8 @@ class Domain:
             known = (12 * nodes.places).round() @ digits
             local = digits[self._corner_ids] @ (12 * node_places(space)).round().T
             places = np.argsort(known)[np.searchsorted(np.sort(known), local)]
-            ids = np.zeros(space.node_count, dtype=int)
-            ids[space.cell_node_map().values_with_halo] = nodes.of_cells[cells[:, None], places]
+            ids = np.zeros(node_count(space), dtype=int)
+            ids[nodes_of_cells(space)] = nodes.of_cells[cells[:, None], places]
             self._numberings[kind] = nodes, ids
         return self._numberings[kind]
 
@@ -227,26 +250,23 @@ class Domain:
         def everywhere(values: np.ndarray) -> np.ndarray:
             return np.unique(np.concatenate(self.comm.allgather(values)))
 
-        plex, closure = self.mesh.topology_dm, self.mesh.cell_closure
-        corners = self.geometry.dimension + 1
         local_cells = self.cell_ids[self._cell_nodes]
+        cell_points, facet_points = plex_points(self.mesh)
         for label in (CELL_LABEL, FACET_LABEL):
-            numbers = plex.getLabelIdIS(label).indices if plex.hasLabel(label) else []
-            for number in everywhere(np.array(numbers, dtype=int)).tolist():
-                marked = []
-                if plex.getStratumSize(label, number):
-                    marked = plex.getStratumIS(label, number).indices
+            tags = tagged(self.mesh, label)
+            for number in everywhere(np.array(list(tags), dtype=int)).tolist():
+                marked = tags.get(number, np.empty(0))
                 if label == CELL_LABEL:
-                    cells = everywhere(local_cells[np.isin(closure[:, -1], marked)])
+                    cells = everywhere(local_cells[np.isin(cell_points, marked)])
                     self.geometry.cell_groups.append(Group(number, "", cells))
                 else:
-                    facets = self._facet_ids[np.isin(closure[:, -1 - corners : -1], marked)]
+                    facets = self._facet_ids[np.isin(facet_points, marked)]
                     inside = self.comm.allreduce(int((facets < 0).sum())) // 2
                     group = Group(number, "", everywhere(facets[facets >= 0]), inside)
                     self.geometry.facet_groups.append(group)
 
 
-def _require_flat_simplices(mesh: Any) -> None:
+def _require_flat_simplices(mesh: fd.MeshGeometry) -> None:
     element = mesh.ufl_coordinate_element()
     faults = {
         f"has {mesh.ufl_cell()} cells": not mesh.ufl_cell().is_simplex,

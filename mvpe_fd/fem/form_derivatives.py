@@ -20,7 +20,7 @@ from .assembly import is_empty
 _FLAT_TANH = 50.0
 
 
-def derivatives(forms: Iterable[Form], function: Any, direction: Any = None) -> list[Form]:
+def derivatives(forms: Iterable[Form], function: fd.Function, direction: Any = None) -> list[Form]:
     """Return the derivatives of those forms that depend on `function`."""
     return [
         fd.derivative(guarded(form), function, direction)

@@ -5,18 +5,19 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 from scipy import sparse
 
-from .assembly import HaloSum
+from .assembly import HaloSum, node_count
 from .domain import Domain
 
 
 class Lumping:
     """Turns a coefficient with a value in each of this rank's cells into one for each node."""
 
-    def __init__(self, domain: Domain, space: Any) -> None:
+    def __init__(self, domain: Domain, space: WithGeometry) -> None:
         self._geometry, self._nodes = domain.own, domain.nodes(space)
-        self._local, self._count = domain.local_nodes(space), space.node_count
+        self._local, self._count = domain.local_nodes(space), node_count(space)
         family = "CG" if self._nodes.is_continuous else "DG"
         self._halo_sum = HaloSum(fd.FunctionSpace(domain.mesh, family, self._nodes.degree))
         self._masses = self._matrix(self._geometry.true_volumes[:, None] / len(self._nodes.places))

@@ -3,16 +3,18 @@
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake import PETSc
 from firedrake.mesh import plex_from_cell_list
 
 from ..mesh.geometry import Geometry
+from ..parallel import Comm
 
 CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
 _FEWEST_COARSE_CELLS = 50  # on each rank; fewer could not be shared evenly
 
 
-def distributed_mesh(geometry: Geometry, comm: Any) -> Any:
+def distributed_mesh(geometry: Geometry, comm: Comm) -> Any:
     """Return a Firedrake mesh with the cells and the groups of `geometry`.
 
     PETSc builds a mesh on the first rank and then distributes it. Where there is a `coarser` mesh,
@@ -30,7 +32,7 @@ def distributed_mesh(geometry: Geometry, comm: Any) -> Any:
     )
 
 
-def _serial_plex(geometry: Geometry, comm: Any) -> PETSc.DMPlex:
+def _serial_plex(geometry: Geometry, comm: Comm) -> PETSc.DMPlex:
     """Return the whole mesh on the first rank, with its groups as labels."""
     plex = plex_from_cell_list(geometry.dimension, geometry.cells, geometry.points, comm)
     plex.createLabel(CELL_LABEL)
@@ -45,3 +47,12 @@ def _serial_plex(geometry: Geometry, comm: Any) -> PETSc.DMPlex:
                 facet = plex.getFullJoin(vertices)[0] if len(vertices) > 1 else vertices[0]
                 plex.setLabelValue(FACET_LABEL, facet, group.number)
     return plex
+
+
+def tagged(mesh: fd.MeshGeometry, label: str) -> dict[int, np.ndarray]:
+    """Return, for each tag of this rank's cells or facets, PETSc's numbers of those."""
+    plex = mesh.topology_dm
+    numbers = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return {
+        n: plex.getStratumIS(label, n).indices for n in numbers if plex.getStratumSize(label, n)
+    }

@@ -21,15 +21,6 @@ from .domain import Domain
 _QUADRATIC = 4  # the degree for a quadratic velocity: exact for its inertia, and for ψ J div w
 
 
-def varies_within_cells(*values: Expr) -> bool:
-    return any(
-        isinstance(terminal, SpatialCoordinate)
-        or (isinstance(terminal, Coefficient) and terminal.ufl_element().embedded_superdegree > 0)
-        for value in values
-        for terminal in traverse_unique_terminals(ufl.as_ufl(value))
-    )
-
-
 @dataclass(frozen=True)
 class WeightedMeasure:
     """A measure that multiplies each integrand by a weight, such as 2πr."""
@@ -62,9 +53,18 @@ class Quadrature:
         self._has_one_point = is_hyperelastic and degree == 1
         self._radius = SpatialCoordinate(self.mesh)[0]
 
+    @staticmethod
+    def varies_within_cells(*values: Expr) -> bool:
+        terminals = (t for value in values for t in traverse_unique_terminals(ufl.as_ufl(value)))
+        return any(
+            isinstance(t, SpatialCoordinate)
+            or (isinstance(t, Coefficient) and t.ufl_element().embedded_superdegree > 0)
+            for t in terminals
+        )
+
     def dx(self, degree: int, *data: Expr, uses_laws: bool = False) -> Any:
         """Return the measure for a term of this polynomial degree, with these coefficients."""
-        extra = varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
+        extra = self.varies_within_cells(*data) or (uses_laws and self.nonlinear_laws)
         return self._measure(ufl.dx, max(1, degree + 2 * extra))
 
     def of_solid(self, degree: int, *data: Expr, uses_laws: bool = True) -> Any:
@@ -79,7 +79,7 @@ class Quadrature:
 
     def ds(self, *data: Expr) -> Any:
         """Return the measure for a boundary term with these data."""
-        return self._measure(ufl.ds, 1 + 2 * varies_within_cells(*data))
+        return self._measure(ufl.ds, 1 + 2 * self.varies_within_cells(*data))
 
     def at_nodes(self, degree: int, on_facets: bool = False) -> ufl.Measure:
         """Return a rule with equal weights at an element's nodes, which picks the values there."""

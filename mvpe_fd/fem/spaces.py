@@ -1,19 +1,20 @@
 """The function spaces of the state's fields, and the place of each in a flat array."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from ..case.quantities import SCALAR, TENSOR, VECTOR
 from ..mesh.nodes import Nodes
-from ..parallel import Rows
-from ..physics.state_fields import StateField
+from ..parallel import Rows, largest
+from ..physics.state_fields import ELIMINATED, SOLVED, StateField
 from .assembly import owned_size, set_values
 from .domain import Domain
 from .lumping import Lumping
@@ -32,23 +33,23 @@ class Spaces:
     """The function spaces: `unknown` for the fields that Newton's method finds, `state` for all.
 
     A state is stored as one flat array of this rank's values. `slices` tells where each field lies
-    in it, and `solved` is the slice of the unknown's fields, which come first. All species are the
-    components of one vector, at `all_species`, so that they share their kernels. `strains` are the
-    names of the unknown's tensors.
+    in it, and `solved` is the slice of the unknown's fields, which come first: w, p, the names in
+    `eliminated`, and those in `in_block`. The last are the components of one vector, at `block`, so
+    that they share their kernels.
     """
 
-    def __init__(self, domain: Domain, fields: Mapping[str, StateField]) -> None:
-        self._domain, self.fields = domain, fields
-        self.solved_names = [name for name, field in fields.items() if field.is_solved]
-        self.names = self.solved_names + [name for name in fields if name not in self.solved_names]
-        self.species = [name for name in self.names if fields[name].species]
-        self.strains = [name for name in self.solved_names if fields[name].rank == TENSOR]
-        self._spaces = {name: self._space(fields[name]) for name in self.names}
-        groups = itertools.groupby(self.names, lambda n: "species" if n in self.species else n)
+    def __init__(self, domain: Domain, fields: Sequence[StateField]) -> None:
+        self._domain, self.fields = domain, {field.name: field for field in fields}
+        self.eliminated = [field.name for field in fields if field.role == ELIMINATED]
+        self.in_block = [f.name for f in fields if f.role == SOLVED and f.name not in ("w", "p")]
+        self.solved_names = ["w", "p", *self.eliminated, *self.in_block]
+        self.names = list(dict.fromkeys([*self.solved_names, *self.fields]))
+        self._spaces = {name: self._space(self.fields[name]) for name in self.names}
+        groups = itertools.groupby(self.names, lambda name: name in self.in_block or name)
         self._groups = [list(names) for _, names in groups]
         parts = [
             fd.VectorFunctionSpace(domain.mesh, "CG", 1, dim=len(g))
-            if g == self.species
+            if g == self.in_block
             else self[g[0]]
             for g in self._groups
         ]
@@ -63,9 +64,9 @@ class Spaces:
             start, self.size = self.size, self.size + owned_size(part)
             self.slices |= {n: slice(start + i, self.size, len(names)) for i, n in enumerate(names)}
         self.solved = slice(0, self.slices[self.solved_names[-1]].stop)
-        self.all_species = slice(self.slices[["p", *self.strains][-1]].stop, self.solved.stop)
+        self.block = slice(self.slices[["p", *self.eliminated][-1]].stop, self.solved.stop)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> WithGeometry:
         return self._spaces[name]
 
     def nodes(self, name: str) -> Nodes:
@@ -87,7 +88,7 @@ class Spaces:
         """Split a mixed Function or test function by field, with tensors as full matrices."""
         found: Symbols = {}
         for names, part in zip(self._groups, ufl.split(mixed), strict=False):
-            if names == self.species:
+            if names == self.in_block:
                 found |= zip(names, part, strict=True)
             else:
                 found[names[0]] = as_matrix(part) if self.fields[names[0]].rank == TENSOR else part
@@ -96,6 +97,10 @@ class Spaces:
     def at_nodes(self, name: str, state: np.ndarray) -> np.ndarray:
         """Return a view of one field of a state, with a row for each node."""
         return state[self.slices[name]].reshape(-1, self[name].block_size)
+
+    def number(self, name: str, state: np.ndarray) -> float:
+        """Return a field that has the same value in all cells."""
+        return largest(self._domain.comm, state[self.slices[name]])
 
     def rows(self, name: str, state: np.ndarray) -> Rows:
         """Return one field with the numbers of this rank's nodes, and tensors as full matrices."""
@@ -133,7 +138,7 @@ class Spaces:
             values = values[:, rows, columns]
         return values.ravel()
 
-    def _space(self, field: StateField) -> Any:
+    def _space(self, field: StateField) -> WithGeometry:
         mesh, dimension = self._domain.mesh, self._domain.geometry.dimension
         if field.rank == SCALAR:
             return fd.FunctionSpace(mesh, self._element(field))

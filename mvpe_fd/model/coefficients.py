@@ -20,7 +20,9 @@ from ufl.domain import extract_domains
 
 from ..case.expressions.lookup_tables import SHORT
 from ..case.expressions.parser import AXES, Node
+from ..case.output_times import first_step
 from ..case.quantities import (
+    DIRECTION,
     SCALAR,
     STATE_NAMES,
     TENSOR,
@@ -105,15 +107,18 @@ class Coefficients:
     timing : set
         The parameters that shift the jumps of a table, or of a floor.
     placeholders, laws : dict
-        Symbols that stand for the state, and for functions of the `Fields`. `Tissue` replaces them.
+        Symbols that stand for the state, and for functions of the `Fields`. `Constitutive` replaces
+        them.
     """
 
     def __init__(self, meshed: MeshedProblem, mesh: Any, apart: Collection[str] = ()) -> None:
-        self._problem = problem = meshed.problem
+        self.problem = problem = meshed.problem
         self._curves = meshed.curves
         self.mesh, self._apart = mesh, apart
         self._tensor_size = 3 if meshed.geometry.is_axisymmetric else meshed.geometry.dimension
-        self.placeholders = {name: self._placeholder() for name in (*STATE_NAMES, *problem.species)}
+        self.placeholders = {
+            name: self._placeholder() for name in (*STATE_NAMES, *problem.value_names)
+        }
         self.laws: dict[Expr, tuple[str, Callable[..., Any]]] = {}
         self._definitions, self._species = problem.definitions, set(problem.species)
         self._translated: dict[Node, Expr | None] = dict.fromkeys(
@@ -128,8 +133,10 @@ class Coefficients:
         self.reals: set[Any] = set()
         self.timing: set[Any] = set()
         self.x = ufl.SpatialCoordinate(mesh)
-        self.t, self.dt = self.real(0.0), self.real(problem.time.length(1))
-        self.lead, self.easing, self.lag = (self.real(0.0) for _ in range(3))  # of the `Step`
+        self.t, self.dt = self.real(0.0), self.real(first_step(problem.time))
+        self.extrapolation, self.retardation, self.lag = (
+            self.real(0.0) for _ in range(3)
+        )  # of the `Step`
         species = {name: self.placeholders[name] for name in problem.species}
         self.powers = SpeciesPowers(species, whole_within=self.real(1e-9))
         self.parameters = {
@@ -159,12 +166,13 @@ class Coefficients:
 
     def quantity(self, key: str, name: str, value: Value) -> Expr:
         """Convert a value, and give it the shape that its key asks for."""
-        if is_infinite(value):  # kappa: the pressure is then held at zero, and drives no flow
+        if is_infinite(value):  # kappa: the pressure is then prescribed as zero, and drives no flow
             value = 0
         self.values[key] = expression = self.convert(key, value)
-        if name == "direction" and expression.ufl_shape in ((len(self.x),), (3,)):
+        definition = key_definition(self.problem, key, name)
+        if definition is DIRECTION and expression.ufl_shape in ((len(self.x),), (3,)):
             return ufl.as_vector([*expression, 0, 0][:3])
-        rank = key_definition(self._problem, key, name).rank
+        rank = definition.rank
         dimension = self._tensor_size if rank == TENSOR else len(self.x)
         if rank == TENSOR and expression.ufl_shape == ():
             return expression if name == "kappa" else expression * ufl.Identity(dimension)
@@ -210,7 +218,8 @@ class Coefficients:
             clock.was_read = False
         advice = "Use ufl.sin, ufl.conditional and the like, in place of math, NumPy and `if`."
         try:
-            value = function(*arguments)
+            if (value := function(*arguments)) is None:
+                raise InputError(f"{key}: its function returns nothing.")
             value = ufl.as_tensor(value) if is_list(value) else value
             value = value if isinstance(value, ufl.Form) else ufl.as_ufl(value)
         except InputError:

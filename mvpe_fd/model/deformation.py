@@ -20,7 +20,7 @@ class Deformation:
         self._model, self._volumes = model, model.domain.own.true_volumes
         self._fields = {name: fd.Function(model.spaces[name]) for name in ("u", "p")}
         gradients = {name: ufl.grad(field) for name, field in self._fields.items()}
-        stretched = model.forms.old.replace(displacement=self._fields["u"])
+        stretched = model.old.replace(displacement=self._fields["u"])
         self._table = CellTable(model.domain, gradients | {"J": stretched.volume_ratio})
         self._recent: deque[tuple[np.ndarray, dict[str, np.ndarray]]] = deque(maxlen=2)
 

@@ -11,14 +11,13 @@ import ufl
 from ufl import Form, dot
 from ufl.core.expr import Expr
 
-from ..case.history_columns import Column
+from ..case.columns import Column
+from ..case.solid_laws import has_nonlinear_term
 from ..errors import InputError
 from ..fem.assembly import Scalar, Vector
+from ..parallel import Comm
 from ..physics.balances import deformed_surface, where
-from ..physics.fibres import FibreFamily
-from ..physics.fields import Fields
-from ..physics.state_fields import TRAVEL
-from ..physics.tools.nodes import travel
+from ..physics.fields import Fields, contributions
 from .model import Model
 from .user_physics import keeps_the_energy
 from .workspace import TimeLevel
@@ -64,14 +63,8 @@ class Integral:
 
 def volume(model: Model, region: str | None = None) -> Integral:
     """∫ J dX"""
-    f = model.forms.old
-    return Integral((f.region(region) if region else 1) * f.volume_ratio * model.forms.rule.dx(0))
-
-
-def total(model: Model, species: str) -> Integral:
-    """∫ J z dX, by the lumped rule with which the species is conserved"""
-    f = model.forms.old
-    return Integral(f.volume_ratio * f.species[species] * model.forms.rule.lumped)
+    f = model.old
+    return Integral((f.region(region) if region else 1) * f.volume_ratio * model.rule.dx(0))
 
 
 class UnknownEnergy:
@@ -88,14 +81,15 @@ class UnknownEnergy:
 
 
 def strain_energy(model: Model) -> Integral | UnknownEnergy:
-    """∫ J W dX, with the energy of the solid, of its Maxwell branches and of the fibres"""
-    f, rule = model.forms.old, model.forms.rule
+    """∫ J W dX, with the energy of the solid and of all other terms"""
+    f, rule = model.old, model.rule
     t = 0.61 * model.problem.time.end
     if model.problem.laws.stress and not keeps_the_energy(f, model.domain, model.coefficients, t):
         return UnknownEnergy()
-    energy = sum(spring.solid.energy_density(spring) for spring in f.springs.values())
-    energy += sum(FibreFamily(fibres, f).energy() for fibres in f.fibres)
-    data = f.solid.moduli() if f.solid.is_linear else [f.x]  # any other law gets a finer rule
+    energy = sum(contributions(f, "energy"))
+    data = (
+        f.solid.moduli() if f.solid.is_linear and not has_nonlinear_term(model.problem) else [f.x]
+    )  # any other law gets a finer rule
     dx = rule.of_solid(2 * rule.strain_degree, *data, uses_laws=False)
     return Integral(f.volume_ratio * energy * dx)
 
@@ -134,9 +128,9 @@ class NodalSum:
         around = nodes.sum(model.geometry.volumes / len(nodes.places))
         space = fd.FunctionSpace(model.domain.mesh, "CG", nodes.degree)
         deltas = model.domain.fixed_function(space, self._weights / around)
-        field = model.spaces.symbols(model.work.state)[self._field]
+        field = model.old.state[self._field]
         entry = field[self._component] if field.ufl_shape else field
-        return deltas * entry * model.forms.rule.at_nodes(nodes.degree) + self._integral
+        return deltas * entry * model.rule.at_nodes(nodes.degree) + self._integral
 
 
 def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
@@ -147,84 +141,77 @@ def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
 
 def force(model: Model, side: str, axis: int) -> NodalSum:
     """∫ (σ − pI) n da: the side's share of the reactions, and the loads on it."""
-    f, held = model.forms.old, model.meshed.held[:, axis]
+    f, constrained = model.old, model.meshed.constrained[:, axis]
     along = ufl.Identity(model.geometry.dimension)[axis, :]
-    shares = model.meshed.reaction_share(side, held, model.spaces.nodes("w"))
+    shares = model.meshed.reaction_share(side, constrained, model.spaces.nodes("w"))
     integral = _loads(model, side, {"w": -along, "p": 0})
-    if (weight := _corner_weight(model, side, held, "w", shares)) is not None:
+    if (weight := _corner_weight(model, side, constrained, "w", shares)) is not None:
         total_stress = f.stress - f.pressure * ufl.Identity(f.dimension)
         n_da = _area_vector(model)
-        integral += weight * dot(total_stress[axis, :], n_da) * model.forms.rule.ds(f.x)
-        integral += model.forms.surface_loads(f, {"w": weight * along, "p": 0})
+        integral += weight * dot(total_stress[axis, :], n_da) * model.rule.ds(f.x)
+        integral += model.sides.loads(f, {"w": weight * along, "p": 0})
     return NodalSum(model, "force", axis, shares, integral)
 
 
 def outflow(model: Model, side: str) -> NodalSum:
     """−∫ κ ∇p·n da: the side's share of the flow through drained nodes, less its inflow."""
-    f, drained = model.forms.old, model.meshed.prescribed_facets("p")
+    f, drained = model.old, model.meshed.prescribed_facets("p")
     shares = model.meshed.reaction_share(side, drained, model.spaces.nodes("p"))
     integral = _loads(model, side, {"w": ufl.zero(model.geometry.dimension), "p": 1})
     if (weight := _corner_weight(model, side, drained, "p", shares)) is not None:
-        integral += weight * dot(f.darcy_flux, _area_vector(model)) * model.forms.rule.ds(f.x)
-    if (model.meshed.covered_facets & model.meshed.boundaries[side]).any():
-        inflow = model.contacts.inflow_beside_tools()
-        integral += -f.boundary(side) * inflow * model.forms.rule.seepage
+        integral += weight * dot(f.darcy_flux, _area_vector(model)) * model.rule.ds(f.x)
+    for term in f.terms:
+        integral += term.outflow_from(side, f)
     return NodalSum(model, "inflow", 0, -shares, integral)
 
 
-def tool_outflow(model: Model, tool: str) -> Integral:
-    return Integral(-model.contacts.inflow_through(tool) * model.forms.rule.seepage)
+class UniformField:
+    """A field that is the same in all cells, such as the travel of a tool."""
 
-
-class Travel:
-    """How far a tool has advanced."""
-
-    def __init__(self, model: Model, tool: str) -> None:
-        self._model, self._tool = model, tool
+    def __init__(self, model: Model, field: str) -> None:
+        self._model, self._field = model, field
 
     def __call__(self, level: TimeLevel) -> float:
-        return travel(self._model, self._tool, level.state)
+        return self._model.spaces.number(self._field, level.state)
 
     @cached_property
     def form(self) -> Form:
-        """The mean of the field that holds it, for derivatives."""
+        """Its mean, for derivatives."""
         model = self._model
-        field = model.spaces.symbols(model.work.state)[TRAVEL + self._tool]
         volume = model.coefficients.real(model.geometry.volumes.sum())
-        return field / volume * model.forms.rule.at_nodes(0)
+        return model.old.state[self._field] / volume * model.rule.at_nodes(0)
 
 
 def _corner_weight(
-    model: Model, side: str, held: np.ndarray, field: str, shares: np.ndarray
+    model: Model, side: str, constrained: np.ndarray, field: str, shares: np.ndarray
 ) -> Expr | None:
-    """Return the weight that corrects the `shares` where a side meets another that is `held`.
+    """Return the weight that corrects the `shares` where a side meets a `constrained` one.
 
     Each side first takes what its own cells bear, and only the rest of the reaction is shared. So
     a side gains its cells' traction, and loses its share of that of all. None if it meets no other.
     """
     domain, nodes = model.domain, model.spaces.nodes(field)
-    own = held & model.meshed.boundaries[side]
+    own = constrained & model.meshed.boundaries[side]
     if model.geometry.is_axisymmetric:  # the axis has no area, and so bears nothing
-        held = held & ~model.geometry.on_axis[model.geometry.facets].all(axis=1)
-    if not shares[nodes.sum_on_facets(held & ~own) > 0].any():
+        constrained = constrained & ~model.geometry.on_axis[model.geometry.facets].all(axis=1)
+    if not shares[nodes.sum_on_facets(constrained & ~own) > 0].any():
         return None
     share = domain.fixed_function(fd.FunctionSpace(domain.mesh, "CG", nodes.degree), shares)
-    return domain.facet_indicator(own) - domain.facet_indicator(held) * share
+    return domain.facet_indicator(own) - domain.facet_indicator(constrained) * share
 
 
 def _area_vector(model: Model) -> Expr:
     """Return n da/dA, with as many entries as the tensors have."""
-    f = model.forms.old
+    f = model.old
     n_da = deformed_surface(f, model.domain.mesh).area_vector
     return ufl.as_vector([*n_da, 0][: f.dimension])
 
 
 def _loads(model: Model, side: str, test: dict[str, Any]) -> Form:
     """Return the loads that act on a side, with constants in place of the test functions."""
-    f, facets = model.forms.old, model.meshed.boundaries[side]
-    acting = [term for term in model.forms.boundary_terms if (term.condition.facets & facets).any()]
+    f, facets = model.old, model.meshed.boundaries[side]
     test = {name: f.boundary(side) * value for name, value in test.items()}
-    return model.forms.surface_loads(f, test, acting)
+    return model.sides.loads(f, test, facets)
 
 
 class Mean:
@@ -243,7 +230,7 @@ def forms_of(measure: Any) -> list[Form]:
 
 def integral(model: Model, name: str, text: str) -> Integral:
     """The integral of an expression over some deformed cells or facets."""
-    f, rule, (is_side, _) = model.forms.old, model.forms.rule, model.meshed.measures[name]
+    f, rule, (is_side, _) = model.old, model.rule, model.meshed.measures[name]
     value = _masked(model, name, text)
     if is_side:
         return Integral(value * deformed_surface(f, rule.mesh).area * rule.ds(value))
@@ -258,7 +245,7 @@ def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -
     """The least or the largest value of an expression at the corners of some cells or facets."""
     mesh, (is_side, _) = model.domain.mesh, model.meshed.measures[name]
     corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
-    measure = model.forms.rule.at_nodes(1, on_facets=is_side)
+    measure = model.rule.at_nodes(1, on_facets=is_side)
     values, ones = (
         Vector(corners, _masked(model, name, part) * fd.TestFunction(corners) * measure)
         for part in (text, "1")
@@ -271,33 +258,30 @@ def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -
 def _masked(model: Model, name: str, text: str) -> Expr:
     """Return a measure's expression, which is zero outside its region or side."""
     is_side, mask = model.meshed.measures[name]
-    value = model.tissue.in_state(
-        model.coefficients.convert(f"measures.{name}", text), model.forms.old
+    value = model.constitutive.in_state(
+        model.coefficients.convert(f"measures.{name}", text), model.old
     )
     return where(
         (model.domain.facet_indicator if is_side else model.domain.cell_indicator)(mask), value
     )
 
 
-def _choose(comm: Any, choose: Callable[..., Any], values: np.ndarray) -> float:
+def _choose(comm: Comm, choose: Callable[..., Any], values: np.ndarray) -> float:
     return float(choose(comm.allreduce([values.min(), values.max()] if values.size else [])))
 
 
 FORMULAS: dict[str, Callable[..., Any]] = {
     "time": lambda _model: lambda level: level.t,
     "iterations": lambda _model: lambda level: level.newton,
-    "total variation": lambda model: Integral(total_variation(model.forms.old)),
+    "total variation": lambda model: Integral(total_variation(model.old)),
     "volume": volume,
-    "total": total,
     "strain energy": strain_energy,
     "extreme": extreme,
     "probe": probe,
     "force": force,
     "outflow": outflow,
-    "tool force": lambda model, tool: Integral(model.contacts.force(tool)),
-    "travel": Travel,
-    "contact area": lambda model, tool: Integral(model.contacts.area(tool)),
-    "tool outflow": tool_outflow,
+    "form": lambda model, form_of: Integral(form_of(model)),
+    "number": UniformField,
     "integral": integral,
     "mean": mean,
     "min": partial(extreme_of, min),

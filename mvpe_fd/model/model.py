@@ -1,8 +1,11 @@
 """The discrete problem: its mesh, spaces, coefficients and forms."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -13,30 +16,38 @@ from ufl.algorithms.analysis import extract_type
 
 from ..case import dotted_keys
 from ..case.differentiable_keys import control_keys, keys_that_share
-from ..case.no_fluid import has_fluid
 from ..case.problem import Problem, varied
-from ..case.quantities import is_zero
+from ..case.quantities import given, is_number
 from ..case.sections import Box, MeshFile, Value, order_of
-from ..case.solid_laws import grows, has_hyperelastic_law
-from ..case.unchecked_problem import has_inertia
+from ..case.solid_laws import grows, has_hyperelastic_law, has_nonlinear_term, stated_laws
 from ..errors import InputError
-from ..fem.assembly import Vector
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
+from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces
 from ..mesh.checks.coefficient_checks import CoefficientChecks
-from ..mesh.checks.coefficient_samples import CoefficientSamples, RankCells
-from ..mesh.checks.oscillations import may_ring
+from ..mesh.checks.coefficient_samples import RankCells
 from ..mesh.geometry import Geometry
 from ..mesh.meshed_problem import MeshedProblem
-from ..parallel import Rows
-from ..physics.state_fields import state_fields
-from ..physics.tools.contact import Contacts
+from ..physics.sides import Sides
+from ..physics.solid import Solid
+from ..physics.solid_law import is_hyperelastic
+from ..physics.stabilisation import Stabilisation
+from ..physics.state_fields import StateField, core_fields
+from ..physics.term import Term
 from .coefficients import Coefficients
+from .constitutive import Constitutive, state_value
+from .result_arrays import ResultArrays
 from .step_forms import StepForms
-from .tissue import Tissue, state_value
-from .user_physics import check_growth_is_felt, check_rest
-from .workspace import TimeLevel, Workspace
+from .user_physics import check_extensions, check_growth_is_felt, check_rest
+from .user_terms import check_fields
+from .workspace import Workspace
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
+
+
+T = TypeVar("T")
 
 
 class Model:
@@ -49,17 +60,21 @@ class Model:
     ----------
     domain, spaces
         The distributed mesh, and the function spaces on it.
-    coefficients, tissue, samples
+    terms : list of Term
+        The physics: the solid, the `sides`, the `stabilisation`, and those that the problem states.
+    coefficients, constitutive, samples
         The problem's values: as UFL, put together into `Fields`, and as arrays for each cell.
-    work, forms
-        The Functions that the forms are written in, and the forms.
+    work, old
+        The Functions that the forms are written in, and the `Fields` of their latest state.
+    rule, forms
+        The quadrature, and the forms.
     """
 
     @no_annotations
     def __init__(
         self,
         meshed: MeshedProblem,
-        comm: Any = None,
+        comm: Comm | None = None,
         maps: Sequence[str] = (),
         wrt: Sequence[str] = (),
         changing: Sequence[str] = (),
@@ -68,18 +83,24 @@ class Model:
         if isinstance(mesh, Box | MeshFile):
             mesh = distribute(meshed.geometry, comm or fd.COMM_WORLD)
         self.meshed, self.domain = meshed, Domain(mesh, meshed.geometry)
-        self._may_grow = grows(meshed.problem, [*maps, *wrt, *changing])
-        fields = state_fields(meshed.problem, _needs_inertia(meshed), self._may_grow)
-        self.spaces = Spaces(self.domain, fields)
-        self.coefficients = Coefficients(meshed, mesh, keys_that_share(meshed.problem, wrt))
-        self.tissue = Tissue(meshed, self.domain, self.coefficients, maps)
-        self.work = Workspace(self.spaces, self.coefficients, order_of(meshed.problem.time))
-        self.forms = StepForms(
-            meshed, self.domain, self.spaces, self.coefficients, self.tissue, self.work
-        )
+        problem, self._may_grow = meshed.problem, grows(meshed.problem, [*maps, *wrt, *changing])
+        self.terms = _terms_of(meshed, self._may_grow)
+        self.sides, self.stabilisation = self._only(Sides), self._only(Stabilisation)
+        check_fields(self.terms)
+        self.spaces = Spaces(self.domain, _fields_of(meshed, self.terms))
+        self.rule = _quadrature(problem, self.domain, self.spaces)
+        self.coefficients = Coefficients(meshed, mesh, keys_that_share(problem, wrt))
+        self.initial = self.coefficients.section("initial", problem.initial)
+        self.work = Workspace(self.spaces, self.coefficients, order_of(problem.time))
+        self.constitutive = Constitutive(self, maps)
+        for term in self.terms:
+            term.set_up(self)
+        self.old = self.constitutive.fields(self.spaces.symbols(self.work.state))
+        check_extensions(self)
+        self.forms = StepForms(self)
         self._sampled: dict[int, CellValues] = {}
         self._adopt(meshed)
-        check_rest(meshed, self.domain, self.forms.old)
+        check_rest(meshed, self.domain, self.old)
 
     @property
     def problem(self) -> Problem:
@@ -90,24 +111,15 @@ class Model:
         return self.meshed.geometry
 
     @property
-    def comm(self) -> Any:
+    def comm(self) -> Comm:
         return self.domain.comm
 
-    @cached_property
-    def contacts(self) -> Contacts:
-        """The tools against the workspace's latest state."""
-        return self.forms.tools.contacts(self.forms.old, self.spaces.symbols(self.work.state))
-
-    def contact_pressure(self, level: TimeLevel) -> Rows:
-        """Return the tools' force per current area, as a weighted mean around each vertex."""
-        self.work.load(level)
-        forces, areas = (vector() for vector in self._contact_pressure)
-        return Rows(self.domain.ids(self.spaces["p"]), forces / np.where(areas > 0, areas, 1))
+    def _only(self, kind: type[T]) -> T:
+        return next(term for term in self.terms if isinstance(term, kind))
 
     @cached_property
-    def _contact_pressure(self) -> list[Vector]:
-        forms = self.contacts.pressure_and_area(fd.TestFunction(self.spaces["p"]))
-        return [Vector(self.spaces["p"], form) for form in forms]
+    def arrays(self) -> ResultArrays:
+        return ResultArrays(self)
 
     def can_vary(self, keys: Sequence[str]) -> bool:
         """False if these keys would make a hyperelastic solid grow, for which it has no field."""
@@ -116,22 +128,41 @@ class Model:
 
     def change_numbers(self, numbers: Mapping[str, float]) -> None:
         """Give keys of `coefficients.by_key` new values. No `where` may depend on them."""
-        assert self.can_vary(list(numbers))
-        for key, value in numbers.items():
-            self.coefficients.by_key[dotted_keys.normal(key)].dat.data[0] = value
+        self._set_numbers(numbers)
         self.follow_numbers(numbers)
 
     def take_numbers(self, numbers: Mapping[str, float]) -> bool:
-        """Do as `change_numbers` for any keys. Return False if they need a new model instead."""
+        """Do as `change_numbers` if a new model for these numbers would be built alike.
+
+        Return whether it would. A zero leaves terms out, as an infinite kappa does.
+        """
         try:
-            keys = [entry for key in numbers for entry in control_keys(self.problem, key)]
+            keys = {control_keys(self.problem, key)[0]: value for key, value in numbers.items()}
         except InputError:  # such as a size of the mesh, or a parameter in a `where`
             return False
-        functions = [self.coefficients.by_key.get(key) for key in keys]
-        if any(getattr(function, "was_read", True) for function in functions):
+        for key, value in keys.items():
+            before = self.problem[key] if key in self.coefficients.by_key else None
+            if not is_number(before) or self.coefficients.by_key[key].was_read:
+                return False
+            if before != value and {before, value} & {0, math.inf}:
+                return False
+        meshed = MeshedProblem(varied(self.problem, keys), self.geometry)
+        if not (self.can_vary(list(keys)) and self.has_the_fields_of(meshed)):
             return False
-        self.change_numbers(numbers)
-        return _needs_inertia(self.meshed) == ("b" in self.spaces.names)
+        if _sizes_under_tools(meshed) != _sizes_under_tools(self.meshed):
+            return False
+        self._set_numbers(keys)
+        self._adopt(meshed)
+        return True
+
+    def _set_numbers(self, numbers: Mapping[str, float]) -> None:
+        assert self.can_vary(list(numbers))
+        for key, value in numbers.items():
+            self.coefficients.by_key[dotted_keys.normal(key)].dat.data[0] = value
+
+    def has_the_fields_of(self, meshed: MeshedProblem) -> bool:
+        fields = _fields_of(meshed, _terms_of(meshed, self._may_grow))
+        return fields == list(self.spaces.fields.values())
 
     def follow_numbers(self, numbers: Mapping[str, float]) -> None:
         """Note new numbers in the problem, but not in the forms. Raise InputError if illegal."""
@@ -160,7 +191,7 @@ class Model:
         if id(value) not in self._sampled:
             self._sampled[id(value)] = CellValues(
                 self.domain,
-                self.tissue.in_state(self.coefficients.convert(None, value), self.forms.old),
+                self.constitutive.in_state(self.coefficients.convert(None, value), self.old),
             )
         now = self.coefficients.t.dat.data_ro[0]
         self.coefficients.set_time(t)
@@ -180,25 +211,34 @@ class Model:
         problem = self.problem
         used = set().union(*(problem.state_names(value) for *_, value in problem.quantities()))
         names = sorted(used.intersection(self.coefficients.placeholders)) or ["p"]
-        values = ufl.as_vector([state_value(self.forms.old, name) for name in names])
+        values = ufl.as_vector([state_value(self.old, name) for name in names])
         return names, CellValues(self.domain, values)
 
     def _adopt(self, meshed: MeshedProblem) -> None:
         own = RankCells(self.domain.own, self.domain.own_cells, self.comm)
         samples = CoefficientChecks(meshed, self.sample, own)
         samples.check_start()
-        check_growth_is_felt(meshed.problem, self.forms.old, self.coefficients)
+        check_growth_is_felt(meshed.problem, self.old, self.coefficients)
         self.meshed, self.samples = meshed, samples
 
 
-def _needs_inertia(meshed: MeshedProblem) -> bool:
-    """Whether the stabilisation needs inertia of its own, or else it would ring."""
-    problem, material = meshed.problem, meshed.problem.material
-    if problem.method.beta != "auto" or not (has_inertia(problem) and has_fluid(problem)):
-        return False
-    moves = any(grip.allows_sudden_motion for grip in meshed.moving_grips)
-    if moves and problem.time.tolerance:  # without it, a kink's impulse would linger in the force
-        return True
-    if not (samples := CoefficientSamples(meshed)).is_material_plain:
-        return is_zero(material.mu1) and is_zero(material.mu2)
-    return may_ring(meshed.geometry, samples.material(problem.time.at(1)), problem.time)
+def _terms_of(meshed: MeshedProblem, may_grow: bool) -> list[Term]:
+    problem = meshed.problem
+    return [Solid(problem, may_grow), Sides(meshed), Stabilisation(meshed), *problem.stated_terms()]
+
+
+def _fields_of(meshed: MeshedProblem, terms: Sequence[Term]) -> list[StateField]:
+    of_terms = [field for term in terms for field in term.fields()]
+    return core_fields(int(meshed.problem.method.degree or 1)) + of_terms
+
+
+def _quadrature(problem: Problem, domain: Domain, spaces: Spaces) -> Quadrature:
+    degree, strain_degree = (spaces.fields[name].element[1] for name in ("w", "strain"))
+    are_plain = all(law.is_linear or is_hyperelastic(law) for law in stated_laws(problem).values())
+    is_nonlinear = not are_plain or bool(given(problem.laws)) or has_nonlinear_term(problem)
+    return Quadrature(domain, degree, strain_degree, is_nonlinear, has_hyperelastic_law(problem))
+
+
+def _sizes_under_tools(meshed: MeshedProblem) -> list[float]:
+    """These are built into the forms, and depend on where each tool's tip is."""
+    return [tool.body.cell_size for tool in meshed.tools.values()]

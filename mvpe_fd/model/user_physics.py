@@ -3,8 +3,10 @@
 Several natural mistakes would otherwise give wrong numbers, or an error from deep within UFL.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +22,8 @@ from ..fem.cell_values import CellValues
 from ..fem.domain import Domain
 from ..mesh.meshed_problem import MeshedProblem
 from ..parallel import anywhere, largest
-from ..physics.balances import BoundaryTerm, deformed_surface
+from ..physics.balances import deformed_surface
+from ..physics.boundary_condition import DirichletCondition
 from ..physics.extensions import is_extension
 from ..physics.fields import Fields
 from ..physics.hyperelastic import Hyperelastic, at_rest
@@ -28,9 +31,23 @@ from ..physics.hyperelastic_laws import STRESS_AT_REST
 from ..physics.kinematics import Invariants
 from ..physics.solid_law import SolidLaw
 from .coefficients import Coefficients
+from .user_terms import check_term
+
+if TYPE_CHECKING:
+    from ..physics.sides import AppliedCondition
+    from .model import Model
 
 
-def check_laws(problem: Problem, f: Fields, coefficients: Coefficients) -> None:
+def check_extensions(model: Model) -> None:
+    _check_laws(model.problem, model.old, model.coefficients)
+    for applied in model.sides.applied:
+        _check_condition(applied, model.old, model.coefficients)
+    for index, term in enumerate(model.terms):
+        if is_extension(type(term)):
+            check_term(index, model)
+
+
+def _check_laws(problem: Problem, f: Fields, coefficients: Coefficients) -> None:
     matrix, call = (f.dimension,) * 2, coefficients.call
     for name, function in given(problem.laws).items():
         if getattr(call(f"laws.{name}", function, f), "ufl_shape", None) not in ((), matrix):
@@ -96,17 +113,15 @@ def check_rest(meshed: MeshedProblem, domain: Domain, f: Fields) -> None:
             )
 
 
-def check_condition(term: BoundaryTerm, f: Fields, coefficients: Coefficients) -> None:
-    condition, mesh = term.condition, coefficients.mesh
-    if not is_extension(type(condition)):
+def _check_condition(applied: AppliedCondition, f: Fields, coefficients: Coefficients) -> None:
+    condition, mesh = applied.condition, coefficients.mesh
+    if not is_extension(type(condition)) or isinstance(condition, DirichletCondition):
         return
     test = {
         "w": ufl.Coefficient(fd.VectorFunctionSpace(mesh, "CG", 1)),
         "p": ufl.Coefficient(fd.FunctionSpace(mesh, "CG", 1)),
     }
-    arguments = term.value, f, test, deformed_surface(f, mesh)
-    if condition.virtual_work(*arguments) is None:
-        raise InputError(f"{condition.key}: virtual_work returns nothing.")
+    arguments = applied.value, f, test, deformed_surface(f, mesh)
     work = coefficients.call(condition.key, condition.virtual_work, *arguments)
     if getattr(work, "ufl_shape", None) != ():
         raise InputError(f"{condition.key}: virtual_work must return a scalar, without ds.")
@@ -166,6 +181,6 @@ def keeps_the_energy(f: Fields, domain: Domain, coefficients: Coefficients, t: f
         velocity=coefficients.real(0) * x,
     )
     own = state.solid.stress(state)
-    stresses = CellValues(domain, ufl.as_tensor([own, state.stress - state.added_stress]))()
+    stresses = CellValues(domain, ufl.as_tensor([own, state.law("stress")]))()
     scale = largest(domain.comm, abs(stresses[:, 0]))
     return not anywhere(domain.comm, ~(abs(stresses[:, 1] - stresses[:, 0]) <= 1e-9 * scale))

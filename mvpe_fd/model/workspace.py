@@ -26,12 +26,12 @@ class TimeLevel(NamedTuple):
 class Step(NamedTuple):
     """A step that ends at t. It is backward Euler, or BDF2 if it has a `ratio` to the step before.
 
-    BDF2 is written as a backward Euler step of length `dt` that starts from y° + `lead` (y° − y°°).
-    A switch is a time at which a load jumps or has a kink.
+    BDF2 is written as a backward Euler step of length `dt` that starts from y° + `extrapolation`
+    (y° − y°°). A switch is a time at which a load jumps or has a kink.
 
     The rest is for steps that adapt. A step `is_sudden` if it is one of the short ones after a
-    switch. `easing` is the retardation time with which these take a large jump. `lag` is the time
-    within which a prescribed displacement is caught up with, while its velocity is followed.
+    switch. `retardation` is the time constant with which these take a large jump. `lag` is the
+    time within which a prescribed displacement is caught up with, while its velocity is followed.
     """
 
     t: float
@@ -39,7 +39,7 @@ class Step(NamedTuple):
     ratio: float = 0.0
     ends_on_switch: bool = False
     is_sudden: bool = False
-    easing: float = 0.0
+    retardation: float = 0.0
     lag: float = 0.0
 
     @property
@@ -47,7 +47,7 @@ class Step(NamedTuple):
         return self.length * (1 + self.ratio) / (1 + 2 * self.ratio)
 
     @property
-    def lead(self) -> float:
+    def extrapolation(self) -> float:
         return self.ratio**2 / (1 + 2 * self.ratio)
 
     @property
@@ -81,6 +81,6 @@ class Workspace:
     def load_step(self, step: Step) -> None:
         self._coefficients.set_time(step.time_of_data)
         self._coefficients.dt.dat.data[0] = step.dt
-        self._coefficients.lead.dat.data[0] = step.lead
-        self._coefficients.easing.dat.data[0] = step.easing
+        self._coefficients.extrapolation.dat.data[0] = step.extrapolation
+        self._coefficients.retardation.dat.data[0] = step.retardation
         self._coefficients.lag.dat.data[0] = step.lag

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..case.output_times import TimeGrid
 from ..case.problem import Problem
 from ..case.sections import Box, Load, Material, Time
 from ..errors import InputError
@@ -42,8 +43,8 @@ def skew_norms(
     from ..fem.assembly import set_values
     from ..fem.domain import mesh_problem
     from ..model.model import Model
+    from ..model.tangent import owners
     from ..model.workspace import Step, TimeLevel
-    from ..physics.balances import Past, strain_evolution
 
     if time != Time(step=time.step, end=time.end):
         raise InputError("time: skew_norms takes equal steps of order 1; give only step and end.")
@@ -58,14 +59,11 @@ def skew_norms(
         model = Model(mesh_problem(problem), fd.COMM_SELF)
         tensors = fd.TensorFunctionSpace(model.domain.mesh, "DG", 0)
         new, old = fd.Function(tensors), fd.Function(tensors)
-        law = strain_evolution(
-            model.forms.new.replace(strain=new),
-            Past([model.forms.old.replace(strain=old)], model.coefficients.lead),
-            new,
-            fd.TestFunction(tensors),
-            model.coefficients.dt,
-            model.forms.rule,
-        )
+        f = model.forms.new
+        f = f.replace(strain=new, state={**f.state, "strain": new})
+        rate = model.forms.rate._replace(new=f, past=[model.old.replace(strain=old)])
+        solid = owners(f, ["strain"])["strain"]
+        law = solid.residual(f, {"strain": fd.TestFunction(tensors)}, rate)
         options = {"snes_type": "ksponly", "ksp_type": "preonly", "pc_type": "lu"}
         solver = fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem(law, new), solver_parameters=options
@@ -74,10 +72,11 @@ def skew_norms(
         history, spaces = [np.asarray(strain)], model.spaces
         state, start = np.zeros(spaces.size), model.geometry.points[model.domain.ids(spaces["u"])]
         u, w = spaces.at_nodes("u", state), spaces.at_nodes("w", state)
-        for step in range(1, time.steps + 1):
-            dt = time.length(step)
+        grid = TimeGrid.of(time)
+        for step in range(1, grid.steps + 1):
+            dt = grid.length(step)
             model.work.load(TimeLevel(state))
-            model.work.load_step(Step(time.at(step), dt))
+            model.work.load_step(Step(grid.at(step), dt))
             # w = L x at the new position x = x° + Δt w
             flow = np.linalg.solve(np.eye(dimension) - dt * velocity_gradient, velocity_gradient)
             w[:] = (start + u) @ flow.T

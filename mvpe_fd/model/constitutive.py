@@ -1,8 +1,12 @@
 """The material, loads and laws as UFL, with the regions laid over them."""
 
+from __future__ import annotations
+
+import copy
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import ufl
@@ -19,12 +23,11 @@ from ..case.quantities import (
     MATERIAL,
     MODULI,
     STRAIN_NAMES,
-    STRESS_NAMES,
     entries,
     given,
     key_names,
 )
-from ..case.sections import Fibres, Laws, Load, Material, Species
+from ..case.sections import Laws, Load, Material
 from ..case.solid_laws import (
     has_hyperelastic_law,
     has_rate_law,
@@ -34,20 +37,21 @@ from ..case.solid_laws import (
     unstated_defaults,
 )
 from ..errors import InputError, unknown_name
-from ..fem.domain import Domain
 from ..fem.spaces import Symbols
-from ..mesh.meshed_problem import MeshedProblem
 from ..physics.balances import where
 from ..physics.components import component, von_mises
 from ..physics.elastic_moduli import Moduli, overlay
-from ..physics.fields import Branch, Fields
+from ..physics.fields import Fields, contributions, within_region
 from ..physics.hyperelastic_laws import DERIVED_FROM_ENERGY
 from ..physics.out_of_plane import Axisymmetric, full_stress, padded
-from ..physics.state_fields import INTERNAL, of_branch
-from .coefficients import Coefficients
+from ..physics.solid import INTERNAL
+
+if TYPE_CHECKING:
+    from ..physics.term import Term
+    from .model import Model
 
 
-class Tissue:
+class Constitutive:
     """Makes the `Fields` of any state, with the coefficients that belong to that state.
 
     Attributes
@@ -59,18 +63,24 @@ class Tissue:
         field that is added to it to differentiate by; and the coefficient without that field.
     """
 
-    def __init__(
-        self, meshed: MeshedProblem, domain: Domain, coefficients: Coefficients, maps: Sequence[str]
-    ) -> None:
-        self._meshed, self._domain, self._coefficients = meshed, domain, coefficients
+    def __init__(self, model: Model, maps: Sequence[str]) -> None:
+        meshed, domain = model.meshed, model.domain
+        self._meshed, self._domain, self._coefficients = meshed, domain, model.coefficients
         self._region, self._boundary = cache(self._region_indicator), cache(self._side_indicator)
         # A map must not have the name of a key, as that of a species would.
         self.maps = {name: f"the map of {name}" if "." in name else name for name in maps}
         self.perturbations = {label: fd.Function(domain.cell_space) for label in self.maps.values()}
         self.mapped: dict[str, Expr] = {}
         self.values = self._values()
-        self._fibres = [self._fibres_of(name) for name in meshed.problem.fibres]
-        self._branches = {name: self._branch_of(name) for name in meshed.problem.relaxation}
+        self._indicators = {
+            name: domain.cell_indicator(mask)
+            for name, mask in meshed.places.items()
+            if not mask.all()
+        }
+        self._terms = model.terms
+        self._of_terms = [
+            t.coefficients(self._coefficients, self.indicator_of(t)) for t in model.terms
+        ]
         self._layers = [
             (self._region(name) > 0.5 if name else True, law)
             for name, law in stated_laws(meshed.problem).items()
@@ -82,59 +92,59 @@ class Tissue:
             **{name: chosen.get(name) or getattr(laws, name) for name in key_names(Laws)}
         )
 
-    def fields(self, symbols: Symbols) -> Fields:
+    def fields(self, state: Symbols) -> Fields:
         """Return the `Fields` of a state, which is given as UFL by the name of each field."""
-        problem = self._meshed.problem
+        problem, coefficients = self._meshed.problem, self._coefficients
         kind = Axisymmetric if self._meshed.geometry.is_axisymmetric else Fields
-        strain, inelastic = self._strains(symbols, "")
-        fields = kind(
-            t=self._coefficients.t,
-            x=self._coefficients.x,
-            displacement=symbols["u"],
-            velocity=symbols["w"],
+        zero = ufl.zero(*state["strain"].ufl_shape)
+        strain = state["strain"] if has_rate_law(problem) else zero
+        inelastic = state.get("inelastic", zero) if has_hyperelastic_law(problem) else None
+        with_placeholders = kind(
+            t=coefficients.t,
+            x=coefficients.x,
+            state=state,
+            displacement=state["u"],
+            velocity=state["w"],
             strain=strain,
-            pressure=symbols["p"],
-            species={name: symbols[f"species.{name}"] for name in problem.species},
-            internal={name: symbols[INTERNAL + name] for name in internal_fields(problem)},
-            **self._coefficients_in(symbols, lambda value: value),
+            pressure=state["p"],
+            species={name: state[f"species.{name}"] for name in problem.species},
+            internal={name: state[INTERNAL + name] for name in internal_fields(problem)},
             region=self._region,
             boundary=self._boundary,
             laws=self._laws,
             layers=self._layers,
+            **self._coefficients_through(lambda value: value),
         ).with_strains(strain, inelastic)
-        # The state goes into the coefficients in two passes. The stress can go in only in the
-        # second, as it needs the coefficients that depend on the rest of the state.
-        early = fields.replace(
-            **self._coefficients_in(symbols, partial(self._replaced, fields, False))
-        )
-        return fields.replace(
-            **self._coefficients_in(symbols, partial(self._replaced, early, True))
-        )
+        in_state = partial(self.in_state, fields=_softened(with_placeholders))
+        return _softened(with_placeholders.replace(**self._coefficients_through(in_state)))
 
-    def _strains(self, symbols: Symbols, branch: str) -> tuple[Expr, Expr | None]:
-        """Return the strain of a rate law and the inelastic strain, of the solid or of a branch."""
-        problem = self._meshed.problem
-        size = 3 if self._meshed.geometry.is_axisymmetric else len(self._coefficients.x)
-        zero = ufl.zero(size, size)
-        strain = symbols[of_branch("strain", branch)] if has_rate_law(problem) else zero
-        if not has_hyperelastic_law(problem):
-            return strain, None
-        return strain, symbols.get(of_branch("inelastic", branch), zero)
+    def indicator_of(self, term: Term) -> Expr | None:
+        """Return the Function that is 1 in a term's region, or None if it acts everywhere."""
+        return self._indicators.get(f"{getattr(term, 'table', '')}.{term.name}")
 
-    def terms(self, species: str, fields: Fields) -> Species:
-        """Return the coefficients of a species' balance, in the state of these fields."""
-        prefix = f"species.{species}."
-        own = {
-            key.removeprefix(prefix): self.in_state(value, fields)
-            for key, value in self.values.items()
-            if key.startswith(prefix)
-        }
-        taxis = {key.removeprefix("taxis."): own.pop(key) for key in list(own) if "." in key}
-        return Species(**own, taxis=taxis)
+    def in_state(self, value: Expr, fields: Fields, needed_by: Sequence[Expr] = ()) -> Expr:
+        """Return a value with the state of these fields in place of its placeholders.
 
-    def in_state(self, value: Expr, fields: Fields) -> Expr:
-        """Return a value with the state of these fields in place of its placeholders."""
-        return self._replaced(fields, True, value)
+        What takes a placeholder's place may hold others, as the stress does if a modulus depends on
+        J. `needed_by` are those that wait for this value.
+        """
+        used, mapping = set(extract_coefficients(value)), {}
+        for name, placeholder in self._coefficients.placeholders.items():
+            if placeholder in used:
+                mapping[placeholder] = name, ufl.as_ufl(state_value(fields, name))
+        for placeholder, (key, law) in self._coefficients.laws.items():
+            if placeholder in used:
+                result = self._coefficients.call(key, partial(self._applied, law), fields)
+                if getattr(result, "ufl_shape", None) != ():
+                    raise InputError(f"{key}: its function must return a UFL scalar.")
+                mapping[placeholder] = key, result
+        for placeholder in mapping.keys() & set(needed_by):
+            raise InputError(
+                f"{mapping[placeholder][0]}: it depends on itself, through a value that "
+                "laws.stress or a term uses."
+            )
+        whole = {s: self.in_state(v, fields, [*needed_by, s]) for s, (_, v) in mapping.items()}
+        return ufl.replace(value, whole) if whole else value
 
     def slope(self, value: Expr, name: str, fields: Fields) -> Expr:
         """Return the derivative of a value by a name of the state, such as "p". It may be Zero."""
@@ -142,23 +152,6 @@ class Tissue:
         variable = ufl.variable(placeholder)
         slope = expand_derivatives(ufl.diff(ufl.replace(value, {placeholder: variable}), variable))
         return self.in_state(strip_variables(slope), fields)
-
-    def _replaced(self, fields: Fields, with_stress: bool, value: Expr) -> Expr:
-        """Do as `in_state`. Without `with_stress`, names of the stress keep placeholders."""
-        used = set(extract_coefficients(value))
-        names = {s: name for name, s in self._coefficients.placeholders.items() if s in used}
-        later = () if with_stress else set(STRESS_NAMES).difference(fields.species)
-        mapping = {s: state_value(fields, name) for s, name in names.items() if name not in later}
-        if set(names) & {c for part in mapping.values() for c in extract_coefficients(part)}:
-            raise InputError("laws.stress: it uses a value that depends on the stress.")
-        for placeholder, (key, law) in self._coefficients.laws.items():
-            if placeholder in used:
-                mapping[placeholder] = self._coefficients.call(
-                    key, partial(self._applied, law), fields
-                )
-                if getattr(mapping[placeholder], "ufl_shape", None) != ():
-                    raise InputError(f"{key}: its function must return a UFL scalar.")
-        return ufl.replace(value, mapping) if mapping else value
 
     def _applied(self, law: Callable[[Fields], Any], fields: Fields) -> Any:
         """Call a user's function, and guard the powers of species in its result."""
@@ -170,7 +163,7 @@ class Tissue:
         )
         return ufl.replace(value, {placeholders[name]: z for name, z in fields.species.items()})
 
-    def _coefficients_in(self, symbols: Symbols, state: Callable[[Expr], Expr]) -> dict[str, Any]:
+    def _coefficients_through(self, state: Callable[[Expr], Expr]) -> dict[str, Any]:
         """Return the coefficients as arguments for `Fields`, each passed through `state`."""
         values = {
             # An energy stays a function, which its law differentiates.
@@ -186,29 +179,11 @@ class Tissue:
             "material": Material(**material, law=problem.material.law, extra=extra),
             "load": Load(**{key: values[key] for key in LOAD}),
             "parameters": parameters | {name: state(parameters[name]) for name in defined},
-            "fibres": [Fibres(**{k: state(v) for k, v in own.items()}) for own in self._fibres],
-            "branches": {
-                name: Branch(state(mu), state(lambda_), state(rate), *self._strains(symbols, name))
-                for name, (mu, lambda_, rate) in self._branches.items()
-            },
+            "terms": [
+                _with_values(term, {key: state(value) for key, value in own.items()})
+                for term, own in zip(self._terms, self._of_terms, strict=True)
+            ],
         }
-
-    def _fibres_of(self, name: str) -> Symbols:
-        values = self._coefficients.section(f"fibres.{name}", self._meshed.problem.fibres[name])
-        if (mask := self._meshed.fibres[name]).all():
-            return values
-        inside, outside = self._domain.cell_indicator(mask), {"direction": ufl.as_vector([1, 0, 0])}
-        return {key: where(inside, value, outside.get(key)) for key, value in values.items()}
-
-    def _branch_of(self, name: str) -> list[Expr]:
-        """Return a Maxwell branch's μ, λ and 1/τ, which are zero outside its region."""
-        section = self._meshed.problem.relaxation[name]
-        stated = self._coefficients.section(f"relaxation.{name}", section)
-        values = [stated["mu"], stated.get("lambda", ufl.zero()), 1 / stated["time"]]
-        if (mask := self._meshed.branches[name]).all():
-            return values
-        inside = self._domain.cell_indicator(mask)
-        return [where(inside, value) for value in values]
 
     def _layer(self, prefix: str, section: Material) -> Symbols:
         """Return the values of the material or of a region, with the moduli of a stated energy."""
@@ -252,17 +227,19 @@ class Tissue:
         return self._domain.cell_indicator(self._meshed.regions[name])
 
     def _side_indicator(self, name: str) -> fd.Function:
-        if name not in self._meshed.boundaries:
-            raise unknown_name("boundary", "side", name, self._meshed.boundaries)
-        return self._domain.facet_indicator(self._meshed.boundaries[name])
+        return self._domain.facet_indicator(self._meshed.side("boundary", name))
 
 
 def state_value(fields: Fields, name: str) -> Expr:
-    """Return what one of `STATE_NAMES`, or the name of a species, stands for."""
-    motions = {f"u{axis}": u for axis, u in zip(AXES, fields.displacement, strict=False)}
-    plain = {"p": fields.pressure, "J": fields.volume_ratio, "dilatation": ufl.tr(fields.strain)}
-    if name in (known := {**plain, **motions, **fields.species}):
+    """Return what a name of the state stands for: one that a term adds, or one of `STATE_NAMES`."""
+    if terms := [term for term in fields.terms if name in term.values()]:
+        return sum(within_region(term, term.values()[name](fields)) for term in terms)
+    known = {**fields.state, **fields.species, "p": fields.pressure}
+    known |= {f"u{axis}": u for axis, u in zip(AXES, fields.displacement, strict=False)}
+    if name in known:
         return known[name]
+    if name in ("J", "dilatation"):
+        return fields.volume_ratio if name == "J" else ufl.tr(fields.strain)
     if name in INVARIANTS:
         return getattr(fields, name)
     tensor = padded(fields.strain) if name in STRAIN_NAMES else full_stress(fields)
@@ -273,6 +250,17 @@ def state_value(fields: Fields, name: str) -> Expr:
     if name == "von_mises":
         return von_mises(tensor)
     return component(tensor, name.partition("_")[2], len(fields.x))
+
+
+def _softened(f: Fields) -> Fields:
+    factors = contributions(f, "softening", outside=ufl.as_ufl(1.0))
+    return f.replace(softening=math.prod(factors)) if factors else f
+
+
+def _with_values(term: Term, values: Symbols) -> Term:
+    own = copy.copy(term)
+    own.stated = {**term.stated, **values}
+    return own
 
 
 def _within(indicator: Expr, inside: Expr, outside: Expr) -> Expr:

@@ -5,8 +5,6 @@ stiffness then has a negative mode. Inverse iteration finds the softest mode, an
 solve for each check, since it goes on from the mode of the last.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..case.quantities import is_zero
@@ -20,11 +18,11 @@ from .newton import Newton
 class SoftestMode:
     """Follows the softest mode of the velocity, from step to step."""
 
-    def __init__(self, model: Model, held: np.ndarray) -> None:
-        self._model, self._is_free = model, np.zeros_like(held)
+    def __init__(self, model: Model, constrained: np.ndarray) -> None:
+        self._model, self._is_free = model, np.zeros_like(constrained)
         velocity = model.spaces.slices["w"]
-        self._is_free[velocity] = ~held[velocity]
-        self._mode = self._is_free * np.random.default_rng(0).uniform(-1, 2, len(held))
+        self._is_free[velocity] = ~constrained[velocity]
+        self._mode = self._is_free * np.random.default_rng(0).uniform(-1, 2, len(constrained))
         self._iterations = 3  # for the first check, which starts from noise
 
     def is_negative(self, newton: Newton) -> bool:
@@ -41,7 +39,7 @@ class SoftestMode:
         self._iterations = 1
         return bool(work < -0.3 * np.sqrt(before * after))  # not by round-off or lack of symmetry
 
-    def may_be_negative(self, step: Step, level: TimeLevel, stiffer_by: Any) -> bool:
+    def may_be_negative(self, step: Step, level: TimeLevel, stiffer_by: np.ndarray) -> bool:
         """Whether the stress could buckle a cantilever of the body's mean thickness."""
         model, geometry = self._model, self._model.geometry
         stated = model.problem.quantities()

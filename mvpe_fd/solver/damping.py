@@ -17,7 +17,7 @@ from ..parallel import anywhere, largest
 from ..physics.solid_law import effective_viscosity
 
 _LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
-_LARGEST_STRAIN = 0.2  # likewise, under a tool
+_LARGEST_STRAIN = 0.2  # likewise, with a penalty
 _MAX_HALVINGS = 8
 _SMALL = 1e-3
 _NEGLIGIBLE = 1e-4  # a strain that needs no check
@@ -27,14 +27,14 @@ class NewtonDamping:
     """Shortens Newton updates, and checks that a solution is physical.
 
     The paper's law has only one root with positive volumes. Damping `is_needed` for any other law,
-    for coefficients that depend on the state, and for tools.
+    for coefficients that depend on the state, and for penalties.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, new, old = model, model.forms.new, model.forms.old
-        is_nonlinear = model.forms.rule.nonlinear_laws or stiffens(model.problem)
-        # A tool would drive the first nodes that it touches far too deep.
-        self._limits_strain = bool(model.meshed.tools)
+    def __init__(self, model: Model, has_penalties: bool) -> None:
+        self._model, new, old = model, model.forms.new, model.old
+        is_nonlinear = model.rule.nonlinear_laws or stiffens(model.problem)
+        # Before a penalty acts, an update would go far into its range, as a node does into a tool.
+        self._limits_strain = has_penalties
         self.is_needed = is_nonlinear or model.samples.uses_state or self._limits_strain
         # Halfway too: a cell that is turned inside out twice has a positive volume again.
         halfway = new.replace(displacement=(old.displacement + new.displacement) / 2)
@@ -43,16 +43,14 @@ class NewtonDamping:
             G, trace = new.G, ufl.tr(new.G)
             second = [trace**2 - ufl.inner(G, G)] if new.dimension == 3 else []
             least = reduce(ufl.min_value, [least, trace, *second, ufl.det(G)])
-        values = ufl.as_vector([new.volume_ratio, ufl.conditional(least > 0, 0, 1)])
-        rule = model.forms.rule
-        # The balance of a species takes its volumes at the vertices.
-        inside = rule.at_nodes(2) if rule.degree == 2 and new.species else rule.inside
-        self._volumes = CellValues(model.domain, values, inside)
+        rule = model.rule
+        # The balance of a further field may take its volumes at the vertices.
+        inside = rule.at_nodes(2) if rule.degree == 2 and model.spaces.in_block else rule.inside
+        self._inverted = CellValues(model.domain, ufl.conditional(least > 0, 0, 1), inside)
 
     def inverts_a_cell(self) -> bool:
-        """Whether the workspace's unknown inverts a cell. It keeps each J as `volume_ratios`."""
-        self.volume_ratios, inverted = self._volumes().T
-        return anywhere(self._model.comm, inverted != 0)
+        """Whether the workspace's unknown inverts a cell."""
+        return anywhere(self._model.comm, self._inverted() != 0)
 
     def has_negative_permeability(self) -> bool:
         """Whether a user's law makes the permeability negative in some direction."""
@@ -88,7 +86,7 @@ class NewtonDamping:
         """Return about the most that a change of the unknown can strain any cell."""
         spaces, dt = self._model.spaces, self._model.coefficients.dt.dat.data_ro[0]
         motions = dt * change[spaces.slices["w"]] / spaces.spacings
-        strains = [change[spaces.slices[name]] for name in spaces.strains]
+        strains = [change[spaces.slices[name]] for name in spaces.eliminated]
         return largest(self._model.comm, np.nan_to_num(abs(np.r_[motions, *strains]), nan=1))
 
     def _crosses_a_pole(

@@ -13,7 +13,7 @@ def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
     """Return the message for a failed step, whose start and last iterate the model holds."""
     if failure.cause is Cause.ILLEGAL_VALUE:
         return f"Stopped at t = {t:g}. {failure}"
-    old, new = model.forms.old, model.forms.new
+    old, new = model.old, model.forms.new
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
     volume, dilation, attempted = CellValues(model.domain, probes).whole().T
     if failure.cause is Cause.NEGATIVE_PERMEABILITY:
@@ -32,7 +32,7 @@ def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
             cause = 'the system is singular, or too hard for multigrid. Try solver = "direct"'
         elif failure.cause is Cause.NOT_FINITE:
             cause = "a law or an expression is undefined for this state"
-        elif model.spaces.species:
+        elif model.spaces.in_block:
             cause = "a reaction has no bound, or a load is too large or too sudden. Check the units"
         else:
             cause = "a load or velocity is too large or too sudden. Check its units, or ramp it up"

@@ -33,7 +33,9 @@ class DirectSolver:
         self.operator.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._columns, self._rows = self.operator.createVecs()
         first = self._rows.getOwnershipRange()[0]
-        self._held_rows = (first + np.flatnonzero(equations.held)).astype(PETSc.IntType)
+        self._constrained_rows = (first + np.flatnonzero(equations.constrained)).astype(
+            PETSc.IntType
+        )
 
     def linearise(self, new_step: bool) -> None:
         scaling = self._scaling
@@ -41,7 +43,7 @@ class DirectSolver:
             self._ksp.pc.reset()
         self._rows.array[:], self._columns.array[:] = scaling.rows, 1 / scaling.columns
         self._jacobian().diagonalScale(self._rows, self._columns)
-        self.operator.zeroRows(self._held_rows, 1.0)
+        self.operator.zeroRows(self._constrained_rows, 1.0)
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(rhs, solution)

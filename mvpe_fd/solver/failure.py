@@ -11,7 +11,6 @@ class Cause(Enum):
     NOT_FINITE = "the residual is not finite"
     NEGATIVE_PERMEABILITY = "the permeability is negative"
     DIVERGED = "Newton's method diverged"
-    SPECIES_GROWTH = "a species grows too fast for the step"
     ILLEGAL_VALUE = "a value has left its range"
 
 

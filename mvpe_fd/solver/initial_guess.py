@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+
+from ..parallel import Comm
 
 MEMORY = 9  # the number of solutions that are kept to predict from
 
 
-def predict(solutions: Sequence[np.ndarray], scales: np.ndarray, comm: Any) -> np.ndarray:
+def predict(solutions: Sequence[np.ndarray], scales: np.ndarray, comm: Comm) -> np.ndarray:
     """Predict the next of three or more solutions at equal steps, by linear prediction.
 
     The latest change is fitted as a combination of the changes before it, which is then applied

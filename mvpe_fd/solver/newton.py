@@ -1,19 +1,18 @@
 """Newton's method for one step, by PETSc's SNES, and linear solves with its Jacobian."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from firedrake import PETSc
 
-from ..case.solid_laws import has_hyperelastic_law
+from ..case.solid_laws import has_hyperelastic_law, has_nonlinear_term
 from ..fem.assembly import get_values, set_values, temporarily
 from ..parallel import total
-from ..physics.species.safeguard import SpeciesSafeguards
-from ..physics.tools.contact import PENALTY
-from .border import ForceBalance
+from ..physics.safeguards import Safeguard
+from .border import Border
 from .convergence import Convergence
 from .damping import NewtonDamping
 from .direct import DirectSolver
@@ -29,7 +28,7 @@ _MAX_DAMPED_ITERATIONS = 60
 _MAX_REFINEMENTS = 10
 _ROUND_OFF = 1e-14
 _GOOD_GUESS = 1e-3  # its scaled residual, over its size
-_TOOL_RESPONSE = 1e-3  # the tolerance of the response to the travel of a tool
+_BORDER_TOLERANCE = 1e-3  # of the response to an unknown number
 _PERTURBATION = 1e-9  # far above round-off, and far below any nonlinearity
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -37,16 +36,17 @@ _Reason = PETSc.SNES.ConvergedReason
 class Newton:
     """Solves the scaled equations of a step for the workspace's unknown.
 
-    `kind` is the class of linear solver, and `overrides` are the user's PETSc options. Unless the
-    problem states a tolerance, it is at most the one that is `needed` by adaptive steps.
-    `residuals` holds the norms of the last solve. `solve_linear` reuses its Jacobian while
-    `is_linearised`.
+    The terms' `safeguards` may correct each guess, update and solution. `kind` is the class of
+    linear solver, and `overrides` are the user's PETSc options. Unless the problem states a
+    tolerance, it is at most the one that is `needed` by adaptive steps. `residuals` holds the norms
+    of the last solve. `solve_linear` reuses its Jacobian while `is_linearised`.
     """
 
     def __init__(
         self,
         equations: NonlinearSystem,
         scaling: Scaling,
+        safeguards: Collection[Safeguard],
         kind: type[DirectSolver] | type[IterativeSolver],
         overrides: Mapping[str, Any],
         needed: float,
@@ -57,8 +57,10 @@ class Newton:
         self.is_linearised = False
         self.residuals: list[float] = []
         self._first_residual: np.ndarray | None = None  # kept until SNES asks for it
-        self.damping, self.species = NewtonDamping(model), SpeciesSafeguards(equations)
-        self.balance = ForceBalance(equations) if equations.scheme.travels else None
+        self._safeguards = safeguards
+        self._penalties = [penalty for own in safeguards for penalty in own.penalties]
+        self.damping = NewtonDamping(model, bool(self._penalties))
+        self.border = Border(equations) if equations.scheme.numbers else None
         self._x, self._rhs, self._change = (equations.new_vector() for _ in range(3))
 
         self._snes = snes = PETSc.SNES().create(model.spaces.unknown.comm)
@@ -71,16 +73,16 @@ class Newton:
             snes.setJacobian(weakly(self._jacobian), self.linear.operator)
             snes.setFromOptions()
         self._fixed_forcing = snes.ksp.rtol if "ksp_rtol" in overrides else None
-        self._max_iterations = snes.max_it * (2 if self.species.rooted or model.meshed.tools else 1)
+        self._max_iterations = snes.max_it * (2 if any(s.slows_newton for s in safeguards) else 1)
         snes.setConvergenceTest(weakly(self._test))
-        if self.damping.is_needed or model.spaces.species:
+        if self.damping.is_needed or safeguards or self.border:
             snes.setLineSearchPreCheck(weakly(self._damp))
             snes.setTolerances(max_it=self._max_iterations + _MAX_DAMPED_ITERATIONS)
 
     def solve(self, guesses: Iterable[np.ndarray]) -> int:
         """Solve from the best guess. Return the number of iterations, or raise StepFailure."""
-        held, columns = self.equations.held, self._scaling.columns
-        self._held_values = self.equations.prescribed()[held]
+        constrained, columns = self.equations.constrained, self._scaling.columns
+        self._prescribed_values = self.equations.prescribed()[constrained]
         speeds = self._unit_strain / float(self._model.coefficients.dt.dat.data_ro[0])
         floor = self._norm(speeds * columns[self._model.spaces.slices["w"]])
         self._convergence = Convergence(
@@ -93,10 +95,9 @@ class Newton:
             self._snes.solve(None, self._x)
             if self._snes.its:
                 self._options.report_unused()
-        if tools := self._model.forms.tools:  # in case a linear solve has failed
-            tools.linearise_at(None)
+        self._approximate_jacobian(False)  # in case a linear solve has failed
         solution = self._x.array_r / columns
-        solution[held] = self._held_values
+        solution[constrained] = self._prescribed_values
         set_values(self._model.work.unknown, solution)
 
         if self.residuals and self.damping.inverts_a_cell():
@@ -109,9 +110,8 @@ class Newton:
             raise StepFailure(Cause.NEGATIVE_PERMEABILITY)
         if not self._is_solved:  # whatever reason PETSc gives
             raise StepFailure(Cause.DIVERGED)
-        if name := self.species.clip_round_off(solution, self.tolerance):
-            message = f"the species {name} grows too fast for the step"
-            raise StepFailure(Cause.SPECIES_GROWTH, message)
+        for safeguard in self._safeguards:
+            safeguard.check_solution(solution, self.tolerance)
         set_values(self._model.work.unknown, solution)
         return self._snes.its
 
@@ -131,7 +131,7 @@ class Newton:
         load = rhs / scaling.columns if transposed else rhs * scaling.rows
         goal = (tolerance or self.tolerance) * self._norm(load) * scaling.without_penalties(load)
         solution, change = np.zeros_like(rhs), self._change
-        round_off = _ROUND_OFF * (PENALTY if self._model.meshed.tools else 1)
+        round_off = _ROUND_OFF * max([1, *(p.size for p in self._penalties if p.field == "w")])
         if goal == 0:
             return solution
         unscale = scaling.rows if transposed else 1 / scaling.columns
@@ -193,15 +193,20 @@ class Newton:
     def _norm(self, values: np.ndarray) -> float:
         return math.sqrt(total(self._model.comm, values @ values))
 
+    def _load(self, x: np.ndarray) -> None:
+        set_values(self._model.work.unknown, x / self._scaling.columns)
+
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         """Return the scaled residual, with the reactions still in the prescribed rows."""
-        set_values(self._model.work.unknown, x / self._scaling.columns)
+        self._load(x)
         return self.equations.residual() * self._scaling.free_rows
 
     def _with_prescribed_rows(self, x: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
         """Return the residual with x − g in the rows whose value g is prescribed."""
-        held, residual = self.equations.held, evaluated.copy()
-        residual[held] = x[held] - self._scaling.columns[held] * self._held_values
+        constrained, residual = self.equations.constrained, evaluated.copy()
+        residual[constrained] = (
+            x[constrained] - self._scaling.columns[constrained] * self._prescribed_values
+        )
         return residual
 
     def _round_off(self, size: float) -> np.ndarray:
@@ -219,10 +224,15 @@ class Newton:
         """The displacement of each node that would strain its cells by 1, for a law in F.
 
         Such a law adds 1 to the strain, and so has the round-off of 1 however small the strain is.
-        So has the gap to a tool.
+        So has the gap on which a penalty acts.
         """
         problem, spaces = self._model.problem, self._model.spaces
-        if not (has_hyperelastic_law(problem) or problem.laws.stress or problem.tools):
+        if not (
+            has_hyperelastic_law(problem)
+            or problem.laws.stress
+            or self._penalties
+            or has_nonlinear_term(problem)
+        ):
             return 0.0
         return spaces.spacings
 
@@ -230,79 +240,35 @@ class Newton:
     def _random_factors(self) -> np.ndarray:
         return np.random.default_rng(0).normal(1, _PERTURBATION, self._model.spaces.size)
 
+    # SNES calls the rest, in this order in each iteration.
+
     def _residual(self, _snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        if self.balance:
-            set_values(self._model.work.unknown, x.array_r / self._scaling.columns)
-            if self.balance.bring_into_contact():
-                self._first_residual = None
-        evaluated = (
-            self._evaluate(x.array_r) if self._first_residual is None else self._first_residual
-        )
-        self._first_residual = None
-        self._reactions = np.where(self.equations.held, evaluated, 0)
+        evaluated, self._first_residual = self._first_residual, None
+        if self.border:
+            self._load(x.array_r)
+            if sum(safeguard.correct_numbers() for safeguard in self._safeguards):
+                evaluated = None
+        if evaluated is None:
+            evaluated = self._evaluate(x.array_r)
+        self._reactions = np.where(self.equations.constrained, evaluated, 0)
         f.array[:] = self._with_prescribed_rows(x.array_r, evaluated)
-
-    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
-        set_values(self._model.work.unknown, x.array_r / self._scaling.columns)
-        if tools := self._model.forms.tools:
-            tools.linearise_at(self.equations.updates())
-        self.linear.linearise(new_step=snes.its == 0 or self._damped == snes.its)
-
-    def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
-        """Limit a Newton update in place. SNES calls this before it takes the update."""
-        columns, fraction = self._scaling.columns, 1.0
-        retreat = self._balance_forces(decrement) if self.balance else 0.0
-        if tools := self._model.forms.tools:
-            tools.linearise_at(None)
-        self.species.limit_update(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
-        if self.damping.is_needed:
-            fraction = self.damping.safe_fraction(x.array_r / columns, -decrement.array_r / columns)
-        if self._model.meshed.tools and self._is_cycling():
-            fraction /= 2
-        decrement.scale(fraction)
-        if self.balance:
-            self.balance.travels -= fraction * retreat
-        if fraction < 1:
-            self._damped += 1
-        return True
-
-    def _is_cycling(self) -> bool:
-        """Whether an earlier residual is back, as when nodes touch a tool and leave it in turn."""
-        *earlier, latest = self.residuals
-        return any(math.isclose(latest, other, rel_tol=1e-2) for other in earlier[:-1])
-
-    def _balance_forces(self, decrement: PETSc.Vec) -> Any:
-        """Let the tools under a force move too. Change the decrement, and return theirs."""
-        assert self.balance
-        columns, self.is_linearised = self._scaling.columns, True
-        try:
-            both = self.balance.solve(
-                decrement.array_r / columns,
-                self.balance.residuals(),
-                lambda load, guess: self.solve_linear(load, False, guess, _TOOL_RESPONSE),
-                transposed=False,
-            )
-        except (StepFailure, np.linalg.LinAlgError):  # PETSc cannot pass an exception on
-            both = np.nan * columns, 0 * self.balance.travels
-        decrement.array[:], self.is_linearised = both[0] * columns, False
-        return both[1]
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         """Tell SNES whether to go on, and set the tolerance of the next linear solve."""
-        self.residuals.append(norms[2])
-        residual = snes.getFunction()[0].array_r
-        if not math.isfinite(norms[2]):
+        *_, norm = norms
+        self.residuals.append(norm)
+        if not math.isfinite(norm):
             return _Reason.DIVERGED_DTOL
-        if self.balance:
-            unbalanced = self._scaling.free_rows * self.balance.unbalanced_forces()
+        residual = snes.getFunction()[0].array_r
+        if self.border:
+            unbalanced = self._scaling.free_rows * self.border.unbalanced_forces()
             residual = residual + np.copysign(unbalanced, residual)
         self._is_solved = self._convergence.is_reached(self._x.array_r, residual, self._reactions)
         if self._is_solved:
             return _Reason.CONVERGED_FNORM_RELATIVE
-        # A species that starts from zero, and is fed by another that does, has no scale yet.
-        # And a node that enters a tool meets its penalty.
-        may_leap = self._model.spaces.species or self._model.meshed.tools
-        if norms[2] > (1e30 if may_leap else 1e8) * max(self.residuals[:2]):
+        # The residual leaps when a penalty sets in, or a field that had no scale leaves zero.
+        may_leap = self._penalties or self._model.spaces.in_block
+        if norm > (1e30 if may_leap else 1e8) * max(self.residuals[:2]):
             return _Reason.DIVERGED_DTOL
         if iteration - self._damped >= self._max_iterations:
             return _Reason.DIVERGED_MAX_IT
@@ -311,3 +277,53 @@ class Newton:
         else:
             snes.ksp.setTolerances(rtol=0, atol=self._convergence.linear_goal)
         return _Reason.ITERATING
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
+        self._load(x.array_r)
+        self._approximate_jacobian(True)
+        self.linear.linearise(new_step=snes.its == 0 or self._damped == snes.its)
+
+    def _damp(self, x: PETSc.Vec, decrement: PETSc.Vec) -> bool:
+        """Complete and limit the decrement in place, before SNES subtracts it from x."""
+        of_numbers = self._solve_with_the_border(decrement) if self.border else np.empty(0)
+        self._approximate_jacobian(False)
+        for safeguard in self._safeguards:
+            safeguard.limit_update(x.array_r, decrement.array, self._snes.getFunction()[0].array_r)
+        fraction = self._safe_fraction(x.array_r, decrement.array_r)
+        decrement.scale(fraction)
+        if self.border:
+            self.border.numbers -= fraction * of_numbers
+        if fraction < 1:
+            self._damped += 1
+        return True
+
+    def _safe_fraction(self, x: np.ndarray, decrement: np.ndarray) -> float:
+        if not self.damping.is_needed:
+            return 1.0
+        columns = self._scaling.columns
+        fraction = self.damping.safe_fraction(x / columns, -decrement / columns)
+        # An earlier residual comes back when nodes enter a penalty's range and leave it in turn.
+        *earlier, _, latest = [math.nan, *self.residuals]
+        is_cycling = any(math.isclose(latest, other, rel_tol=1e-2) for other in earlier)
+        return fraction / 2 if self._penalties and is_cycling else fraction
+
+    def _solve_with_the_border(self, decrement: PETSc.Vec) -> np.ndarray:
+        """Let the unknown numbers change too. Correct the decrement for that, and return theirs."""
+        assert self.border
+        columns, self.is_linearised = self._scaling.columns, True
+
+        def solve(load: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+            return self.solve_linear(load, False, guess, _BORDER_TOLERANCE)
+
+        try:
+            of_fields, of_numbers = self.border.solve(
+                decrement.array_r / columns, self.border.residuals(), solve, transposed=False
+            )
+        except (StepFailure, np.linalg.LinAlgError):  # PETSc cannot pass an exception on
+            of_fields, of_numbers = np.nan * columns, 0 * self.border.numbers
+        decrement.array[:], self.is_linearised = of_fields * columns, False
+        return of_numbers
+
+    def _approximate_jacobian(self, is_on: bool) -> None:
+        for safeguard in self._safeguards:
+            safeguard.approximate_jacobian(is_on)

@@ -1,13 +1,12 @@
 """The algebraic equations of a `Scheme`, assembled."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..fem.assembly import Vector, set_values
 from ..model.model import Model
-from ..model.step_forms import Explicit, Scheme
+from ..model.scheme import Explicit, Scheme
 from ..physics.state_fields import REACTIONS
 
 
@@ -17,7 +16,7 @@ class ExplicitRows:
     `weights` is infinite in all other rows, so that dividing by it gives zero there.
     """
 
-    def __init__(self, space: Any, explicit: Explicit) -> None:
+    def __init__(self, space: WithGeometry, explicit: Explicit) -> None:
         self._weighted = Vector(space, explicit.values)
         weights = Vector(space, explicit.weights)()
         self.rows = weights > 0
@@ -28,9 +27,9 @@ class ExplicitRows:
 
 
 class NonlinearSystem:
-    """Assembles a scheme's residual, prescribed values and updates. `held` masks prescribed rows.
+    """Assembles a scheme's residual, prescribed values and updates.
 
-    Reactions are taken in the rows `with_reactions`, which by default are the prescribed ones.
+    `constrained` masks the prescribed rows. Reactions are taken there, or in `with_reactions`.
     """
 
     def __init__(
@@ -40,14 +39,12 @@ class NonlinearSystem:
         self.residual = Vector(spaces.unknown, *scheme.residual)
         self.prescribed = ExplicitRows(spaces.unknown, scheme.prescribed)
         self.updates = ExplicitRows(spaces.state, scheme.updates)
-        self.held = self.prescribed.rows
-        with_reactions = self.held if with_reactions is None else with_reactions
+        self.constrained = self.prescribed.rows
+        with_reactions = self.constrained if with_reactions is None else with_reactions
         # The rows of the residual that are reactions, and their places in the state.
         own = {name: np.flatnonzero(with_reactions[spaces.slices[name]]) for name in REACTIONS}
         self.reacting = np.concatenate([spaces.slices[n].start + own[n] for n in own])
-        self.reactions = np.concatenate(
-            [spaces.slices[REACTIONS[n].name].start + own[n] for n in own]
-        )
+        self.reactions = np.concatenate([spaces.slices[REACTIONS[n]].start + own[n] for n in own])
 
     def complete(self, solution: np.ndarray, residual: np.ndarray | None = None) -> np.ndarray:
         """Return the whole new state, from the unknown's fields and all that follows from them."""
@@ -58,4 +55,6 @@ class NonlinearSystem:
         return state
 
     def new_vector(self) -> fd.PETSc.Vec:
-        return fd.PETSc.Vec().createMPI((len(self.held), None), comm=self.model.spaces.unknown.comm)
+        return fd.PETSc.Vec().createMPI(
+            (len(self.constrained), None), comm=self.model.spaces.unknown.comm
+        )

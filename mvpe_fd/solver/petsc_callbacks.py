@@ -11,13 +11,15 @@ from typing import Any
 
 from firedrake import PETSc
 
+from ..parallel import Comm
+
 
 def weakly(method: Callable[..., Any]) -> Callable[..., Any]:
     reference: Any = weakref.WeakMethod(method)
     return lambda *arguments: reference()(*arguments)
 
 
-def python_matrix(owner: Any, local_size: int, comm: Any) -> PETSc.Mat:
+def python_matrix(owner: Any, local_size: int, comm: Comm) -> PETSc.Mat:
     """A square matrix whose products are the owner's `mult` and, if it has one, `multTranspose`."""
     names = [name for name in ("mult", "multTranspose") if hasattr(owner, name)]
     context = SimpleNamespace(**{name: weakly(getattr(owner, name)) for name in names})

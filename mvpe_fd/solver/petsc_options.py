@@ -8,14 +8,14 @@ from firedrake import PETSc
 from petsctools import OptionsManager
 
 from ..errors import InputError, SimulationError
-from ..parallel import warn
+from ..parallel import Comm, warn
 
 _OUT_OF_MEMORY = 55  # PETSc's error code
 
 
 class Options:
     def __init__(
-        self, defaults: Mapping[str, Any], overrides: Mapping[str, Any], comm: Any
+        self, defaults: Mapping[str, Any], overrides: Mapping[str, Any], comm: Comm
     ) -> None:
         # A bare flag means true, also to the monitors, which would take "true" for a viewer.
         flags = {name: None if value is True else value for name, value in overrides.items()}

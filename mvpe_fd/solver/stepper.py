@@ -1,11 +1,12 @@
 """Solves one step, with the solver that suits the problem."""
 
 import math
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..case.output_times import first_step
 from ..case.sections import Time, order_of
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values
@@ -15,7 +16,6 @@ from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import WarnOnce, anywhere, warn
-from ..physics.tools.nodes import ContactNodes
 from .direct import DirectSolver
 from .failure import Cause, StepFailure
 from .initial_guess import MEMORY, extrapolate, predict
@@ -40,8 +40,11 @@ class Stepper:
     def __init__(self, model: Model) -> None:
         self.model, self.warnings = model, WarnOnce(model.comm)
         self.equations = NonlinearSystem(model, model.forms.step)
-        self.start = NonlinearSystem(model, model.forms.start, self.equations.held)
-        self.scaling = Scaling(model, self.equations.held)
+        self.start = NonlinearSystem(model, model.forms.start, self.equations.constrained)
+        guards = {term: term.safeguard(self.equations) for term in model.terms}
+        self.safeguards = {term.table: own for term, own in guards.items() if own}
+        self._penalties = [p for safeguard in self.safeguards.values() for p in safeguard.penalties]
+        self.scaling = Scaling(self.equations, self._penalties)
         method, size = model.problem.method, model.spaces.unknown.dim()
         is_small = size <= DIRECT_IS_FASTER[model.geometry.dimension]
         is_direct = method.solver == "direct" or (method.solver == "auto" and is_small)
@@ -50,13 +53,12 @@ class Stepper:
         )
         self._needed = max(local_tolerance(model.problem.time) / 10, 1e-13)
         kind = DirectSolver if is_direct else IterativeSolver
-        self.newton = Newton(self.equations, self.scaling, kind, method.petsc, self._needed)
+        self.newton = self._newton(kind, method.petsc)
         self._equal_steps: list[tuple[float, TimeLevel]] = []
         self._adjoints: list[np.ndarray] = []  # the last few, for a first guess
         self._linearised_step = Step(0.0, 1.0)
         self.deformation = Deformation(model)
         self.limits = Limits(model, self.deformation)
-        self.contact_nodes = [ContactNodes(model, name) for name in model.meshed.tools]
         for caution in cautions(model.meshed):
             warn(model.comm, caution)
 
@@ -68,7 +70,7 @@ class Stepper:
             raise InputError("initial: a value is not finite at some vertex.")
         # A load may be undefined at t = 0, where no step takes it.
         np.nan_to_num(level.state, copy=False, posinf=0, neginf=0)
-        self._check_state(level._replace(t=model.problem.time.at(1)))
+        self._check_state(level._replace(t=first_step(model.problem.time)))
         return level
 
     def step(self, recent: RecentLevels, step: Step, is_tentative: bool = False) -> TimeLevel:
@@ -84,9 +86,9 @@ class Stepper:
         guesses = self._guesses(recent, step)
 
         def solve() -> int:
-            if self.newton.balance:
-                self.newton.balance.load(recent, step.t)
-            return self.newton.solve(self._in_contact(g, recent[-1], step) for g in guesses)
+            if self.newton.border:
+                self.newton.border.load(recent, step.t)
+            return self.newton.solve(self._corrected(g, recent[-1], step) for g in guesses)
 
         iterations = solve() if is_tentative else self._with_fallback(solve)
         state = self.equations.complete(
@@ -105,23 +107,23 @@ class Stepper:
         """Make `solve_linear` use the Jacobian of this step, whose past is in the workspace."""
         self._prepare(step, result, is_solved=True)
         set_values(self.model.work.unknown, result[self.model.spaces.solved])
-        if self.newton.balance:
-            self.newton.balance.load([TimeLevel(result)], 0.0)
+        if self.newton.border:
+            self.newton.border.load([TimeLevel(result)], 0.0)
         self._linearised_step, self.newton.is_linearised = step, False
 
     def solve_linear(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
-        """Solve with the Jacobian. The rows of the tools under a force come last."""
-        size = len(self.equations.held)
-        solution = self._solve_for_fixed_tools(rhs[:size], transposed)
-        if not self.newton.balance:
+        """Solve with the Jacobian. The rows of the unknown numbers come last."""
+        size = len(self.equations.constrained)
+        solution = self._solve_for_fixed_numbers(rhs[:size], transposed)
+        if not self.newton.border:
             return solution
 
         def solve(load: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
             return self._solve_or_stop(load, transposed, guess)
 
-        return np.concatenate(self.newton.balance.solve(solution, rhs[size:], solve, transposed))
+        return np.concatenate(self.newton.border.solve(solution, rhs[size:], solve, transposed))
 
-    def _solve_for_fixed_tools(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+    def _solve_for_fixed_numbers(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         guess, adjoints = None, self._adjoints if transposed and self.is_iterative else []
         if len(adjoints) >= 3:
             guess = predict(adjoints, 1 / self.scaling.rows, self.model.comm)
@@ -163,11 +165,7 @@ class Stepper:
     def _prepare(self, step: Step, state: np.ndarray, is_solved: bool) -> None:
         """Load a step into the workspace, and scale the equations for it."""
         self.model.work.load_step(step)
-        self.model.observe()
-        sizes = self.newton.species.sizes(state[self.model.spaces.solved], is_solved)
-        diffusions = self.newton.species.diffusions()
-        species = {name: (size, diffusions[name]) for name, size in sizes.items()}
-        self.scaling.update(step, self.is_iterative, species)
+        self.scaling.update(state[self.model.spaces.solved], is_solved, self.is_iterative)
         if self.scaling.hides_the_mean_pressure:
             self.warnings(
                 "sealed",
@@ -179,7 +177,7 @@ class Stepper:
         """Return some first guesses for Newton's method, the most promising first."""
         solved = self.model.spaces.solved
         guesses = [recent[-1].state[solved]]
-        if self.contact_nodes or any(c.allows_sudden_motion for c in self.model.meshed.conditions):
+        if self._penalties or any(c.allows_sudden_motion for c in self.model.meshed.conditions):
             guesses.append(guesses[0].copy())  # at rest, as after a sudden displacement
             guesses[-1][self.model.spaces.slices["w"]] = 0
         kept = self._equal_steps
@@ -194,20 +192,9 @@ class Stepper:
             guesses.append(extrapolate(times, solutions, step.t))
         return guesses[::-1]
 
-    def _in_contact(self, guess: np.ndarray, before: TimeLevel, step: Step) -> np.ndarray:
-        """Correct a guess so that the nodes that press on a tool go on doing so.
-
-        They are so little inside it that any guess would open half of them.
-        """
-        if not self.contact_nodes:
-            return guess
-        set_values(self.model.work.unknown, guess)
-        state, guess = self.equations.updates(), guess.copy()
-        for nodes in self.contact_nodes:
-            (old, _), (new, normals) = nodes.gaps(before.state), nodes.gaps(state)
-            is_kept = (old < 0) & (abs(new - old) < 0.2 * nodes.heights)
-            speeds = is_kept * (old - new) / step.dt
-            self.model.spaces.at_nodes("w", guess)[nodes.rows] += speeds[:, None] * normals
+    def _corrected(self, guess: np.ndarray, before: TimeLevel, step: Step) -> np.ndarray:
+        for safeguard in self.safeguards.values():
+            guess = safeguard.correct_guess(guess, before, step)
         return guess
 
     def _with_fallback(self, solve: Callable[[], T]) -> T:
@@ -231,4 +218,10 @@ class Stepper:
         return linear.iterations > 2 * cost * (linear.linearisations + 10)
 
     def _use_direct_solver(self) -> None:
-        self.newton = Newton(self.equations, self.scaling, DirectSolver, {}, self._needed)
+        self.newton = self._newton(DirectSolver, {})
+
+    def _newton(
+        self, kind: type[DirectSolver | IterativeSolver], petsc: Mapping[str, Any]
+    ) -> Newton:
+        safeguards = self.safeguards.values()
+        return Newton(self.equations, self.scaling, safeguards, kind, petsc, self._needed)

@@ -1,23 +1,28 @@
-"""The Jacobian's columns for the species: their own block, and their effect on the mechanics."""
+"""The Jacobian's columns for the further fields: their block, and their effect on the rest."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake import PETSc
+from ufl import Form
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
-from ...fem.assembly import Matrix, Vector, get_values, set_values
+from ...fem.assembly import Matrix, Vector, is_empty, rows_of, set_values
 from ...fem.form_derivatives import actions, derivatives
 from ..nonlinear_system import NonlinearSystem
 from ..scaling import Scaling
 from .multigrid import set_up
 
 
-class SpeciesBlock:
-    """Solves roughly with the species' block of the Jacobian.
+class FieldBlock:
+    """Solves roughly with the block of the further fields, such as the species.
 
-    The species of a vertex lie side by side, so ILU solves their reactions together. Multigrid is
+    The fields of a vertex lie side by side, so ILU solves their reactions together. Multigrid is
     used where diffusion crosses many cells in a step.
     """
 
@@ -40,20 +45,24 @@ class SpeciesBlock:
         }
 
     def __init__(self, equations: NonlinearSystem, scaling: Scaling, prefix: str) -> None:
-        self._model, self._scaling, self._held = equations.model, scaling, equations.held
-        model, names = self._model, self._model.spaces.species
-        self.rows = model.spaces.all_species
-        space = fd.VectorFunctionSpace(model.domain.mesh, "CG", 1, dim=len(names))
-        self._values = fd.Function(space)
-        new = model.tissue.fields(model.forms.symbols | dict(zip(names, self._values, strict=True)))
-        test = dict(zip(names, fd.TestFunction(space), strict=True))
-        forms = [model.forms.species(new, test), model.forms.surface_loads(new, test)]
-        self._jacobian = Matrix(*derivatives(forms, self._values), mat_type="baij")
-        test = model.spaces.symbols(fd.TestFunction(model.spaces.unknown))
-        self._mechanics, self._change = [model.forms.mechanics(new, test)], fd.Function(space)
-        self._multiplier = fd.Function(model.spaces.unknown)
+        self._model, self._scaling, self._constrained = (
+            equations.model,
+            scaling,
+            equations.constrained,
+        )
+        model, residual = self._model, equations.scheme.residual
+        self.rows = model.spaces.block
+        *mechanics, own = range(len(model.spaces.unknown))
+        self._space = space = model.spaces.unknown[own].collapse()
+        of_its_own = self._slopes(
+            [rows_of(form, [own]) for form in residual], fd.TrialFunction(space)
+        )
+        self._jacobian = Matrix(*of_its_own, mat_type="baij")
+        self._mechanics = [f for form in residual if not is_empty(f := rows_of(form, mechanics))]
+        self._change = fd.Function(space)
+        self._multiplier = fd.Function(self._mechanics[0].arguments()[0].function_space())
         self._effect = Vector(
-            model.spaces.unknown, *derivatives(self._mechanics, self._values, self._change)
+            self._multiplier.function_space(), *self._slopes(self._mechanics, self._change)
         )
         self._solvers = {}
         for is_local, name in ((True, "reactions"), (False, "species")):
@@ -65,8 +74,7 @@ class SpeciesBlock:
 
     def assemble(self) -> None:
         """Assemble and scale the block, at the workspace's unknown."""
-        set_values(self._values, get_values(self._model.work.unknown)[self.rows])
-        matrix, free = self._jacobian(), ~self._held[self.rows]
+        matrix, free = self._jacobian(), ~self._constrained[self.rows]
         right, left = matrix.createVecs()
         left.array[:] = free * self._scaling.rows[self.rows]
         right.array[:] = free / self._scaling.columns[self.rows]
@@ -76,7 +84,7 @@ class SpeciesBlock:
         self._is_transposed = None
 
     def solve(self, load: np.ndarray, transposed: bool) -> np.ndarray:
-        ksp = self._solvers[self._scaling.species_are_local]
+        ksp = self._solvers[self._scaling.block_is_local]
         if self._is_transposed != transposed:
             self._set_up(ksp, transposed)
         solution, rhs = self._jacobian.petsc.createVecs()
@@ -86,22 +94,32 @@ class SpeciesBlock:
         return solution.array_r * self._column_scales
 
     def effect(self, change: np.ndarray) -> np.ndarray:
-        """Return what a change of the species adds to the mechanics' residual, all scaled."""
+        """Return what a change of these fields adds to the mechanics' residual, all scaled."""
         set_values(self._change, change / self._scaling.columns[self.rows])
-        return ~self._held * self._scaling.rows * self._effect()
+        return self._scales_of_mechanics() * self._effect()
 
     def transposed_effect(self, multiplier: np.ndarray) -> np.ndarray:
-        set_values(self._multiplier, ~self._held * self._scaling.rows * multiplier)
+        set_values(self._multiplier, self._scales_of_mechanics() * multiplier)
         return self._transposed_effect() / self._scaling.columns[self.rows]
 
     @cached_property
     def _transposed_effect(self) -> Vector:
         tested = actions(self._mechanics, self._multiplier)
-        return Vector(self._values.function_space(), *derivatives(tested, self._values))
+        return Vector(self._space, *self._slopes(tested, fd.TestFunction(self._space)))
+
+    def _slopes(self, forms: Sequence[Form], change: Expr) -> list[Form]:
+        """Return the derivatives of some forms along a change of these fields."""
+        unknown = self._model.work.unknown
+        direction = ufl.as_vector([*[0] * (len(unknown) - len(change)), *change])
+        slopes = derivatives(forms, unknown, direction)
+        return [expand_derivatives(slope) for slope in slopes]
+
+    def _scales_of_mechanics(self) -> np.ndarray:
+        return (~self._constrained * self._scaling.rows)[: self.rows.start]
 
     def _set_up(self, ksp: PETSc.KSP, transposed: bool) -> None:
-        matrix, count = self._jacobian.petsc, len(self._model.spaces.species)
-        modes, is_local = [], self._scaling.species_are_local
+        matrix, count = self._jacobian.petsc, len(self._model.spaces.in_block)
+        modes, is_local = [], self._scaling.block_is_local
         matrix = matrix.transpose(PETSc.Mat()) if transposed else matrix.copy()
         if not is_local:
             matrix, scales = matrix.convert("aij"), self._scaling.columns[self.rows]

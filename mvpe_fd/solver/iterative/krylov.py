@@ -8,12 +8,12 @@ import numpy as np
 from firedrake import PETSc
 
 from ...case.solid_laws import stiffens
-from ...fem.assembly import Vector, set_values
+from ...fem.assembly import Vector, get_values, set_values
 from ...fem.form_derivatives import actions, derivatives
 from ..nonlinear_system import NonlinearSystem
 from ..petsc_callbacks import python_matrix, use_as_preconditioner
 from ..scaling import Scaling
-from .field_block import SpeciesBlock
+from .field_block import FieldBlock
 from .saddle_point import SaddleSolver
 from .strain_block import StrainBlock
 
@@ -41,7 +41,7 @@ class IterativeSolver:
             "ksp_orthogonalization_cgs_refinement_type": "refine_always",
             **StrainBlock.options(),
             **SaddleSolver.options(dimension),
-            **SpeciesBlock.options(),
+            **FieldBlock.options(),
         }
 
     def __init__(self, equations: NonlinearSystem, scaling: Scaling, ksp: PETSc.KSP) -> None:
@@ -50,12 +50,16 @@ class IterativeSolver:
         self._direction = fd.Function(model.spaces.unknown)
         self._transposed, self.linearisations = False, 0
         self._ksp, prefix = ksp, ksp.getOptionsPrefix()
-        self.operator = python_matrix(self, len(equations.held), model.spaces.unknown.comm)
+        self.operator = python_matrix(self, len(equations.constrained), model.spaces.unknown.comm)
         use_as_preconditioner(self, ksp)
         self._saddle = SaddleSolver(equations, scaling, prefix)
-        self._species = SpeciesBlock(equations, scaling, prefix) if model.spaces.species else None
-        frozen = self._saddle.blocks.frozen
-        self._strains = [StrainBlock(model, name, frozen, prefix) for name in model.spaces.strains]
+        self.block = FieldBlock(equations, scaling, prefix) if model.spaces.in_block else None
+        # The iterate at which the preconditioner was last updated, so that its parts fit together.
+        self._frozen = fd.Function(model.spaces.unknown)
+        frozen, _ = model.forms.step_to(model.spaces.symbols(self._frozen))
+        self._strains = [
+            StrainBlock(model, name, frozen, prefix) for name in model.spaces.eliminated
+        ]
         action = derivatives(model.forms.step.residual, model.work.unknown, self._direction)
         self._action = Vector(model.spaces.unknown, *action)
 
@@ -65,12 +69,13 @@ class IterativeSolver:
 
     def linearise(self, new_step: bool) -> None:
         self.linearisations += 1
-        if self._species:
-            self._species.assemble()
+        if self.block:
+            self.block.assemble()
         # A tissue that stiffens may do so within a step.
         has_stiffened = self._saddle.is_worn and stiffens(self._model.problem)
         is_stale = self._ksp.its >= _MANY_ITERATIONS
-        if new_step or has_stiffened or is_stale or self._saddle.blocks.contact_has_changed():
+        if new_step or has_stiffened or is_stale or self._saddle.blocks.checksum_has_changed():
+            set_values(self._frozen, get_values(self._model.work.unknown))
             self._saddle.update(is_stale)
             for strain in self._strains:
                 strain.assemble()
@@ -86,34 +91,35 @@ class IterativeSolver:
         if self._transposed:
             self.multTranspose(mat, x, y)
             return
-        scaling, held, values = self._scaling, self._equations.held, x.array_r
+        scaling, constrained, values = self._scaling, self._equations.constrained, x.array_r
         set_values(self._direction, values / scaling.columns)
-        y.array[:] = np.where(held, values, scaling.rows * self._action())
+        y.array[:] = np.where(constrained, values, scaling.rows * self._action())
 
     def multTranspose(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        scaling, held, values = self._scaling, self._equations.held, x.array_r
-        set_values(self._direction, np.where(held, 0, scaling.rows * values))
-        y.array[:] = self._transposed_action() / scaling.columns + np.where(held, values, 0)
+        scaling, constrained, values = self._scaling, self._equations.constrained, x.array_r
+        set_values(self._direction, np.where(constrained, 0, scaling.rows * values))
+        y.array[:] = self._transposed_action() / scaling.columns + np.where(constrained, values, 0)
 
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Precondition. The species go first: they drive the mechanics more than it drives them."""
-        species, residual, correction = self._species, x.array_r, y.array
-        if not species:
+        """Precondition. The further fields go first: they drive the mechanics more than it them."""
+        block, residual, correction = self.block, x.array_r, y.array
+        if not block:
             self._solve_mechanics(residual, correction)
-        elif self._transposed:
-            correction[species.rows] = 0
+            return
+        own, mechanics = block.rows, slice(block.rows.start)
+        if self._transposed:
             self._solve_mechanics(residual, correction)
-            load = residual[species.rows] - species.transposed_effect(correction)
-            correction[species.rows] = species.solve(load, transposed=True)
+            load = residual[own] - block.transposed_effect(correction[mechanics])
+            correction[own] = block.solve(load, transposed=True)
         else:
-            correction[species.rows] = species.solve(residual[species.rows], transposed=False)
-            self._solve_mechanics(residual - species.effect(correction[species.rows]), correction)
+            correction[own] = block.solve(residual[own], transposed=False)
+            self._solve_mechanics(residual[mechanics] - block.effect(correction[own]), correction)
 
     def _solve_mechanics(self, residual: np.ndarray, correction: np.ndarray) -> None:
         """Eliminate the strains, solve for w and p, and substitute back for the strains."""
         scaling, transposed = self._scaling, self._transposed
         w, p = (self._model.spaces.slices[name] for name in ("w", "p"))
-        free = ~self._equations.held[w]
+        free = ~self._equations.constrained[w]
         # The scales of the residual and of the correction swap places in the transpose.
         if transposed:
             scale, unscale = 1 / scaling.columns, scaling.rows
@@ -123,20 +129,12 @@ class IterativeSolver:
         loads = {strain: residual[strain.rows] / scale[strain.rows] for strain in self._strains}
         force = sum(strain.force(strain.solve(load), transposed) for strain, load in loads.items())
         w_load = residual[w] - free * scale[w] * force
-        dw, dp = self._saddle.solve(w_load, residual[p], self._still_needed(), transposed)
+        dw, dp = self._saddle.solve(w_load, residual[p], transposed)
         correction[w], correction[p] = dw, dp
         velocity = unscale[w] * (free * dw if transposed else dw)
         for strain, load in loads.items():
             change = strain.solve(load - strain.rate(velocity, transposed))
             correction[strain.rows] = change / unscale[strain.rows]
-
-    def _still_needed(self) -> float:
-        """Return half the factor by which the outer residual has yet to fall."""
-        rtol, atol, *_ = self._ksp.getTolerances()
-        norm = self._ksp.getResidualNorm()
-        if self._ksp.its == 0:
-            self._goal = max(rtol * norm, atol)
-        return 0.5 * self._goal / norm if norm else 0.0
 
     @cached_property
     def _transposed_action(self) -> Vector:

@@ -60,7 +60,7 @@ class Coarsening:
         ids, size = model.domain.ids(fine), fine.block_size
         nodes = ids.argsort()[np.searchsorted(np.sort(ids), model.domain.ids(coarse))]
         self._at_vertices = (size * nodes[:, None] + np.arange(size)).ravel()
-        self._is_free = ~equations.held[self._w]
+        self._is_free = ~equations.constrained[self._w]
         self.pc = PETSc.PC().create(linear.comm)
         self.pc.setOptionsPrefix(f"{prefix}quadratic_")
         self.pc.setType("mg")

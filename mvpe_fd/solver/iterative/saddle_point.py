@@ -82,14 +82,13 @@ class SaddleSolver:
         self._ksp.setOptionsPrefix(f"{prefix}saddle_")
         use_as_preconditioner(self, self._ksp)
         self._ksp.setFromOptions()
-        self._rtol = self._ksp.rtol
         self._pcs = {}
         for name in ("velocity", "pressure", "storage", "darcy", "factors"):
             self._pcs[name] = pc = PETSc.PC().create(comm)
             pc.setOptionsPrefix(f"{prefix}{'pressure' if name == 'darcy' else name}_")
             pc.setFromOptions()
         self._coarsening = None
-        if equations.model.forms.rule.degree == 2:
+        if equations.model.rule.degree == 2:
             self._coarsening = Coarsening(equations, scaling, self._pcs["velocity"], prefix)
             self._pcs["velocity"] = self._coarsening.pc
         self._may_factorise = self._w_in.size <= DIRECT_FITS[equations.model.geometry.dimension] / 3
@@ -104,7 +103,6 @@ class SaddleSolver:
 
     def update(self, is_stale: bool) -> None:
         """Prepare for a new step. Multigrid is rebuilt once it needs more iterations per digit."""
-        self.blocks.freeze()
         if self._built_for and not (is_stale or self.is_worn) and self.blocks.are_recent():
             return
         self.blocks.assemble()
@@ -123,12 +121,11 @@ class SaddleSolver:
             self._rebuild()
 
     def solve(
-        self, w_load: np.ndarray, p_load: np.ndarray, needed: float, transposed: bool
+        self, w_load: np.ndarray, p_load: np.ndarray, transposed: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Reduce the residual by the factor `needed`, but by no more than `saddle_ksp_rtol`."""
+        """Reduce the residual by the factor `saddle_ksp_rtol`."""
         sign, ksp = -1 if transposed else 1, self._ksp  # the transpose differs in the sign of D
         self._rhs.array[:] = np.concatenate([w_load, sign * p_load])
-        ksp.setTolerances(rtol=min(max(self._rtol, needed), 0.5))
         ksp.solve(self._rhs, self._solution)
         self.iterations += ksp.its
         if ksp.reason < 0 and ksp.reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:

@@ -5,36 +5,36 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake import PETSc
 from ufl import Form, inner
 
 from ...fem.assembly import Matrix, Vector, set_values
 from ...fem.spaces import as_matrix
 from ...model.model import Model
-from ...physics.fields import Fields
-from ...physics.stiffness import elastic_tangent
+from ...model.tangent import mass_and_diffusion, owners, stress_change
+from ...physics.rates import Rates
 
 
 class StrainBlock:
     """Solves with a strain's block of the Jacobian, and applies its couplings to the velocity.
 
-    The strain is that of a rate law or the inelastic one, of the solid or of a Maxwell branch. The
-    blocks leave out the geometric terms, and are written in the fields `frozen`.
+    The blocks are those of the term that has the strain: the solid, or a Maxwell branch. They leave
+    out the geometric terms, and are written for the step `frozen`.
     """
 
-    def __init__(self, model: Model, name: str, frozen: Fields, prefix: str) -> None:
-        self._model, self._field = model, model.spaces.fields[name]
+    def __init__(self, model: Model, name: str, frozen: Rates, prefix: str) -> None:
+        self._model, self._name, self._f = model, name, frozen.new
         self.rows, self._space = model.spaces.slices[name], model.spaces[name]
-        self._spring = spring = frozen.springs[self._field.branch]
-        self._is_inelastic = self._field.meaning == "inelastic"
+        self._term = owners(self._f, [name])[name]
         self._w, self._strain = fd.Function(model.spaces["w"]), fd.Function(self._space)
-        self._rate = spring.material.alpha + spring.relaxation_rate
-        weight = 1 if self._is_inelastic else spring.volume_ratio
-        relaxation, rule = weight * (1 / model.coefficients.dt + self._rate), model.forms.rule
-        zeta = as_matrix(fd.TestFunction(self._space))
+        self._relaxation, _ = mass_and_diffusion(model, frozen, name)
+        relaxation, rule, zeta = (
+            self._relaxation,
+            model.rule,
+            as_matrix(fd.TestFunction(self._space)),
+        )
         self._ksp = None
-        if self._field.is_continuous:
+        if model.spaces.nodes(name).is_continuous:
             trial = as_matrix(fd.TrialFunction(self._space))
             self._mass: Any = Matrix(relaxation * inner(trial, zeta) * rule.dx(2))
             self._ksp = PETSc.KSP().create(model.spaces.unknown.comm)
@@ -77,7 +77,7 @@ class StrainBlock:
         For a linear element with n nodes of lumped mass m, the inverse mass matrix is
         ((n + 1) I − 1)/m.
         """
-        count = len(self._model.spaces.nodes(self._field.name).places)
+        count = len(self._model.spaces.nodes(self._name).places)
         if count == 1:
             return load / self._block
         roots = np.sqrt(self._block)
@@ -102,21 +102,11 @@ class StrainBlock:
 
     def _to_momentum(self, strain: Any, phi: Any) -> Form:
         """The Jacobian's block from the strain to the momentum balance."""
-        f, change = self._spring, as_matrix(strain)
-        if self._is_inelastic:  # the displacement gradient that would change b as much
-            F = f.deformation_gradient
-            L = f.solid.if_hyperelastic(F * change * ufl.inv(F * f.G), 0 * change)
-        else:
-            L = f.solid.if_hyperelastic(0 * change, change)
-        work = f.volume_ratio * inner(elastic_tangent(f, L), f.grad(phi))
-        return work * self._model.forms.rule.dx(1)
+        model, f = self._model, self._f
+        stress = stress_change(model, f, {self._name: as_matrix(strain)})
+        return f.volume_ratio * inner(stress, f.grad(phi)) * model.rule.dx(1)
 
     def _from_velocity(self, w: Any, zeta: Any) -> Form:
         """The Jacobian's block from the velocity to the strain's equation."""
-        f, dt = self._spring, self._model.coefficients.dt
-        if self._is_inelastic:
-            inverse = ufl.inv(f.deformation_gradient)
-            change = self._rate * dt * inverse * f.grad(w) * inverse.T
-        else:
-            change = -f.volume_ratio * f.grad(w)
-        return inner(change, as_matrix(zeta)) * self._model.forms.rule.dx(1)
+        response = self._term.response(self._name, self._f, self._f.grad(w))
+        return -self._relaxation * inner(response, as_matrix(zeta)) * self._model.rule.dx(1)

@@ -1,9 +1,11 @@
 """`Simulation` solves a problem step by step, and yields a `State` after each step."""
 
+from __future__ import annotations
+
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
@@ -12,17 +14,21 @@ from pyadjoint import annotate_tape, no_annotations
 from ufl import Form
 from ufl.domain import extract_domains
 
-from .adjoint.recording import copy_of
 from .adjoint.user_tape import TapedState, UserTape
 from .case.problem import Problem
 from .case.validation import check_expression
 from .errors import InputError
+from .fem.assembly import copy_of
 from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
 from .fem.form_derivatives import with_fixed_quadrature
 from .model.model import Model
 from .physics.fields import Fields
-from .stepping.driver import Snapshot, TimeLoop
+from .physics.state_fields import short_name
+from .stepping.driver import Accepted, Driver
+
+if TYPE_CHECKING:
+    from .parallel import Comm
 
 
 class State:
@@ -42,12 +48,14 @@ class State:
         The fields, on the initial mesh.
     species : dict
         The Function of each species, by name.
+    fields : dict
+        The Function of every field in the results, such as those of a `Term`, by name.
     """
 
-    def __init__(self, model: Model, snapshot: Snapshot, taped: TapedState | None = None) -> None:
-        self._model, self._level, self._values = model, snapshot.level, snapshot.level.state
-        self.step, self.t = snapshot.step, snapshot.level.t
-        self._row, self._taped = snapshot.measures, taped
+    def __init__(self, model: Model, accepted: Accepted, taped: TapedState | None = None) -> None:
+        self._model, self._level, self._values = model, accepted.level, accepted.level.state
+        self.step, self.t = accepted.number, accepted.level.t
+        self._row, self._taped = accepted.measures, taped
 
     def __repr__(self) -> str:
         return f"<State at t = {self.t:g}, after {self.step} step(s)>"
@@ -77,8 +85,12 @@ class State:
 
     @property
     def species(self) -> dict[str, fd.Function]:
-        spaces = self._model.spaces
-        return {spaces.fields[name].species: self._functions[name] for name in spaces.species}
+        return {name: self._functions[f"species.{name}"] for name in self._model.problem.species}
+
+    @property
+    def fields(self) -> dict[str, fd.Function]:
+        fields = self._model.spaces.fields.values()
+        return {short_name(f.name): self._functions[f.name] for f in fields if f.is_result}
 
     def evaluate(self, quantity: Callable[[Fields], Any]) -> Any:
         """Evaluate `quantity`, a function that takes the `Fields` and returns UFL.
@@ -87,7 +99,7 @@ class State:
         """
         model = self._model
         model.coefficients.set_time(self.t)
-        value = quantity(model.tissue.fields(self._functions))
+        value = quantity(model.constitutive.fields(self._functions))
         if annotate_tape():  # the tape must keep this time, while the model's clock goes on
             clocks = [model.coefficients.t, *model.coefficients.timed]
             value = ufl.replace(value, {clock: copy_of(clock) for clock in clocks})
@@ -107,7 +119,7 @@ class State:
         if not isinstance(quantity, fd.Function):
             value = model.coefficients.convert(None, quantity)
             model.work.load(self._level)
-            quantity = model.tissue.in_state(value, model.forms.old)
+            quantity = model.constitutive.in_state(value, model.old)
         if quantity.ufl_shape:
             raise InputError("quantity: it must be a scalar. Take one of its components.")
         if any(mesh is not model.domain.mesh for mesh in extract_domains(quantity)):
@@ -116,24 +128,18 @@ class State:
             return model.domain.gather(quantity)
         return CellValues(model.domain, quantity).whole()
 
+    @no_annotations
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that final.npz would hold, for the whole mesh, on every rank."""
-        geometry, spaces = self._model.geometry, self._model.spaces
-        arrays = {"X": geometry.points.copy(), "cells": geometry.cells.copy()}
-        for name, field in spaces.fields.items():
-            if field.is_result:
-                rows = spaces.plain_rows(name, self._values)
-                arrays[field.array] = rows.on_all_ranks(self._model.comm)
-        if self._model.meshed.tools:
-            rows = self._model.contact_pressure(self._level)
-            arrays["contact_pressure"] = rows.on_all_ranks(self._model.comm)
-        return arrays
+        model, level = self._model, self._level
+        rows = model.arrays.at_vertices(level) | model.arrays.in_cells(level)
+        mesh = {"X": model.geometry.points.copy(), "cells": model.geometry.cells.copy()}
+        return mesh | {name: own.on_all_ranks(model.comm) for name, own in rows.items()}
 
     @cached_property
     def _functions(self) -> dict[str, fd.Function]:
         spaces = self._model.spaces
-        names = [n for n, field in spaces.fields.items() if field.is_result or field.is_solved]
-        functions = {name: spaces.function(name, self._values) for name in names}
+        functions = {name: spaces.function(name, self._values) for name in spaces.names}
         if not self._taped:
             return functions
         return {name: self._taped.add_field(name, own) for name, own in functions.items()}
@@ -159,19 +165,19 @@ class Simulation:
     [0.0, 0.1, 0.2]
     """
 
-    def __init__(self, problem: Problem, comm: Any = None) -> None:
-        self._time_loop = TimeLoop(Model(mesh_problem(problem), comm))
-        self.problem, self.mesh = problem, self._time_loop.model.domain.mesh
+    def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
+        self._driver = Driver(Model(mesh_problem(problem), comm))
+        self.problem, self.mesh = problem, self._driver.model.domain.mesh
 
     def __repr__(self) -> str:
-        model = self._time_loop.model
+        model = self._driver.model
         size = f"{len(model.geometry.cells):,} cells, {model.spaces.unknown.dim():,} unknowns"
         return f"<Simulation of {size}, to t = {self.problem.time.end:g}>"
 
     def __iter__(self) -> Iterator[State]:
-        tape = UserTape(self._time_loop)
-        for snapshot in self._time_loop:
-            yield State(self._time_loop.model, snapshot, tape.record(snapshot))
+        tape = UserTape(self._driver)
+        for accepted in self._driver.run():
+            yield State(self._driver.model, accepted, tape.record(accepted))
 
     def solve(self) -> State:
         """Take all steps, and return the state at the end time."""

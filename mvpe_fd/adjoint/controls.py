@@ -58,7 +58,7 @@ def find_controls(
                 "that too. To vary this key alone, give it a copy.",
             )
         controls[key] = function
-    if (keys or model.tissue.perturbations) and model.work.state in in_comparisons(
+    if (keys or model.constitutive.perturbations) and model.work.state in in_comparisons(
         model, functionals
     ):
         raise InputError(

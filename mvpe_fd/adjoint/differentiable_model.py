@@ -2,11 +2,12 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from ufl import Form
 
-from ..case.history_columns import FORCE, OUTFLOW, differentiable_column
+from ..case.columns import FORCE, OUTFLOW
+from ..case.history_columns import differentiable_column
 from ..errors import InputError
 from ..fem.assembly import get_values
 from ..model.measures import forms_of, measure_of
@@ -14,8 +15,7 @@ from ..model.model import Model
 from ..model.workspace import TimeLevel
 from ..parallel import anywhere, largest
 from ..physics.fields import Fields
-from ..solver.stepper import Stepper
-from ..stepping.integrator import AcceptedStep
+from ..stepping.driver import Accepted, Driver
 from .controls import find_controls
 from .functionals import functional_of
 from .lagrangian import Observation, Transitions
@@ -30,25 +30,26 @@ class DifferentiableModel:
     name, to its working Function. `user_inputs` are the user's other Functions and Constants.
     """
 
-    def __init__(self, model: Model, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
-        self.model = model
+    def __init__(self, driver: Driver, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
+        self.driver, self.stepper = driver, driver.stepper
+        self.model = model = driver.model
         parts = [_forms(model, quantity) for quantity in quantities]
         forms = [form for part in parts for form in part]
-        self.controls = find_controls(model, keys, forms) | model.tissue.perturbations
-        self.stepper = stepper = Stepper(model)
+        self.controls = find_controls(model, keys, forms) | model.constitutive.perturbations
         controls = list(self.controls.values())
         self.user_inputs = [item for item in model.user_inputs(forms) if item not in controls]
         self.functionals = [functional_of(part, [model.work.state, *controls]) for part in parts]
         kinds = {model.meshed.columns[name].kind for name in quantities if isinstance(name, str)}
-        self.transition = Transitions(stepper, controls, bool(kinds & {FORCE, OUTFLOW}))
+        self.transition = Transitions(self.stepper, controls, bool(kinds & {FORCE, OUTFLOW}))
 
-    def checked(self, start: TimeLevel, steps: Iterable[AcceptedStep]) -> Iterator[AcceptedStep]:
-        """Yield a run's steps, and then warn if they have grown too long for a derivative."""
-        longest, t, tolerance = 0.0, start.t, self.model.problem.time.tolerance
-        resting = (self.model.spaces.species or ["u"]) if tolerance else []
-        for accepted in steps:
+    def checked(self, states: Iterator[Accepted]) -> Iterator[Accepted]:
+        """Yield a run's states, and then warn if its steps have grown too long for a derivative."""
+        yield (start := next(states))
+        longest, t, tolerance = 0.0, start.level.t, self.model.problem.time.tolerance
+        resting = (self.model.spaces.in_block or ["u"]) if tolerance else []
+        for accepted in states:
             longest, t = max(longest, accepted.level.t - t), accepted.level.t
-            resting = [name for name in resting if self._is_same(name, start, accepted.level)]
+            resting = [name for name in resting if self._is_same(name, start.level, accepted.level)]
             yield accepted
         if tolerance and longest > 2 * math.sqrt(tolerance) * t:
             self._warn_of_unfelt_keys(is_at_rest=bool(resting))
@@ -65,7 +66,9 @@ class DifferentiableModel:
             key
             for key, control in self.controls.items()
             if is_at_rest
-            or not (key in model.tissue.perturbations or anywhere(model.comm, get_values(control)))
+            or not (
+                key in model.constitutive.perturbations or anywhere(model.comm, get_values(control))
+            )
         ]
         if keys:
             self.stepper.warnings(
@@ -97,7 +100,7 @@ def _forms(model: Model, quantity: Quantity) -> list[Form]:
     if isinstance(quantity, str):
         column = differentiable_column(model.meshed.columns, quantity, "of")
         return forms_of(measure_of(model, column))
-    form = model.coefficients.call("of", quantity, model.forms.old)
+    form = model.coefficients.call("of", quantity, model.old)
     if not isinstance(form, Form) or form.arguments():
         raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")
     return [form]

@@ -17,7 +17,6 @@ from ..fem.assembly import get_values, set_values
 from ..fem.form_derivatives import actions
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
-from ..physics.tools.nodes import travel
 from ..solver.nonlinear_system import NonlinearSystem
 from ..solver.stepper import Stepper
 from ..stepping.integrator import repeat_step
@@ -29,8 +28,8 @@ class Lagrangian:
 
     The solved fields z satisfy R = 0 in the free rows, and z = G in the prescribed rows. The other
     fields are explicit updates y = Y(z). The derivative by a multiplier a, b or c is thus an
-    equation, and the derivative by an input is that input's gradient. Each tool under a force adds
-    its travel to z, and its balance to R; in arrays, these come last.
+    equation, and the derivative by an input is that input's gradient. Each unknown number joins z,
+    and its constraint joins R; in arrays, these come last.
 
     `solve(rhs, transposed)` solves with the Jacobian by z. Set `with_reactions` if the functional
     reads reactions. They are R in the prescribed rows, so their cotangent stands for a there.
@@ -49,15 +48,21 @@ class Lagrangian:
         self._a, self._b = fd.Function(spaces.unknown), fd.Function(spaces.unknown)
         self._c = fd.Function(spaces.state)
         is_step = scheme is self.model.forms.step  # at t = 0, R serves only to give the reactions
-        self._is_solved = ~equations.held if is_step else np.zeros_like(equations.held)
+        self._is_solved = (
+            ~equations.constrained if is_step else np.zeros_like(equations.constrained)
+        )
         # The terms b·z and c·y need no form: they are linear, and the methods below add them.
         solving = actions(scheme.residual, self._a) if is_step or with_reactions else []
         solving += [-form for form in actions([scheme.prescribed.values], self._b)]
         updating = [-form for form in actions([scheme.updates.values], self._c)]
-        self._travels = list(scheme.travels.values())
-        self._of_tools = [fd.Function(s.function_space()) for s in self._travels]  # their part of a
-        solving += map(_times, self._of_tools, scheme.balances)
-        self._unknowns, self._multipliers = [self._z, *self._travels], [self._a, *self._of_tools]
+        self._numbers = list(scheme.numbers.values())
+        self._of_numbers = [
+            fd.Function(s.function_space()) for s in self._numbers
+        ]  # their part of a
+        solving += map(
+            _times, self._of_numbers, (scheme.constraints[name] for name in scheme.numbers)
+        )
+        self._unknowns, self._multipliers = [self._z, *self._numbers], [self._a, *self._of_numbers]
         self._updating = Functional(updating, [*self._unknowns, *inputs])
         self._whole = Functional(
             solving + updating, [*self._unknowns, *inputs, *self._multipliers, self._b]
@@ -93,8 +98,8 @@ class Lagrangian:
     ) -> Values:
         """Return the change of `adjoint` as inputs move by `tangents`, the result by `change`."""
         self._set_multipliers(cotangent)
-        travels = [travel(self.model, name, change) for name in self._equations.scheme.travels]
-        solved = np.append(change[self.model.spaces.solved], travels)
+        numbers = [self.model.spaces.number(n, change) for n in self._equations.scheme.numbers]
+        solved = np.append(change[self.model.spaces.solved], numbers)
         direction = tangents | self._split(self._unknowns, solved)
         multipliers = self._solve_adjoint(_gradient(self._whole.along(direction), self._unknowns))
         return self._whole.along(direction | multipliers).gradients(wanted)
@@ -107,7 +112,7 @@ class Lagrangian:
         of_reactions[equations.reacting] = cotangent[equations.reactions]
         if self._with_reactions:
             set_values(self._a, of_reactions)
-            for multiplier in (self._b, *self._of_tools):
+            for multiplier in (self._b, *self._of_numbers):
                 set_values(multiplier, np.zeros_like(get_values(multiplier)))
         # Of the terms that depend on z, those with a known multiplier go to the right-hand side.
         explicit = self._whole if self._with_reactions else self._updating
@@ -127,8 +132,8 @@ class Lagrangian:
         }
 
     def _split(self, functions: Sequence[fd.Function], values: np.ndarray) -> Values:
-        """Share an array out to a mixed Function and the tools' numbers."""
-        ends = len(self._is_solved) + np.arange(len(self._travels))
+        """Share an array out to a mixed Function and the unknown numbers."""
+        ends = len(self._is_solved) + np.arange(len(self._numbers))
         return dict(zip(functions, np.split(values, ends), strict=True))
 
 

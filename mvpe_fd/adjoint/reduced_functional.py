@@ -8,7 +8,8 @@ from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, no_annotations
 from pyadjoint.enlisting import Enlist
 
 from ..case.quantities import is_number
-from ..errors import InputError
+from ..case.unchecked_problem import has_inertia
+from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values
 from ..model.model import Model
 from ..parallel import WarnOnce, anywhere
@@ -26,7 +27,7 @@ class TapedFunctional(ReducedFunctional):
         super().__init__(functional, list(controls.values()), tape=tape)
         self._keys, self._model, self._warn = list(controls), model, WarnOnce(model.comm)
         self._taped_values: list[np.ndarray] | None = self._values()
-        self._has_plain_adjoints = False
+        self._has_plain_adjoints, self._had_inertia = False, has_inertia(model.problem)
 
     @no_annotations
     def __call__(self, values: Any) -> AdjFloat:
@@ -69,7 +70,7 @@ class TapedFunctional(ReducedFunctional):
         numbers = {
             key: float(get_values(value)[0])
             for key, value in zip(self._keys, values, strict=False)
-            if key not in model.tissue.perturbations
+            if key not in model.constitutive.perturbations
             and is_number(model.problem[key])
             and hasattr(value, "dat")
         }
@@ -77,3 +78,13 @@ class TapedFunctional(ReducedFunctional):
             model.follow_numbers(numbers)
         except InputError as error:
             self._warn("legal", f"The replay goes on with a value that is not physical. {error}")
+        if model.has_the_fields_of(model.meshed):
+            return
+        keys, advice = ", ".join(numbers), "Record the run again at these values."
+        if not self._had_inertia:
+            raise SimulationError(f"{keys}: the recorded run has no inertia to replay. {advice}")
+        self._warn(
+            "inertia",
+            f"{keys}: a new run would take the stabilisation with inertia where this replay takes "
+            f"it without, or the other way round. The two differ by the mesh's error. {advice}",
+        )

@@ -18,9 +18,9 @@ from ..case.differentiable_keys import why_no_gradient
 from ..errors import InputError
 from ..fem.assembly import get_values, set_values
 from ..model.measures import UnknownEnergy, forms_of
-from ..model.workspace import Step, TimeLevel
+from ..model.workspace import TimeLevel
 from ..parallel import anywhere
-from ..stepping.driver import Snapshot, TimeLoop
+from ..stepping.driver import Accepted, Driver
 from .blocks import OperationBlock
 from .controls import IN_A_SWITCH, in_comparisons
 from .functionals import Values, functional_of
@@ -34,22 +34,21 @@ class _Version(NamedTuple):
 
 
 class UserTape:
-    """Follows one run. Give it each snapshot as soon as it has been computed."""
+    """Follows one run. Give it each state as soon as it has been computed."""
 
-    def __init__(self, time_loop: TimeLoop) -> None:
-        self._time_loop, self.model = time_loop, time_loop.model
+    def __init__(self, driver: Driver) -> None:
+        self._driver, self.model = driver, driver.model
         self._past: list[TapedState] = []  # the latest first
         self._functionals: dict[str, Any] = {}
 
-    def record(self, snapshot: Snapshot) -> "TapedState | None":
-        """Record the steps that led to a snapshot, and return its state if that is on the tape."""
+    def record(self, accepted: Accepted) -> "TapedState | None":
+        """Record the steps that led to a state, and return that state if it is on the tape."""
         is_on = annotate_tape() and bool(self._inputs)
-        if is_on and snapshot.step and not snapshot.steps:
+        if is_on and accepted.number and not accepted.steps:
             raise InputError("resume: a run can be recorded on a tape only from its start.")
         depth = len(self.model.work.past)
-        start: list[tuple[Step | None, TimeLevel]] = [(None, snapshot.level)]
         with stop_annotating():
-            for step, level in snapshot.steps or start:
+            for step, level in accepted.steps or [(None, accepted.level)]:
                 state = TapedState(self, level, self._versions() if is_on else {})
                 if is_on:
                     past = dict(zip(self.model.work.past, self._past, strict=False))
@@ -75,8 +74,8 @@ class UserTape:
 
     @cached_property
     def _forms(self) -> list[Any]:
-        columns = [name for name in self._time_loop.measures if not self._why_no_derivative(name)]
-        of_columns = [form for name in columns for form in forms_of(self._time_loop.measures[name])]
+        columns = [name for name in self._driver.measures if not self._why_no_derivative(name)]
+        of_columns = [form for name in columns for form in forms_of(self._driver.measures[name])]
         return [*self.model.forms.start.forms(), *self.model.forms.step.forms(), *of_columns]
 
     @cached_property
@@ -91,7 +90,7 @@ class UserTape:
 
     @cached_property
     def _transitions(self) -> Transitions:
-        return Transitions(self._time_loop.stepper, self._controls, with_reactions=True)
+        return Transitions(self._driver.stepper, self._controls, with_reactions=True)
 
     def _versions(self) -> dict[Any, _Version]:
         for item in (item for item in self._inputs if hasattr(item, "dat")):
@@ -101,13 +100,13 @@ class UserTape:
         return {item: _Version(item.block_variable) for item in self._inputs}
 
     def _why_no_derivative(self, column: str) -> str:
-        if isinstance(self._time_loop.measures[column], UnknownEnergy):
+        if isinstance(self._driver.measures[column], UnknownEnergy):
             return "laws.stress has no energy"
         return self.model.meshed.columns[column].why_no_derivative
 
     def operation(self, column: str, t: float) -> Any:
         """Return the operation that gives a column from a state at time t."""
-        measure = self._time_loop.measures[column]
+        measure = self._driver.measures[column]
         if reason := self._why_no_derivative(column):
             fault = f"{column} cannot be differentiated: {reason}."
             return _WithoutDerivative(self.model, measure, t, fault)

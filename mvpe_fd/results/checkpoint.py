@@ -16,8 +16,8 @@ from ..migrations import checkpoint_of_format_1, header_of_format_1
 from ..model.model import Model
 from ..model.workspace import TimeLevel
 from ..parallel import on_root
-from ..physics.state_fields import FINE_VELOCITY
-from ..stepping.driver import Snapshot, TimeLoop
+from ..physics.stabilisation import FINE_VELOCITY
+from ..stepping.driver import Accepted, Driver
 from ..stepping.integrator import RestartState
 from .folder import RESUME_FORMAT, replacing, require_readable
 
@@ -75,25 +75,25 @@ def read_header(path: Path, fixed_step: float) -> Header:
 
 
 @no_annotations
-def load_checkpoint(path: Path, header: Header, time_loop: TimeLoop) -> Snapshot:
-    model, spaces = time_loop.model, time_loop.model.spaces
+def load_checkpoint(path: Path, header: Header, driver: Driver) -> Accepted:
+    model, spaces = driver.model, driver.model.spaces
     states = np.zeros((len(header.times), spaces.size))
     if header.version == 1:
         t, step = header.times[0], header.notes["step"]
         with _reading(path):
-            states[0] = checkpoint_of_format_1(path, _GROUP, time_loop.stepper, t, step)
+            states[0] = checkpoint_of_format_1(path, _GROUP, driver.stepper, t, step)
     else:
         for name, arrays in on_root(model.comm, lambda: _fields(path, spaces.names)).items():
             states[:, spaces.slices[name]] = [spaces.share_of(name, values) for values in arrays]
     levels = tuple(map(TimeLevel, states, header.times))
-    return time_loop.resume(RestartState(levels, header.notes), header.step)
+    return driver.resumed(RestartState(levels, header.notes), header.step)
 
 
 def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
     with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
         stored = file[_GROUP]["trail"]
         # A run whose stabilisation had no inertia lacks this field, which then starts at zero.
-        needed = [name for name in names if name in stored or name != FINE_VELOCITY.name]
+        needed = [name for name in names if name in stored or name != FINE_VELOCITY]
         return {name: stored[name][()] for name in needed}
 
 

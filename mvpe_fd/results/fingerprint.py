@@ -22,6 +22,7 @@ from ..parallel import total
 from ..physics.extensions import source_of
 from ..physics.fields import Fields
 from ..physics.solid_law import DEFAULT_LAW, elastic_moduli
+from ..physics.term import choices_in
 from . import CASE_FORMAT
 from .digests import changed_keys, describe_change, digest, mesh_digest
 from .folder import require_readable
@@ -40,7 +41,7 @@ class Fingerprint:
         self._model, self._may_change = model, bool(model.user_inputs())
         self._laws = {name: _sampler(model, attrgetter(name)) for name in given(model.problem.laws)}
         self._terms = {
-            law: _sampler(model, partial(model.tissue.in_state, placeholder))
+            law: _sampler(model, partial(model.constitutive.in_state, placeholder))
             for placeholder, (_, law) in list(model.coefficients.laws.items())
         }
         self._known: dict[str, Any] = {}
@@ -59,15 +60,17 @@ class Fingerprint:
         values += [(key, problem[key]) for key in ("method.strain", "method.beta")]
         groups = {f"regions.{name}": mask for name, mask in meshed.regions.items()}
         groups |= {f"boundary.{name}": mask for name, mask in meshed.boundaries.items()}
-        groups |= {f"fibres.{name}.region": mask for name, mask in meshed.fibres.items()}
-        groups |= {f"relaxation.{name}.region": mask for name, mask in meshed.branches.items()}
-        for name, tool in meshed.tools.items():
-            groups[f"tools.{name}.touches"], stated = tool.facets, tool.stated
-            values += [
-                (f"tools.{name}.shape", stated.shape),
-                (f"tools.{name}.contact", stated.contact or "sliding"),
-                (f"tools.{name}.porous", json.dumps(bool(stated.porous))),
-            ]
+        groups |= {f"{name}.region": mask for name, mask in meshed.places.items()}
+        groups |= {f"tools.{name}.touches": tool.facets for name, tool in meshed.tools.items()}
+        values += [
+            (
+                f"{table}.{name}.{key}",
+                choice if isinstance(choice, str) else json.dumps(choice),
+            )
+            for table, sections in problem.terms.items()
+            for name, section in sections.items()
+            for key, choice in choices_in(section).items()
+        ]
         groups |= {f"tables.{name}": np.array([c.x, c.y]) for name, c in meshed.curves.items()}
         values += [
             (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
@@ -142,7 +145,7 @@ def _sampler(model: Model, law: Callable[[Fields], Any]) -> Callable[[float], np
 
     Unlike the law's source, those values show a change in a variable that it reads.
     """
-    f, length = model.forms.old, model.coefficients.real(model.geometry.extent)
+    f, length = model.old, model.coefficients.real(model.geometry.extent)
     wave = ufl.sin(1 + sum((2 + axis) * x for axis, x in enumerate(f.x)) / length)
     bend = ufl.as_vector([wave / (50 + 10 * axis) for axis in range(len(f.x))])
     fields = f.replace(

@@ -2,24 +2,23 @@
 
 from pathlib import Path
 
+from ..case.output_times import first_step
 from ..case.unchecked_problem import FORMAT
 from ..errors import InputError
 from ..parallel import on_root, warn
-from ..stepping.driver import Snapshot, TimeLoop
+from ..stepping.driver import Accepted, Driver
 from . import CASE_FORMAT, csv_tables, folder
 from .checkpoint import Header, load_checkpoint, read_header
 from .fingerprint import Fingerprint, read_identity, require_same
 
 
-def starting_point(
-    out: Path, time_loop: TimeLoop, resume: bool
-) -> tuple[Snapshot | None, Fingerprint]:
-    """Return the snapshot to resume from, or None, and the run's fingerprint. Write nothing."""
-    model, comm, time = time_loop.model, time_loop.model.comm, time_loop.model.problem.time
+def starting_point(out: Path, driver: Driver, resume: bool) -> tuple[Accepted | None, Fingerprint]:
+    """Return the state to resume from, or None, and the run's fingerprint. Write nothing."""
+    model, comm, time = driver.model, driver.model.comm, driver.model.problem.time
     if not (resume and on_root(comm, lambda: folder.earlier_results(out, "run"))):
         if resume:
             warn(comm, f"There is nothing to resume in {out}; starting from t = 0.")
-        return None, Fingerprint(model, float(time.step or time.at(1)), FORMAT)
+        return None, Fingerprint(model, float(time.step or first_step(time)), FORMAT)
     at_start = on_root(comm, lambda: read_identity(out / "run.json"))
     identity = Fingerprint(model, at_start["time.step"], at_start.get(CASE_FORMAT))
     now = identity()
@@ -27,7 +26,7 @@ def starting_point(
     if header is None:
         warn(comm, f"{out} holds no checkpoint yet; starting again from t = 0.")
         return None, identity
-    return load_checkpoint(out / "checkpoint.h5", header, time_loop), identity
+    return load_checkpoint(out / "checkpoint.h5", header, driver), identity
 
 
 def _checked_header(out: Path, at_start: dict, now: dict, end: float) -> Header | None:

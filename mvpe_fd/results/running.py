@@ -1,9 +1,11 @@
 """The function `run`, which simulates a problem and writes its results into a folder."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..adjoint.user_tape import UserTape
 from ..case.case_file import files_read_by
@@ -13,10 +15,13 @@ from ..fem.domain import mesh_problem
 from ..migrations import as_stored
 from ..model.model import Model
 from ..simulation import State
-from ..stepping.driver import TimeLoop
+from ..stepping.driver import Driver
 from . import folder
 from .resuming import starting_point
 from .writer import RunWriter
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
 
 
 def run(
@@ -28,7 +33,7 @@ def run(
     plots: bool = True,
     fields: bool = True,
     animate: bool = False,
-    comm: Any = None,
+    comm: Comm | None = None,
     progress: Callable[[State], Any] | None = None,
 ) -> State:
     """Simulate a problem, write the results into a folder, and return the final state.
@@ -77,17 +82,18 @@ def run_model(
 ) -> State:
     inputs = files_read_by(model.problem)
     with folder.occupying_together(model.comm, out, "run", resume or overwrite, inputs):
-        time_loop = TimeLoop(model)
-        resumed, identity = starting_point(out, time_loop, resume)
-        writer = RunWriter(time_loop, identity, out, fields, plots, animate)
-        tape = UserTape(time_loop)
-        last = resumed or time_loop.start()
+        driver = Driver(model)
+        resumed, identity = starting_point(out, driver, resume)
+        writer = RunWriter(model, identity, out, fields, plots, animate)
+        tape = UserTape(driver)
+        states = driver.run(resumed)
+        last = next(states)
         state = State(model, last, tape.record(last))
         writer.open(last, is_resumed=bool(resumed))
         try:
-            for snapshot in time_loop.after(last):
-                writer.add(snapshot)
-                last, state = snapshot, State(model, snapshot, tape.record(snapshot))
+            for accepted in states:
+                writer.add(accepted)
+                last, state = accepted, State(model, accepted, tape.record(accepted))
                 if progress:
                     progress(state)
                 writer.save_if_due(last)  # after `progress`, which may set the next step's inputs

@@ -10,9 +10,10 @@ import numpy as np
 from ..case.case_file import case_text
 from ..case.output_times import CLOSE
 from ..errors import WriteError
+from ..model.model import Model
 from ..parallel import on_root, warn
 from ..simulation import State
-from ..stepping.driver import Snapshot, TimeLoop
+from ..stepping.driver import Accepted
 from . import csv_tables, folder, paraview
 from .checkpoint import save_checkpoint
 from .field_output import FieldOutput
@@ -32,24 +33,24 @@ class RunWriter:
 
     def __init__(
         self,
-        time_loop: TimeLoop,
+        model: Model,
         identity: Fingerprint,
         out: Path,
         fields: bool,
         plots: bool,
         animate: bool,
     ) -> None:
-        self._model, self._out = time_loop.model, out
+        self._model, self._out = model, out
         self._identity, self._plots, self._animate = identity, plots, animate
         self._comm = self._model.comm
-        self._frames = FieldOutput(time_loop, out, series=fields) if fields or plots else None
+        self._frames = FieldOutput(model, out, series=fields) if fields or plots else None
         self._history, self._checkpoint = out / "history.csv", out / "checkpoint.h5"
-        self._unsaved: Snapshot | None = None
+        self._unsaved: Accepted | None = None
         self._due = 0.0
         self._failures: dict[str, str] = {}
 
-    def open(self, snapshot: Snapshot, is_resumed: bool) -> None:
-        """Prepare the folder for a run that starts, or resumes, at a snapshot."""
+    def open(self, accepted: Accepted, is_resumed: bool) -> None:
+        """Prepare the folder for a run that starts, or resumes, at a state."""
         out, meshed = self._out, self._model.meshed
         described = {
             "identity": self._identity(),
@@ -69,29 +70,29 @@ class RunWriter:
             with folder.replacing(out / "regions.npz") as partial:
                 np.savez_compressed(partial, *meshed.regions.values())
             if is_resumed:
-                self._rewind(snapshot)
+                self._rewind(accepted)
 
         on_root(self._comm, prepare)
         if not is_resumed:
-            self.add(snapshot)
+            self.add(accepted)
         elif self._frames:
-            self._frames.resume(snapshot)
+            self._frames.resume(accepted)
 
-    def add(self, snapshot: Snapshot) -> None:
-        if not snapshot.restart and self._is_last(snapshot):
+    def add(self, accepted: Accepted) -> None:
+        if not accepted.restart and self._is_last(accepted):
             self._save()  # the previous step, before a script changes the inputs again
-        on_root(self._comm, lambda: csv_tables.append_row(self._history, snapshot.measures))
-        self._write_frames(FieldOutput.add, snapshot)
+        on_root(self._comm, lambda: csv_tables.append_row(self._history, accepted.measures))
+        self._write_frames(FieldOutput.add, accepted)
 
-    def save_if_due(self, snapshot: Snapshot) -> None:
-        # Only the latest snapshot may be saved: a script may have changed the inputs since others.
-        self._unsaved = snapshot if snapshot.restart else None
+    def save_if_due(self, accepted: Accepted) -> None:
+        # Only the latest state may be saved: a script may have changed the inputs since others.
+        self._unsaved = accepted if accepted.restart else None
         if self._comm.bcast(time.monotonic() > self._due):
             self._save()
 
-    def close(self, snapshot: Snapshot, name: str) -> list[str]:
+    def close(self, accepted: Accepted, name: str) -> list[str]:
         """Write the last arrays under this name, and the pictures. Return all failures."""
-        arrays, t = State(self._model, snapshot).arrays(), snapshot.level.t
+        arrays, t = State(self._model, accepted).arrays(), accepted.level.t
         self._save()
 
         def write_arrays() -> None:
@@ -100,7 +101,7 @@ class RunWriter:
 
         with self._tolerating_failure(name):
             on_root(self._comm, write_arrays)
-        self._write_frames(FieldOutput.close, snapshot)
+        self._write_frames(FieldOutput.close, accepted)
         if (self._plots or self._animate) and name not in self._failures:
             with self._tolerating_failure("pictures"):
                 on_root(self._comm, self._draw)
@@ -116,29 +117,29 @@ class RunWriter:
                 warn(self._comm, f"{error} The run goes on without it.")
             self._failures[part] = str(error)
 
-    def _write_frames(self, method: Callable[..., None], snapshot: Snapshot) -> None:
+    def _write_frames(self, method: Callable[..., None], accepted: Accepted) -> None:
         """Call a method of `FieldOutput`, unless one has failed: the disk may be nearly full."""
         if self._frames and "frames" not in self._failures:
             with self._tolerating_failure("frames"):
-                method(self._frames, snapshot)
+                method(self._frames, accepted)
 
     def _save(self) -> None:
-        snapshot, self._unsaved = self._unsaved, None
-        if not (snapshot and snapshot.restart):
+        accepted, self._unsaved = self._unsaved, None
+        if not (accepted and accepted.restart):
             return
         start = time.monotonic()
-        self._write_frames(FieldOutput.keep_peak, snapshot)
+        self._write_frames(FieldOutput.keep_peak, accepted)
         with self._tolerating_failure("checkpoint"):
             on_root(self._comm, lambda: folder.sync(self._history))
-            step, restart = snapshot.step, snapshot.restart
+            step, restart = accepted.number, accepted.restart
             save_checkpoint(self._checkpoint, self._model, step, restart, self._identity())
             self._failures.pop("checkpoint", None)
         now = time.monotonic()
         self._due = now + max(_SHORTEST_PAUSE, _PAUSE_PER_COST * (now - start))
 
-    def _rewind(self, resumed: Snapshot) -> None:
+    def _rewind(self, resumed: Accepted) -> None:
         """Delete the output of later steps than `resumed`, and the files of the old end time."""
-        out, rows = self._out, resumed.step + 1
+        out, rows = self._out, resumed.number + 1
         stale = [out / "last_good.npz"]
         if not self._is_last(resumed):
             stale += [out / name for name in ("final.npz", *folder.PICTURES_OF_A_RUN)]
@@ -152,8 +153,8 @@ class RunWriter:
             frames = [(step, times[step]) for step in paraview.stored_steps(out, kind)]
             paraview.write_series(out, frames, kind)
 
-    def _is_last(self, snapshot: Snapshot) -> bool:
-        return snapshot.level.t >= self._model.problem.time.end * (1 - CLOSE)
+    def _is_last(self, accepted: Accepted) -> bool:
+        return accepted.level.t >= self._model.problem.time.end * (1 - CLOSE)
 
     def _draw(self) -> None:
         from .plotting import run_figures

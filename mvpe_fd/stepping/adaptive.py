@@ -8,15 +8,16 @@ a switch (a jump or a kink in a load) they are useless. The integrator then take
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..case.output_times import CLOSE
+from ..case.output_times import CLOSE, first_step
 from ..case.solid_laws import has_rate_law
 from ..case.unchecked_problem import has_inertia
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values
+from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, largest, least, spread
 from ..solver.failure import StepFailure
@@ -33,31 +34,59 @@ _SUDDEN = 0.03  # start afresh if the loads limit a step to this fraction of the
 _SHORTEST = 1e-11  # the shortest step, as a fraction of the time so far
 
 
+class _Rejected(NamedTuple):
+    """The first step that failed the error test. Until t passes its `end`, a jump may lie ahead."""
+
+    end: float = 0.0
+    length: float = 0.0
+
+
+class _UserInputs:
+    """Watches the user's Functions and Constants, which a script may change between steps."""
+
+    def __init__(self, model: Model) -> None:
+        self._comm, self._values = model.comm, {i: get_values(i) for i in model.user_inputs()}
+
+    def have_changed(self) -> bool:
+        """Whether any has changed since the last call."""
+        before, self._values = self._values, {item: get_values(item) for item in self._values}
+        changes = [not np.array_equal(before[item], now) for item, now in self._values.items()]
+        return bool(changes) and anywhere(self._comm, changes)
+
+
 class AdaptiveSteps(TimeIntegrator):
+    """Keeps the `_recent` levels since the last switch, and the next step's `_length`."""
+
+    def _prepare(self, restart: RestartState) -> None:
+        """Take up the variables of a restart, or choose those of a new run."""
+        notes, schedule, latest = restart.notes, self._schedule, restart.recent[-1]
+        self._recent: RecentLevels = (
+            restart.recent if len(restart.recent) == _STARTING_STEPS else (latest,)
+        )
+        self._length = notes.get("length") or self._time.step or schedule.end / 1000
+        self._rejected = _Rejected(*notes.get("doubt", ()))
+        self._reached = notes.get("largest", self._max_displacement(latest))
+        self._errors = ErrorEstimator(self._stepper, notes.get("bounds", {}))
+        self._errors.widen(latest)
+        self._errors.accept(latest)
+        self._jump_steps = JumpSteps(self._stepper, self._attempt, schedule, self._errors)
+        if "bounds" not in notes:
+            self._estimate_ranges(latest)
+        if has_inertia(self._model.problem):
+            self._warn_of_rough_motions()
+
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
-        recent = self._prepare(restart)
-        is_changed = False  # whether a script has just changed an input
-        while recent[-1].t < self._schedule.end * (1 - CLOSE):
-            before, is_changed = recent[-1], self._inputs_changed() or is_changed
-            is_switch = before.t == 0 or self._schedule.is_switch(before.t)
-            if is_switch and (taken := self._jump_steps.after(before)):
-                rows, recent = [taken], (taken[-1][1],)
-            elif is_switch or is_changed or len(recent) == 1:
-                taken = self._start_afresh(before, is_smooth=not (is_switch or is_changed))
-                rows, recent = [[one] for one in taken], tuple(level for _, level in taken)
-            else:
-                taken = self._next_step(recent)
-                rows = [[one] for one in taken]
-                recent = (*recent, *(level for _, level in taken))[-_STARTING_STEPS:]
-            is_changed = False
+        self._prepare(restart)
+        inputs, is_changed = _UserInputs(self._model), False
+        while self._recent[-1].t < self._schedule.end * (1 - CLOSE):
+            before = self._recent[-1]
+            rows, is_changed = self._next_rows(inputs.have_changed() or is_changed), False
             for row in rows:
                 self._accept(before, row)
-                before = row[-1][1]
-                is_last = row is rows[-1]
-                yield AcceptedStep(row, RestartState(recent, self._notes()) if is_last else None)
-                if not is_last and self._inputs_changed():
-                    # The remaining steps were solved with the old inputs.
-                    recent, is_changed = (before,), True
+                before, is_last = row[-1][1], row is rows[-1]
+                yield AcceptedStep(row, self._restart_state() if is_last else None)
+                if not is_last and inputs.have_changed():  # the other rows have the old inputs
+                    self._recent, is_changed = (before,), True
                     break
         if self._errors.is_overrated(self._reached):
             self._stepper.warnings(
@@ -66,24 +95,23 @@ class AdaptiveSteps(TimeIntegrator):
                 "may be well over time.tolerance. Compare with a run at a tenth of it.",
             )
 
-    def _prepare(self, restart: RestartState) -> RecentLevels:
-        """Take up the variables of a restart, and return the levels to go on from."""
-        notes, schedule = restart.notes, self._schedule
-        recent = restart.recent if len(restart.recent) == _STARTING_STEPS else restart.recent[-1:]
-        self._errors = ErrorEstimator(self._stepper, notes.get("bounds", {}))
-        self._jump_steps = JumpSteps(self._stepper, self._attempt, schedule, self._errors)
-        self._inputs = {item: get_values(item) for item in self._model.user_inputs()}
-        # The end and length of a rejected step. Until t passes that end, a jump may lie ahead.
-        self._rejected: list[float] = notes.get("doubt", [0.0, 0.0])
-        self._length = notes.get("length") or self._time.step or schedule.end / 1000
-        self._reached = notes.get("largest", self._max_displacement(recent[-1]))
-        self._errors.widen(recent[-1])
-        self._errors.accept(recent[-1])
-        if "bounds" not in notes:
-            self._estimate_ranges(recent[-1])
-        if has_inertia(self._model.problem):
-            self._warn_of_rough_motions()
-        return recent
+    def _next_rows(self, is_changed: bool) -> list[Taken]:
+        """Take the steps for the next rows of the history. An input that `is_changed` may jump."""
+        recent, latest = self._recent, self._recent[-1]
+        is_switch = latest.t == 0 or self._schedule.is_switch(latest.t)
+        if is_switch and (taken := self._jump_steps.after(latest)):
+            self._recent = (taken[-1][1],)
+            return [taken]
+        if is_switch or is_changed or len(recent) == 1:
+            taken = self._start_afresh(latest, is_smooth=not (is_switch or is_changed))
+        else:
+            taken = self._next_step(recent)
+        self._recent = (*recent, *(level for _, level in taken))[-_STARTING_STEPS:]
+        return [[one] for one in taken]
+
+    def _restart_state(self) -> RestartState:
+        notes = {"length": self._length, "doubt": self._rejected, "largest": self._reached}
+        return RestartState(self._recent, notes | {"bounds": dict(self._errors.bounds)})
 
     def _warn_of_rough_motions(self) -> None:
         schedule = self._schedule
@@ -95,33 +123,19 @@ class AdaptiveSteps(TimeIntegrator):
                 "time.tolerance. Prescribe a velocity, or set rho = 0 if inertia does not matter.",
             )
         kicks = [key for key, t, _ in schedule.velocity_jumps() if t < schedule.end]
-        if kicks and "b" not in self._model.spaces.names:
+        if kicks and not self._model.stabilisation.has_inertia:
             self._stepper.warnings(
                 "inertia",
                 f"{kicks[0]}: it jumps, so inertia answers with an impulse. The forces just after "
                 "that depend on the mesh. Give it a ramp, or set rho = 0.",
             )
 
-    def _notes(self) -> dict[str, Any]:
-        return {
-            "bounds": dict(self._errors.bounds),
-            "doubt": self._rejected,
-            "largest": self._reached,
-            "length": self._length,
-        }
-
     def _accept(self, before: TimeLevel, taken: Taken) -> None:
         for step, level in taken:
             self._monitor(step, before, level)
             before = level
         self._reached = max(self._reached, self._max_displacement(level))
-        for name in self._errors.accept(level):
-            self._stepper.warnings(
-                f"{name} returns",
-                f"{name}: by t = {level.t:g} it has returned to a place where it had fallen too "
-                "far for the steps to follow. If it has multiplied there from what was left, that "
-                "time is wrong: use fixed steps.",
-            )
+        self._errors.accept(level)
 
     def _max_displacement(self, level: TimeLevel) -> float:
         return largest(self._model.comm, abs(level.state[self._model.spaces.slices["u"]]))
@@ -132,35 +146,36 @@ class AdaptiveSteps(TimeIntegrator):
         if self._longest_step(t, _VARIATION) < _SUDDEN * (t - recent[0].t):
             # Next to the far longer steps before it, any error of this step would look small.
             return self._start_afresh(recent[-1])
-        while True:
-            rejected_end, rejected_length = self._rejected
-            if t < rejected_end and self._length < local_tolerance(self._time) * rejected_length:
-                # The steps have closed in on a jump that the schedule did not know. No step across
-                # it would pass the error test, but by now a step is too short to do harm.
-                self._length = 2 * _LARGEST_CUT * self._length
-                self._rejected = [0.0, 0.0]
-                return self._start_afresh(recent[-1], is_smooth=False, check_error=False)
+        while not self._has_closed_in_on_a_jump(t):
             end = self._step_end(t, min(self._length, _LARGEST_GROWTH * last_length))
-            ratio = (end - t) / last_length if self._order == 2 else 0.0
-            step = self._step(end, end - t, ratio)
-            if not (level := self._try_step(recent, step)):
-                continue
-            self._errors.widen(level)
-            levels = [*recent, level]
-            stretch = min(
-                self._errors.stretch(levels, step), self._errors.stretch_of_forces(levels, step)
-            )
-            self._length = step.length * max(_SAFETY * stretch, 1 / _LARGEST_CUT)
-            self._length = min(self._length, _LARGEST_GROWTH * step.length)
-            if stretch >= 1:
+            step = self._step(end, end - t, (end - t) / last_length if self._order == 2 else 0.0)
+            if (level := self._try_step(recent, step)) and self._is_accurate(recent, step, level):
                 return [(step, level)]
-            if t >= rejected_end:
-                self._rejected = [end, step.length]
-            if step.length < _SHORTEST * t:
-                raise SimulationError(
-                    f"Stopped at t = {t:g}: time.tolerance is not met, even with a step of "
-                    f"{step.length:.3g}. Likely cause: the solution has no bound there."
-                )
+        # No step across that jump would pass the error test, but by now one is too short to harm.
+        self._length, self._rejected = 2 * _LARGEST_CUT * self._length, _Rejected()
+        return self._start_afresh(recent[-1], is_smooth=False, check_error=False)
+
+    def _has_closed_in_on_a_jump(self, t: float) -> bool:
+        """Whether the steps have shrunk so far that a jump lies ahead, unknown to the schedule."""
+        shortest = local_tolerance(self._time) * self._rejected.length
+        return t < self._rejected.end and self._length < shortest
+
+    def _is_accurate(self, recent: RecentLevels, step: Step, level: TimeLevel) -> bool:
+        """Test the error of a step, and choose the length of the next step or attempt."""
+        errors, levels, t = self._errors, [*recent, level], recent[-1].t
+        errors.widen(level)
+        stretch = min(errors.stretch(levels, step), errors.stretch_of_forces(levels, step))
+        self._length = step.length * min(max(_SAFETY * stretch, 1 / _LARGEST_CUT), _LARGEST_GROWTH)
+        if stretch >= 1:
+            return True
+        if t >= self._rejected.end:
+            self._rejected = _Rejected(step.t, step.length)
+        if step.length < _SHORTEST * t:
+            raise SimulationError(
+                f"Stopped at t = {t:g}: time.tolerance is not met, even with a step of "
+                f"{step.length:.3g}. Likely cause: the solution has no bound there."
+            )
+        return False
 
     def _start_afresh(
         self, start: TimeLevel, is_smooth: bool = True, check_error: bool = True
@@ -170,29 +185,36 @@ class AdaptiveSteps(TimeIntegrator):
         Unless the solution `is_smooth` from `start` on, the first step holds a jump. It cannot be
         judged then, and its pressure holds the impulse of any sudden motion.
         """
+        shortest = _SHORTEST * max(start.t, 1e-3 * self._schedule.end)
         while True:
-            end = self._step_end(start.t, _STARTING_STEPS * self._length)
-            length, levels = (end - start.t) / _STARTING_STEPS, [start]
-            steps = [self._step(t, length) for t in (start.t + length, start.t + 2 * length, end)]
-            for step in steps:
-                if not (new := self._try_step((levels[-1],), step)):
-                    break
-                self._errors.widen(new, with_forces=is_smooth or len(levels) > 1)
-                levels.append(new)
-            else:
-                stretch = self._errors.stretch(levels, step)
-                if is_smooth and length > self._jump_steps.shortest_length(start.t):
-                    stretch = min(stretch, self._errors.stretch_of_first(levels[:3], step))
-                self._length = length * min(max(_SAFETY * stretch, 1e-2), _LARGEST_GROWTH)
-                is_too_short = length < _SHORTEST * max(start.t, 1e-3 * self._schedule.end)
-                if stretch >= 1 or not check_error or is_too_short:
-                    break
+            if not (taken := self._equal_steps(start, is_smooth)):
+                continue
+            levels, step = [start, *(level for _, level in taken)], taken[-1][0]
+            stretch = self._errors.stretch(levels, step)
+            if is_smooth and step.length > self._jump_steps.shortest_length(start.t):
+                stretch = min(stretch, self._errors.stretch_of_first(levels[:3], step))
+            self._length = step.length * min(max(_SAFETY * stretch, 1e-2), _LARGEST_GROWTH)
+            if stretch >= 1 or not check_error or step.length < shortest:
+                break
         if stretch < 1 and check_error:
             message = f"time.tolerance is not met in the first steps after t = {start.t:g}."
             self._stepper.warnings("tolerance", message)
         if not is_smooth:
             self._warn_of_a_large_jump(levels)
-        return list(zip(steps, levels[1:], strict=True))
+        return taken
+
+    def _equal_steps(self, start: TimeLevel, is_smooth: bool) -> Taken:
+        """Try three equal steps of about the present length. Return none if one fails."""
+        end = self._step_end(start.t, _STARTING_STEPS * self._length)
+        length, taken, level = (end - start.t) / _STARTING_STEPS, [], start
+        for t in (start.t + length, start.t + 2 * length, end):
+            step = self._step(t, length)
+            if not (new := self._try_step((level,), step)):
+                return []
+            self._errors.widen(new, with_forces=is_smooth or level is not start)
+            taken.append((step, new))
+            level = new
+        return taken
 
     def _warn_of_a_large_jump(self, levels: list[TimeLevel]) -> None:
         """Warn if a step that could not be judged has strained far more than the next."""
@@ -249,7 +271,7 @@ class AdaptiveSteps(TimeIntegrator):
         """Return the longest step that neither skips a pulse nor damps an instability (α < 0)."""
         reach = self._schedule.reach(t, variation)
         length = max(reach - t, _SHORTEST * t) if reach < self._schedule.end else math.inf
-        alpha = self._model.samples.material(t or self._time.at(1)).alpha
+        alpha = self._model.samples.material(t or first_step(self._time)).alpha
         growth = -least(self._model.comm, alpha)
         return min(length, self._schedule.end, 0.3 / growth if growth > 0 else math.inf)
 
@@ -274,10 +296,3 @@ class AdaptiveSteps(TimeIntegrator):
                 if not self._deforms_too_much(level, new):
                     self._errors.widen(new, with_forces=level.t > 0)
                     level, longest = new, 4 * longest
-
-    def _inputs_changed(self) -> bool:
-        """Return whether the user has changed a Function or Constant since the last call."""
-        before = self._inputs
-        self._inputs = {item: get_values(item) for item in before}
-        changes = [not np.array_equal(before[item], now) for item, now in self._inputs.items()]
-        return bool(changes) and anywhere(self._model.comm, changes)

@@ -6,11 +6,11 @@ tissue too soft, and its loss of volume too large.
 
 import numpy as np
 
+from ..case.solid_laws import memory_names
 from ..mesh.checks.oscillations import isotropic_beta, per_edge_square
 from ..model.workspace import Step, TimeLevel
 from ..parallel import total
-from ..physics.solid_law import eased, springs, with_values
-from ..physics.state_fields import memory_names
+from ..physics.solid_law import retarded, springs, with_values
 from ..solver.stepper import Stepper
 
 _EARLY = 0.2  # of the largest deformation: until then, an error is compared with that largest one
@@ -31,7 +31,7 @@ class StabilisationDrainage:
 
         areas = geometry.true_facet_areas[facets]
         self._areas = areas[:, None] * geometry.facet_normals[facets]
-        self._has_own_velocity = "b" in self._model.spaces.names
+        self._has_own_velocity = self._model.stabilisation.has_inertia
         if self._model.problem.method.beta == "auto" and not self._has_own_velocity:
             # B is a multiple of Σ e⊗e.
             edges = geometry.part(owners[facets]).edges()
@@ -53,8 +53,8 @@ class StabilisationDrainage:
         """Return −B (∇p − s) behind each facet, but for the part of B that is in `_areas`."""
         model, cells, dt = self._model, self._cells, step.length
         beta, own = model.problem.method.beta, model.domain.own
-        solid = eased(model.samples.material(step.t), step.easing)
-        solid = with_values(solid, stiffer_by=self._scaling.stiffer_by)
+        solid = retarded(model.samples.material(step.t), step.retardation)
+        solid = with_values(solid, stiffer_by=self._scaling.cells["stiffer_by"])
         if beta == "auto":
             size = per_edge_square(own, solid, dt)[cells]
             kept = sum(

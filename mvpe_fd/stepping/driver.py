@@ -1,85 +1,98 @@
-"""The time loop behind `Simulation` and `run`: it takes the steps and measures each state."""
+"""The one loop that takes a state through the steps, for runs, studies, fits and tapes."""
 
 import itertools
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from pyadjoint import no_annotations, stop_annotating
 
 from ..model.measures import measure_of
 from ..model.model import Model
-from ..model.workspace import TimeLevel
-from ..physics.out_of_plane import DerivedFields
+from ..model.workspace import Step, TimeLevel
 from ..solver.stepper import Stepper
 from .adaptive import AdaptiveSteps
 from .fixed import FixedSteps
-from .integrator import RestartState, Taken, TimeIntegrator
+from .integrator import Replay, RestartState, TimeIntegrator
+
+Plan = Sequence[Sequence[Step]]  # the steps that led to each row of a run's history
 
 
-def time_integrator(stepper: Stepper, more_stops: Iterable[float] = ()) -> TimeIntegrator:
-    """Return the integrator that the problem asks for. An adaptive one stops at `more_stops`."""
-    if stepper.model.problem.time.tolerance:
-        return AdaptiveSteps(stepper, more_stops)
-    return FixedSteps(stepper)
+class Accepted(NamedTuple):
+    """A state of a run, as the row `number` of its history.
 
-
-class Snapshot(NamedTuple):
-    """The time level after `step` steps, its row of the history, and how to resume from it."""
+    `steps` are those that led to it, each with its own result. The initial state has None for its
+    step, and a state from which a run resumes has no steps. `restart` is None if a run that resumed
+    here would take other steps than an unbroken one.
+    """
 
     level: TimeLevel
-    step: int
+    number: int
     measures: dict[str, float]
+    steps: Sequence[tuple[Step | None, TimeLevel]]
     restart: RestartState | None
-    steps: Taken = []  # those that led to it; none at the start of a run, or where it resumes
+
+    @property
+    def plan(self) -> list[Step]:
+        return [step for step, _ in self.steps if step]
 
 
-class TimeLoop:
-    """Iterating yields a `Snapshot` of the initial state, and then one after each step."""
+class Driver:
+    """Runs a model at its present numbers, and measures some `columns`; by default all."""
 
     @no_annotations
-    def __init__(self, model: Model) -> None:
-        self.model, self.stepper = model, Stepper(model)
-        self.measures = {name: measure_of(model, c) for name, c in model.meshed.columns.items()}
+    def __init__(self, model: Model, columns: Iterable[str] | None = None) -> None:
+        self.model, self.stepper, known = model, Stepper(model), model.meshed.columns
+        self.measures = {
+            n: measure_of(model, known[n]) for n in (known if columns is None else columns)
+        }
 
-    def __iter__(self) -> Iterator[Snapshot]:
-        start = self.start()
+    def run(
+        self,
+        start: Accepted | None = None,
+        plan: Plan | None = None,
+        stops: Iterable[float] = (),
+        until: float = math.inf,
+    ) -> Iterator[Accepted]:
+        """Yield the `start`, by default the initial state, and then each state that follows.
+
+        It takes the steps of a `plan`, or else the problem's own. If those adapt, they also end on
+        the `stops`. The last is the first to reach the end time, or `until`.
+        """
+        start = start or self.initial()
+        assert start.restart
         yield start
-        yield from self.after(start)
-
-    @no_annotations
-    def start(self) -> Snapshot:
-        return self.resume(RestartState((self.stepper.initial(),), {}), 0)
-
-    def resume(self, restart: RestartState, step: int) -> Snapshot:
-        return self._measure(restart.recent[-1], step, restart)
-
-    def after(self, snapshot: Snapshot) -> Iterator[Snapshot]:
-        """Yield the snapshots that follow one from `start` or `resume`."""
-        assert snapshot.restart
-        accepted_steps = time_integrator(self.stepper).accepted_steps(snapshot.restart)
-        for step in itertools.count(snapshot.step + 1):
-            with stop_annotating():  # not around the yield, where the caller's code runs
-                accepted = next(accepted_steps, None)
-            if accepted is None:
+        with stop_annotating():  # not around a yield, where the caller's code runs
+            integrator = self._integrator(plan, stops)
+        accepted_steps = integrator.accepted_steps(start.restart)
+        for number in itertools.count(start.number + 1):
+            with stop_annotating():
+                if not (accepted := next(accepted_steps, None)):
+                    return
+            newton = sum(level.newton for _, level in accepted.steps)
+            level = accepted.steps[-1][1]._replace(newton=newton)
+            yield Accepted(level, number, self._measure(level), accepted.steps, accepted.restart)
+            if level.t >= until:
+                integrator.finish()
                 return
-            yield self._measure(accepted.level, step, accepted.restart)._replace(
-                steps=accepted.steps
-            )
 
     @no_annotations
-    def derived(self, level: TimeLevel) -> dict[str, np.ndarray]:
-        """Return the derived fields for ParaView and the plots, in this rank's cells."""
-        self.model.work.load(level)
-        return self._derived()
+    def initial(self) -> Accepted:
+        level = self.stepper.initial()
+        return self.resumed(RestartState((level,), {}), 0)._replace(steps=[(None, level)])
+
+    def resumed(self, restart: RestartState, number: int) -> Accepted:
+        """Return a start for `run`, from any state of this model."""
+        return Accepted(restart.recent[-1], number, self._measure(restart.recent[-1]), [], restart)
+
+    def _integrator(self, plan: Plan | None, stops: Iterable[float]) -> TimeIntegrator | Replay:
+        if plan is not None:
+            return Replay(self.stepper, plan)
+        if self.model.problem.time.tolerance:
+            return AdaptiveSteps(self.stepper, stops)
+        return FixedSteps(self.stepper)
 
     @no_annotations
-    def _measure(self, level: TimeLevel, step: int, restart: RestartState | None) -> Snapshot:
+    def _measure(self, level: TimeLevel) -> dict[str, float]:
         self.model.work.load(level)
-        row = {name: measure(level) for name, measure in self.measures.items()}
-        return Snapshot(level, step, row, restart)
-
-    @cached_property
-    def _derived(self) -> DerivedFields:
-        return DerivedFields(self.model.domain, self.model.forms.old)
+        return {name: measure(level) for name, measure in self.measures.items()}

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..case.output_times import first_step
 from ..case.solid_laws import has_hyperelastic_law
-from ..fem.assembly import Scalar, temporarily
+from ..fem.assembly import temporarily
+from ..model.measures import measure_of
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, largest, least, total
 from ..physics.boundary_condition import BoundaryCondition
 from ..physics.solid_law import step_moduli, viscosity
-from ..physics.species.error_control import MultiplyingSpecies
-from ..physics.state_fields import INTERNAL
+from ..physics.state_fields import UPDATED
 from ..solver.stepper import Stepper, local_tolerance
 
 _NOISE = 1e-12  # errors under this fraction of the largest field, as a strain, are round-off
@@ -25,28 +26,31 @@ class ErrorEstimator:
     Errors in u and ε add up over the steps, so each step gets a part of the tolerance. An error in
     w counts as the distance that inertia carries it. The pressure and the reactions follow from
     rates, so their error is about their second difference. That is also the error of interpolating
-    a field between two steps. u and the species are judged at their worst node, others on average.
-    The force on each tool and each moving side is judged too, since that is what a machine reads.
+    a field between two steps. u and further fields, such as species, are judged at their worst
+    node, and others on average. The forces of moving sides and the terms' controlled columns are
+    judged too, since they are what a machine reads.
     """
 
     def __init__(self, stepper: Stepper, bounds: dict[str, list[float]]) -> None:
         model, solver_tolerance = stepper.model, stepper.newton.tolerance
         self._model, self.bounds, time = model, dict(bounds), model.problem.time
-        self._species = model.spaces.species
-        internal = [name for name in model.spaces.names if name.startswith(INTERNAL)]
-        self._shapes = list(dict.fromkeys(["u", "strain", *model.spaces.strains, *internal]))
+        self._further = model.spaces.in_block
+        updated = [n for n, f in model.spaces.fields.items() if f.role == UPDATED and f.is_result]
+        self._shapes = list(dict.fromkeys(["u", "strain", *model.spaces.eliminated, *updated]))
         # A law in F has the round-off of a large strain, even at rest.
         self._least_strain = 0.1 if has_hyperelastic_law(model.problem) else 0.0
-        self._forces = ["p", "force"] if model.meshed.held.any() else ["p"]
-        self._tools = {f"force.{n}": Scalar(model.contacts.force(n)) for n in model.meshed.tools}
+        self._forces = ["p", "force"] if model.meshed.constrained.any() else ["p"]
+        columns = model.meshed.columns.items()
+        self._columns = {name: measure_of(model, c) for name, c in columns if c.is_controlled}
         self._grips = {f"force of {c.key}": _mean_on(model, c) for c in model.meshed.moving_grips}
-        self._forces += [*self._tools, *self._grips]
-        self._is_held = stepper.equations.held[model.spaces.slices["w"]]
+        self._forces += [*self._columns, *self._grips]
+        self._is_constrained = stepper.equations.constrained[model.spaces.slices["w"]]
         self._local = max(local_tolerance(time), 3 * solver_tolerance)
-        self._multiplying = MultiplyingSpecies(stepper, self._local, bounds)
+        controls = (term.error_control(stepper, self._local, bounds) for term in model.terms)
+        self._controls = [control for control in controls if control]
         self._tolerance = max(time.tolerance or 0, self._local)
         self._noise = 10 * solver_tolerance
-        solid, length = model.samples.material(time.at(1)), model.geometry.extent
+        solid, length = model.samples.material(first_step(time)), model.geometry.extent
         viscous, inertia = viscosity(solid), solid.rho * length**2
         modulus = step_moduli(solid, 0).confined + viscous / time.end
         # The size of each field at a strain of 1, and how long inertia keeps a velocity going.
@@ -59,20 +63,18 @@ class ErrorEstimator:
 
     def widen(self, level: TimeLevel, with_forces: bool = True) -> None:
         """Widen the fields' ranges to take in a state; the pressure's only `with_forces`."""
-        names = [*self._shapes, *self._species, *(self._forces if with_forces else [])]
+        names = [*self._shapes, *self._further, *(self._forces if with_forces else [])]
         fields = [self._values(name, level) for name in names]
         own = [(values.min(initial=np.inf), values.max(initial=-np.inf)) for values in fields]
         for name, extremes in zip(names, np.hstack(from_all(self._model.comm, own)), strict=True):
             finite = [*extremes[np.isfinite(extremes)].tolist(), *self.bounds.get(name, [])]
             self.bounds[name] = [min(finite), max(finite)]
-        for name in self._species:
+        for name in self._further:
             self.bounds.setdefault(f"first {name}", self.bounds[name])
 
-    def accept(self, level: TimeLevel) -> list[str]:
-        """Note an accepted state. Return the species that are back from too deep to be followed."""
-        returned = self._multiplying.accept(level)
-        self.bounds |= {f"peak {name}": [peak] for name, peak in self._multiplying.peaks.items()}
-        return returned
+    def accept(self, level: TimeLevel) -> None:
+        for control in self._controls:
+            self.bounds |= control.accept(level)
 
     def is_overrated(self, reached: float) -> bool:
         """Whether trial steps gave u a range far beyond the size that it has really `reached`."""
@@ -82,13 +84,13 @@ class ErrorEstimator:
 
     def stretch(self, levels: Sequence[TimeLevel], step: Step) -> float:
         """Return the factor by which the step to the last level could have been longer."""
-        allowed = {name: self._allowed_in_species(name, levels[-1]) for name in self._species}
+        allowed = {name: self._allowed_in_further(name, levels[-1]) for name in self._further}
         if self._coasting:
             allowed["w"] = self._allowed("u", self._local) / self._coasting
         truncation = min(
             self._truncation(levels, step, allowed), self.stretch_of_shape(levels, step)
         )
-        bends = [self._bend(name, levels, step.length**2 / 4) for name in ("u", *self._species)]
+        bends = [self._bend(name, levels, step.length**2 / 4) for name in ("u", *self._further)]
         return min(truncation, *bends)
 
     def stretch_of_shape(self, levels: Sequence[TimeLevel], step: Step) -> float:
@@ -104,7 +106,7 @@ class ErrorEstimator:
 
     def stretch_of_first(self, levels: Sequence[TimeLevel], step: Step) -> float:
         """Do as `stretch` for the first of two equal steps, in which a fast change may hide."""
-        names = [*self._shapes, *self._species, *self._forces]
+        names = [*self._shapes, *self._further, *self._forces]
         return min(self._bend(name, levels, 2 * step.length**2) for name in names)
 
     def rest(self, levels: Sequence[TimeLevel], step: Step) -> float:
@@ -129,8 +131,8 @@ class ErrorEstimator:
         for name, limit in allowed.items():
             error = weight * self._divided_difference(name, levels[-order - 2 :])
             margins.append(self._margin(name, error, limit))
-            if name in self._multiplying.peaks:
-                margins.append(self._multiplying.margin(name, levels[-1], error, step))
+            controls = (control for control in self._controls if name in control.fields)
+            margins += [control.margin(name, levels[-1], error, step) for control in controls]
         return min(margins) ** (1 / (order + 1))
 
     def _bend(self, name: str, levels: Sequence[TimeLevel], weight: float) -> float:
@@ -148,13 +150,13 @@ class ErrorEstimator:
         return allowed / size if size else math.inf
 
     def _norm(self, name: str, error: np.ndarray) -> float:
-        if name == "u" or name in self._species or name in self._grips:
+        if name == "u" or name in self._further or name in self._grips:
             return largest(self._model.comm, abs(error))
         squares, count = total(self._model.comm, np.array([error @ error, len(error)]))
         return math.sqrt(squares / count)
 
-    def _allowed_in_species(self, name: str, level: TimeLevel) -> float:
-        """Return the allowed error. It is small while the species is, as both may grow."""
+    def _allowed_in_further(self, name: str, level: TimeLevel) -> float:
+        """Return the allowed error. It is small while the field is, as both may grow."""
         (low, high), seed = self.bounds[name], max(map(abs, self.bounds[f"first {name}"]))
         size, span = self._size(name, level), high - low
         if seed:
@@ -165,9 +167,9 @@ class ErrorEstimator:
         """Return a share of a field's range, or else the size of its round-off."""
         low, high = self.bounds[name]
         strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
-        if name in self._species:
+        if name in self._further:
             noise = self._noise * max(-low, high)
-        elif name == "force" or name in self._tools or name in self._grips:
+        elif name == "force" or name in self._columns or name in self._grips:
             # Newton's method does not converge a force to its own size.
             noise = max(self._noise * strain, _NOISE * self._least_strain) * self._force_per_strain
         else:
@@ -178,14 +180,14 @@ class ErrorEstimator:
         return largest(self._model.comm, abs(self._values(name, level)))
 
     def _values(self, name: str, level: TimeLevel) -> np.ndarray:
-        if name in self._tools:
+        if name in self._columns:
             with temporarily({self._model.work.state: level.state}):
-                return np.array([self._tools[name]()])
+                return np.array([self._columns[name](level)])
         if name in self._grips:  # per node, to have the round-off of one
             forces = self._model.spaces.at_nodes("force", level.state)
             return total(self._model.comm, (self._grips[name] * forces).sum(axis=0))
         values = level.state[self._model.spaces.slices[name]]
-        return values[self._is_held] if name == "force" else values
+        return values[self._is_constrained] if name == "force" else values
 
 
 def _mean_on(model: Model, grip: BoundaryCondition) -> np.ndarray:

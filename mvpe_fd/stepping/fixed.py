@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..case.output_times import CLOSE
-from ..case.sections import Time
+from ..case.output_times import CLOSE, TimeGrid
 from ..model.workspace import Step
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels
@@ -45,7 +44,7 @@ class FixedSteps(TimeIntegrator):
         end, stops = self._schedule.end, iter(self._schedule.stops)
         if t >= end * (1 - CLOSE):
             return
-        grid = Time(step=self._time.step, end=end - origin)
+        grid = TimeGrid(TimeGrid.of(self._time).step, end - origin)
         stop, previous_goal = 0.0, origin
         for index in range(1, grid.steps + 1):
             goal = end if index == grid.steps else float(f"{origin + grid.at(index):.15g}")

@@ -1,6 +1,5 @@
 """The base class of the time integrators, what they yield, and the replay of their steps."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -35,11 +34,6 @@ class AcceptedStep(NamedTuple):
     steps: Taken
     restart: RestartState | None
 
-    @property
-    def level(self) -> TimeLevel:
-        """The time level at the end, with the Newton iterations of all parts added up."""
-        return self.steps[-1][1]._replace(newton=sum(level.newton for _, level in self.steps))
-
 
 class TimeIntegrator:
     """Chooses and takes the steps of one run. Make a new one if the model's numbers change."""
@@ -54,14 +48,9 @@ class TimeIntegrator:
         """Yield each step from `restart` to the end time."""
         raise NotImplementedError
 
-    def steps_from(self, initial: TimeLevel, until: float = math.inf) -> Iterator[AcceptedStep]:
-        """Yield each step of a new run, up to the end time or the first that reaches `until`."""
-        for accepted in self.accepted_steps(RestartState((initial,), {})):
-            if accepted.level.t >= until:
-                self._monitor.finish()
-                yield accepted
-                return
-            yield accepted
+    def finish(self) -> None:
+        """Give the warnings that need the whole run, if it is cut short."""
+        self._monitor.finish()
 
     def _attempt(self, recent: RecentLevels, step: Step) -> TimeLevel:
         """Check that the coefficients are valid at the new time, and solve the step."""
@@ -77,18 +66,24 @@ class TimeIntegrator:
         return SimulationError(diagnose(self._model, recent[-1].t, failure, step.length))
 
 
-def repeat(
-    stepper: Stepper, start: TimeLevel, plan: Iterable[Sequence[Step]]
-) -> Iterator[AcceptedStep]:
-    """Take the steps of an earlier run again. `plan` lists the parts of each accepted step."""
-    recent: RecentLevels = (start,)
-    for steps in plan:
-        taken = []
-        for step in steps:
-            level = repeat_step(stepper, recent if step.ratio else recent[-1:], step)
-            recent = (*recent[-2:], level)
-            taken.append((step, level))
-        yield AcceptedStep(taken, None)
+class Replay:
+    """Takes the steps of an earlier run again. `plan` lists the parts of each accepted step."""
+
+    def __init__(self, stepper: Stepper, plan: Iterable[Sequence[Step]]) -> None:
+        self._stepper, self._plan = stepper, plan
+
+    def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
+        recent = restart.recent
+        for steps in self._plan:
+            taken = []
+            for step in steps:
+                level = repeat_step(self._stepper, recent if step.ratio else recent[-1:], step)
+                recent = (*recent[-2:], level)
+                taken.append((step, level))
+            yield AcceptedStep(taken, None)
+
+    def finish(self) -> None:
+        """The earlier run has given its warnings."""
 
 
 def repeat_step(stepper: Stepper, recent: RecentLevels, step: Step) -> TimeLevel:

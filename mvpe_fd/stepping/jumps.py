@@ -4,7 +4,7 @@ A jump in a load can move the tissue at once, and a kink can make its pressure j
 must show the state just after that, or whoever interpolates it would smear the jump over a step.
 
 One step cannot take a large jump, however short it is, as the strain law and the fluid balance are
-laws of rates. So such a jump is eased in: for the length of the first short step, the solid gets a
+laws of rates. So such a jump is retarded: for the length of the first short step, the solid gets a
 viscosity, and prescribed displacements a lag, which both fall to zero.
 """
 
@@ -98,7 +98,7 @@ class JumpSteps:
         except StepFailure:
             is_small = False
         if not is_small:
-            taken = self._eased(start, length)
+            taken = self._retarded(start, length)
         self._errors.widen(taken[-1][1], with_forces=False)
         for index in (2, 3):
             t = start.t + index * length
@@ -113,7 +113,7 @@ class JumpSteps:
             return True  # the step is exact there
         return self._stepper.deformation.typical_change(old, new) <= self._tolerance / 2
 
-    def _eased(self, start: TimeLevel, duration: float) -> Taken:
+    def _retarded(self, start: TimeLevel, duration: float) -> Taken:
         """Take a jump in steps that adapt. Their levels are timed from `start`, for precision."""
         time = self._model.problem.time
         length = duration * math.sqrt(local_tolerance(time)) / 2
@@ -125,8 +125,8 @@ class JumpSteps:
             length = duration - done if is_last else min(length, (duration - done) / 2)
             ratio = length / taken[-1][0].length if taken and time.order != 1 else 0.0
             reached = duration if is_last else done + length
-            easing = (duration - reached) / 2
-            step = Step(start.t + reached, length, ratio, easing=easing, is_sudden=True)
+            retardation = (duration - reached) / 2
+            step = Step(start.t + reached, length, ratio, retardation=retardation, is_sudden=True)
             try:
                 level = self._attempt((start, *(level for _, level in taken[-2:]))[-2:], step)
                 self._errors.widen(level, with_forces=False)

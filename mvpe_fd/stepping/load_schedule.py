@@ -116,8 +116,8 @@ class LoadSchedule:
         """The time-dependent terms of all values, each with whether it is uniform in space."""
         model = self._model
         values = [v for k, v in model.coefficients.values.items() if not is_initial(k)]
-        values += [getattr(model.forms.old, name) for name in given(model.problem.laws)]
-        values += [model.tissue.in_state(law, model.forms.old) for law in model.coefficients.laws]
+        values += [getattr(model.old, name) for name in given(model.problem.laws)]
+        values += [model.constitutive.in_state(law, model.old) for law in model.coefficients.laws]
         if extensions_of(model.problem):  # a user's class may use f.t
             values += [i.integrand() for form in model.forms.step.forms() for i in form.integrals()]
         parts = [term for v in values for part in self._dependence.parts(v) for term in terms(part)]

@@ -11,14 +11,13 @@ from ..case.solid_laws import stiffens
 from ..mesh.checks.cautions import locking
 from ..mesh.checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
 from ..model.workspace import Step, TimeLevel
-from ..parallel import anywhere, average, from_all
-from ..physics.tools.monitor import ContactMonitor
+from ..parallel import anywhere, average
+from ..physics.safeguards import Monitor
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
 from .drainage import StabilisationDrainage
 from .strain_drift import StrainDrift
 
-_NEGATIVE = 1e-4  # a species may fall below zero by this fraction of its size
 _SWOLLEN = 1.5  # times the mean volume ratio
 _RELEASED = 1.15  # times the volume before the step
 _SPOILT = 0.02  # the relative error in forces and volumes that is warned of
@@ -33,25 +32,22 @@ class StepMonitor:
         self._last_checked: tuple | None = None
         self._is_new_material = True
         self._volume_ratios: np.ndarray | float = np.inf  # after the last step
-        self._sizes: dict[str, float] = {}
-        self._softest_mode = SoftestMode(self._model, stepper.equations.held)
+        self._softest_mode = SoftestMode(self._model, stepper.equations.constrained)
         method, drained = self._model.problem.method, self._model.meshed.drained_facets
         self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
         self._count = 0
-        self._parts: list[StrainDrift | ContactMonitor] = [StrainDrift(stepper)]
-        self._parts += [ContactMonitor(stepper, nodes) for nodes in stepper.contact_nodes]
+        self._parts: list[Monitor] = [StrainDrift(stepper)]
+        self._parts += [part for term in self._model.terms for part in term.monitors(stepper)]
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         model = self._model
         self._stepper.limits.check(after)
-        for name in model.spaces.species:
-            self._check_sign(name, before, after)
         if self._is_new_material:
             self._check_material(step)
         self._is_new_material = model.samples.material_changes
         if has_fluid(model.problem) and "beta" not in self._warnings.topics:
             is_automatic = self._model.problem.method.beta == "auto"
-            if message := self._swelling(step) if is_automatic else self._shortfall(step):
+            if message := self._swelling(step, after) if is_automatic else self._shortfall(step):
                 self._warnings("beta", message)
         is_last = after.t >= model.problem.time.end * (1 - CLOSE)
         self._count += 1
@@ -83,7 +79,7 @@ class StepMonitor:
         if self._model.geometry.dimension == 1 or "unstable" in self._warnings.topics:
             return
         mode = self._softest_mode
-        stiffer_by = self._stepper.scaling.stiffer_by
+        stiffer_by = self._stepper.scaling.cells["stiffer_by"]
         if self._stepper.is_iterative and not (
             is_due and mode.may_be_negative(step, level, stiffer_by)
         ):
@@ -102,7 +98,7 @@ class StepMonitor:
             self._warnings("poisson", caution)
         if not has_fluid(model.problem):
             return
-        lacks_inertia = model.problem.method.beta == "auto" and "b" not in model.spaces.names
+        lacks_inertia = model.problem.method.beta == "auto" and not model.stabilisation.has_inertia
         if lacks_inertia and anywhere(
             model.comm, may_ring(model.domain.own, material, model.problem.time)
         ):
@@ -115,24 +111,6 @@ class StepMonitor:
             own, near = model.domain.own, self._near_drained_sides
             if caution := thin_layer(own, near, material, step.dt, model.comm):
                 self._warnings("layer", caution)
-
-    def _check_sign(self, name: str, before: TimeLevel, after: TimeLevel) -> None:
-        """Warn if a species is negative, by more than a small share of its largest size."""
-        model, own = self._model, self._model.spaces.slices[name]
-        values = [level.state[own] for level in (before, after)]
-        ends = [-v.min(initial=0) for v in values] + [abs(values[0]).max(initial=0)]
-        was_below, below, size = np.max(from_all(model.comm, ends), axis=0)
-        self._sizes[name] = size = max(size, self._sizes.get(name, 0.0))
-        if before.t == 0 and was_below > _NEGATIVE * size:
-            self._warnings(
-                name, f"{name}: its initial value is negative, down to {-was_below:.3g}."
-            )
-        elif below > _NEGATIVE * size:
-            self._warnings(
-                name,
-                f"{name}: it has fallen to {-below:.3g} at t = {after.t:g}. If it cannot be "
-                "negative, let its sinks vanish with it, or take shorter steps, or order 1.",
-            )
 
     def _shortfall(self, step: Step) -> str | None:
         """Return a warning if the user's β is too small, or spoils the order in time."""
@@ -150,13 +128,13 @@ class StepMonitor:
             )
         return message
 
-    def _swelling(self, step: Step) -> str | None:
+    def _swelling(self, step: Step, level: TimeLevel) -> str | None:
         """Return a warning if a cell on a drained side swells far beyond the rest.
 
         With beta = "auto", half that cell stands for a thinner drained layer, and swells in its
         place. In a solid that softens as it swells, one fast step is enough to overshoot.
         """
-        model, ratios = self._model, self._stepper.newton.damping.volume_ratios
+        model, ratios = self._model, self._stepper.deformation.volume_ratios(level)
         is_swollen = ratios > _SWOLLEN * average(model.comm, ratios)
         if stiffens(model.problem):
             is_swollen |= ratios > _RELEASED * self._volume_ratios

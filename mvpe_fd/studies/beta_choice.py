@@ -1,10 +1,13 @@
 """A β for the paper's stabilisation, chosen by the gradient of the total variation."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from pyadjoint import no_annotations
 from scipy.optimize import brentq
 
+from ..case.output_times import first_step
 from ..case.problem import Problem
 from ..errors import InputError, SimulationError
 from ..fem.domain import mesh_problem
@@ -12,11 +15,14 @@ from ..mesh.checks.oscillations import needed_beta
 from ..model.model import Model
 from ..parallel import largest
 from ..physics.solid_law import with_values
-from .sweeps import RunResults
+from .runs import Runs
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
 
 
 @no_annotations
-def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -> float:
+def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Comm | None = None) -> float:
     """Return the smallest β at which the relative slope β₀ |dTV/dβ| / TV is under a threshold.
 
     β₀ = h²/(4 μ_eff) is the mesh's own scale. The total variation TV falls steeply while β removes
@@ -42,8 +48,8 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
     model = Model(mesh_problem(problem.replace({"method.beta": 1.0})), comm)
-    final, dt = RunResults(model, ["tv"], ["method.beta"]), problem.time.length(1)
-    final.stepper.warnings.topics["beta"] = ""
+    runs, dt = Runs(model, ["tv"], ["method.beta"]), first_step(problem.time)
+    runs.warnings.topics["beta"] = ""
     material = model.samples.material(dt)
     sealed = with_values(material, kappa=0 * material.kappa)
     scale = largest(model.comm, needed_beta(model.domain.own, sealed, dt))
@@ -51,9 +57,8 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Any = None) -
     def excess(exponent: float) -> float:
         beta = scale * 10**exponent
         model.change_numbers({"method.beta": beta})
-        values, slopes = final()
-        tv = values["tv"]
-        return scale * abs(slopes["tv", "method.beta"]) / tv - threshold if tv else -threshold
+        tv, slope = runs().values["tv"]
+        return scale * abs(slope) / tv - threshold if tv else -threshold
 
     if excess(-4) <= 0:
         return 0.0

@@ -1,8 +1,10 @@
 """Convergence: runs a problem on finer meshes and with finer steps, and estimates its errors."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
@@ -14,9 +16,13 @@ from ..fem.domain import mesh_problem
 from ..model.model import Model
 from ..parallel import warn
 from ..stepping.load_schedule import LoadSchedule
-from .plain_runs import PlainRuns, Record
 from .refinements import LEVELS, forecast, staircases, with_finer_mesh, with_finer_steps
 from .richardson import combined, extrapolate
+from .runs import Record, Runs
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
+
 
 _FAULTS = {
     "oscillates": "oscillates under {}, so its error is unknown. Start from {}.",
@@ -30,7 +36,7 @@ def converge(
     problem: Problem,
     of: str | Sequence[str],
     *,
-    comm: Any = None,
+    comm: Comm | None = None,
     progress: Callable[[], Any] | None = None,
 ) -> dict[str, dict[str, Any]]:
     """Estimate the errors that the mesh and the steps leave in some results, from five runs.
@@ -62,7 +68,7 @@ def converge(
     require_results(names, meshed.columns, "of")
     forecast(meshed, comm.size)
     model = Model(meshed, comm)
-    base = PlainRuns(model, names)()
+    base = Runs(model, names)()
     _warn_of_unseen_errors(model, base.times)
     runs: dict[str, list[Record | None]] = {"mesh": [base], "time": [base]}
     for level in LEVELS:
@@ -98,9 +104,11 @@ def _warn_of_unseen_errors(model: Model, times: np.ndarray) -> None:
         )
 
 
-def _attempt(problem: Problem, names: list[str], plan: Any, comm: Any, label: str) -> Record | None:
+def _attempt(
+    problem: Problem, names: list[str], plan: Any, comm: Comm, label: str
+) -> Record | None:
     """Run a problem, if possible with the steps of a `plan`. Warn and return None if it fails."""
-    run = PlainRuns(Model(mesh_problem(problem), comm), names)
+    run = Runs(Model(mesh_problem(problem), comm), names)
     for steps in [plan, None] if plan else [None]:
         try:
             return run(steps)
@@ -112,10 +120,10 @@ def _attempt(problem: Problem, names: list[str], plan: Any, comm: Any, label: st
     return None
 
 
-def _judge(name: str, runs: dict[str, list], problem: Problem, comm: Any) -> dict[str, Any]:
+def _judge(name: str, runs: dict[str, list], problem: Problem, comm: Comm) -> dict[str, Any]:
     estimates = {}
     for kind, records in runs.items():
-        values = [record.values[name] if record else math.nan for record in records]
+        values = [float(record.values[name][0]) if record else math.nan for record in records]
         noise = max(record.noises[name] for record in records if record)
         is_regular = kind == "mesh" or not problem.time.tolerance
         estimates[kind] = extrapolate(values, noise, is_regular)

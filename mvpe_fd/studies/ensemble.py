@@ -1,5 +1,7 @@
 """Deals whole runs out to the MPI ranks, through Firedrake's `Ensemble`."""
 
+from __future__ import annotations
+
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -11,20 +13,20 @@ from ..case.sections import Box, MeshFile
 from ..errors import StrainTooLarge
 from ..mesh.checks.resources import fits_in_memory
 from ..mesh.meshed_problem import MeshedProblem
-from ..parallel import anywhere, from_all
+from ..parallel import Comm, anywhere, from_all
 
 T = TypeVar("T")
 # An Ensemble frees its communicators when it is collected, but compiled kernels still use them.
 _ensembles: list[Any] = []
 
 
-def communicator(problem: Problem, comm: Any) -> Any:
+def communicator(problem: Problem, comm: Comm | None) -> Any:
     """Return the ranks of a study: `comm`, or else all. A Firedrake mesh has its own."""
     is_described = isinstance(problem.mesh, Box | MeshFile)
     return (comm or fd.COMM_WORLD) if is_described else problem.mesh.comm
 
 
-def ranks_per_run(meshed: MeshedProblem, comm: Any, runs: int) -> int:
+def ranks_per_run(meshed: MeshedProblem, comm: Comm, runs: int) -> int:
     """Return the fewest ranks with which runs fit in the memory side by side, and none is idle."""
     if comm.size == 1 or not isinstance(meshed.problem.mesh, Box | MeshFile):
         return comm.size  # a Firedrake mesh has its ranks
@@ -39,7 +41,7 @@ def ranks_per_run(meshed: MeshedProblem, comm: Any, runs: int) -> int:
 
 
 def dealt_out(
-    jobs: Sequence[int], runner: Callable[[Any], Callable[[int], T]], comm: Any, ranks: int
+    jobs: Sequence[int], runner: Callable[[Any], Callable[[int], T]], comm: Comm, ranks: int
 ) -> Iterator[dict[int, T]]:
     """Do the jobs in rounds, and yield each round's results by job, on every rank.
 

@@ -1,11 +1,13 @@
 """Calibration: finds the values of some keys that best fit measured histories."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -20,6 +22,10 @@ from .least_squares import StopSearch, Trial, search
 from .misfit import Misfit, Series
 from .specimens import Specimen, specimens
 from .standard_errors import estimated_noise, excess_misfit, uncertainty
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
+
 
 _INDISTINGUISHABLE = 0.99  # a correlation above this between two parameters gives a warning
 
@@ -79,7 +85,7 @@ def fit(
     *,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     max_runs: int = 200,
-    comm: Any = None,
+    comm: Comm | None = None,
     progress: Callable[[float], Any] | None = None,
 ) -> Fit:
     """Fit the numbers under `keys` to measured histories, by least squares.
@@ -128,7 +134,7 @@ def calibrate(
     max_runs: int,
     report: Callable[[Trial], Any],
     earlier: Sequence[Trial] = (),
-    comm: Any = None,
+    comm: Comm | None = None,
 ) -> tuple[Fit, Callable[[], list[Comparison]]]:
     """Do the work of `fit` on checked input. Also return a function that gives the fitted curves.
 
@@ -143,7 +149,9 @@ def calibrate(
 class _Calibration:
     """One fit: it runs the search, and then works out the uncertainty of the best trial."""
 
-    def __init__(self, found: Sequence[Specimen], unknowns: FitVariables, comm: Any) -> None:
+    def __init__(
+        self, found: Sequence[Specimen], unknowns: FitVariables, comm: Comm | None
+    ) -> None:
         count = sum(int((~np.isnan(v)).sum()) for s in found for v in s.data.values.values())
         self._degrees_of_freedom = count - len(unknowns.keys)
         if self._degrees_of_freedom < 0:

@@ -1,5 +1,7 @@
 """Runs the experiments of a fit, and sets the results and their derivatives beside the data."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,14 +10,16 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from ..adjoint.controls import UnusedKey
-from ..adjoint.differentiable_model import DifferentiableModel, usable_keys
-from ..adjoint.tangent_linear import Tangents
-from ..case.history_columns import Kind
+from ..adjoint.differentiable_model import usable_keys
+from ..case.columns import Kind
+from ..case.history_columns import differentiable_column
+from ..case.problem import varied
 from ..errors import InputError, SimulationError
+from ..mesh.meshed_problem import MeshedProblem
 from ..model.model import Model
-from ..model.workspace import TimeLevel
-from ..stepping.driver import time_integrator
-from ..stepping.integrator import AcceptedStep, repeat
+from ..parallel import Comm
+from ..stepping.driver import Plan
+from .runs import Record, Runs, Setting, SharedModel
 from .specimens import Specimen
 
 _MOST_STOPS = 100  # adaptive steps end on each measured time, unless there are more than this
@@ -45,19 +49,21 @@ class Series(NamedTuple):
 class Misfit:
     """Runs each experiment with the same values of the fitted `keys`."""
 
-    def __init__(self, specimens: Sequence[Specimen], keys: Sequence[str], comm: Any) -> None:
+    def __init__(
+        self, specimens: Sequence[Specimen], keys: Sequence[str], comm: Comm | None
+    ) -> None:
         sigmas = _default_deviations(specimens)
         self._runs = [_Experiment(specimen, keys, sigmas, comm) for specimen in specimens]
         if unused := [key for key in keys if not any(key in run.keys for run in self._runs)]:
             raise InputError(f"{unused[0]}: nothing in the problem uses it.")
-        self.comm = self._runs[0].model.comm
+        self.comm = self._runs[0].comm
 
     def series(self, numbers: Mapping[str, float]) -> list[Series]:
         return [series for run in self._runs for series in run.series(numbers)]
 
     def warnings(self) -> list[str]:
         """Return what the runs so far have warned of."""
-        given = (run.stepper.warnings.topics.values() for run in self._runs)
+        given = (own.topics.values() for run in self._runs for own in run.shared.warnings)
         return list(dict.fromkeys(message for messages in given for message in messages))
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> None:
@@ -67,54 +73,59 @@ class Misfit:
 
 
 class _Experiment:
-    """The model of one experiment. `keys` are those of the fitted keys that it depends on."""
+    """The runs of one experiment. `keys` are those of the fitted keys that it depends on."""
 
     def __init__(
-        self, specimen: Specimen, keys: Sequence[str], sigmas: Mapping[Any, float], comm: Any
+        self,
+        specimen: Specimen,
+        keys: Sequence[str],
+        sigmas: Mapping[Any, float],
+        comm: Comm | None,
     ) -> None:
-        self._name, self._data, self._sigmas = specimen.name, specimen.data, sigmas
-        self.model = Model(specimen.meshed, comm, changing=keys)
-        columns = list(self._data.values)
-        self.keys = usable_keys(self.model, columns, keys, UnusedKey)
-        # The columns of `Series.modelled` that it fills; the other derivatives are zero.
-        self._filled = [0, *(1 + keys.index(key) for key in self.keys)]
-        differentiable = DifferentiableModel(self.model, columns, self.keys)
-        self.stepper, self._tangents = differentiable.stepper, Tangents(differentiable)
-        self._plan: list | None = None
+        self._name, self._meshed, self._data = specimen
+        self._sigmas, self.shared = sigmas, SharedModel(comm, self._prepare)
+        self._plan: Plan | None = None
+        first = self._runs({key: self._meshed.problem[key] for key in keys})
+        self.keys, self.comm = first.keys, first.model.comm
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> None:
-        self.model.change_numbers(numbers)
-        if self.model.problem.time.tolerance:
-            accepted_steps = self._accepted_steps(self.stepper.initial())
-            self._plan = [[step for step, _ in accepted.steps] for accepted in accepted_steps]
+        if self._meshed.problem.time.tolerance:
+            self._plan = self._record(self._runs(numbers), with_slopes=False).plan
 
     def series(self, numbers: Mapping[str, float]) -> Iterator[Series]:
-        self.model.change_numbers(numbers)
-        start, data = self.stepper.initial(), self._data
-        history = self._tangents.history(start, self._accepted_steps(start))
-        times, values = zip(*((level.t, result) for level, result in history), strict=True)
-        for quantity, (name, measured) in enumerate(data.values.items()):
+        runs, data = self._runs(numbers), self._data
+        record = self._record(runs)
+        times = record.times
+        # The derivatives by the other keys are zero.
+        filled = [0, *(1 + list(numbers).index(key) for key in runs.keys)]
+        for name, measured in data.values.items():
             modelled = np.zeros((len(times), 1 + len(numbers)))
-            modelled[:, self._filled] = np.array(values)[:, quantity]
+            modelled[:, filled] = record.histories[name]
             # A measure such as ux/t, or the slope of a root, may be undefined at t = 0 alone.
             modelled[0] = np.where(np.isfinite(modelled[0]), modelled[0], modelled[1])
             if not (is_finite := np.isfinite(modelled).all(axis=1)).all():
                 t = times[1 + is_finite[1:].argmin()]
                 raise SimulationError(f"{name}: it or its derivative is not finite at t = {t:g}.")
             known = ~np.isnan(measured)
-            default = self._sigmas[self.model.meshed.columns[name].kind] or 1.0
+            default = self._sigmas[self._meshed.columns[name].kind] or 1.0
             sigma = data.deviations.get(name, np.full(len(known), default))[known]
-            yield Series(
-                self._name, name, data.t[known], measured[known], sigma, np.array(times), modelled
-            )
+            yield Series(self._name, name, data.t[known], measured[known], sigma, times, modelled)
 
-    def _accepted_steps(self, start: TimeLevel) -> Iterator[AcceptedStep]:
-        """Return the steps of a run, up to the last measured time."""
-        times = np.unique(self._data.t)
-        if self._plan:
-            return repeat(self.stepper, start, self._plan)
+    def _runs(self, numbers: Mapping[str, float]) -> Runs:
+        problem, geometry = self._meshed.problem, self._meshed.geometry
+        return self.shared.runs(numbers, lambda: MeshedProblem(varied(problem, numbers), geometry))
+
+    def _prepare(self, model: Model, numbers: Setting) -> Runs:
+        columns = list(self._data.values)
+        for column in columns:
+            differentiable_column(model.meshed.columns, column, "of")
+        return Runs(model, columns, usable_keys(model, columns, list(numbers), UnusedKey))
+
+    def _record(self, runs: Runs, with_slopes: bool = True) -> Record:
+        """Run up to the last measured time."""
+        times = np.unique(self._data.t).tolist()
         stops = times if len(times) <= _MOST_STOPS else times[-1:]
-        return time_integrator(self.stepper, stops.tolist()).steps_from(start, until=times[-1])
+        return runs(self._plan, stops, times[-1], with_slopes)
 
 
 def _default_deviations(specimens: Sequence[Specimen]) -> dict[Kind | None, float]:

@@ -1,12 +1,14 @@
 """Uncertainty: runs a problem for many values of its uncertain keys, and sums up the results."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,15 +19,18 @@ from ..fem.domain import mesh_problem
 from ..mesh.checks.coefficient_checks import CoefficientChecks
 from ..mesh.geometry import Geometry
 from ..mesh.meshed_problem import MeshedProblem
-from ..model.model import Model
 from ..parallel import warn
 from .distributions import read_fit
 from .draws import Draws
 from .ensemble import communicator, dealt_out, ranks_per_run
 from .fitting import Fit
-from .plain_runs import PlainRuns
+from .runs import Runs, SharedModel
 from .surrogate import PERCENTILES, POOR, statistics
 from .sweeps import setting_text
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
+
 
 _MOST_ROWS = 400  # of a history, for the band
 
@@ -74,7 +79,7 @@ def uncertainty(
     runs: int = 64,
     seed: int = 0,
     from_fit: Fit | str | os.PathLike[str] | None = None,
-    comm: Any = None,
+    comm: Comm | None = None,
     progress: Callable[[], Any] | None = None,
 ) -> Uncertainty:
     """Find how far some results vary with the problem's `uncertain` keys, and which keys matter.
@@ -112,7 +117,7 @@ def uncertainty(
     return summary(draws, found, comm)
 
 
-def make_runs(draws: Draws, wanted: Sequence[int], comm: Any) -> Iterator[dict[int, Run]]:
+def make_runs(draws: Draws, wanted: Sequence[int], comm: Comm) -> Iterator[dict[int, Run]]:
     """Yield the wanted runs by their numbers, in rounds."""
     for caution in draws.cautions():
         warn(comm, caution)
@@ -130,7 +135,7 @@ def table(draws: Draws, found: Mapping[int, Run]) -> dict[str, Any]:
     return columns | {"failure": [found[n].failure for n in numbers]}
 
 
-def summary(draws: Draws, found: Mapping[int, Run], comm: Any) -> Uncertainty:
+def summary(draws: Draws, found: Mapping[int, Run], comm: Comm) -> Uncertainty:
     """Work out the statistics of all runs, and warn of any reason to doubt them."""
     failed = sorted(number for number, run in found.items() if run.failure)
     good = sorted(found.keys() - failed)
@@ -184,15 +189,16 @@ def _checked(problem: Problem, geometry: Geometry | None) -> MeshedProblem:
 class _Runner:
     """Makes one run after another. If the keys allow it, one model serves all."""
 
-    def __init__(self, draws: Draws, comm: Any) -> None:
-        self._draws, self._comm, self._keys = draws, comm, draws.keys.keys
-        self._shared: PlainRuns | None = None
+    def __init__(self, draws: Draws, comm: Comm) -> None:
+        self._draws, self._comm = draws, comm
+        self._shared = SharedModel(comm, lambda model, _: Runs(model, draws.names))
 
     def __call__(self, number: int) -> Run:
         setting, count = self._draws.settings[number], len(self._draws.names)
         try:
-            record = self._prepared(setting)()
-            if undefined := [n for n, value in record.values.items() if not math.isfinite(value)]:
+            record = self._shared.runs(setting, partial(self._draws.meshed, setting))()
+            values = {name: float(value) for name, (value,) in record.values.items()}
+            if undefined := [name for name, value in values.items() if not math.isfinite(value)]:
                 raise SimulationError(f"{undefined[0]} is not finite.")
         except StrainTooLarge as error:
             raise StrainTooLarge(f"Run {number}, with {setting_text(setting)}: {error}") from None
@@ -200,13 +206,6 @@ class _Runner:
             warn(self._comm, f"Run {number}, with {setting_text(setting)}: {error}")
             return Run([math.nan] * count, [], [], [], str(error))
         rows = _thinned(len(record.times))
-        histories = [history[rows].tolist() for history in record.histories.values()]
-        values, noises = (list(map(float, own.values())) for own in (record.values, record.noises))
-        return Run(values, noises, record.times[rows].tolist(), histories)
-
-    def _prepared(self, setting: Mapping[str, float]) -> PlainRuns:
-        if self._shared and self._shared.model.take_numbers(setting):
-            return self._shared
-        model = Model(self._draws.meshed(setting), self._comm, changing=self._keys)
-        self._shared = PlainRuns(model, self._draws.names)
-        return self._shared
+        histories = [history[rows, 0].tolist() for history in record.histories.values()]
+        noises = list(map(float, record.noises.values()))
+        return Run(list(values.values()), noises, record.times[rows].tolist(), histories)

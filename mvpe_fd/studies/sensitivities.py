@@ -1,9 +1,11 @@
 """The gradient of one result by any number of parameters, from one adjoint run."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 from pyadjoint import ReducedFunctional, no_annotations
@@ -19,7 +21,11 @@ from ..errors import InputError
 from ..fem.assembly import get_values, set_values
 from ..fem.domain import mesh_problem
 from ..model.model import Model
+from ..stepping.driver import Driver
 from .taylor import taylor_orders
+
+if TYPE_CHECKING:
+    from ..parallel import Comm
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ def sensitivity(
     integrate: bool = False,
     snapshots: int | None = None,
     verify: bool = False,
-    comm: Any = None,
+    comm: Comm | None = None,
     progress: Callable[[], Any] | None = None,
 ) -> Sensitivity:
     """Differentiate one result by any number of inputs, with one adjoint run.
@@ -106,7 +112,7 @@ def differentiate(
     """Do the work of `sensitivity`, on a model that has been built with the wanted maps."""
     problem = model.problem
     summary, when = _summary(model, of, integrate)
-    recorder = Recorder(DifferentiableModel(model, [summary.column or of], wrt))
+    recorder = Recorder(DifferentiableModel(Driver(model, ()), [summary.column or of], wrt))
     if snapshots is None:
         snapshots = recorder.affordable_snapshots
     if snapshots < 1:
@@ -133,14 +139,19 @@ def differentiate(
         value=value,
         gradient={key: nested(key, problem[key]) for key in wrt},
         relative=dict(sorted(relative.items(), key=lambda item: -abs(item[1]))),
-        maps={name: found[label] for name, label in model.tissue.maps.items()},
+        maps={name: found[label] for name, label in model.constitutive.maps.items()},
         taylor=taylor_orders(recorder, reduced, own_derivatives) if verify else {},
     )
 
 
 @no_annotations
 def reduced_functional(
-    problem: Problem, of: Quantity, wrt: Sequence[str], *, integrate: bool = False, comm: Any = None
+    problem: Problem,
+    of: Quantity,
+    wrt: Sequence[str],
+    *,
+    integrate: bool = False,
+    comm: Comm | None = None,
 ) -> ReducedFunctional:
     """Return one result as a pyadjoint ReducedFunctional, for optimisation and Hessian actions.
 
@@ -171,7 +182,9 @@ def reduced_functional(
     summary, when = _summary(model, of, integrate)
     if summary.is_ratio:
         raise InputError(f"of: {of} is for sensitivity and sweep. Take {summary.column} itself.")
-    return Recorder(DifferentiableModel(model, [summary.column or of], wrt)).record(when)
+    return Recorder(DifferentiableModel(Driver(model, ()), [summary.column or of], wrt)).record(
+        when
+    )
 
 
 def _summary(model: Model, of: Quantity, integrate: bool) -> tuple[Summary, When]:
@@ -198,7 +211,7 @@ def _as_list(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Any) -> Model:
+def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Comm | None) -> Model:
     if not wrt and not maps:
         raise InputError("wrt: name at least one key to differentiate by.")
     if reason := why_no_gradient(problem):

@@ -8,8 +8,8 @@ import numpy as np
 from pyadjoint import ReducedFunctional
 
 from ..adjoint.functionals import is_real
-from ..adjoint.recording import Recorder, copy_of
-from ..fem.assembly import get_values, set_values
+from ..adjoint.recording import Recorder
+from ..fem.assembly import copy_of, get_values, set_values
 from ..fem.cell_values import CellValues
 
 _STEPS = 1e-2 / 4.0 ** np.arange(4)
@@ -52,8 +52,8 @@ def _direction(recorder: Recorder, key: str, start: np.ndarray, is_number: bool)
     """Return a direction of the control's own size, which is random for a field."""
     model = recorder.model
     size = max(model.comm.allgather(abs(start).max(initial=0)))
-    if key in model.tissue.perturbations:
-        mapped = model.tissue.in_state(model.tissue.mapped[key], model.forms.old)
+    if key in model.constitutive.perturbations:
+        mapped = model.constitutive.in_state(model.constitutive.mapped[key], model.old)
         size = abs(CellValues(model.domain, mapped).whole()).mean()
     random = np.random.default_rng(model.comm.rank)
     pattern = np.ones_like(start) if is_number else random.uniform(size=len(start))

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...case.expressions.parser import AXES
-from ...case.quantities import SCALAR, TENSOR_PARTS, VECTOR, Unit
+from ...case.quantities import TENSOR_PARTS, Unit
 from ...mesh.geometry import Geometry
-from ...physics.state_fields import DISPLACEMENT, PRESSURE, STRAIN, VELOCITY
 from ..paraview import Arrays
 from .labels import literal
 
@@ -25,12 +24,15 @@ class Quantity(NamedTuple):
 
 def quantities(dimension: int) -> dict[str, Quantity]:
     found = {}
-    for field in (PRESSURE, DISPLACEMENT, VELOCITY, STRAIN):
-        name, unit, symbol = field.name, field.unit, field.symbol.strip("$")
-        size = symbol if field.rank == SCALAR else f"|{symbol}|"
-        found[name] = Quantity(f"{field.meaning} ${size}$", unit, name, partial(_magnitude, name))
-        for axis, letter in enumerate(AXES[:dimension] if field.rank == VECTOR else ()):
-            label = f"{field.meaning} ${symbol}_{letter}$"
+    for name, meaning, symbol, unit in (
+        ("p", "pressure", "p", Unit(stress=1)),
+        ("u", "displacement", "|u|", Unit(length=1)),
+        ("w", "velocity", "|w|", Unit(length=1, time=-1)),
+        ("strain", "strain", r"|\varepsilon|", Unit()),
+    ):
+        found[name] = Quantity(f"{meaning} ${symbol}$", unit, name, partial(_magnitude, name))
+        for axis, letter in enumerate(AXES[:dimension] if name in ("u", "w") else ()):
+            label = f"{meaning} ${name}_{letter}$"
             found[name + letter] = Quantity(label, unit, name, partial(_component, name, axis))
     for name, symbol, unit in (("strain", "ε", Unit()), ("stress", "σ", Unit(stress=1))):
         for part in TENSOR_PARTS:
@@ -50,11 +52,12 @@ def quantities(dimension: int) -> dict[str, Quantity]:
     }
 
 
-def species_quantities(arrays: Arrays) -> dict[str, Quantity]:
-    """Return a quantity for each species, which is any other scalar array on the vertices."""
+def further_quantities(arrays: Arrays) -> dict[str, Quantity]:
+    """Return a quantity for each other scalar array, such as a species."""
     known = {quantity.source for quantity in quantities(arrays["X"].shape[1]).values()}
-    known.add("volume_ratio")
-    names = [n for n, v in arrays.items() if n not in known and v.shape == (len(arrays["X"]),)]
+    known |= {"volume_ratio", "travels"}
+    shapes = [(len(arrays["X"]),), (len(arrays["cells"]),)]
+    names = [n for n, v in arrays.items() if n not in known and v.shape in shapes]
     plain = {name.removeprefix("species."): name for name in names}
     return {
         p: Quantity(literal(p), Unit(), name, partial(_magnitude, name))

@@ -8,7 +8,7 @@ from ...case.sections import Units
 from ...errors import InputError
 from ..paraview import Arrays
 from .colour_scale import Scale
-from .derived_quantities import quantities, species_quantities
+from .derived_quantities import further_quantities, quantities
 from .field_drawing import Painter
 from .labels import Labels, literal
 
@@ -68,7 +68,7 @@ def _scalar(state: Any, arrays: Arrays, values: Any) -> tuple[str, np.ndarray]:
         if np.shape(values) not in ((len(arrays["X"]),), (len(arrays["cells"]),)):
             raise InputError("values: give one number for each vertex, or for each cell.")
         return "", np.asarray(values)
-    stored = quantities(arrays["X"].shape[1]) | species_quantities(arrays)
+    stored = quantities(arrays["X"].shape[1]) | further_quantities(arrays)
     stored = {name: quantity for name, quantity in stored.items() if quantity.source in arrays}
     if isinstance(values, str) and values in stored:
         return stored[values].label, stored[values].values(arrays)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...case.history_columns import KINDS
+from ...case.columns import KINDS
 from ...case.quantities import is_number
 from ...mesh.meshed_problem import MeshedProblem
 from .field_drawing import Painter, new_figure

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ...case.history_columns import Kind
+from ...case.columns import Kind
 from ...case.quantities import Unit
 from ...case.sections import Units
 from ...mesh.meshed_problem import MeshedProblem

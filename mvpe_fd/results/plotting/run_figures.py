@@ -16,7 +16,7 @@ from .. import folder
 from ..paraview import Arrays
 from .colour_scale import Limits, Scale
 from .contact_figure import contact_figure
-from .derived_quantities import Quantity, quantities, species_quantities
+from .derived_quantities import Quantity, further_quantities, quantities
 from .field_drawing import Painter, new_figure
 from .graphs import history_figure
 from .labels import literal
@@ -127,7 +127,7 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Fi
 def _quantities_to_show(
     run: StoredRun, moments: Sequence[Arrays], choices: Choices
 ) -> dict[str, Quantity]:
-    species = species_quantities(moments[0])
+    species = further_quantities(moments[0])
     known = quantities(run.labels.dimension) | species
     stored = [name for name, own in known.items() if all(own.source in a for a in moments)]
     for option, chosen in (("--fields", choices.fields), ("--limits", choices.limits)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ... import migrations
 from ...case.case_file import load_case
-from ...case.history_columns import KINDS, Kind
+from ...case.columns import KINDS, Kind
 from ...case.quantities import Unit
 from ...case.sections import Units
 from ...data.text import read_text

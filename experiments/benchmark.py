@@ -20,7 +20,7 @@ from mvpe_fd.results.csv_tables import read_history
 JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20
 GOAL, BDF2_STEPS = 0.0025, 80
-LAST_RELEASE = "195083f"
+LAST_RELEASE = "c433239"
 
 
 def shown(cost: Cost) -> str:
@@ -43,7 +43,8 @@ def job_in(environment: dict[str, str], name: str, **arguments: Any) -> Cost:
 def mvpe_run(problem: Any, ranks: int = 1, **environment: str) -> tuple[Cost, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder) / "case.toml"
-        case.write_text(case_text(problem, {}))
+        # Without its first line, the format, so that the last release can read it too.
+        case.write_text(case_text(problem, {}).partition("\n")[2])
         flags = ["--no-plots", "--no-fields", "--out", folder]
         cost = measure("-P", "-m", "mvpe_fd", "run", case, *flags, ranks=ranks, **environment)
         return cost, read_history(Path(folder) / "history.csv")
@@ -113,6 +114,9 @@ def compare_with(name: str, other: dict[str, str]) -> None:
     def whole_run(cells: list[int], steps: int, environment: dict[str, str]) -> float:
         return mvpe_run(paper(cells, steps), **environment)[0].seconds
 
+    def block(environment: dict[str, str]) -> float:
+        return measure(JOBS / "cartilage_block.py", '{"cells": 12}', **environment).seconds
+
     def column_step(environment: dict[str, str]) -> float:
         return 1e3 * float(job_in(environment, "column", fields=False).output)
 
@@ -120,6 +124,7 @@ def compare_with(name: str, other: dict[str, str]) -> None:
         f"{size(SQUARE)}, {STEPS} steps, s": partial(whole_run, SQUARE, STEPS),
         f"{size(CUBE)}, {STEPS} steps, s": partial(whole_run, CUBE, STEPS),
         "20×20, one step, s": partial(whole_run, [20, 20], 1),
+        "the block on 12³ cells, s": block,
         "a step of 40 cells, ms": column_step,
     }
     table("Run", name, "here", "ratio")
@@ -135,20 +140,14 @@ def last_release() -> None:
 
 
 def cartilage_block() -> None:
-    def run(environment: dict[str, str], **arguments: Any) -> tuple[float, str]:
-        cost = measure(JOBS / "cartilage_block.py", json.dumps(arguments), **environment)
-        return cost.seconds, f"{cost.seconds:.1f} s, {float(cost.output):.1%}"
+    def run(**arguments: Any) -> Cost:
+        return measure(JOBS / "cartilage_block.py", json.dumps(arguments))
 
-    table("The block", LAST_RELEASE, "here", "speed-up")
-    with release(LAST_RELEASE) as before:
-        for environment in (before, {}):  # to fill the caches
-            run(environment, cells=12, end=5)
-        times = {}
-        for cells in (12, 16):
-            (times[cells], old), (seconds, new) = (run(e, cells=cells) for e in (before, {}))
-            row(f"{cells}³ cells", old, new, f"{times[cells] / seconds:.1f}")
-    seconds, new = min(run({}, cells=4, degree=2) for _ in range(2))
-    row("4×4×2 cells of degree 2", "", new, f"{times[12] / seconds:.1f} over 12³")
+    table("The block", "time", "error")
+    for label, cells, degree in (("12³", 12, 1), ("16³", 16, 1), ("4×4×2 of degree 2", 4, 2)):
+        run(cells=cells, degree=degree, end=5)  # to fill the caches
+        cost = run(cells=cells, degree=degree)
+        row(label, f"{cost.seconds:.1f} s", f"{float(cost.output):.1%}")
 
 
 def built_from_source() -> None:

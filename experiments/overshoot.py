@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from verification.column import column, overshoot
 
 import mvpe_fd as mv
-from mvpe_fd.theory import beta_star
+from mvpe_fd.theory.monotonicity import beta_star
 
 VISCOSITY, STEP, NONE = 0.02, 0.1, 1e-6
 

@@ -7,7 +7,7 @@ from figures import launch, new_figure, save, say
 from verification import order, uniform
 
 import mvpe_fd as mv
-from mvpe_fd.theory import mode_eigenvalues
+from mvpe_fd.theory.stability import mode_eigenvalues
 
 
 def main(out: Path) -> dict[float, tuple[float, float]]:

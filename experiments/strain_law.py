@@ -17,7 +17,7 @@ def main(out: Path) -> dict[str, float]:
     figure = new_figure(12, 3.5)
     skew, limit, permanent = figure.subplots(1, 3)
     time, results = mv.Time(step=0.005, end=2), {}
-    t = np.linspace(0, time.end, time.steps + 1)
+    t = np.linspace(0, time.end, round(time.end / time.step) + 1)
     for label, alpha, growth in (
         ("G symmetric", 0, GROWTH),
         ("G = ε", 1, 0),

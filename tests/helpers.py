@@ -11,6 +11,9 @@ import pytest
 
 import mvpe_fd as mv
 from mvpe_fd.cli import main
+from mvpe_fd.fem.domain import mesh_problem
+from mvpe_fd.model.model import Model
+from mvpe_fd.stepping.driver import Driver
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests/stored"
@@ -156,3 +159,8 @@ def assert_right_gradients(problem, of, keys):
     for key in keys:
         wanted = central_difference(problem, key, lambda p: final(p).measures[of])
         assert result.gradient[key] == pytest.approx(wanted, rel=1e-5), key
+
+
+def driver_of(problem):
+    """The loop under a `Simulation`, for tests that count the solver's iterations."""
+    return Driver(Model(mesh_problem(problem)))

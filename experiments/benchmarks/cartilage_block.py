@@ -1,7 +1,6 @@
 """A test that FEBio is often used for: a block of cartilage is squeezed by 20%, and then held.
 
-`python cartilage_block.py JSON_ARGUMENTS` prints the largest relative error of the force. The last
-release can run it too, with the law written in Python.
+`python cartilage_block.py JSON_ARGUMENTS` prints the largest relative error of the force.
 """
 
 import json
@@ -9,7 +8,6 @@ import sys
 from typing import Any
 
 import numpy as np
-import ufl
 
 import mvpe_fd as mv
 
@@ -20,19 +18,8 @@ FORCES = np.array([-0.14942, -0.27003, -0.54499, -0.39560, -0.27984, -0.26158])
 KAPPA = "0.01 * ((J - 0.2) / 0.8)^2 * exp(J^2 - 1)"
 
 
-def holmes_mow_stress(f: Any) -> Any:
-    mu, lambda_, J = f.material.mu, f.material.lambda_, f.volume_ratio
-    b, modulus = f.deformation_gradient * f.deformation_gradient.T, 2 * mu + lambda_
-    first = ufl.tr(b)
-    second = (first**2 - ufl.inner(b, b)) / 2
-    Q = ((2 * mu - lambda_) * (first - 3) + lambda_ * (second - 3)) / modulus - 2 * ufl.ln(J)
-    slope = (2 * mu + lambda_ * (first - 1)) * b - lambda_ * b * b - modulus * ufl.Identity(3)
-    return ufl.exp(STIFFENING * Q) * slope / (2 * J)
-
-
 def block(cells: int, degree: int, end: float) -> mv.Problem:
     """Return a quarter of the block, which is glued to sealed platens and drains at its sides."""
-    has_the_law = hasattr(mv, "Hyperelastic")
     problem = mv.Problem(
         mesh=mv.Box([cells] * 3, size=[1, 1, 0.5]),
         material=mv.Material(young=1, poisson=0.2, kappa=KAPPA, rho=0, mu1=0, mu2=0, alpha=0),
@@ -46,11 +33,8 @@ def block(cells: int, degree: int, end: float) -> mv.Problem:
             "front": mv.Boundary(displacement=[0, 0, "platen(t)"]),
         },
         time=mv.Time(step=1, end=end),
-        laws=mv.Laws() if has_the_law else mv.Laws(stress=holmes_mow_stress),
     )
-    changes: dict[str, Any] = {}
-    if has_the_law:
-        changes |= {"material.law": "holmes-mow", "material.stiffening": STIFFENING}
+    changes: dict[str, Any] = {"material.law": "holmes-mow", "material.stiffening": STIFFENING}
     if degree == 2:  # on cubes, and without stabilisation, as the manual advises for coarse cells
         changes |= {"method.degree": 2, "method.beta": 0, "mesh.cells.2": cells // 2}
     return problem.replace(changes)

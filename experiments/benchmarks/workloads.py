@@ -89,7 +89,7 @@ def forward(cells: list[int], steps: int) -> dict[str, Any]:
         "per_step": per_step,
         "memory": memory,
         "peaks": simulation.mesh.comm.allgather(memory[-1]),
-        "unknowns": simulation._time_loop.model.spaces.unknown.dim(),
+        "unknowns": simulation._driver.model.spaces.unknown.dim(),
     }
 
 
@@ -158,7 +158,7 @@ def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:
                 "mesh.size": [1e4 if regime is SI else 1] * len(cells),
             }
             simulation = mv.Simulation(paper(cells, 2).replace(changes))
-            solver, newton, outer = simulation._time_loop.stepper.newton, 0, 0
+            solver, newton, outer = simulation._driver.stepper.newton, 0, 0
             for state in simulation:
                 newton += state.measures["newton"]
                 outer += solver._snes.getLinearSolveIterations()
@@ -188,7 +188,7 @@ def hard_cases(cells: list[int]) -> dict[str, tuple[float, float]]:
     }.items():
         simulation = mv.Simulation(problem.replace(changes))
         clock = [time.perf_counter() for _ in simulation]
-        found[name] = simulation._time_loop.stepper.newton.linear.iterations, clock[-1] - clock[0]
+        found[name] = simulation._driver.stepper.newton.linear.iterations, clock[-1] - clock[0]
     return found
 
 
@@ -216,12 +216,12 @@ def burn_problem(cells: int, with_species: bool) -> mv.Problem:
 
 def burn(cells: int, with_species: bool) -> dict[str, float]:
     simulation, clock, newton, outer = mv.Simulation(burn_problem(cells, with_species)), [], 0, 0
-    solver = simulation._time_loop.stepper.newton
+    solver = simulation._driver.stepper.newton
     for state in simulation:
         clock.append(time.perf_counter())
         newton += state.measures["newton"]
         outer += solver._snes.getLinearSolveIterations()
-    own = solver.linear._species.iterations if with_species else 0
+    own = solver.linear.block.iterations if with_species else 0
     per_step = (clock[-1] - clock[1]) / (len(clock) - 2)
     return {
         "per_step": per_step,
@@ -322,7 +322,7 @@ def assembly(cells: int) -> tuple[float, float, float]:
     problem = mv.Problem(mesh=mv.Box([cells]), boundary=sides, time=mv.Time(step=1, end=1))
     simulation = mv.Simulation(problem)
     simulation.solve()
-    system = simulation._time_loop.stepper.equations
+    system = simulation._driver.stepper.equations
     form = system.scheme.residual[0] + system.scheme.residual[1]
     tensor = fd.assemble(form)
     ways = (lambda: fd.assemble(form, tensor=tensor), system.residual)

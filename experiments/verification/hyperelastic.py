@@ -3,6 +3,9 @@
 import numpy as np
 
 import mvpe_fd as mv
+from mvpe_fd.fem.domain import mesh_problem
+from mvpe_fd.model.model import Model
+from mvpe_fd.stepping.driver import Driver
 
 from . import laboratory
 from .column import column
@@ -70,8 +73,9 @@ def deformed(
 
 def stresses(problem: mv.Problem) -> np.ndarray:
     """The 3 × 3 stress in one cell, after each step."""
-    loop = mv.Simulation(problem)._time_loop
-    return np.array([loop.derived(snapshot.level)["stress"][0] for snapshot in loop])[1:]
+    model = Model(mesh_problem(problem))
+    _, *states = Driver(model).run()
+    return np.array([model.arrays.derived(state.level)["stress"].values[0] for state in states])
 
 
 def homogeneous(law: str, dimension: int = 2) -> float:

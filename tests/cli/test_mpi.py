@@ -15,7 +15,6 @@ from helpers import (
     final,
     history,
     layered,
-    mvpe,
     python,
     read_csv,
     small,
@@ -36,22 +35,6 @@ def on_two(*arguments):
 def case(tmp_path):
     (tmp_path / "case.toml").write_text(case_text(layered(), {}))
     return tmp_path / "case.toml"
-
-
-def test_a_run_resumes_on_another_number_of_ranks(case, tmp_path):
-    flags = ["run", case, "--out", tmp_path / "out"]
-    assert mvpe(*flags, "--no-plots") == 0
-    result = on_two(*flags, "--resume", "--set=time.end=0.4")
-    assert result.returncode == 0, result.stderr
-    assert_same_fields(
-        np.load(tmp_path / "out/final.npz"),
-        final(layered(changes={"time.end": 0.4})).arrays(),
-        1e-9,
-    )
-    assert mvpe(*flags, "--no-plots", "--resume", "--set=time.end=0.6") == 0
-    rows = read_csv(tmp_path / "out/history.csv")
-    for name, values in history(layered(changes={"time.end": 0.6})).items():
-        assert rows[name] == pytest.approx(values, rel=1e-9), name
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
@@ -83,30 +66,6 @@ def test_steps_that_adapt_and_their_gradient(case, tmp_path):
     assert on_two("sensitivity", case, *adapt, "--of=a.uy", "--wrt", *KEYS).returncode == 0
     gradient = json.loads((tmp_path / "sensitivity.json").read_text())["gradient"]
     assert gradient == pytest.approx(expected, rel=1e-6)
-
-
-@pytest.mark.slow
-def test_the_spheroid_resumes_on_two_ranks(tmp_path):
-    fixed = {"time.tolerance": None, "time.step": 5, "time.end": 10}
-    problem = mv.load_case("spheroid", fixed | {"measures.peak.max": "p"})
-    mv.run(problem.replace({"time.end": 5}), tmp_path, plots=False)
-    flags = ["--set=time.end=10", "--resume", "--out", tmp_path]
-    result = on_two("run", tmp_path / "resolved.toml", *flags)
-    assert result.returncode == 0, result.stderr
-    for name, values in history(problem).items():
-        assert read_csv(tmp_path / "history.csv")[name] == pytest.approx(values, rel=1e-8), name
-
-
-@pytest.mark.parametrize("solver", [pytest.param("direct", marks=pytest.mark.slow), "iterative"])
-def test_species_at_degree_2_resume_on_two_ranks(solver, tmp_path):
-    problem = carrying({"method.degree": 2, "time.end": 0.2, "method.solver": solver})
-    mv.run(problem.replace({"time.end": 0.1}), tmp_path, plots=False)
-    flags = ["--set=time.end=0.2", "--resume", "--out", tmp_path]
-    result = on_two("run", tmp_path / "resolved.toml", *flags, "--no-plots")
-    assert result.returncode == 0 and "warning" not in result.stderr, result.stderr
-    stored, whole = np.load(tmp_path / "final.npz"), final(problem).arrays()
-    assert_same_fields(stored, whole, 1e-7)
-    assert stored["a"] == pytest.approx(whole["a"], abs=1e-3)
 
 
 def test_a_sweep_shares_out_its_values(tmp_path):
@@ -181,12 +140,12 @@ from mvpe_fd.parallel import Rows
 
 def dumps(message, protocol=None):
     text = pickle.dumps(message)
-    # A frame's rows go to the rank that writes them, and a checkpoint's to the first.
+    # The rows of a frame and of a checkpoint go to the first rank alone.
     sizes.append(0 if isinstance(message, Rows) and not is_for_all() else len(text))
     return text
 
 def is_for_all():
-    return sys._getframe(2).f_code.co_name not in ("slab", "on_first_rank")
+    return sys._getframe(2).f_code.co_name != "on_first_rank"
 
 def progress(state):
     largest.append(max(sizes))

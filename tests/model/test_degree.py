@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import assert_same_fields, central_difference, final, history, layered, read_csv
+from helpers import (
+    assert_same_fields,
+    central_difference,
+    driver_of,
+    final,
+    history,
+    layered,
+    read_csv,
+)
 from verification import bending, column, laboratory, order
 from verification.manufactured_variants import Quadratic
 
@@ -23,9 +31,9 @@ def test_a_strip_does_not_lock(poisson, solver, caplog):
 @pytest.mark.parametrize("changes", [{"material.poisson": 0.499}, {"mesh.grading": [400, 1 / 400]}])
 def test_iterations_stay_few_where_multigrid_is_weak(changes):
     def iterations(problem):
-        simulation = mv.Simulation(problem)
-        simulation.solve()
-        return simulation._time_loop.stepper.newton.linear.iterations
+        driver = driver_of(problem)
+        list(driver.run())
+        return driver.stepper.newton.linear.iterations
 
     square = {"mesh.cells": [24, 24], "mesh.size": [1, 1], "method.solver": "iterative"}
     easy = bending.strip(0.3, 2, changes=square | {"time.end": 4, "probes.tip": [1, 1]})

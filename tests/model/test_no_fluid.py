@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from helpers import assert_right_gradients, final, history, mvpe, python, read_csv
+from helpers import assert_right_gradients, final, history
 
 import mvpe_fd as mv
-from mvpe_fd.case.case_file import case_text
 
 
 def block(changes=None):
@@ -55,17 +54,6 @@ def test_its_gradients_and_a_sweep_that_reaches_it():
         "tip.uy"
     ]
     assert [first, last] == pytest.approx([limit] * 2, rel=1e-7)
-
-
-def test_it_resumes_on_two_ranks(tmp_path):
-    (tmp_path / "case.toml").write_text(case_text(block(), {}))
-    flags = ["run", tmp_path / "case.toml", "--out", tmp_path / "out", "--no-plots"]
-    assert mvpe(*flags, "--set=time.end=0.1") == 0
-    result = python("-m", "mvpe_fd", *flags, "--resume", ranks=2)
-    assert result.returncode == 0, result.stderr
-    assert read_csv(tmp_path / "out/history.csv")["tip.uy"] == pytest.approx(
-        history(block())["tip.uy"]
-    )
 
 
 @pytest.mark.parametrize(

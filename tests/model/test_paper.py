@@ -1,10 +1,15 @@
-"""The reference values were computed by an independent NumPy code, and by NGSolve."""
+"""The paper's problem.
+
+`REFERENCE` holds `tv` and dTV/dβ from separate codes, in NumPy and NGSolve, that are not in the
+project. A test computes those of DG0 again, in plain Firedrake.
+"""
 
 import firedrake as fd
 import numpy as np
 import paper
 import pytest
-from helpers import central_difference, final
+from benchmarks.plain_firedrake import simulate
+from helpers import central_difference, driver_of, final
 from pyadjoint import taylor_test
 
 import mvpe_fd as mv
@@ -28,6 +33,12 @@ def test_experiment_gives_the_table_and_its_figures(tmp_path):
     )
     assert (np.diff(variations) < 0).all() and (slopes < 0).all()
     assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_plain_firedrake_gives_the_reference():
+    beta, h = 6.25e-4, 1e-7
+    less, more = (simulate("lu", 5, 0.1, beta + step, [20, 20])["tv"] for step in (-h, h))
+    assert ((less + more) / 2, (more - less) / (2 * h)) == pytest.approx(REFERENCE["DG0"], rel=1e-6)
 
 
 @both_spaces
@@ -66,11 +77,11 @@ def test_newton_converges_quadratically(strain):
     """From rest, the residual after k iterations goes as the load to the power 2ᵏ."""
     residuals = []
     for force in (0.5, 1):
-        simulation = mv.Simulation(
+        driver = driver_of(
             mv.load_case("paper", {"method.strain": strain, "load.body_force.1": force})
         )
-        assert simulation.solve().measures["newton"] == 3
-        residuals.append(simulation._time_loop.stepper.newton.residuals[:3])
+        assert list(driver.run())[-1].measures["newton"] == 3
+        residuals.append(driver.stepper.newton.residuals[:3])
     assert np.log2(np.divide(residuals[1], residuals[0])) == pytest.approx([1, 2, 4], abs=0.05)
 
 

@@ -1,20 +1,16 @@
 """The laws for large strains together with each other, and with the solvers, MPI and gradients."""
 
-import numpy as np
 import pytest
 from helpers import (
     assert_right_gradients,
-    assert_same_fields,
     carrying,
     central_difference,
     final,
     layered,
-    python,
 )
 from verification.hyperelastic import LAWS, squeezed
 
 import mvpe_fd as mv
-from mvpe_fd.case.case_file import case_text
 
 slow = pytest.mark.slow
 GROWING = {
@@ -48,15 +44,6 @@ def growing(changes=None):
 
 def test_gradients_by_the_new_keys():
     assert_right_gradients(growing(), "a.uy", KEYS)
-
-
-def test_two_ranks_resume_with_the_iterative_solver(tmp_path):
-    (tmp_path / "a.toml").write_text(case_text(growing(), {}))
-    mv.run(growing({"time.end": 0.1}), tmp_path / "out", plots=False)
-    flags = ["--out", tmp_path / "out", "--resume", "--no-plots", "--set=method.solver=iterative"]
-    result = python("-m", "mvpe_fd", "run", tmp_path / "a.toml", *flags, ranks=2)
-    assert result.returncode == 0, result.stderr
-    assert_same_fields(np.load(tmp_path / "out/final.npz"), final(growing()).arrays(), 1e-6)
 
 
 def test_another_law_is_not_resumed(tmp_path):

@@ -22,7 +22,7 @@ def test_its_example_runs(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_its_parameters_are_listed(name):
     item = PUBLIC[name]
-    if inspect.ismodule(item) or item is mv.State or name.endswith("Error"):
+    if inspect.ismodule(item) or item in (mv.State, mv.Fields) or name.endswith("Error"):
         return
     parents = inspect.getmro(item) if item is mv.Region else [item]
     text = "\n".join(inspect.cleandoc(parent.__doc__) for parent in parents)

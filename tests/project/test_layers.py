@@ -8,17 +8,15 @@ import sys
 from importlib import metadata
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, STORED, python
 
 PACKAGE = ROOT / "mvpe_fd"
+# A term brings what it needs from every layer, and the migrations stand beside them all.
+BESIDE = ("physics", "migrations")
 LAYERS = [
-    "errors", "parallel", "files", "schema", "expressions", "physics", "inputs", "meshes",
-    "meshed_problem", "checks", "labdata", "storage", "plotting", "laws", "fem", "equations",
-    "model", "solver", "stepping", "adjoint", "simulation", "studies", "theory", "runs", "cli",
-    "__main__",
+    "errors", "parallel", "case data", "mesh", "laws fem", "model", "solver", "stepping", "adjoint",
+    "simulation", "studies results theory", "cli", "__main__",
 ]  # fmt: skip
-MIGRATIONS = ("migrations",)  # it stands beside the layers
-FIREDRAKE_STACK = {"firedrake", "ufl", "pyadjoint", "petsc4py", "mpi4py"}
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -27,8 +25,9 @@ MODULES = {
 
 
 def imports(module):
-    """The package's modules that this one imports, also inside functions and for annotations."""
-    for node in ast.walk(MODULES[module]):
+    """The package's modules that this one imports, also inside functions, but not for types."""
+    parts = [p for p in MODULES[module].body if not ast.unparse(p).startswith("if TYPE_CHECKING")]
+    for node in (node for part in parts for node in ast.walk(part)):
         if isinstance(node, ast.ImportFrom) and node.level:
             home = (*module[: -node.level], *(node.module.split(".") if node.module else ()))
             for alias in node.names:
@@ -37,13 +36,11 @@ def imports(module):
 
 
 def test_imports_go_down_the_layers():
-    upwards = [
-        (module, other)
-        for module in MODULES
-        for other in imports(module)
-        if MIGRATIONS not in (module, other) and LAYERS.index(other[0]) > LAYERS.index(module[0])
+    height = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
+    pairs = [
+        (m, other) for m in MODULES for other in imports(m) if not {m[0], other[0]} & {*BESIDE}
     ]
-    assert not upwards
+    assert not [(m, other) for m, other in pairs if height[other[0]] > height[m[0]]]
 
 
 def test_no_modules_import_each_other():
@@ -59,17 +56,29 @@ def packages(module):
     return {name.partition(".")[0] for name in names} - sys.stdlib_module_names
 
 
-def test_the_first_layers_need_no_firedrake():
-    for module in MODULES.keys() - {MIGRATIONS}:
-        if LAYERS.index(module[0]) <= LAYERS.index("plotting"):
-            assert not packages(module) & FIREDRAKE_STACK, module
+def test_checks_and_plots_need_no_firedrake(tmp_path):
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys(["firedrake", "ufl", "pyadjoint", "petsc4py", "mpi4py"]))
+import mvpe_fd as mv
+from mvpe_fd.case.case_file import bundled_cases
+from mvpe_fd.cli import main
+class Own(mv.Term):
+    table, keys = "own", dict(size=mv.Key())
+assert main(["check", "paper", "--set=own.a.size=1"]) == 0
+assert main(["check", "paper", "--set=own.a.size=y + q"]) == 2
+assert not any(main(["check", case]) for case in bundled_cases())
+assert main(["plot", "{STORED / "format_2"}", "--out", "{tmp_path}"]) == 0
+"""
+    result = python("-c", script)
+    assert result.returncode == 0, result.stderr
 
 
 def test_all_that_is_imported_is_declared():
     setup, homes = configparser.ConfigParser(), metadata.packages_distributions()
     setup.read(ROOT / "setup.cfg")
     declared = re.findall(r"^[\w-]+", setup["options"]["install_requires"].replace("_", "-"), re.M)
-    for package in set().union(*map(packages, MODULES)) - {"mpl_toolkits"}:
+    for package in set().union(*map(packages, MODULES)) - {"mpl_toolkits", "mpi4py"}:
         assert homes.get(package, [package])[0].replace("_", "-") in declared, package
 
 
@@ -86,7 +95,18 @@ def test_private_members_are_used_by_their_owner_alone():
     assert not trespasses
 
 
-@pytest.mark.parametrize("member", ["get_assembler", "dat.split", "dof_dset", ".node_set"])
+@pytest.mark.parametrize(
+    "member",
+    [
+        "get_assembler",
+        "dat.split",
+        "dof_dset",
+        ".node_set",
+        "cell_node_map",
+        "data_with_halos",
+        "cell_closure",
+    ],
+)
 def test_unstable_members_of_firedrake_stay_in_one_module(member):
     users = [module for module, tree in MODULES.items() if member in ast.unparse(tree)]
     assert users == [("fem", "assembly")]

@@ -9,8 +9,10 @@ from helpers import ROOT
 
 import mvpe_fd as mv
 from mvpe_fd.case.quantities import key_names
-from mvpe_fd.case.unchecked_problem import FREE_TABLES, NAMED_SECTIONS, SECTIONS
+from mvpe_fd.case.unchecked_problem import FREE_TABLES, SECTIONS, named_sections
 from mvpe_fd.cli.arguments import make_parser
+from mvpe_fd.physics.extensions import is_extension
+from mvpe_fd.physics.term import TERMS
 
 
 def documented_keys():
@@ -27,9 +29,11 @@ def documented_keys():
 
 
 def test_every_key_is_listed():
+    own = [table for table, kind in TERMS.items() if is_extension(kind)]  # of other tests
+    built_in = {name: kind for name, kind in named_sections().items() if name not in own}
     keys = {"mesh": {*key_names(mv.Box), *key_names(mv.MeshFile)}}
     keys |= {name: set(key_names(kind)) for name, kind in SECTIONS.items()}
-    keys |= {f"{name}.NAME": set(key_names(kind)) for name, kind in NAMED_SECTIONS.items()}
+    keys |= {f"{name}.NAME": set(key_names(kind)) for name, kind in built_in.items()}
     keys["regions.NAME"] -= keys["material"] | keys["load"]
     listed = {table: set(rows) for table, rows in documented_keys().items()}
     assert listed == keys | dict.fromkeys(FREE_TABLES, set())

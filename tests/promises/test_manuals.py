@@ -12,7 +12,9 @@ UPGRADES = {
         (
             "[1e-4, 1e-3])\n>>> strong.tv < weak.tv",
             '[1e-4, 1e-3])["tv"].tolist()\n>>> strong < weak',
-        )
+        ),
+        ("mv.Time(step=0.1, end=0.25).steps", "math.ceil(0.25 / 0.1)"),
+        (">>> math.ceil", ">>> import math\n>>> math.ceil"),
     ],
 }
 

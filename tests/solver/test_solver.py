@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import assert_same_fields, final, history, layered, small
+from helpers import assert_same_fields, driver_of, final, history, layered, small
 from pyop2 import global_kernel
 from ufl import dx
 
@@ -22,10 +22,10 @@ REGIMES = {
 
 def iterate(problem):
     """The fields, and the inner Krylov iterations per Newton iteration."""
-    simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
-    states = list(simulation)
+    driver = driver_of(problem.replace({"method.solver": "iterative"}))
+    states = [mv.State(driver.model, accepted) for accepted in driver.run()]
     newton = sum(state.measures["newton"] for state in states)
-    return states[-1].arrays(), simulation._time_loop.stepper.newton.linear.iterations / newton
+    return states[-1].arrays(), driver.stepper.newton.linear.iterations / newton
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
@@ -78,7 +78,7 @@ def test_blocks_outlive_a_step_unless_the_material_changes_much(kappa, monkeypat
     times, assemble = [], SaddleMatrices.assemble
 
     def noted(self):
-        times.append(float(self.frozen.t))
+        times.append(float(self._model.coefficients.t))
         assemble(self)
 
     monkeypatch.setattr(SaddleMatrices, "assemble", noted)

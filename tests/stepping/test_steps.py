@@ -6,12 +6,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from helpers import central_difference, final, history, layered
+from helpers import central_difference, driver_of, final, history, layered
 from verification import creep, order, uniform
 
 import mvpe_fd as mv
-from mvpe_fd.stepping.driver import time_integrator
-from mvpe_fd.stepping.integrator import RestartState, repeat
+from mvpe_fd.stepping.integrator import RestartState
 
 ADAPT = {"time.step": None, "time.tolerance": 1e-3}
 
@@ -163,18 +162,16 @@ def test_the_papers_term_is_of_first_order(caplog):
 
 def on_the_steps_of(problem, integrate):
     """A function of other problems: a.uy at the end or its integral, with this one's steps."""
-    stepper = mv.Simulation(problem)._time_loop.stepper
-    accepted = time_integrator(stepper).steps_from(stepper.initial())
-    plan = [[step for step, _ in each.steps] for each in accepted]
+    _, *plan = (accepted.plan for accepted in driver_of(problem).run())
 
     def result(other):
-        loop = mv.Simulation(other)._time_loop
-        start = loop.start()
+        driver = driver_of(other)
+        start, *states = driver.run(plan=plan)
         values, total = [start.measures["a.uy"]], 0.0
-        for each in repeat(loop.stepper, start.level, plan):
+        for each in states:
             is_split = len(each.steps) > 1 and not problem.time.tolerance
             for step, level in each.steps[-1:] if is_split else each.steps:
-                values.append(loop.resume(RestartState((level,), {}), 0).measures["a.uy"])
+                values.append(driver.resumed(RestartState((level,), {}), 0).measures["a.uy"])
                 is_smooth = step.ratio or (problem.time.tolerance and not step.is_sudden)
                 mean = (values[-2] + values[-1]) / 2 if is_smooth and not is_split else values[-1]
                 total += (sum(s.length for s, _ in each.steps) if is_split else step.length) * mean

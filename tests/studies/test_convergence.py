@@ -13,8 +13,8 @@ from verification.error_bars import column
 import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
 from mvpe_fd.case.problem import from_tables
-from mvpe_fd.studies.plain_runs import PlainRuns
 from mvpe_fd.studies.richardson import combined, extrapolate
+from mvpe_fd.studies.runs import Runs
 
 CLOSED_FORMS = [pytest.param(case, id=name) for name, case in error_bars.columns()]
 CLOSED_FORMS += [
@@ -115,14 +115,14 @@ def test_a_mesh_file_keeps_its_facets(tmp_path, capsys):
 
 
 def test_a_finer_run_that_fails_leaves_the_other_results(case, tmp_path, monkeypatch):
-    run = PlainRuns.__call__
+    run = Runs.__call__
 
     def fail_on_the_finest(self, plan=None):
         if len(self.model.geometry.cells) == 40:
             raise mv.SimulationError("It diverged.")
         return run(self, plan)
 
-    monkeypatch.setattr(PlainRuns, "__call__", fail_on_the_finest)
+    monkeypatch.setattr(Runs, "__call__", fail_on_the_finest)
     assert mvpe("converge", case, "--of", "top.ux", "--out", tmp_path) == 1
     found = json.loads((tmp_path / "converge.json").read_text())["top.ux"]
     assert found["mesh"]["verdict"] == "failed" and found["error"] is None

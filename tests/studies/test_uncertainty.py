@@ -12,7 +12,7 @@ from verification.error_bars import UNCERTAIN, column, uncertain_column
 import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
 from mvpe_fd.model.model import Model
-from mvpe_fd.studies.plain_runs import PlainRuns
+from mvpe_fd.studies.runs import Runs
 
 QUICK = {"mesh.cells": [10], "time.step": 0.025}
 
@@ -26,7 +26,7 @@ def case(tmp_path):
 @pytest.fixture
 def made(monkeypatch):
     """The κ of each run that is made. One with a κ in `made.failing` fails."""
-    run = PlainRuns.__call__
+    run = Runs.__call__
 
     class Made(list):
         failing = (np.inf, np.inf)
@@ -38,7 +38,7 @@ def made(monkeypatch):
         return run(self)
 
     kappas = Made()
-    monkeypatch.setattr(PlainRuns, "__call__", noted)
+    monkeypatch.setattr(Runs, "__call__", noted)
     return kappas
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from benchmarks.workloads import burn_problem
-from helpers import carrying, central_difference, final, history, mvpe, read_csv
+from helpers import carrying, central_difference, driver_of, final, history, mvpe, read_csv
 from verification import order, species
 from verification.manufactured_variants import WithSpecies
 
@@ -172,18 +172,18 @@ def test_the_species_solve_does_not_age():
     """Their diffusion grows a thousandfold, so factors from the first step would not do."""
     changes = {"mesh.cells": [24, 24], "parameters.rise": 3, "parameters.D": 0.1}
     problem = carrying(changes | {"time.end": 1, "method.solver": "iterative"})
-    simulation = mv.Simulation(problem)
-    solver, counts = simulation._time_loop.stepper.newton, []
-    for _ in simulation:
-        counts.append((solver.linear._species.iterations, solver._snes.getLinearSolveIterations()))
+    driver = driver_of(problem)
+    solver, counts = driver.stepper.newton, []
+    for _ in driver.run():
+        counts.append((solver.linear.block.iterations, solver._snes.getLinearSolveIterations()))
     assert (counts[-1][0] - counts[-2][0]) / counts[-1][1] < 8
 
 
 def test_multigrid_for_the_species_gives_the_direct_solvers_result():
     problem = carrying({"mesh.cells": [24, 24], "parameters.D": 100, "time.end": 0.1})
-    simulation = mv.Simulation(problem.replace({"method.solver": "iterative"}))
-    found = simulation.solve().arrays()["a"]
-    assert not simulation._time_loop.stepper.newton._scaling.species_are_local
+    driver = driver_of(problem.replace({"method.solver": "iterative"}))
+    found = mv.State(driver.model, list(driver.run())[-1]).arrays()["a"]
+    assert not driver.stepper.scaling.block_is_local
     assert found == pytest.approx(final(problem).arrays()["a"], rel=1e-6)
 
 
@@ -195,11 +195,11 @@ def test_oxygen_in_a_slab_of_degree_2():
 def test_multigrid_solves_stiff_species_with_taxis():
     """Diffusion crosses fifty cells in a step, as it would on a very fine mesh."""
     faster = {"parameters.D_F": 1.2e-3, "parameters.D_c": 3.25, "parameters.chi": 2}
-    simulation = mv.Simulation(burn_problem(64, True).replace(faster | {"time.end": 2}))
-    solver = simulation._time_loop.stepper.newton
-    outer = sum(solver._snes.getLinearSolveIterations() for _ in simulation)
-    assert not solver._scaling.species_are_local
-    assert solver.linear._species.iterations / outer < 10
+    driver = driver_of(burn_problem(64, True).replace(faster | {"time.end": 2}))
+    solver = driver.stepper.newton
+    outer = sum(solver._snes.getLinearSolveIterations() for _ in driver.run())
+    assert not driver.stepper.scaling.block_is_local
+    assert solver.linear.block.iterations / outer < 10
 
 
 def test_a_map_a_sweep_and_a_fit(tmp_path):

@@ -6,7 +6,7 @@ from helpers import STORED, mvpe, python, read_csv
 from verification import creep
 
 import mvpe_fd as mv
-from mvpe_fd.case.history_columns import FORCE, PRESSURE
+from mvpe_fd.case.columns import FORCE, PRESSURE
 from mvpe_fd.mesh.boxes import box_geometry
 from mvpe_fd.results import folder
 from mvpe_fd.results.plotting.field_drawing import Painter

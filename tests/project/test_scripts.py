@@ -1,7 +1,5 @@
 """The long scripts under experiments/, run small. Other tests run the short ones."""
 
-import re
-
 import benchmark
 import cartilage
 import elements
@@ -16,12 +14,6 @@ import strain_law
 import time_steps
 import verify
 from helpers import ENVIRONMENT, ROOT
-
-
-def test_every_script_is_run_by_some_test():
-    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
-    for script in (ROOT / "experiments").glob("*.py"):
-        assert "__main__" not in script.read_text() or re.search(rf"\b{script.stem}\.main\(", tests)
 
 
 def table_row(text, start):

@@ -5,7 +5,7 @@ import meshio
 import numpy as np
 import pytest
 from helpers import final
-from meshes.test_formats import CUBE_NODES, read
+from mesh.test_formats import CUBE_NODES, read
 
 import mvpe_fd as mv
 

@@ -95,16 +95,15 @@ def test_problems_without_a_unique_solution(text, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_files_saved_on_windows(encoding, tmp_path):
-    (tmp_path / "case.toml").write_bytes(f"# μ\n{PAPER}".replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "case.toml").write_bytes(
+        f"# µ\n{PAPER}".replace("\n", "\r\n").encode(encoding, "replace")
+    )
     assert mv.load_case(tmp_path / "case.toml").tables() == mv.load_case("paper").tables()
 
 
-def test_a_legacy_code_page_and_a_later_format_are_refused(tmp_path):
-    (tmp_path / "case.toml").write_bytes(f"\n# cm²\n{PAPER}".encode("cp1252"))
-    with pytest.raises(mv.InputError, match="line 2.*UTF-8"):
-        mv.load_case(tmp_path / "case.toml")
+def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "case.toml").write_text(PAPER.replace("format = 2", "format = 3"))
     with pytest.raises(mv.InputError, match="format 3"):
         mv.load_case(tmp_path / "case.toml")

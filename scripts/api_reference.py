@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import re
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,22 @@ HEAD = """# The Python API
 These are all the public names. [The tutorial](../tutorials/python.md) shows them in use. The
 classes for a case's tables have [its keys](keys.md), with `lambda_` for `lambda`. The examples
 follow `import mvpe_fd as mv`."""
+# The members that programs may use. All others are internal, whatever their names.
+MEMBERS = {
+    "BoundaryCondition": "virtual_work support_directions drains excludes contradicts",
+    "Fields": "replace dimension weight deformation_gradient volume_ratio rotation G b I1 I2 Je "
+    "initial_grad grad strain_rate spin stress along growth permeability darcy_flux",
+    "Hyperelastic": "stress",
+    "PrescribedDisplacement": "displacement",
+    "Problem": "replace tables",
+    "Rates": "before fast slow",
+    "Results": "arrays",
+    "Simulation": "solve history",
+    "SolidLaw": "energy stress strain_source update moduli relaxing_moduli requirements",
+    "State": "evaluate sample arrays",
+    "Term": "fields initial stress softening energy residual updates values",
+}
+MADE_BY_THE_SOLVER = ("Fields", "Rates", "State")
 
 
 def page() -> str:
@@ -26,9 +41,10 @@ def page() -> str:
         blocks.append(f"## {module.__name__}")
         for name in sorted(module.__all__):
             if not inspect.ismodule(item := getattr(module, name)):
-                blocks += [f"### {name}", f"`{name}{arguments(item)}`", markdown(item)]
-                if inspect.isclass(item) and (listed := "\n".join(members(item))):
-                    blocks += ["Members:", listed]
+                call = "" if name in MADE_BY_THE_SOLVER else f"`{name}{arguments(item)}`"
+                blocks += [f"### {name}", call, markdown(item)]
+                if name in MEMBERS:
+                    blocks += ["Members:", "\n".join(members(item))]
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
@@ -64,11 +80,11 @@ def arguments(item: Any) -> str:
 
 
 def members(kind: type) -> Iterator[str]:
-    for name, member in vars(kind).items():
-        is_method = inspect.isfunction(member)
-        if name[0] != "_" and (is_method or isinstance(member, property | cached_property)):
-            text = " ".join((member.__doc__ or "").split())
-            yield f"- `{name}{arguments(member) if is_method else ''}`{text and ': '}{text}"
+    for name in MEMBERS[kind.__name__].split():
+        member = vars(kind)[name]
+        call = arguments(member) if inspect.isfunction(member) else ""
+        text = " ".join((member.__doc__ or "").split())
+        yield f"- `{name}{call}`{text and ': '}{text}"
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def test_hessian_action_with_a_field_and_a_dirichlet_value():
     problem = mv.Problem(
         mesh=mesh,
         parameters={"a": 0.5},
-        material=mv.Material(mu=stiffness, kappa=0.1),
+        material=mv.Material(mu=stiffness, lambda_=1, kappa=0.1, rho=1, mu1=1, mu2=1, alpha=1),
         boundary={
             "left": mv.Boundary(velocity=[0, 0]),
             "right": mv.Boundary(velocity_y="a^2", pressure=0),

@@ -52,11 +52,11 @@ def test_the_burn_meets_an_independent_solver(caplog):
     found = species.burn_in_1d(100, {"time.tolerance": 3e-3})
     assert found.pop("day") == pytest.approx(species.BURN["day"], abs=0.5)
     assert found == pytest.approx({key: species.BURN[key] for key in found}, abs=0.005)
-    (warning,) = caplog.messages  # the published model uses the linear law at large strains
-    assert "the elastic strain exceeds 15%" in warning
+    assert not caplog.messages
 
 
 CLOSED = {"boundary.left.species": None, "boundary.top.species_inflow": None, "parameters.k": 0}
+FILTERS = {f"boundary.{side}.species_inflow.b": 0 for side in ("bottom", "right")}
 WRENCHED = {"material.law": "linear",
     "boundary.right.traction": [0.4, -0.5], "time.end": 1.5, "parameters.D": 1e-3,
     "parameters.chi": 2e7, "species.b.drift": 30,
@@ -76,7 +76,7 @@ def test_a_total_is_kept_under_large_deformation_beside_a_held_species(solver):
 @SOLVERS
 @pytest.mark.parametrize("steps", [{"time.order": 1}, {"time.tolerance": 0.03}], ids=str)
 def test_totals_and_signs_are_kept_under_large_deformation(steps, solver):
-    rows = history(carrying(CLOSED | WRENCHED | steps | {"method.solver": solver}))
+    rows = history(carrying(CLOSED | FILTERS | WRENCHED | steps | {"method.solver": solver}))
     assert abs(rows["corner.uy"]).max() > 0.3
     for name, size in (("a", 1e4), ("b", 1e-8)):
         assert rows[f"total.{name}"] == pytest.approx(rows[f"total.{name}"][0], rel=1e-7)

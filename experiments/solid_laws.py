@@ -7,7 +7,7 @@ from figures import launch, new_figure, save, say
 from verification.hyperelastic import CYCLE, LAWS, MODULI, MU, deformed, stresses
 
 CURVES = {
-    "linear": MODULI,
+    "linear": MODULI | {"material.law": "linear"},
     "neo-hookean": LAWS["neo-hookean"],
     "holmes-mow, stiffening 0.7": LAWS["holmes-mow"],
     "ogden, exponent −8": LAWS["ogden"],

@@ -52,7 +52,7 @@ def test_the_estimate_of_the_disk(case, tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("cells", "status", "text"),
-    [(2000, 2, "mesh.cells"), pytest.param(580, 1, "memory", marks=pytest.mark.slow)],
+    [(2000, 2, "mesh.cells"), pytest.param(560, 1, "memory", marks=pytest.mark.slow)],
 )
 def test_too_little_memory_gets_a_message(cells, status, text, tmp_path):
     run = command("-m", "mvpe_fd", "run", "paper", f"--set=mesh.cells=[{cells}, {cells}]")

@@ -234,8 +234,10 @@ def test_a_block_on_inclined_rollers_equals_the_upright_one(dimension):
 @slow
 def test_a_glued_platen_equals_a_grip():
     tool = {"tools.platen.force": None, "tools.platen.displacement": "0.3 * t"}
+    tool["material.law"] = "linear"
     glued = final(pressed(tool | {"tools.platen.contact": "glued"})).measures
     grip = {"tools.platen": None, "boundary.top.displacement": [0, "-0.3 * t"]}
+    grip["material.law"] = "linear"
     gripped = final(pressed(grip)).measures
     assert glued["force.platen"] == pytest.approx(-gripped["force.top.y"], rel=2e-3)
 

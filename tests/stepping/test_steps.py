@@ -214,7 +214,7 @@ def test_the_force_on_a_grip_may_be_interpolated_between_the_rows():
     """A sealed strip on rollers, most of whose reactions are zero. Its fibres stiffen steeply."""
     strip = mv.Problem(
         mesh=mv.Box([2, 1, 1], [10, 1, 1]),
-        material=mv.Material(law="neo-hookean", mu=0.05, lambda_=0.1, rho=0, mu1=0, mu2=0, alpha=0),
+        material=mv.Material(law="neo-hookean", mu=0.05, lambda_=0.1, kappa=1e-6),
         fibres={"collagen": mv.Fibres(direction=[1, 0, 0], modulus=0.4, stiffening=5)},
         boundary={
             "left": mv.Boundary(displacement_x=0),

@@ -56,9 +56,8 @@ class Lagrangian:
         solving += [-form for form in actions([scheme.prescribed.values], self._b)]
         updating = [-form for form in actions([scheme.updates.values], self._c)]
         self._numbers = list(scheme.numbers.values())
-        self._of_numbers = [
-            fd.Function(s.function_space()) for s in self._numbers
-        ]  # their part of a
+        # The numbers' part of a.
+        self._of_numbers = [fd.Function(s.function_space()) for s in self._numbers]
         solving += map(
             _times, self._of_numbers, (scheme.constraints[name] for name in scheme.numbers)
         )

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, point_text
-from ..physics.tools.shapes import SHAPES, TOUCHING, RigidTool, cannot_give_way, unit
+from ..physics.boundary_condition import cannot_give_way
+from ..physics.tools.shapes import SHAPES, TOUCHING, RigidTool, unit
 from ..physics.tools.table import Tool, is_at_rest, sticks
 from .geometry import Geometry
 

@@ -134,9 +134,8 @@ class Coefficients:
         self.timing: set[Any] = set()
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(first_step(problem.time))
-        self.extrapolation, self.retardation, self.lag = (
-            self.real(0.0) for _ in range(3)
-        )  # of the `Step`
+        # These are the present `Step`'s.
+        self.extrapolation, self.retardation, self.lag = (self.real(0.0) for _ in range(3))
         species = {name: self.placeholders[name] for name in problem.species}
         self.powers = SpeciesPowers(species, whole_within=self.real(1e-9))
         self.parameters = {

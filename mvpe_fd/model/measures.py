@@ -87,9 +87,8 @@ def strain_energy(model: Model) -> Integral | UnknownEnergy:
     if model.problem.laws.stress and not keeps_the_energy(f, model.domain, model.coefficients, t):
         return UnknownEnergy()
     energy = sum(contributions(f, "energy"))
-    data = (
-        f.solid.moduli() if f.solid.is_linear and not has_nonlinear_term(model.problem) else [f.x]
-    )  # any other law gets a finer rule
+    is_linear = f.solid.is_linear and not has_nonlinear_term(model.problem)
+    data = f.solid.moduli() if is_linear else [f.x]  # any other law gets a finer rule
     dx = rule.of_solid(2 * rule.strain_degree, *data, uses_laws=False)
     return Integral(f.volume_ratio * energy * dx)
 

@@ -69,15 +69,12 @@ class StepForms:
         results then go into the new state, and so into the residual.
         """
         last, dt = self._model.old.state, self._model.coefficients.dt
-        starts = {name: self._start_of(name) for name in last}
+        starts = {name: self._rates(self._model.old).start_of(name) for name in last}
         updates: FieldValues = {"u": starts["u"] + dt * unknown["w"], **self._numbers}
         rate = self._rates(self._fields(starts | unknown | updates))
         for term in rate.new.terms:
             updates |= checked_updates(term, term.updates(rate.new, rate), starts)
         return self._rates(self._fields({**last, **unknown, **_in_cells(updates)})), updates
-
-    def _start_of(self, field: str) -> Expr:
-        return self._rates(self._model.old).before(lambda f: f.state[field])
 
     def _rates(self, new: Fields) -> Rates:
         given = self._model.coefficients

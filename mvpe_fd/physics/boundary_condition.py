@@ -178,3 +178,8 @@ def _are_same(one: Value, other: Value) -> bool:
     is_plain = is_number(one) or isinstance(one, str)
     # With UFL on the other side, == gives an equation and not a truth value.
     return one is other or (is_plain and (one == other) is True)
+
+
+def cannot_give_way(constrained: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """For each row of `constrained` axes, whether no free axis has a part of the normal."""
+    return (constrained | (abs(normals) < 1e-9)).all(axis=1)

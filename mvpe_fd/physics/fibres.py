@@ -89,10 +89,8 @@ class FibreFamily:
     def __init__(self, fibres: Fibres, f: Fields) -> None:
         self.a, self.modulus, self._k = f.along(fibres.direction), fibres.modulus, fibres.stiffening
         self.extension, self._I4, self._Je = 2 * ufl.dot(self.a, f.strain * self.a), 1.0, 1.0
-        self._stiffening, self._if_large = (
-            0 if self._k is None else self._k,
-            f.solid.if_hyperelastic,
-        )
+        self._stiffening = 0 if self._k is None else self._k
+        self._if_large = f.solid.if_hyperelastic
         if f.inelastic is not None:
             I4 = _squared_stretch(fibres.direction, f)
             self.extension = self._if_large(I4 - 1, self.extension)

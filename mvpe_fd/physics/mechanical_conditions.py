@@ -10,7 +10,13 @@ import numpy as np
 from ..case.expressions.parser import AXES
 from ..case.quantities import VECTOR, Key, is_list, is_zero
 from . import lazy_ufl as ufl
-from .boundary_condition import BoundaryCondition, DependsOn, DirichletCondition, Surface
+from .boundary_condition import (
+    BoundaryCondition,
+    DependsOn,
+    DirichletCondition,
+    Surface,
+    cannot_give_way,
+)
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
@@ -112,7 +118,7 @@ class NormalTraction(BoundaryCondition):
         return isinstance(other, Traction)
 
     def is_wasted(self, constrained: np.ndarray, normals: np.ndarray) -> Any:
-        return not is_zero(self.value) and (constrained | (abs(normals) < 1e-9)).all(axis=1)
+        return not is_zero(self.value) and cannot_give_way(constrained, normals)
 
 
 def spring_axes(force: Any, depends_on: DependsOn) -> list[np.ndarray]:

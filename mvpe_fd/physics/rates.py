@@ -41,6 +41,10 @@ class Rates(NamedTuple):
         latest, *older = map(y, self.past)
         return latest + self.extrapolation * (latest - older[0]) if older else latest
 
+    def start_of(self, field: str) -> Expr:
+        """That value y° for a field of the state, given by its name."""
+        return self.before(lambda f: f.state[field])
+
     def fast(self, y: Callable[[Fields], Expr]) -> Expr:
         """dy/dt in a process that comes to rest, such as viscosity, storage or conduction."""
         before = self.before(y)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from functools import partial
 from operator import add, mul
 from typing import TYPE_CHECKING
 
@@ -141,7 +140,7 @@ class WithMemory:
 
     def __init__(self, step: Rates, memories: list[str], mesh: ufl.Mesh) -> None:
         new, old, dt = step.new, step.past[0], step.dt
-        memory = {name: step.before(partial(_field, name)) for name in memories}
+        memory = {name: step.start_of(name) for name in memories}
         solid = with_values(new.solid, stiffer_by=old.softening)
         mu_eff = effective_viscosity(solid, dt)
         edges = _edges(mesh)
@@ -199,7 +198,7 @@ class WithInertia(WithMemory):
     def __init__(self, step: Rates, memories: list[str], mesh: ufl.Mesh) -> None:
         super().__init__(step, memories, mesh)
         new, old, dt, size = step.new, step.past[0], step.dt, len(step.new.x)
-        b_old = step.before(partial(_field, FINE_VELOCITY))
+        b_old = step.start_of(FINE_VELOCITY)
         J, rho = new.volume_ratio, new.material.rho
         # That of the last step, so that the inverse below stays out of the Jacobian.
         F = ufl.Identity(size) + grad(old.displacement)
@@ -246,7 +245,3 @@ def _fibres_along(edge: Expr, fields: Fields) -> Expr:
         alignment = along / (dot(edge, edge) * dot(initial, initial))
         modulus += family.taut_modulus() * tautness * alignment**2
     return fields.softening * modulus
-
-
-def _field(name: str, f: Fields) -> Expr:
-    return f.state[name]

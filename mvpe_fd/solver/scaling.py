@@ -188,9 +188,8 @@ class Scaling:
     def residuals_as_large_as(self, x: np.ndarray) -> np.ndarray:
         """Return, for each of the `norms`, the residual that makes an error as large as a field."""
         sizes = self.norms(self._reach * x)[:-1]
-        mechanics = sizes[
-            : 2 + len(self._model.spaces.eliminated)
-        ]  # the others have their own units
+        # The other fields have their own units.
+        mechanics = sizes[: 2 + len(self._model.spaces.eliminated)]
         if not has_fluid(self._model.problem):  # or the zero pressure would allow no error at all
             mechanics[1] = mechanics[0]
         mechanics[:] = np.minimum(mechanics, mechanics.min() / _CROSSING)

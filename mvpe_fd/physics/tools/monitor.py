@@ -9,8 +9,8 @@ import numpy as np
 from ...case.no_fluid import has_fluid
 from ...errors import SimulationError
 from ...parallel import anywhere, from_all, largest, total
+from ..boundary_condition import cannot_give_way
 from .nodes import ContactNodes
-from .shapes import cannot_give_way
 
 if TYPE_CHECKING:
     from ...model.workspace import Step, TimeLevel

@@ -122,8 +122,3 @@ def _dot(a: Vector, b: Vector) -> Any:
 
 def _larger(a: Any, b: Any) -> Any:
     return choose(is_below(a - b, 0), b, a)
-
-
-def cannot_give_way(constrained: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """For each row of `constrained` axes, whether no free axis has a part of the normal."""
-    return (constrained | (abs(normals) < 1e-9)).all(axis=1)

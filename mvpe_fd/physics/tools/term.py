@@ -139,7 +139,7 @@ class Tools(Term):
         updates = {STEP: rate.dt}
         for name, goal in self._drives.items():
             if self._tools[name].force is None:
-                start = rate.before(partial(_travel, name))
+                start = rate.start_of(TRAVEL + name)
                 lag = rate.retardation / (rate.dt + rate.retardation) * (goal - start)
                 updates[TRAVEL + name] = goal - lag
         travels = {TRAVEL + name: f.state[TRAVEL + name] for name in self._tools}
@@ -221,10 +221,6 @@ class Tools(Term):
             sealed=domain.facet_indicator(~(covered | prescribed)),
             free=domain.fixed_function(domain.vertex_space, is_free),
         )
-
-
-def _travel(name: str, f: Fields) -> Expr:
-    return f.state[TRAVEL + name]
 
 
 def _measured(method: Callable[[Contacts, str], Form], name: str, model: Model) -> Form:

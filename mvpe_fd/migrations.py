@@ -1,6 +1,6 @@
 """Upgrades what earlier releases have stored, as it is read.
 
-Case files of format 1 had other defaults. Checkpoints and run.json of format 1, from release 0.1,
+Their cases had other defaults. Checkpoints and run.json of format 1, from release 0.1,
 held less. Only `checkpoint_of_format_1` needs Firedrake.
 """
 
@@ -32,6 +32,7 @@ from .results import CASE_FORMAT
 if TYPE_CHECKING:
     from .solver.stepper import Stepper
 
+_FIRST_METHOD = {"degree": 1, "drain": "strong", "stiffness": "moduli"}  # up to release 0.3
 # What `with_first_defaults` adds to an identity without changing the solution.
 _RESTATED = {
     r"mesh\.(merge|curved|axisymmetric)": False,
@@ -45,11 +46,14 @@ _DROPPED = {
 }
 
 
-def drop_overruled_options(tables: dict[str, Any]) -> None:
-    """Remove the PETSc options that a stored case states, but that its run did not use."""
+def upgrade_stored_method(tables: dict[str, Any]) -> None:
+    """Make a stored case state the method of its run, without the options that it did not use."""
     with contextlib.suppress(KeyError, TypeError, AttributeError):  # the checks will tell
+        method = tables["method"]
+        if "drain" not in method:
+            method |= _FIRST_METHOD | method
         for name in OVERRULED_OPTIONS:
-            tables["method"]["petsc"].pop(name, None)
+            method["petsc"].pop(name, None)
 
 
 def with_first_defaults(problem: Problem) -> Problem:
@@ -83,10 +87,14 @@ def as_stored(problem: Problem, out: Path, command: str) -> Problem:
     path = out / ("run.json" if command == "run" else f"{command}.journal")
     try:
         identity = json.JSONDecoder().raw_decode(path.read_text(encoding="utf-8"))[0]["identity"]
-        is_current = CASE_FORMAT in identity
+        keys = {key.partition(" of data.")[0] for key in identity}
     except (OSError, ValueError, KeyError, TypeError):  # resuming will tell what is wrong
         return problem
-    return problem if is_current else with_first_defaults(problem)
+    if "method.drain" not in keys:
+        unstated = [*problem.inherited, "method.stiffness"]
+        method = {f"method.{name}": value for name, value in _FIRST_METHOD.items()}
+        problem = problem.replace({key: method[key] for key in method if key in unstated})
+    return problem if CASE_FORMAT in keys else with_first_defaults(problem)
 
 
 def upgraded_identity(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,6 +104,8 @@ def upgraded_identity(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict
         key = key.partition(" of data.")[0]  # a fit has each key for each experiment
         return any(re.fullmatch(p, key) and v in (None, value) for p, v in patterns.items())
 
+    method = {rf"method\.{name}": value for name, value in _FIRST_METHOD.items()}
+    before = {**{key: v for key, v in now.items() if is_among(method, key, v)}, **before}
     if CASE_FORMAT in before:
         return dict(before)
     # Release 0.1 did not sample the laws. A side is new if it only filters a species under a tool.

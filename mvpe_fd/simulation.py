@@ -76,7 +76,8 @@ class State:
 
     @property
     def pressure(self) -> fd.Function:
-        return self._functions["p"]
+        """The pressure, as a Function in P1, or in DG1 if it may jump between materials."""
+        return self._functions[self._model.spaces.shown("p")]
 
     @property
     def strain(self) -> fd.Function:
@@ -89,8 +90,9 @@ class State:
 
     @property
     def fields(self) -> dict[str, fd.Function]:
-        fields = self._model.spaces.fields.values()
-        return {short_name(f.name): self._functions[f.name] for f in fields if f.is_result}
+        spaces = self._model.spaces
+        names = [name for name, field in spaces.fields.items() if field.is_result]
+        return {short_name(name): self._functions[spaces.shown(name)] for name in names}
 
     def evaluate(self, quantity: Callable[[Fields], Any]) -> Any:
         """Evaluate `quantity`, a function that takes the `Fields` and returns UFL.
@@ -99,7 +101,7 @@ class State:
         """
         model = self._model
         model.coefficients.set_time(self.t)
-        value = quantity(model.constitutive.fields(self._functions))
+        value = quantity(model.constitutive.as_shown(model.constitutive.fields(self._functions)))
         if annotate_tape():  # the tape must keep this time, while the model's clock goes on
             clocks = [model.coefficients.t, *model.coefficients.timed]
             value = ufl.replace(value, {clock: copy_of(clock) for clock in clocks})
@@ -119,7 +121,7 @@ class State:
         if not isinstance(quantity, fd.Function):
             value = model.coefficients.convert(None, quantity)
             model.work.load(self._level)
-            quantity = model.constitutive.in_state(value, model.old)
+            quantity = model.constitutive.in_state(value, model.shown)
         if quantity.ufl_shape:
             raise InputError("quantity: it must be a scalar. Take one of its components.")
         if any(mesh is not model.domain.mesh for mesh in extract_domains(quantity)):
@@ -171,7 +173,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         model = self._driver.model
-        size = f"{len(model.geometry.cells):,} cells, {model.spaces.unknown.dim():,} unknowns"
+        size = f"{len(model.geometry.cells):,} cells, {model.size:,} unknowns"
         return f"<Simulation of {size}, to t = {self.problem.time.end:g}>"
 
     def __iter__(self) -> Iterator[State]:

@@ -100,7 +100,7 @@ def _forms(model: Model, quantity: Quantity) -> list[Form]:
     if isinstance(quantity, str):
         column = differentiable_column(model.meshed.columns, quantity, "of")
         return forms_of(measure_of(model, column))
-    form = model.coefficients.call("of", quantity, model.old)
+    form = model.coefficients.call("of", quantity, model.shown)
     if not isinstance(form, Form) or form.arguments():
         raise InputError("of: the function must return an integral, such as f.pressure**2 * dx.")
     return [form]

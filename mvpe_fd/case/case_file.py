@@ -13,7 +13,7 @@ import tomli_w
 
 from ..data.text import read_text
 from ..errors import InputError, unknown_name
-from ..migrations import drop_overruled_options, with_first_defaults
+from ..migrations import upgrade_stored_method, with_first_defaults
 from ..physics.term import choices_in
 from . import dotted_keys
 from .problem import Problem, from_tables, require_a_section
@@ -52,9 +52,10 @@ def load_case(case: str | os.PathLike[str], changes: Mapping[str, Any] | None = 
         raise InputError(
             f"format: {path} has format {version!r}; this release reads up to {FORMAT}."
         )
-    was_stored_earlier = tables.pop("versions", None) is not None and version == 1
-    if was_stored_earlier:
-        drop_overruled_options(tables)
+    was_stored = tables.pop("versions", None) is not None
+    was_stored_earlier = was_stored and version == 1
+    if was_stored:
+        upgrade_stored_method(tables)
     # A path in the file starts at the file; one among the changes at the working directory.
     tables = _with_absolute_paths(tables, path.absolute().parent)
     for key, value in (changes or {}).items():
@@ -91,7 +92,6 @@ def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
     """Return the problem as a case file. That runs again, unless the problem has Python objects."""
     tables = _with_absolute_paths(problem.tables(), Path.cwd())
     tables["time"]["order"] = order_of(problem.time)
-    tables["method"]["degree"] = problem.method.degree or 1
     for table, sections in problem.terms.items():
         for name, section in sections.items():
             tables[table][name] |= choices_in(section)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..physics.solid_law import DEFAULT_LAW
-from .quantities import LOAD, MATERIAL, MODULI, given
+from .quantities import LOAD, MATERIAL, MODULI, given, is_list
+from .sections import Box
 from .solid_laws import stated_laws
 from .unchecked_problem import UncheckedProblem
 
@@ -37,12 +38,27 @@ def defaults_of(problem: UncheckedProblem) -> dict[str, Any]:
         "material": {**material, **of_the_law},
         "load": {name: key.default for name, key in LOAD.items() if name != "body_force"},
         "time": {"tolerance": TIME_TOLERANCE} if problem.time.step is None else {},
+        "method": _method(problem),
     }
     return {
         f"{table}.{name}": value
         for table, values in defaults.items()
         for name, value in values.items()
         if value is not None and name not in given(getattr(problem, table))
+    }
+
+
+def _method(problem: UncheckedProblem) -> dict[str, Any]:
+    """The paper's scheme keeps its linear cells and its strong drain. In 1D nothing locks."""
+    mesh, method = problem.mesh, problem.method
+    is_auto = isinstance(method.beta, str) and method.beta == "auto"
+    if isinstance(mesh, Box):
+        is_1d = is_list(mesh.cells) and len(mesh.cells) == 1
+    else:  # for a file, `MeshedProblem` finds that out
+        is_1d = getattr(mesh, "geometric_dimension", None) == 1
+    return {
+        "degree": 2 if is_auto and method.strain != "P1" and not is_1d else 1,
+        "drain": "weak" if is_auto else "strong",
     }
 
 

@@ -178,6 +178,14 @@ def varied(problem: Problem, changes: Mapping[str, Value]) -> Problem:
     return problem.replace({f"material.{name}": material[name] for name in kept} | dict(changes))
 
 
+def with_dimension(problem: Problem, dimension: int) -> Problem:
+    """Return the problem with the default that had to wait until its mesh file was read."""
+    is_unsuited = dimension == 1 and problem.method.degree == 2
+    if is_unsuited and "method.degree" in problem.inherited:
+        return problem.replace({"method.degree": 1})
+    return problem
+
+
 def require_a_section(tables: Mapping[str, Any], key: str) -> None:
     """Refuse a bare name, such as xi, and suggest the dotted keys that it may stand for."""
     name = key.strip()

@@ -375,11 +375,17 @@ class Method(Section):
     petsc : dict
         PETSc options, which replace the solver's own.
     degree : int
-        1, or 2 for a quadratic velocity and a strain that is linear in each cell.
+        Of the velocity. The default is 2, and 1 in 1D, with P1 strain or with another `beta`.
+    drain : "weak" or "strong"
+        A weak drain lets fluid out no faster than κ allows, and lets the pressure jump between
+        regions. It is the default with beta = "auto".
+    stiffness : "tangent" or "moduli"
+        What sizes the stabilisation and the contact: the derivative of the whole stress, or, as in
+        runs that release 0.3 stored, the moduli of the solid and its fibres.
 
     Examples
     --------
-    >>> free_of_locking = mv.Method(degree=2)
+    >>> cheap_on_a_fine_mesh = mv.Method(degree=1)
     """
 
     strain: str = "DG0"
@@ -388,6 +394,8 @@ class Method(Section):
     tolerance: float | None = None
     petsc: Mapping[str, Any] = field(default_factory=dict)
     degree: int | None = None
+    drain: str | None = None
+    stiffness: str = "tangent"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -411,3 +419,9 @@ class Laws(Section):
 
 def order_of(time: Time) -> int:
     return time.order or (2 if time.tolerance else 1)
+
+
+def degree_of(method: Method) -> int:
+    """Return the degree of a problem's method, in which the default has been filled in."""
+    assert method.degree
+    return int(method.degree)

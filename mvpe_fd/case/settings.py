@@ -139,7 +139,12 @@ def _check_times(key: str, times: Any) -> None:
 
 
 def check_method(method: Method) -> None:
-    choices = {"strain": ["DG0", "P1"], "solver": ["auto", "direct", "iterative"]}
+    choices = {
+        "strain": ["DG0", "P1"],
+        "solver": ["auto", "direct", "iterative"],
+        "drain": ["weak", "strong"],
+        "stiffness": ["tangent", "moduli"],
+    }
     if isinstance(method.beta, str):
         choices["beta"] = ["auto", "paper"]
     else:
@@ -149,7 +154,7 @@ def check_method(method: Method) -> None:
     for name, known in choices.items():
         if getattr(method, name) not in known:
             raise unknown_name(f"method.{name}", "choice", str(getattr(method, name)), known)
-    if method.degree is not None and not (_is_whole(method.degree) and method.degree in (1, 2)):
+    if not (_is_whole(method.degree) and method.degree in (1, 2)):
         raise InputError(f"method.degree: must be 1 or 2, not {method.degree!r}.")
     if method.degree == 2 and method.strain == "P1":
         raise InputError(

@@ -224,6 +224,24 @@ class Matrix:
         ).allocate()
         self._kernels, self.petsc = _Kernels(forms, matrix), matrix.petscmat
 
+    def leave_out(self, rows: np.ndarray, columns: np.ndarray) -> None:
+        """Take the masked rows and columns of this rank out of the matrix, but for its diagonal.
+
+        Stored zeros would cost a solver as much as any other entries.
+        """
+        matrix, comm = self.petsc, self.petsc.comm.tompi4py()
+        columns = np.concatenate(comm.allgather(columns))
+        if not comm.allreduce(rows.any() or columns.any()):
+            return
+        starts, others, _ = matrix.getValuesCSR()
+        own = np.repeat(np.arange(len(rows), dtype=others.dtype), np.diff(starts))
+        is_diagonal = (matrix.size[0] == matrix.size[1]) & (own + matrix.owner_range[0] == others)
+        is_kept = is_diagonal | ~(rows[own] | columns[others])
+        counts = np.append(0, np.bincount(own[is_kept], minlength=len(rows)))
+        ones = np.ones(counts.sum())  # as it is set to ignore zeros
+        matrix.setPreallocationCSR((counts.cumsum(dtype=others.dtype), others[is_kept], ones))
+        matrix.setOption(fd.PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, False)
+
     def __call__(self) -> Any:
         self.petsc.zeroEntries()
         self._kernels.run()

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from ..case.quantities import SCALAR, TENSOR, VECTOR
 from ..mesh.nodes import Nodes
 from ..parallel import Rows, largest
-from ..physics.state_fields import ELIMINATED, SOLVED, StateField
+from ..physics.state_fields import BROKEN_PRESSURE, ELIMINATED, INNER, SOLVED, StateField
 from .assembly import owned_size, set_values
 from .domain import Domain
 from .lumping import Lumping
@@ -33,23 +33,27 @@ class Spaces:
     """The function spaces: `unknown` for the fields that Newton's method finds, `state` for all.
 
     A state is stored as one flat array of this rank's values. `slices` tells where each field lies
-    in it, and `solved` is the slice of the unknown's fields, which come first: w, p, the names in
-    `eliminated`, and those in `in_block`. The last are the components of one vector, at `block`, so
-    that they share their kernels.
+    in it, and `solved` is the slice of the unknown's fields, which come first: w, p, and the names
+    in `inner`, `eliminated` and `in_block`. The first and the last of these lists are each stored
+    as one vector, so that their fields share kernels. `pressure` is the slice of p and the inner
+    pressures, and `block` that of the last list.
     """
 
     def __init__(self, domain: Domain, fields: Sequence[StateField]) -> None:
         self._domain, self.fields = domain, {field.name: field for field in fields}
         self.eliminated = [field.name for field in fields if field.role == ELIMINATED]
+        self.inner = [field.name for field in fields if field.role == INNER]
         self.in_block = [f.name for f in fields if f.role == SOLVED and f.name not in ("w", "p")]
-        self.solved_names = ["w", "p", *self.eliminated, *self.in_block]
+        self.solved_names = ["w", "p", *self.inner, *self.eliminated, *self.in_block]
         self.names = list(dict.fromkeys([*self.solved_names, *self.fields]))
         self._spaces = {name: self._space(self.fields[name]) for name in self.names}
-        groups = itertools.groupby(self.names, lambda name: name in self.in_block or name)
-        self._groups = [list(names) for _, names in groups]
+        self._vectors = [self.inner, self.in_block]
+        vector_of = {name: names for names in self._vectors for name in names}
+        groups = itertools.groupby(self.names, lambda name: vector_of.get(name, [name]))
+        self._groups = [names for names, _ in groups]
         parts = [
             fd.VectorFunctionSpace(domain.mesh, "CG", 1, dim=len(g))
-            if g == self.in_block
+            if g in self._vectors
             else self[g[0]]
             for g in self._groups
         ]
@@ -64,10 +68,26 @@ class Spaces:
             start, self.size = self.size, self.size + owned_size(part)
             self.slices |= {n: slice(start + i, self.size, len(names)) for i, n in enumerate(names)}
         self.solved = slice(0, self.slices[self.solved_names[-1]].stop)
-        self.block = slice(self.slices[["p", *self.eliminated][-1]].stop, self.solved.stop)
+        self.pressure = slice(self.slices["p"].start, self.slices[["p", *self.inner][-1]].stop)
+        before_the_block = self.solved_names[-1 - len(self.in_block)]
+        self.block = slice(self.slices[before_the_block].stop, self.solved.stop)
 
     def __getitem__(self, name: str) -> WithGeometry:
         return self._spaces[name]
+
+    @cached_property
+    def pressures(self) -> WithGeometry:
+        """The space of the fields at `pressure`."""
+        return fd.MixedFunctionSpace(self.unknown.subspaces[1:3]) if self.inner else self["p"]
+
+    def pressure_symbols(self, argument: Any) -> Symbols:
+        """Split a test or trial function of `pressures` by field."""
+        p, inner = ufl.split(argument) if self.inner else (argument, ())
+        return {"p": p, **dict(zip(self.inner, inner, strict=True))}
+
+    def shown(self, name: str) -> str:
+        """Return the field that holds a field's values as the results have them."""
+        return BROKEN_PRESSURE if name == "p" and BROKEN_PRESSURE in self.fields else name
 
     def nodes(self, name: str) -> Nodes:
         return self._domain.nodes(self[name])
@@ -88,7 +108,7 @@ class Spaces:
         """Split a mixed Function or test function by field, with tensors as full matrices."""
         found: Symbols = {}
         for names, part in zip(self._groups, ufl.split(mixed), strict=False):
-            if names == self.in_block:
+            if names in self._vectors:
                 found |= zip(names, part, strict=True)
             else:
                 found[names[0]] = as_matrix(part) if self.fields[names[0]].rank == TENSOR else part
@@ -126,7 +146,7 @@ class Spaces:
         field, space, values = self.fields[name], self[name], self.rows(name, state).values
         if field.rank == TENSOR:
             space = fd.TensorFunctionSpace(
-                self._domain.mesh, self._element(field), shape=values.shape[1:]
+                self._domain.mesh, self.element(field.name), shape=values.shape[1:]
             )
         return set_values(fd.Function(space, name=name), values.ravel())
 
@@ -141,15 +161,15 @@ class Spaces:
     def _space(self, field: StateField) -> WithGeometry:
         mesh, dimension = self._domain.mesh, self._domain.geometry.dimension
         if field.rank == SCALAR:
-            return fd.FunctionSpace(mesh, self._element(field))
+            return fd.FunctionSpace(mesh, self.element(field.name))
         hoop = self._domain.geometry.is_axisymmetric
         entries = dimension if field.rank == VECTOR else dimension * (dimension + 1) // 2 + hoop
-        return fd.VectorFunctionSpace(mesh, self._element(field), dim=entries)
+        return fd.VectorFunctionSpace(mesh, self.element(field.name), dim=entries)
 
-    def _element(self, field: StateField) -> Any:
+    def element(self, name: str) -> Any:
         """Return a field's element. DG1 gets its nodes at the corners, which is not the default."""
-        (family, degree), cell = field.element, self._domain.mesh.ufl_cell()
-        variant = "equispaced" if field.element == ("DG", 1) else None
+        (family, degree), cell = self.fields[name].element, self._domain.mesh.ufl_cell()
+        variant = "equispaced" if (family, degree) == ("DG", 1) else None
         return fd.FiniteElement(family, cell, degree, variant=variant)
 
 

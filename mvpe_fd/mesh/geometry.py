@@ -178,6 +178,12 @@ class Geometry:
             while (labels != labels[labels]).any():
                 labels = labels[labels]
 
+    def within_two_cells(self, vertices: np.ndarray) -> np.ndarray:
+        """Return the mask of the cells that touch the masked vertices, or touch a cell that does."""
+        near = vertices.copy()
+        near[self.cells[vertices[self.cells].any(axis=1)]] = True
+        return near[self.cells].any(axis=1)
+
     def scaled(self, factor: float) -> "Geometry":
         """Return the mesh with all its coordinates multiplied by a factor."""
         coarser = self.coarser and self.coarser.scaled(factor)

@@ -1,15 +1,18 @@
 """A problem on its mesh: the cells, facets and points that its regions, sides and probes mean."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..case import dotted_keys
 from ..case.defaults import require_a_whole_material
 from ..case.expressions.lookup_tables import load_table
 from ..case.expressions.parser import AXES
 from ..case.history_columns import history_columns
-from ..case.problem import Problem
+from ..case.no_fluid import has_fluid
+from ..case.problem import Problem, with_dimension
 from ..case.quantities import entries, is_list, is_number, is_zero
 from ..case.sections import Value
 from ..case.solid_laws import stated_laws
@@ -20,6 +23,7 @@ from ..physics.boundary_condition import BoundaryCondition, DirichletCondition
 from ..physics.solid_law import SolidLaw
 from ..physics.tools.table import DRIVES, sides_of
 from .geometry import Geometry, Group
+from .interfaces import Interfaces
 from .nodes import Nodes
 from .placed_tools import PlacedTool
 
@@ -61,6 +65,7 @@ class MeshedProblem:
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         check_dimension(problem, geometry.dimension, geometry.is_axisymmetric)
+        problem = with_dimension(problem, geometry.dimension)
         if geometry.is_axisymmetric and (geometry.points[~geometry.on_axis, 0] < 0).any():
             radius = geometry.points[:, 0].min()
             raise InputError(
@@ -115,6 +120,30 @@ class MeshedProblem:
             name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
             for name, measure in problem.measures.items()
         }
+
+    @cached_property
+    def interfaces(self) -> Interfaces:
+        return Interfaces(self)
+
+    @property
+    def drains_weakly(self) -> bool:
+        """Whether the pressure may jump somewhere: at a drain, or between two materials."""
+        is_weak = self.problem.method.drain == "weak" and has_fluid(self.problem)
+        return is_weak and self.interfaces.count > 0
+
+    def cells_of(self, key: str) -> np.ndarray:
+        """Return the mask of the cells in which a key holds and no later region replaces it."""
+        if (place := key.rpartition(".")[0]) in self.places:
+            return self.places[place]
+        section, *path = dotted_keys.split(key)
+        own = ".".join({"regions": path[1:], "species": [section, *path]}.get(section, path))
+        mask = np.ones(len(self.geometry.cells), dtype=bool)
+        for region, cells in self.regions.items():
+            if key == f"regions.{region}.{own}":
+                mask = cells.copy()
+            elif any(other == own for other, *_ in entries(self.problem.regions[region])):
+                mask &= ~cells
+        return mask
 
     def variables_at(self, points: np.ndarray) -> dict[str, Any]:
         """Return the parameters, tables and coordinates that an expression may use at points."""
@@ -222,7 +251,8 @@ class MeshedProblem:
             if is_flow and (shared := condition.facets & facets).any():
                 raise self._conflict(key, condition.key, shared)
         numbers = {k: self._number(v) for k, _, v in entries(stated) if k not in DRIVES}
-        tool = PlacedTool.on(geometry, name, stated, numbers, facets)
+        follows = self.problem.method.stiffness == "tangent"
+        tool = PlacedTool.on(geometry, name, stated, numbers, facets, follows)
         tool.check(geometry, self.constrained)
         return tool
 

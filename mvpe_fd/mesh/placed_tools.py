@@ -23,7 +23,13 @@ class PlacedTool:
 
     @classmethod
     def on(
-        cls, geometry: Geometry, name: str, stated: Tool, numbers: dict[str, Any], facets: Any
+        cls,
+        geometry: Geometry,
+        name: str,
+        stated: Tool,
+        numbers: dict[str, Any],
+        facets: Any,
+        follows: bool,
     ) -> "PlacedTool":
         """Place a tool. `numbers` are the values of its keys tip, direction, radius and angle."""
         if len(numbers["direction"]) != geometry.dimension or not any(numbers["direction"]):
@@ -31,9 +37,13 @@ class PlacedTool:
                 f"tools.{name}.direction: must be a list of {geometry.dimension}, not all zero."
             )
         distances = np.linalg.norm(geometry.facet_centres[facets] - numbers["tip"], axis=1)
+        if stated.shape == "punch":
+            distances = abs(distances - numbers["radius"])
         cell_size = float(geometry.facet_sizes[facets][distances.argmin()])
         numbers = numbers | {"direction": unit(numbers["direction"])}
-        body = SHAPES[stated.shape](**numbers, extent=geometry.extent, cell_size=cell_size)
+        body = SHAPES[stated.shape](
+            **numbers, extent=geometry.extent, cell_size=cell_size, follows=follows
+        )
         return cls(name, stated, body, facets)
 
     def gaps(self, X: np.ndarray, u: Any = 0.0, travel: float = 0.0) -> tuple[Any, np.ndarray]:

@@ -45,6 +45,7 @@ from ..physics.fields import Fields, contributions, within_region
 from ..physics.hyperelastic_laws import DERIVED_FROM_ENERGY
 from ..physics.out_of_plane import Axisymmetric, full_stress, padded
 from ..physics.solid import INTERNAL
+from ..physics.state_fields import BROKEN_PRESSURE
 
 if TYPE_CHECKING:
     from ..physics.term import Term
@@ -77,7 +78,7 @@ class Constitutive:
             for name, mask in meshed.places.items()
             if not mask.all()
         }
-        self._terms = model.terms
+        self._terms, self._drain = model.terms, model.drain
         self._of_terms = [
             t.coefficients(self._coefficients, self.indicator_of(t)) for t in model.terms
         ]
@@ -106,7 +107,8 @@ class Constitutive:
             displacement=state["u"],
             velocity=state["w"],
             strain=strain,
-            pressure=state["p"],
+            pressure=self._drain.in_cells(state),
+            driving_pressure=state["p"],
             species={name: state[f"species.{name}"] for name in problem.species},
             internal={name: state[INTERNAL + name] for name in internal_fields(problem)},
             region=self._region,
@@ -117,6 +119,11 @@ class Constitutive:
         ).with_strains(strain, inelastic)
         in_state = partial(self.in_state, fields=_softened(with_placeholders))
         return _softened(with_placeholders.replace(**self._coefficients_through(in_state)))
+
+    def as_shown(self, f: Fields) -> Fields:
+        """Return the fields with the pressure of the results, which on a drain is the drain's."""
+        p = f.state["p"]
+        return f.replace(pressure=f.state.get(BROKEN_PRESSURE, p), driving_pressure=p)
 
     def indicator_of(self, term: Term) -> Expr | None:
         """Return the Function that is 1 in a term's region, or None if it acts everywhere."""

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from ufl import Form, dot
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
 from ..case.columns import Column
 from ..case.solid_laws import has_nonlinear_term
@@ -18,6 +19,7 @@ from ..fem.assembly import Scalar, Vector
 from ..parallel import Comm
 from ..physics.balances import deformed_surface, where
 from ..physics.fields import Fields, contributions
+from ..physics.state_fields import BROKEN_PRESSURE
 from .model import Model
 from .user_physics import keeps_the_energy
 from .workspace import TimeLevel
@@ -28,6 +30,8 @@ Measure = Callable[[TimeLevel], float]
 
 def total_variation(f: Fields, smoothing: float = 0.0) -> Form:
     """Return the form of the pressure's total variation, ∫ Σᵢ |∂p/∂Xᵢ| dX on the initial mesh.
+
+    It counts the jumps between materials too.
 
     Parameters
     ----------
@@ -42,11 +46,18 @@ def total_variation(f: Fields, smoothing: float = 0.0) -> Form:
     >>> float(start.evaluate(mv.total_variation))
     0.0
     """
-    slopes = ufl.grad(f.pressure)
-    if smoothing:
-        delta = fd.Constant(smoothing)
-        return sum(ufl.sqrt(g**2 + delta**2) - delta for g in slopes) * f.weight * ufl.dx(degree=1)
-    return sum(abs(g) for g in slopes) * f.weight * ufl.dx(degree=1)
+    delta = fd.Constant(smoothing)
+
+    def size(g: Expr) -> Expr:
+        return ufl.sqrt(g**2 + delta**2) - delta if smoothing else abs(g)
+
+    form = sum(map(size, ufl.grad(f.pressure))) * f.weight * ufl.dx(degree=1)
+    if BROKEN_PRESSURE in f.state:
+        mesh = extract_unique_domain(f.x)
+        h = ufl.avg(ufl.CellDiameter(mesh))
+        jumps = ufl.jump(f.pressure, ufl.FacetNormal(mesh))
+        form += sum(h * size(g / h) for g in jumps) * f.weight * ufl.dS(degree=2)
+    return form
 
 
 class Integral:
@@ -95,6 +106,7 @@ def strain_energy(model: Model) -> Integral | UnknownEnergy:
 
 def extreme(model: Model, field: str, choose: Callable[..., Any]) -> Measure:
     """The least or the largest nodal value of a field."""
+    field = model.spaces.shown(field)
     return lambda level: _choose(model.comm, choose, model.spaces.at_nodes(field, level.state))
 
 
@@ -125,7 +137,7 @@ class NodalSum:
         """The same sum as a form, for derivatives: nodal quadrature against discrete deltas."""
         model, nodes = self._model, self._model.spaces.nodes(self._field)
         around = nodes.sum(model.geometry.volumes / len(nodes.places))
-        space = fd.FunctionSpace(model.domain.mesh, "CG", nodes.degree)
+        space = fd.FunctionSpace(model.domain.mesh, model.spaces.element(self._field))
         deltas = model.domain.fixed_function(space, self._weights / around)
         field = model.old.state[self._field]
         entry = field[self._component] if field.ufl_shape else field
@@ -134,6 +146,7 @@ class NodalSum:
 
 def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
     """The value of a field at a material point."""
+    field = model.spaces.shown(field)
     weights = model.spaces.nodes(field).interpolation(*model.meshed.probes[name])
     return NodalSum(model, field, component, weights)
 
@@ -258,7 +271,7 @@ def _masked(model: Model, name: str, text: str) -> Expr:
     """Return a measure's expression, which is zero outside its region or side."""
     is_side, mask = model.meshed.measures[name]
     value = model.constitutive.in_state(
-        model.coefficients.convert(f"measures.{name}", text), model.old
+        model.coefficients.convert(f"measures.{name}", text), model.shown
     )
     return where(
         (model.domain.facet_indicator if is_side else model.domain.cell_indicator)(mask), value
@@ -272,7 +285,7 @@ def _choose(comm: Comm, choose: Callable[..., Any], values: np.ndarray) -> float
 FORMULAS: dict[str, Callable[..., Any]] = {
     "time": lambda _model: lambda level: level.t,
     "iterations": lambda _model: lambda level: level.newton,
-    "total variation": lambda model: Integral(total_variation(model.old)),
+    "total variation": lambda model: Integral(total_variation(model.shown)),
     "volume": volume,
     "strain energy": strain_energy,
     "extreme": extreme,

@@ -18,7 +18,7 @@ from ..case import dotted_keys
 from ..case.differentiable_keys import control_keys, keys_that_share
 from ..case.problem import Problem, varied
 from ..case.quantities import given, is_number
-from ..case.sections import Box, MeshFile, Value, order_of
+from ..case.sections import Box, MeshFile, Value, degree_of, order_of
 from ..case.solid_laws import grows, has_hyperelastic_law, has_nonlinear_term, stated_laws
 from ..errors import InputError
 from ..fem.cell_values import CellValues
@@ -28,13 +28,17 @@ from ..fem.spaces import Spaces
 from ..mesh.checks.coefficient_checks import CoefficientChecks
 from ..mesh.checks.coefficient_samples import RankCells
 from ..mesh.geometry import Geometry
+from ..mesh.interfaces import share_of_stabilisation
 from ..mesh.meshed_problem import MeshedProblem
+from ..parallel import total
 from ..physics.sides import Sides
 from ..physics.solid import Solid
 from ..physics.solid_law import is_hyperelastic
 from ..physics.stabilisation import Stabilisation
 from ..physics.state_fields import StateField, core_fields
+from ..physics.tangents import Tangents
 from ..physics.term import Term
+from ..physics.weak_drain import WeakDrain
 from .coefficients import Coefficients
 from .constitutive import Constitutive, state_value
 from .result_arrays import ResultArrays
@@ -61,11 +65,13 @@ class Model:
     domain, spaces
         The distributed mesh, and the function spaces on it.
     terms : list of Term
-        The physics: the solid, the `sides`, the `stabilisation`, and those that the problem states.
+        The solid, the `sides`, the `drain`, the `stabilisation`, the `tangents` that size it, and
+        those that the problem states.
     coefficients, constitutive, samples
         The problem's values: as UFL, put together into `Fields`, and as arrays for each cell.
-    work, old
-        The Functions that the forms are written in, and the `Fields` of their latest state.
+    work, old, shown
+        The Functions that the forms are written in, and the `Fields` of their latest state: as the
+        equations see them, and as the results do.
     rule, forms
         The quadrature, and the forms.
     """
@@ -86,6 +92,7 @@ class Model:
         problem, self._may_grow = meshed.problem, grows(meshed.problem, [*maps, *wrt, *changing])
         self.terms = _terms_of(meshed, self._may_grow)
         self.sides, self.stabilisation = self._only(Sides), self._only(Stabilisation)
+        self.drain, self.tangents = self._only(WeakDrain), self._only(Tangents)
         check_fields(self.terms)
         self.spaces = Spaces(self.domain, _fields_of(meshed, self.terms))
         self.rule = _quadrature(problem, self.domain, self.spaces)
@@ -96,6 +103,7 @@ class Model:
         for term in self.terms:
             term.set_up(self)
         self.old = self.constitutive.fields(self.spaces.symbols(self.work.state))
+        self.shown = self.constitutive.as_shown(self.old)
         check_extensions(self)
         self.forms = StepForms(self)
         self._sampled: dict[int, CellValues] = {}
@@ -120,6 +128,22 @@ class Model:
     @cached_property
     def arrays(self) -> ResultArrays:
         return ResultArrays(self)
+
+    @cached_property
+    def unused(self) -> np.ndarray:
+        """The mask of this rank's unknowns that no cell uses: most of the inner pressures."""
+        mask, vertices = (
+            np.zeros(self.spaces.solved.stop, dtype=bool),
+            self.domain.ids(self.spaces["p"]),
+        )
+        for colour, name in enumerate(self.spaces.inner):
+            mask[self.spaces.slices[name]] = ~self.meshed.interfaces.sides[vertices, colour]
+        return mask
+
+    @cached_property
+    def size(self) -> int:
+        """The number of unknowns, on all ranks."""
+        return int(total(self.comm, np.count_nonzero(~self.unused)))
 
     def can_vary(self, keys: Sequence[str]) -> bool:
         """False if these keys would make a hyperelastic solid grow, for which it has no field."""
@@ -149,7 +173,7 @@ class Model:
         meshed = MeshedProblem(varied(self.problem, keys), self.geometry)
         if not (self.can_vary(list(keys)) and self.has_the_fields_of(meshed)):
             return False
-        if _sizes_under_tools(meshed) != _sizes_under_tools(self.meshed):
+        if _built_into_forms(meshed) != _built_into_forms(self.meshed):
             return False
         self._set_numbers(keys)
         self._adopt(meshed)
@@ -224,12 +248,13 @@ class Model:
 
 def _terms_of(meshed: MeshedProblem, may_grow: bool) -> list[Term]:
     problem = meshed.problem
-    return [Solid(problem, may_grow), Sides(meshed), Stabilisation(meshed), *problem.stated_terms()]
+    of_the_method = [kind(meshed) for kind in (Sides, WeakDrain, Stabilisation, Tangents)]
+    return [Solid(problem, may_grow), *of_the_method, *problem.stated_terms()]
 
 
 def _fields_of(meshed: MeshedProblem, terms: Sequence[Term]) -> list[StateField]:
     of_terms = [field for term in terms for field in term.fields()]
-    return core_fields(int(meshed.problem.method.degree or 1)) + of_terms
+    return core_fields(degree_of(meshed.problem.method)) + of_terms
 
 
 def _quadrature(problem: Problem, domain: Domain, spaces: Spaces) -> Quadrature:
@@ -239,6 +264,8 @@ def _quadrature(problem: Problem, domain: Domain, spaces: Spaces) -> Quadrature:
     return Quadrature(domain, degree, strain_degree, is_nonlinear, has_hyperelastic_law(problem))
 
 
-def _sizes_under_tools(meshed: MeshedProblem) -> list[float]:
-    """These are built into the forms, and depend on where each tool's tip is."""
-    return [tool.body.cell_size for tool in meshed.tools.values()]
+def _built_into_forms(meshed: MeshedProblem) -> list[Any]:
+    """Return what depends on numbers that tell where a tool's tip is, or where a value jumps."""
+    shares = share_of_stabilisation(meshed)
+    sizes = [tool.body.cell_size for tool in meshed.tools.values()]
+    return [sizes, shares is not None and shares.tobytes()]

@@ -7,10 +7,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl import Form, dot, inner
-from ufl.classes import CellCoordinate, Jacobian, Zero
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from ..fem.assembly import is_empty
+from ..fem.corners import from_the_centre
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces, Symbols
 from ..physics.balances import where
@@ -26,6 +27,9 @@ class Explicit(NamedTuple):
 
     values: Form = Form([])
     weights: Form = Form([])
+
+    def __add__(self, other: "Explicit") -> "Explicit":  # type: ignore[override]
+        return Explicit(self.values + other.values, self.weights + other.weights)
 
 
 class Scheme(NamedTuple):
@@ -78,7 +82,16 @@ def explicit(
             if (family, degree) == ("DG", 1):  # projected: a wrong mean strain would cost an order
                 psi, measure = _dual(psi, rule.mesh), rule.inside
         parts = [Form([]) if isinstance(v, Zero) else inner(v, psi) * measure for v in pair]
-        forms = Explicit(forms.values + parts[0], forms.weights + parts[1])
+        forms += Explicit(*parts)
+    return forms
+
+
+def at_nodes(values: Symbols, test: Symbols, spaces: Spaces, rule: Quadrature) -> Explicit:
+    """Do as `explicit`, but take each value exactly at the nodes of its field."""
+    forms = Explicit()
+    for name, value in values.items():
+        measure = rule.at_nodes(spaces.fields[name].element[1])
+        forms += Explicit(*(inner(v, test[name]) * measure for v in (value, _ones(value))))
     return forms
 
 
@@ -89,9 +102,3 @@ def _ones(like: Expr) -> Expr:
 def _dual(psi: Expr, mesh: ufl.Mesh) -> Expr:
     """Return the linear function that is orthogonal to all of a cell's hat functions but `psi`."""
     return psi + (mesh.geometric_dimension + 1) * dot(ufl.grad(psi), from_the_centre(mesh))
-
-
-def from_the_centre(mesh: ufl.Mesh) -> Expr:
-    """Return the initial position of a point, from the centre of its cell."""
-    corners = mesh.geometric_dimension + 1
-    return Jacobian(mesh) * ufl.as_vector([xi - 1 / corners for xi in CellCoordinate(mesh)])

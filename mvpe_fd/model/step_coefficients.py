@@ -9,7 +9,7 @@ from ..fem.assembly import set_values
 from ..fem.cell_values import CellTable
 from ..parallel import largest
 from ..physics.solid_law import effective_viscosity, viscosity
-from ..physics.stiffness import SOFTEST
+from ..physics.tangents import SOFTEST
 from .model import Model
 from .tangent import mass_and_diffusion, viscosity_along
 

@@ -14,12 +14,13 @@ from ufl.core.expr import Expr
 
 from .. import laws
 from ..case.no_fluid import has_fluid
+from ..case.output_times import first_step
 from ..physics import balances
 from ..physics.rates import Rates
 from ..physics.solid_law import retarded, step_moduli
 from ..physics.state_fields import NUMBER
 from ..physics.term import OnFacets
-from .scheme import Explicit, Scheme, explicit, grouped
+from .scheme import Explicit, Scheme, at_nodes, explicit, grouped
 from .user_terms import checked_initial, checked_updates
 
 if TYPE_CHECKING:
@@ -55,26 +56,28 @@ class StepForms:
         self._retardation = coefficients.retardation if may_retard else ufl.zero()
         numbers = [name for name, field in spaces.fields.items() if field.role == NUMBER]
         self._numbers = {name: coefficients.real(0.0) for name in numbers}
-        self._test = spaces.symbols(fd.TestFunction(spaces.unknown))
+        self._test = model.drain.arguments(spaces.symbols(fd.TestFunction(spaces.unknown)))
         self.unknown = spaces.symbols(model.work.unknown)
         self.rate, updates = self.step_to(self.unknown)
         self.new = self.rate.new
         self.leak = self.leak_in(self.new)
         self.step, self.start = self._step(updates), self._start()
 
-    def step_to(self, unknown: Symbols) -> tuple[Rates, FieldValues]:
+    def step_to(self, unknown: Symbols, like: Rates | None = None) -> tuple[Rates, FieldValues]:
         """Return the rates of a step that ends with these solved fields, and the updated fields.
 
         The terms are given a state in which the updated fields are as at the step's start. Their
-        results then go into the new state, and so into the residual.
+        results then go into the new state, and so into the residual. The step has the past and the
+        length of `like`, or else those of the workspace.
         """
-        last, dt = self._model.old.state, self._model.coefficients.dt
-        starts = {name: self._rates(self._model.old).start_of(name) for name in last}
-        updates: FieldValues = {"u": starts["u"] + dt * unknown["w"], **self._numbers}
-        rate = self._rates(self._fields(starts | unknown | updates))
+        rate = like or self._rates(self._model.old)
+        last = rate.past[0].state
+        starts = {name: rate.start_of(name) for name in last}
+        updates: FieldValues = {"u": starts["u"] + rate.dt * unknown["w"], **self._numbers}
+        rate = rate._replace(new=self._fields(starts | unknown | updates))
         for term in rate.new.terms:
             updates |= checked_updates(term, term.updates(rate.new, rate), starts)
-        return self._rates(self._fields({**last, **unknown, **_in_cells(updates)})), updates
+        return rate._replace(new=self._fields({**last, **unknown, **_in_cells(updates)})), updates
 
     def _rates(self, new: Fields) -> Rates:
         given = self._model.coefficients
@@ -92,11 +95,11 @@ class StepForms:
         inertia = balances.inertia(f, rate, test["w"], self._model.rule)
         core = inertia + self._balances(f, balances.swelling_rate(f, rate))
         prescribed = [(own.field, own) for term in f.terms for own in term.prescribed(f, rate)]
-        values, weights = self._explicit(prescribed, self._model.spaces.unknown)
+        spaces, zeros = self._model.spaces, Explicit(weights=self._weights_of_zeros())
         return Scheme(
             residual=grouped(core, [term.residual(f, test, rate) for term in f.terms]),
-            prescribed=Explicit(values, weights + self._weights_of_zeros()),
-            updates=self._explicit(updates.items(), self._model.spaces.state),
+            prescribed=self._explicit(prescribed, spaces.unknown) + zeros,
+            updates=self._explicit(updates.items(), spaces.state) + self._derived(rate),
             numbers=self._numbers,
             constraints={n: c for term in f.terms for n, c in term.constraints(f, rate).items()},
         )
@@ -116,21 +119,37 @@ class StepForms:
         f = model.constitutive.fields(state | _in_cells(updates))
         at_rest = self._rates(f)._replace(past=[f])
         loads = [term.residual(f, self._test, at_rest) for term in f.terms if term.loads_the_start]
+        zero, dt = map(model.coefficients.real, (0.0, first_step(model.problem.time)))
+        standing = model.constitutive.fields({**f.state, "w": zero * f.velocity})
+        derived = self._derived(Rates(standing, [f], dt, ufl.zero(), ufl.zero()))
         return Scheme(
             residual=grouped(self._balances(f, f.volume_ratio * ufl.tr(f.strain_rate)), loads),
             prescribed=self._explicit(prescribed, spaces.unknown),
-            updates=self._explicit(updates.items(), spaces.state),
+            updates=self._explicit(updates.items(), spaces.state) + derived,
         )
+
+    def _derived(self, rate: Rates) -> Explicit:
+        f, spaces = rate.new, self._model.spaces
+        solved = {name: f.state[name] for name in spaces.solved_names}
+
+        def again(changes: Symbols) -> Fields:
+            changed = {name: solved[name] + change for name, change in changes.items()}
+            return self.step_to(solved | changed, rate)[0].new
+
+        values = {n: value for term in f.terms for n, value in term.derived(f, rate, again).items()}
+        test = spaces.symbols(fd.TestFunction(spaces.state))
+        return at_nodes(values, test, spaces, self._model.rule)
 
     def _balances(self, f: Fields, swelling: Expr) -> Form:
         """The balances of the forces and of the fluid, where `swelling` is dJ/dt."""
         test, rule, is_lumped = self._test, self._model.rule, not isinstance(self.leak, Zero)
         forces = balances.equilibrium(f, test["w"], rule)
-        return forces + balances.fluid_balance(f, swelling, test["p"], rule, is_lumped)
+        return forces + balances.fluid_balance(f, swelling, test, rule, is_lumped)
 
     def _weights_of_zeros(self) -> Form:
-        """Prescribe zero for p if there is no fluid, and for the radial velocity on the axis."""
-        model, test, weights = self._model, self._test, Form([])
+        """Prescribe zero for pressures without a use, and for the radial velocity on the axis."""
+        model, test = self._model, self._test
+        weights = model.drain.unused(test)
         if not has_fluid(model.problem):
             weights += test["p"] * model.rule.at_nodes(1)
         if model.geometry.is_axisymmetric:

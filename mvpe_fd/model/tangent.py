@@ -7,13 +7,13 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from .. import laws
+from ..fem.corners import from_the_centre
 from ..fem.spaces import Symbols
 from ..physics.fields import Fields, contributions
 from ..physics.rates import Rates
 from ..physics.scalar_functions import slope_at_zero
 from ..physics.term import Term
 from .model import Model
-from .scheme import from_the_centre
 
 
 def stress_change(model: Model, f: Fields, changes: Symbols) -> Expr:

@@ -12,12 +12,14 @@ from . import lazy_ufl as ufl
 from .boundary_condition import Surface
 from .kinematics import volume_change
 from .lazy_ufl import dot, inner, tr
+from .state_fields import CONTINUOUS
 
 if TYPE_CHECKING:
     from ufl import Form
     from ufl.core.expr import Expr
 
     from ..fem.quadrature import Quadrature
+    from ..fem.spaces import Symbols
     from .fields import Fields
     from .rates import Rates
 
@@ -64,17 +66,18 @@ def swelling_rate(new: Fields, rate: Rates) -> Expr:
 
 
 def fluid_balance(
-    new: Fields, swelling: Expr, psi: Expr, rule: Quadrature, is_lumped: bool
+    new: Fields, swelling: Expr, test: Symbols, rule: Quadrature, is_lumped: bool
 ) -> Form:
     """∫ ψ dJ/dt + J κ ∇p·∇ψ − J f_p ψ, where `swelling` is dJ/dt
 
     A source that depends on the pressure `is_lumped`, or a stiff one would make the pressure
     oscillate.
     """
-    J, source = new.volume_ratio, new.load.fluid_source
+    J, source, psi = new.volume_ratio, new.load.fluid_source, test["p"]
+    flow = dot(new.darcy_flux, new.grad(test[CONTINUOUS]))
     return (
         psi * swelling * rule.dx(1)
-        - J * dot(new.darcy_flux, new.grad(psi)) * rule.dx(0, new.material.kappa, uses_laws=True)
+        - J * flow * rule.dx(0, new.material.kappa, uses_laws=True)
         - J * source * psi * (rule.lumped if is_lumped else rule.dx(1, source))
     )
 

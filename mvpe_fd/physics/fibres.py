@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ..model.coefficients import Coefficients
     from .fields import Fields
 
+_AT_REST = 1e-12  # a strain that may be round-off
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Fibres(Section):
@@ -71,6 +73,12 @@ class FibreTerm(Term):
     def energy(self, f: Fields) -> Expr:
         return f.softening * FibreFamily(Fibres(**self.stated), f).energy()
 
+    def stiffness(self, f: Fields) -> Expr:
+        """At rest they count as taut, since the first load may make them so at once."""
+        family = FibreFamily(Fibres(**self.stated), f)
+        share = 3 / (len(f.x) + 2) * f.softening * family.tautness(at_rest=1)
+        return share * family.taut_modulus() * ufl.outer(family.a, family.a)
+
     def data_of_the_stress(self, f: Fields) -> list[Expr]:
         return [
             self.direction,
@@ -90,7 +98,7 @@ class FibreFamily:
         self.a, self.modulus, self._k = f.along(fibres.direction), fibres.modulus, fibres.stiffening
         self.extension, self._I4, self._Je = 2 * ufl.dot(self.a, f.strain * self.a), 1.0, 1.0
         self._stiffening = 0 if self._k is None else self._k
-        self._if_large = f.solid.if_hyperelastic
+        self._if_large, self._strain = f.solid.if_hyperelastic, f.strain
         if f.inelastic is not None:
             I4 = _squared_stretch(fibres.direction, f)
             self.extension = self._if_large(I4 - 1, self.extension)
@@ -106,6 +114,11 @@ class FibreFamily:
         """σ = (2/Je) I4 ∂W/∂I4 a⊗a"""
         along = tension(self.modulus, self._stiffening, self._x, self._I4, self._Je)
         return along * ufl.outer(self.a, self.a)
+
+    def tautness(self, at_rest: int) -> Expr:
+        """A number that rises from 0 to 1 as their strain grows to a tenth of the tissue's."""
+        size = ufl.sqrt(ufl.inner(self._strain, self._strain) + _AT_REST**2)
+        return ufl.min_value(1, ufl.max_value((5 * self.extension + at_rest * _AT_REST) / size, 0))
 
     def taut_modulus(self) -> Expr:
         """The slope of the tension against a further strain along the fibres, if they are taut."""

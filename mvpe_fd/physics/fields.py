@@ -73,12 +73,15 @@ class Fields:
     layers: Layers = ()  # the laws of the material and of the regions
     inelastic: Expr | None = None  # (G − I)/2, if a law is hyperelastic
     invariants: Invariants | None = None  # to take the place of those of b
+    driving_pressure: Expr | None = None  # the continuous one, if `pressure` jumps
     relaxation_rate: Expr = 0  # 1/τ, if these are the fields of a branch
 
     def replace(self, **fields: Expr) -> Fields:
         """A copy with other fields: `f.replace(strain=...)` evaluates a law for another strain."""
         if "strain" in fields:  # b must then follow from it
             fields = {"inelastic": None, **fields}
+        if "pressure" in fields:
+            fields = {"driving_pressure": None, **fields}
         return dataclasses.replace(self, **fields)
 
     def with_strains(self, strain: Expr, inelastic: Expr | None) -> Fields:
@@ -219,7 +222,8 @@ class Fields:
     @cached_property
     def darcy_flux(self) -> Expr:
         """−κ ∇p"""
-        return -self.permeability * self.grad(self.pressure)
+        p = self.pressure if self.driving_pressure is None else self.driving_pressure
+        return -self.permeability * self.grad(p)
 
     @cached_property
     def _inverse(self) -> Expr:

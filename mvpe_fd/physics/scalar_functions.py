@@ -62,13 +62,13 @@ def sum_of_powers(I1: Any, I2: Any, I3: Any, m: Any) -> Any:
     P = 3 - I2 / mean**2
     Q = I3 / mean**3 + P - 1
     are_close = is_below(P, _NEARLY_EQUAL)
-    y = _isolated_root(choose(are_close, _NEARLY_EQUAL, P), choose(are_close, 0.0, Q))
+    y = isolated_root(choose(are_close, _NEARLY_EQUAL, P), choose(are_close, 0.0, Q))
     centre = 1 - y / 2  # of the other two
     apart = _power(1 + y, m) + _power(centre, m) * _pair((P - 3 / 4 * y**2) / centre**2, m)
     return _power(mean, m) * choose(are_close, _binomial_series(P, Q, m), apart)
 
 
-def _isolated_root(P: Any, Q: Any) -> Any:
+def isolated_root(P: Any, Q: Any) -> Any:
     """Return the root of y³ = P y + Q that is farthest from zero."""
     radius = choose(is_below(Q, 0), -2.0, 2.0) * ufl.sqrt(P / 3)
     c = 4 * Q / radius**3

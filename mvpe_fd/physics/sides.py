@@ -13,6 +13,7 @@ from ufl.classes import Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..case.quantities import VECTOR
+from ..case.sections import degree_of
 from ..case.unchecked_problem import has_inertia
 from ..errors import InputError
 from .balances import deformed_surface, where
@@ -51,7 +52,7 @@ class Sides(Term):
 
     def __init__(self, meshed: MeshedProblem) -> None:
         super().__init__()
-        self._motion = ("CG", int(meshed.problem.method.degree or 1))
+        self._motion = ("CG", degree_of(meshed.problem.method))
 
     def fields(self) -> list[StateField]:
         return [

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..case.quantities import TENSOR
+from ..case.sections import degree_of
 from ..case.solid_laws import has_hyperelastic_law, has_rate_law, internal_fields
 from ..errors import InputError
 from . import lazy_ufl as ufl
@@ -147,14 +148,14 @@ class Solid(Spring):
 
 def strain_fields(problem: UncheckedProblem) -> list[StateField]:
     """Return the fields that a spring solves for, under the laws of the material and regions."""
-    in_cells = ("DG", int(problem.method.degree or 1) - 1)
+    in_cells = ("DG", degree_of(problem.method) - 1)
     strain = StateField("strain", ELIMINATED, TENSOR, _element_of_the_strain(problem), False)
     inelastic = strain._replace(name="inelastic", element=in_cells)
     return [strain] * has_rate_law(problem) + [inelastic] * has_hyperelastic_law(problem)
 
 
 def _element_of_the_strain(problem: UncheckedProblem) -> tuple[str, int]:
-    return P1 if problem.method.strain == "P1" else ("DG", int(problem.method.degree or 1) - 1)
+    return P1 if problem.method.strain == "P1" else ("DG", degree_of(problem.method) - 1)
 
 
 def _shapes(values: Mapping[str, Expr]) -> dict[str, Any]:

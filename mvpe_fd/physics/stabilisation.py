@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from operator import add, mul
 from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 from ufl import dot, grad
-from ufl.classes import Jacobian
 from ufl.core.expr import Expr
 
+from ..case.no_fluid import has_fluid
 from ..case.quantities import VECTOR
-from ..case.solid_laws import memory_names
+from ..case.sections import degree_of
 from ..errors import InputError
+from ..fem.corners import edge_spread, edges
 from ..fem.spaces import Symbols
 from ..mesh.checks.oscillations import needs_inertia
+from ..mesh.interfaces import share_of_stabilisation
 from ..model.user_physics import remodels
-from .fibres import FibreFamily
+from .edge_moduli import along_edges
 from .fields import Fields
-from .solid_law import effective_viscosity, springs, viscosity, with_values
+from .matrix_functions import inverse_root
+from .solid_law import effective_viscosity, viscosity
 from .state_fields import DG0, UPDATED, StateField
-from .stiffness import step_moduli_along
+from .tangents import Tangents
 from .term import Term
 
 if TYPE_CHECKING:
@@ -45,8 +47,11 @@ class Stabilisation(Term):
     def __init__(self, meshed: MeshedProblem) -> None:
         super().__init__()
         problem, self.has_inertia = meshed.problem, needs_inertia(meshed)
-        self._beta, self._degree = problem.method.beta, int(problem.method.degree or 1)
-        self.memories = memory_names(problem) if self._beta == "auto" else []
+        self._beta, self._degree = problem.method.beta, degree_of(problem.method)
+        if not has_fluid(problem):
+            self._beta = None
+        self.memories = Tangents(meshed).names if self._beta == "auto" else []
+        self._shares = share_of_stabilisation(meshed)
 
     def fields(self) -> list[StateField]:
         fields = [StateField(name, UPDATED, VECTOR, DG0, is_result=False) for name in self.memories]
@@ -58,8 +63,9 @@ class Stabilisation(Term):
         super().set_up(model)
         if self._beta == "paper":
             self._h = model.coefficients.real(model.geometry.diameter)
-        elif self._beta == "auto":
-            self._size = ufl.zero()
+        elif self._beta in ("auto", None):
+            self._size, shares, domain = ufl.zero(), self._shares, model.domain
+            self._share = 1 if shares is None else domain.fixed_function(domain.cell_space, shares)
         else:
             self._size = model.coefficients.convert("method.beta", self._beta)
 
@@ -69,17 +75,16 @@ class Stabilisation(Term):
 
     def residual(self, f: Fields, test: Symbols, rate: Rates) -> Form:
         formula, rule = self._formula(rate), self.model.rule
-        is_per_cell = self.has_inertia and self._degree == 1  # as b is
-        dx = rule.at_centres if is_per_cell else rule.dx(0, formula.size)
+        is_per_cell = self._degree == 1 if self.has_inertia else self._is_per_cell()  # as b or B is
+        dx = rule.at_centres if is_per_cell else rule.dx(0, *formula.data)
         return formula.integrand(f, test) * dx
 
     def updates(self, f: Fields, rate: Rates) -> Symbols:
         return self._formula(rate).updates(f.pressure)
 
     def preconditioner(self, f: Fields, rate: Rates, trial: Symbols, test: Symbols) -> Symbols:
-        return {
-            "p": self._formula(rate).diffusion(f, trial["p"], test["p"]) * self.model.rule.dx(1)
-        }
+        diffusion = self._formula(rate).diffusion(f, trial["p"], test["p"])
+        return {"p": diffusion * self.model.rule.at_centres}
 
     def fixed_beta(self, f: Fields) -> Expr:
         """Return β, or zero if it is "auto"."""
@@ -97,7 +102,12 @@ class Stabilisation(Term):
             return fixed, 1.0
         cells = self.model.domain.own
         beta = cells.edge_squares / cells.dimension / (2 * (cells.dimension + 1) * mu_eff)
+        if self._shares is not None:
+            beta = beta * self._shares[self.model.domain.own_cells]
         return beta, 1 + 2 * beta * inertia if self.has_inertia else 1.0
+
+    def _is_per_cell(self) -> bool:
+        return self._beta == "auto" and self.model.problem.method.stiffness == "tangent"
 
     def _formula(self, rate: Rates) -> Isotropic | WithMemory:
         model, new = self.model, rate.new
@@ -105,15 +115,37 @@ class Stabilisation(Term):
             return Isotropic(self.fixed_beta(new), rate)
         if not remodels(model.problem.laws, new, model.coefficients):  # nor may the memory, then
             new = new.replace(material=dataclasses.replace(new.material, alpha=ufl.zero()))
-        kind = WithInertia if self.has_inertia else WithMemory
-        return kind(rate._replace(new=new), self.memories, model.domain.mesh)
+        rate = rate._replace(new=new)
+        return (WithInertia if self.has_inertia else WithMemory)(rate, *self._sizes(rate))
+
+    def _sizes(self, rate: Rates) -> tuple[Expr, Symbols, Symbols]:
+        """Return B, and by the name of each memory its share θ and its rate of decay.
+
+        B = M^(−1/2) (Σ e⊗e) M^(−1/2)/(2 (d + 1)), with the cell's edges e and the resistance M that
+        the step meets. It is taken back to the initial mesh, as e·∇p is the same on both.
+        """
+        model, new, old, dt = self.model, rate.new, rate.past[0], rate.dt
+        mesh, factor = model.domain.mesh, self._share / (2 * (len(new.x) + 1))
+        springs = model.tangents.springs(new, old)
+        decays = {name: spring.rate for name, spring in springs.items()}
+        if model.problem.method.stiffness == "moduli" and (new.fibres or old.inelastic is not None):
+            B, shares = along_edges(edges(mesh), new, old, dt)
+            return factor * B, dict(zip(springs, shares, strict=True)), decays
+        parts = {name: dt * modulus / (1 + loss * dt) for name, (modulus, loss) in springs.items()}
+        M = sum(parts.values(), model.tangents.viscosity(rate))
+        if not model.tangents.are_kept:  # M is the number μ_eff
+            return factor * edge_spread(mesh) / M, {n: own / M for n, own in parts.items()}, decays
+        F = ufl.Identity(len(new.x)) + grad(old.displacement)
+        root, back = ufl.inv(F) * inverse_root(M) * F, ufl.inv(M) * ufl.inv(F).T
+        shares = {name: F.T * own * back for name, own in parts.items()}
+        return factor * root * edge_spread(mesh) * root.T, shares, decays
 
 
 class Isotropic:
     """The paper's term, ∫ J β ∇p·∇ψ − J° β ∇°p°·∇°ψ, with β = `size`."""
 
     def __init__(self, beta: Expr, rate: Rates) -> None:
-        self.size, self._rate = beta, rate
+        self.size, self.data, self._rate = beta, [beta], rate
 
     def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
         """The part of the integrand that is linear in the new pressure."""
@@ -130,40 +162,19 @@ class Isotropic:
 
 
 class WithMemory:
-    """For beta = "auto": ∫ J B (∇₀p − s)·∇₀ψ, with B = `size` Σ e⊗e over the edges e.
+    """For beta = "auto": ∫ J B (∇₀p − s)·∇₀ψ
 
     It keeps a field g, the memory: the part of ∇₀p that the cell's elastic stress carries. s is
-    what remodelling leaves of g after a step. Each Maxwell branch has a memory of its own, and s is
-    then their sum. The initial edges serve at any deformation, as e·∇₀p is the difference along an
-    edge. Where the stiffness depends on the strain, each edge takes its own from the `old` state.
+    what remodelling leaves of g after a step. Each spring has a memory of its own, with its share
+    of the resistance and its rate of decay, and s is then their sum.
     """
 
-    def __init__(self, step: Rates, memories: list[str], mesh: ufl.Mesh) -> None:
-        new, old, dt = step.new, step.past[0], step.dt
-        memory = {name: step.start_of(name) for name in memories}
-        solid = with_values(new.solid, stiffer_by=old.softening)
-        mu_eff = effective_viscosity(solid, dt)
-        edges = _edges(mesh)
-        self._edges = sum(ufl.outer(e, e) for e in edges)
-        self.size = 1 / (2 * (len(new.x) + 1) * mu_eff)
+    def __init__(self, step: Rates, B: Expr, shares: Symbols, decays: Symbols) -> None:
+        old, self._B, self._shares = step.past[0], B, shares
+        self.data = [effective_viscosity(step.new.solid, step.dt)]
         # A hyperelastic solid stiffens as J falls. With the new J, the term would be too weak.
         self._weight = old.volume_ratio if old.inelastic is not None else None
-
-        self._kept = {
-            name: memory[name] / (1 + rate * dt)
-            for name, (_, rate) in zip(memory, springs(solid), strict=True)
-        }
-        if new.fibres or old.inelastic is not None:
-            resistances = _resistances_along(edges, new, old, dt)
-            parts = [
-                ufl.outer(e, e) / (viscosity(solid) + sum(of_springs))
-                for e, *of_springs in zip(edges, *resistances, strict=True)
-            ]
-            self._edges, mean = mu_eff * sum(parts), ufl.inv(self._edges)
-            shares = [mean * sum(map(mul, of_edges, parts)) for of_edges in resistances]
-        else:  # all edges are alike
-            shares = [dt * m.confined / (1 + rate * dt) / mu_eff for m, rate in springs(solid)]
-        self._shares = dict(zip(memory, shares, strict=True))
+        self._kept = {n: step.start_of(n) / (1 + decay * step.dt) for n, decay in decays.items()}
 
     def diffusion(self, fields: Fields, pressure: Expr, psi: Expr) -> Expr:
         return self._product(fields, grad(pressure), psi)
@@ -180,7 +191,7 @@ class WithMemory:
 
     def _product(self, fields: Fields, slope: Expr, psi: Expr) -> Expr:
         J = fields.volume_ratio if self._weight is None else self._weight
-        return J * self.size * dot(self._edges * slope, grad(psi))
+        return J * dot(self._B * slope, grad(psi))
 
 
 class WithInertia(WithMemory):
@@ -195,15 +206,15 @@ class WithInertia(WithMemory):
     square over the square of its mean; any factor over 1 keeps that matrix positive.
     """
 
-    def __init__(self, step: Rates, memories: list[str], mesh: ufl.Mesh) -> None:
-        super().__init__(step, memories, mesh)
+    def __init__(self, step: Rates, B: Expr, shares: Symbols, decays: Symbols) -> None:
+        super().__init__(step, B, shares, decays)
         new, old, dt, size = step.new, step.past[0], step.dt, len(step.new.x)
         b_old = step.start_of(FINE_VELOCITY)
         J, rho = new.volume_ratio, new.material.rho
         # That of the last step, so that the inverse below stays out of the Jacobian.
         F = ufl.Identity(size) + grad(old.displacement)
         acceleration = (new.velocity - step.before(lambda f: f.volume_ratio * f.velocity) / J) / dt
-        mass, B = 2 * rho * F.T * F / dt, self.size * self._edges
+        mass = 2 * rho * F.T * F / dt
         force = grad(new.pressure) + F.T * (rho * acceleration - new.load.body_force)
         force -= sum(self._kept.values())
         self._mobility = ufl.inv(ufl.Identity(size) + B * mass) * B
@@ -219,29 +230,3 @@ class WithInertia(WithMemory):
 
     def updates(self, _pressure: Expr) -> Symbols:
         return self._memories(self._excess) | {FINE_VELOCITY: self._b}
-
-
-def _edges(mesh: ufl.Mesh) -> list[Expr]:
-    """Return the vectors along the initial edges of a cell."""
-    sides = [Jacobian(mesh)[:, i] for i in range(mesh.geometric_dimension)]
-    return sides + [a - b for i, a in enumerate(sides) for b in sides[:i]]
-
-
-def _resistances_along(edges: list[Expr], new: Fields, old: Fields, dt: Expr) -> list[list[Expr]]:
-    """Return what each spring adds to μ_eff along each edge. The solid's includes its fibres."""
-    directions = [old.along([*edge, 0, 0][:3]) for edge in edges]
-    solid, *branches = step_moduli_along(new if old.inelastic is None else old, directions, dt)
-    fibres = [_fibres_along(edge, old) / (1 + new.solid.alpha * dt) for edge in edges]
-    return [[dt * modulus for modulus in own] for own in (map(add, solid, fibres), *branches)]
-
-
-def _fibres_along(edge: Expr, fields: Fields) -> Expr:
-    """Return the modulus of the taut fibres along an edge, as a continuous function of strain."""
-    modulus, size = 0, ufl.sqrt(ufl.inner(fields.strain, fields.strain) + 1e-24)
-    for fibres in fields.fibres:
-        family, initial = FibreFamily(fibres, fields), fibres.direction
-        tautness = ufl.min_value(1, ufl.max_value(5 * family.extension / size, 0))
-        along = sum(e * initial[i] for i, e in enumerate(edge)) ** 2
-        alignment = along / (dot(edge, edge) * dot(initial, initial))
-        modulus += family.taut_modulus() * tautness * alignment**2
-    return fields.softening * modulus

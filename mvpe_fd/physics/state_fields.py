@@ -7,9 +7,16 @@ from ..case.quantities import SCALAR, VECTOR
 P1, DG0 = ("CG", 1), ("DG", 0)
 SOLVED, UPDATED = "solved", "updated"
 ELIMINATED = "eliminated"  # a strain, which the preconditioner eliminates in each cell
+INNER = "inner"  # the pressure within one material, at the vertices where it may jump
 NUMBER = "number"  # one unknown for the whole body, with a constraint. Each cell holds a copy.
 # What the surroundings must supply at each node to keep a prescribed motion or pressure.
 REACTIONS = {"w": "force", "p": "inflow"}
+# The pressure as the results have it, if it jumps between materials.
+BROKEN_PRESSURE = "p.broken"
+# Among test and trial functions, that of the field "p" itself, which is continuous.
+CONTINUOUS = "p.continuous"
+# Where κ = 0, this share of a cell's storage ties that field to the inner pressure.
+LEAST_EXCHANGE = 1e-10
 
 
 class StateField(NamedTuple):

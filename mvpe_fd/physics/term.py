@@ -207,9 +207,20 @@ class Term:
         section = coefficients.problem.terms.get(getattr(self, "table", ""), {}).get(self.name)
         return coefficients.section(f"{self.table}.{self.name}", section) if section else {}
 
+    def stiffness(self, f: Fields) -> Expr | None:
+        """Return the tensor M of its stress, if the derivative jumps and must be rounded off."""
+        return None
+
     def data_of_the_stress(self, f: Fields) -> list[Expr]:
         """Return what its stress is not linear in. If any varies in a cell, the rule is finer."""
         return []
+
+    def derived(self, f: Fields, rate: Rates, again: Callable[[Symbols], Fields]) -> Symbols:
+        """Return fields that follow from a finished state, for the results or the next step.
+
+        `again(changes)` gives the state that the step would reach with changes of solved fields.
+        """
+        return {}
 
     def prescribed(self, f: Fields, rate: Rates) -> list[OnFacets]:
         """Return its Dirichlet conditions."""

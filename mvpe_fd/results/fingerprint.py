@@ -57,7 +57,8 @@ class Fingerprint:
         values = [(key, value) for key, _, value in problem.quantities()]
         values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
         values += [(f"probes.{name}", point) for name, point in problem.probes.items()]
-        values += [(key, problem[key]) for key in ("method.strain", "method.beta")]
+        method = ("strain", "beta", "degree", "drain", "stiffness")
+        values += [(f"method.{name}", getattr(problem.method, name)) for name in method]
         groups = {f"regions.{name}": mask for name, mask in meshed.regions.items()}
         groups |= {f"boundary.{name}": mask for name, mask in meshed.boundaries.items()}
         groups |= {f"{name}.region": mask for name, mask in meshed.places.items()}
@@ -81,8 +82,6 @@ class Fingerprint:
         for name, law in stated_laws(problem).items():
             if name or law.name != DEFAULT_LAW:
                 values.append((f"regions.{name}.law" if name else "material.law", law.name))
-        if problem.method.degree == 2:
-            values.append(("method.degree", 2))
         if meshed.geometry.is_axisymmetric:
             values.append(("mesh.axisymmetric", "true"))
         values += [(f"the class of {k}", source_of(c)) for k, c in extensions_of(problem).items()]

@@ -29,6 +29,7 @@ class DirectSolver:
         self._scaling, self._ksp = scaling, ksp
         model = equations.model
         self._jacobian = Matrix(*derivatives(model.forms.step.residual, model.work.unknown))
+        self._jacobian.leave_out(model.unused, model.unused)
         self.operator = self._jacobian.petsc
         self.operator.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._columns, self._rows = self.operator.createVecs()

@@ -15,6 +15,7 @@ from ..fem.assembly import get_values, set_values
 from ..model.step_coefficients import StepCoefficients
 from ..parallel import anywhere, average, largest, least, total
 from ..physics.safeguards import Penalty
+from ..physics.state_fields import LEAST_EXCHANGE
 from .nonlinear_system import NonlinearSystem
 
 _DRIFT = 0.5  # the logarithm of the factor by which a scale may be out of date
@@ -62,7 +63,10 @@ class Scaling:
     def __init__(self, equations: NonlinearSystem, penalties: Sequence[Penalty]) -> None:
         self._equations, self._constrained = equations, equations.constrained
         self._model = model = equations.model
-        self._fields = [model.spaces.slices[name] for name in model.spaces.solved_names]
+        spaces = model.spaces
+        # The inner pressures count as a part of p.
+        self._names = [name for name in spaces.solved_names if name not in spaces.inner]
+        self._fields = [spaces.pressure if n == "p" else spaces.slices[n] for n in self._names]
         self._coefficients, self._penalties = StepCoefficients(model), self._in_rows(penalties)
         self.cells: dict[str, np.ndarray] = {}
         self._parts: dict[str, _FieldScales] = {}
@@ -80,7 +84,7 @@ class Scaling:
         if not (has_changed or spaces.in_block):
             return
         self._update_block(unknown, is_solved)
-        parts = [self._parts[name] for name in spaces.solved_names]
+        parts = [self._parts[name] for name in self._names]
         self.columns, self.free_rows, self._reach = np.empty((3, len(self._constrained)))
         for own, part in zip(self._fields, parts, strict=True):
             self.columns[own], self.free_rows[own] = part.columns, part.rows
@@ -92,15 +96,20 @@ class Scaling:
         """Compute the scales of w, p and ε, and return whether they have changed."""
         model, cells = self._model, self._stiffnesses()
         parts = {name: self._part(name, stiffness) for name, stiffness in cells.items()}
+        whole = parts["p"].diagonal
+        if model.spaces.inner:
+            parts["p"] = self._with_inner_pressures(parts["p"], cells["p"])
         may_lag = may_lag and self.version > 0
         if may_lag and not anywhere(model.comm, [self._has_drifted(*p) for p in parts.items()]):
             return False
         self._parts, self.version = self._parts | parts, self.version + 1
         self._viscosity = average(model.comm, self.cells["mu_eff"])
-        self.flow_is_local = self._is_local("p", cells["p"], 10)
+        self.flow_is_local = self._is_local("p", whole, cells["p"], 10)
         is_sealed = not model.meshed.drained_facets.any()
-        self.hides_the_mean_pressure = is_sealed and not self._is_local("p", cells["p"], 1e16)
-        uniform = self._uniform_pressure(parts["p"].diagonal)
+        self.hides_the_mean_pressure = is_sealed and not self._is_local(
+            "p", whole, cells["p"], 1e16
+        )
+        uniform = self._uniform_pressure(parts["p"].diagonal * ~model.unused[model.spaces.pressure])
         self._uniform = uniform if is_sealed else np.zeros_like(uniform)
         w, length = cells["w"], model.geometry.extent
         self.inertia_dominates = anywhere(model.comm, w.mass * length**2 > 50 * w.diffusion)
@@ -113,7 +122,8 @@ class Scaling:
         resistance, compliance = inertia + mu_eff / length**2, cells["compliance"]
         # The pressure's smoothest shape drains through the tightest cells, or not at all.
         is_drained = model.meshed.drained_facets.any()
-        drainage = least(model.comm, cells["least kappa"] + beta) if is_drained else 0.0
+        leaving = cells["least kappa"] + (0 if model.spaces.inner else beta)
+        drainage = least(model.comm, leaving) if is_drained else 0.0
         softest_pressure = (1 / resistance + drainage) / length**2 + least(model.comm, leak)
         found = {
             "w": Stiffness(inertia, cells["stiffest"], softest=resistance),
@@ -136,7 +146,7 @@ class Scaling:
             weight = power / size**2 / average(model.comm, mass)
             cells = Stiffness(weight * mass, weight * diffusion, weight * mass, weight)
             self._parts[name] = self._part(name, cells)
-            self.block_is_local &= self._is_local(name, cells, _LOCAL)
+            self.block_is_local &= self._is_local(name, self._parts[name].diagonal, cells, _LOCAL)
 
     def _sizes(self, unknown: np.ndarray, is_solved: bool) -> dict[str, float]:
         """Estimate each further field's size in this step; if it is zero, from its sources."""
@@ -158,10 +168,10 @@ class Scaling:
     def _has_drifted(self, name: str, part: _FieldScales) -> bool:
         return not (abs(np.log(part.diagonal / self._parts[name].diagonal)) < _DRIFT).all()
 
-    def _is_local(self, name: str, cells: Stiffness, limit: float) -> bool:
+    def _is_local(self, name: str, diagonal: np.ndarray, cells: Stiffness, limit: float) -> bool:
         """Whether diffusion hardly leaves a cell: the diagonal is under `limit` times the mass."""
         mass = self._model.spaces.lumping(name).mass(cells.mass)
-        return not anywhere(self._model.comm, self._parts[name].diagonal >= limit * mass)
+        return not anywhere(self._model.comm, diagonal >= limit * mass)
 
     def _part(self, name: str, cells: Stiffness) -> _FieldScales:
         spaces = self._model.spaces
@@ -174,6 +184,30 @@ class Scaling:
             diagonal, columns, rows, reach, average(self._model.comm, softness) ** 0.5
         )
 
+    def _with_inner_pressures(self, whole: _FieldScales, cells: Stiffness) -> _FieldScales:
+        """Return the scales of p and the inner pressures, from those of a `whole` pressure.
+
+        Where there are inner ones, each has its own material's cells, and p only conducts.
+        """
+        model, lumping = self._model, self._model.spaces.lumping("p")
+        interfaces, vertices = model.meshed.interfaces, model.domain.ids(model.spaces["p"])
+        colours = interfaces.colours[model.domain.own_cells]
+
+        def of_cells(mask: Any, mass: Any, diffusion: Any) -> np.ndarray:
+            return lumping.mass(mask * mass) + lumping.stiffness(mask * diffusion)
+
+        conducting = of_cells(1, LEAST_EXCHANGE * cells.mass, self.cells["largest kappa"])
+        inner = [of_cells(colours == c, *cells[:2]) for c in range(interfaces.count)]
+        inner = np.where(interfaces.sides[vertices].T, inner, whole.diagonal).T.ravel()
+        diagonal = np.append(
+            np.where(interfaces.vertices[vertices], conducting, whole.diagonal), inner
+        )
+        columns, reach = (
+            np.sqrt(diagonal),
+            np.append(whole.reach, whole.reach.repeat(interfaces.count)),
+        )
+        return _FieldScales(diagonal, columns, 1 / columns, reach, whole.mean_reach)
+
     def norms(self, values: np.ndarray, with_mean: bool = True) -> np.ndarray:
         """Return the norm of each field, followed by the size of the uniform part of the pressure.
 
@@ -181,7 +215,7 @@ class Scaling:
         pressure's own norm would hide it under round-off.
         """
         sums = [values[field] @ values[field] for field in self._fields]
-        sums.append(values[self._model.spaces.slices["p"]] @ self._uniform if with_mean else 0.0)
+        sums.append(values[self._model.spaces.pressure] @ self._uniform if with_mean else 0.0)
         *squares, mean = total(self._model.comm, np.array(sums))
         return np.array([*np.sqrt(squares), abs(mean)])
 
@@ -194,7 +228,7 @@ class Scaling:
             mechanics[1] = mechanics[0]
         mechanics[:] = np.minimum(mechanics, mechanics.min() / _CROSSING)
         limits = self._mean_reach * sizes
-        return np.append(limits, limits[self._model.spaces.solved_names.index("p")])
+        return np.append(limits, limits[self._names.index("p")])
 
     def without_penalties(self, residual: np.ndarray) -> float:
         """Return the share of a residual's norm that is left without the terms' penalties.

@@ -45,7 +45,7 @@ class Stepper:
         self.safeguards = {term.table: own for term, own in guards.items() if own}
         self._penalties = [p for safeguard in self.safeguards.values() for p in safeguard.penalties]
         self.scaling = Scaling(self.equations, self._penalties)
-        method, size = model.problem.method, model.spaces.unknown.dim()
+        method, size = model.problem.method, model.size
         is_small = size <= DIRECT_IS_FASTER[model.geometry.dimension]
         is_direct = method.solver == "direct" or (method.solver == "auto" and is_small)
         self._has_fallback = (
@@ -213,7 +213,7 @@ class Stepper:
         linear, model = self.newton.linear, self.model
         if not isinstance(linear, IterativeSolver) or model.problem.method.petsc:
             return False
-        cost = cost_of_factorising(model.geometry.dimension, model.spaces.unknown.dim())
+        cost = cost_of_factorising(model.geometry.dimension, model.size)
         # Ten factorisations more pay for the direct solver's set-up.
         return linear.iterations > 2 * cost * (linear.linearisations + 10)
 

@@ -15,7 +15,6 @@ from ..parallel import anywhere, average
 from ..physics.safeguards import Monitor
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
-from .drainage import StabilisationDrainage
 from .strain_drift import StrainDrift
 
 _SWOLLEN = 1.5  # times the mean volume ratio
@@ -34,7 +33,7 @@ class StepMonitor:
         self._volume_ratios: np.ndarray | float = np.inf  # after the last step
         self._softest_mode = SoftestMode(self._model, stepper.equations.constrained)
         method, drained = self._model.problem.method, self._model.meshed.drained_facets
-        self._drainage = StabilisationDrainage(stepper) if method.beta and drained.any() else None
+        self._drainage = None
         self._count = 0
         self._parts: list[Monitor] = [StrainDrift(stepper)]
         self._parts += [part for term in self._model.terms for part in term.monitors(stepper)]
@@ -47,7 +46,7 @@ class StepMonitor:
         self._is_new_material = model.samples.material_changes
         if has_fluid(model.problem) and "beta" not in self._warnings.topics:
             is_automatic = self._model.problem.method.beta == "auto"
-            if message := self._swelling(step, after) if is_automatic else self._shortfall(step):
+            if message := None if is_automatic else self._shortfall(step):
                 self._warnings("beta", message)
         is_last = after.t >= model.problem.time.end * (1 - CLOSE)
         self._count += 1

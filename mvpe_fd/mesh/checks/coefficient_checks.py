@@ -72,7 +72,7 @@ class CoefficientChecks(CoefficientSamples):
                 drains.append(geometry.facets[tool.facets])
         for key, name, value in meshed.problem.quantities():
             if name in ("body_force", "fluid_source") and meshed.problem.state_names(value):
-                vertices = geometry.cells[self._cells_of(key, slice(None))]
+                vertices = geometry.cells[self.meshed.cells_of(key)]
                 springs += [(vertices, axis) for axis in spring_axes(value, depends_on)]
                 if name == "fluid_source" and depends_on(value, ["p"]):
                     drains.append(vertices)
@@ -131,7 +131,7 @@ class CoefficientChecks(CoefficientSamples):
             sizes = sum(self._in_cells(entry, t) ** 2 for entry in value)
         else:
             sizes = (self._in_cells(value, t) ** 2).sum(axis=1)
-        points = self._geometry.centres[self._cells_of(key, self._own) & (sizes == 0)]
+        points = self._geometry.centres[self.meshed.cells_of(key)[self._own] & (sizes == 0)]
         self._refuse(f"{key}: it is zero at {point_text(point)}." for point in points)
 
     def _check_axis(self, key: str, t: float) -> None:
@@ -169,7 +169,7 @@ class CoefficientChecks(CoefficientSamples):
             values = values if values.ndim else np.full(len(points), values)
             places = np.argwhere(~np.broadcast_to(is_legal, values.shape))
             if not key.startswith("boundary."):
-                places = places[self._cells_of(key, self._own)[places[:, 0]]]
+                places = places[self.meshed.cells_of(key)[self._own][places[:, 0]]]
         self._refuse(
             self._undefined_constant(entry)
             or f"{entry_key}: must be {quantity.rule if np.isfinite(value) else 'finite'}, "

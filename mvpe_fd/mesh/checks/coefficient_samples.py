@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...case import dotted_keys
 from ...case.quantities import (
     INVARIANTS,
     STATE_NAMES,
     STRAIN_NAMES,
     STRESS_NAMES,
     components,
-    entries,
     given,
     is_initial,
     is_list,
@@ -184,7 +182,7 @@ class CoefficientSamples:
                 if is_number(value) or self._is_plain(value):
                     values = self._in_cells(value, 0.0)
                     self._state[species] = np.where(
-                        self._cells_of(key, self._own), values, self._state[species]
+                        self.meshed.cells_of(key)[self._own], values, self._state[species]
                     )
                 else:
                     self._unknown.add(species)
@@ -219,18 +217,3 @@ class CoefficientSamples:
     def _evaluate(self, text: str, points: np.ndarray, t: float, state: Any = ()) -> np.ndarray:
         variables = dict(state) | self.meshed.variables_at(points) | {"t": float(t)}
         return np.asarray(self._parse(text).evaluate(variables), dtype=float)
-
-    def _cells_of(self, key: str, among: Any) -> np.ndarray:
-        """Return the mask of the cells in which a key holds and no later region replaces it."""
-        meshed = self.meshed
-        if (place := key.rpartition(".")[0]) in meshed.places:
-            return meshed.places[place][among]
-        section, *path = dotted_keys.split(key)
-        own = ".".join({"regions": path[1:], "species": [section, *path]}.get(section, path))
-        mask = np.ones(len(meshed.geometry.cells), dtype=bool)
-        for region, cells in meshed.regions.items():
-            if key == f"regions.{region}.{own}":
-                mask = cells.copy()
-            elif any(other == own for other, *_ in entries(meshed.problem.regions[region])):
-                mask &= ~cells
-        return mask[among]

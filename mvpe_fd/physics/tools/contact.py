@@ -12,9 +12,9 @@ from .. import lazy_ufl as ufl
 from ..balances import deformed_surface, where
 from ..lazy_ufl import dot
 from ..scalar_functions import is_below
-from ..solid_law import effective_viscosity, step_moduli
+from ..state_fields import CONTINUOUS
 from .shapes import Plane, RigidTool
-from .table import ANCHOR, BOND, STEP, TRAVEL, Tool, sticks
+from .table import ANCHOR, BOND, TRAVEL, Tool, sticks
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from ..fields import Fields
 
 
-PENALTY = 1e3  # times the stiffness of the cell behind a facet
-DRAINAGE_PENALTY = 1e5  # times its conductance
 NO_LIMIT = 1e100  # for an `Iterate` that leaves the derivative exact
 _SEAL = 1 / 4  # the suction that a seal holds, per contact pressure that has closed it
 
@@ -70,20 +68,33 @@ class SideFunctions(NamedTuple):
     free: Expr
 
 
+class Penalties(NamedTuple):
+    """The `modulus` of the cells in one state, and the penalties on the depth and the pressure.
+
+    `on_depth` is a multiple of a cell's stiffness, and `on_pressure` is the conductance L.
+    """
+
+    modulus: Expr
+    on_depth: float
+    on_pressure: Expr
+
+
 class Contact:
     """One tool against the tissue `f`, whose state has its travel, and the bonds made so far."""
 
-    def __init__(self, tool: ToolInUFL, sides: SideFunctions, f: Fields) -> None:
+    def __init__(
+        self, tool: ToolInUFL, sides: SideFunctions, penalties: Penalties, f: Fields
+    ) -> None:
         self.tool, self._f, self._state = tool, f, f.state
-        state = f.state
+        state, self._modulus = f.state, penalties.modulus
         travel, self.direction = state[TRAVEL + tool.name], ufl.as_vector(tool.body.direction)
         gap, normal = tool.body.gap(list(f.x), list(f.displacement), travel)
         self.depth, self.normal = (
             -where(tool.indicator, gap, tool.body.extent),
             ufl.as_vector(normal),
         )
-        self.cell_stiffness = modulus(f) / sides.height
-        self.k = k = PENALTY * self.cell_stiffness
+        self.cell_stiffness = penalties.modulus / sides.height
+        self.k = k = penalties.on_depth * self.cell_stiffness
         self.is_bonded = None
         if sticks(tool.stated):  # a bond is 0 or 1, so a derivative misses no jump here
             self.is_bonded = is_below(0.5 - tool.indicator * state[BOND + tool.name], 0)
@@ -91,9 +102,9 @@ class Contact:
 
         # Between open and pressed, a point touches without force while it seeps.
         if tool.stated.porous:
-            seeping = where(sides.sealed, ufl.max_value(f.pressure, 0)) / self.cell_stiffness
+            seeping = where(sides.sealed, ufl.max_value(state["p"], 0)) / self.cell_stiffness
         else:
-            suction = where(sides.covered, ufl.max_value(sides.bath - f.pressure, 0))
+            suction = where(sides.covered, ufl.max_value(sides.bath - state["p"], 0))
             seeping = tool.seals * suction / (_SEAL * k)
         self.pressure = self.if_pressed(k * (self.depth - seeping), seeping)
         self.is_pressed = self.if_pressed(1.0, seeping)
@@ -113,7 +124,7 @@ class Contact:
         if iterate and not isinstance(self.tool.body, Plane):
             u, travel = iterate.state["u"], iterate.state[TRAVEL + self.tool.name]
             _, normal = self.tool.body.gap(list(self._f.x), list(u), travel)
-            excess = ufl.max_value(self.pressure - iterate.limit * modulus(self._f), 0)
+            excess = ufl.max_value(self.pressure - iterate.limit * self._modulus, 0)
             traction += excess * (ufl.as_vector(normal) - self.normal)
         if self.tool.stated.contact == "glued":
             traction -= self._glue(self.slip - self._state[ANCHOR + self.tool.name])
@@ -128,7 +139,8 @@ class Contact:
         """The bonds after this step. A point is glued where it first touches."""
         name, found = self.tool.name, {}
         if sticks(self.tool.stated):
-            found[BOND + name] = self.is_pressed
+            place = list(self._f.x), list(self._f.displacement)
+            found[BOND + name] = self.is_pressed * self.tool.body.can_hold(*place)
         if self.tool.stated.contact == "glued":
             found[ANCHOR + name] = self.if_bonded(self._state[ANCHOR + name], self.slip)
         return found
@@ -142,28 +154,29 @@ class Contacts:
     """All tools against the tissue `f`: their forms."""
 
     def __init__(
-        self, tools: Sequence[ToolInUFL], sides: SideFunctions, f: Fields, rule: Quadrature
+        self,
+        tools: Sequence[ToolInUFL],
+        sides: SideFunctions,
+        penalties: Penalties,
+        f: Fields,
+        rule: Quadrature,
     ) -> None:
-        self.of = {tool.name: Contact(tool, sides, f) for tool in tools}
+        self.of = {tool.name: Contact(tool, sides, penalties, f) for tool in tools}
         self._sides, self._f, self._rule = sides, f, rule
-        h, dt = sides.height, f.state[STEP]
-        kappa = ufl.tr(f.material.kappa * ufl.Identity(f.dimension)) / f.dimension
-        storage = h * dt / (dt * effective_viscosity(f.solid, dt) + f.material.rho * h**2)
-        conductance = ufl.conditional(dt > 0, kappa / h + storage, 0)  # no step has led to t = 0
-        self._L = DRAINAGE_PENALTY * sides.free * conductance
+        self._L, self._p = sides.free * penalties.on_pressure, f.state["p"]
 
     def loads(self, test: Symbols, iterate: Iterate) -> Form:
         """−∫ (t · φ + q ψ) dA, with the tools' tractions t and the inflows q"""
         traction = sum(contact.traction(iterate) for contact in self.of.values())
         form = -dot(traction, test["w"]) * self._rule.contact
-        return form - self.inflow() * test["p"] * self._rule.seepage
+        return form - self.inflow() * test[CONTINUOUS] * self._rule.seepage
 
     def inflow(self) -> Expr:
         return self.inflow_beside_tools() + sum(map(self.inflow_through, self.of))
 
     def inflow_beside_tools(self) -> Expr:
         """q = L (p₀ − p), on the part of a drained side that no sealed tool covers"""
-        suction = self._sides.bath - self._f.pressure
+        suction = self._sides.bath - self._p
         for contact in self._sealed():
             leak = ufl.max_value(suction - _SEAL * contact.k * contact.depth, 0)
             covered = contact.if_pressed(contact.if_bonded(0.0, leak), otherwise=suction)
@@ -172,7 +185,7 @@ class Contacts:
 
     def inflow_through(self, name: str) -> Expr:
         """q = −L p, where a porous tool touches a side that is otherwise sealed"""
-        contact, p = self.of[name], self._f.pressure
+        contact, p = self.of[name], self._p
         if not contact.tool.stated.porous:
             return ufl.zero()
         limit = contact.cell_stiffness * contact.depth
@@ -223,8 +236,3 @@ class Contacts:
 
     def _sealed(self) -> list[Contact]:
         return [contact for contact in self.of.values() if not contact.tool.stated.porous]
-
-
-def modulus(f: Fields) -> Expr:
-    """The confined modulus at rest, before any branch relaxes, and with all fibres."""
-    return step_moduli(f.solid, 0).confined + sum(fibres.modulus for fibres in f.fibres)

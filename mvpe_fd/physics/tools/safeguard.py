@@ -10,7 +10,7 @@ from ...errors import SimulationError
 from ...fem.assembly import Scalar, set_values
 from ...fem.form_derivatives import derivatives
 from ..safeguards import Penalty, Safeguard
-from .contact import DRAINAGE_PENALTY, NO_LIMIT, PENALTY
+from .contact import NO_LIMIT
 from .nodes import ContactNodes
 from .table import TRAVEL
 
@@ -30,7 +30,7 @@ class KeepsInContact(Safeguard):
         self._term, self._equations, self._model = term, equations, model
         self._nodes = [ContactNodes(model, name) for name in model.meshed.tools]
         facets = np.any([tool.facets for tool in model.meshed.tools.values()], axis=0)
-        self.penalties = [Penalty("w", facets, PENALTY), Penalty("p", facets, DRAINAGE_PENALTY)]
+        self.penalties = [Penalty(field, facets, size) for field, size in term.penalties.items()]
         # The stiffness that each tool under a force meets. It is zero while it touches nothing.
         one = model.coefficients.real(1.0)
         self._stiffnesses = {

@@ -16,19 +16,23 @@ from ..scalar_functions import choose, is_below
 Vector = Sequence[Any]
 TOUCHING = 1e-12  # of the body's extent
 _FLUSH = 1e-6  # of the body's extent: a flat face this near a point touches it exactly
+_FLARE = 4  # half a cell beyond a punch's edge, its face has risen by a cell
 
 
 @dataclass(frozen=True)
 class RigidTool:
     """A tool that advances along the unit vector `direction`, with its tip at `tip` at first.
 
-    `extent` is the size of the tissue, and `cell_size` that of the facets under the tip.
+    `extent` is the size of the tissue, and `cell_size` that of the facets under the tip, or under a
+    punch's edge. Unless it `follows` the tissue, as in runs of release 0.3, a punch keeps the
+    points that lay under it at the start.
     """
 
     tip: Vector
     direction: Vector
     extent: Any
     cell_size: Any
+    follows: bool = True
     radius: Any = None
     angle: Any = None
 
@@ -39,6 +43,10 @@ class RigidTool:
     def profile(self, reach: float) -> np.ndarray:
         """Return its outline, as rows of (distance from its axis, distance behind its tip)."""
         raise NotImplementedError
+
+    def can_hold(self, X: Vector, u: Vector) -> Any:
+        """Return 1 if the point X + u can stick to it, and else 0."""
+        return 1.0
 
     def coordinates(self, X: Vector, u: Vector, travel: Any) -> tuple[Any, Vector]:
         """Return how far X + u lies ahead of the tip, and its offset from the tool's axis."""
@@ -62,13 +70,30 @@ class Plane(RigidTool):
 
 
 class Punch(Plane):
-    """A flat end. It touches only the points that lie under it at the start."""
+    """A flat end. Beyond its edge the face curves up, so that a node slides off without a jump.
+
+    It pushes only along its direction there: pushed aside, a node would snap round the edge.
+    """
 
     def gap(self, X: Vector, u: Vector, travel: Any) -> tuple[Any, Vector]:
         gap, normal = super().gap(X, u, travel)
+        if not self.follows:
+            return choose(self._starts_under(X), gap, self.extent), normal
+        return gap + _FLARE * self._overhang(X, u) ** 2 / self.cell_size, normal
+
+    def can_hold(self, X: Vector, u: Vector) -> Any:
+        is_near = is_below(self._overhang(X, u) - self.cell_size / 8, 0)
+        return choose(is_near, 1.0, 0.0) if self.follows else 1.0
+
+    def _starts_under(self, X: Vector) -> Any:
         _, aside = self.coordinates(X, [0] * len(X), 0)
-        is_under = _dot(aside, aside) < ((1 + _FLUSH) * self.radius) ** 2
-        return choose(is_under, gap, self.extent), normal
+        return _dot(aside, aside) < ((1 + _FLUSH) * self.radius) ** 2
+
+    def _overhang(self, X: Vector, u: Vector) -> Any:
+        """Return how far X + u lies beyond the edge, on which a mesh's rounded nodes start."""
+        edge = choose(self._starts_under(X), 1 + _FLUSH, 1.0) * self.radius
+        _, aside = self.coordinates(X, u, 0)
+        return _larger(_dot(aside, aside), edge**2) ** 0.5 - edge
 
     def profile(self, reach: float) -> np.ndarray:
         return self.radius * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])

@@ -11,14 +11,16 @@ import numpy as np
 from ...case.columns import AREA, DISPLACEMENT, FORCE, OUTFLOW, Column
 from ...case.no_fluid import has_fluid
 from ...case.quantities import SCALAR, VECTOR
+from ...case.sections import degree_of
 from ...errors import InputError
 from .. import lazy_ufl as ufl
 from ..balances import where
 from ..flow_conditions import Pressure
 from ..scalar_functions import is_below
-from ..state_fields import DG0, NUMBER, UPDATED, StateField
+from ..solid_law import effective_viscosity, step_moduli
+from ..state_fields import CONTINUOUS, DG0, LEAST_EXCHANGE, NUMBER, UPDATED, StateField
 from ..term import OnFacets, Term
-from .contact import NO_LIMIT, Contacts, Iterate, SideFunctions, ToolInUFL, modulus
+from .contact import NO_LIMIT, Contacts, Iterate, Penalties, SideFunctions, ToolInUFL
 from .monitor import ContactMonitor
 from .nodes import ContactNodes
 from .shapes import SHAPES, TOUCHING, unit
@@ -29,6 +31,7 @@ from .table import (
     KEYS,
     SLIDING_FORCE,
     STEP,
+    STIFFNESS,
     TRAVEL,
     Tool,
     check_tools,
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     from ...case.quantities import Key
+    from ...case.sections import Method
     from ...case.unchecked_problem import UncheckedProblem
     from ...fem.spaces import Symbols
     from ...mesh.placed_tools import PlacedTool
@@ -51,7 +55,9 @@ if TYPE_CHECKING:
     from ..rates import Rates
     from ..safeguards import Monitor, Safeguard
 
-
+# By method.stiffness: the penalty on the depth, over the stiffness of the cell behind a facet.
+_PENALTY = {"tangent": 1e4, "moduli": 1e3}
+_DRAINAGE_PENALTY = 1e5  # over that cell's conductance
 _RESTING = 1e-10  # the strain under a facet with which a tool without force rests on the tissue
 
 
@@ -61,13 +67,15 @@ class Tools(Term):
     table, section, keys = "tools", Tool, KEYS
     is_nonlinear = loads_the_start = False
 
-    def __init__(self, tools: Mapping[str, Tool], degree: int) -> None:
+    def __init__(self, tools: Mapping[str, Tool], method: Method) -> None:
         super().__init__()
-        self._tools, self._motion = tools, ("CG", degree)
+        self._tools, self._motion = tools, ("CG", degree_of(method))
+        self._has_tangent = method.stiffness == "tangent"
+        self.penalties = {"w": _PENALTY[method.stiffness], "p": _DRAINAGE_PENALTY}
 
     @classmethod
     def of(cls, problem: UncheckedProblem) -> list[Term]:
-        return [cls(problem.tools, int(problem.method.degree or 1))] if problem.tools else []
+        return [cls(problem.tools, problem.method)] if problem.tools else []
 
     @classmethod
     def check(cls, problem: UncheckedProblem) -> None:
@@ -78,7 +86,7 @@ class Tools(Term):
         return SLIDING_FORCE if name == "force" and not sticks(section) else cls.keys[name]
 
     def fields(self) -> list[StateField]:
-        rows = [(STEP, UPDATED, SCALAR, DG0)]
+        rows = [(name, UPDATED, SCALAR, DG0) for name in [STEP] + [STIFFNESS] * self._has_tangent]
         for name, tool in self._tools.items():
             rows.append((TRAVEL + name, UPDATED if tool.force is None else NUMBER, SCALAR, DG0))
             if sticks(tool):
@@ -115,7 +123,8 @@ class Tools(Term):
         self.iterate = Iterate(model.spaces.symbols(self.last_iterate), limit)
 
     def contacts(self, f: Fields) -> Contacts:
-        return Contacts(list(self._in_ufl.values()), self._sides, f, self.model.rule)
+        penalties = Penalties(self._modulus(f), self.penalties["w"], self._drainage_penalty(f))
+        return Contacts(list(self._in_ufl.values()), self._sides, penalties, f, self.model.rule)
 
     def initial(self, f: Fields) -> dict[str, OnFacets]:
         """The points that touch at t = 0 are bonded."""
@@ -136,7 +145,9 @@ class Tools(Term):
 
     def updates(self, f: Fields, rate: Rates) -> dict[str, Expr | OnFacets]:
         """Each tool's travel and bonds. A jump is retarded as that of a side's displacement is."""
-        updates = {STEP: rate.dt}
+        updates, tangents = {STEP: rate.dt}, self.model.tangents
+        if tangents.are_kept:
+            updates[STIFFNESS] = tangents.mean_modulus(rate.past[0])
         for name, goal in self._drives.items():
             if self._tools[name].force is None:
                 start = rate.start_of(TRAVEL + name)
@@ -165,7 +176,7 @@ class Tools(Term):
         contacts = self.contacts(f)
         return {
             "w": contacts.stiffness(rate.dt * trial["w"], test["w"]),
-            "p": contacts.conductance(trial["p"], test["p"]),
+            "p": contacts.conductance(trial[CONTINUOUS], test[CONTINUOUS]),
             "checksum": contacts.checksum(),
         }
 
@@ -177,13 +188,33 @@ class Tools(Term):
     def monitors(self, stepper: Stepper) -> list[Monitor]:
         return [ContactMonitor(stepper, ContactNodes(self.model, name)) for name in self._tools]
 
+    def _modulus(self, f: Fields) -> Expr:
+        """Return about the most that the cells can have resisted a strain with, up to now.
+
+        The viscosity counts over the time so far. With Δt, each change of step would move the nodes.
+        """
+        if not self._has_tangent:
+            return _modulus_at_rest(f)
+        constitutive = self.model.constitutive  # f may have the viscosity that retards a jump
+        mu = sum(constitutive.in_state(constitutive.values[key], f) for key in ("mu1", "mu2"))
+        return _modulus_at_rest(f) + f.state[STIFFNESS] + ufl.conditional(f.t > 0, mu / f.t, 0)
+
+    def _drainage_penalty(self, f: Fields) -> Expr:
+        """Under a weak drain, the vertices that it acts on store next to no fluid."""
+        h, dt = self._sides.height, f.state[STEP]
+        kappa = f.permeability if self.model.problem.laws.permeability else f.material.kappa
+        kappa = ufl.tr(kappa * ufl.Identity(f.dimension)) / f.dimension
+        storage = h * dt / (dt * effective_viscosity(f.solid, dt) + f.material.rho * h**2)
+        conductance = kappa / h + (LEAST_EXCHANGE if self.model.drain.names else 1) * storage
+        return _DRAINAGE_PENALTY * ufl.conditional(dt > 0, conductance, 0)  # no step led to t = 0
+
     def _balance(self, name: str, f: Fields) -> Form:
         """Return the force that the tissue bears, less the force that drives the tool."""
         meshed, real = self.model.meshed, self.model.coefficients.real
         areas = meshed.geometry.true_facet_areas[meshed.tools[name].facets]
         force, tool = self._drives[name], self._in_ufl[name]
         if not sticks(tool.stated):  # without any force, it could be anywhere
-            force = ufl.max_value(force, real(_RESTING * areas.min()) * modulus(f))
+            force = ufl.max_value(force, real(_RESTING * areas.min()) * _modulus_at_rest(f))
         spread = tool.indicator * force / real(areas.sum())
         return self.contacts(f).force(name, self.iterate) - spread * self.model.rule.contact
 
@@ -198,7 +229,7 @@ class Tools(Term):
         tip = list(values.pop("tip"))
         direction = unit(list(values.pop("direction"))[: len(tip)])
         sizes = map(coefficients.real, (tool.body.extent, tool.body.cell_size))
-        body = SHAPES[stated.shape](tip, direction, *sizes, **values)
+        body = SHAPES[stated.shape](tip, direction, *sizes, tool.body.follows, **values)
         seals = ufl.as_ufl(1.0)
         if stated.force is not None and not sticks(stated):
             seals = ufl.conditional(is_below(self._drives[tool.name], 1e-300), 0.0, 1.0)
@@ -221,6 +252,11 @@ class Tools(Term):
             sealed=domain.facet_indicator(~(covered | prescribed)),
             free=domain.fixed_function(domain.vertex_space, is_free),
         )
+
+
+def _modulus_at_rest(f: Fields) -> Expr:
+    """The confined modulus before any branch relaxes, and with all fibres."""
+    return step_moduli(f.solid, 0).confined + sum(fibres.modulus for fibres in f.fibres)
 
 
 def _measured(method: Callable[[Contacts, str], Form], name: str, model: Model) -> Form:

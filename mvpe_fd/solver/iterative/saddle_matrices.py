@@ -22,6 +22,7 @@ from ...model.model import Model
 from ...model.scheme import grouped
 from ...model.tangent import step_tangent
 from ...physics.fields import Fields
+from ...physics.state_fields import CONTINUOUS
 from ..nonlinear_system import NonlinearSystem
 from ..scaling import Scaling
 
@@ -32,17 +33,20 @@ class SaddleMatrices:
     def __init__(self, equations: NonlinearSystem, scaling: Scaling) -> None:
         self._equations, self._scaling, self._model = equations, scaling, equations.model
         model = self._model
-        self._w, self._p = model.spaces.slices["w"], model.spaces.slices["p"]
+        self._w, self._p = model.spaces.slices["w"], model.spaces.pressure
         f = model.forms.new
         J, m, dt, dx = f.volume_ratio, f.solid, model.coefficients.dt, model.rule.dx
         w, phi = fd.TrialFunction(model.spaces["w"]), fd.TestFunction(model.spaces["w"])
-        p, psi = fd.TrialFunction(model.spaces["p"]), fd.TestFunction(model.spaces["p"])
+        trial, test = (
+            model.drain.arguments(model.spaces.pressure_symbols(kind(model.spaces.pressures)))
+            for kind in (fd.TrialFunction, fd.TestFunction)
+        )
+        trial, test, p, psi = {**trial, "w": w}, {**test, "w": phi}, trial["p"], test["p"]
 
         div_w, viscous = tr(f.grad(w)), inner(step_tangent(model, f, w), f.grad(phi))
         self._mu_eff = mu_eff = fd.Function(model.domain.cell_space)
-        flow = J * dot(f.permeability * f.grad(p), f.grad(psi))
+        flow = J * dot(f.permeability * f.grad(trial[CONTINUOUS]), f.grad(test[CONTINUOUS]))
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
-        trial, test = {"w": w, "p": p}, {"w": phi, "p": psi}
         parts = [term.preconditioner(f, model.forms.rate, trial, test) for term in f.terms]
         parts.append(_of_loads(model, f, trial, test))
         springs, leaks, checksums = (
@@ -56,6 +60,9 @@ class SaddleMatrices:
         self._mass = Matrix(J * p * psi / mu_eff * dx(2))
         laplacian = J * mobility * dot(f.grad(p), f.grad(psi))
         self._darcy = Matrix(*grouped((flow + laplacian) * dx(1), leaks))
+        self._D.leave_out(model.unused[self._p], model.unused[self._w])
+        for matrix in (self._C, self._mass, self._darcy):
+            matrix.leave_out(model.unused[self._p], model.unused[self._p])
         self._assembled_for: tuple[int, float] | None = None
         self.K = PETSc.Mat()
         self.D, self.C, self.schur = self._D.petsc, self._C.petsc, self._mass.petsc
@@ -92,7 +99,9 @@ class SaddleMatrices:
         model, geometry = self._model, self._model.geometry
         moves = (~model.meshed.constrained & (abs(geometry.facet_normals) > 1e-9)).any(axis=1)
         left_out = self._equations.constrained.copy()
-        left_out[self._p] |= np.isin(model.domain.ids(model.spaces["p"]), geometry.facets[moves])
+        is_outside = np.isin(model.domain.ids(model.spaces["p"]), geometry.facets[moves])
+        for name in ("p", *model.spaces.inner):
+            left_out[model.spaces.slices[name]] |= is_outside
         self._scale(self._darcy(), self._p, self._p, left_out)
         return self._darcy.petsc, left_out[self._p]
 

@@ -1,20 +1,50 @@
-"""The tissue's present stiffness, which under some laws is far from that at rest."""
+"""The stabilisation of method.stiffness = "moduli", with which runs of release 0.3 go on.
+
+Each edge of a cell takes the modulus of the solid and of the fibres along itself.
+"""
 
 from collections.abc import Sequence
+from operator import add, mul
 
 import ufl
 from ufl import dot
 from ufl.core.expr import Expr
 
+from .fibres import FibreFamily
 from .fields import Fields
 from .kinematics import Invariants
 from .scalar_functions import slope_at_zero
-from .solid_law import springs
+from .solid_law import springs, viscosity
+from .tangents import SOFTEST
 
-SOFTEST = 0.05  # of the modulus at rest: far in tension, a law may lose its stiffness
+
+def along_edges(edges: list[Expr], new: Fields, old: Fields, dt: Expr) -> tuple[Expr, list[Expr]]:
+    """Return Σ e⊗e/μ_eff over the edges e, and each spring's share of the resistance."""
+    directions = [old.along([*edge, 0, 0][:3]) for edge in edges]
+    solid, *branches = _step_moduli(new if old.inelastic is None else old, directions, dt)
+    fibres = [_of_fibres(edge, old) / (1 + new.solid.alpha * dt) for edge in edges]
+    resistances = [
+        [dt * modulus for modulus in own] for own in (map(add, solid, fibres), *branches)
+    ]
+    parts = [
+        ufl.outer(e, e) / (viscosity(new.solid) + sum(of_springs))
+        for e, *of_springs in zip(edges, *resistances, strict=True)
+    ]
+    mean = ufl.inv(sum(ufl.outer(e, e) for e in edges))
+    return sum(parts), [mean * sum(map(mul, of_edges, parts)) for of_edges in resistances]
 
 
-def step_moduli_along(f: Fields, directions: Sequence[Expr], dt: Expr) -> list[list[Expr]]:
+def _of_fibres(edge: Expr, f: Fields) -> Expr:
+    modulus = 0
+    for fibres in f.fibres:
+        family, initial = FibreFamily(fibres, f), fibres.direction
+        along = sum(e * initial[i] for i, e in enumerate(edge)) ** 2
+        alignment = along / (dot(edge, edge) * dot(initial, initial))
+        modulus += family.taut_modulus() * family.tautness(at_rest=0) * alignment**2
+    return f.softening * modulus
+
+
+def _step_moduli(f: Fields, directions: Sequence[Expr], dt: Expr) -> list[list[Expr]]:
     """Return the confined modulus that a step meets, in each spring and along each unit vector.
 
     The springs are those of `solid_law.springs`, without the fibres.

@@ -75,15 +75,7 @@ class Spaces:
     def __getitem__(self, name: str) -> WithGeometry:
         return self._spaces[name]
 
-    @cached_property
-    def pressures(self) -> WithGeometry:
-        """The space of the fields at `pressure`."""
-        return fd.MixedFunctionSpace(self.unknown.subspaces[1:3]) if self.inner else self["p"]
 
-    def pressure_symbols(self, argument: Any) -> Symbols:
-        """Split a test or trial function of `pressures` by field."""
-        p, inner = ufl.split(argument) if self.inner else (argument, ())
-        return {"p": p, **dict(zip(self.inner, inner, strict=True))}
 
     def shown(self, name: str) -> str:
         """Return the field that holds a field's values as the results have them."""

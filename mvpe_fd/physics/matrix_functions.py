@@ -1,5 +1,6 @@
 """Functions of matrices of size 1 to 3 in UFL, whose derivatives exist at equal eigenvalues."""
 
+import numpy as np
 import ufl
 from ufl import det, sqrt, tr
 from ufl.core.expr import Expr
@@ -34,18 +35,21 @@ def at_least(A: Expr, floor: Expr, scale: Expr) -> Expr:
 
     `scale` is any positive number of about its size.
     """
-    shortfall = floor - scale * _least_eigenvalue(A / scale)
-    return A + ufl.max_value(shortfall, 0) * ufl.Identity(A.ufl_shape[0])
-
-
-def _least_eigenvalue(A: Expr) -> Expr:
+    # Entry by entry, as the compiler would go through all of A again for each product of tensors.
     size = A.ufl_shape[0]
-    mean = tr(A) / size
-    if size == 1:
+    entries = np.array([[A[i, j] for j in range(size)] for i in range(size)])
+    shift = ufl.max_value(floor - scale * _least_eigenvalue(entries / [scale]), 0)
+    return ufl.as_matrix((entries + np.eye(size) * [shift]).tolist())
+
+
+def _least_eigenvalue(A: np.ndarray) -> Expr:
+    mean = A.trace() / len(A)
+    if len(A) == 1:
         return mean
-    deviator = A - mean * ufl.Identity(size)
-    P = ufl.inner(deviator, deviator) / 2 + _APART
-    if size == 2:
+    deviator = A - np.eye(len(A)) * [mean]
+    P = (deviator * deviator).sum() / 2 + _APART
+    if len(A) == 2:
         return mean - sqrt(P)
-    y = isolated_root(P, det(deviator))  # the deviator's eigenvalues solve y³ = P y + det
+    # The deviator's eigenvalues solve y³ = P y + its determinant.
+    y = isolated_root(P, det(ufl.as_matrix(deviator.tolist())))
     return mean + ufl.min_value(y, -y / 2 - sqrt(ufl.max_value(P - 3 / 4 * y**2, _APART)))

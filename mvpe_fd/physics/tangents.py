@@ -102,12 +102,11 @@ class Tangents(Term):
         model, size = self.model, len(f.x)
         identity = ufl.Identity(size)
         # Strain the cell by L about its centre. The stress may feel that through any updated field.
-        L = ufl.variable(ufl.zero(size, size))
-        motion = (
-            ufl.sym(L) * _block(f.deformation_gradient, size) * from_the_centre(model.domain.mesh)
-        )
+        L = _variable_strain(size)
+        place = _block(f.deformation_gradient, size) * from_the_centre(model.domain.mesh)
+        motion = L * place
         strains = [name for name in model.spaces.eliminated if name.startswith("strain")]
-        changes = dict.fromkeys(strains, _block(ufl.sym(L), f.dimension))
+        changes = dict.fromkeys(strains, _block(L, f.dimension))
         strained = again(changes | {"w": motion / rate.dt}).state
         still = model.constitutive.fields(
             {**strained, "w": model.coefficients.real(0) * f.velocity}
@@ -147,10 +146,23 @@ def _confined(stress: Expr, L: Expr) -> Expr:
 
     It is (2μ + λ) I for an isotropic solid, and a multiple of a⊗a for fibres along a.
     """
-    size, (i, j, k) = L.ufl_shape[0], ufl.indices(3)
-    C = expand_derivatives(ufl.diff(_block(stress, size), L))
-    C = ufl.replace(C, {L: ufl.zero(size, size)})
-    return ufl.sym(ufl.as_tensor(C[i, j, k, k] + 2 * C[i, k, j, k], (i, j))) / (size + 2)
+    size, axes = L.ufl_shape[0], range(L.ufl_shape[0])
+    unstrained = {L[i, j]: ufl.zero() for i in axes for j in axes}
+    # One entry at a time, as the compiler is slow with the indices of a derivative by a tensor.
+    slopes = {s: ufl.replace(expand_derivatives(ufl.diff(stress, s)), unstrained) for s in unstrained}
+
+    def C(i: int, j: int, k: int, m: int) -> Expr:
+        return slopes[L[k, m]][i, j] / (1 if k == m else 2)  # L holds that entry twice
+
+    M = [[sum(C(i, j, k, k) + 2 * C(i, k, j, k) for k in axes) for j in axes] for i in axes]
+    return ufl.as_matrix([[(M[i][j] + M[j][i]) / (2 * (size + 2)) for j in axes] for i in axes])
+
+
+def _variable_strain(size: int) -> Expr:
+    """Return a symmetric matrix of zeros, by each entry of which UFL can differentiate."""
+    axes = range(size)
+    entries = {(i, j): ufl.variable(ufl.zero()) for i in axes for j in axes if i <= j}
+    return ufl.as_matrix([[entries[min(i, j), max(i, j)] for j in axes] for i in axes])
 
 
 def _block(matrix: Expr, size: int) -> Expr:

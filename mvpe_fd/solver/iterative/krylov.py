@@ -118,7 +118,7 @@ class IterativeSolver:
     def _solve_mechanics(self, residual: np.ndarray, correction: np.ndarray) -> None:
         """Eliminate the strains, solve for w and p, and substitute back for the strains."""
         scaling, transposed = self._scaling, self._transposed
-        w, p = self._model.spaces.slices["w"], self._model.spaces.pressure
+        w, p = self._model.spaces.slices["w"], self._saddle.blocks.pressure_rows
         free = ~self._equations.constrained[w]
         # The scales of the residual and of the correction swap places in the transpose.
         if transposed:

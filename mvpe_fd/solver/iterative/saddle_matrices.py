@@ -26,6 +26,8 @@ from ...physics.state_fields import CONTINUOUS
 from ..nonlinear_system import NonlinearSystem
 from ..scaling import Scaling
 
+Rows = slice | np.ndarray  # of the unknown
+
 
 class SaddleMatrices:
     """Assembles K, D and C, and `schur` = C + M/μ_eff with the pressure's mass matrix M."""
@@ -33,17 +35,22 @@ class SaddleMatrices:
     def __init__(self, equations: NonlinearSystem, scaling: Scaling) -> None:
         self._equations, self._scaling, self._model = equations, scaling, equations.model
         model = self._model
-        self._w, self._p = model.spaces.slices["w"], model.spaces.pressure
+        # Here, p and the inner pressures are the components of one vector.
+        names, places = ["p", *model.spaces.inner], np.arange(model.spaces.solved.stop)
+        pressures = fd.VectorFunctionSpace(model.domain.mesh, "CG", 1, dim=len(names))
+        self.pressure_rows = np.ravel([places[model.spaces.slices[n]] for n in names], order="F")
+        self._w, self._p = model.spaces.slices["w"], self.pressure_rows
         f = model.forms.new
         J, m, dt, dx = f.volume_ratio, f.solid, model.coefficients.dt, model.rule.dx
         w, phi = fd.TrialFunction(model.spaces["w"]), fd.TestFunction(model.spaces["w"])
         trial, test = (
-            model.drain.arguments(model.spaces.pressure_symbols(kind(model.spaces.pressures)))
+            model.drain.arguments(dict(zip(names, kind(pressures), strict=True)))
             for kind in (fd.TrialFunction, fd.TestFunction)
         )
         trial, test, p, psi = {**trial, "w": w}, {**test, "w": phi}, trial["p"], test["p"]
 
-        div_w, viscous = tr(f.grad(w)), inner(step_tangent(model, f, w), f.grad(phi))
+        div_w = tr(f.grad(w))
+        viscous = inner(step_tangent(model, f, w), f.grad(phi))
         self._mu_eff = mu_eff = fd.Function(model.domain.cell_space)
         flow = J * dot(f.permeability * f.grad(trial[CONTINUOUS]), f.grad(test[CONTINUOUS]))
         mobility = 1 / (m.rho / dt + mu_eff / model.coefficients.real(model.geometry.extent) ** 2)
@@ -120,7 +127,7 @@ class SaddleMatrices:
         return self._scaling.version, float(self._model.coefficients.dt)
 
     def _scale(
-        self, block: PETSc.Mat, rows: slice, columns: slice, constrained: np.ndarray
+        self, block: PETSc.Mat, rows: Rows, columns: Rows, constrained: np.ndarray
     ) -> None:
         scale = self._scaling.free_rows
         right, left = block.createVecs()
@@ -129,7 +136,7 @@ class SaddleMatrices:
             scale[columns] * ~constrained[columns],
         )
         block.diagonalScale(left, right)
-        if rows == columns:
+        if rows is columns:
             left.array[:] = constrained[rows]
             block.setDiagonal(left, PETSc.InsertMode.ADD_VALUES)
 

@@ -24,7 +24,7 @@ from .fem.domain import mesh_problem
 from .fem.form_derivatives import with_fixed_quadrature
 from .model.model import Model
 from .physics.fields import Fields
-from .physics.state_fields import short_name
+from .physics.state_fields import BROKEN_PRESSURE, short_name
 from .stepping.driver import Accepted, Driver
 
 if TYPE_CHECKING:
@@ -118,6 +118,8 @@ class State:
         model = self._model
         if isinstance(quantity, str):
             check_expression(model.problem, model.geometry.dimension, "quantity", quantity)
+        if quantity is self._functions.get(BROKEN_PRESSURE):
+            return self.arrays()["p"]
         if not isinstance(quantity, fd.Function):
             value = model.coefficients.convert(None, quantity)
             model.work.load(self._level)
@@ -137,6 +139,15 @@ class State:
         rows = model.arrays.at_vertices(level) | model.arrays.in_cells(level)
         mesh = {"X": model.geometry.points.copy(), "cells": model.geometry.cells.copy()}
         return mesh | {name: own.on_all_ranks(model.comm) for name, own in rows.items()}
+
+    @no_annotations
+    def corner_pressures(self) -> np.ndarray | None:
+        """Return the pressure by cell and corner if it may jump between materials, or else None."""
+        model = self._model
+        if not model.arrays.has_jumps:
+            return None
+        corners = model.arrays.corner_pressures(self._level).on_all_ranks(model.comm)
+        return corners.reshape(model.geometry.cells.shape)
 
     @cached_property
     def _functions(self) -> dict[str, fd.Function]:

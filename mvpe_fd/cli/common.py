@@ -20,7 +20,8 @@ from ..case.case_file import (
     parse_value,
     stated_names,
 )
-from ..case.problem import Problem, varied
+from ..case.problem import Problem, varied, with_dimension
+from ..case.sections import MeshFile
 from ..case.solid_laws import extensions_of
 from ..errors import InputError, unknown_name
 from ..mesh.checks.coefficient_checks import CoefficientChecks
@@ -112,6 +113,8 @@ def occupying(options: Namespace) -> AbstractContextManager[None]:
 
 
 def write_resolved(options: Namespace, problem: Problem) -> None:
+    if isinstance(problem.mesh, MeshFile):
+        problem = with_dimension(problem, geometry_of(problem).dimension)
     path = options.out / f"{options.command}.resolved.toml"
     folder.write_text(path, case_text(problem, folder.versions()))
 

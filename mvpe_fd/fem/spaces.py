@@ -75,8 +75,6 @@ class Spaces:
     def __getitem__(self, name: str) -> WithGeometry:
         return self._spaces[name]
 
-
-
     def shown(self, name: str) -> str:
         """Return the field that holds a field's values as the results have them."""
         return BROKEN_PRESSURE if name == "p" and BROKEN_PRESSURE in self.fields else name

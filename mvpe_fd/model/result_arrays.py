@@ -13,7 +13,7 @@ from ..fem.assembly import Vector
 from ..fem.cell_values import CellTable
 from ..parallel import Rows
 from ..physics.out_of_plane import DerivedFields
-from ..physics.state_fields import array_name
+from ..physics.state_fields import BROKEN_PRESSURE, array_name
 from .constitutive import state_value
 
 if TYPE_CHECKING:
@@ -40,10 +40,21 @@ class ResultArrays:
             self._fields(level, "CG"),
             self._model.domain.ids(self._model.spaces["p"]),
         )
+        if self.has_jumps:
+            arrays["p"] = self._mean_pressures(level)
         for name, vectors in self._quotients.items():
             amounts, weights = (vector() for vector in vectors)
             arrays[name] = Rows(vertices, amounts / np.where(weights > 0, weights, 1))
         return arrays
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the pressure may jump between materials."""
+        return self._model.spaces.shown("p") != "p"
+
+    def corner_pressures(self, level: TimeLevel) -> Rows:
+        """Return the pressure at each corner of each cell in turn, if it `has_jumps`."""
+        return self._model.spaces.rows(BROKEN_PRESSURE, level.state)
 
     def in_cells(self, level: TimeLevel) -> dict[str, Rows]:
         self._model.work.load(level)
@@ -53,6 +64,14 @@ class ResultArrays:
         """Return the stress, the Darcy flux and J, which only ParaView and the pictures get."""
         self._model.work.load(level)
         return self._in_own_cells(self._derived())
+
+    def _mean_pressures(self, level: TimeLevel) -> Rows:
+        """A vertex between materials gets the mean of their pressures, unless it is on a drain."""
+        spaces, interfaces = self._model.spaces, self._model.meshed.interfaces
+        vertices, p = spaces.rows("p", level.state)
+        inner = sum(level.state[spaces.slices[name]] for name in spaces.inner)  # 0 where unused
+        counts = interfaces.sides[vertices].sum(axis=1) * ~interfaces.is_drained[vertices]
+        return Rows(vertices, np.where(counts > 0, inner / counts.clip(min=1), p))
 
     def _fields(self, level: TimeLevel, family: str) -> dict[str, Rows]:
         spaces = self._model.spaces

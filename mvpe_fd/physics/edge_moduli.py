@@ -10,7 +10,7 @@ import ufl
 from ufl import dot
 from ufl.core.expr import Expr
 
-from .fibres import FibreFamily
+from .fibres import FibreFamily, tautness
 from .fields import Fields
 from .kinematics import Invariants
 from .scalar_functions import slope_at_zero
@@ -40,7 +40,7 @@ def _of_fibres(edge: Expr, f: Fields) -> Expr:
         family, initial = FibreFamily(fibres, f), fibres.direction
         along = sum(e * initial[i] for i, e in enumerate(edge)) ** 2
         alignment = along / (dot(edge, edge) * dot(initial, initial))
-        modulus += family.taut_modulus() * family.tautness(at_rest=0) * alignment**2
+        modulus += family.taut_modulus() * tautness(family.extension, f.strain) * alignment**2
     return f.softening * modulus
 
 

@@ -10,6 +10,7 @@ from ..case.sections import Section
 from . import lazy_ufl as ufl
 from .balances import where
 from .scalar_functions import exponential, slope_at_zero
+from .solid_law import step_moduli
 from .term import Term
 
 if TYPE_CHECKING:
@@ -74,9 +75,13 @@ class FibreTerm(Term):
         return f.softening * FibreFamily(Fibres(**self.stated), f).energy()
 
     def stiffness(self, f: Fields) -> Expr:
-        """At rest they count as taut, since the first load may make them so at once."""
-        family = FibreFamily(Fibres(**self.stated), f)
-        share = 3 / (len(f.x) + 2) * f.softening * family.tautness(at_rest=1)
+        """They come to count as their stress grows to a tenth of the solid's.
+
+        At rest they count too, since the first load may make them taut at once.
+        """
+        family, solid = FibreFamily(Fibres(**self.stated), f), step_moduli(f.solid, 0).confined
+        felt = family.extension * (1 + self.modulus / (solid + 1e-4 * self.modulus + 1e-100))
+        share = 3 / (len(f.x) + 2) * f.softening * tautness(felt + _AT_REST / 2, f.strain)
         return share * family.taut_modulus() * ufl.outer(family.a, family.a)
 
     def data_of_the_stress(self, f: Fields) -> list[Expr]:
@@ -98,7 +103,7 @@ class FibreFamily:
         self.a, self.modulus, self._k = f.along(fibres.direction), fibres.modulus, fibres.stiffening
         self.extension, self._I4, self._Je = 2 * ufl.dot(self.a, f.strain * self.a), 1.0, 1.0
         self._stiffening = 0 if self._k is None else self._k
-        self._if_large, self._strain = f.solid.if_hyperelastic, f.strain
+        self._if_large = f.solid.if_hyperelastic
         if f.inelastic is not None:
             I4 = _squared_stretch(fibres.direction, f)
             self.extension = self._if_large(I4 - 1, self.extension)
@@ -115,11 +120,6 @@ class FibreFamily:
         along = tension(self.modulus, self._stiffening, self._x, self._I4, self._Je)
         return along * ufl.outer(self.a, self.a)
 
-    def tautness(self, at_rest: int) -> Expr:
-        """A number that rises from 0 to 1 as their strain grows to a tenth of the tissue's."""
-        size = ufl.sqrt(ufl.inner(self._strain, self._strain) + _AT_REST**2)
-        return ufl.min_value(1, ufl.max_value((5 * self.extension + at_rest * _AT_REST) / size, 0))
-
     def taut_modulus(self) -> Expr:
         """The slope of the tension against a further strain along the fibres, if they are taut."""
 
@@ -130,6 +130,12 @@ class FibreFamily:
             return tension(self.modulus, self._stiffening, self._x + further, I4, Je)
 
         return slope_at_zero(stretched)
+
+
+def tautness(extension: Expr, strain: Expr) -> Expr:
+    """Return a number that rises from 0 to 1 as I4 − 1 grows to a fifth of the `strain`."""
+    size = ufl.sqrt(ufl.inner(strain, strain) + _AT_REST**2)
+    return ufl.min_value(1, ufl.max_value(5 * extension / size, 0))
 
 
 def tension(modulus: Expr, k: Expr, extension: Expr, I4: Expr, Je: Expr) -> Expr:

@@ -58,6 +58,8 @@ class DerivedFields:
         shown = {name: getattr(fields, name) for name in ("stress", "darcy_flux", "volume_ratio")}
         if fields.dimension < 3 and (embedded := _stress_in_3d(fields)) is not None:
             shown["embedded"] = embedded
+        if fields.pressure is not fields.state["p"]:  # the total stress needs it, beside a drain
+            shown["p.cells"] = fields.pressure
         shown["modulus"] = ufl.as_ufl(elastic_moduli(fields.solid).confined)
         self._values = CellTable(domain, shown)
 

@@ -149,7 +149,9 @@ def _confined(stress: Expr, L: Expr) -> Expr:
     size, axes = L.ufl_shape[0], range(L.ufl_shape[0])
     unstrained = {L[i, j]: ufl.zero() for i in axes for j in axes}
     # One entry at a time, as the compiler is slow with the indices of a derivative by a tensor.
-    slopes = {s: ufl.replace(expand_derivatives(ufl.diff(stress, s)), unstrained) for s in unstrained}
+    slopes = {
+        s: ufl.replace(expand_derivatives(ufl.diff(stress, s)), unstrained) for s in unstrained
+    }
 
     def C(i: int, j: int, k: int, m: int) -> Expr:
         return slopes[L[k, m]][i, j] / (1 if k == m else 2)  # L holds that entry twice

@@ -18,7 +18,8 @@ class FieldOutput:
         self._model, self._out = model, out
         self._series, self._output = series, self._model.problem.output
         # Compression costs more than a small step, so it is used only when output is thinned.
-        self._grid = Grid(self._model.geometry, self._model.comm, is_thinned(self._output))
+        colours = model.meshed.interfaces.colours if model.arrays.has_jumps else None
+        self._grid = Grid(model.geometry, model.comm, is_thinned(self._output), colours)
         self._tools = ToolSurfaces.of(self._model.meshed)
         self._previous_time = 0.0
         self._last_in_series = -1
@@ -76,6 +77,6 @@ class FieldOutput:
             arrays.at_vertices(level),
             arrays.derived(level) | arrays.in_cells(level),
         )
-        self._grid.write(
-            paraview.step_path(self._out, accepted.number, kind), at_vertices, in_cells
-        )
+        corners = arrays.corner_pressures(level) if arrays.has_jumps else None
+        path = paraview.step_path(self._out, accepted.number, kind)
+        self._grid.write(path, at_vertices, in_cells, corners)

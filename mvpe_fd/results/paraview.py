@@ -9,6 +9,8 @@ import numpy as np
 from .folder import write_text, writing
 
 Arrays = Mapping[str, np.ndarray]
+# If the pressure jumps: the vertex of each point in a file, and once read, its values by corner.
+VERTEX, CORNER_PRESSURES = "mesh.vertex", "p.corners"
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
 _TAIL = "  </Collection>\n</VTKFile>\n"
 
@@ -34,7 +36,12 @@ def read_vtu(path: Path) -> dict[str, np.ndarray]:
             arrays[name] = values.reshape(-1, 3, 3)
         elif values.ndim > 1:
             arrays[name] = values[:, : cells.shape[1] - 1]
-    return arrays | {"cells": cells}
+    if (vertices := arrays.pop(VERTEX, None)) is None:
+        return arrays | {"cells": cells}
+    p, copies = arrays["p"], np.bincount(vertices)
+    arrays |= {n: arrays[n][: len(copies)] for n in ("X", *mesh.point_data) if n != VERTEX}
+    merged = {"p": np.bincount(vertices, p) / copies, "cells": vertices[cells]}
+    return arrays | merged | {CORNER_PRESSURES: p[cells]}
 
 
 def write_series(folder: Path, frames: Sequence[tuple[int, float]], kind: str = "fields") -> None:

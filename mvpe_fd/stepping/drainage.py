@@ -1,77 +1,194 @@
-"""Estimates how much fluid the stabilisation lets out through the drained sides.
+"""Estimates the error that cells leave where they are thicker than the layer that has drained.
 
-Where the drained layer is thinner than a cell, half a cell drains in its place. That makes the
-tissue too soft, and its loss of volume too large.
+A weak drain then lets out too little fluid, and a strong one too much. The error is the work that
+the pressure does on that fluid, over the work of all stresses.
 """
 
-import numpy as np
+import math
+from functools import cached_property
 
-from ..case.solid_laws import memory_names
-from ..mesh.checks.oscillations import isotropic_beta, per_edge_square
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..case.sections import Box
+from ..errors import point_text
+from ..fem.assembly import Scalar, set_values
+from ..fem.cell_values import CellTable, CellValues
+from ..mesh.meshed_problem import MeshedProblem
 from ..model.workspace import Step, TimeLevel
-from ..parallel import total
-from ..physics.solid_law import retarded, springs, with_values
+from ..parallel import average, from_all, total
+from ..physics.solid_law import effective_viscosity, viscosity
+from ..physics.weak_drain import EXCHANGE
 from ..solver.stepper import Stepper
 
-_EARLY = 0.2  # of the largest deformation: until then, an error is compared with that largest one
+_SPOILT = 0.02  # the relative error in forces and volumes that is warned of
+_RESOLVED = 2  # the height of a cell that resolves a layer, over the layer's thickness
 
 
-class StabilisationDrainage:
-    """Follows the volume that the stabilisation has let out, beside the tissue's deformation."""
+class DrainageMonitor:
+    """Follows the work that is missed, and the whole work, and compares their peaks."""
 
     def __init__(self, stepper: Stepper) -> None:
-        self._model, self._deformation = stepper.model, stepper.deformation
-        self._scaling = stepper.scaling
-        geometry, own_cells = self._model.geometry, self._model.domain.own_cells
-        place = np.full(len(geometry.cells), -1)
-        place[own_cells] = np.arange(len(own_cells))
-        owners = geometry.facet_owners[0]
-        facets = self._model.meshed.drained_facets & (place[owners] >= 0)
-        self._cells = place[owners[facets]]  # the cell behind each drained facet, on this rank
-
-        areas = geometry.true_facet_areas[facets]
-        self._areas = areas[:, None] * geometry.facet_normals[facets]
-        self._has_own_velocity = self._model.stabilisation.has_inertia
-        if self._model.problem.method.beta == "auto" and not self._has_own_velocity:
-            # B is a multiple of Σ e⊗e.
-            edges = geometry.part(owners[facets]).edges()
-            self._areas = np.einsum("fei,fej,fj->fi", edges, edges, self._areas)
-        self._memories = memory_names(self._model.problem)
-        self._let_out = 0.0
-        self._history: list[tuple[float, float, float]] = []
+        self._stepper, self._model = stepper, stepper.model
+        self._missed, self._work, self._t, self._advice = 0.0, 0.0, 0.0, ""
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
-        """Add a step's outflow."""
-        if self._has_own_velocity:
-            flux = self._model.spaces.plain_rows("b", after.state).values[self._cells]
-        else:
-            flux = self._flux(step, before, after)
-        self._let_out += step.length * total(self._model.comm, (self._areas * flux).sum())
-        self._history.append((after.t, abs(self._let_out), self._deformation.size(after)))
+        missed = self._missed_work(step, before, after)
+        if step.is_sudden:  # its pressure may be an impulse
+            return
+        if missed > self._missed:
+            self._missed, self._t, self._advice = missed, after.t, self._cure()
+        if self._missed > _SPOILT * self._work:
+            self._work = max(self._work, self._whole_work(after))
 
-    def _flux(self, step: Step, before: TimeLevel, after: TimeLevel) -> np.ndarray:
-        """Return −B (∇p − s) behind each facet, but for the part of B that is in `_areas`."""
-        model, cells, dt = self._model, self._cells, step.length
-        beta, own = model.problem.method.beta, model.domain.own
-        solid = retarded(model.samples.material(step.t), step.retardation)
-        solid = with_values(solid, stiffer_by=self._scaling.cells["stiffer_by"])
-        if beta == "auto":
-            size = per_edge_square(own, solid, dt)[cells]
-            kept = sum(
-                model.spaces.at_nodes(name, before.state)[cells]
-                / (1 + dt * np.broadcast_to(rate, len(own.cells))[cells, None])
-                for name, (_, rate) in zip(self._memories, springs(solid), strict=True)
+    def finish(self) -> None:
+        model = self._model
+        at_rest = 1e-24 * model.geometry.true_volumes.sum() * self._modulus
+        has_a_cure = "beta" in self._stepper.warnings.topics
+        if self._missed > _SPOILT * self._work and self._work > at_rest and not has_a_cure:
+            size = self._size(self._missed / self._work)
+            self._stepper.warnings(
+                "drainage",
+                f"Around t = {self._t:g}, forces or changes of volume are off by {size}. "
+                + self._advice,
             )
-        else:
-            size = isotropic_beta(beta, own, solid, dt)[cells]
-            kept = self._deformation.gradient("p", before)[cells]
-        excess = self._deformation.gradient("p", after)[cells] - kept
-        return -size[:, None] * excess
 
-    def worst(self) -> tuple[float, float]:
-        """Return the largest ratio of what was let out to the deformation, and its time."""
-        times, let_out, sizes = np.transpose(self._history)
-        sizes = np.where(sizes < _EARLY * sizes.max(), sizes.max(), sizes)
-        if sizes.max() <= 1e-12 * self._model.geometry.true_volumes.sum():  # it is at rest
-            return 0.0, 0.0
-        return float((let_out / sizes).max()), float(times[(let_out / sizes).argmax()])
+    def _size(self, share: float) -> str:
+        return f"about {share:.0%}" if share < 0.5 else f"a factor of about {1 + share:.2g}"
+
+    def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
+        raise NotImplementedError
+
+    def _cure(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def _modulus(self) -> float:
+        model = self._model
+        return average(model.comm, self._stepper.scaling.cells["mu_eff"]) / model.problem.time.end
+
+    def _whole_work(self, level: TimeLevel) -> float:
+        """∫ |σ:e| dX + |∫ p (J − 1) dX|, with the whole strain e, and p from that on the drains"""
+        model, integral = self._model, self._stepper.deformation.integral
+        model.work.load(level)
+        cells, vertices = self._cells(), model.domain.ids(model.spaces["p"])
+        drains = model.meshed.interfaces.is_drained
+        drains = drains[vertices] | ~drains.any()
+        ambient = average(model.comm, level.state[model.spaces.slices["p"]][drains])
+        return integral(abs(cells["σ:e"])) + abs(
+            integral((cells["p"] - ambient) * (cells["J"] - 1))
+        )
+
+    @cached_property
+    def _cells(self) -> CellTable:
+        f = self._model.old
+        F = f.deformation_gradient
+        strain = (ufl.Identity(f.dimension) - ufl.inv(F * F.T)) / 2
+        values = {"σ:e": ufl.inner(f.stress, strain), "p": f.pressure, "J": f.volume_ratio}
+        return CellTable(self._model.domain, values)
+
+
+class ThinLayers(DrainageMonitor):
+    """For a weak drain. It compares each cell's outflow with that of a half-space.
+
+    If the pressure has been higher by [p] behind a facet for a time t, a layer of the thickness
+    ℓ = √(κ μ_eff(t)) has drained, by 2/√π × κ [p] t/ℓ. A cell of height h lets out 4 κ [p] t/h.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        super().__init__(stepper)
+        model, interfaces = self._model, self._model.meshed.interfaces
+        self._beside = np.flatnonzero(interfaces.facets[model.domain.own_cells].any(axis=1))
+        self._ids, dimension = model.domain.own_cells[self._beside], model.geometry.dimension
+        self._heights = np.einsum("cii->c", interfaces.inverse_heights()[self._ids]) ** -0.5
+        self._areas = dimension * model.geometry.true_volumes[self._ids] / self._heights
+        jump = model.old.pressure - model.old.state["p"]
+        self._jumps = CellValues(model.domain, (1 + 1 / dimension) * jump)  # its mean on the facet
+        self._impulses = np.zeros(len(self._ids))  # ∫ [p] dt, since it last changed its sign
+
+    def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
+        self._model.work.load(after)
+        jumps = self._jumps()[self._beside]
+        self._impulses = self._impulses * (jumps * self._impulses > 0) + step.length * jumps
+        ages = (self._impulses / np.where(jumps != 0, jumps, np.inf)).clip(step.length, after.t)
+        kappa = self._stepper.scaling.cells["least kappa"][self._beside]
+        self._layers = np.sqrt(kappa * self._resistance(step, ages))
+        lack = (
+            2 / math.sqrt(math.pi) / self._layers.clip(min=1e-100) - (EXCHANGE + 1) / self._heights
+        )
+        self._shares = self._areas * kappa * self._impulses * jumps * lack.clip(min=0)
+        return float(total(self._model.comm, self._shares.sum()))
+
+    def _resistance(self, step: Step, ages: np.ndarray) -> np.ndarray:
+        """Return μ_eff over longer times than the step, with the stiffness that the step met."""
+        cells, solid = self._stepper.scaling.cells, self._model.samples.material(step.t)
+        times = np.full(len(cells["stiffest"]), step.dt)
+        times[self._beside] = ages
+        later, now = (effective_viscosity(solid, t) - viscosity(solid) for t in (times, step.dt))
+        elastic = (cells["stiffest"] - cells["viscosity"]).clip(min=0)
+        return (viscosity(solid) + elastic * later / now.clip(min=1e-300))[self._beside]
+
+    def _cure(self) -> str:
+        own = zip(self._shares, self._ids, self._layers, self._heights, strict=True)
+        worst = max(own, default=(0.0, 0, 0.0, 0.0))
+        _, cell, layer, height = max(from_all(self._model.comm, worst))
+        meshed = self._model.meshed
+        return (
+            f"The cells are {height:.2g} thick at {point_text(meshed.geometry.centres[cell])}, but "
+            f"only a layer of {layer:.2g} has drained there, so they let out too little fluid. "
+            f"Grade the mesh, down to cells of {_RESOLVED * layer:.2g} there"
+            f"{_grading(meshed, cell, _RESOLVED * layer)}."
+        )
+
+
+class DrainedHalfCells(DrainageMonitor):
+    """For a strong drain, through which the stabilisation lets half a cell drain at once."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        super().__init__(stepper)
+        model, f = self._model, self._model.forms.new
+        is_behind = np.zeros(len(model.geometry.cells), dtype=bool)
+        is_behind[model.geometry.facet_owners[0][model.meshed.drained_facets]] = True
+        behind = fd.Function(model.domain.cell_space)
+        model.domain.scatter(is_behind, behind)
+        test = {"p": behind * f.pressure, "w": ufl.zero(len(f.x))}
+        self._power = Scalar(model.stabilisation.residual(f, test, model.forms.rate))
+        self._stored = 0.0
+
+    def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
+        """In a thin layer, that is four times the energy that the term stores in those cells."""
+        work = self._model.work
+        work.load_past((before,))
+        work.load_step(step._replace(ratio=0.0))
+        set_values(work.unknown, after.state[self._model.spaces.solved])
+        self._stored += step.length * self._power()
+        return 4 * abs(self._stored)
+
+    def _size(self, share: float) -> str:
+        return f"about {min(share, 1):.0%}" if share < 1 else "more than their own size"
+
+    def _cure(self) -> str:
+        return (
+            "The cells on the drained sides are too thick, so the stabilisation lets fluid out. "
+            'Use beta = "auto" with method.drain = "weak", or grade the mesh towards those sides.'
+        )
+
+
+def _grading(meshed: MeshedProblem, cell: int, height: float) -> str:
+    """Return keys that give a box such cells at the drained side of a cell, and none coarser."""
+    box, geometry = meshed.problem.mesh, meshed.geometry
+    has_lines = meshed.interfaces.count > 1 or any(t.stated.radius for t in meshed.tools.values())
+    if not isinstance(box, Box) or box.grading is not None or box.refine or has_lines:
+        return ""
+    normals = geometry.facet_normals[meshed.drained_facets]
+    normal = normals[(geometry.facet_owners[0][meshed.drained_facets] == cell).argmax()]
+    axis, cells, grading = abs(normal).argmax(), list(box.cells), [1.0] * len(box.cells)
+    length = np.ptp(geometry.points[:, axis])
+    if (normals @ normal < -0.5).any() or not 0 < height < (
+        largest := length / cells[axis]
+    ) < length:
+        return ""
+    cells[axis] = 1 + math.ceil(math.log(largest / height, (length - height) / (length - largest)))
+    grading[axis] = float(f"{(height / largest) ** normal[axis]:.2g}")
+    return f": mesh.cells = {cells} and mesh.grading = {grading}"

@@ -7,19 +7,16 @@ import numpy as np
 from ..case.no_fluid import has_fluid
 from ..case.output_times import CLOSE
 from ..case.sections import order_of
-from ..case.solid_laws import stiffens
 from ..mesh.checks.cautions import locking
-from ..mesh.checks.oscillations import may_ring, near_facets, needed_beta, shortfall, thin_layer
+from ..mesh.checks.oscillations import may_ring, near_facets, shortfall, thin_layer
 from ..model.workspace import Step, TimeLevel
-from ..parallel import anywhere, average
+from ..parallel import anywhere
 from ..physics.safeguards import Monitor
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
+from .drainage import DrainedHalfCells, ThinLayers
 from .strain_drift import StrainDrift
 
-_SWOLLEN = 1.5  # times the mean volume ratio
-_RELEASED = 1.15  # times the volume before the step
-_SPOILT = 0.02  # the relative error in forces and volumes that is warned of
 _STEPS_PER_CHECK = 5  # of the stability, with the iterative solver, for which a check is costly
 
 
@@ -30,13 +27,19 @@ class StepMonitor:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
         self._last_checked: tuple | None = None
         self._is_new_material = True
-        self._volume_ratios: np.ndarray | float = np.inf  # after the last step
         self._softest_mode = SoftestMode(self._model, stepper.equations.constrained)
-        method, drained = self._model.problem.method, self._model.meshed.drained_facets
-        self._drainage = None
         self._count = 0
         self._parts: list[Monitor] = [StrainDrift(stepper)]
         self._parts += [part for term in self._model.terms for part in term.monitors(stepper)]
+        model = self._model
+        if model.spaces.inner:
+            self._parts.append(ThinLayers(stepper))
+        elif (
+            has_fluid(model.problem)
+            and model.problem.method.beta
+            and model.meshed.drained_facets.any()
+        ):
+            self._parts.append(DrainedHalfCells(stepper))
 
     def __call__(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         model = self._model
@@ -44,10 +47,9 @@ class StepMonitor:
         if self._is_new_material:
             self._check_material(step)
         self._is_new_material = model.samples.material_changes
-        if has_fluid(model.problem) and "beta" not in self._warnings.topics:
-            is_automatic = self._model.problem.method.beta == "auto"
-            if message := None if is_automatic else self._shortfall(step):
-                self._warnings("beta", message)
+        is_own = has_fluid(model.problem) and model.problem.method.beta != "auto"
+        if is_own and "beta" not in self._warnings.topics and (message := self._shortfall(step)):
+            self._warnings("beta", message)
         is_last = after.t >= model.problem.time.end * (1 - CLOSE)
         self._count += 1
         if not step.is_sudden:
@@ -55,8 +57,6 @@ class StepMonitor:
             self._check_stability(step, after, is_due)
         for part in self._parts:
             part.add(step, before, after)
-        if self._drainage:
-            self._drainage.add(step, before, after)
         if is_last:
             self.finish()
 
@@ -64,15 +64,6 @@ class StepMonitor:
         """Give the warnings that need the whole run."""
         for part in self._parts:
             part.finish()
-        share, t = self._drainage.worst() if self._drainage else (0.0, 0.0)
-        if share > _SPOILT and "beta" not in self._warnings.topics:  # that names a cure already
-            self._warnings(
-                "drainage",
-                "The cells on the drained sides are too thick, so the stabilisation lets fluid "
-                f"out. Around t = {t:g}, that spoils forces or changes of volume by roughly "
-                f"{min(share, 1):.0%}. Use a mesh that is graded towards those sides, or "
-                "method.degree = 2 with method.beta = 0.",
-            )
 
     def _check_stability(self, step: Step, level: TimeLevel, is_due: bool) -> None:
         if self._model.geometry.dimension == 1 or "unstable" in self._warnings.topics:
@@ -126,35 +117,6 @@ class StepMonitor:
                 'time.order nor time.tolerance controls. beta = "auto" adds none.'
             )
         return message
-
-    def _swelling(self, step: Step, level: TimeLevel) -> str | None:
-        """Return a warning if a cell on a drained side swells far beyond the rest.
-
-        With beta = "auto", half that cell stands for a thinner drained layer, and swells in its
-        place. In a solid that softens as it swells, one fast step is enough to overshoot.
-        """
-        model, ratios = self._model, self._stepper.deformation.volume_ratios(level)
-        is_swollen = ratios > _SWOLLEN * average(model.comm, ratios)
-        if stiffens(model.problem):
-            is_swollen |= ratios > _RELEASED * self._volume_ratios
-        is_swollen, self._volume_ratios = is_swollen & self._is_drained, ratios
-        if not anywhere(model.comm, is_swollen):
-            return None
-        needed = needed_beta(model.domain.own, model.samples.material(step.t), step.dt)
-        if not anywhere(model.comm, needed[is_swollen] > 0):
-            return None
-        return (
-            f"At t = {step.t:g} a cell on a drained side has swollen far beyond the rest. It "
-            "stands for a thinner layer, so the volume is overrated and the pressure may "
-            "overshoot. Refine the mesh there."
-        )
-
-    @cached_property
-    def _is_drained(self) -> np.ndarray:
-        """The mask of this rank's cells that lie on a drained side."""
-        model = self._model
-        cells = model.geometry.facet_owners[0][model.meshed.drained_facets]
-        return np.isin(model.domain.own_cells, cells)
 
     @cached_property
     def _near_drained_sides(self) -> np.ndarray:

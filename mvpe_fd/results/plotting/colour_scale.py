@@ -17,7 +17,7 @@ class Scale:
     def __init__(
         self, label: str, values: Sequence[np.ndarray], limits: Limits | None = None
     ) -> None:
-        whole = np.concatenate(values)
+        whole = np.concatenate(values, axis=None)
         low, high = np.nanmin(whole), np.nanmax(whole)
         self.label, self._is_stated = label, limits is not None
         self.limits = _widened(*(limits or (low, high)))

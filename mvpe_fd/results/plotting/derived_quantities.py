@@ -1,4 +1,4 @@
-"""The scalar quantities that a picture of the tissue can show, per vertex or per cell."""
+"""The scalar quantities that a picture of the tissue can show, per vertex, cell or corner."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 from ...case.expressions.parser import AXES
 from ...case.quantities import TENSOR_PARTS, Unit
 from ...mesh.geometry import Geometry
-from ..paraview import Arrays
+from ..paraview import CORNER_PRESSURES, Arrays
 from .labels import literal
 
 
@@ -34,6 +34,9 @@ def quantities(dimension: int) -> dict[str, Quantity]:
         for axis, letter in enumerate(AXES[:dimension] if name in ("u", "w") else ()):
             label = f"{meaning} ${name}_{letter}$"
             found[name + letter] = Quantity(label, unit, name, partial(_component, name, axis))
+    found["p"] = found["p"]._replace(
+        values=lambda arrays: arrays.get(CORNER_PRESSURES, arrays["p"])
+    )
     for name, symbol, unit in (("strain", "ε", Unit()), ("stress", "σ", Unit(stress=1))):
         for part in TENSOR_PARTS:
             label = f"{'effective stress' if name == 'stress' else name} ${symbol}_{{{part}}}$"
@@ -55,7 +58,7 @@ def quantities(dimension: int) -> dict[str, Quantity]:
 def further_quantities(arrays: Arrays) -> dict[str, Quantity]:
     """Return a quantity for each other scalar array, such as a species."""
     known = {quantity.source for quantity in quantities(arrays["X"].shape[1]).values()}
-    known |= {"volume_ratio", "travels"}
+    known |= {"volume_ratio", "travels", "p.cells"}
     shapes = [(len(arrays["X"]),), (len(arrays["cells"]),)]
     names = [n for n, v in arrays.items() if n not in known and v.shape in shapes]
     plain = {name.removeprefix("species."): name for name in names}
@@ -79,7 +82,7 @@ def _entry(name: str, part: str, arrays: Arrays) -> np.ndarray:
 
 
 def _total_stress(part: str, arrays: Arrays) -> np.ndarray:
-    pressure = arrays["p"][arrays["cells"]].mean(axis=1)
+    pressure = _cell_pressures(arrays)
     return _tensor_part(arrays["stress"] - np.multiply.outer(pressure, np.eye(3)), part)
 
 
@@ -94,7 +97,11 @@ def _tensor_part(tensors: np.ndarray, part: str) -> np.ndarray:
 
 def _mean_total_stress(arrays: Arrays) -> np.ndarray:
     """Return tr σ/3 − p in each cell."""
-    return np.einsum("cii->c", arrays["stress"]) / 3 - arrays["p"][arrays["cells"]].mean(axis=1)
+    return np.einsum("cii->c", arrays["stress"]) / 3 - _cell_pressures(arrays)
+
+
+def _cell_pressures(arrays: Arrays) -> np.ndarray:
+    return arrays["p.cells"] if "p.cells" in arrays else arrays["p"][arrays["cells"]].mean(axis=1)
 
 
 def _von_mises(arrays: Arrays) -> np.ndarray:

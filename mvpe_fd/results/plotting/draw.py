@@ -6,7 +6,7 @@ import numpy as np
 
 from ...case.sections import Units
 from ...errors import InputError
-from ..paraview import Arrays
+from ..paraview import CORNER_PRESSURES, Arrays
 from .colour_scale import Scale
 from .derived_quantities import further_quantities, quantities
 from .field_drawing import Painter
@@ -45,6 +45,8 @@ def draw(
     >>> mv.draw(Figure().add_subplot(), state, "ux")
     """
     state, arrays = (arrays, arrays.arrays()) if hasattr(arrays, "sample") else (None, arrays)
+    if state and (corners := state.corner_pressures()) is not None:
+        arrays[CORNER_PRESSURES] = corners
     own_label, values = _scalar(state, arrays, "p" if values is None else values)
     label = own_label if label == "pressure $p$" else label
     scale = Scale(label, [values], limits)

@@ -51,7 +51,7 @@ class Painter:
     def paint(
         self, axes: Any, arrays: Arrays, values: np.ndarray, scale: Scale, **line: Any
     ) -> None:
-        """Draw values at the vertices or in the cells. `line` is the style of a 1D curve."""
+        """Draw values by vertex, by cell, or by cell and corner. `line` styles a 1D curve."""
         dimension, shown = arrays["X"].shape[1], self._shown(arrays)
         if dimension == 1:
             self._paint_1d(axes, arrays, values, shown, line)
@@ -69,7 +69,7 @@ class Painter:
     def seen(self, arrays: Arrays, values: np.ndarray) -> np.ndarray:
         """Return the values in the part that is shown."""
         shown = self._shown(arrays)
-        is_nodal = len(values) == len(arrays["X"])
+        is_nodal = len(values) == len(arrays["X"]) and values.shape != arrays["cells"].shape
         return values[np.unique(arrays["cells"][shown])] if is_nodal else values[shown]
 
     def corners(self, moments: Sequence[Arrays]) -> np.ndarray:
@@ -104,7 +104,11 @@ class Painter:
         is_nodal = len(values) == len(points)
         x = points[:, 0] if is_nodal else points[cells, 0].mean(axis=1)
         is_drawn = np.isin(range(len(x)), cells[shown]) if is_nodal else shown
-        order, y = x.argsort(), np.where(is_drawn, values, np.nan)
+        order = x.argsort()
+        if values.ndim == 2:  # cell by cell, so that a jump is drawn upright
+            order = np.lexsort([points[cells, 0].ravel(), x.repeat(2)])
+            x, is_drawn, values = points[cells, 0].ravel(), shown.repeat(2), values.ravel()
+        y = np.where(is_drawn, values, np.nan)
         (curve,) = axes.plot(x[order], y[order], marker="." if len(x) < 50 else "", **line)
         for ends in self._outlines(points, cells):
             for end in points[ends.ravel(), 0]:
@@ -119,7 +123,11 @@ class Painter:
         style = {"cmap": scale.colours.cmap, "norm": scale.colours.norm, "rasterized": True}
         used, triangles = np.unique(cells[shown], return_inverse=True)
         style["triangles"] = triangles.reshape(-1, 3)
-        if len(values) == len(deformed):
+        if values.ndim == 2:
+            style["triangles"] = np.arange(triangles.size).reshape(-1, 3)
+            x, y = deformed[cells[shown].ravel()].T
+            axes.tripcolor(x, y, values[shown].ravel(), shading="gouraud", **style)
+        elif len(values) == len(deformed):
             axes.tripcolor(*deformed[used].T, values[used], shading="gouraud", **style)
         else:
             axes.tripcolor(*deformed[used].T, facecolors=values[shown], **style)

@@ -74,8 +74,8 @@ def animate(run: StoredRun, out: Path) -> None:
     steps, ranges = _evenly_spaced(list(run.series), _MAX_FRAMES), []
     quantity = quantities(run.labels.dimension)[_usual_fields(run)[0]]
     for arrays in map(run.read, steps):
-        both = np.column_stack([arrays["X"] + arrays["u"], quantity.values(arrays)])
-        ranges += [both.min(axis=0), both.max(axis=0)]
+        points, values = arrays["X"] + arrays["u"], quantity.values(arrays)
+        ranges += [[*points.min(axis=0), values.min()], [*points.max(axis=0), values.max()]]
     low, high = np.min(ranges, axis=0), np.max(ranges, axis=0)
     margin = 0.03 * np.where(high > low, high - low, 1)
     *box, limits = zip(low - margin, high + margin, strict=True)

@@ -70,7 +70,13 @@ def paint_solid(
     is_cut = Geometry(points, cells).find_facets(facets) < 0
     light = 0.8 + 0.2 * normals @ LightSource(azdeg=150, altdeg=55).direction
     light[is_cut] = 1  # so that a cut through uneven cells looks flat
-    at_corners = values[facets] if len(values) == len(points) else values[owners, None] * np.ones(3)
+    if values.ndim == 2:  # by cell and corner
+        is_on_facet = np.arange(4) != part.facet_owners[1][is_seen, None]
+        at_corners = values[owners][is_on_facet].reshape(-1, 3)
+    else:
+        at_corners = (
+            values[facets] if len(values) == len(points) else values[owners, None] * [1, 1, 1]
+        )
     triangles = np.dstack([points[facets], at_corners])
     while 0 < len(triangles) < _FEWEST_TRIANGLES:
         triangles, light = _quartered(triangles), light.repeat(4)

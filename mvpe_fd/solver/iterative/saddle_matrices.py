@@ -126,9 +126,7 @@ class SaddleMatrices:
     def _setting(self) -> tuple[int, float]:
         return self._scaling.version, float(self._model.coefficients.dt)
 
-    def _scale(
-        self, block: PETSc.Mat, rows: Rows, columns: Rows, constrained: np.ndarray
-    ) -> None:
+    def _scale(self, block: PETSc.Mat, rows: Rows, columns: Rows, constrained: np.ndarray) -> None:
         scale = self._scaling.free_rows
         right, left = block.createVecs()
         left.array[:], right.array[:] = (

@@ -37,7 +37,7 @@ def bare(dimension: int, cells: int = 8, aspect: float = 1, mesh: object = None)
             "end": mv.Boundary(where="x > 1 - 1e-9", normal_traction=-LOAD, pressure=0),
             **walls,
         },
-        measures={"settlement": mv.Measure(mean="-ux", over="end")},
+        measures={"settlement": mv.Measure(mean="ux", over="end")},
         time=mv.Time(end=1),
     )
     return Column(problem)
@@ -53,21 +53,16 @@ def under_a_plate(dimension: int) -> Column:
     return Column(bare(dimension, 10).problem.replace({"regions.plate": plate}), length=0.8)
 
 
-def with_fibres(dimension: int, degrees: float, ratio: float = 30, aspect: float = 4) -> Column:
-    """It is pulled, so that fibres at an angle to it are taut. They make it shear as it swells."""
-    a, E = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]), ratio * MODULUS
-    acoustic = np.diag([MODULUS, MU]) + E * a[0] ** 2 * np.outer(a, a)
-    along, across = np.linalg.solve(acoustic, [1, 0])
+def with_fibres(dimension: int, degrees: float, aspect: float = 4, is_taut: bool = True) -> Column:
+    """Two families lie at ± an angle to it, and are together 30 times as stiff as the solid."""
+    cosine, sine, modulus = np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), 30 * MODULUS
+    whole, sign = MODULUS + is_taut * modulus * cosine**4, 1 if is_taut else -1
     changes = {
-        "fibres.taut": {"direction": [*a, 0][:dimension], "modulus": E},
-        "material.kappa": along,
-        "boundary.end.normal_traction": LOAD,
-        # These walls allow that shear, and no other motion across them.
-        "boundary.y walls.velocity_y": None,
-        "boundary.y walls.traction": [0, f"-1e6 * (uy - {across / along} * ux)", 0][:dimension],
-        "measures.settlement.mean": "ux",
+        f"fibres.{name}": {"direction": [cosine, across, 0][:dimension], "modulus": modulus / 2}
+        for name, across in (("rising", sine), ("falling", -sine))
     }
-    return Column(bare(dimension, aspect=aspect).problem.replace(changes), 1 / along)
+    changes |= {"material.kappa": 1 / whole, "boundary.end.normal_traction": sign * LOAD}
+    return Column(bare(dimension, aspect=aspect).problem.replace(changes), whole)
 
 
 def exact_settlement(column: Column, t: np.ndarray) -> np.ndarray:
@@ -77,12 +72,12 @@ def exact_settlement(column: Column, t: np.ndarray) -> np.ndarray:
 
 
 def settlement(column: Column, changes: dict | None = None) -> tuple[np.ndarray, ...]:
-    """Return t, the settlement over the final one, and how far p is out of bounds, over the load."""
+    """Return t, the settlement over the final one, and how far p/load is outside 0 to 1."""
     problem = column.problem.replace(changes or {})
     rows, load = mv.Simulation(problem).history(), -problem["boundary.end.normal_traction"]
     pressures = np.array([rows["p_min"], rows["p_max"]]) / load
     outside = np.maximum(pressures - 1, -pressures).max(axis=0)
-    return rows["t"], rows["settlement"] * column.modulus / (LOAD * column.length), outside
+    return rows["t"], -rows["settlement"] * column.modulus / (load * column.length), outside
 
 
 def errors(column: Column, changes: dict | None = None) -> tuple[float, float]:

@@ -158,7 +158,9 @@ class Transition:
             return self.stepper.initial().state
         past, start = self.stepper.model.work.past, step.t - step.length
         recent = [TimeLevel(get_values(past[0]), start)]
-        if step.ratio:
+        if step.is_repeat:
+            recent = [TimeLevel(get_values(past[1]), start), recent[0]._replace(t=step.t)]
+        elif step.ratio:
             recent.insert(0, TimeLevel(get_values(past[1]), start - step.length / step.ratio))
         return repeat_step(self.stepper, tuple(recent), step).state
 

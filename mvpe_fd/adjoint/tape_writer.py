@@ -53,7 +53,7 @@ class TapeWriter:
         if not steps or (len(steps) > 1 and not is_adaptive):  # the start, or a split fixed step
             self.add(accepted, inputs)
             if steps:
-                self.observe(accepted.level, sum(step.length for step in steps), inputs)
+                self.observe(accepted.level, sum(s.length for s in steps if not s.is_trial), inputs)
             return
         self._begin(accepted)
         for step, (_, level) in zip(steps, accepted.steps, strict=True):
@@ -61,7 +61,8 @@ class TapeWriter:
             if is_trapezoid:
                 self.observe(self._latest, step.length / 2, inputs)
             self._add_state(step, level, inputs)
-            self.observe(level, step.length / 2 if is_trapezoid else step.length, inputs)
+            if not step.is_trial:
+                self.observe(level, step.length / 2 if is_trapezoid else step.length, inputs)
 
     def observe(self, level: TimeLevel, weight: float, inputs: Values) -> None:
         """Add weight × the quantity at `level`, the latest state, to the result."""

@@ -179,7 +179,7 @@ class Geometry:
                 labels = labels[labels]
 
     def within_two_cells(self, vertices: np.ndarray) -> np.ndarray:
-        """Return the mask of the cells that touch the masked vertices, or touch a cell that does."""
+        """Return the mask of the cells that touch some vertices, or touch a cell that does."""
         near = vertices.copy()
         near[self.cells[vertices[self.cells].any(axis=1)]] = True
         return near[self.cells].any(axis=1)

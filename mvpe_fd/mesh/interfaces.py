@@ -11,6 +11,7 @@ from ..case.expressions.parser import AXES, Node
 from ..case.no_fluid import has_fluid
 from ..case.quantities import components, entries, given, is_zero, takes_fields
 from ..physics.boundary_condition import DirichletCondition
+from .geometry import search_tree
 
 if TYPE_CHECKING:
     from .meshed_problem import MeshedProblem
@@ -61,6 +62,16 @@ class Interfaces:
         sums[cells] = np.einsum("cki,ckj->cij", slopes, slopes)
         return sums
 
+    def normals(self) -> np.ndarray:
+        """Return the normal of the nearest such facet, in the cells within two of one; else 0."""
+        geometry, (cells, corners) = self._geometry, np.nonzero(self.facets)
+        normals, is_near = np.zeros_like(geometry.centres), geometry.within_two_cells(self.vertices)
+        if len(cells):
+            slopes = geometry.hat_gradients(cells)[np.arange(len(cells)), corners]
+            _, nearest = search_tree(geometry.centres[cells]).query(geometry.centres[is_near])
+            normals[is_near] = (slopes / np.linalg.norm(slopes, axis=1, keepdims=True))[nearest]
+        return normals
+
 
 def share_of_stabilisation(meshed: MeshedProblem) -> np.ndarray | None:
     """Return the share of the stabilisation that each cell needs, or None if all need it whole.
@@ -86,7 +97,7 @@ def share_of_stabilisation(meshed: MeshedProblem) -> np.ndarray | None:
 
 
 def _materials(meshed: MeshedProblem) -> np.ndarray:
-    """Label the cells by the regions and the terms that give them their material and their loads."""
+    """Label the cells by the regions and terms that give them their material and their loads."""
     problem, masks = meshed.problem, list(meshed.places.values())
     # A user's function may ask for any region.
     has_functions = given(problem.laws) or any(takes_fields(v) for *_, v in problem.quantities())

@@ -25,7 +25,7 @@ class Deformation:
         self._recent: deque[tuple[np.ndarray, dict[str, np.ndarray]]] = deque(maxlen=2)
 
     def gradient(self, name: str, level: TimeLevel) -> np.ndarray:
-        """Return the gradient of "u" or "p"."""
+        """Return the gradient of "u", or of the continuous pressure "p"."""
         return self._values(level)[name]
 
     def volume_ratios(self, level: TimeLevel) -> np.ndarray:

@@ -98,7 +98,8 @@ class Model:
         self.rule = _quadrature(problem, self.domain, self.spaces)
         self.coefficients = Coefficients(meshed, mesh, keys_that_share(problem, wrt))
         self.initial = self.coefficients.section("initial", problem.initial)
-        self.work = Workspace(self.spaces, self.coefficients, order_of(problem.time))
+        levels = 2 if self.tangents.are_kept else order_of(problem.time)  # see `Step.is_repeat`
+        self.work = Workspace(self.spaces, self.coefficients, levels)
         self.constitutive = Constitutive(self, maps)
         for term in self.terms:
             term.set_up(self)

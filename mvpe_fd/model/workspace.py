@@ -32,6 +32,9 @@ class Step(NamedTuple):
     The rest is for steps that adapt. A step `is_sudden` if it is one of the short ones after a
     switch. `retardation` is the time constant with which these take a large jump. `lag` is the
     time within which a prescribed displacement is caught up with, while its velocity is followed.
+
+    A step `is_trial` if the next one `is_repeat` of it, with the stiffness that it has found. An
+    extrapolation of −1 takes the repeat back to the trial's start.
     """
 
     t: float
@@ -41,6 +44,8 @@ class Step(NamedTuple):
     is_sudden: bool = False
     retardation: float = 0.0
     lag: float = 0.0
+    is_trial: bool = False
+    is_repeat: bool = False
 
     @property
     def dt(self) -> float:
@@ -48,7 +53,12 @@ class Step(NamedTuple):
 
     @property
     def extrapolation(self) -> float:
-        return self.ratio**2 / (1 + 2 * self.ratio)
+        return -1.0 if self.is_repeat else self.ratio**2 / (1 + 2 * self.ratio)
+
+    @property
+    def levels(self) -> int:
+        """The number of past levels that it needs."""
+        return 2 if self.ratio or self.is_repeat else 1
 
     @property
     def time_of_data(self) -> float:
@@ -63,9 +73,9 @@ class Workspace:
     Functions, so whoever assembles one must first load the values that it should see.
     """
 
-    def __init__(self, spaces: Spaces, coefficients: Coefficients, order: int) -> None:
+    def __init__(self, spaces: Spaces, coefficients: Coefficients, levels: int) -> None:
         self.unknown = fd.Function(spaces.unknown)
-        self.past = [fd.Function(spaces.state) for _ in range(order)]
+        self.past = [fd.Function(spaces.state) for _ in range(levels)]
         self.state = self.past[0]
         self._coefficients = coefficients
 

@@ -30,16 +30,17 @@ def inverse_root(A: Expr) -> Expr:
     return ufl.inv(a * A + r * identity) * (A + b * identity) / sqrt(mean)
 
 
-def at_least(A: Expr, floor: Expr, scale: Expr) -> Expr:
-    """Return a symmetric matrix, shifted as far as needed for no eigenvalue to be under `floor`.
+def as_matrix(entries: np.ndarray) -> Expr:
+    return ufl.as_matrix(entries.tolist())
+
+
+def at_least(A: np.ndarray, floor: Expr, scale: Expr) -> np.ndarray:
+    """Shift a symmetric array of UFL scalars just so far that no eigenvalue is under `floor`.
 
     `scale` is any positive number of about its size.
     """
-    # Entry by entry, as the compiler would go through all of A again for each product of tensors.
-    size = A.ufl_shape[0]
-    entries = np.array([[A[i, j] for j in range(size)] for i in range(size)])
-    shift = ufl.max_value(floor - scale * _least_eigenvalue(entries / [scale]), 0)
-    return ufl.as_matrix((entries + np.eye(size) * [shift]).tolist())
+    shift = ufl.max_value(floor - scale * _least_eigenvalue(A / [scale]), 0)
+    return A + np.eye(len(A)) * [shift]
 
 
 def _least_eigenvalue(A: np.ndarray) -> Expr:
@@ -51,5 +52,5 @@ def _least_eigenvalue(A: np.ndarray) -> Expr:
     if len(A) == 2:
         return mean - sqrt(P)
     # The deviator's eigenvalues solve y³ = P y + its determinant.
-    y = isolated_root(P, det(ufl.as_matrix(deviator.tolist())))
+    y = isolated_root(P, det(as_matrix(deviator)))
     return mean + ufl.min_value(y, -y / 2 - sqrt(ufl.max_value(P - 3 / 4 * y**2, _APART)))

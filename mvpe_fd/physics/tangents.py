@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
@@ -14,7 +17,7 @@ from ..case.solid_laws import memory_names, stated_laws
 from ..fem.corners import from_the_centre
 from .extensions import is_extension
 from .fields import within_region
-from .matrix_functions import at_least
+from .matrix_functions import as_matrix, at_least
 from .relaxation import MaxwellBranch
 from .solid_law import DEFAULT_LAW, springs, step_moduli, viscosity
 from .state_fields import DG0, UPDATED, StateField
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
     from ..case.unchecked_problem import UncheckedProblem
     from ..fem.spaces import Symbols
     from ..mesh.meshed_problem import MeshedProblem
+    from ..model.deformation import Deformation
+    from ..model.workspace import TimeLevel
     from .fields import Fields
     from .rates import Rates
 
@@ -35,6 +40,7 @@ SOFTEST = 0.05  # of the modulus at rest: far in tension, a law may lose its sti
 SOLID, ADDED = "g", "g.added"
 VISCOUS = "viscous"
 _TANGENT = "tangent."  # starts the name of the field with a spring's stiffness
+_MUCH = 0.4  # a change of the stiffness, as a share of the larger value
 
 
 class Spring(NamedTuple):
@@ -100,64 +106,108 @@ class Tangents(Term):
         if not self._kept:
             return {}
         model, size = self.model, len(f.x)
-        identity = ufl.Identity(size)
         # Strain the cell by L about its centre. The stress may feel that through any updated field.
         L = _variable_strain(size)
-        place = _block(f.deformation_gradient, size) * from_the_centre(model.domain.mesh)
-        motion = L * place
+        motion = L * _block(f.deformation_gradient, size) * from_the_centre(model.domain.mesh)
         strains = [name for name in model.spaces.eliminated if name.startswith("strain")]
         changes = dict.fromkeys(strains, _block(L, f.dimension))
         strained = again(changes | {"w": motion / rate.dt}).state
-        still = model.constitutive.fields(
-            {**strained, "w": model.coefficients.real(0) * f.velocity}
-        )
-        found = {name: _confined(stress, L) for name, stress in self._stresses(still).items()}
+        stresses = self._stresses(f, strained, _block(L, f.dimension))
+        tangents = {name: _derivative(stress, L) for name, stress in stresses.items()}
+        found = {name: _confined(C) for name, C in tangents.items()}
 
         solid, *others = springs(f.solid)
         for moduli, loss in others[: len(f.solid.relaxing_moduli())]:  # they are springs themselves
-            found[SOLID] -= f.softening * moduli.confined / (1 + loss * rate.dt) * identity
+            found[SOLID] -= np.eye(size) * [f.softening * moduli.confined / (1 + loss * rate.dt)]
         scale = step_moduli(f.solid, 0).confined + viscosity(f.solid) / rate.dt
         floors = {SOLID: SOFTEST * ufl.max_value(f.softening, 1e-6) * solid[0].confined}
         found = {name: at_least(M, floors.get(name, 0), scale) for name, M in found.items()}
-        for term in f.terms:
-            if (own := term.stiffness(f)) is not None:
-                found[SOLID] += _block(own, size)
+        if size > 1 and has_fluid(model.problem) and model.meshed.interfaces.count:
+            share = self._share_across_layers(f, sum(tangents.values()), sum(found.values()), scale)
+            found = {name: M * [share] for name, M in found.items()}
         if VISCOUS in self._kept:
             moving = model.constitutive.fields({**f.state, "w": f.velocity + motion})
-            found[VISCOUS] = at_least(_confined(moving.stress, L), 0, scale * rate.dt)
-        return {_TANGENT + name: _block(M, f.dimension) for name, M in found.items()}
+            found[VISCOUS] = at_least(_confined(_derivative(moving.stress, L)), 0, scale * rate.dt)
+        return {_TANGENT + n: _block(as_matrix(M), f.dimension) for n, M in found.items()}
 
-    def _stresses(self, f: Fields) -> Symbols:
-        """Split the stress by spring, without that of the terms that state their stiffness."""
-        found = {SOLID: f.law("stress"), ADDED: f.load.active_stress * ufl.Identity(f.dimension)}
-        for term in f.terms:
+    def have_changed(self, before: TimeLevel, after: TimeLevel, deformation: Deformation) -> bool:
+        """Whether a step has changed the stiffness much, where it has changed ∇p or the strain."""
+        if not self._kept:
+            return False
+        spaces, fields = self.model.spaces, [_TANGENT + n for n in self._kept if n != VISCOUS]
+        old, new = (
+            sum(np.einsum("cii->c", spaces.rows(name, level.state).values) for name in fields)
+            for level in (before, after)
+        )
+        is_changed = abs(new - old) > _MUCH * np.maximum(new, old)
+        slopes = deformation.gradient("p", after) - deformation.gradient("p", before)
+        weights = (slopes**2).sum(axis=1), deformation.changes(before, after) ** 2
+        return any(deformation.integral(w * (is_changed - 0.1)) > 0 for w in weights)
+
+    def _share_across_layers(self, f: Fields, C: np.ndarray, M: np.ndarray, scale: Expr) -> Expr:
+        """Return the factor by which M is too stiff for a layer at the nearest drain or interface.
+
+        Across a layer with the normal n, the compliance is exactly n·Q⁻¹n, with Q_ik = C_ijkl n_j
+        n_l. One tensor M cannot have that in all directions, as for two families of fibres.
+        """
+        F = _block(f.deformation_gradient, len(f.x))
+        n = np.array(list(ufl.cofac(F) * self._normals))
+        square = n @ n + 1e-100
+        Q = np.tensordot(C, np.outer(n, n), [(1, 3), (0, 1)]) / [square]
+        exact, ours = (
+            n @ np.array(list(ufl.inv(as_matrix(A) / scale) * ufl.as_vector(n.tolist())))
+            for A in (at_least(Q, 1e-6 * scale, scale), M + np.eye(len(n)) * [1e-6 * scale])
+        )
+        return ufl.min_value(1, ufl.max_value((ours + 1e-100) / (exact + 1e-100), SOFTEST))
+
+    @cached_property
+    def _normals(self) -> Expr:
+        domain = self.model.domain
+        space = fd.VectorFunctionSpace(domain.mesh, "DG", 0)
+        return domain.fixed_function(space, self.model.meshed.interfaces.normals())
+
+    def _stresses(self, f: Fields, strained: Symbols, L: Expr) -> Symbols:
+        """Split the stress by spring, in the state that has been `strained` from `f` by L."""
+        at_rest = self.model.coefficients.real(0) * f.velocity
+        new = self.model.constitutive.fields({**strained, "w": at_rest})
+        found = {
+            SOLID: new.law("stress"),
+            ADDED: new.load.active_stress * ufl.Identity(f.dimension),
+        }
+        for before, term in zip(f.terms, new.terms, strict=True):
             if isinstance(term, MaxwellBranch):
-                found[f"g.relaxation.{term.name}"] = term.stress(f)
-            elif _adds_stress(term) and type(term).stiffness is Term.stiffness:
-                found[ADDED] += within_region(term, term.stress(f))
+                found[f"g.relaxation.{term.name}"] = term.stress(new)
+            elif (change := before.stress_change(f, L)) is not None:
+                found[SOLID] += change
+            elif _adds_stress(term):
+                found[ADDED] += within_region(term, term.stress(new))
         return {name: stress for name, stress in found.items() if name in self._kept}
 
     def _stored(self, name: str, f: Fields) -> Expr:
         return _block(f.state[_TANGENT + name], len(f.x))
 
 
-def _confined(stress: Expr, L: Expr) -> Expr:
-    """M_ij = (C_ijkk + 2 C_ikjk)/(d + 2), with C = ∂σ/∂L in the mesh's d dimensions
+def _derivative(stress: Expr, L: Expr) -> np.ndarray:
+    """C_ijkl = ∂σ_ij/∂L_kl at L = 0, in the mesh's dimensions
+
+    Tensors are arrays of scalars here, as the compiler is slow with the indices of UFL's own.
+    """
+    size = L.ufl_shape[0]
+    zeros = {L[index]: ufl.zero() for index in np.ndindex(size, size)}
+    slopes = {s: ufl.replace(expand_derivatives(ufl.diff(stress, s)), zeros) for s in zeros}
+    C = np.empty((size,) * 4, dtype=object)
+    for i, j, k, m in np.ndindex(C.shape):
+        C[i, j, k, m] = slopes[L[k, m]][min(i, j), max(i, j)] / (1 if k == m else 2)
+    return C
+
+
+def _confined(C: np.ndarray) -> np.ndarray:
+    """M_ij = (C_ijkk + 2 C_ikjk)/(d + 2), made symmetric
 
     It is (2μ + λ) I for an isotropic solid, and a multiple of a⊗a for fibres along a.
     """
-    size, axes = L.ufl_shape[0], range(L.ufl_shape[0])
-    unstrained = {L[i, j]: ufl.zero() for i in axes for j in axes}
-    # One entry at a time, as the compiler is slow with the indices of a derivative by a tensor.
-    slopes = {
-        s: ufl.replace(expand_derivatives(ufl.diff(stress, s)), unstrained) for s in unstrained
-    }
-
-    def C(i: int, j: int, k: int, m: int) -> Expr:
-        return slopes[L[k, m]][i, j] / (1 if k == m else 2)  # L holds that entry twice
-
-    M = [[sum(C(i, j, k, k) + 2 * C(i, k, j, k) for k in axes) for j in axes] for i in axes]
-    return ufl.as_matrix([[(M[i][j] + M[j][i]) / (2 * (size + 2)) for j in axes] for i in axes])
+    M = C.trace(axis1=2, axis2=3) + 2 * C.trace(axis1=1, axis2=3)
+    return (M + M.T) / (2 * (len(M) + 2))
 
 
 def _variable_strain(size: int) -> Expr:

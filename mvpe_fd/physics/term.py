@@ -207,8 +207,8 @@ class Term:
         section = coefficients.problem.terms.get(getattr(self, "table", ""), {}).get(self.name)
         return coefficients.section(f"{self.table}.{self.name}", section) if section else {}
 
-    def stiffness(self, f: Fields) -> Expr | None:
-        """Return the tensor M of its stress, if the derivative jumps and must be rounded off."""
+    def stress_change(self, f: Fields, L: Expr) -> Expr | None:
+        """Return the stress that a further strain L adds, if the derivative must be rounded off."""
         return None
 
     def data_of_the_stress(self, f: Fields) -> list[Expr]:

@@ -69,7 +69,9 @@ class AdaptiveSteps(TimeIntegrator):
         self._errors = ErrorEstimator(self._stepper, notes.get("bounds", {}))
         self._errors.widen(latest)
         self._errors.accept(latest)
-        self._jump_steps = JumpSteps(self._stepper, self._attempt, schedule, self._errors)
+        self._jump_steps = JumpSteps(
+            self._stepper, self._attempt, self._take, schedule, self._errors
+        )
         if "bounds" not in notes:
             self._estimate_ranges(latest)
         if has_inertia(self._model.problem):
@@ -132,8 +134,9 @@ class AdaptiveSteps(TimeIntegrator):
 
     def _accept(self, before: TimeLevel, taken: Taken) -> None:
         for step, level in taken:
-            self._monitor(step, before, level)
-            before = level
+            if not step.is_trial:
+                self._monitor(step, before, level)
+                before = level
         self._reached = max(self._reached, self._max_displacement(level))
         self._errors.accept(level)
 

@@ -69,7 +69,7 @@ class FixedSteps(TimeIntegrator):
             t = interval.end if done + share == 1 else start + (done + share) * interval.length
             step = self._step(recent, t, share * interval.length)
             try:
-                level = self._attempt(recent if step.ratio else recent[-1:], step)
+                parts = self._take(recent, step)
             except StepFailure as failure:
                 if share <= 0.5**_MAX_HALVINGS:
                     raise self._give_up(recent, step, failure) from None
@@ -79,9 +79,9 @@ class FixedSteps(TimeIntegrator):
                 self._stepper.warnings("split", message)
                 share /= 2
                 continue
-            self._monitor(step, recent[-1], level)
-            recent = (*recent, level)[-self._order :]
-            taken.append((step, level))
+            self._monitor(step, recent[-1], parts[-1][1])
+            recent = (*recent, *(level for _, level in parts))[-self._order :]
+            taken += parts
             done += share
             if done % (2 * share) == 0:  # both halves are done, so try the longer step again
                 share *= 2
@@ -94,7 +94,7 @@ class FixedSteps(TimeIntegrator):
         schedule, older = self._schedule, recent[0].t
         # BDF2 assumes a smooth solution, so it must not reach back to t = 0 or to a switch.
         is_smooth = older > 0 and not schedule.switches_within(older * (1 - CLOSE), t * (1 - CLOSE))
-        ratio = length / (recent[-1].t - older) if len(recent) > 1 and is_smooth else 0.0
+        ratio = length / (recent[-1].t - older) if recent[-1].t > older and is_smooth else 0.0
         if abs(ratio - 1) < 1e-8:
             ratio = 1.0  # round-off must not make the solver rescale between equal steps
         return Step(t, length, ratio if ratio <= _LARGEST_RATIO else 0.0, schedule.is_switch(t))

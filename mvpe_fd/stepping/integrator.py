@@ -62,6 +62,16 @@ class TimeIntegrator:
             raise SimulationError(f"Stopped at t = {recent[-1].t:g}. {error}") from None
         return self._stepper.step(recent, step)
 
+    def _take(self, recent: RecentLevels, step: Step) -> Taken:
+        """Do as `_attempt`. If the step has met another stiffness than it began with, repeat it."""
+        level = self._attempt(recent[-step.levels :], step)
+        deformation = self._stepper.deformation
+        if step.ratio or not self._model.tangents.have_changed(recent[-1], level, deformation):
+            return [(step, level)]
+        repeat = step._replace(is_repeat=True)
+        again = self._attempt((recent[-1], level), repeat)
+        return [(step._replace(is_trial=True), level), (repeat, again)]
+
     def _give_up(self, recent: RecentLevels, step: Step, failure: StepFailure) -> SimulationError:
         return SimulationError(diagnose(self._model, recent[-1].t, failure, step.length))
 
@@ -77,7 +87,7 @@ class Replay:
         for steps in self._plan:
             taken = []
             for step in steps:
-                level = repeat_step(self._stepper, recent if step.ratio else recent[-1:], step)
+                level = repeat_step(self._stepper, recent[-step.levels :], step)
                 recent = (*recent[-2:], level)
                 taken.append((step, level))
             yield AcceptedStep(taken, None)

@@ -27,18 +27,19 @@ _RETRY = 30  # times as long, if the tissue cannot take the jump so fast
 class JumpSteps:
     """Takes three short steps. The first holds the jump, and its impulse in the pressure.
 
-    `attempt` solves one step.
+    `attempt` solves one step, and `take` may also repeat it.
     """
 
     def __init__(
         self,
         stepper: Stepper,
         attempt: Callable[[RecentLevels, Step], TimeLevel],
+        take: Callable[[RecentLevels, Step], Taken],
         schedule: LoadSchedule,
         errors: ErrorEstimator,
     ) -> None:
         self._stepper, self._model, self._attempt = stepper, stepper.model, attempt
-        self._schedule, self._errors = schedule, errors
+        self._take, self._schedule, self._errors = take, schedule, errors
         self._tolerance = float(self._model.problem.time.tolerance or 0)
 
     def usual_length(self, t: float) -> float:
@@ -93,8 +94,8 @@ class JumpSteps:
     def _three_steps(self, start: TimeLevel, length: float) -> Taken:
         first = Step(start.t + length, length, is_sudden=True)
         try:
-            taken = [(first, self._attempt((start,), first))]
-            is_small = self._is_small(start, taken[0][1])
+            taken = self._take((start,), first)
+            is_small = self._is_small(start, taken[-1][1])
         except StepFailure:
             is_small = False
         if not is_small:

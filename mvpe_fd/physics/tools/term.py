@@ -191,7 +191,7 @@ class Tools(Term):
     def _modulus(self, f: Fields) -> Expr:
         """Return about the most that the cells can have resisted a strain with, up to now.
 
-        The viscosity counts over the time so far. With Δt, each change of step would move the nodes.
+        The viscosity counts over the time so far. With Δt, a change of step would move the nodes.
         """
         if not self._has_tangent:
             return _modulus_at_rest(f)

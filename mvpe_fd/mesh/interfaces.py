@@ -62,15 +62,14 @@ class Interfaces:
         sums[cells] = np.einsum("cki,ckj->cij", slopes, slopes)
         return sums
 
-    def normals(self) -> np.ndarray:
-        """Return the normal of the nearest such facet, in the cells within two of one; else 0."""
+    def normals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a mask of the cells near such facets, and for each the normal of the nearest."""
         geometry, (cells, corners) = self._geometry, np.nonzero(self.facets)
-        normals, is_near = np.zeros_like(geometry.centres), geometry.within_two_cells(self.vertices)
-        if len(cells):
-            slopes = geometry.hat_gradients(cells)[np.arange(len(cells)), corners]
-            _, nearest = search_tree(geometry.centres[cells]).query(geometry.centres[is_near])
-            normals[is_near] = (slopes / np.linalg.norm(slopes, axis=1, keepdims=True))[nearest]
-        return normals
+        normals, is_near = np.ones_like(geometry.centres), geometry.within_two_cells(self.vertices)
+        inwards = geometry.hat_gradients(cells)[np.arange(len(cells)), corners]
+        nearest = search_tree(geometry.centres[cells]).query(geometry.centres[is_near])[1]
+        normals[is_near] = inwards[nearest]
+        return is_near, normals
 
 
 def share_of_stabilisation(meshed: MeshedProblem) -> np.ndarray | None:

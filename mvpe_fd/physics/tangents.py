@@ -41,6 +41,7 @@ SOLID, ADDED = "g", "g.added"
 VISCOUS = "viscous"
 _TANGENT = "tangent."  # starts the name of the field with a spring's stiffness
 _MUCH = 0.4  # a change of the stiffness, as a share of the larger value
+Tensors = dict[str, np.ndarray]  # of UFL scalars, by spring
 
 
 class Spring(NamedTuple):
@@ -123,8 +124,7 @@ class Tangents(Term):
         floors = {SOLID: SOFTEST * ufl.max_value(f.softening, 1e-6) * solid[0].confined}
         found = {name: at_least(M, floors.get(name, 0), scale) for name, M in found.items()}
         if size > 1 and has_fluid(model.problem) and model.meshed.interfaces.count:
-            share = self._share_across_layers(f, sum(tangents.values()), sum(found.values()), scale)
-            found = {name: M * [share] for name, M in found.items()}
+            found = self._across_layers(f, sum(tangents.values()), found, floors[SOLID], scale)
         if VISCOUS in self._kept:
             moving = model.constitutive.fields({**f.state, "w": f.velocity + motion})
             found[VISCOUS] = at_least(_confined(_derivative(moving.stress, L)), 0, scale * rate.dt)
@@ -144,27 +144,30 @@ class Tangents(Term):
         weights = (slopes**2).sum(axis=1), deformation.changes(before, after) ** 2
         return any(deformation.integral(w * (is_changed - 0.1)) > 0 for w in weights)
 
-    def _share_across_layers(self, f: Fields, C: np.ndarray, M: np.ndarray, scale: Expr) -> Expr:
-        """Return the factor by which M is too stiff for a layer at the nearest drain or interface.
+    def _across_layers(
+        self, f: Fields, C: np.ndarray, springs: Tensors, floor: Expr, scale: Expr
+    ) -> Tensors:
+        """Give the cells near a drain or an interface the modulus of a layer along it.
 
-        Across a layer with the normal n, the compliance is exactly n·Q⁻¹n, with Q_ik = C_ijkl n_j
-        n_l. One tensor M cannot have that in all directions, as for two families of fibres.
+        The pressure there falls along the normal n, and meets just 1/(n·Q⁻¹n), with Q_ik = C_ijkl
+        n_j n_l. One tensor cannot have that in all directions, as for two families of fibres.
         """
-        F = _block(f.deformation_gradient, len(f.x))
-        n = np.array(list(ufl.cofac(F) * self._normals))
-        square = n @ n + 1e-100
-        Q = np.tensordot(C, np.outer(n, n), [(1, 3), (0, 1)]) / [square]
-        exact, ours = (
-            n @ np.array(list(ufl.inv(as_matrix(A) / scale) * ufl.as_vector(n.tolist())))
-            for A in (at_least(Q, 1e-6 * scale, scale), M + np.eye(len(n)) * [1e-6 * scale])
-        )
-        return ufl.min_value(1, ufl.max_value((ours + 1e-100) / (exact + 1e-100), SOFTEST))
+        is_near, initial = self._normals
+        n = ufl.cofac(_block(f.deformation_gradient, len(f.x))) * initial
+        n = np.array(list(n / ufl.sqrt(ufl.dot(n, n))))
+        Q = at_least(np.tensordot(C, np.outer(n, n), [(1, 3), (0, 1)]), 1e-6 * scale, scale)
+        compliance = ufl.inner(ufl.inv(as_matrix(Q / [scale])), as_matrix(np.outer(n, n)))
+        along = {name: n @ M @ n for name, M in springs.items()}
+        share = ufl.max_value(scale / compliance, floor) / (sum(along.values()) + 1e-12 * scale)
+        layers = {name: np.eye(len(n)) * [share * modulus] for name, modulus in along.items()}
+        return {name: M + (layers[name] - M) * [is_near] for name, M in springs.items()}
 
     @cached_property
-    def _normals(self) -> Expr:
+    def _normals(self) -> tuple[Expr, Expr]:
         domain = self.model.domain
+        is_near, normals = self.model.meshed.interfaces.normals()
         space = fd.VectorFunctionSpace(domain.mesh, "DG", 0)
-        return domain.fixed_function(space, self.model.meshed.interfaces.normals())
+        return domain.cell_indicator(is_near), domain.fixed_function(space, normals)
 
     def _stresses(self, f: Fields, strained: Symbols, L: Expr) -> Symbols:
         """Split the stress by spring, in the state that has been `strained` from `f` by L."""

@@ -24,6 +24,7 @@ def squeezed(mesh: object, log_stiffness: fd.Function) -> mv.Problem:
             "top": mv.Boundary(normal_traction=-0.02, pressure=0),
         },
         time=mv.Time(step=1, end=2),
+        method=mv.Method(degree=1),
     )
 
 

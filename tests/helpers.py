@@ -32,7 +32,14 @@ ENVIRONMENT |= {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",  # a rank that waits leaves its core to the other worker
 }
-SMALL = {"mesh.cells": [6, 6], "method.strain": "DG0", "method.beta": "auto", "time.end": 0.3}
+# Most tests take linear cells, whose forms compile in half the time.
+SMALL = {
+    "mesh.cells": [6, 6],
+    "method.strain": "DG0",
+    "method.beta": "auto",
+    "method.degree": 1,
+    "time.end": 0.3,
+}
 SMALL_FLAGS = [f"--set={key}={value}" for key, value in SMALL.items()]
 
 
@@ -124,6 +131,7 @@ def layered(length=1.0, stress=1.0, time=1.0, changes=None):
         initial=mv.Initial(velocity=[0.01 * speed, 0], strain=0.01, pressure=0.03 * stress),
         time=mv.Time(step=0.1 * time, end=0.25 * time),
         probes={"a": [0.77 * length, 0.61 * length], "corner": [length, length]},
+        method=mv.Method(degree=1),
     )
     return problem.replace(changes or {})
 

@@ -33,6 +33,7 @@ def block(cells: int, degree: int, end: float) -> mv.Problem:
             "front": mv.Boundary(displacement=[0, 0, "platen(t)"]),
         },
         time=mv.Time(step=1, end=end),
+        method=mv.Method(degree=1),
     )
     changes: dict[str, Any] = {"material.law": "holmes-mow", "material.stiffening": STIFFENING}
     if degree == 2:  # on cubes, and without stabilisation, as the manual advises for coarse cells

@@ -264,6 +264,7 @@ def tools(cells: list[int], steps: int = 10) -> dict[str, list[float]]:
         },
         time=mv.Time(step=1 / steps, end=2),
         parameters={"ramp": "min(t, 1)"},
+        method=mv.Method(degree=1),
     )
     up = np.eye(dimension)[1]
     sphere = {"shape": "sphere", "radius": 5, "tip": up, "direction": -up, "touches": "top"}

@@ -77,7 +77,7 @@ def column(kind: str, dimension: int, cells: int, changes: dict | None = None) -
             **walls,
         },
         time=mv.Time(step=0.1, end=0.1),
-        method=mv.Method(solver="iterative" if dimension == 3 else "direct"),
+        method=mv.Method(solver="iterative" if dimension == 3 else "direct", degree=1),
     )
     return problem.replace(changes or {})
 

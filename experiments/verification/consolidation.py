@@ -62,6 +62,7 @@ def mandel(cells: int, steps: int, end: float = 0.2) -> tuple[np.ndarray, np.nda
         },
         time=time,
         probes={"centre": [0, 0]},
+        method=mv.Method(degree=1),
     )
     rows = []
     for state in mv.Simulation(problem):
@@ -87,7 +88,7 @@ def cryer(
         material=biot(),
         boundary=planes | {"sphere": mv.Boundary(where=surface, normal_traction=-LOAD, pressure=0)},
         time=mv.Time(step=end / steps, end=end, order=2 if is_ring else 1),
-        method=mv.Method(solver="auto" if is_ring else "iterative"),
+        method=mv.Method(solver="auto" if is_ring else "iterative", degree=1),
         probes={"centre": [0] * dimension},
     )
     rows = [(state.t, state.measures["centre.p"] / LOAD) for state in mv.Simulation(problem)]
@@ -118,7 +119,7 @@ def barry_mercer(
             **dict.fromkeys(["bottom", "top"], mv.Boundary(velocity_x=0, pressure=0)),
         },
         time=mv.Time(step=phase / omega / steps, end=phase / omega),
-        method=mv.Method(beta=beta),
+        method=mv.Method(beta=beta, degree=1),
     )
     arrays = mv.Simulation(problem).solve().arrays()
     # The flow has a potential, so each sine mode solves dp/d(ωt) + k² p = M × source.

@@ -76,6 +76,7 @@ def between_platens(axisymmetric: bool, changes: dict | None = None) -> mv.Probl
         tools={"platen": platen},
         time=mv.Time(tolerance=2e-3, end=2),
         probes={"centre": [0, 0]},
+        method=mv.Method(degree=1),
     )
     return problem.replace({"tools.platen.contact": "roller"} | (changes or {}))
 

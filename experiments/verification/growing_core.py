@@ -54,6 +54,7 @@ def problem(dimension: int, cells: int) -> mv.Problem:
         },
         measures={"stress": mv.Measure(mean="stress_xx", over="core")},
         time=mv.Time(step=0.05, end=1, order=2),
+        method=mv.Method(degree=1),
     )
 
 

@@ -67,6 +67,7 @@ def deformed(
         curves={name: [*enumerate(rows[:, i].tolist())] for i, name in enumerate("abg")},
         boundary={"all": mv.Boundary(where="x > -1", displacement=motion, pressure=0)},
         time=mv.Time(step=1, end=len(path)),
+        method=mv.Method(degree=1),
     )
     return problem.replace(ELASTIC | changes)
 
@@ -104,6 +105,7 @@ def squeezed(changes: dict) -> mv.Problem:
             "top": mv.Boundary(displacement=[0, -0.3]),
         },
         time=mv.Time(step=1, end=1),
+        method=mv.Method(degree=1),
     )
     return problem.replace(ELASTIC | changes)
 
@@ -116,6 +118,7 @@ def free_growth(law: str) -> float:
         load=mv.Load(growth=[[0.7, 0], [0, -0.7]]),
         boundary=ROLLERS | {"right": mv.Boundary(pressure=0)},
         time=mv.Time(step=0.1, end=1),
+        method=mv.Method(degree=1),
     )
     return abs(stresses(problem.replace(ELASTIC | LAWS[law] | {"material.alpha": 1}))).max() / MU
 

@@ -106,6 +106,7 @@ def leaky_ball(cells: int, ratio: float) -> tuple[float, float]:
             "sphere": mv.Boundary(where="min(x, y) > 1e-9", pressure=0),
         },
         time=mv.Time(step=1, end=2),
+        method=mv.Method(degree=1),
     )
     arrays = mv.Simulation(problem).solve().arrays()
     r = np.linalg.norm(arrays["X"], axis=1).clip(min=1e-12)

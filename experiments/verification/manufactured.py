@@ -173,7 +173,9 @@ class Run:
                 velocity=velocity, strain=datum(lambda e: e.strain), pressure=pressure
             ),
             time=mv.Time(step=END / steps, end=END, order=order),
-            method=mv.Method(strain=strain, solver="iterative" if dimension == 3 else "direct"),
+            method=mv.Method(
+                strain=strain, solver="iterative" if dimension == 3 else "direct", degree=1
+            ),
         )
         self._simulation = mv.Simulation(problem.replace(self.changes()))
 

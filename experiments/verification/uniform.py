@@ -62,6 +62,7 @@ def free_growth(steps: int, order: int = 1) -> tuple[float, float]:
         load=mv.Load(growth=0.3, fluid_source=0.6),
         boundary=ROLLERS,
         time=mv.Time(step=1 / steps, end=1, order=order),
+        method=mv.Method(degree=1),
     )
     state = mv.Simulation(problem).solve()
     arrays = state.arrays()
@@ -80,6 +81,7 @@ def rigid_rotation(steps: int) -> float:
         boundary={"all": mv.Boundary(where="x > -1", velocity=spin, pressure=0)},
         initial=mv.Initial(strain=start),
         time=mv.Time(step=1 / steps, end=1),
+        method=mv.Method(degree=1),
     )
     turn = np.array([[np.cos(1), -np.sin(1)], [np.sin(1), np.cos(1)]])
     strain = mv.Simulation(problem).solve().arrays()["strain"]
@@ -94,6 +96,7 @@ def fluid_volume(steps: int, order: int = 1) -> float:
         load=mv.Load(fluid_source=0.6, body_force=[0, -0.3]),
         boundary={"left": mv.Boundary(velocity=[0, 0], inflow=0.3)},
         time=mv.Time(step=1 / steps, end=1, order=order),
+        method=mv.Method(degree=1),
     )
     gain = mv.Simulation(problem).solve().measures["volume"] - 1
     return abs(gain / (1.5 * (np.exp(0.6) - 1)) - 1)

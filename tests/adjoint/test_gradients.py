@@ -104,6 +104,7 @@ def test_hessian_action_with_a_field_and_a_dirichlet_value():
         },
         initial=mv.Initial(pressure="a^3"),
         time=mv.Time(step=0.2, end=0.4),
+        method=mv.Method(degree=1),
     )
     before = stiffness.dat.data_ro.copy()
     reduced = mv.reduced_functional(

@@ -25,6 +25,7 @@ def problem():
         load=mv.Load(body_force=[0.02, 0.01]),
         boundary={1: mv.Boundary(velocity=[0, 0]), 2: mv.Boundary(pressure=0)},
         time=mv.Time(step=0.1, end=0.2),
+        method=mv.Method(degree=1),
     )
 
 

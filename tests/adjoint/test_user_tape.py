@@ -42,6 +42,7 @@ def column(mesh, kappa, load=-0.02):
             "right": mv.Boundary(normal_traction=load, pressure=0),
         },
         time=mv.Time(step=0.1, end=0.3, order=2),
+        method=mv.Method(degree=1),
     )
 
 

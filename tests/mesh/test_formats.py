@@ -141,7 +141,10 @@ def test_an_abaqus_job_with_parts_instances_and_includes(tmp_path):
     def laid(side):
         held = {side: mv.Boundary(velocity_z=0)}
         time = mv.Time(step=1, end=1)
-        return MeshedProblem(mv.Problem(mesh=mv.Box([1] * 3), boundary=held, time=time), geometry)
+        return MeshedProblem(
+            mv.Problem(mesh=mv.Box([1] * 3), boundary=held, time=time, method=mv.Method(degree=1)),
+            geometry,
+        )
 
     with pytest.raises(mv.InputError, match="boundary.CORNER: 1 nodes"):
         laid("CORNER")

@@ -81,6 +81,7 @@ def test_layers_in_series_under_a_facet_that_is_in_two_groups(tmp_path):
         },
         time=mv.Time(step=1, end=1),
         probes={"corner": [3, 1]},
+        method=mv.Method(degree=1),
     )
     measures = final(problem).measures
     assert measures["corner.ux"] == pytest.approx(1e-7 * (1 / 1 + 2 / 4), rel=1e-6)
@@ -208,12 +209,19 @@ def test_a_firedrake_mesh_with_its_tags_gives_the_same_result():
         load=problem.load,
         boundary=numbered,
         time=problem.time,
+        method=mv.Method(degree=1),
     )
     ours, theirs = final(problem), final(own)
     assert [*theirs.measures.values()] == pytest.approx([*ours.measures.values()], rel=1e-9)
     assert abs(theirs.arrays()["p"] - ours.arrays()["p"]).max() < 1e-10
     with pytest.raises(mv.InputError, match="quadrilateral"):
-        final(mv.Problem(mesh=fd.UnitSquareMesh(2, 2, quadrilateral=True), time=problem.time))
+        final(
+            mv.Problem(
+                mesh=fd.UnitSquareMesh(2, 2, quadrilateral=True),
+                time=problem.time,
+                method=mv.Method(degree=1),
+            )
+        )
 
 
 def test_functions_and_laws_can_stand_for_numbers():

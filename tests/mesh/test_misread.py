@@ -25,6 +25,7 @@ def test_parts_that_touch_are_joined_or_kept_apart_as_the_case_says(tmp_path):
                 "pulled": mv.Boundary(where="x > 2 - 1e-9", displacement=[2e-6, 0]),
             },
             time=mv.Time(step=1, end=1),
+            method=mv.Method(degree=1),
         )
         return final(problem).measures["force.pulled.x"]
 
@@ -131,6 +132,7 @@ def test_a_curved_tube_under_pressure_follows_lame(tmp_path):
         },
         time=mv.Time(step=1, end=1),
         probes={"bore": [1, 0]},
+        method=mv.Method(degree=1),
     )
     # u = A r + B/r, with A = p/(3 × 2 (λ + μ)) and B = 4 p/(3 × 2μ)
     assert final(problem).measures["bore.ux"] == pytest.approx(1e-6 * (1 / 18 + 2 / 3), rel=0.02)

@@ -113,6 +113,7 @@ def test_the_force_on_a_glued_pad_does_its_work():
             "pad": mv.Boundary(where="y > 0.999 and abs(x - 2) < 0.4", displacement=[1e-6, 0]),
         },
         time=mv.Time(step=1, end=1),
+        method=mv.Method(degree=1),
     )
     measures = final(problem).measures
     assert measures["force.pad.x"] == pytest.approx(2 * measures["strain_energy"] / 1e-6, rel=1e-5)

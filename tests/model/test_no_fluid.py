@@ -18,6 +18,7 @@ def block(changes=None):
         boundary={"left": mv.Boundary(velocity=[0, 0]), "right": mv.Boundary(traction=[0, 0.01])},
         time=mv.Time(step=0.1, end=0.3),
         probes={"tip": [1, 1]},
+        method=mv.Method(degree=1),
     )
     return problem.replace(changes or {})
 

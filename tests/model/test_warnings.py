@@ -22,6 +22,7 @@ def chamber(changes=None):
             "top": mv.Boundary(pressure=1),
         },
         time=mv.Time(step=1, end=1),
+        method=mv.Method(degree=1),
     )
     return problem.replace(changes or {})
 

@@ -99,6 +99,7 @@ def test_what_flows_in_through_a_side_and_spreads_out(changes):
         species={"cells": mv.Species(diffusion=1)},
         boundary={"top": mv.Boundary(species_inflow={"cells": "2 * (t <= 100)"}, pressure=0)},
         time=mv.Time(step=100, end=500),
+        method=mv.Method(degree=1),
     )
     assert final(problem.replace(changes)).arrays()["species.cells"] == pytest.approx(200, 1e-6)
 
@@ -271,6 +272,7 @@ def plug(cells, outlet):
             "right": mv.Boundary(),
         },
         time=mv.Time(step=20, end=200),
+        method=mv.Method(degree=1),
     )
     return problem.replace(outlet)
 

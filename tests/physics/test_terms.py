@@ -176,6 +176,7 @@ def test_a_side_that_a_users_condition_turns():
         parameters={"rate": 0.5},
         probes={"tip": [1, 0]},
         time=mv.Time(step=0.25, end=1),
+        method=mv.Method(degree=1),
     )
     found = mv.sensitivity(problem, "tip.uy", "parameters.rate")
     assert found.value == pytest.approx(math.sin(0.5), rel=1e-8)

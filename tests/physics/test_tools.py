@@ -220,6 +220,7 @@ def turned_block(angle, dimension=2, changes=None):
         tools=tools,
         time=pressed().time,
         probes={"far": turn.sum(axis=1)},
+        method=mv.Method(degree=1),
     )
     row = final(problem.replace(changes or {})).measures
     motion = [row[f"far.u{axis}"] for axis in "xyz"[:dimension]] @ turn

@@ -49,15 +49,17 @@ def bar():
 
 # The upgrade step for a species that drifts.
 FILTERS = {f"boundary.{side}.species_inflow.b": 0 for side in ("bottom", "right")}
+# And that for the method of "auto".
+FIRST_METHOD = {"method.degree": 1, "method.drain": "strong", "method.stiffness": "moduli"}
 RUNS = {
     "layered": lambda: layered(changes={"method.beta": 2e-3}),
     "iterative": lambda: layered(changes={"method.beta": 2e-3, "method.solver": "iterative"}),
     "P1": lambda: small({"method.beta": 1e-3, "method.strain": "P1"}),
     "bar": bar,
-    "auto": layered,
-    "degree 2": lambda: layered(changes={"method.degree": 2}),
-    "species": lambda: carrying({"time.order": 1} | FILTERS),
-    "cartilage": lambda: mv.load_case("cartilage"),
+    "auto": lambda: layered(changes=FIRST_METHOD),
+    "degree 2": lambda: layered(changes=FIRST_METHOD | {"method.degree": 2}),
+    "species": lambda: carrying({"time.order": 1} | FILTERS | FIRST_METHOD),
+    "cartilage": lambda: mv.load_case("cartilage", FIRST_METHOD),
 }
 
 

@@ -223,6 +223,7 @@ def test_the_force_on_a_grip_may_be_interpolated_between_the_rows():
             "right": mv.Boundary(displacement_x="2.5 * t"),
         },
         time=mv.Time(end=1, tolerance=0.01),
+        method=mv.Method(degree=1),
     )
     rows, t = history(strip), np.linspace(0, 1, 500)
     stretch = 1 + t / 4

@@ -26,6 +26,7 @@ def disc(changes=None):
             "top": mv.Boundary(displacement_y="-depth * (t > on)"),
         },
         time=mv.Time(end=1, tolerance=1e-4),
+        method=mv.Method(degree=1),
     )
     return problem.replace(changes or {})
 

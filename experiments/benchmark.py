@@ -87,7 +87,9 @@ def speed() -> None:
 def accuracy() -> None:
     def run(steps: int, order: int) -> tuple[Cost, np.ndarray]:
         changes = {"time.step": 2 / steps, "time.order": order, "probes.corner": [1, 1]}
-        problem = paper(SQUARE, STEPS).replace(changes | {"method.beta": "auto"})
+        problem = paper(SQUARE, STEPS).replace(
+            changes | {"method.beta": "auto", "method.degree": 1}
+        )
         cost, rows = mvpe_run(problem)
         return cost, np.column_stack([rows["corner.ux"], rows["corner.uy"]])
 
@@ -296,6 +298,26 @@ def laws() -> None:
             )
 
 
+def drains() -> None:
+    table("Weak over strong", "Time", "Iterations", "Time, two materials", "Iterations")
+    for cells, degree, solver in (
+        ([40, 40], 1, "direct"),
+        ([20, 20], 2, "direct"),
+        (SQUARE, 1, "iterative"),
+        ([80, 80], 2, "iterative"),
+        (CUBE, 1, "iterative"),
+        ([10, 10, 10], 2, "iterative"),
+    ):
+        found = job("drains", cells=cells, degree=degree, solver=solver)[1]
+        pairs = [
+            zip(found[f"weak, {n}"], found[f"strong, {n}"], strict=True) for n in ("one", "two")
+        ]
+        ratios = (
+            f"{weak / strong:.2f}" if strong else "" for pair in pairs for weak, strong in pair
+        )
+        row(f"{size(cells)}, degree {degree}, {solver}", *ratios)
+
+
 def tools() -> None:
     table("A step", "under a pressure", "a tool with a displacement", "a tool with a force")
     for cells in ([30, 30], SQUARE, CUBE):
@@ -351,7 +373,8 @@ def start_up() -> None:
 
 PARTS = [
     speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, large_meshes,
-    gradients, species, laws, tools, many_runs, start_up, memory, reading, iterations, hard_cases,
+    gradients, species, laws, drains, tools, many_runs, start_up, memory, reading, iterations,
+    hard_cases,
 ]  # fmt: skip
 
 

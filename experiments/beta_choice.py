@@ -13,7 +13,9 @@ from mvpe_fd.results.plotting.graphs import draw_sweep
 
 def main(out: Path, cells: int = 20, refinement: int = 16) -> dict[str, float]:
     problem = mv.load_case("paper", {"method.strain": "DG0", "mesh.cells": [cells] * 2})
-    fine = problem.replace({"mesh.cells": [cells * refinement] * 2, "method.beta": "auto"})
+    fine = problem.replace(
+        {"mesh.cells": [cells * refinement] * 2, "method.beta": "auto", "method.degree": 1}
+    )
     reference = mv.Simulation(fine).solve().arrays()
 
     def error(beta: float) -> float:

@@ -21,7 +21,12 @@ WAYS = {
 
 def corner(cells: int, changes: dict) -> tuple[np.ndarray, np.ndarray, float]:
     """The times, the free corner's displacement, and the seconds with the set-up."""
-    method = {"method.strain": "DG0", "method.beta": "auto", "mesh.cells": [cells] * 2}
+    method = {
+        "method.strain": "DG0",
+        "method.beta": "auto",
+        "method.degree": 1,
+        "mesh.cells": [cells] * 2,
+    }
     fixed = {"time.end": 2, "time.step": None, "probes.corner": [1, 1]}
     problem, start = mv.load_case("paper", method | fixed | changes), time.perf_counter()
     rows = [(s.t, s.measures["corner.ux"], s.measures["corner.uy"]) for s in mv.Simulation(problem)]

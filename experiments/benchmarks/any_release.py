@@ -33,7 +33,9 @@ def column(fields: bool) -> float:
 
 def first_run(solver: str) -> None:
     changes = {"method.solver": solver, "time.end": 0.2}
-    problem = mv.load_case("paper", changes | {"method.strain": "DG0", "method.beta": "auto"})
+    problem = mv.load_case(
+        "paper", changes | {"method.strain": "DG0", "method.beta": "auto", "method.degree": 1}
+    )
     with tempfile.TemporaryDirectory() as out:
         mv.run(problem, out, plots=False)
 

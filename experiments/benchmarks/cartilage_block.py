@@ -36,8 +36,8 @@ def block(cells: int, degree: int, end: float) -> mv.Problem:
         method=mv.Method(degree=1),
     )
     changes: dict[str, Any] = {"material.law": "holmes-mow", "material.stiffening": STIFFENING}
-    if degree == 2:  # on cubes, and without stabilisation, as the manual advises for coarse cells
-        changes |= {"method.degree": 2, "method.beta": 0, "mesh.cells.2": cells // 2}
+    if degree == 2:  # on cubes
+        changes |= {"method.degree": 2, "mesh.cells.2": cells // 2}
     return problem.replace(changes)
 
 

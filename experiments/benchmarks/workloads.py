@@ -17,7 +17,10 @@ import numpy as np
 
 import mvpe_fd as mv
 from mvpe_fd.cli.common import checked
+from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.mesh.reading import read_geometry
+from mvpe_fd.model.model import Model
+from mvpe_fd.stepping.driver import Driver
 
 TEN_KEYS = [
     "method.beta",
@@ -149,6 +152,7 @@ def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:
         for cells in meshes:
             changes = {
                 "method.beta": "auto",
+                "method.degree": 1,
                 "method.solver": "iterative",
                 "load.body_force.1": 0.01,
                 **regime,
@@ -243,10 +247,34 @@ def laws(cells: list[int], steps: int = 10) -> dict[str, float]:
         "growing": {"load.growth": "0.1 * x"},
     }.items():
         for law in ("linear", "neo-hookean"):
-            own = changes | {"material.law": law, "method.beta": "auto"}
+            own = changes | {"material.law": law, "method.beta": "auto", "method.degree": 1}
             clock = [time.perf_counter() for _ in mv.Simulation(paper(cells, steps).replace(own))]
             seconds[f"{law}, {label}"] = (clock[-1] - clock[1]) / (steps - 1)
     return seconds
+
+
+def drains(cells: list[int], degree: int, solver: str, steps: int = 8) -> dict[str, list[float]]:
+    """The seconds and the iterations of a step of the paper's problem, by drain and materials."""
+    method = {"method.beta": "auto", "method.degree": degree, "method.solver": solver}
+    core = {"regions.core": {"where": "(x - 0.5)^2 + (y - 0.5)^2 < 0.1", "mu": 5, "lambda": 10}}
+    runs = {}
+    for materials, changes in (("one", {}), ("two", core)):
+        for drain in ("strong", "weak"):
+            problem = paper(cells, steps).replace(method | changes | {"method.drain": drain})
+            driver = Driver(Model(mesh_problem(problem)))
+            runs[f"{drain}, {materials}"] = driver, driver.run(), []
+    for _ in range(steps + 1):  # in turns, as the machine's speed drifts
+        for _, states, seconds in runs.values():
+            start = time.perf_counter()
+            next(states)
+            seconds.append(time.perf_counter() - start)
+    return {
+        name: [
+            np.median(seconds[2:]),
+            getattr(driver.stepper.newton.linear, "iterations", 0) / steps,
+        ]
+        for name, (driver, _, seconds) in runs.items()
+    }
 
 
 def tools(cells: list[int], steps: int = 10) -> dict[str, list[float]]:

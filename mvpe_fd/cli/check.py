@@ -118,7 +118,7 @@ def _report(samples: CoefficientChecks) -> str:
         "Time": _time(meshed.problem),
         **({"Tables": _tables(meshed)} if meshed.curves else {}),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
-        "Resources": resources.describe(meshed),
+        "Resources": f"{resources.describe(meshed)}\n{resources.saving_of_degree_1(meshed)}".strip(),
         **({"Pressure": text} if (text := _oscillations(samples, moments[0])) else {}),
         "Accuracy": "not checked. `mvpe converge` estimates the errors of the mesh and the steps.",
     }
@@ -131,7 +131,7 @@ def _report(samples: CoefficientChecks) -> str:
 
 
 def _defaults(meshed: MeshedProblem) -> str:
-    """List the values that the material and the steps take without being told."""
+    """List the values that the material, the method and the steps take without being told."""
     problem = meshed.problem
     keys = [key for key in problem.inherited if not key.startswith("load.")]
     lines = [", ".join(f"{key.removeprefix('material.')} = {problem[key]}" for key in keys)]

@@ -5,6 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from ..case.summaries import peak_index
+from ..mesh.checks.resources import saving_of_degree_1
 from ..mesh.meshed_problem import MeshedProblem
 from ..results import folder
 from ..results.csv_tables import read_history
@@ -18,6 +19,8 @@ def main(options: Namespace) -> None:
     meshed = checked(read_problem(options))
     folder.check_flags(options.resume, options.overwrite, options.fields, options.animate)
     out = claim(options, meshed.problem)
+    if saving := saving_of_degree_1(meshed):
+        say(saving)
     for note in meshed.geometry.notes:
         say(f"Mesh file: {note}")
     from ..model.model import Model

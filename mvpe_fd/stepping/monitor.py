@@ -8,7 +8,7 @@ from ..case.no_fluid import has_fluid
 from ..case.output_times import CLOSE
 from ..case.sections import order_of
 from ..mesh.checks.cautions import locking
-from ..mesh.checks.oscillations import may_ring, near_facets, shortfall, thin_layer
+from ..mesh.checks.oscillations import may_ring, shortfall, thin_layer
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
 from ..physics.safeguards import Monitor
@@ -120,4 +120,7 @@ class StepMonitor:
 
     @cached_property
     def _near_drained_sides(self) -> np.ndarray:
-        return near_facets(self._model.geometry, self._model.meshed.drained_facets)
+        """The mask of the vertices within two cells of one."""
+        geometry = self._model.geometry
+        cells = geometry.cells[geometry.within_two_cells(self._model.meshed.interfaces.is_drained)]
+        return np.isin(np.arange(len(geometry.points)), cells)

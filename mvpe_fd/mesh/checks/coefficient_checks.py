@@ -60,16 +60,18 @@ class CoefficientChecks(CoefficientSamples):
             return
         depends_on = partial(self._depends_on, t)
         springs, drains = [], []
+        is_permeable = self._permeable_facets(t)
         for condition in meshed.conditions:
             vertices = geometry.facets[condition.facets]
             normals = geometry.facet_normals[condition.facets]
             springs += [(vertices, d) for d in condition.support_directions(normals, depends_on)]
             if condition.drains(depends_on):
-                drains.append(vertices)
+                is_open = is_permeable | (not isinstance(condition, DirichletCondition))
+                drains.append(geometry.facets[condition.facets & is_open])
         for tool in meshed.tools.values():
             springs += tool.supports(geometry)
             if tool.stated.porous:
-                drains.append(geometry.facets[tool.facets])
+                drains.append(geometry.facets[tool.facets & is_permeable])
         for key, name, value in meshed.problem.quantities():
             if name in ("body_force", "fluid_source") and meshed.problem.state_names(value):
                 vertices = geometry.cells[self.meshed.cells_of(key)]
@@ -78,6 +80,15 @@ class CoefficientChecks(CoefficientSamples):
                     drains.append(vertices)
         check_unique(meshed, massive, springs, drains)
         self._massive = massive
+
+    def _permeable_facets(self, t: float) -> np.ndarray:
+        """Return the mask of the boundary facets that a drain could take fluid through."""
+        problem, owners = self.meshed.problem, self.meshed.geometry.facet_owners[0]
+        if problem.method.drain == "strong" or problem.laws.permeability or self.material_changes:
+            return np.ones(len(owners), dtype=bool)
+        cells = np.arange(len(self.meshed.geometry.cells))[self._own]
+        tight = from_all(self._comm, cells[self.material(t).largest_kappa == 0])
+        return ~np.isin(owners, np.concatenate(tight))
 
     def _depends_on(self, t: float, entry: Value, names: Sequence[str]) -> bool:
         """Whether a value really varies with any of some names. "0 * ux" is no spring."""

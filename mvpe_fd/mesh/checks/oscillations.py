@@ -93,14 +93,6 @@ def may_ring(geometry: Geometry, solid: SolidLaw, time: Time) -> bool:
     return bool((is_undamped & (step * impedance < 30 * geometry.diameters * solid.rho)).any())
 
 
-def near_facets(geometry: Geometry, facets: np.ndarray) -> np.ndarray:
-    """Return a mask of the vertices within two cells of the masked facets."""
-    near = np.isin(np.arange(len(geometry.points)), geometry.facets[facets])
-    for _ in range(2):
-        near[geometry.cells[near[geometry.cells].any(axis=1)]] = True
-    return near
-
-
 def thin_layer(geometry: Geometry, near: np.ndarray, solid: SolidLaw, dt: float, comm: Comm) -> str:
     """Return a warning if the stiffness jumps `near` a drained side. P1 strain cannot follow it."""
     stiffness, softest = effective_viscosity(solid, dt), np.full(len(near), np.inf)

@@ -16,7 +16,8 @@ DIRECT_IS_FASTER = {1: math.inf, 2: 15_000, 3: 8_000}
 DIRECT_FITS = {1: math.inf, 2: 3_000_000, 3: 400_000}
 # In bytes, from the peaks in docs/explanation/performance.md.
 _PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 300e6, 400, 7000
-_QUADRATIC = {1: 2, 2: 4, 3: 8}  # times the memory of degree 1
+_QUADRATIC = {1: 2, 2: 4, 3: 8}  # times the memory and the time of degree 1
+_LARGE = {2: 20_000, 3: 10_000}  # cells, with which a step of degree 2 takes seconds
 _VERTICES_PER_CELL = {1: 1, 2: 1 / 2, 3: 1 / 6}
 
 
@@ -65,6 +66,24 @@ def describe(meshed: MeshedProblem) -> str:
         f"about {size_text(memory(problem, dimension, cells))} of memory on one rank "
         f"({size_text(_memory_limit())} here), and "
         f"{size_text(frame * count_frames(problem))} of disk for the ParaView series"
+    )
+
+
+def saving_of_degree_1(meshed: MeshedProblem) -> str:
+    """Return a line on what linear cells would save, if a large mesh has degree 2 by default."""
+    problem, dimension, cells = (
+        meshed.problem,
+        meshed.geometry.dimension,
+        len(meshed.geometry.cells),
+    )
+    is_default = problem.method.degree == 2 and "method.degree" in problem.inherited
+    if not is_default or cells < _LARGE[dimension]:
+        return ""
+    linear = problem.replace({"method.degree": 1})
+    before, after = (size_text(memory(own, dimension, cells)) for own in (problem, linear))
+    return (
+        f"method.degree = 1 would take about 1/{_QUADRATIC[dimension]} of the time, and {after} of "
+        f"memory for {before}. Its cells are too stiff in bending, unless they are small."
     )
 
 

@@ -59,7 +59,8 @@ def check_unique(
         if has_fluid(meshed.problem) and not (drained | can_swell)[inside].any():
             raise InputError(
                 f"boundary: {body} is sealed and clamped all round, so its pressure has no unique "
-                f"value. Prescribe a pressure on some side, or leave a side free to move.{hint}"
+                f"value. Prescribe a pressure on a side where kappa is not zero, or leave a side "
+                f"free to move.{hint}"
             )
 
 

@@ -1,4 +1,4 @@
-"""What the stabilisation's memory gains under a held load, and what it costs."""
+"""What the stabilisation's memory gains under a held load."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -50,7 +50,9 @@ def paper_errors(betas: list[float | str]) -> list[tuple[float, float]]:
 
     def solve(cells: int, beta: float | str) -> dict[str, np.ndarray]:
         changes = {"mesh.cells": [cells] * 2, "method.beta": beta}
-        problem = mv.load_case("paper", changes | {"method.strain": "DG0", "time.end": 2})
+        problem = mv.load_case(
+            "paper", changes | {"method.strain": "DG0", "method.degree": 1, "time.end": 2}
+        )
         return mv.Simulation(problem).solve().arrays()
 
     fine = solve(120, "auto")
@@ -70,9 +72,6 @@ def lost_volume(cells: int) -> float:
 
 def main(out: Path, dimensions: Sequence[int] = (1, 2, 3)) -> None:
     draw_column(out)
-    counts = [20, 40, 80, 320, 1280, 5120]
-    table("Cells", *map(str, counts))
-    row("Volume lost", *(f"{lost_volume(cells):.3g}" for cells in counts))
     table("L1 error of p", *CHOICES)
     errors = zip(*paper_errors(list(CHOICES.values())), strict=True)
     for name, values in zip(("at the vertices", "over the body"), errors, strict=True):

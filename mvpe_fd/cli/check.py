@@ -131,7 +131,7 @@ def _report(samples: CoefficientChecks) -> str:
 
 
 def _defaults(meshed: MeshedProblem) -> str:
-    """List the values that the material, the method and the steps take without being told."""
+    """List the values that the case takes without being told."""
     problem = meshed.problem
     keys = [key for key in problem.inherited if not key.startswith("load.")]
     lines = [", ".join(f"{key.removeprefix('material.')} = {problem[key]}" for key in keys)]

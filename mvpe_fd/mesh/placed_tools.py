@@ -51,9 +51,9 @@ class PlacedTool:
         gaps, normals = self.body.gap(list(X.T), list((u + 0 * X).T), travel)
         return gaps, np.column_stack([entry + 0 * gaps for entry in normals])
 
-    def radii(self, X: np.ndarray, u: Any = 0.0) -> np.ndarray:
-        """Return the distance of each of the points X + u from the tool's axis."""
-        _, aside = self.body.coordinates(list(X.T), list((u + 0 * X).T), 0)
+    def radii(self, X: np.ndarray) -> np.ndarray:
+        """Return the distance of each of some points from the tool's axis."""
+        _, aside = self.body.coordinates(list(X.T), list(0 * X.T), 0)
         return np.linalg.norm(aside, axis=0)
 
     def first_contacts(self, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import benchmark
 import cartilage
+import drains
 import elements
 import embedded
 import memory
@@ -99,3 +100,12 @@ def test_the_figure_of_the_solid_laws(tmp_path):
 def test_a_stiffer_gel_holds_the_spheroid_back(tmp_path):
     radii = embedded.main(tmp_path, {"time.step": 2, "time.end": 16})
     assert 100 < radii[2] < radii[0.5] < radii[0] < 100 * np.exp(0.06 * 16)
+
+
+@pytest.mark.slow
+def test_the_comparison_of_drains(tmp_path, capsys):
+    drains.main(tmp_path, dimensions=[1], cases=[])
+    strong, weak, _ = (
+        float(cell.split("%")[0]) for cell in table_row(capsys.readouterr().out, "1D")
+    )
+    assert weak < strong / 4 and (tmp_path / "drains.png").exists()

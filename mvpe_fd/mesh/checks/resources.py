@@ -71,11 +71,8 @@ def describe(meshed: MeshedProblem) -> str:
 
 def saving_of_degree_1(meshed: MeshedProblem) -> str:
     """Return a line on what linear cells would save, if a large mesh has degree 2 by default."""
-    problem, dimension, cells = (
-        meshed.problem,
-        meshed.geometry.dimension,
-        len(meshed.geometry.cells),
-    )
+    problem, dimension = meshed.problem, meshed.geometry.dimension
+    cells = len(meshed.geometry.cells)
     is_default = problem.method.degree == 2 and "method.degree" in problem.inherited
     if not is_default or cells < _LARGE[dimension]:
         return ""

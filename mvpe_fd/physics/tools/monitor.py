@@ -8,7 +8,7 @@ import numpy as np
 
 from ...case.no_fluid import has_fluid
 from ...errors import SimulationError
-from ...parallel import anywhere, from_all, largest, total
+from ...parallel import from_all, largest, total
 from ..boundary_condition import cannot_give_way
 from .nodes import ContactNodes
 
@@ -22,8 +22,7 @@ _FEWEST_NODES = 5  # spacings of the nodes, from the middle of a contact to its 
 # the number of spacings. This many keep that within a tenth.
 _FEWEST_NODES_TO_DRAIN = 12
 _DEEPEST_CELL = {1: 0.4, 2: 0.6}  # by degree, over the radius of the contact
-_SUNKEN = 0.01  # the share of the largest displacement by which the tissue may enter a tool
-_OFF_THE_EDGE = 0.1  # of a punch's radius
+_SUNKEN = 0.005  # the share of the largest displacement by which the tissue may enter a tool
 
 
 class ContactMonitor:
@@ -55,8 +54,6 @@ class ContactMonitor:
             self._widest, self._count = nodes.ids[gaps <= 0], count
         if not step.is_sudden:
             self._deepest = max(self._deepest, largest(comm, -gaps))
-        if nodes.tool.stated.shape == "punch" and count:
-            self._check_the_edge(after)
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
@@ -66,7 +63,7 @@ class ContactMonitor:
             self._check_resolution(np.concatenate(from_all(self._model.comm, self._widest)))
         if self._deepest > _SUNKEN * self._displacement > 0:
             self._warn(
-                f"the tissue enters it by {self._deepest / self._displacement:.0%} of its largest "
+                f"the tissue enters it by {self._deepest / self._displacement:.1%} of its largest "
                 "displacement, so the results are off by about that. The tissue is too stiff "
                 "for the contact: it is confined and sealed, or very viscous, or loaded too fast."
             )
@@ -112,18 +109,5 @@ class ContactMonitor:
         has_pressure = self._model.meshed.prescribed_facets("p")[tool.facets]
         return has_fluid(self._model.problem) and bool((has_pressure != tool.stated.porous).any())
 
-    def _check_the_edge(self, level: TimeLevel) -> None:
-        """A punch keeps the points that were under it at the start, even if they slide off."""
-        nodes, tool = self._nodes, self._nodes.tool
-        initial = tool.radii(nodes.X) / tool.body.radius
-        present = tool.radii(nodes.X, nodes.displacements(level.state)) / tool.body.radius
-        has_crossed = np.where(initial < 1 + 1e-6, present - 1, 1 - present) > _OFF_THE_EDGE
-        if anywhere(self._model.comm, has_crossed):
-            self._warn(
-                f"by t = {level.t:g} the tissue has slid past its edge by over {_OFF_THE_EDGE:.0%} "
-                "of its radius. It still presses on the points that were under it at the start.",
-                topic="edge",
-            )
-
-    def _warn(self, message: str, topic: str = "") -> None:
-        self._warnings(f"{self._key} {topic or message[:9]}", f"{self._key}: {message}")
+    def _warn(self, message: str) -> None:
+        self._warnings(f"{self._key} {message[:9]}", f"{self._key}: {message}")

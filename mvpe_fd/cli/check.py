@@ -102,6 +102,7 @@ def _report(samples: CoefficientChecks) -> str:
     for t in times:
         samples.check_changes(t)
     moments = [samples.material(t) for t in (times if samples.material_changes else times[:1])]
+    saving = resources.saving_of_degree_1(meshed)
 
     lines = {
         "Regions": "; ".join(
@@ -118,7 +119,7 @@ def _report(samples: CoefficientChecks) -> str:
         "Time": _time(meshed.problem),
         **({"Tables": _tables(meshed)} if meshed.curves else {}),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
-        "Resources": f"{resources.describe(meshed)}\n{resources.saving_of_degree_1(meshed)}".strip(),
+        "Resources": f"{resources.describe(meshed)}\n{saving}".strip(),
         **({"Pressure": text} if (text := _oscillations(samples, moments[0])) else {}),
         "Accuracy": "not checked. `mvpe converge` estimates the errors of the mesh and the steps.",
     }

@@ -133,10 +133,8 @@ class Model:
     @cached_property
     def unused(self) -> np.ndarray:
         """The mask of this rank's unknowns that no cell uses: most of the inner pressures."""
-        mask, vertices = (
-            np.zeros(self.spaces.solved.stop, dtype=bool),
-            self.domain.ids(self.spaces["p"]),
-        )
+        mask = np.zeros(self.spaces.solved.stop, dtype=bool)
+        vertices = self.domain.ids(self.spaces["p"])
         for colour, name in enumerate(self.spaces.inner):
             mask[self.spaces.slices[name]] = ~self.meshed.interfaces.sides[vertices, colour]
         return mask

@@ -47,9 +47,8 @@ class Stabilisation(Term):
     def __init__(self, meshed: MeshedProblem) -> None:
         super().__init__()
         problem, self.has_inertia = meshed.problem, needs_inertia(meshed)
-        self._beta, self._degree = problem.method.beta, degree_of(problem.method)
-        if not has_fluid(problem):
-            self._beta = None
+        self._beta = problem.method.beta if has_fluid(problem) else None
+        self._degree = degree_of(problem.method)
         self.memories = Tangents(meshed).names if self._beta == "auto" else []
         self._shares = share_of_stabilisation(meshed)
 
@@ -129,8 +128,8 @@ class Stabilisation(Term):
         springs = model.tangents.springs(new, old)
         decays = {name: spring.rate for name, spring in springs.items()}
         if model.problem.method.stiffness == "moduli" and (new.fibres or old.inelastic is not None):
-            B, shares = along_edges(edges(mesh), new, old, dt)
-            return factor * B, dict(zip(springs, shares, strict=True)), decays
+            B, in_order = along_edges(edges(mesh), new, old, dt)
+            return factor * B, dict(zip(springs, in_order, strict=True)), decays
         parts = {name: dt * modulus / (1 + loss * dt) for name, (modulus, loss) in springs.items()}
         M = sum(parts.values(), model.tangents.viscosity(rate))
         if not model.tangents.are_kept:  # M is the number μ_eff

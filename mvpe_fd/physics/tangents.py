@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -124,7 +124,8 @@ class Tangents(Term):
         floors = {SOLID: SOFTEST * ufl.max_value(f.softening, 1e-6) * solid[0].confined}
         found = {name: at_least(M, floors.get(name, 0), scale) for name, M in found.items()}
         if size > 1 and has_fluid(model.problem) and model.meshed.interfaces.count:
-            found = self._across_layers(f, sum(tangents.values()), found, floors[SOLID], scale)
+            whole = np.sum(list(tangents.values()), axis=0)
+            found = self._across_layers(f, whole, found, floors[SOLID], scale)
         if VISCOUS in self._kept:
             moving = model.constitutive.fields({**f.state, "w": f.velocity + motion})
             found[VISCOUS] = at_least(_confined(_derivative(moving.stress, L)), 0, scale * rate.dt)
@@ -155,7 +156,7 @@ class Tangents(Term):
         is_near, initial = self._normals
         n = ufl.cofac(_block(f.deformation_gradient, len(f.x))) * initial
         n = np.array(list(n / ufl.sqrt(ufl.dot(n, n))))
-        Q = at_least(np.tensordot(C, np.outer(n, n), [(1, 3), (0, 1)]), 1e-6 * scale, scale)
+        Q = at_least(np.tensordot(C, np.outer(n, n), ((1, 3), (0, 1))), 1e-6 * scale, scale)
         compliance = ufl.inner(ufl.inv(as_matrix(Q / [scale])), as_matrix(np.outer(n, n)))
         along = {name: n @ M @ n for name, M in springs.items()}
         share = ufl.max_value(scale / compliance, floor) / (sum(along.values()) + 1e-12 * scale)
@@ -169,7 +170,7 @@ class Tangents(Term):
         space = fd.VectorFunctionSpace(domain.mesh, "DG", 0)
         return domain.cell_indicator(is_near), domain.fixed_function(space, normals)
 
-    def _stresses(self, f: Fields, strained: Symbols, L: Expr) -> Symbols:
+    def _stresses(self, f: Fields, strained: Mapping[str, Expr], L: Expr) -> Symbols:
         """Split the stress by spring, in the state that has been `strained` from `f` by L."""
         at_rest = self.model.coefficients.real(0) * f.velocity
         new = self.model.constitutive.fields({**strained, "w": at_rest})

@@ -197,15 +197,12 @@ class Scaling:
             return lumping.mass(mask * mass) + lumping.stiffness(mask * diffusion)
 
         conducting = of_cells(1, LEAST_EXCHANGE * cells.mass, self.cells["largest kappa"])
-        inner = [of_cells(colours == c, *cells[:2]) for c in range(interfaces.count)]
-        inner = np.where(interfaces.sides[vertices].T, inner, whole.diagonal).T.ravel()
-        diagonal = np.append(
-            np.where(interfaces.vertices[vertices], conducting, whole.diagonal), inner
-        )
-        columns, reach = (
-            np.sqrt(diagonal),
-            np.append(whole.reach, whole.reach.repeat(interfaces.count)),
-        )
+        own = [of_cells(colours == colour, *cells[:2]) for colour in range(interfaces.count)]
+        inner = np.where(interfaces.sides[vertices].T, own, whole.diagonal).T.ravel()
+        continuous = np.where(interfaces.vertices[vertices], conducting, whole.diagonal)
+        diagonal = np.append(continuous, inner)
+        columns = np.sqrt(diagonal)
+        reach = np.append(whole.reach, whole.reach.repeat(interfaces.count))
         return _FieldScales(diagonal, columns, 1 / columns, reach, whole.mean_reach)
 
     def norms(self, values: np.ndarray, with_mean: bool = True) -> np.ndarray:
@@ -246,9 +243,8 @@ class Scaling:
         model, sizes = self._model, np.ones(len(self._constrained))
         for field, facets, size in penalties:
             touched = model.spaces.nodes(field).sum_on_facets(1.0 * facets) > 0
-            model.spaces.at_nodes(field, sizes)[touched[model.domain.ids(model.spaces[field])]] = (
-                size
-            )
+            own = model.domain.ids(model.spaces[field])
+            model.spaces.at_nodes(field, sizes)[touched[own]] = size
         return sizes if penalties else None
 
     def _uniform_pressure(self, diagonal: np.ndarray) -> np.ndarray:

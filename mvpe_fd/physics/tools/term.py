@@ -228,8 +228,8 @@ class Tools(Term):
                 raise InputError(f"tools.{tool.name}.{key}: must be the same everywhere.")
         tip = list(values.pop("tip"))
         direction = unit(list(values.pop("direction"))[: len(tip)])
-        sizes = map(coefficients.real, (tool.body.extent, tool.body.cell_size))
-        body = SHAPES[stated.shape](tip, direction, *sizes, tool.body.follows, **values)
+        extent, cell_size = map(coefficients.real, (tool.body.extent, tool.body.cell_size))
+        body = SHAPES[stated.shape](tip, direction, extent, cell_size, tool.body.follows, **values)
         seals = ufl.as_ufl(1.0)
         if stated.force is not None and not sticks(stated):
             seals = ufl.conditional(is_below(self._drives[tool.name], 1e-300), 0.0, 1.0)

@@ -54,10 +54,14 @@ class Interfaces:
         """The number of colours, or 0 if the pressure jumps nowhere."""
         return self.sides.shape[1] if self.vertices.any() else 0
 
+    def inward_slopes(self, cells: np.ndarray) -> np.ndarray:
+        """Return n/h for each facet of some cells, with the height h over it; zero for the rest."""
+        return self._geometry.hat_gradients(cells) * self.facets[cells, :, None]
+
     def inverse_heights(self) -> np.ndarray:
-        """Return Σ n⊗n/h² over these facets of each cell, with the cell's height h over each."""
+        """Return Σ n⊗n/h² over these facets of each cell."""
         geometry, cells = self._geometry, np.flatnonzero(self.facets.any(axis=1))
-        slopes = geometry.hat_gradients(cells) * self.facets[cells, :, None]
+        slopes = self.inward_slopes(cells)
         sums = np.zeros((len(geometry.cells), geometry.dimension, geometry.dimension))
         sums[cells] = np.einsum("cki,ckj->cij", slopes, slopes)
         return sums

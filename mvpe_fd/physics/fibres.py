@@ -77,11 +77,11 @@ class FibreTerm(Term):
     def stress_change(self, f: Fields, L: Expr) -> Expr:
         """They come to count as their stress grows to a tenth of the solid's.
 
-        At rest they count too, since the first load may make them taut at once.
+        At rest they do not: with too little stabilisation, an overshoot would make them taut.
         """
         family, solid = FibreFamily(Fibres(**self.stated), f), step_moduli(f.solid, 0).confined
         felt = family.extension * (1 + self.modulus / (solid + 1e-4 * self.modulus + 1e-100))
-        modulus = f.softening * tautness(felt + _AT_REST / 2, f.strain) * family.taut_modulus()
+        modulus = f.softening * tautness(felt, f.strain) * family.taut_modulus()
         return modulus * ufl.dot(family.a, L * family.a) * ufl.outer(family.a, family.a)
 
     def data_of_the_stress(self, f: Fields) -> list[Expr]:

@@ -16,7 +16,7 @@ BROKEN_PRESSURE = "p.broken"
 # Among test and trial functions, that of the field "p" itself, which is continuous.
 CONTINUOUS = "p.continuous"
 # Where κ = 0, this share of a cell's storage ties that field to the inner pressure.
-LEAST_EXCHANGE = 1e-10
+LEAST_EXCHANGE = 1e-12
 
 
 class StateField(NamedTuple):

@@ -224,17 +224,14 @@ class Newton:
         """The displacement of each node that would strain its cells by 1, for a law in F.
 
         Such a law adds 1 to the strain, and so has the round-off of 1 however small the strain is.
-        So has the gap on which a penalty acts.
+        So has a value that depends on J, and the gap on which a penalty acts.
         """
-        problem, spaces = self._model.problem, self._model.spaces
-        if not (
-            has_hyperelastic_law(problem)
-            or problem.laws.stress
-            or self._penalties
-            or has_nonlinear_term(problem)
-        ):
-            return 0.0
-        return spaces.spacings
+        model, problem = self._model, self._model.problem
+        is_in_f = (
+            has_hyperelastic_law(problem) or problem.laws.stress or has_nonlinear_term(problem)
+        )
+        uses_j = any("J" in problem.state_names(value) for *_, value in problem.quantities())
+        return model.spaces.spacings if is_in_f or uses_j or self._penalties else 0.0
 
     @cached_property
     def _random_factors(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Estimates the error that cells leave where they are thicker than the layer that has drained.
 
-A weak drain then lets out too little fluid, and a strong one too much. The error is the work that
-the pressure does on that fluid, over the work of all stresses.
+They then let out too little fluid, or too much. The error is the work that the pressure does on
+that fluid, over the work of all stresses.
 """
 
 import math
@@ -17,13 +17,13 @@ from ..fem.assembly import Scalar, set_values
 from ..fem.cell_values import CellTable, CellValues
 from ..mesh.meshed_problem import MeshedProblem
 from ..model.workspace import Step, TimeLevel
-from ..parallel import average, from_all, total
+from ..parallel import average, from_all, spread, total
 from ..physics.solid_law import effective_viscosity, viscosity
 from ..physics.weak_drain import EXCHANGE
 from ..solver.stepper import Stepper
 
 _SPOILT = 0.02  # the relative error in forces and volumes that is warned of
-_RESOLVED = 2  # the height of a cell that resolves a layer, over the layer's thickness
+_RESOLVED = 1 / 4  # the height of a cell that resolves a layer, over the layer's thickness
 
 
 class DrainageMonitor:
@@ -92,8 +92,9 @@ class DrainageMonitor:
 class ThinLayers(DrainageMonitor):
     """For a weak drain. It compares each cell's outflow with that of a half-space.
 
-    If the pressure has been higher by [p] behind a facet for a time t, a layer of the thickness
-    ℓ = √(κ μ_eff(t)) has drained, by 2/√π × κ [p] t/ℓ. A cell of height h lets out 4 κ [p] t/h.
+    If fluid has left at its present rate for a time t, a layer of the thickness ℓ = √(κ μ_eff(t))
+    has drained. A cell of height h ≫ ℓ lets out 4 κ p t/h, where a half-space loses 2/√π × κ p t/ℓ.
+    A thinner cell lets out too much: by h²/(12 ℓ²), the trapezoidal rule's error, or a tenth at most.
     """
 
     def __init__(self, stepper: Stepper) -> None:
@@ -101,24 +102,34 @@ class ThinLayers(DrainageMonitor):
         model, interfaces = self._model, self._model.meshed.interfaces
         self._beside = np.flatnonzero(interfaces.facets[model.domain.own_cells].any(axis=1))
         self._ids, dimension = model.domain.own_cells[self._beside], model.geometry.dimension
-        self._heights = np.einsum("cii->c", interfaces.inverse_heights()[self._ids]) ** -0.5
+        slopes = interfaces.inward_slopes(self._ids)
+        self._heights = np.einsum("cki,cki->c", slopes, slopes) ** -0.5
+        self._inwards = slopes.sum(axis=1) * self._heights[:, None]
         self._areas = dimension * model.geometry.true_volumes[self._ids] / self._heights
         jump = model.old.pressure - model.old.state["p"]
         self._jumps = CellValues(model.domain, (1 + 1 / dimension) * jump)  # its mean on the facet
-        self._impulses = np.zeros(len(self._ids))  # ∫ [p] dt, since it last changed its sign
+        self._impulses = np.zeros(len(self._ids))  # ∫ ∂p/∂n dt, since that last changed its sign
 
     def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
-        self._model.work.load(after)
-        jumps = self._jumps()[self._beside]
-        self._impulses = self._impulses * (jumps * self._impulses > 0) + step.length * jumps
-        ages = (self._impulses / np.where(jumps != 0, jumps, np.inf)).clip(step.length, after.t)
+        model, h, slopes = self._model, self._heights, self._slopes(after)
+        self._impulses = self._impulses * (slopes * self._impulses > 0) + step.length * slopes
+        ages = (self._impulses / np.where(slopes != 0, slopes, np.inf)).clip(min=step.length)
         kappa = self._stepper.scaling.cells["least kappa"][self._beside]
-        self._layers = np.sqrt(kappa * self._resistance(step, ages))
-        lack = (
-            2 / math.sqrt(math.pi) / self._layers.clip(min=1e-100) - (EXCHANGE + 1) / self._heights
-        )
-        self._shares = self._areas * kappa * self._impulses * jumps * lack.clip(min=0)
-        return float(total(self._model.comm, self._shares.sum()))
+        self._layers = np.sqrt(kappa * self._resistance(step, ages)).clip(min=1e-100)
+        # The pressure behind the layer is its slope times this length, in the cells and in truth.
+        in_cells, in_truth = h / (EXCHANGE + 1), self._layers * math.sqrt(math.pi) / 2
+        errors = np.maximum(in_cells / in_truth - 1, (h / self._layers).clip(max=1.1) ** 2 / 12)
+        highest = spread(model.comm, after.state[model.spaces.slices["p"]][:, None])
+        pressures = np.maximum(abs(slopes) * in_cells, (abs(slopes) * in_truth).clip(max=highest))
+        self._shares = errors * self._areas * kappa * abs(self._impulses) * pressures
+        return float(total(model.comm, self._shares.sum()))
+
+    def _slopes(self, level: TimeLevel) -> np.ndarray:
+        """Return the outflow per area and κ."""
+        self._model.work.load(level)
+        gradients = self._stepper.deformation.gradient("p", level)[self._beside]
+        exchange = EXCHANGE * self._jumps()[self._beside] / self._heights
+        return exchange + (gradients * self._inwards).sum(axis=1)
 
     def _resistance(self, step: Step, ages: np.ndarray) -> np.ndarray:
         """Return μ_eff over longer times than the step, with the stiffness that the step met."""
@@ -136,7 +147,7 @@ class ThinLayers(DrainageMonitor):
         meshed = self._model.meshed
         return (
             f"The cells are {height:.2g} thick at {point_text(meshed.geometry.centres[cell])}, but "
-            f"only a layer of {layer:.2g} has drained there, so they let out too little fluid. "
+            f"only a layer of {layer:.2g} has drained there. "
             f"Grade the mesh, down to cells of {_RESOLVED * layer:.2g} there"
             f"{_grading(meshed, cell, _RESOLVED * layer)}."
         )
@@ -152,7 +163,7 @@ class DrainedHalfCells(DrainageMonitor):
         is_behind[model.geometry.facet_owners[0][model.meshed.drained_facets]] = True
         behind = fd.Function(model.domain.cell_space)
         model.domain.scatter(is_behind, behind)
-        test = {"p": behind * f.pressure, "w": ufl.zero(len(f.x))}
+        test = {"p": behind * (model.old.pressure + f.pressure) / 2, "w": ufl.zero(len(f.x))}
         self._power = Scalar(model.stabilisation.residual(f, test, model.forms.rate))
         self._stored = 0.0
 

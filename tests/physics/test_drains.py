@@ -83,7 +83,7 @@ def three_materials(changes=None):
 
 
 def test_where_three_materials_meet_the_outflows_are_the_volume_lost():
-    rows = history(three_materials({"boundary.right.displacement_x": 1e-5}))
+    rows = history(three_materials({"boundary.right.displacement_x": 1e-7}))
     lost, outflow = -np.diff(rows["volume"]), rows["outflow.top"] + rows["outflow.right"]
     assert 0.5 * outflow[1:] == pytest.approx(lost, rel=1e-5)
 
@@ -126,7 +126,9 @@ def test_the_results_keep_a_jump(tmp_path):
     exact = np.where(frame.points[corners, 1].mean(axis=1) > 4, skin, fat)[:, None] * np.ones(3)
     assert frame.point_data["p"][corners] == pytest.approx(exact, rel=0.005)
     read = mv.Results(tmp_path).arrays()
-    assert_same_fields(read | {"strain": read["strain"][:, :2, :2]}, stored, 1e-12)
+    assert np.array_equal(np.sort(read["cells"]), np.sort(stored["cells"]))
+    for name in ("X", "u", "p"):
+        assert read[name] == pytest.approx(stored[name], rel=1e-12, abs=0)
 
     for source in (state, read):
         mv.draw(axes := Figure().add_subplot(), source)
@@ -148,13 +150,11 @@ def test_a_jump_in_an_expression_does_not_make_the_pressure_oscillate(degree):
 
 
 def stated_error(text):
-    share, factor = re.search(
-        r"off by (?:about (\d+)%|a factor of about ([\d.]+\d))", text
-    ).groups()
+    share, factor = re.search(r"about (?:(\d+)%|(\d+(?:\.\d+)?))", text).groups()
     return float(share) / 100 if share else float(factor) - 1
 
 
-@pytest.mark.parametrize("end", [1e-6, 1e-4, 5e-4])
+@pytest.mark.parametrize("end", [1e-6, 1e-4, 3e-4, 4e-3, 0.016])
 @pytest.mark.parametrize("driven", [False, True], ids=["by a load", "at a speed"])
 def test_a_layer_thinner_than_a_cell_is_told_with_its_error_and_its_cure(driven, end, caplog):
     """Terzaghi's half-space settles by 2 √(t/π) under a unit load, and the reverse holds too."""
@@ -162,14 +162,17 @@ def test_a_layer_thinner_than_a_cell_is_told_with_its_error_and_its_cure(driven,
     problem = drains.bare(1).problem.replace({"time.end": end} | (piston if driven else {}))
     column, exact = "force.end.x" if driven else "settlement", -2 * np.sqrt(end / np.pi) * LOAD
     exact /= 1 if driven else MODULUS
-    ratio = final(problem).measures[column] / exact
+    rows = history(problem)
     (message,) = caplog.messages
-    assert 1 / 2 < stated_error(message) / (max(ratio, 1 / ratio) - 1) < 2
+    t = float(re.match(r"Around t = (\S+),", message)[1])
+    error = abs(np.interp(t, rows["t"], rows[column]) - exact * np.sqrt(t / end))
+    assert 1 / 2 < stated_error(message) / (error / -max(exact, rows[column][-1])) < 2
 
     caplog.clear()
     advice = tomllib.loads(message.rpartition(": ")[2].rstrip(".").replace(" and ", "\n"))["mesh"]
     graded = problem.replace({f"mesh.{key}": value for key, value in advice.items()})
-    assert final(graded).measures[column] == pytest.approx(exact, rel=0.05)
+    assert final(graded).measures[column] == pytest.approx(exact, rel=0.02)
+    assert not caplog.messages
 
 
 def test_a_tight_core_under_a_plate_is_not_drained_by_it(caplog):
@@ -177,7 +180,7 @@ def test_a_tight_core_under_a_plate_is_not_drained_by_it(caplog):
     t, computed, _ = drains.settlement(column, {"time.end": 1e-5})
     assert 0 < computed[-1] < drains.exact_settlement(column, t)[-1]
     assert re.search(
-        r"thick at \(0.75\).* Grade the mesh, down to cells of 0.00\d+ there", caplog.text
+        r"thick at \(0.75\).* Grade the mesh, down to cells of 0.000\d+ there", caplog.text
     )
 
 

@@ -45,21 +45,21 @@ def test_a_first_long_step_finds_out_whether_fibres_are_taut(step, is_taut):
     assert settlement < 0.02 and outside < 0.015
 
 
-def slack():
+def taut():
     """Its first step is taken twice."""
-    steps = {"time.step": 1e-3, "time.end": 3e-3, "boundary.end.normal_traction": -0.01}
-    return drains.with_fibres(1, 0, is_taut=False).problem.replace(steps)
+    steps = {"time.step": 1e-3, "time.end": 3e-3, "boundary.end.normal_traction": 0.01}
+    return drains.with_fibres(1, 0).problem.replace(steps)
 
 
 def test_gradients_through_a_step_that_is_repeated():
-    _, first, *_ = driver_of(slack()).run()
+    _, first, *_ = driver_of(taut()).run()
     assert [step.is_repeat for step in first.plan] == [False, True]
-    assert_right_gradients(slack(), "settlement", ["material.mu", "material.kappa"])
+    assert_right_gradients(taut(), "settlement", ["material.mu", "material.kappa"])
 
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_run_resumes_after_a_step_that_is_repeated(order, tmp_path):
-    problem = slack().replace({"time.order": order})
+    problem = taut().replace({"time.order": order})
     mv.run(problem.replace({"time.end": 1e-3}), tmp_path, plots=False)
     mv.run(problem, tmp_path, plots=False, resume=True)
     resumed = read_csv(tmp_path / "history.csv")["settlement"]

@@ -94,7 +94,7 @@ class ThinLayers(DrainageMonitor):
 
     If fluid has left at its present rate for a time t, a layer of the thickness ℓ = √(κ μ_eff(t))
     has drained. A cell of height h ≫ ℓ lets out 4 κ p t/h, where a half-space loses 2/√π × κ p t/ℓ.
-    A thinner cell lets out too much: by h²/(12 ℓ²), the trapezoidal rule's error, or a tenth at most.
+    A thinner cell lets out up to a tenth too much: h²/(12 ℓ²), by the trapezoidal rule's error.
     """
 
     def __init__(self, stepper: Stepper) -> None:

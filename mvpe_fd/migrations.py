@@ -87,14 +87,15 @@ def as_stored(problem: Problem, out: Path, command: str) -> Problem:
     path = out / ("run.json" if command == "run" else f"{command}.journal")
     try:
         identity = json.JSONDecoder().raw_decode(path.read_text(encoding="utf-8"))[0]["identity"]
-        keys = {key.partition(" of data.")[0] for key in identity}
-    except (OSError, ValueError, KeyError, TypeError):  # resuming will tell what is wrong
+        stored = {key.partition(" of data.")[0]: value for key, value in identity.items()}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):  # resuming will tell
         return problem
-    if "method.drain" not in keys:
-        unstated = [*problem.inherited, "method.stiffness"]
-        method = {f"method.{name}": value for name, value in _FIRST_METHOD.items()}
-        problem = problem.replace({key: method[key] for key in method if key in unstated})
-    return problem if CASE_FORMAT in keys else with_first_defaults(problem)
+    if stored.get("method.stiffness", "moduli") == "moduli":  # an earlier resume may have added it
+        first = {f"method.{name}": value for name, value in _FIRST_METHOD.items()}
+        unstated = first.keys() & {*problem.inherited, "method.stiffness"}
+        kept = [key for key in unstated if stored.get(key, first[key]) == first[key]]
+        problem = problem.replace({key: first[key] for key in kept})
+    return problem if CASE_FORMAT in stored else with_first_defaults(problem)
 
 
 def upgraded_identity(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:

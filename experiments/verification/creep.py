@@ -47,7 +47,7 @@ def exact(problem: mv.Problem, t: np.ndarray, cells: int | None = None) -> dict[
     compression, speed = response(drag)
     settlement = compression @ weights
     if cells:
-        settlement += h / 2 * response(np.array([m.mu1 + m.mu2 + 1e-300]))[0][:, 0]
+        settlement += h / 2 * response(np.array([m.mu1 + m.mu2 + h**2 / (6 * m.kappa)]))[0][:, 0]
     pressure = (speed / (m.kappa * k**2)) @ shares
     return {"top.ux": -LOAD * settlement, "base.p": LOAD * pressure}
 

@@ -83,4 +83,4 @@ def settlement(column: Column, changes: dict | None = None) -> tuple[np.ndarray,
 def errors(column: Column, changes: dict | None = None) -> tuple[float, float]:
     """Return the worst error of the settlement, and the pressure's worst step out of its bounds."""
     t, computed, outside = settlement(column, changes)
-    return abs(computed - exact_settlement(column, t)).max(), outside.max()
+    return abs(computed - exact_settlement(column, t)).max(), max(0.0, outside.max())

@@ -55,7 +55,8 @@ class DrainageMonitor:
             )
 
     def _size(self, share: float) -> str:
-        return f"about {share:.0%}" if share < 0.5 else f"a factor of about {1 + share:.2g}"
+        factor = float(f"{1 + share:.2g}")
+        return f"about {share:.0%}" if share < 0.5 else f"a factor of about {factor:g}"
 
     def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
         raise NotImplementedError
@@ -159,8 +160,7 @@ class DrainedHalfCells(DrainageMonitor):
     def __init__(self, stepper: Stepper) -> None:
         super().__init__(stepper)
         model, f = self._model, self._model.forms.new
-        is_behind = np.zeros(len(model.geometry.cells), dtype=bool)
-        is_behind[model.geometry.facet_owners[0][model.meshed.drained_facets]] = True
+        is_behind = model.meshed.interfaces.is_drained[model.geometry.cells].any(axis=1)
         behind = fd.Function(model.domain.cell_space)
         model.domain.scatter(is_behind, behind)
         test = {"p": behind * (model.old.pressure + f.pressure) / 2, "w": ufl.zero(len(f.x))}

@@ -97,7 +97,7 @@ class StepMonitor:
                 'method.beta = "auto": the viscosity has become so small beside the inertia '
                 "that the pressure may ring. A run that starts with mu1 = mu2 = 0 does not.",
             )
-        if model.problem.method.strain == "P1":
+        if model.problem.method.strain == "P1" and not model.meshed.drains_weakly:
             own, near = model.domain.own, self._near_drained_sides
             if caution := thin_layer(own, near, material, step.dt, model.comm):
                 self._warnings("layer", caution)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..case.output_times import TimeGrid
 from ..case.problem import Problem
-from ..case.sections import Box, Load, Material, Time
+from ..case.sections import Box, Load, Material, Method, Time
 from ..errors import InputError
 
 
@@ -54,6 +54,7 @@ def skew_norms(
         time=time,
         material=Material(alpha=alpha),
         load=Load(growth=growth),
+        method=Method(degree=1),
     )
     with stop_annotating():
         model = Model(mesh_problem(problem), fd.COMM_SELF)

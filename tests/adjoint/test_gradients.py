@@ -194,10 +194,10 @@ def test_the_users_tape_is_left_alone(tmp_path):
 
 
 def held_column(strain, solver="direct"):
-    """Almost impermeable, so that the memory decides how much drains."""
+    """Almost impermeable, so that the memory decides the pressure near the drain."""
     changes = {"method.strain": strain, "method.solver": solver, "time.end": 0.8}
     changes |= {"load.body_force": [-0.3, "exp(-t)*sin(2*pi*t)"], "initial.pressure": "a*x*y"}
-    return small(changes | {"parameters.a": 0.2})
+    return small(changes | {"parameters.a": 0.2, "probes.near": [0.8, 0.6]})
 
 
 @pytest.mark.parametrize(
@@ -206,14 +206,14 @@ def held_column(strain, solver="direct"):
 )
 def test_gradients_through_the_memory(strain, solver):
     keys = ["material.mu1", "material.mu", "material.alpha", "parameters.a"]
-    gradient = mv.sensitivity(held_column(strain, solver), "volume", keys, snapshots=3).gradient
+    gradient = mv.sensitivity(held_column(strain, solver), "near.p", keys, snapshots=3).gradient
     for key in keys:
-        expected = central_difference(held_column(strain), key, column("volume"), step=1e-3)
+        expected = central_difference(held_column(strain), key, column("near.p"), step=1e-3)
         assert gradient[key] == pytest.approx(expected, rel=1e-5), key
 
 
 def test_tangents_and_hessians_through_the_memory():
-    reduced = mv.reduced_functional(held_column("DG0"), "volume", "material.alpha")
+    reduced = mv.reduced_functional(held_column("DG0"), "near.p", "material.alpha")
     space = reduced.controls[0].function_space()
 
     def slope(alpha):

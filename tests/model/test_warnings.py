@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import final, history
+from helpers import final
 from verification import uniform
 
 import mvpe_fd as mv
@@ -49,15 +49,6 @@ def test_a_strip_that_should_buckle_is_told(share, solver, caplog):
     changes |= {"load.growth": share * np.pi**2 / 3 * 0.05**2, "time.step": 0.25}
     final(chamber(changes | {"method.solver": solver}))
     assert ("the tissue is unstable" in caplog.text) == (share > 1)
-
-
-@pytest.mark.parametrize(("cells", "warns"), [(5, True), (60, False)])
-def test_fluid_that_the_stabilisation_lets_out_is_told(cells, warns, caplog):
-    """Terzaghi's column, whose early loss of volume is 2 √(t/π) times the load."""
-    problem = uniform.bar(-1e-6, 200, 0.02, mu=0.5, lambda_=0, mu1=0, mu2=0, kappa=1)
-    rows = history(problem.replace({"mesh.cells": [cells], "time.end": 0.2, "time.step": 1e-4}))
-    early = np.interp(0.01, rows["t"], -rows["tip.ux"]) / (2e-6 * np.sqrt(0.01 / np.pi))
-    assert (abs(early - 1) > 0.02) == warns == ("graded towards those sides" in caplog.text)
 
 
 def test_one_cell_between_glued_plates_is_told():

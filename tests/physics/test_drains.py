@@ -184,10 +184,11 @@ def test_a_tight_core_under_a_plate_is_not_drained_by_it(caplog):
     )
 
 
-@pytest.mark.parametrize("end", [1e-3, 1e-2, 0.1])
-def test_a_strong_drain_is_told_with_its_error(end, caplog):
-    column = drains.bare(1)
-    t, computed, _ = drains.settlement(column, {"time.end": end, "method.drain": "strong"})
+@pytest.mark.parametrize("end", [1e-2, 0.1, 1])
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_strong_drain_is_told_with_its_error(dimension, end, caplog):
+    column, changes = drains.bare(dimension), {"method.drain": "strong", "method.degree": 1}
+    t, computed, _ = drains.settlement(column, changes | {"time.end": end})
     error = abs(computed - drains.exact_settlement(column, t))[1:].max() / computed[-1]
     assert 1 / 2 < stated_error(caplog.text) / error < 2
     assert 'method.drain = "weak"' in caplog.text

@@ -126,12 +126,13 @@ def test_the_pressure_does_not_oscillate_in_a_column_that_is_squeezed_to_half(
     assert overshoot < limit and length == pytest.approx(0.5, rel=1e-6)
 
 
-def test_a_sudden_release_of_a_stiffened_column_is_warned_of(caplog):
+def test_a_stiffened_column_that_is_released_takes_up_no_more_than_kappa_allows():
     load = stress("holmes-mow", np.diag([0.6, 1, 1]))[0, 0]
     release = {"boundary.end.normal_traction": f"{load} * where(t > 200, 0.01, min(t/100, 1))"}
     release |= {"material.kappa": "where(t > 200, 1e-7, 0.03)", "time.step": 2, "time.end": 202}
-    final(column("structured", 1, 20, LAWS["holmes-mow"] | release))
-    assert "At t = 202 a cell on a drained side has swollen" in caplog.text
+    rows = history(column("structured", 1, 20, LAWS["holmes-mow"] | release))
+    assert rows["volume"][-2:] == pytest.approx([0.6, 0.6], rel=1e-3)
+    assert rows["p_min"][-1] == pytest.approx(0.99 * load, rel=0.015)
 
 
 def test_a_matrix_permeability_turns_with_the_tissue():

@@ -14,7 +14,8 @@ def test_auto_keeps_the_overshoot_small_on_any_cells(dimension, cells, limit):
     kinds = ("structured", "unstructured", "stretched", "graded")
     results = {kind: column.overshoot(column.column(kind, dimension, cells)) for kind in kinds}
     assert all(overshoot <= limit for overshoot, _ in results.values())
-    assert results["stretched"][1] <= results["structured"][1]
+    # The results show the drain's pressure on the drain, and so lack half a cell.
+    assert results["stretched"][1] == pytest.approx(1 / (2 * cells), rel=1e-3)
 
 
 def test_without_stabilisation_the_column_overshoots():
@@ -81,9 +82,11 @@ def test_p1_strain_in_3d_at_order_2():
     assert_no_oscillation(problem, 3)
 
 
-@pytest.mark.parametrize(("cells", "warns"), [(4, True), (10, True), (20, False)])
-def test_p1_strain_keeps_its_limit_in_layers_or_the_run_warns(cells, warns, caplog):
-    changes = column.TISSUES["two layers"] | {"method.strain": "P1"}
+@pytest.mark.parametrize("drain", ["weak", "strong"])
+@pytest.mark.parametrize("cells", [4, 10, 20])
+def test_p1_strain_keeps_its_limit_in_layers_or_the_run_warns(cells, drain, caplog):
+    changes = column.TISSUES["two layers"] | {"method.strain": "P1", "method.drain": drain}
+    warns = drain == "strong" and cells < 20
     overshoot = column.held_overshoot(column.column("structured", 1, cells, changes))
     assert (overshoot > 0.04) == ("the stiffness jumps" in caplog.text) == warns
 
@@ -100,11 +103,11 @@ def test_the_papers_problem_stays_accurate():
     assert ours < 0.05 < 0.5 < papers
 
 
-def test_half_a_cell_drains_in_place_of_a_thinner_layer():
+def test_a_strong_drain_takes_half_a_cell_in_place_of_a_thinner_layer():
     """The last cell bears half the load, and creeps as a drained bar does."""
     h, stress = 1 / 20, 1e-6 / 2
     problem = column.column("structured", 1, 20, column.VISCOUS | {"time.end": 1})
-    lost = 1 - final(problem).measures["volume"]
+    lost = 1 - final(problem.replace({"method.drain": "strong"})).measures["volume"]
     assert lost == pytest.approx(h * stress / 2 * (1 - 1.1**-10), rel=1e-4)
 
 
@@ -137,7 +140,7 @@ def test_a_run_warns_once_just_where_oscillations_return(changes, warns, caplog)
     states = mv.Simulation(column.column("structured", 1, 20, {"time.end": 5} | changes))
     overshoot = max(state.measures["p_max"] for state in states) / column.LOAD - 1
     assert (overshoot > 0.015) == warns == caplog.text.count("oscillations can return")
-    assert caplog.text.count('Use beta = "auto"') == warns
+    assert caplog.text.count('Use beta = "auto", which prevents') == warns
 
 
 def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
@@ -150,7 +153,8 @@ def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
     assert caplog.text.count("method.beta = 0.0001") == 1 == caplog.text.count("too small")
 
 
-def test_a_drained_cell_that_swells_under_tension_warns_once(caplog):
+def test_a_drained_cell_does_not_swell_under_tension():
+    """A half-space takes up less than 2 √(κ t/(π (2μ + λ))) times the load."""
     pulled = {"boundary.end.normal_traction": 1, "time.end": 5}
-    final(column.column("structured", 1, 20, column.CREEPING | pulled))
-    assert caplog.text.count("a cell on a drained side has swollen") == 1 == len(caplog.messages)
+    gain = final(column.column("structured", 1, 20, column.VISCOUS | pulled)).measures["volume"] - 1
+    assert 0 < gain < 2 * np.sqrt(1e-10 * 5 / (2 * np.pi))

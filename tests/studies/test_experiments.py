@@ -83,8 +83,7 @@ def test_a_force_of_the_wrong_sign_is_told():
 
 def test_the_bundled_cartilage_finds_the_values_that_made_its_data():
     fit = mv.fit(mv.load_case("cartilage"), None, list(cartilage.TRUTH))
-    (warning,) = fit.warnings  # the one that the tutorial explains
-    assert fit.converged and "cells on the drained sides are too thick" in warning
+    assert fit.converged and not fit.warnings
     for key, true in cartilage.TRUTH.items():
         assert abs(fit.parameters[key] - true) < 3 * fit.standard_errors[key] < 0.1 * true
 

@@ -51,9 +51,9 @@ def locking(meshed: MeshedProblem, solid: SolidLaw, comm: Comm | None = None) ->
 
 
 def _one_cell_between_grips(meshed: MeshedProblem) -> str:
-    """Warn of a linear cell that spans two glued sides, between which the tissue cannot bulge."""
+    """Warn of a cell that spans two glued sides, between which the tissue cannot bulge freely."""
     geometry, is_glued = meshed.geometry, meshed.constrained.all(axis=1)
-    if geometry.dimension == 1 or meshed.problem.method.degree == 2 or is_glued.all():
+    if geometry.dimension == 1 or is_glued.all():
         return ""
     normals = np.zeros_like(geometry.points)
     np.add.at(normals, geometry.facets[is_glued], geometry.facet_normals[is_glued, None])
@@ -64,9 +64,10 @@ def _one_cell_between_grips(meshed: MeshedProblem) -> str:
     if not spans.any():
         return ""
     place = point_text(geometry.centres[is_gripped][spans][0])
+    excess, count = ("far", "eight") if meshed.problem.method.degree == 1 else ("5%", "four")
     return (
-        f"mesh: one cell spans two glued sides, as at {place}. The tissue cannot bulge there, so "
-        "forces can be far too high. Use eight cells or more between them."
+        f"mesh: one cell spans two glued sides, as at {place}. It cannot follow how the tissue "
+        f"bulges, so forces can be {excess} too high. Use {count} cells or more between them."
     )
 
 

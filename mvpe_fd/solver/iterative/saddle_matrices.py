@@ -121,7 +121,7 @@ class SaddleMatrices:
         return [m.ravel() * self._scaling.columns[self._w] for m in rigid_motions(moved).values()]
 
     def constant_mode(self) -> list[np.ndarray]:
-        return [self._scaling.columns[self._p]]
+        return [(self._scaling.columns * ~self._model.unused)[self._p]]
 
     def _setting(self) -> tuple[int, float]:
         return self._scaling.version, float(self._model.coefficients.dt)

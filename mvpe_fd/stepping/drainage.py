@@ -147,8 +147,8 @@ class ThinLayers(DrainageMonitor):
         _, cell, layer, height = max(from_all(self._model.comm, worst))
         meshed = self._model.meshed
         return (
-            f"The cells are {height:.2g} thick at {point_text(meshed.geometry.centres[cell])}, but "
-            f"only a layer of {layer:.2g} has drained there. "
+            f"The cells are {height:.2g} thick at {point_text(meshed.geometry.centres[cell])}, too "
+            f"coarse for the layer of {layer:.2g} that has drained there. "
             f"Grade the mesh, down to cells of {_RESOLVED * layer:.2g} there"
             f"{_grading(meshed, cell, _RESOLVED * layer)}."
         )

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..case.expressions.parser import AXES, Node
 from ..case.no_fluid import has_fluid
-from ..case.quantities import components, entries, given, is_zero, takes_fields
-from ..physics.boundary_condition import DirichletCondition
+from ..case.quantities import components, entries, given, is_initial, is_zero, takes_fields
 from .geometry import search_tree
 
 if TYPE_CHECKING:
+    from ..case.problem import Problem
     from .meshed_problem import MeshedProblem
 
 # The share of the stabilisation that a quadratic velocity needs: beside a jump of the pressure,
@@ -22,7 +22,7 @@ _AT_A_JUMP, _AT_A_SOURCE, _ELSEWHERE = 1 / 3, 2 / 3, 1e-4
 
 
 class Interfaces:
-    """The facets across which the pressure may jump: those that drain, and those between materials.
+    """The facets across which the pressure may jump: on open sides, and between materials.
 
     Cells of one material have one colour, and materials that touch have different ones.
 
@@ -32,8 +32,8 @@ class Interfaces:
         The colour of each cell, from 0.
     facets : array
         For each cell and corner, whether the opposite facet is such a facet.
-    vertices, is_drained : array
-        Masks of the vertices on such facets, and of those on the facets that may drain.
+    vertices, is_open : array
+        Masks of the vertices on such facets, and of those on the sides that fluid may cross.
     sides : array
         For each vertex and colour, whether the vertex is on such a facet and has that colour.
     """
@@ -43,10 +43,9 @@ class Interfaces:
         cells, neighbours = geometry.cells, geometry.neighbours
         self.colours, has_colour = _colouring(_materials(meshed), cells)
         self.facets = (neighbours >= 0) & (self.colours[neighbours] != self.colours[:, None])
-        self.facets[geometry.facet_owners] = meshed.drained_facets
-        self.is_drained = np.zeros(len(geometry.points), dtype=bool)
-        self.is_drained[geometry.facets[meshed.drained_facets]] = True
-        self.vertices = self.is_drained | (has_colour.sum(axis=1) > 1)
+        self.facets[geometry.facet_owners] = meshed.open_facets
+        self.is_open = np.isin(np.arange(len(geometry.points)), geometry.facets[meshed.open_facets])
+        self.vertices = self.is_open | (has_colour.sum(axis=1) > 1)
         self.sides = has_colour & self.vertices[:, None]
 
     @property
@@ -92,15 +91,12 @@ def share_of_stabilisation(meshed: MeshedProblem) -> np.ndarray | None:
         jumps[geometry.cells[cells & _may_jump(meshed, value)]] = True
         if name == "fluid_source" and not is_zero(value):
             sources[geometry.cells[cells]] = True
-    for own in meshed.conditions:
-        if own.field == "p" and not (isinstance(own, DirichletCondition) or is_zero(own.value)):
-            sources[geometry.facets[own.facets]] = True
     is_near = [geometry.within_two_cells(vertices) for vertices in (sources, jumps)]
     return np.select(is_near, [_AT_A_SOURCE, _AT_A_JUMP], _ELSEWHERE)
 
 
 def _materials(meshed: MeshedProblem) -> np.ndarray:
-    """Label the cells by the regions and terms that give them their material and their loads."""
+    """Label the cells by the regions, terms and switches that give their material and loads."""
     problem, masks = meshed.problem, list(meshed.places.values())
     # A user's function may ask for any region.
     has_functions = given(problem.laws) or any(takes_fields(v) for *_, v in problem.quantities())
@@ -108,9 +104,19 @@ def _materials(meshed: MeshedProblem) -> np.ndarray:
         states_a_value = any(not key.startswith("species.") for key, *_ in entries(region))
         if states_a_value or region.law or has_functions:
             masks.append(meshed.regions[name])
+    variables = meshed.variables_at(meshed.geometry.centres)
+    for key, _, value in problem.quantities():
+        is_elsewhere = key.startswith(("boundary.", "tools.")) or "species" in key.split(".")
+        if not (is_elsewhere or is_initial(key)):
+            masks += [
+                switch.evaluate(variables) * meshed.cells_of(key)
+                for switch in _switches_of(problem, value)
+                if switch.names <= variables.keys()
+            ]
     labels = np.zeros(len(meshed.geometry.cells), dtype=int)
     for mask in masks:
-        labels = np.unique(2 * labels + mask, return_inverse=True)[1]
+        kinds = np.unique(mask, return_inverse=True)[1]
+        labels = np.unique(labels * (kinds.max() + 1) + kinds, return_inverse=True)[1]
     return labels
 
 
@@ -137,12 +143,19 @@ def _may_jump(meshed: MeshedProblem, value: object) -> np.ndarray:
         tree = problem.definitions.parse(entry) if isinstance(entry, str) else None
         objects = [problem.parameters.get(name) for name in tree.names] if tree else [entry]
         mask |= any(map(_is_discontinuous, objects))
-        for switch in _switches_in_space(tree) if tree else ():
-            if switch.names <= variables.keys():
-                mask |= np.ptp(switch.evaluate(variables)[geometry.cells], axis=1) > 0
-            else:
-                mask[:] = True
+    for switch in _switches_of(problem, value):
+        if switch.names <= variables.keys():
+            mask |= np.ptp(switch.evaluate(variables)[geometry.cells], axis=1) > 0
+        else:
+            mask[:] = True
     return mask
+
+
+def _switches_of(problem: Problem, value: object) -> Iterator[Node]:
+    """Yield the parts of a value's expressions that jump in space."""
+    for _, entry in components("", value):
+        if isinstance(entry, str):
+            yield from _switches_in_space(problem.definitions.parse(entry))
 
 
 def _switches_in_space(node: Node) -> Iterator[Node]:

@@ -122,6 +122,12 @@ class MeshedProblem:
         }
 
     @cached_property
+    def open_facets(self) -> np.ndarray:
+        """The mask of the facets that fluid may cross: those that drain, or have an inflow."""
+        flows = [condition.facets for condition in self.conditions if condition.field == "p"]
+        return np.any([self.drained_facets, *flows], axis=0)
+
+    @cached_property
     def interfaces(self) -> Interfaces:
         return Interfaces(self)
 

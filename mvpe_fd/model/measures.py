@@ -243,7 +243,8 @@ def forms_of(measure: Any) -> list[Form]:
 def integral(model: Model, name: str, text: str) -> Integral:
     """The integral of an expression over some deformed cells or facets."""
     f, rule, (is_side, _) = model.old, model.rule, model.meshed.measures[name]
-    value = _masked(model, name, text)
+    # In the cells it takes the pressure that the equations see, so that sources balance outflows.
+    value = _masked(model, name, text, model.shown if is_side else f)
     if is_side:
         return Integral(value * deformed_surface(f, rule.mesh).area * rule.ds(value))
     return Integral(value * f.volume_ratio * rule.dx(0, value))
@@ -257,9 +258,9 @@ def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -
     """The least or the largest value of an expression at the corners of some cells or facets."""
     mesh, (is_side, _) = model.domain.mesh, model.meshed.measures[name]
     corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
-    measure = model.rule.at_nodes(1, on_facets=is_side)
+    measure, psi = model.rule.at_nodes(1, on_facets=is_side), fd.TestFunction(corners)
     values, ones = (
-        Vector(corners, _masked(model, name, part) * fd.TestFunction(corners) * measure)
+        Vector(corners, _masked(model, name, part, model.shown) * psi * measure)
         for part in (text, "1")
     )
     weights = ones()
@@ -267,12 +268,10 @@ def extreme_of(choose: Callable[..., Any], model: Model, name: str, text: str) -
     return lambda _frame: _choose(model.comm, choose, values()[kept] / weights[kept])
 
 
-def _masked(model: Model, name: str, text: str) -> Expr:
+def _masked(model: Model, name: str, text: str, f: Fields) -> Expr:
     """Return a measure's expression, which is zero outside its region or side."""
     is_side, mask = model.meshed.measures[name]
-    value = model.constitutive.in_state(
-        model.coefficients.convert(f"measures.{name}", text), model.shown
-    )
+    value = model.constitutive.in_state(model.coefficients.convert(f"measures.{name}", text), f)
     return where(
         (model.domain.facet_indicator if is_side else model.domain.cell_indicator)(mask), value
     )

@@ -70,7 +70,7 @@ class ResultArrays:
         spaces, interfaces = self._model.spaces, self._model.meshed.interfaces
         vertices, p = spaces.rows("p", level.state)
         inner = sum(level.state[spaces.slices[name]] for name in spaces.inner)  # 0 where unused
-        counts = interfaces.sides[vertices].sum(axis=1) * ~interfaces.is_drained[vertices]
+        counts = interfaces.sides[vertices].sum(axis=1) * ~interfaces.is_open[vertices]
         return Rows(vertices, np.where(counts > 0, inner / counts.clip(min=1), p))
 
     def _fields(self, level: TimeLevel, family: str) -> dict[str, Rows]:

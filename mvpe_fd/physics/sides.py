@@ -20,7 +20,7 @@ from .balances import deformed_surface, where
 from .boundary_condition import DirichletCondition
 from .extensions import is_extension
 from .mechanical_conditions import Displacement, PrescribedDisplacement
-from .state_fields import REACTIONS, UPDATED, StateField
+from .state_fields import CONTINUOUS, REACTIONS, UPDATED, StateField
 from .term import OnFacets, Term
 
 if TYPE_CHECKING:
@@ -103,7 +103,9 @@ class Sides(Term):
         motion = {"displacement": rate.dt * trial["w"], "velocity": trial["w"]}
         return {
             "w": self._slopes(f, motion, {"w": test["w"], "p": 0}),
-            "p": self._slopes(f, {"pressure": trial["p"]}, {"w": 0 * f.x, "p": test["p"]}),
+            "p": self._slopes(
+                f, {"pressure": trial[CONTINUOUS]}, {"w": 0 * f.x, "p": test[CONTINUOUS]}
+            ),
         }
 
     def _value_of(self, condition: BoundaryCondition) -> Expr:
@@ -134,6 +136,9 @@ class Sides(Term):
         condition, value, indicator = applied
         if condition.field not in test:
             return ufl.zero()
+        if condition.field == "p" and f.driving_pressure is not None:  # that of the surface
+            f = f.replace(pressure=f.driving_pressure)
+            test = {**test, "p": test.get(CONTINUOUS, test["p"])}
         value = where(indicator, self.model.constitutive.in_state(value, f))
         surface = deformed_surface(on or f, self.model.domain.mesh)
         work = condition.virtual_work(value, f, test, surface)

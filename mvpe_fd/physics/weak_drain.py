@@ -65,7 +65,7 @@ class WeakDrain(Term):
         ]
         self._has_side = dict(zip(self.names, map(on_vertices, interfaces.sides.T), strict=True))
         self._is_continuous = on_vertices(~interfaces.vertices)
-        self._is_between = on_vertices(interfaces.vertices & ~interfaces.is_drained)
+        self._is_between = on_vertices(interfaces.vertices & ~interfaces.is_open)
         self._inverse_heights = domain.fixed_function(
             fd.TensorFunctionSpace(domain.mesh, "DG", 0), interfaces.inverse_heights()
         )

@@ -212,8 +212,12 @@ class Newton:
     def _round_off(self, size: float) -> np.ndarray:
         """Estimate how the residual varies with random errors of this relative size."""
         factors, past = self._random_factors, self._model.work.past
-        x = self._x.array_r * factors[self._model.spaces.solved]
-        shift, u = np.zeros_like(factors), self._model.spaces.slices["u"]
+        spaces, columns = self._model.spaces, self._scaling.columns
+        x = self._x.array_r * factors[spaces.solved]
+        p = (x / columns)[spaces.slices["p"]]
+        for inner in (spaces.slices[name] for name in spaces.inner):  # they share p's round-off
+            x[inner] += (factors[inner] - 1) * p * columns[inner]
+        shift, u = np.zeros_like(factors), spaces.slices["u"]
         shift[u] = (factors[u] - 1) * self._unit_strain
         with temporarily({level: get_values(level) * factors[::-1] + shift for level in past}):
             perturbed = self._with_prescribed_rows(x, self._evaluate(x))

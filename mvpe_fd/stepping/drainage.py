@@ -1,7 +1,7 @@
 """Estimates the error that cells leave where they are thicker than the layer that has drained.
 
-They then let out too little fluid, or too much. The error is the work that the pressure does on
-that fluid, over the work of all stresses.
+They then let out too little fluid, or too much. The error in the forces is the work that the
+pressure does on that fluid, over the work of all stresses.
 """
 
 import math
@@ -23,6 +23,8 @@ from ..physics.weak_drain import EXCHANGE
 from ..solver.stepper import Stepper
 
 _SPOILT = 0.02  # the relative error in forces and volumes that is warned of
+# An error in the outflows alone is warned of from this size, unless they do next to no work.
+_SPOILT_OUTFLOW, _NO_WORK = 0.1, 1e-3
 _RESOLVED = 1 / 4  # the height of a cell that resolves a layer, over the layer's thickness
 
 
@@ -32,6 +34,7 @@ class DrainageMonitor:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._model = stepper, stepper.model
         self._missed, self._work, self._t, self._advice = 0.0, 0.0, 0.0, ""
+        self._error_of_outflows = 0.0  # in the fluid that has left so far
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         missed = self._missed_work(step, before, after)
@@ -39,24 +42,31 @@ class DrainageMonitor:
             return
         if missed > self._missed:
             self._missed, self._t, self._advice = missed, after.t, self._cure()
-        if self._missed > _SPOILT * self._work:
+        if self._missed > self._least_share() * self._work:
             self._work = max(self._work, self._whole_work(after))
 
     def finish(self) -> None:
-        model = self._model
-        at_rest = 1e-24 * model.geometry.true_volumes.sum() * self._modulus
+        at_rest = 1e-24 * self._model.geometry.true_volumes.sum() * self._modulus
         has_a_cure = "beta" in self._stepper.warnings.topics
-        if self._missed > _SPOILT * self._work and self._work > at_rest and not has_a_cure:
-            size = self._size(self._missed / self._work)
-            self._stepper.warnings(
-                "drainage",
-                f"Around t = {self._t:g}, forces or changes of volume are off by {size}. "
-                + self._advice,
+        if has_a_cure or self._work <= at_rest or self._missed <= self._least_share() * self._work:
+            return
+        if (share := self._missed / self._work) > _SPOILT:
+            error = f"Around t = {self._t:g}, forces or changes of volume are off by "
+            error += self._size(share)
+        else:
+            error = (
+                f"Outflows and the loss of volume are off by {self._size(self._error_of_outflows)}"
             )
+        self._stepper.warnings("drainage", f"{error}. {self._advice}")
+
+    def _least_share(self) -> float:
+        return _NO_WORK if self._error_of_outflows > _SPOILT_OUTFLOW else _SPOILT
 
     def _size(self, share: float) -> str:
         factor = float(f"{1 + share:.2g}")
-        return f"about {share:.0%}" if share < 0.5 else f"a factor of about {factor:g}"
+        if share < 0.5:
+            return f"about {share:.0%} of their peak"
+        return f"a factor of about {factor:g}"
 
     def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
         raise NotImplementedError
@@ -74,12 +84,11 @@ class DrainageMonitor:
         model, integral = self._model, self._stepper.deformation.integral
         model.work.load(level)
         cells, vertices = self._cells(), model.domain.ids(model.spaces["p"])
-        drains = model.meshed.interfaces.is_drained
+        drains = model.meshed.interfaces.is_open
         drains = drains[vertices] | ~drains.any()
         ambient = average(model.comm, level.state[model.spaces.slices["p"]][drains])
-        return integral(abs(cells["σ:e"])) + abs(
-            integral((cells["p"] - ambient) * (cells["J"] - 1))
-        )
+        of_the_fluid = integral((cells["p"] - ambient) * (cells["J"] - 1))
+        return integral(abs(cells["σ:e"])) + abs(of_the_fluid)
 
     @cached_property
     def _cells(self) -> CellTable:
@@ -100,7 +109,7 @@ class ThinLayers(DrainageMonitor):
 
     def __init__(self, stepper: Stepper) -> None:
         super().__init__(stepper)
-        model, interfaces = self._model, self._model.meshed.interfaces
+        model, meshed, interfaces = self._model, self._model.meshed, self._model.meshed.interfaces
         self._beside = np.flatnonzero(interfaces.facets[model.domain.own_cells].any(axis=1))
         self._ids, dimension = model.domain.own_cells[self._beside], model.geometry.dimension
         slopes = interfaces.inward_slopes(self._ids)
@@ -110,20 +119,32 @@ class ThinLayers(DrainageMonitor):
         jump = model.old.pressure - model.old.state["p"]
         self._jumps = CellValues(model.domain, (1 + 1 / dimension) * jump)  # its mean on the facet
         self._impulses = np.zeros(len(self._ids))  # ∫ ∂p/∂n dt, since that last changed its sign
+        self._is_at_a_side = np.isin(self._ids, model.geometry.facet_owners[0][meshed.open_facets])
+        self._outflows = np.zeros(2)  # the peaks of the error in the fluid that has left, and of it
 
     def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
         model, h, slopes = self._model, self._heights, self._slopes(after)
         self._impulses = self._impulses * (slopes * self._impulses > 0) + step.length * slopes
         ages = (self._impulses / np.where(slopes != 0, slopes, np.inf)).clip(min=step.length)
-        kappa = self._stepper.scaling.cells["least kappa"][self._beside]
-        self._layers = np.sqrt(kappa * self._resistance(step, ages)).clip(min=1e-100)
+        kappa, leak = (
+            self._stepper.scaling.cells[n][self._beside] for n in ("least kappa", "leak")
+        )
+        resistance = self._resistance(step, ages)
+        stored = 1 / (1 + leak * resistance)  # the share that leaky vessels do not make up for
+        layers = np.sqrt(kappa * resistance * stored).clip(min=1e-100)
         # The pressure behind the layer is its slope times this length, in the cells and in truth.
-        in_cells, in_truth = h / (EXCHANGE + 1), self._layers * math.sqrt(math.pi) / 2
-        errors = np.maximum(in_cells / in_truth - 1, (h / self._layers).clip(max=1.1) ** 2 / 12)
+        in_cells, in_truth = h / (EXCHANGE + 1), layers * math.sqrt(math.pi) / 2
+        errors = np.maximum(in_cells / in_truth - 1, (h / layers).clip(max=1.1) ** 2 / 12)
         highest = spread(model.comm, after.state[model.spaces.slices["p"]][:, None])
         pressures = np.maximum(abs(slopes) * in_cells, (abs(slopes) * in_truth).clip(max=highest))
-        self._shares = errors * self._areas * kappa * abs(self._impulses) * pressures
-        return float(total(model.comm, self._shares.sum()))
+        volumes = self._areas * kappa * abs(self._impulses)
+        self._shares = errors * stored * volumes * pressures
+        self._layers = np.minimum(layers, 1.2 * pressures / abs(slopes).clip(min=1e-300))
+        left = volumes * self._is_at_a_side
+        sums = total(model.comm, np.array([self._shares.sum(), errors @ left, left.sum()]))
+        self._outflows = np.maximum(self._outflows, sums[1:])
+        self._error_of_outflows = self._outflows[0] / (self._outflows[1] or math.inf)
+        return float(sums[0])
 
     def _slopes(self, level: TimeLevel) -> np.ndarray:
         """Return the outflow per area and κ."""
@@ -145,12 +166,11 @@ class ThinLayers(DrainageMonitor):
         own = zip(self._shares, self._ids, self._layers, self._heights, strict=True)
         worst = max(own, default=(0.0, 0, 0.0, 0.0))
         _, cell, layer, height = max(from_all(self._model.comm, worst))
-        meshed = self._model.meshed
+        meshed, wanted = self._model.meshed, min(_RESOLVED * layer, height / 2)
         return (
             f"The cells are {height:.2g} thick at {point_text(meshed.geometry.centres[cell])}, too "
-            f"coarse for the layer of {layer:.2g} that has drained there. "
-            f"Grade the mesh, down to cells of {_RESOLVED * layer:.2g} there"
-            f"{_grading(meshed, cell, _RESOLVED * layer)}."
+            f"coarse for the layer of {layer:.2g} that has drained there. Grade the mesh, down to "
+            f"cells of {wanted:.2g} there{_grading(meshed, cell, wanted)}."
         )
 
 
@@ -160,7 +180,7 @@ class DrainedHalfCells(DrainageMonitor):
     def __init__(self, stepper: Stepper) -> None:
         super().__init__(stepper)
         model, f = self._model, self._model.forms.new
-        is_behind = model.meshed.interfaces.is_drained[model.geometry.cells].any(axis=1)
+        is_behind = model.meshed.interfaces.is_open[model.geometry.cells].any(axis=1)
         behind = fd.Function(model.domain.cell_space)
         model.domain.scatter(is_behind, behind)
         test = {"p": behind * (model.old.pressure + f.pressure) / 2, "w": ufl.zero(len(f.x))}
@@ -177,7 +197,7 @@ class DrainedHalfCells(DrainageMonitor):
         return 4 * abs(self._stored)
 
     def _size(self, share: float) -> str:
-        return f"about {min(share, 1):.0%}" if share < 1 else "more than their own size"
+        return f"about {share:.0%} of their peak" if share < 1 else "more than their own size"
 
     def _cure(self) -> str:
         return (
@@ -192,13 +212,12 @@ def _grading(meshed: MeshedProblem, cell: int, height: float) -> str:
     has_lines = meshed.interfaces.count > 1 or any(t.stated.radius for t in meshed.tools.values())
     if not isinstance(box, Box) or box.grading is not None or box.refine or has_lines:
         return ""
-    normals = geometry.facet_normals[meshed.drained_facets]
-    normal = normals[(geometry.facet_owners[0][meshed.drained_facets] == cell).argmax()]
+    normals = geometry.facet_normals[meshed.open_facets]
+    normal = normals[(geometry.facet_owners[0][meshed.open_facets] == cell).argmax()]
     axis, cells, grading = abs(normal).argmax(), list(box.cells), [1.0] * len(box.cells)
     length = np.ptp(geometry.points[:, axis])
-    if (normals @ normal < -0.5).any() or not 0 < height < (
-        largest := length / cells[axis]
-    ) < length:
+    largest = length / cells[axis]
+    if (normals @ normal < -0.5).any() or not 0 < height < largest < length:
         return ""
     cells[axis] = 1 + math.ceil(math.log(largest / height, (length - height) / (length - largest)))
     grading[axis] = float(f"{(height / largest) ** normal[axis]:.2g}")

@@ -14,6 +14,7 @@ from ..parallel import anywhere
 from ..physics.safeguards import Monitor
 from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
+from .closing_pores import ClosingPores
 from .drainage import DrainedHalfCells, ThinLayers
 from .strain_drift import StrainDrift
 
@@ -32,6 +33,10 @@ class StepMonitor:
         self._parts: list[Monitor] = [StrainDrift(stepper)]
         self._parts += [part for term in self._model.terms for part in term.monitors(stepper)]
         model = self._model
+        if has_fluid(model.problem) and (
+            model.samples.uses_state or model.problem.laws.permeability
+        ):
+            self._parts.append(ClosingPores(stepper))  # first, as it overrules a thin layer
         if model.spaces.inner:
             self._parts.append(ThinLayers(stepper))
         elif (
@@ -122,5 +127,5 @@ class StepMonitor:
     def _near_drained_sides(self) -> np.ndarray:
         """The mask of the vertices within two cells of one."""
         geometry = self._model.geometry
-        cells = geometry.cells[geometry.within_two_cells(self._model.meshed.interfaces.is_drained)]
+        cells = geometry.cells[geometry.within_two_cells(self._model.meshed.interfaces.is_open)]
         return np.isin(np.arange(len(geometry.points)), cells)

@@ -9,6 +9,7 @@ import pytest
 import ufl
 from helpers import assert_right_gradients, assert_same_fields, final, history, python
 from matplotlib.figure import Figure
+from scipy.integrate import quad
 from verification import coarse_meshes, drains, order
 from verification.drains import LOAD, MODULUS
 
@@ -147,6 +148,64 @@ def test_a_jump_in_an_expression_does_not_make_the_pressure_oscillate(degree):
     sealed = {"boundary.end.pressure": None, "boundary.end.normal_traction": 0, "time.end": 1e-2}
     p = final(drains.bare(1, 20).problem.replace(changes | sealed)).arrays()["p"] / LOAD
     assert p.min() > -0.015 and 0.985 < p.max() < 1.015
+
+
+def test_a_jump_in_an_expression_is_an_interface():
+    plate = drains.under_a_plate(1).problem.replace({"time.end": 1e-3})
+    written = plate.replace({"regions.plate": None})
+    for name in ("mu", "lambda", "kappa"):
+        inside, outside = plate[f"regions.plate.{name}"], plate[f"material.{name}"]
+        written = written.replace({f"material.{name}": f"where(x > 0.8, {inside}, {outside})"})
+    assert_same_fields(final(written).arrays(), final(plate).arrays(), 1e-6)
+
+
+def test_a_membrane_that_lets_everything_through_is_a_drain():
+    column = drains.bare(1)
+    membrane = {"boundary.end.pressure": None, "boundary.end.inflow": "-1e6 * p"}
+    settlement, outside = drains.errors(column, membrane)
+    assert settlement < 0.02 and outside < 0.015
+
+
+def test_the_pressure_under_an_inflow(caplog):
+    """That of a half-space is 2 g √(t (2μ + λ)/(π κ))."""
+    inflow = {"boundary.base.inflow": 1e-6, "boundary.end.normal_traction": 0, "time.end": 0.1}
+    problem = drains.bare(1, 20).problem.replace(inflow)
+    exact = 2e-6 * MODULUS * np.sqrt(0.1 / np.pi)
+    assert final(problem).measures["p_max"] == pytest.approx(exact, rel=0.01)
+    assert not caplog.messages
+    final(problem.replace({"material.kappa": 1e-4}))
+    (message,) = caplog.messages
+    assert "too coarse for the layer" in message
+    with pytest.raises(mv.InputError, match="base.inflow: no fluid can cross"):
+        final(problem.replace({"material.kappa": 0}))
+
+
+def test_the_outflow_of_leaky_vessels_is_their_integral_and_its_error_is_told(caplog):
+    """The pressure falls from p₀ within a layer of ℓ = √(κ/L), which lets out κ p₀/ℓ."""
+    source, kappa = "10 * (1e-6 - p)", 1e-3
+    changes = {"load.fluid_source": source, "measures.leaked.integral": source, "time.end": 50}
+    changes |= {"material.kappa": kappa, "boundary.end.normal_traction": 0}
+    end = final(drains.bare(1).problem.replace(changes)).measures
+    assert end["leaked"] == pytest.approx(end["outflow.end"], rel=1e-3)
+    error = 1e-6 * np.sqrt(10 * kappa) / end["outflow.end"] - 1
+    assert "Outflows" in caplog.text and 1 / 2 < stated_error(caplog.text) / error < 2
+
+
+@pytest.mark.parametrize(("cells", "is_wrong"), [(10, True), (20, True), (100, False)])
+def test_pores_that_close_within_a_cell_are_told(cells, is_wrong, caplog):
+    """With σ = μ (J − 1/J), the steady flow is ∫ κ/J dσ over the initial length."""
+    problem = mv.Problem(
+        mesh=mv.Box([cells]),
+        material=mv.Material(law="neo-hookean", mu=0.5, lambda_=0, kappa="exp(10*(J - 1))"),
+        boundary={
+            "left": mv.Boundary(displacement=[0], pressure=0),
+            "right": mv.Boundary(pressure="2 * min(t, 1)"),
+        },
+        time=mv.Time(end=30),
+    )
+    exact = quad(lambda J: np.exp(10 * (J - 1)) / J * 0.5 * (1 + J**-2), np.sqrt(5) - 2, 1)[0]
+    error = abs(final(problem).measures["outflow.left"] / exact - 1)
+    assert (error > 0.03) == is_wrong == ("kappa has come to change" in caplog.text)
 
 
 def stated_error(text):

@@ -61,6 +61,8 @@ def copy_without_a_format(name, folder):
         ("format_2_defaults", "resolved.toml"),
         ("format_2_defaults", "case.toml"),
         ("case_format_2", "resolved.toml"),
+        ("case_format_2", "case.toml"),
+        ("weak_drain", "resolved.toml"),
     ],
 )
 def test_a_run_goes_on_with_the_defaults_of_its_release(name, case, tmp_path):

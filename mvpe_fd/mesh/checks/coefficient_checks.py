@@ -16,6 +16,7 @@ from ...case.quantities import (
     is_initial,
     is_list,
     is_number,
+    is_zero,
     of_entries,
 )
 from ...case.sections import Value
@@ -65,9 +66,14 @@ class CoefficientChecks(CoefficientSamples):
             vertices = geometry.facets[condition.facets]
             normals = geometry.facet_normals[condition.facets]
             springs += [(vertices, d) for d in condition.support_directions(normals, depends_on)]
+            is_blocked = (condition.facets & ~is_permeable).any()
             if condition.drains(depends_on):
-                is_open = is_permeable | (not isinstance(condition, DirichletCondition))
-                drains.append(geometry.facets[condition.facets & is_open])
+                drains.append(geometry.facets[condition.facets & is_permeable])
+            elif condition.field == "p" and is_blocked and not is_zero(condition.value):
+                raise InputError(
+                    f"{condition.key}: no fluid can cross this side, as kappa is 0 there. Give it "
+                    "a permeability, or use a fluid_source."
+                )
         for tool in meshed.tools.values():
             springs += tool.supports(geometry)
             if tool.stated.porous:

@@ -17,19 +17,15 @@ class ClosingPores:
 
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, model = stepper, stepper.model
-        self._lumping, self._vertices = (
-            model.spaces.lumping("p"),
-            model.domain.ids(model.spaces["p"]),
-        )
+        self._lumping = model.spaces.lumping("p")
+        self._vertices = model.domain.ids(model.spaces["p"])
         self._is_within = (model.meshed.interfaces.sides.sum(axis=1) < 2)[self._vertices]
         self._first: np.ndarray | None = None
         self._weighted, self._flow = np.zeros(len(self._vertices)), 0.0
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
-        lumping, kappa = (
-            self._lumping,
-            self._stepper.scaling.cells["largest kappa"].clip(min=1e-300),
-        )
+        lumping = self._lumping
+        kappa = self._stepper.scaling.cells["largest kappa"].clip(min=1e-300)
         self._first = kappa if self._first is None else self._first
         change = np.log(kappa) - np.log(self._first)
         mean, of_squares = (lumping.mass(change**power) / lumping.volumes for power in (1, 2))

@@ -126,9 +126,8 @@ class ThinLayers(DrainageMonitor):
         model, h, slopes = self._model, self._heights, self._slopes(after)
         self._impulses = self._impulses * (slopes * self._impulses > 0) + step.length * slopes
         ages = (self._impulses / np.where(slopes != 0, slopes, np.inf)).clip(min=step.length)
-        kappa, leak = (
-            self._stepper.scaling.cells[n][self._beside] for n in ("least kappa", "leak")
-        )
+        cells = self._stepper.scaling.cells
+        kappa, leak = cells["least kappa"][self._beside], cells["leak"][self._beside]
         resistance = self._resistance(step, ages)
         stored = 1 / (1 + leak * resistance)  # the share that leaky vessels do not make up for
         layers = np.sqrt(kappa * resistance * stored).clip(min=1e-100)

@@ -118,10 +118,8 @@ def test_the_results_keep_a_jump(tmp_path):
     in_skin = state.evaluate(lambda f: f.region("skin") * state.pressure * ufl.dx)
     assert in_skin == pytest.approx(10 * skin, rel=0.005)
 
-    stored, frame = (
-        np.load(tmp_path / "final.npz"),
-        meshio.read(tmp_path / "fields/step_000001.vtu"),
-    )
+    stored = np.load(tmp_path / "final.npz")
+    frame = meshio.read(tmp_path / "fields/step_000001.vtu")
     assert stored["p"][stored["X"][:, 1] == 4] == pytest.approx((skin + fat) / 2, rel=0.005)
     corners = frame.cells[0].data
     exact = np.where(frame.points[corners, 1].mean(axis=1) > 4, skin, fat)[:, None] * np.ones(3)

@@ -66,9 +66,8 @@ def test_verdicts(values, verdict, error):
 
 
 def test_the_stress_in_a_corner_gets_no_error_bar(caplog):
-    problem = small(
-        {"mesh.cells": [4, 4], "material.kappa": 0.1, "measures.corner.max": "von_mises"}
-    )
+    problem = small({"mesh.cells": [8, 8], "material.kappa": 0.1})
+    problem = problem.replace({"measures.corner.max": "von_mises"})
     found = mv.converge(problem, ["corner", "strain_energy"])
     assert found["corner"]["mesh"]["verdict"] == "diverges"
     assert math.isnan(found["corner"]["error"]) and math.isnan(found["corner"]["extrapolated"])

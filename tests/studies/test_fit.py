@@ -113,7 +113,9 @@ def test_two_parameters_from_a_file_with_gaps_and_times_between_steps(tmp_path):
     stored = json.loads((tmp_path / "fit.json").read_text())
     assert stored["parameters"] == pytest.approx({"material.mu1": 0.4, "material.rho": 2}, rel=1e-4)
     assert stored["runs"] <= 10
-    assert stored["converged"] and not stored["warnings"] and (tmp_path / "fit.png").exists()
+    assert stored["converged"] and (tmp_path / "fit.png").exists()
+    (warning,) = stored["warnings"]  # of this coarse mesh, and none of the fit
+    assert "A run of the fit has warned: Outflows" in warning
 
 
 def test_the_standard_error_of_a_linear_parameter_and_a_bound():

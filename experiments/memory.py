@@ -19,7 +19,7 @@ def draw_column(out: Path) -> dict[str, float]:
     figure, overshoots = new_figure(10, 3.2), {}
     panels = figure.subplots(1, 3, sharey=True)
     for axes, (title, beta) in zip(panels, CHOICES.items(), strict=True):
-        changes = column.CREEPING | {"method.beta": beta, "time.end": 10}
+        changes = column.CREEPING | {"method.beta": beta, "method.drain": "strong", "time.end": 10}
         arrays = mv.Simulation(column.column("structured", 1, 20, changes)).solve().arrays()
         pressure = arrays["p"] / column.LOAD
         overshoots[title] = pressure.max() - 1
@@ -45,21 +45,18 @@ def report_overshoots(dimensions: Sequence[int]) -> None:
                 row(f"{dimension}D, {kind}", strain, *(f"{value:.1%}" for value in found))
 
 
-def paper_errors(betas: list[float | str]) -> list[tuple[float, float]]:
+def paper_errors(methods: list[dict]) -> list[tuple[float, float]]:
     """The L1 error of p on the paper's problem at t = 2: at the vertices, and also between them."""
 
-    def solve(cells: int, beta: float | str) -> dict[str, np.ndarray]:
-        changes = {"mesh.cells": [cells] * 2, "method.beta": beta}
-        problem = mv.load_case(
-            "paper", changes | {"method.strain": "DG0", "method.degree": 1, "time.end": 2}
-        )
-        return mv.Simulation(problem).solve().arrays()
+    def solve(cells: int, method: dict) -> dict[str, np.ndarray]:
+        changes = {"mesh.cells": [cells] * 2, "method.strain": "DG0", "time.end": 2}
+        return mv.Simulation(mv.load_case("paper", changes | method)).solve().arrays()
 
-    fine = solve(120, "auto")
+    fine = solve(120, {"method.beta": "auto"})
     at_vertices = fine["p"].reshape(121, 121)[::6, ::6].ravel()
     return [
         (abs(run["p"] - at_vertices).sum() / abs(at_vertices).sum(), pressure_error(run, fine))
-        for run in (solve(20, beta) for beta in betas)
+        for run in (solve(20, method) for method in methods)
     ]
 
 
@@ -72,8 +69,11 @@ def lost_volume(cells: int) -> float:
 
 def main(out: Path, dimensions: Sequence[int] = (1, 2, 3)) -> None:
     draw_column(out)
-    table("L1 error of p", *CHOICES)
-    errors = zip(*paper_errors(list(CHOICES.values())), strict=True)
+    methods = {title: {"method.beta": beta} for title, beta in CHOICES.items()}
+    methods["at degree 1"] = {"method.beta": "auto", "method.degree": 1}
+    methods["and strongly drained"] = methods["at degree 1"] | {"method.drain": "strong"}
+    table("L1 error of p", *methods)
+    errors = zip(*paper_errors(list(methods.values())), strict=True)
     for name, values in zip(("at the vertices", "over the body"), errors, strict=True):
         row(name, *(f"{error:.1%}" for error in values))
     report_overshoots(dimensions)

@@ -91,5 +91,7 @@ def overshoot(problem: mv.Problem) -> tuple[float, float]:
 
 def held_overshoot(problem: mv.Problem) -> float:
     """The largest overshoot in any step up to t = 10."""
+    if problem.method.drain == "weak":  # or nothing would drain. The layer grows to about a cell.
+        problem = problem.replace({"material.kappa": 1e-4})
     largest = max(s.measures["p_max"] for s in mv.Simulation(problem.replace({"time.end": 10})))
     return max(0.0, -largest / problem["boundary.end.normal_traction"] - 1)

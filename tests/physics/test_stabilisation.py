@@ -99,7 +99,7 @@ def test_only_the_memory_keeps_the_column_flat(tmp_path):
 
 @pytest.mark.slow
 def test_the_papers_problem_stays_accurate():
-    (papers, _), (ours, _) = memory.paper_errors(["paper", "auto"])
+    (papers, _), (ours, _) = memory.paper_errors([{"method.beta": b} for b in ("paper", "auto")])
     assert ours < 0.05 < 0.5 < papers
 
 

@@ -53,7 +53,7 @@ def test_a_manufactured_solution_in_axisymmetry():
 @pytest.mark.slow
 def test_an_axisymmetric_run_agrees_with_a_3d_one():
     """A glued disc, pressed by a tenth. In 3D it is a quarter, with the corners rounded off."""
-    material = mv.Material(rho=0, young=1, poisson=0.2, mu1=0.1, mu2=0, alpha=0.1, kappa=1)
+    material = mv.Material(law="linear", young=1, poisson=0.2, mu1=0.1, alpha=0.1, kappa=1)
     shared = {"material": material, "time": mv.Time(step=0.1, end=0.3)}
     sides = {"bottom": mv.Boundary(velocity=[0, 0]), "right": mv.Boundary(pressure=0)}
     sides["top"] = mv.Boundary(displacement_y="-t/6")

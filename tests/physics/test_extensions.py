@@ -62,7 +62,7 @@ def test_a_free_cylinder_of_it_creeps_along_its_axis_alone(degree, bar, tmp_path
     changes = {"boundary.left": None, "boundary.right": None, "probes.tip": [1, 1]}
     changes |= {"mesh.cells": [2, 2], "mesh.axisymmetric": True, "material.lambda": 0}
     changes |= {f"boundary.{name}": side for name, side in sides.items()}
-    changes |= {"time.order": 1, "time.end": 0.5, "method.degree": degree}
+    changes |= {"material.mu": 0.5, "time.order": 1, "time.end": 0.5, "method.degree": degree}
     state = mv.run(bar.replace(changes), tmp_path, plots=False)
     modulus = 1 + 6 / 2  # after one backward Euler step of τ
     assert state.measures["tip.uy"] == pytest.approx(LOAD * (1 / 5 + 1 / modulus), rel=1e-5)

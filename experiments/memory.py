@@ -40,7 +40,7 @@ def report_overshoots(dimensions: Sequence[int]) -> None:
         for kind in {1: ["structured", "graded"], 2: KINDS, 3: KINDS[:1]}[dimension]:
             for strain in ("DG0", "P1"):
                 method = {"method.strain": strain, "method.solver": "direct"}
-                base = column.column(kind, dimension, cells, method)
+                base = column.column(kind, dimension, cells, method | column.DRAINING)
                 found = [column.held_overshoot(base.replace(tissue)) for tissue in tissues]
                 row(f"{dimension}D, {kind}", strain, *(f"{value:.1%}" for value in found))
 

@@ -14,6 +14,8 @@ VISCOUS = {"material.mu1": 1, "material.mu2": 1}
 REMODELLING = {"material.alpha": 1}
 CREEPING = VISCOUS | REMODELLING
 SOFT_END = {"regions.soft.where": "x > 0.75", "regions.soft.mu": 0.05, "regions.soft.lambda": 0.1}
+# By t = 10, a layer of about one cell has drained. Otherwise a weak drain would let nothing out.
+DRAINING = {"material.kappa": 1e-4}
 # About 100 steps between 0.004 and 0.4 long, in no order.
 _LENGTHS = 0.4 * 10 ** np.random.default_rng(0).uniform(-2, 0, 100)
 CHANGING_STEPS = {"time.step": 10, "time.stops": _LENGTHS.cumsum().tolist()}
@@ -91,7 +93,5 @@ def overshoot(problem: mv.Problem) -> tuple[float, float]:
 
 def held_overshoot(problem: mv.Problem) -> float:
     """The largest overshoot in any step up to t = 10."""
-    if problem.method.drain == "weak":  # or nothing would drain. The layer grows to about a cell.
-        problem = problem.replace({"material.kappa": 1e-4})
     largest = max(s.measures["p_max"] for s in mv.Simulation(problem.replace({"time.end": 10})))
     return max(0.0, -largest / problem["boundary.end.normal_traction"] - 1)

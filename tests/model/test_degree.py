@@ -64,9 +64,10 @@ def test_the_displacement_converges_at_third_order():
         pytest.param(2, "unstructured", "15% load", 0.015, marks=pytest.mark.slow),
     ],
 )
-def test_the_overshoot_is_within_the_limits_of_degree_1(dimension, kind, tissue, limit):
+def test_the_overshoot_is_small_before_and_while_a_layer_drains(dimension, kind, tissue, limit):
     problem = column.column(kind, dimension, 20 // dimension, column.TISSUES[tissue] | TWO)
     assert column.held_overshoot(problem) <= limit
+    assert column.held_overshoot(problem.replace(column.DRAINING)) <= 0.015
 
 
 def test_a_hanging_block_in_3d_is_exact_between_its_nodes():

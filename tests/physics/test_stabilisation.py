@@ -40,7 +40,7 @@ LIMITS = {("DG0", 1): 1e-6, ("DG0", 2): 0.015, ("DG0", 3): 0.02}
 
 def assert_no_oscillation(problem, dimension):
     limit = LIMITS.get((problem.method.strain, dimension), 0.04)
-    assert column.held_overshoot(problem) <= limit
+    assert column.held_overshoot(problem.replace(column.DRAINING)) <= limit
 
 
 @pytest.mark.parametrize("strain", ["DG0", "P1"])
@@ -86,6 +86,7 @@ def test_p1_strain_in_3d_at_order_2():
 @pytest.mark.parametrize("cells", [4, 10, 20])
 def test_p1_strain_keeps_its_limit_in_layers_or_the_run_warns(cells, drain, caplog):
     changes = column.TISSUES["two layers"] | {"method.strain": "P1", "method.drain": drain}
+    changes |= column.DRAINING if drain == "weak" else {}
     warns = drain == "strong" and cells < 20
     overshoot = column.held_overshoot(column.column("structured", 1, cells, changes))
     assert (overshoot > 0.04) == ("the stiffness jumps" in caplog.text) == warns

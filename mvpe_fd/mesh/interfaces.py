@@ -84,15 +84,17 @@ def share_of_stabilisation(meshed: MeshedProblem) -> np.ndarray | None:
     if (method.degree, method.drain, method.beta) != (2, "weak", "auto") or not has_fluid(problem):
         return None
     jumps, sources = meshed.interfaces.vertices.copy(), np.zeros(len(geometry.points), dtype=bool)
-    for key, name, value in problem.quantities():
-        if key.startswith(("boundary.", "tools.")):
-            continue
+    for key, name, value in _values_in_cells(problem):
         cells = meshed.cells_of(key)
         jumps[geometry.cells[cells & _may_jump(meshed, value)]] = True
         if name == "fluid_source" and not is_zero(value):
             sources[geometry.cells[cells]] = True
     is_near = [geometry.within_two_cells(vertices) for vertices in (sources, jumps)]
     return np.select(is_near, [_AT_A_SOURCE, _AT_A_JUMP], _ELSEWHERE)
+
+
+def _values_in_cells(problem: Problem) -> list[tuple[str, str, object]]:
+    return [own for own in problem.quantities() if not own[0].startswith(("boundary.", "tools."))]
 
 
 def _materials(meshed: MeshedProblem) -> np.ndarray:
@@ -105,9 +107,9 @@ def _materials(meshed: MeshedProblem) -> np.ndarray:
         if states_a_value or region.law or has_functions:
             masks.append(meshed.regions[name])
     variables = meshed.variables_at(meshed.geometry.centres)
-    for key, _, value in problem.quantities():
-        is_elsewhere = key.startswith(("boundary.", "tools.")) or "species" in key.split(".")
-        if not (is_elsewhere or is_initial(key)):
+    for key, _, value in _values_in_cells(problem):
+        # A start or a species may jump, but the jump does not stay where it is.
+        if not (is_initial(key) or "species" in key.split(".")):
             masks += [
                 switch.evaluate(variables) * meshed.cells_of(key)
                 for switch in _switches_of(problem, value)

@@ -267,4 +267,5 @@ def _built_into_forms(meshed: MeshedProblem) -> list[Any]:
     """Return what depends on numbers that tell where a tool's tip is, or where a value jumps."""
     shares = share_of_stabilisation(meshed)
     sizes = [tool.body.cell_size for tool in meshed.tools.values()]
-    return [sizes, meshed.interfaces.colours.tobytes(), shares is not None and shares.tobytes()]
+    colours = meshed.drains_weakly and meshed.interfaces.colours.tobytes()
+    return [sizes, colours, shares is not None and shares.tobytes()]

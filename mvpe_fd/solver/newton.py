@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
+from ..case.quantities import INVARIANTS
 from ..case.solid_laws import has_hyperelastic_law, has_nonlinear_term
 from ..fem.assembly import get_values, set_values, temporarily
 from ..parallel import total
@@ -228,13 +229,14 @@ class Newton:
         """The displacement of each node that would strain its cells by 1, for a law in F.
 
         Such a law adds 1 to the strain, and so has the round-off of 1 however small the strain is.
-        So has a value that depends on J, and the gap on which a penalty acts.
+        So has a value that depends on J or an invariant, and the gap on which a penalty acts.
         """
         model, problem = self._model, self._model.problem
         is_in_f = (
             has_hyperelastic_law(problem) or problem.laws.stress or has_nonlinear_term(problem)
         )
-        uses_j = any("J" in problem.state_names(value) for *_, value in problem.quantities())
+        names = (problem.state_names(value) for *_, value in problem.quantities())
+        uses_j = any(own & {"J", *INVARIANTS} for own in names)
         return model.spaces.spacings if is_in_f or uses_j or self._penalties else 0.0
 
     @cached_property

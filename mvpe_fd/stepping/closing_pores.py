@@ -7,8 +7,8 @@ from ..model.workspace import Step, TimeLevel
 from ..parallel import from_all, total
 from ..solver.stepper import Stepper
 
-# The variance of log κ around a vertex, as for a factor of 1.4 from cell to cell. Columns whose
-# force or flow was off by 3% or more have all passed it.
+# The variance of log κ around a vertex, as for a factor of 1.4 from cell to cell. In columns, the
+# flow was too low by a sixth to two thirds of that variance.
 _STEEP = 0.03
 
 
@@ -41,9 +41,10 @@ class ClosingPores:
             return
         own = max(zip(self._weighted, self._vertices, strict=True), default=(0.0, 0))
         place = point_text(model.geometry.points[max(from_all(model.comm, own))[1]])
+        variance = weighted / whole
         self._stepper.warnings(
             "drainage",
-            f"kappa has come to change by a factor of {np.exp(2 * (weighted / whole) ** 0.5):.2g} "
-            f"from one cell to the next, most of all at {place}. Refine or grade the mesh there: "
-            "forces and flows may be far too low. `mvpe converge` tells by how much.",
+            f"kappa has come to change by a factor of {np.exp(2 * variance**0.5):.2g} from one "
+            f"cell to the next, most of all at {place}, so flows and forces are too low by about "
+            f"{1 - np.exp(-variance / 3):.0%}. Refine or grade the mesh there.",
         )

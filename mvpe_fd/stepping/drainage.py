@@ -7,7 +7,6 @@ pressure does on that fluid, over the work of all stresses.
 import math
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 import ufl
 
@@ -34,7 +33,6 @@ class DrainageMonitor:
     def __init__(self, stepper: Stepper) -> None:
         self._stepper, self._model = stepper, stepper.model
         self._missed, self._work, self._t, self._advice = 0.0, 0.0, 0.0, ""
-        self._error_of_outflows = 0.0  # in the fluid that has left so far
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         missed = self._missed_work(step, before, after)
@@ -50,17 +48,15 @@ class DrainageMonitor:
         has_a_cure = "beta" in self._stepper.warnings.topics
         if has_a_cure or self._work <= at_rest or self._missed <= self._least_share() * self._work:
             return
-        if (share := self._missed / self._work) > _SPOILT:
-            error = f"Around t = {self._t:g}, forces or changes of volume are off by "
-            error += self._size(share)
-        else:
-            error = (
-                f"Outflows and the loss of volume are off by {self._size(self._error_of_outflows)}"
-            )
-        self._stepper.warnings("drainage", f"{error}. {self._advice}")
+        self._stepper.warnings("drainage", f"{self._error()}. {self._advice}")
+
+    def _error(self) -> str:
+        size = self._size(self._missed / self._work)
+        return f"Around t = {self._t:g}, forces or changes of volume are off by {size}"
 
     def _least_share(self) -> float:
-        return _NO_WORK if self._error_of_outflows > _SPOILT_OUTFLOW else _SPOILT
+        """Return the share of the work that is worth a warning."""
+        return _SPOILT
 
     def _size(self, share: float) -> str:
         factor = float(f"{1 + share:.2g}")
@@ -125,25 +121,41 @@ class ThinLayers(DrainageMonitor):
     def _missed_work(self, step: Step, before: TimeLevel, after: TimeLevel) -> float:
         model, h, slopes = self._model, self._heights, self._slopes(after)
         self._impulses = self._impulses * (slopes * self._impulses > 0) + step.length * slopes
-        ages = (self._impulses / np.where(slopes != 0, slopes, np.inf)).clip(min=step.length)
-        cells = self._stepper.scaling.cells
-        kappa, leak = cells["least kappa"][self._beside], cells["leak"][self._beside]
-        resistance = self._resistance(step, ages)
-        stored = 1 / (1 + leak * resistance)  # the share that leaky vessels do not make up for
-        layers = np.sqrt(kappa * resistance * stored).clip(min=1e-100)
+        layers, stored = self._drained_layers(step, slopes)
         # The pressure behind the layer is its slope times this length, in the cells and in truth.
         in_cells, in_truth = h / (EXCHANGE + 1), layers * math.sqrt(math.pi) / 2
         errors = np.maximum(in_cells / in_truth - 1, (h / layers).clip(max=1.1) ** 2 / 12)
         highest = spread(model.comm, after.state[model.spaces.slices["p"]][:, None])
         pressures = np.maximum(abs(slopes) * in_cells, (abs(slopes) * in_truth).clip(max=highest))
-        volumes = self._areas * kappa * abs(self._impulses)
+        volumes = self._areas * self._in_cells("least kappa") * abs(self._impulses)
         self._shares = errors * stored * volumes * pressures
         self._layers = np.minimum(layers, 1.2 * pressures / abs(slopes).clip(min=1e-300))
         left = volumes * self._is_at_a_side
         sums = total(model.comm, np.array([self._shares.sum(), errors @ left, left.sum()]))
         self._outflows = np.maximum(self._outflows, sums[1:])
-        self._error_of_outflows = self._outflows[0] / (self._outflows[1] or math.inf)
         return float(sums[0])
+
+    def _drained_layers(self, step: Step, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return their thickness, and the share of their loss that leaky vessels do not replace."""
+        ages = (self._impulses / np.where(slopes != 0, slopes, np.inf)).clip(min=step.length)
+        resistance = self._resistance(step, ages)
+        stored = 1 / (1 + self._in_cells("leak") * resistance)
+        return np.sqrt(self._in_cells("least kappa") * resistance * stored).clip(min=1e-100), stored
+
+    def _in_cells(self, name: str) -> np.ndarray:
+        return self._stepper.scaling.cells[name][self._beside]
+
+    @property
+    def _error_of_outflows(self) -> float:
+        return self._outflows[0] / (self._outflows[1] or math.inf)
+
+    def _least_share(self) -> float:
+        return _NO_WORK if self._error_of_outflows > _SPOILT_OUTFLOW else _SPOILT
+
+    def _error(self) -> str:
+        if self._missed > _SPOILT * self._work:
+            return super()._error()
+        return f"Outflows and the loss of volume are off by {self._size(self._error_of_outflows)}"
 
     def _slopes(self, level: TimeLevel) -> np.ndarray:
         """Return the outflow per area and κ."""
@@ -180,8 +192,7 @@ class DrainedHalfCells(DrainageMonitor):
         super().__init__(stepper)
         model, f = self._model, self._model.forms.new
         is_behind = model.meshed.interfaces.is_open[model.geometry.cells].any(axis=1)
-        behind = fd.Function(model.domain.cell_space)
-        model.domain.scatter(is_behind, behind)
+        behind = model.domain.cell_indicator(is_behind)
         test = {"p": behind * (model.old.pressure + f.pressure) / 2, "w": ufl.zero(len(f.x))}
         self._power = Scalar(model.stabilisation.residual(f, test, model.forms.rate))
         self._stored = 0.0
@@ -194,9 +205,6 @@ class DrainedHalfCells(DrainageMonitor):
         set_values(work.unknown, after.state[self._model.spaces.solved])
         self._stored += step.length * self._power()
         return 4 * abs(self._stored)
-
-    def _size(self, share: float) -> str:
-        return f"about {share:.0%} of their peak" if share < 1 else "more than their own size"
 
     def _cure(self) -> str:
         return (

@@ -33,9 +33,9 @@ class StepMonitor:
         self._parts: list[Monitor] = [StrainDrift(stepper)]
         self._parts += [part for term in self._model.terms for part in term.monitors(stepper)]
         model = self._model
-        if has_fluid(model.problem) and (
-            model.samples.uses_state or model.problem.laws.permeability
-        ):
+        kappas = [value for _, name, value in model.problem.quantities() if name == "kappa"]
+        may_close = model.problem.laws.permeability or any(map(model.problem.state_names, kappas))
+        if has_fluid(model.problem) and may_close:
             self._parts.append(ClosingPores(stepper))  # first, as it overrules a thin layer
         if model.spaces.inner:
             self._parts.append(ThinLayers(stepper))

@@ -19,9 +19,9 @@ def test_mandels_centre_pressure_rises_and_converges():
 @pytest.mark.slow
 def test_cryers_centre_pressure_rises_and_converges():
     """At the end: these meshes do not resolve the layer that has drained by the peak."""
-    runs = [consolidation.cryer(n, n * n // 2) for n in (6, 8)]
+    runs = [consolidation.cryer(n, n * n // 2) for n in (8, 12)]
     assert all(computed.max() > 1.25 for _, computed, _ in runs)
-    assert order([8, 6], [abs(computed - exact)[-1] for _, computed, exact in runs]) > 1.9
+    assert order([12, 8], [abs(computed - exact)[-1] for _, computed, exact in runs]) > 1.9
 
 
 @pytest.mark.slow

@@ -126,8 +126,11 @@ def test_the_results_keep_a_jump(tmp_path):
     assert frame.point_data["p"][corners] == pytest.approx(exact, rel=0.005)
     read = mv.Results(tmp_path).arrays()
     assert np.array_equal(np.sort(read["cells"]), np.sort(stored["cells"]))
-    for name in ("X", "u", "p"):
+    for name in ("X", "u", "w", "p"):
         assert read[name] == pytest.approx(stored[name], rel=1e-12, abs=0)
+
+    centres = (own["X"][own["cells"]].mean(axis=1) for own in (read, stored))
+    assert np.allclose(*centres) and np.array_equal(read["strain"][:, :2, :2], stored["strain"])
 
     for source in (state, read):
         mv.draw(axes := Figure().add_subplot(), source)
@@ -204,6 +207,7 @@ def test_pores_that_close_within_a_cell_are_told(cells, is_wrong, caplog):
     exact = quad(lambda J: np.exp(10 * (J - 1)) / J * 0.5 * (1 + J**-2), np.sqrt(5) - 2, 1)[0]
     error = abs(final(problem).measures["outflow.left"] / exact - 1)
     assert (error > 0.03) == is_wrong == ("kappa has come to change" in caplog.text)
+    assert not is_wrong or 1 / 2 < stated_error(caplog.text) / error < 2
 
 
 def stated_error(text):
@@ -211,7 +215,7 @@ def stated_error(text):
     return float(share) / 100 if share else float(factor) - 1
 
 
-@pytest.mark.parametrize("end", [1e-6, 1e-4, 3e-4, 4e-3, 0.016])
+@pytest.mark.parametrize("end", [1e-6, 1e-4, 3e-4, 5e-4, 4e-3, 0.016])
 @pytest.mark.parametrize("driven", [False, True], ids=["by a load", "at a speed"])
 def test_a_layer_thinner_than_a_cell_is_told_with_its_error_and_its_cure(driven, end, caplog):
     """Terzaghi's half-space settles by 2 √(t/π) under a unit load, and the reverse holds too."""
@@ -241,7 +245,7 @@ def test_a_tight_core_under_a_plate_is_not_drained_by_it(caplog):
     )
 
 
-@pytest.mark.parametrize("end", [1e-2, 0.1, 1])
+@pytest.mark.parametrize("end", [1e-3, 1e-2, 0.1, 1])
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_a_strong_drain_is_told_with_its_error(dimension, end, caplog):
     column, changes = drains.bare(dimension), {"method.drain": "strong", "method.degree": 1}

@@ -83,8 +83,9 @@ class ContactMonitor:
         width = f"at its widest, the contact's radius is only {cells:.2g} cells at its edge, so "
         advice = ". Refine or grade the mesh there."
         if spacings < _FEWEST_NODES:
-            effect = "be far off" if spacings < 2 else "be off by 5% or more"
-            self._warn(f"{width}its force may {effect}{advice}")
+            # Measured under a sphere, against Hertz's force.
+            effect = f"about {0.25 / spacings**2:.0%}" if spacings > 1 else "20% or more"
+            self._warn(f"{width}its force may be off by {effect}{advice}")
             return
         if spacings < _FEWEST_NODES_TO_DRAIN and self._changes_the_drainage():
             effect = "its time of relaxation, and a fitted kappa, may be off by 10% or more"

@@ -32,7 +32,8 @@ from .results import CASE_FORMAT
 if TYPE_CHECKING:
     from .solver.stepper import Stepper
 
-_FIRST_METHOD = {"degree": 1, "drain": "strong", "stiffness": "moduli"}  # up to release 0.3
+# The method up to release 0.3.
+_FIRST_METHOD = {"degree": 1, "drain": "strong", "stiffness": "moduli", "steps": "plain"}
 # What `with_first_defaults` adds to an identity without changing the solution.
 _RESTATED = {
     r"mesh\.(merge|curved|axisymmetric)": False,
@@ -50,8 +51,7 @@ def upgrade_stored_method(tables: dict[str, Any]) -> None:
     """Make a stored case state the method of its run, without the options that it did not use."""
     with contextlib.suppress(KeyError, TypeError, AttributeError):  # the checks will tell
         method = tables["method"]
-        if "drain" not in method:
-            method |= _FIRST_METHOD | method
+        method |= _FIRST_METHOD | method
         for name in OVERRULED_OPTIONS:
             method["petsc"].pop(name, None)
 
@@ -90,11 +90,10 @@ def as_stored(problem: Problem, out: Path, command: str) -> Problem:
         stored = {key.partition(" of data.")[0]: value for key, value in identity.items()}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):  # resuming will tell
         return problem
-    if stored.get("method.stiffness", "moduli") == "moduli":  # an earlier resume may have added it
-        first = {f"method.{name}": value for name, value in _FIRST_METHOD.items()}
-        unstated = first.keys() & {*problem.inherited, "method.stiffness"}
-        kept = [key for key in unstated if stored.get(key, first[key]) == first[key]]
-        problem = problem.replace({key: first[key] for key in kept})
+    first = {f"method.{name}": value for name, value in _FIRST_METHOD.items()}
+    unstated = first.keys() & {*problem.inherited, "method.stiffness"}
+    kept = [key for key in unstated if stored.get(key, first[key]) == first[key]]
+    problem = problem.replace({key: first[key] for key in kept})
     return problem if CASE_FORMAT in stored else with_first_defaults(problem)
 
 

@@ -44,6 +44,9 @@ class State:
         The time.
     measures : dict
         This state's row of history.csv, by column name.
+    time_errors : dict
+        The largest error that the steps have left in each column. The last state's cover the whole
+        run, and earlier ones lag behind. It is empty after a single step.
     displacement, velocity, pressure, strain : firedrake.Function
         The fields, on the initial mesh.
     species : dict
@@ -56,6 +59,7 @@ class State:
         self._model, self._level, self._values = model, accepted.level, accepted.level.state
         self.step, self.t = accepted.number, accepted.level.t
         self._row, self._taped = accepted.measures, taped
+        self.time_errors = dict(accepted.errors)
 
     def __repr__(self) -> str:
         return f"<State at t = {self.t:g}, after {self.step} step(s)>"

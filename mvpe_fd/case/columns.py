@@ -9,15 +9,17 @@ from .quantities import Unit
 class Kind(NamedTuple):
     """The physical quantity in a column. Columns of one kind share a graph, and a weight in fits.
 
-    If it `is_relative`, what matters is its change from the start and not its size.
+    If it `is_relative`, what matters is its change from the start and not its size. If it
+    `grows`, it may multiply, and so may an error in it.
     """
 
     label: str
     unit: Unit
     is_relative: bool = False
+    grows: bool = False
 
 
-VOLUME = Kind("volume", Unit(volume=1), is_relative=True)
+VOLUME = Kind("volume", Unit(volume=1), is_relative=True, grows=True)
 PRESSURE = Kind("pressure", Unit(stress=1))
 DISPLACEMENT = Kind("displacement", Unit(length=1))
 ENERGY = Kind("strain energy", Unit(stress=1, volume=1))
@@ -32,7 +34,8 @@ KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, AREA, OUTFLOW, ENERGY, VARIATION
 class Column(NamedTuple):
     """One column: `model.measures.FORMULAS[formula]`, which is given the `arguments`.
 
-    Adaptive steps control the error of one that `is_controlled`, beside those of the fields.
+    Adaptive steps control the error of one that `is_controlled`, beside those of the fields. One
+    that `is_rough` jumps as nodes touch a tool, so its error is not judged.
     """
 
     name: str
@@ -41,6 +44,7 @@ class Column(NamedTuple):
     arguments: tuple[Any, ...] = ()
     why_no_derivative: str = ""
     is_controlled: bool = False
+    is_rough: bool = False
 
 
 Columns = Mapping[str, Column]

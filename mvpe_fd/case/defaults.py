@@ -49,7 +49,7 @@ def defaults_of(problem: UncheckedProblem) -> dict[str, Any]:
 
 
 def _method(problem: UncheckedProblem) -> dict[str, Any]:
-    """The paper's scheme keeps its linear cells and its strong drain. In 1D nothing locks."""
+    """The paper's scheme keeps its linear cells, strong drain and plain steps. 1D does not lock."""
     mesh, method = problem.mesh, problem.method
     is_auto = isinstance(method.beta, str) and method.beta == "auto"
     if isinstance(mesh, Box):
@@ -59,6 +59,7 @@ def _method(problem: UncheckedProblem) -> dict[str, Any]:
     return {
         "degree": 2 if is_auto and method.strain != "P1" and not is_1d else 1,
         "drain": "weak" if is_auto else "strong",
+        "steps": "corrected" if is_auto else "plain",
     }
 
 

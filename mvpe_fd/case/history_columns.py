@@ -4,6 +4,7 @@ The history, its graphs, gradients and fits all read it. The formulas are in `mo
 """
 
 from ..errors import InputError, unknown_name
+from ..physics.tools.table import sides_of
 from .columns import (
     DISPLACEMENT,
     ENERGY,
@@ -41,7 +42,9 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
             rows.append(Column(f"{probe}.u{letter}", DISPLACEMENT, "probe", (probe, "u", axis)))
     rows += _forces(_sides_with_a_column(problem, "w"), dimension)
     for side in _sides_with_a_column(problem, "p") if has_fluid(problem) else []:
-        rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,)))
+        is_touched = any(side in sides_of(tool) for tool in problem.tools.values())
+        flags = {"is_controlled": not is_touched, "is_rough": is_touched}
+        rows.append(Column(f"outflow.{side}", OUTFLOW, "outflow", (side,), "", **flags))
     rows += [column for term in problem.stated_terms() for column in term.columns(problem)]
     columns: dict[str, Column] = {}
     for row in rows:  # two may have one name, if names of probes or regions hold dots

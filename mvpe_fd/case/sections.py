@@ -310,6 +310,9 @@ class Time(Section):
         either, it is 1e-3.
     stops : list
         Times on which a step must end.
+    estimate : bool
+        Whether to estimate the error that the steps leave in the history, which adds about half to
+        the cost. Without it, errors that add up over the run escape the `tolerance`.
 
     Examples
     --------
@@ -321,6 +324,7 @@ class Time(Section):
     order: int | None = None
     tolerance: float | None = None
     stops: Sequence[float] | None = None
+    estimate: bool = True
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -382,6 +386,9 @@ class Method(Section):
     stiffness : "tangent" or "moduli"
         What sizes the stabilisation and the contact: the derivative of the whole stress, or, as in
         runs that release 0.3 stored, the moduli of the solid and its fibres.
+    steps : "corrected" or "plain"
+        Corrected fixed steps end on the switches of the loads, take a large strain in parts, and
+        integrate a constant growth exactly. They are the default with beta = "auto".
 
     Examples
     --------
@@ -396,6 +403,7 @@ class Method(Section):
     degree: int | None = None
     drain: str | None = None
     stiffness: str = "tangent"
+    steps: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -115,6 +115,8 @@ def check_time(time: Time) -> None:
         raise InputError(f"time.step: time.end needs more than the limit of {MAX_STEPS:,} steps.")
     if time.order is not None and not (is_number(time.order) and time.order in (1, 2)):
         raise InputError(f"time.order: must be 1 or 2, not {time.order!r}.")
+    if time.estimate not in (True, False):
+        raise InputError("time.estimate: must be true or false.")
     _check_times("time.stops", time.stops)
 
 
@@ -144,6 +146,7 @@ def check_method(method: Method) -> None:
         "solver": ["auto", "direct", "iterative"],
         "drain": ["weak", "strong"],
         "stiffness": ["tangent", "moduli"],
+        "steps": ["corrected", "plain"],
     }
     if isinstance(method.beta, str):
         choices["beta"] = ["auto", "paper"]

@@ -75,6 +75,12 @@ def has_rate_law(problem: UncheckedProblem) -> bool:
     return not all(map(is_hyperelastic, stated_laws(problem).values()))
 
 
+def splits_large_strains(problem: UncheckedProblem, dimension: int) -> bool:
+    """Whether fixed steps take a large strain in parts. A rate law is exact only in 1D."""
+    are_corrected = problem.method.steps == "corrected" and not problem.time.tolerance
+    return are_corrected and dimension > 1 and has_rate_law(problem)
+
+
 def has_hyperelastic_law(problem: UncheckedProblem) -> bool:
     return any(map(is_hyperelastic, stated_laws(problem).values()))
 

@@ -44,10 +44,11 @@ def _as_number(test: Callable[..., Expr]) -> Callable[..., Expr]:
 
 
 def _floor(value: Expr) -> Expr:
-    """UFL has no floor, so add up its binary digits, each a square wave. It holds within ±2²⁰."""
-    shifted = value + 1e-9  # so that round-off leaves a whole number as it is
-    digits = [ufl.conditional(ufl.sin(ufl.pi * shifted / 2**k) < 0, 2**k, 0) for k in range(21)]
-    return sum(digits[:-1]) - digits[-1]  # the last digit is the sign, as in two's complement
+    """UFL has no floor, so add up its binary digits, each a square wave."""
+    shifted = value + 1e-9 + 1e-15 * abs(value)  # so that round-off leaves a whole number as it is
+    digits = [ufl.conditional(ufl.sin(ufl.pi * shifted / 2**k) < 0, 2.0**k, 0) for k in range(45)]
+    whole = sum(digits[:-1]) - digits[-1]  # the last digit is the sign, as in two's complement
+    return ufl.conditional(abs(value) < 2.0**43, whole, value)  # beyond, it is right to 13 digits
 
 
 _SAME_NAME = "sin cos tan asin acos atan atan2 sinh cosh tanh exp sqrt erf sign"

@@ -19,7 +19,7 @@ from ..case.differentiable_keys import control_keys, keys_that_share
 from ..case.problem import Problem, varied
 from ..case.quantities import given, is_number
 from ..case.sections import Box, MeshFile, Value, degree_of, order_of
-from ..case.solid_laws import grows, has_hyperelastic_law, has_nonlinear_term, stated_laws
+from ..case.solid_laws import grows, has_hyperelastic_law, has_nonlinear_term, splits_large_strains, stated_laws
 from ..errors import InputError
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute
@@ -98,7 +98,9 @@ class Model:
         self.rule = _quadrature(problem, self.domain, self.spaces)
         self.coefficients = Coefficients(meshed, mesh, keys_that_share(problem, wrt))
         self.initial = self.coefficients.section("initial", problem.initial)
-        levels = 2 if self.tangents.are_kept else order_of(problem.time)  # see `Step.is_repeat`
+        self.splits_steps = splits_large_strains(problem, meshed.geometry.dimension)
+        # A repeated step needs two past levels, and so do the parts of a split one.
+        levels = 2 if self.tangents.are_kept or self.splits_steps else order_of(problem.time)
         self.work = Workspace(self.spaces, self.coefficients, levels)
         self.constitutive = Constitutive(self, maps)
         for term in self.terms:

@@ -51,7 +51,7 @@ class StepForms:
         self._model, spaces, coefficients = model, model.spaces, model.coefficients
         older = [model.constitutive.fields(spaces.symbols(past)) for past in model.work.past[1:]]
         self._past = [model.old, *older]
-        # Only steps that adapt are retarded. Fixed ones of order 2 share their compiled forms.
+        # Fixed steps of order 2 need no retardation, but share the compiled forms that have it.
         may_retard = model.problem.time.tolerance or older
         self._retardation = coefficients.retardation if may_retard else ufl.zero()
         numbers = [name for name, field in spaces.fields.items() if field.role == NUMBER]

@@ -105,6 +105,8 @@ class Spring(Term):
             alpha = f.material.alpha + f.relaxation_rate
             loss = ufl.sym(growth * G) - alpha / 2 * (ufl.inv(F) * ufl.inv(F).T - G)
         change = rate.fast(lambda own: own.inelastic)
+        if self.model.problem.method.steps == "corrected":
+            change = _fitted(change, growth, rate)
         return inner(change + loss, zeta) * self.model.rule.of_solid(0)
 
 
@@ -152,6 +154,18 @@ def strain_fields(problem: UncheckedProblem) -> list[StateField]:
     strain = StateField("strain", ELIMINATED, TENSOR, _element_of_the_strain(problem), False)
     inelastic = strain._replace(name="inelastic", element=in_cells)
     return [strain] * has_rate_law(problem) + [inelastic] * has_hyperelastic_law(problem)
+
+
+def _fitted(change: Expr, growth: Expr, rate: Rates) -> Expr:
+    """Scale backward Euler's rate of G by z/(exp(z) − 1), where z = 2ΓΔt.
+
+    A constant growth Γ then gives G = G° exp(−z), and a steady state stays as it is. That is exact
+    for the mean of Γ, and of second order for the rest.
+    """
+    dt = ufl.conditional(rate.extrapolation > 0, 0.0, rate.dt)  # BDF2 is left as it is
+    mean = ufl.tr(growth) / len(growth[0, :])
+    z, rest = 2 * mean * dt, growth - mean * ufl.Identity(len(growth[0, :]))
+    return (change - dt * ufl.sym(rest * change)) / (1 + z / 2 + z**2 / 6 + z**3 / 24 + z**4 / 120)
 
 
 def _element_of_the_strain(problem: UncheckedProblem) -> tuple[str, int]:

@@ -12,16 +12,19 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..errors import InputError
+from ..fem.spaces import Spaces
 from ..migrations import checkpoint_of_format_1, header_of_format_1
 from ..model.model import Model
 from ..model.workspace import TimeLevel
 from ..parallel import on_root
 from ..physics.stabilisation import FINE_VELOCITY
+from ..solver.stepper import RecentLevels
 from ..stepping.driver import Accepted, Driver
 from ..stepping.integrator import RestartState
 from .folder import RESUME_FORMAT, replacing, require_readable
 
 _GROUP = "/mvpe_fd"
+_COARSE_TIMES = "coarse times"  # of the run that estimates the error; older checkpoints have none
 
 
 class Header(NamedTuple):
@@ -44,19 +47,22 @@ def save_checkpoint(
 ) -> None:
     spaces, times = model.spaces, [level.t for level in restart.recent]
     whole = {
-        name: [spaces.rows(name, level.state).on_first_rank(model.comm) for level in restart.recent]
+        f"{run}/{name}": [spaces.rows(name, own.state).on_first_rank(model.comm) for own in levels]
+        for run, levels in (("trail", restart.recent), ("coarse", restart.coarse))
         for name in spaces.names
+        if levels
     }
+    notes = restart.notes | {_COARSE_TIMES: [level.t for level in restart.coarse]}
 
     def write() -> None:
         image = io.BytesIO()  # built in memory, since HDF5 does not survive a failed write
         with h5py.File(image, "w") as file:
             group = file.create_group(_GROUP)
             group.attrs.update(format=RESUME_FORMAT, step=step, t=times[-1])
-            header = {"times": times, "identity": identity, "notes": restart.notes}
+            header = {"times": times, "identity": identity, "notes": notes}
             group["header"] = json.dumps(header)
             for name, levels in whole.items():
-                group.create_dataset(f"trail/{name}", data=levels, fletcher32=True)
+                group.create_dataset(name, data=levels, fletcher32=True)
         with replacing(path) as partial:
             partial.write_bytes(image.getbuffer())
 
@@ -65,7 +71,7 @@ def save_checkpoint(
 
 def read_header(path: Path, fixed_step: float) -> Header:
     """Read a checkpoint's header. Format 1 does not store its time step, which is `fixed_step`."""
-    with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
+    with _reading(path), path.open("rb") as stream, h5py.File(stream) as file:
         labels = file[_GROUP].attrs
         version, step = int(labels["format"]), int(labels["step"])
         require_readable(path, version)
@@ -76,25 +82,32 @@ def read_header(path: Path, fixed_step: float) -> Header:
 
 @no_annotations
 def load_checkpoint(path: Path, header: Header, driver: Driver) -> Accepted:
-    model, spaces = driver.model, driver.model.spaces
-    states = np.zeros((len(header.times), spaces.size))
-    if header.version == 1:
-        t, step = header.times[0], header.notes["step"]
-        with _reading(path):
-            states[0] = checkpoint_of_format_1(path, _GROUP, driver.stepper, t, step)
-    else:
-        for name, arrays in on_root(model.comm, lambda: _fields(path, spaces.names)).items():
-            states[:, spaces.slices[name]] = [spaces.share_of(name, values) for values in arrays]
-    levels = tuple(map(TimeLevel, states, header.times))
-    return driver.resumed(RestartState(levels, header.notes), header.step)
+    with _reading(path):
+        if header.version == 1:
+            t, step = header.times[0], header.notes["step"]
+            recent = (TimeLevel(checkpoint_of_format_1(path, _GROUP, driver.stepper, t, step), t),)
+            return driver.resumed(RestartState(recent, header.notes), header.step)
+        # Each rank reads for itself, as MPI cannot send over 2 GiB. A stream takes no lock.
+        with path.open("rb") as stream, h5py.File(stream) as file:
+            recent, coarse = (
+                _levels(file[_GROUP].get(run), times, driver.model.spaces)
+                for run, times in (
+                    ("trail", header.times),
+                    ("coarse", header.notes.get(_COARSE_TIMES, [])),
+                )
+            )
+    return driver.resumed(RestartState(recent, header.notes, coarse), header.step)
 
 
-def _fields(path: Path, names: list[str]) -> dict[str, np.ndarray]:
-    with _reading(path), h5py.File(io.BytesIO(path.read_bytes())) as file:
-        stored = file[_GROUP]["trail"]
-        # A run whose stabilisation had no inertia lacks this field, which then starts at zero.
-        needed = [name for name in names if name in stored or name != FINE_VELOCITY]
-        return {name: stored[name][()] for name in needed}
+def _levels(stored: h5py.Group | None, times: list[float], spaces: Spaces) -> RecentLevels:
+    levels = tuple(TimeLevel(np.zeros(spaces.size), t) for t in times)
+    for index, level in enumerate(levels):
+        if stored is None:
+            raise KeyError("its fields are missing")
+        # A run whose stabilisation had no inertia lacks that field, which then starts at zero.
+        for name in (name for name in spaces.names if name in stored or name != FINE_VELOCITY):
+            level.state[spaces.slices[name]] = spaces.share_of(name, stored[name][index])
+    return levels
 
 
 @contextmanager

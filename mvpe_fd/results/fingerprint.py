@@ -57,7 +57,7 @@ class Fingerprint:
         values = [(key, value) for key, _, value in problem.quantities()]
         values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
         values += [(f"probes.{name}", point) for name, point in problem.probes.items()]
-        method = ("strain", "beta", "degree", "drain", "stiffness")
+        method = ("strain", "beta", "degree", "drain", "stiffness", "steps")
         values += [(f"method.{name}", getattr(problem.method, name)) for name in method]
         groups = {f"regions.{name}": mask for name, mask in meshed.regions.items()}
         groups |= {f"boundary.{name}": mask for name, mask in meshed.boundaries.items()}

@@ -27,6 +27,7 @@ from .scaling import Scaling
 
 T = TypeVar("T")
 RecentLevels = tuple[TimeLevel, ...]  # the last few since a switch of the loads, the latest last
+Taken = list[tuple[Step, TimeLevel]]  # steps, each with the level that it led to
 
 
 def local_tolerance(time: Time) -> float:
@@ -102,6 +103,15 @@ class Stepper:
         self._check_axis(new)
         self._equal_steps = [*self._equal_steps, (step.length, new)][-MEMORY:]
         return new
+
+    def take(self, recent: RecentLevels, step: Step, is_tentative: bool = False) -> Taken:
+        """Do as `step`. If it has met another stiffness than it began with, repeat it."""
+        level = self.step(recent[-step.levels :], step, is_tentative=is_tentative)
+        if step.ratio or not self.model.tangents.have_changed(recent[-1], level, self.deformation):
+            return [(step, level)]
+        repeat = step._replace(is_repeat=True)
+        again = self.step((recent[-1], level), repeat, is_tentative=is_tentative)
+        return [(step._replace(is_trial=True), level), (repeat, again)]
 
     def linearise(self, step: Step, result: np.ndarray) -> None:
         """Make `solve_linear` use the Jacobian of this step, whose past is in the workspace."""

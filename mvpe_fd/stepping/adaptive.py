@@ -10,27 +10,28 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from ..case.output_times import CLOSE, first_step
 from ..case.solid_laws import has_rate_law
 from ..case.unchecked_problem import has_inertia
 from ..errors import InputError, SimulationError
-from ..fem.assembly import get_values
-from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
-from ..parallel import anywhere, largest, least, spread
+from ..parallel import least, spread
 from ..solver.failure import StepFailure
-from ..solver.stepper import RecentLevels, local_tolerance
+from ..solver.stepper import RecentLevels, Taken, local_tolerance
 from .error_estimate import ErrorEstimator
-from .integrator import AcceptedStep, RestartState, Taken, TimeIntegrator
+from .integrator import AcceptedStep, RestartState, TimeIntegrator
 from .jumps import JumpSteps
+from .user_inputs import UserInputs
 
 _SAFETY, _LARGEST_GROWTH, _LARGEST_CUT = 0.9, 2.0, 5.0
 _STARTING_STEPS = 3  # the fewest that give a second difference, from which to estimate the error
 _TRIAL_STEPS = 8
 _VARIATION = 1 / 8  # the most that a load may vary in one step, as a fraction of its range
 _SUDDEN = 0.03  # start afresh if the loads limit a step to this fraction of the last two
+# The steps halve each time that the global error uses up this much more of the tolerance.
+_USED_PER_HALVING, _MOST_HALVINGS = 0.12, 5
+# Forces can ring or jump at the scale of the cells, and to follow that would be of no use.
+_MOST_FOR_RATES = 2.0
 _SHORTEST = 1e-11  # the shortest step, as a fraction of the time so far
 
 
@@ -39,19 +40,6 @@ class _Rejected(NamedTuple):
 
     end: float = 0.0
     length: float = 0.0
-
-
-class _UserInputs:
-    """Watches the user's Functions and Constants, which a script may change between steps."""
-
-    def __init__(self, model: Model) -> None:
-        self._comm, self._values = model.comm, {i: get_values(i) for i in model.user_inputs()}
-
-    def have_changed(self) -> bool:
-        """Whether any has changed since the last call."""
-        before, self._values = self._values, {item: get_values(item) for item in self._values}
-        changes = [not np.array_equal(before[item], now) for item, now in self._values.items()]
-        return bool(changes) and anywhere(self._comm, changes)
 
 
 class AdaptiveSteps(TimeIntegrator):
@@ -65,7 +53,8 @@ class AdaptiveSteps(TimeIntegrator):
         )
         self._length = notes.get("length") or self._time.step or schedule.end / 1000
         self._rejected = _Rejected(*notes.get("doubt", ()))
-        self._reached = notes.get("largest", self._max_displacement(latest))
+        self._shortening: float = notes.get("shortening", 1.0)
+        self._spent: float = notes.get("spent", 0.0)  # the sum of the steps' local tolerances
         self._errors = ErrorEstimator(self._stepper, notes.get("bounds", {}))
         self._errors.widen(latest)
         self._errors.accept(latest)
@@ -79,9 +68,10 @@ class AdaptiveSteps(TimeIntegrator):
 
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
         self._prepare(restart)
-        inputs, is_changed = _UserInputs(self._model), False
+        inputs, is_changed = UserInputs(self._model), False
         while self._recent[-1].t < self._schedule.end * (1 - CLOSE):
             before = self._recent[-1]
+            self._follow_the_global_error()
             rows, is_changed = self._next_rows(inputs.have_changed() or is_changed), False
             for row in rows:
                 self._accept(before, row)
@@ -90,12 +80,29 @@ class AdaptiveSteps(TimeIntegrator):
                 if not is_last and inputs.have_changed():  # the other rows have the old inputs
                     self._recent, is_changed = (before,), True
                     break
-        if self._errors.is_overrated(self._reached):
-            self._stepper.warnings(
-                "tolerance",
-                "The tissue has moved far less than the first trial steps foretold, so the error "
-                "may be well over time.tolerance. Compare with a run at a tenth of it.",
-            )
+
+    def _follow_the_global_error(self) -> None:
+        """Shorten all steps, while their errors have added up to over half the tolerance."""
+        if self.estimate:
+            before, (of_states, of_rates) = self._shortening, self.estimate.present
+            wanted = max(self._needed(of_states), min(self._needed(of_rates), _MOST_FOR_RATES))
+            self._shortening = min(max(wanted, before / 1.05), 1.3 * before)
+            self._length *= before / self._shortening
+        self._errors.shorten_steps(self._shortening)
+
+    def _needed(self, error: float) -> float:
+        """Return by how much to shorten the steps, once a column has this global error.
+
+        It cannot be undone. So they shorten no more than would let the rest of the run, going on as
+        so far, add a small part to it.
+        """
+        used = error / (self._time.tolerance or math.inf)
+        if used <= 0.5:
+            return 1.0
+        steps_left = (self._schedule.end - self._recent[-1].t) / (self._shortening * self._length)
+        to_come = used * steps_left / max(self._spent, 1.0)
+        enough = (to_come / max(0.9 - used, 0.2)) ** (1 / self._order)
+        return max(1.0, min(enough, 2 ** min((used - 0.5) / _USED_PER_HALVING, _MOST_HALVINGS)))
 
     def _next_rows(self, is_changed: bool) -> list[Taken]:
         """Take the steps for the next rows of the history. An input that `is_changed` may jump."""
@@ -112,8 +119,9 @@ class AdaptiveSteps(TimeIntegrator):
         return [[one] for one in taken]
 
     def _restart_state(self) -> RestartState:
-        notes = {"length": self._length, "doubt": self._rejected, "largest": self._reached}
-        return RestartState(self._recent, notes | {"bounds": dict(self._errors.bounds)})
+        notes = {"length": self._length, "doubt": self._rejected, "spent": self._spent}
+        notes |= {"shortening": self._shortening, "bounds": dict(self._errors.bounds)}
+        return RestartState(self._recent, notes)
 
     def _warn_of_rough_motions(self) -> None:
         schedule = self._schedule
@@ -124,7 +132,7 @@ class AdaptiveSteps(TimeIntegrator):
                 f"{rough[0]}: its acceleration is rough, so the forces of inertia may miss "
                 "time.tolerance. Prescribe a velocity, or set rho = 0 if inertia does not matter.",
             )
-        kicks = [key for key, t, _ in schedule.velocity_jumps() if t < schedule.end]
+        kicks = [key for key, t in schedule.velocity_jumps() if t < schedule.end]
         if kicks and not self._model.stabilisation.has_inertia:
             self._stepper.warnings(
                 "inertia",
@@ -137,11 +145,8 @@ class AdaptiveSteps(TimeIntegrator):
             if not step.is_trial:
                 self._monitor(step, before, level)
                 before = level
-        self._reached = max(self._reached, self._max_displacement(level))
+        self._spent += self._shortening ** -(self._order + 1)
         self._errors.accept(level)
-
-    def _max_displacement(self, level: TimeLevel) -> float:
-        return largest(self._model.comm, abs(level.state[self._model.spaces.slices["u"]]))
 
     def _next_step(self, recent: RecentLevels) -> Taken:
         """Take one step, shortening it until its error is small enough, or else start afresh."""
@@ -263,7 +268,7 @@ class AdaptiveSteps(TimeIntegrator):
     def _step_end(self, t: float, length: float) -> float:
         """Return where a step of about this length, or less, should end."""
         stop = self._schedule.next_stop(t)
-        length = min(length, self._longest_step(t, _VARIATION))
+        length = min(length, self._longest_step(t, _VARIATION) / self._shortening)
         count = math.ceil((stop - t) / length * (1 - 1e-9))
         if count <= 1:
             return stop
@@ -298,4 +303,6 @@ class AdaptiveSteps(TimeIntegrator):
                 new = self._stepper.step((level,), step, is_tentative=True)
                 if not self._deforms_too_much(level, new):
                     self._errors.widen(new, with_forces=level.t > 0)
+                    if self.estimate:
+                        self.estimate.foresee(new)
                     level, longest = new, 4 * longest

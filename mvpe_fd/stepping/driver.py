@@ -2,17 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from pyadjoint import no_annotations, stop_annotating
 
+from ..case.output_times import CLOSE
 from ..model.measures import measure_of
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..solver.stepper import Stepper
 from .adaptive import AdaptiveSteps
 from .fixed import FixedSteps
+from .global_error import GlobalError
 from .integrator import Replay, RestartState, TimeIntegrator
 
 Plan = Sequence[Sequence[Step]]  # the steps that led to each row of a run's history
@@ -23,7 +25,8 @@ class Accepted(NamedTuple):
 
     `steps` are those that led to it, each with its own result. The initial state has None for its
     step, and a state from which a run resumes has no steps. `restart` is None if a run that resumed
-    here would take other steps than an unbroken one.
+    here would take other steps than an unbroken one. `errors` has the largest error that the steps
+    have left in each column, as far as it is known. In the last state, that is the whole run.
     """
 
     level: TimeLevel
@@ -31,6 +34,7 @@ class Accepted(NamedTuple):
     measures: dict[str, float]
     steps: Sequence[tuple[Step | None, TimeLevel]]
     restart: RestartState | None
+    errors: Mapping[str, float] = {}
 
     @property
     def plan(self) -> list[Step]:
@@ -43,9 +47,11 @@ class Driver:
     @no_annotations
     def __init__(self, model: Model, columns: Iterable[str] | None = None) -> None:
         self.model, self.stepper, known = model, Stepper(model), model.meshed.columns
-        self.measures = {
-            n: measure_of(model, known[n]) for n in (known if columns is None else columns)
-        }
+        self._columns = list(known if columns is None else columns)
+        # Steps that adapt go by all columns, so that they are the same whichever are asked for.
+        time = model.problem.time
+        names = known if time.tolerance and time.estimate else self._columns
+        self.measures = {name: measure_of(model, known[name]) for name in names}
 
     def run(
         self,
@@ -63,17 +69,22 @@ class Driver:
         assert start.restart
         yield start
         with stop_annotating():  # not around a yield, where the caller's code runs
-            integrator = self._integrator(plan, stops)
-        accepted_steps = integrator.accepted_steps(start.restart)
+            integrator = self._integrator(start.restart, plan, stops)
+        accepted_steps, end = integrator.accepted_steps(start.restart), self.model.problem.time.end
         for number in itertools.count(start.number + 1):
             with stop_annotating():
                 if not (accepted := next(accepted_steps, None)):
                     return
-            newton = sum(level.newton for _, level in accepted.steps)
-            level = accepted.steps[-1][1]._replace(newton=newton)
-            yield Accepted(level, number, self._measure(level), accepted.steps, accepted.restart)
-            if level.t >= until:
-                integrator.finish()
+                newton = sum(level.newton for _, level in accepted.steps)
+                level = accepted.steps[-1][1]._replace(newton=newton)
+                row = Accepted(level, number, self._measure(level), *accepted)
+                is_last = level.t >= min(until, end * (1 - CLOSE))
+                if integrator.estimate:
+                    row = _with_errors(row, integrator.estimate, is_last)
+                if is_last:
+                    integrator.finish()
+            yield row._replace(measures={name: row.measures[name] for name in self._columns})
+            if is_last:
                 return
 
     @no_annotations
@@ -83,16 +94,33 @@ class Driver:
 
     def resumed(self, restart: RestartState, number: int) -> Accepted:
         """Return a start for `run`, from any state of this model."""
-        return Accepted(restart.recent[-1], number, self._measure(restart.recent[-1]), [], restart)
+        row = self._measure(level := restart.recent[-1])
+        errors = restart.notes.get("estimate", {}).get("errors", {})
+        return Accepted(level, number, {n: row[n] for n in self._columns}, [], restart, errors)
 
-    def _integrator(self, plan: Plan | None, stops: Iterable[float]) -> TimeIntegrator | Replay:
+    def _integrator(
+        self, restart: RestartState, plan: Plan | None, stops: Iterable[float]
+    ) -> TimeIntegrator | Replay:
         if plan is not None:
             return Replay(self.stepper, plan)
-        if self.model.problem.time.tolerance:
-            return AdaptiveSteps(self.stepper, stops)
-        return FixedSteps(self.stepper)
+        time, stepper = self.model.problem.time, self.stepper
+        integrator = AdaptiveSteps(stepper, stops) if time.tolerance else FixedSteps(stepper)
+        if time.estimate:
+            integrator.estimate_errors(self._measure, restart)
+        return integrator
 
     @no_annotations
     def _measure(self, level: TimeLevel) -> dict[str, float]:
         self.model.work.load(level)
         return {name: measure(level) for name, measure in self.measures.items()}
+
+
+def _with_errors(row: Accepted, estimate: GlobalError, is_last: bool) -> Accepted:
+    """Give a row to the estimate. Return it with the errors, and with the estimate's restart."""
+    estimate.add(row.plan, row.level, row.measures, may_follow=row.restart is not None)
+    if is_last:
+        estimate.finish()
+    if restart := row.restart:
+        coarse, notes = estimate.for_a_restart()
+        restart = RestartState(restart.recent, restart.notes | {"estimate": notes}, coarse)
+    return row._replace(restart=restart, errors=estimate.errors)

@@ -1,11 +1,14 @@
 """Estimates the error of a step, by how far its result lies off the curve of the last few."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..case.columns import OUTFLOW
 from ..case.output_times import first_step
+from ..case.sections import order_of
 from ..case.solid_laws import has_hyperelastic_law
 from ..fem.assembly import temporarily
 from ..model.measures import measure_of
@@ -42,13 +45,17 @@ class ErrorEstimator:
         self._forces = ["p", "force"] if model.meshed.constrained.any() else ["p"]
         columns = model.meshed.columns.items()
         self._columns = {name: measure_of(model, c) for name, c in columns if c.is_controlled}
+        self._outflows = [name for name, column in columns if column.kind == OUTFLOW]
+        self._measured: deque[tuple[np.ndarray, dict[str, float]]] = deque(maxlen=6)
         self._grips = {f"force of {c.key}": _mean_on(model, c) for c in model.meshed.moving_grips}
         self._forces += [*self._columns, *self._grips]
+        self._columns["volume"] = measure_of(model, model.meshed.columns["volume"])
         self._is_constrained = stepper.equations.constrained[model.spaces.slices["w"]]
-        self._local = max(local_tolerance(time), 3 * solver_tolerance)
+        self._least_tolerance = 3 * solver_tolerance
+        self.shorten_steps(1.0)
+        self._first_local = self._local
         controls = (term.error_control(stepper, self._local, bounds) for term in model.terms)
         self._controls = [control for control in controls if control]
-        self._tolerance = max(time.tolerance or 0, self._local)
         self._noise = 10 * solver_tolerance
         solid, length = model.samples.material(first_step(time)), model.geometry.extent
         viscous, inertia = viscosity(solid), solid.rho * length**2
@@ -60,6 +67,13 @@ class ErrorEstimator:
         self._force_per_strain = largest(model.comm, modulus) * node_area
         braking = viscous + np.sqrt(inertia * modulus)
         self._coasting = min(time.end, largest(model.comm, inertia / np.maximum(braking, 1e-300)))
+
+    def shorten_steps(self, factor: float) -> None:
+        """Set the tolerances for steps that are so many times shorter than usual."""
+        time = self._model.problem.time
+        local = local_tolerance(time) / factor ** (order_of(time) + 1)
+        self._local = max(local, self._least_tolerance)
+        self._tolerance = max(time.tolerance or 0, self._local)
 
     def widen(self, level: TimeLevel, with_forces: bool = True) -> None:
         """Widen the fields' ranges to take in a state; the pressure's only `with_forces`."""
@@ -76,12 +90,6 @@ class ErrorEstimator:
         for control in self._controls:
             self.bounds |= control.accept(level)
 
-    def is_overrated(self, reached: float) -> bool:
-        """Whether trial steps gave u a range far beyond the size that it has really `reached`."""
-        low, high = self.bounds["u"]
-        is_noise = self._local * (high - low) < self._allowed("u", self._local)
-        return max(-low, high) > 3 * reached and not is_noise
-
     def stretch(self, levels: Sequence[TimeLevel], step: Step) -> float:
         """Return the factor by which the step to the last level could have been longer."""
         allowed = {name: self._allowed_in_further(name, levels[-1]) for name in self._further}
@@ -96,7 +104,10 @@ class ErrorEstimator:
     def stretch_of_shape(self, levels: Sequence[TimeLevel], step: Step) -> float:
         """Do as `stretch`, for the displacement and the strain alone."""
         allowed = {name: self._allowed(name, 3 * self._local) for name in self._shapes}
-        return self._truncation(levels, step, allowed | {"u": self._allowed("u", self._local)})
+        allowed["u"] = self._allowed("u", self._local)
+        # A body may grow far beyond its size, and its relative errors stay.
+        allowed["volume"] = self._local * abs(self._row(levels[-1])["volume"])
+        return self._truncation(levels, step, allowed)
 
     def stretch_of_forces(self, levels: Sequence[TimeLevel], step: Step) -> float:
         """Do as `stretch`, for the pressure and the reactions."""
@@ -132,13 +143,28 @@ class ErrorEstimator:
             error = weight * self._divided_difference(name, levels[-order - 2 :])
             margins.append(self._margin(name, error, limit))
             controls = (control for control in self._controls if name in control.fields)
-            margins += [control.margin(name, levels[-1], error, step) for control in controls]
+            stricter = self._local / self._first_local
+            margins += [stricter * own.margin(name, levels[-1], error, step) for own in controls]
         return min(margins) ** (1 / (order + 1))
 
     def _bend(self, name: str, levels: Sequence[TimeLevel], weight: float) -> float:
         """Return the stretch that keeps `weight` × a second difference within the tolerance."""
         error = weight * self._divided_difference(name, levels[-3:])
-        return self._margin(name, error, self._allowed(name, self._tolerance)) ** 0.5
+        allowed = self._allowed(name, self._tolerance)
+        if name in self._outflows:
+            allowed = self._allowed_in_outflow(name, levels[-1].t - levels[-2].t)
+        return self._margin(name, error, allowed) ** 0.5
+
+    def _allowed_in_outflow(self, name: str, dt: float) -> float:
+        """Return a share of its range or of the body's mean rate of strain, or its round-off."""
+        model, strain = self._model, self._largest_strain()
+        volume, end = model.geometry.true_volumes.sum(), model.problem.time.end
+        noise = max(self._noise * strain, _NOISE * self._least_strain) * volume / dt
+        minor = 0.2 * np.ptp(self.bounds["u"]) / model.geometry.extent * volume / end
+        return max(self._tolerance * max(np.ptp(self.bounds[name]), minor), noise)
+
+    def _largest_strain(self) -> float:
+        return max(np.abs(self.bounds[name]).max() / unit for name, unit in self._per_strain.items())
 
     def _divided_difference(self, name: str, levels: Sequence[TimeLevel]) -> np.ndarray:
         times, latest = [level.t for level in levels], self._values(name, levels[-1])
@@ -166,7 +192,7 @@ class ErrorEstimator:
     def _allowed(self, name: str, tolerance: float) -> float:
         """Return a share of a field's range, or else the size of its round-off."""
         low, high = self.bounds[name]
-        strain = max(np.abs(self.bounds[n]).max() / unit for n, unit in self._per_strain.items())
+        strain = self._largest_strain()
         if name in self._further:
             noise = self._noise * max(-low, high)
         elif name == "force" or name in self._columns or name in self._grips:
@@ -181,13 +207,26 @@ class ErrorEstimator:
 
     def _values(self, name: str, level: TimeLevel) -> np.ndarray:
         if name in self._columns:
-            with temporarily({self._model.work.state: level.state}):
-                return np.array([self._columns[name](level)])
+            return np.array([self._row(level)[name]])
         if name in self._grips:  # per node, to have the round-off of one
             forces = self._model.spaces.at_nodes("force", level.state)
             return total(self._model.comm, (self._grips[name] * forces).sum(axis=0))
         values = level.state[self._model.spaces.slices[name]]
         return values[self._is_constrained] if name == "force" else values
+
+    def _row(self, level: TimeLevel) -> dict[str, float]:
+        """Return the controlled columns. The workspace is left as it is."""
+        for state, row in self._measured:
+            if state is level.state:
+                return row
+        work, clock = self._model.work, self._model.coefficients
+        now = float(clock.t.dat.data_ro[0])
+        with temporarily({work.state: level.state}):
+            work.load(level)
+            row = {name: measure(level) for name, measure in self._columns.items()}
+        clock.set_time(now)
+        self._measured.append((level.state, row))
+        return row
 
 
 def _mean_on(model: Model, grip: BoundaryCondition) -> np.ndarray:

@@ -1,16 +1,19 @@
 """Time steps of the fixed length `time.step`."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..case.output_times import CLOSE, TimeGrid
 from ..model.workspace import Step
 from ..solver.failure import StepFailure
-from ..solver.stepper import RecentLevels
-from .integrator import AcceptedStep, RestartState, Taken, TimeIntegrator
+from ..solver.stepper import RecentLevels, Taken
+from .integrator import AcceptedStep, RestartState, TimeIntegrator
 
 _MAX_HALVINGS = 10
 _LARGEST_RATIO = 2.4  # BDF2 is stable up to 1 + √2
+_LARGEST_STRAIN = 0.02  # of one step, under a rate law
+_SUDDEN = 0.75  # a shorter step that keeps this share of the strain has met a jump
 
 
 class _Interval(NamedTuple):
@@ -20,18 +23,21 @@ class _Interval(NamedTuple):
 
 
 class FixedSteps(TimeIntegrator):
-    """Steps along a uniform grid of times, cut at the stops and halved where the solver fails."""
+    """Steps along a uniform grid of times, which is cut at the stops.
+
+    A step is taken in parts if the solver fails, or if it strains too much. The parts are halves,
+    quarters and so on, so that a small change of the problem seldom changes them.
+    """
 
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
-        recent, step = restart.recent[-self._order :], self._time.step
+        kept = 2 if self._model.splits_steps else self._order
+        recent, step = restart.recent[-kept:], self._time.step
         # A run that is resumed with a different time.step starts a new grid at that time.
         origin = restart.notes["origin"] if restart.notes.get("step") == step else recent[-1].t
         notes = {"step": step, "origin": origin}
-        self._jumps = list(self._schedule.velocity_jumps())
         for interval in self._intervals(origin, recent[-1].t):
-            self._warn_of_jumps(recent[-1].t, interval.end)
-            taken = self._cover(recent, interval)
-            recent = (*recent, *(level for _, level in taken))[-self._order :]
+            taken, recent = self._cover(recent, interval)
+            recent = recent[-kept:]
             here = RestartState(recent, notes) if interval.can_restart else None
             yield AcceptedStep(taken, here)
 
@@ -39,9 +45,15 @@ class FixedSteps(TimeIntegrator):
         """Return the number of accepted steps in a run from t = 0."""
         return sum(1 for _ in self._intervals(0.0, 0.0))
 
+    @property
+    def _are_corrected(self) -> bool:
+        return self._model.problem.method.steps == "corrected"
+
     def _intervals(self, origin: float, t: float) -> Iterator[_Interval]:
         """Yield the intervals after t, between the stops and the grid that starts at `origin`."""
-        end, stops = self._schedule.end, iter(self._schedule.stops)
+        schedule = self._schedule
+        switches = schedule.switches if self._are_corrected else []
+        end, stops = schedule.end, iter(sorted([*schedule.stops, *switches]))
         if t >= end * (1 - CLOSE):
             return
         grid = TimeGrid(TimeGrid.of(self._time).step, end - origin)
@@ -59,38 +71,79 @@ class FixedSteps(TimeIntegrator):
                 t = goal
             previous_goal = goal
 
-    def _cover(self, recent: RecentLevels, interval: _Interval) -> Taken:
-        """Cross the interval in one step if possible, and else in halves, quarters and so on."""
-        start, taken = recent[-1].t, []
+    def _cover(self, recent: RecentLevels, interval: _Interval) -> tuple[Taken, RecentLevels]:
+        """Cross the interval. Return its steps, and the levels on which the next one may build."""
+        start, taken, order = recent[-1].t, [], self._order
         done, share = 0.0, 1.0  # fractions of the interval; powers of two add up exactly
-        if self._order == 2 and not self._step(recent, interval.end, interval.length).ratio:
+        refused = math.inf  # the strain of a longer step from the same state
+        if order == 2 and not self._step(recent, interval.end, interval.length, order).ratio:
             share = 0.5  # two backward Euler halves give BDF2 the two levels that it needs
         while done < 1:
             t = interval.end if done + share == 1 else start + (done + share) * interval.length
-            step = self._step(recent, t, share * interval.length)
+            step = self._step(recent, t, share * interval.length, order)
             try:
                 parts = self._take(recent, step)
+                strain = self._strain(recent, parts)
+                is_jump = strain > max(_LARGEST_STRAIN, _SUDDEN * refused)
+                if is_jump:
+                    parts = self._retarded(recent, step, _parts_for(strain))
             except StepFailure as failure:
-                if share <= 0.5**_MAX_HALVINGS:
-                    raise self._give_up(recent, step, failure) from None
-                message = (
-                    f"At t = {t:g} {str(failure).rstrip('.')}; such steps are retried in parts."
-                )
-                self._stepper.warnings("split", message)
+                self._allow_a_retry(recent, step, failure, share)
                 share /= 2
                 continue
+            order = self._order_of_parts if strain > _LARGEST_STRAIN / 4 else self._order
+            if strain > _LARGEST_STRAIN and not is_jump:
+                refused, share = strain, share / _parts_for(strain)
+                continue
             self._monitor(step, recent[-1], parts[-1][1])
-            recent = (*recent, *(level for _, level in parts))[-self._order :]
+            recent = (parts[-1][1],) if is_jump else (recent[-1], parts[-1][1])
             taken += parts
-            done += share
-            if done % (2 * share) == 0:  # both halves are done, so try the longer step again
-                share *= 2
+            done, refused = done + share, math.inf
+            if done % (2 * share) == 0 and (is_jump or strain < 0.4 * _LARGEST_STRAIN):
+                share *= 2  # both halves are done, so try the longer step again
+        return taken, recent
+
+    @property
+    def _order_of_parts(self) -> int:
+        """Backward Euler strains a body that only turns. But it alone keeps a species positive."""
+        return self._order if self._model.spaces.in_block else 2
+
+    def _strain(self, recent: RecentLevels, parts: Taken) -> float:
+        """Return the strain and rotation of a step, or 0 if it may have any."""
+        if not self._model.splits_steps:
+            return 0.0
+        return self._stepper.deformation.typical_change(recent[-1], parts[-1][1])
+
+    def _retarded(self, recent: RecentLevels, step: Step, count: int) -> Taken:
+        """Take a jump in so many equal strains. `jumps` explains the retardation."""
+        length, levels, taken = step.length / count, [recent[-1]], []
+        for left in reversed(range(count)):
+            part = Step(
+                step.t - left * length,
+                length,
+                ratio=float(len(levels) > 1 and self._order_of_parts == 2),
+                ends_on_switch=step.ends_on_switch and not left,
+                is_sudden=True,
+                retardation=left * length,
+            )
+            levels = [levels[-1], self._attempt(tuple(levels[-part.levels :]), part)]
+            taken.append((part, levels[-1]))
         return taken
 
-    def _step(self, recent: RecentLevels, t: float, length: float) -> Step:
+    def _allow_a_retry(
+        self, recent: RecentLevels, step: Step, failure: StepFailure, share: float
+    ) -> None:
+        if share <= 0.5**_MAX_HALVINGS:
+            raise self._give_up(recent, step, failure) from None
+        reason = str(failure).rstrip(".")
+        self._stepper.warnings(
+            "split", f"At t = {step.t:g} {reason}; such steps are retried in parts."
+        )
+
+    def _step(self, recent: RecentLevels, t: float, length: float, order: int) -> Step:
         """Return a BDF2 step if the last two levels allow it, and else a backward Euler step."""
-        if self._order == 1:
-            return Step(t, length)
+        if order == 1:
+            return Step(t, length, 0.0, self._are_corrected and self._schedule.is_switch(t))
         schedule, older = self._schedule, recent[0].t
         # BDF2 assumes a smooth solution, so it must not reach back to t = 0 or to a switch.
         is_smooth = older > 0 and not schedule.switches_within(older * (1 - CLOSE), t * (1 - CLOSE))
@@ -99,17 +152,7 @@ class FixedSteps(TimeIntegrator):
             ratio = 1.0  # round-off must not make the solver rescale between equal steps
         return Step(t, length, ratio if ratio <= _LARGEST_RATIO else 0.0, schedule.is_switch(t))
 
-    def _warn_of_jumps(self, start: float, end: float) -> None:
-        """Warn if a step takes a prescribed velocity from the wrong side of its jump."""
-        for key, t, is_early in self._jumps:
-            is_inside = start * (1 + CLOSE) < t < end * (1 - CLOSE)
-            if is_inside or (is_early and self._order == 1 and abs(t - end) <= CLOSE * end):
-                cure = (
-                    f"Add {t:g} to time.stops" if is_inside else "Write t <= or t > in the switch"
-                )
-                self._stepper.warnings(
-                    key,
-                    f"{key} switches at t = {t:g}, within the step from {start:g} to {end:g}. The "
-                    "whole step takes the later velocity, so the displacement is wrong. "
-                    f"{cure}, or give time.tolerance.",
-                )
+
+def _parts_for(strain: float) -> int:
+    """Return the power of two by which to divide a step that strains too much."""
+    return 2 ** math.ceil(math.log2(strain / _LARGEST_STRAIN))

@@ -1,6 +1,6 @@
 """The base class of the time integrators, what they yield, and the replay of their steps."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..case.sections import order_of
@@ -8,21 +8,24 @@ from ..errors import InputError, SimulationError
 from ..model.workspace import Step, TimeLevel
 from ..solver.diagnosis import diagnose
 from ..solver.failure import StepFailure
-from ..solver.stepper import RecentLevels, Stepper
+from ..solver.stepper import RecentLevels, Stepper, Taken
+from .coarse_run import Row
+from .global_error import GlobalError
 from .load_schedule import LoadSchedule
 from .monitor import StepMonitor
 
-Taken = list[tuple[Step, TimeLevel]]  # steps, each with the level that it led to
 
 
 class RestartState(NamedTuple):
     """What an integrator needs to resume a run: the last time levels, and its own variables.
 
     The variables are in `notes`, as plain data, because they are written to checkpoints.
+    `coarse` are the levels of the run that estimates the error.
     """
 
     recent: RecentLevels
     notes: dict[str, Any]
+    coarse: RecentLevels = ()
 
 
 class AcceptedStep(NamedTuple):
@@ -43,34 +46,38 @@ class TimeIntegrator:
         self._time, self._order = self._model.problem.time, order_of(self._model.problem.time)
         self._schedule = LoadSchedule(self._model, more_stops)
         self._monitor = StepMonitor(stepper)
+        self.estimate: GlobalError | None = None
+
+    def estimate_errors(self, measure: Callable[[TimeLevel], Row], restart: RestartState) -> None:
+        """Make the `estimate`, for the columns that `measure` gives. The caller gives it the rows."""
+        start, notes = restart.recent[-1], restart.notes.get("estimate", {})
+        self.estimate = GlobalError(
+            self._stepper, self._schedule, measure, start, restart.coarse, notes
+        )
 
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
         """Yield each step from `restart` to the end time."""
         raise NotImplementedError
 
     def finish(self) -> None:
-        """Give the warnings that need the whole run, if it is cut short."""
+        """Give the warnings that need the whole run."""
         self._monitor.finish()
 
     def _attempt(self, recent: RecentLevels, step: Step) -> TimeLevel:
-        """Check that the coefficients are valid at the new time, and solve the step."""
+        self._check_coefficients(recent, step)
+        return self._stepper.step(recent, step)
+
+    def _take(self, recent: RecentLevels, step: Step) -> Taken:
+        self._check_coefficients(recent, step)
+        return self._stepper.take(recent, step)
+
+    def _check_coefficients(self, recent: RecentLevels, step: Step) -> None:
+        """Check them at the new time. Those that depend on the state are checked after a solve."""
         try:
-            # Coefficients that depend on the state can only be checked after the solve.
             if not self._model.samples.uses_state:
                 self._model.samples.check_changes(step.time_of_data)
         except InputError as error:
             raise SimulationError(f"Stopped at t = {recent[-1].t:g}. {error}") from None
-        return self._stepper.step(recent, step)
-
-    def _take(self, recent: RecentLevels, step: Step) -> Taken:
-        """Do as `_attempt`. If the step has met another stiffness than it began with, repeat it."""
-        level = self._attempt(recent[-step.levels :], step)
-        deformation = self._stepper.deformation
-        if step.ratio or not self._model.tangents.have_changed(recent[-1], level, deformation):
-            return [(step, level)]
-        repeat = step._replace(is_repeat=True)
-        again = self._attempt((recent[-1], level), repeat)
-        return [(step._replace(is_trial=True), level), (repeat, again)]
 
     def _give_up(self, recent: RecentLevels, step: Step, failure: StepFailure) -> SimulationError:
         return SimulationError(diagnose(self._model, recent[-1].t, failure, step.length))
@@ -78,6 +85,8 @@ class TimeIntegrator:
 
 class Replay:
     """Takes the steps of an earlier run again. `plan` lists the parts of each accepted step."""
+
+    estimate = None
 
     def __init__(self, stepper: Stepper, plan: Iterable[Sequence[Step]]) -> None:
         self._stepper, self._plan = stepper, plan

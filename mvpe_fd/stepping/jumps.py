@@ -14,9 +14,8 @@ from collections.abc import Callable
 from ..case.solid_laws import stiffens
 from ..model.workspace import Step, TimeLevel
 from ..solver.failure import Cause, StepFailure
-from ..solver.stepper import RecentLevels, Stepper, local_tolerance
+from ..solver.stepper import RecentLevels, Stepper, Taken, local_tolerance
 from .error_estimate import ErrorEstimator
-from .integrator import Taken
 from .load_schedule import LoadSchedule
 
 _SHORT = 1e-3  # of the run's length times the tolerance, and of the time to the next stop

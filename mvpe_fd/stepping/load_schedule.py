@@ -59,6 +59,11 @@ class LoadSchedule:
     def next_switch(self, t: float) -> float:
         return self._next(self.switches, t)
 
+    def last_switch(self, t: float) -> float:
+        """Return the last switch before t, or else 0."""
+        index = bisect_left(self.switches, t * (1 - CLOSE))
+        return self.switches[index - 1] if index else 0.0
+
     def reach(self, t: float, variation: float) -> float:
         """Return the time by which, from t, some load has varied by this fraction of its range."""
         return min([self.end, *(signal.reach(t, variation) for signal, _ in self._signals)])
@@ -98,18 +103,15 @@ class LoadSchedule:
                 found.append(key)
         return found
 
-    def velocity_jumps(self) -> Iterator[tuple[str, float, bool]]:
-        """Yield each jump of a prescribed velocity.
-
-        Each is its key, its time, and whether the velocity has its new value at that very time.
-        """
+    def velocity_jumps(self) -> Iterator[tuple[str, float]]:
+        """Yield the key and the time of each jump of a prescribed velocity."""
         model = self._model
         for key in (c.key for c in model.meshed.conditions if c.is_rate):
             parts = self._dependence.parts(model.coefficients.values[key])
             for signal in (signal for node in parts for signal in self._sampled(node)):
                 for t in signal.switches:
                     if signal.jumps(t * (1 - 1e-12), t * (1 + 1e-12)):
-                        yield key, t, signal.jumps(t * (1 - 1e-12), t)
+                        yield key, t
 
     @cached_property
     def _signals(self) -> list[tuple[Signal, bool]]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..case.no_fluid import has_fluid
 from ..case.output_times import CLOSE
-from ..case.sections import order_of
 from ..mesh.checks.cautions import locking
 from ..mesh.checks.oscillations import may_ring, shortfall, thin_layer
 from ..model.workspace import Step, TimeLevel
@@ -16,7 +15,6 @@ from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
 from .closing_pores import ClosingPores
 from .drainage import DrainedHalfCells, ThinLayers
-from .strain_drift import StrainDrift
 
 _STEPS_PER_CHECK = 5  # of the stability, with the iterative solver, for which a check is costly
 
@@ -30,9 +28,9 @@ class StepMonitor:
         self._is_new_material = True
         self._softest_mode = SoftestMode(self._model, stepper.equations.constrained)
         self._count = 0
-        self._parts: list[Monitor] = [StrainDrift(stepper)]
-        self._parts += [part for term in self._model.terms for part in term.monitors(stepper)]
+        self._parts: list[Monitor] = []
         model = self._model
+        self._parts += [part for term in model.terms for part in term.monitors(stepper)]
         kappas = [value for _, name, value in model.problem.quantities() if name == "kappa"]
         may_close = model.problem.laws.permeability or any(map(model.problem.state_names, kappas))
         if has_fluid(model.problem) and may_close:
@@ -62,8 +60,6 @@ class StepMonitor:
             self._check_stability(step, after, is_due)
         for part in self._parts:
             part.add(step, before, after)
-        if is_last:
-            self.finish()
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
@@ -108,20 +104,14 @@ class StepMonitor:
                 self._warnings("layer", caution)
 
     def _shortfall(self, step: Step) -> str | None:
-        """Return a warning if the user's β is too small, or spoils the order in time."""
+        """Return a warning if the user's β is too small."""
         model, beta, time = self._model, self._model.problem.method.beta, self._model.problem.time
         now = (step.dt, model.samples.material_changes and step.t)
         if now == self._last_checked:
             return None
         self._last_checked = now
         material = model.samples.material(step.t)
-        message = shortfall(beta, model.domain.own, material, step.dt, time.end, model.comm)
-        if not message and beta != 0 and (order_of(time) == 2 or time.tolerance):
-            return (
-                f"method.beta = {beta!r} adds an error of first order in time, which neither "
-                'time.order nor time.tolerance controls. beta = "auto" adds none.'
-            )
-        return message
+        return shortfall(beta, model.domain.own, material, step.dt, time.end, model.comm)
 
     @cached_property
     def _near_drained_sides(self) -> np.ndarray:

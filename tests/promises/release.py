@@ -51,6 +51,7 @@ def bar():
 FILTERS = {f"boundary.{side}.species_inflow.b": 0 for side in ("bottom", "right")}
 # And that for the method of "auto".
 FIRST_METHOD = {"method.degree": 1, "method.drain": "strong", "method.stiffness": "moduli"}
+FIRST_METHOD |= {"method.steps": "plain"}
 RUNS = {
     "layered": lambda: layered(changes={"method.beta": 2e-3}),
     "iterative": lambda: layered(changes={"method.beta": 2e-3, "method.solver": "iterative"}),

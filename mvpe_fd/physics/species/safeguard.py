@@ -15,10 +15,12 @@ from ...solver.failure import Cause, StepFailure
 from ..safeguards import Safeguard
 
 if TYPE_CHECKING:
+    from ...model.workspace import Step, TimeLevel
     from ...solver.nonlinear_system import NonlinearSystem
     from .term import AllSpecies
 
 
+_SMALL = 1e-6  # as a fraction of a species' largest value
 _DEEPEST_FALL = 1e-2  # a species under a root keeps at least this fraction in one iteration
 _AS_GOOD_AS_ZERO = 1e-24  # as a fraction of a species' largest value
 
@@ -32,6 +34,13 @@ class KeepsTheSign(Safeguard):
         rooted = self._model.coefficients.powers.rooted
         self.rooted = [field for field, name in term.names.items() if name in rooted]
         self.slows_newton = bool(self.rooted)
+
+    def correct_guess(self, guess: np.ndarray, before: TimeLevel, step: Step) -> np.ndarray:
+        """An extrapolation may reach below zero, and so beyond a pole of the reaction."""
+        guess = guess.copy()
+        for own in self._slices.values():
+            guess[own][(guess[own] < 0) & (before.state[own] >= 0)] = 0
+        return guess
 
     def limit_update(self, x: np.ndarray, decrement: np.ndarray, residual: np.ndarray) -> None:
         for name, own in self._slices.items():
@@ -48,6 +57,12 @@ class KeepsTheSign(Safeguard):
                 if anywhere(self._model.comm, falls & (own_residual < 0)):
                     rises = falls & (own_residual < 0) & self._outgrows_the_step(name)
                     change[rises] = own_residual[rises]
+            else:
+                # A sink that saturates has a pole below zero, and a false root beyond it. So z
+                # stops at zero, and goes on only if the equations still ask for that there.
+                turns = ~self._equations.constrained[own] & (z >= 0) & (change > z)
+                if anywhere(self._model.comm, turns & (np.minimum(z, change - z) > _SMALL * size)):
+                    change[turns] = z[turns]
 
     def check_solution(self, solution: np.ndarray, tolerance: float) -> None:
         """Set values to zero that are negative only by the solver's error.

@@ -58,7 +58,7 @@ class AllSpecies(Term):
     def columns(self, problem: UncheckedProblem) -> list[Column]:
         columns, at_probes = [], super().columns(problem)
         for field, name in self.names.items():
-            total, own = Kind(f"total {name}", Unit()), Kind(name, Unit())
+            total, own = Kind(f"total {name}", Unit(), grows=True), Kind(name, Unit())
             columns.append(Column(f"total.{name}", total, "form", (partial(_total, name),)))
             columns.append(Column(f"min.{name}", own, "extreme", (field, min), JUMPS))
             columns += [column for column in at_probes if column.kind == own]

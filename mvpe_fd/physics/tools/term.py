@@ -83,7 +83,9 @@ class Tools(Term):
 
     @classmethod
     def key(cls, name: str, section: Tool) -> Key:
-        return SLIDING_FORCE if name == "force" and not sticks(section) else cls.keys[name]
+        """An expression may dip below zero, as a record does; `PlacedTool` checks how far."""
+        is_strict = name == "force" and not (sticks(section) or isinstance(section.force, str))
+        return SLIDING_FORCE if is_strict else cls.keys[name]
 
     def fields(self) -> list[StateField]:
         rows = [(name, UPDATED, SCALAR, DG0) for name in [STEP] + [STIFFNESS] * self._has_tangent]
@@ -106,11 +108,11 @@ class Tools(Term):
             columns += [
                 Column(f"force.{name}", FORCE, "form", force, is_controlled=True),
                 Column(f"displacement.{name}", DISPLACEMENT, "number", (TRAVEL + name,)),
-                Column(f"area.{name}", AREA, "form", area, "it grows node by node"),
+                Column(f"area.{name}", AREA, "form", area, "it grows node by node", is_rough=True),
             ]
             # The outflow of a side with a pressure includes that under a porous tool.
             if tool.porous and has_fluid(problem) and set(sides_of(tool)).difference(drained):
-                columns.append(Column(f"outflow.{name}", OUTFLOW, "form", outflow))
+                columns.append(Column(f"outflow.{name}", OUTFLOW, "form", outflow, is_rough=True))
         return columns
 
     def set_up(self, model: Model) -> None:

@@ -1,0 +1,114 @@
+"""Judges the errors of the history's columns, by the columns' ranges."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..case.columns import ENERGY, Kind
+from ..case.output_times import first_step
+from ..model.workspace import TimeLevel
+from ..parallel import largest, least
+from ..physics.solid_law import step_moduli, viscosity
+from ..solver.stepper import Stepper
+from .coarse_run import Row
+
+# A column that hardly varies is judged by this share of the largest range of its kind, or of what
+# the deformation would give it.
+_MINOR = 0.2
+_LEAST_STRESS = 0.05  # over the modulus times the deformation, much of which may be free of stress
+
+
+class Worst(NamedTuple):
+    """The column with the largest error, as a `share` of its range."""
+
+    share: float = 0.0
+    column: str = ""
+
+
+class Ranges:
+    """The least and the largest value of each column in some states, and the largest deformation.
+
+    `measure` gives the row of any state.
+    """
+
+    def __init__(
+        self, stepper: Stepper, measure: Callable[[TimeLevel], Row], notes: Mapping[str, Any]
+    ) -> None:
+        self._stepper, self._model, self._measure = stepper, stepper.model, measure
+        self._bounds: dict[str, list[float]] = dict(notes.get("bounds", {}))
+        self._amounts: list[str] = notes.get("amounts", [])
+        self._deformation: float = notes.get("deformation", 0.0)
+        model, time = self._model, self._model.problem.time
+        solid = model.samples.material(first_step(time))
+        self._modulus = least(
+            model.comm, step_moduli(solid, 0).confined + viscosity(solid) / time.end
+        )
+        columns = model.meshed.columns.values()
+        self._kinds = {own.name: own.kind for own in columns if own.kind and not own.is_rough}
+
+    def notes(self) -> dict[str, Any]:
+        numbers = {"amounts": self._amounts, "deformation": self._deformation}
+        return {"bounds": dict(self._bounds), **numbers}
+
+    def widen(self, level: TimeLevel, row: Row) -> None:
+        mean = self._stepper.deformation.size(level) / self._model.geometry.true_volumes.sum()
+        self._deformation = min(max(self._deformation, mean), 1.0)
+        if not self._bounds:
+            self._amounts = [n for n in row if n in self._kinds and self._kinds[n].grows and row[n]]
+        for name, value in row.items():
+            if name in self._kinds and np.isfinite(value):
+                low, high = self._bounds.get(name, (value, value))
+                self._bounds[name] = [min(low, value), max(high, value)]
+
+    def worst(
+        self, errors: Row, level: TimeLevel, least_share: float, limits: Row | None = None
+    ) -> Worst:
+        """Return the worst of some errors, if it is over `least_share`. `level` is a recent one.
+
+        No range counts as larger than its entry in `limits`.
+        """
+        scales = {n: min(s, (limits or {}).get(n, s)) for n, s in self._scales(errors).items()}
+        found = [Worst(errors[name] / scale, name) for name, scale in scales.items()]
+        found = [own for own in found if own.share > least_share]
+        noise = self._noise(level) if found else {}
+        return max((own for own in found if errors[own.column] > noise[own.column]), default=Worst())
+
+    def amounts(self) -> dict[str, float]:
+        """Return the largest value so far of each volume, and of each total that began nonzero."""
+        return {name: max(map(abs, self._bounds[name])) for name in self._amounts}
+
+    def _scales(self, names: Row) -> dict[str, float]:
+        """Return the range by which to judge each column."""
+        ranges = {name: high - low for name, (low, high) in self._bounds.items()}
+        of_kinds: dict[Kind, float] = {}
+        for name, own in ranges.items():
+            of_kinds[self._kinds[name]] = max(own, of_kinds.get(self._kinds[name], 0.0))
+        scales = {}
+        for name in filter(ranges.__contains__, names):
+            kind = self._kinds[name]
+            alike = 0.0 if kind.is_relative else of_kinds[kind]
+            scales[name] = max(ranges[name], _MINOR * max(alike, self._typical_change(name)))
+        return {name: own for name, own in scales.items() if own}
+
+    def _typical_change(self, name: str) -> float:
+        """Return about how much the deformation could change a column, from its unit."""
+        kind, model, strain = self._kinds[name], self._model, self._deformation
+        if kind.is_relative or not any(kind.unit):
+            return strain * max(map(abs, self._bounds[name]))
+        stress, volume = _LEAST_STRESS * self._modulus, model.geometry.true_volumes.sum()
+        unit = np.power([stress, model.geometry.extent, model.problem.time.end, volume], kind.unit)
+        return float(unit.prod()) * strain ** (2 if kind == ENERGY else 1)
+
+    def _noise(self, level: TimeLevel) -> dict[str, float]:
+        """Return how much each column changes with errors that the solver may leave."""
+        model, state = self._model, level.state.copy()
+        size, random = 100 * self._stepper.newton.tolerance, np.random.default_rng(0)
+        for name in model.spaces.names:
+            own = state[model.spaces.slices[name]]
+            scale = largest(model.comm, np.append(abs(own), 0))
+            if name == "u":  # a law in F has the round-off of a strain of 1
+                scale += 1e-13 / size * model.geometry.extent
+            own += size * scale * random.normal(size=len(own))
+        exact, perturbed = self._measure(level), self._measure(level._replace(state=state))
+        return {name: abs(perturbed[name] - v) + size * abs(v) for name, v in exact.items()}

@@ -1,0 +1,170 @@
+"""The error that the steps leave in the history's columns, over a whole run.
+
+It is Richardson's estimate, from a `CoarseRun` with steps twice as long.
+docs/explanation/time-stepping.md tells how it is used.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..case.columns import FORCE, OUTFLOW, PRESSURE, VARIATION
+from ..case.sections import order_of
+from ..fem.assembly import temporarily
+from ..model.workspace import Step, TimeLevel
+from ..solver.failure import StepFailure
+from ..solver.stepper import RecentLevels, Stepper
+from .coarse_run import CoarseRun, Row
+from .column_errors import Ranges, Worst
+from .load_schedule import LoadSchedule
+from .user_inputs import UserInputs
+
+_SPOILT = 0.02  # the error of fixed steps that is warned of
+_MISSED = 2  # an error of so many times the tolerance is warned of
+_BATCH = 64  # fixed steps are followed so many at a time, as a change of length costs a new set-up
+_OF_RATES = (FORCE, OUTFLOW, PRESSURE, VARIATION)
+_SETTLING = 10  # steps after a switch, in which forces and flows may have no bound
+
+
+class GlobalError:
+    """Give it each row of a run. `errors` has the largest error so far of each column.
+
+    `present` has the worst error of late, as a share of its column's range: among the columns that
+    follow from the state, and among those that may follow from its rates, such as forces. `coarse`
+    and `notes` are what an earlier estimate has left for a restart.
+    """
+
+    def __init__(
+        self,
+        stepper: Stepper,
+        schedule: LoadSchedule,
+        measure: Callable[[TimeLevel], Row],
+        start: TimeLevel,
+        coarse: RecentLevels,
+        notes: dict[str, Any],
+    ) -> None:
+        self._stepper, self._model = stepper, stepper.model
+        self._schedule, self._measure = schedule, measure
+        notes, self._latest = notes if coarse else {}, start
+        self._coarse = CoarseRun(self._solve, coarse or (start,), notes)
+        self._inputs = UserInputs(self._model)
+        self._ranges = Ranges(stepper, measure, notes.get("ranges", {}))
+        self._forecast = Ranges(stepper, measure, notes.get("forecast", {}))
+        self.errors: dict[str, float] = notes.get("errors", {})
+        self._judged: dict[str, float] = notes.get("judged", {})
+        self.present: list[float] = notes.get("present", [0.0, 0.0])
+        self._compared_at: float = notes.get("compared", start.t)
+        self._of_rates = {*self._model.problem.measures} | {
+            name for name, column in self._model.meshed.columns.items() if column.kind in _OF_RATES
+        }
+        self._widen(start, measure(start))
+
+    def for_a_restart(self) -> tuple[RecentLevels, dict[str, Any]]:
+        notes = {"ranges": self._ranges.notes(), "forecast": self._forecast.notes()}
+        numbers = {"present": self.present, "compared": self._compared_at}
+        errors = {"errors": self.errors, "judged": self._judged}
+        return self._coarse.recent, {**self._coarse.notes(), **notes, **numbers, **errors}
+
+    def foresee(self, level: TimeLevel) -> None:
+        """Widen the forecast of the ranges, by a rough state that lies ahead."""
+        self._forecast.widen(level, self._measure(level))
+
+    def add(self, steps: Sequence[Step], level: TimeLevel, row: Row, may_follow: bool) -> None:
+        """Note a row. The solver is used only if it `may_follow`."""
+        before = self._inputs.values
+        if self._inputs.have_changed():  # by a script, at a moment that longer steps would miss
+            with temporarily(before):
+                self._catch_up(is_last=False)
+            self._start_from(level)
+        elif self._coarse.recent[-1] is self._latest and _hold_a_small_jump(steps):
+            self._start_from(level)  # it would take the same steps from the same state
+        else:
+            self._coarse.add(steps, row)
+        self._latest = level
+        self._widen(level, row)
+        batch = 2 if self._model.problem.time.tolerance else _BATCH
+        if may_follow and len(self._coarse.waiting) >= batch:
+            self._catch_up(is_last=False)
+
+    def finish(self) -> None:
+        """Complete the estimate, and warn if the error is large."""
+        if self._coarse.has_begun or len(self._coarse.waiting) > 1:
+            self._catch_up(is_last=True)
+        tolerance = self._model.problem.time.tolerance
+        limit = _MISSED * tolerance if tolerance else _SPOILT
+        if (worst := self._ranges.worst(self._judged, self._latest, limit)).column:
+            self._stepper.warnings("steps", self._warning(worst))
+
+    def _widen(self, level: TimeLevel, row: Row) -> None:
+        for ranges in (self._ranges, self._forecast):
+            ranges.widen(level, row)
+
+    def _start_from(self, level: TimeLevel) -> None:
+        self._coarse = CoarseRun(self._solve, (level,), {})
+
+    def _catch_up(self, is_last: bool) -> None:
+        try:
+            for level, row in self._coarse.catch_up(is_last):
+                self._compare(level, row)
+        except StepFailure:
+            self._start_from(self._latest)
+
+    def _solve(self, recent: RecentLevels, step: Step) -> TimeLevel:
+        return self._stepper.take(recent, step, is_tentative=True)[-1][1]
+
+    def _compare(self, coarse: TimeLevel, row: Row) -> None:
+        other, columns, t = self._measure(coarse), self._model.meshed.columns, coarse.t
+        errors = {n: abs(other[n] - row[n]) / (2**self._order - 1) for n in row if columns[n].kind}
+        errors = {name: error for name, error in errors.items() if math.isfinite(error)}
+        self.errors = _larger(self.errors, errors)
+        last_switch = self._schedule.last_switch(t)
+        of_rates = {name: errors.pop(name) for name in list(errors) if name in self._of_rates}
+        if self._is_settling(t, last_switch):
+            of_rates = {}
+        self._judged = _larger(self._judged, errors | of_rates)
+        if tolerance := self._model.problem.time.tolerance:
+            # The error of an oscillation passes through zero, so an earlier one fades only slowly.
+            fading = math.sqrt(max(self._compared_at - last_switch, 0) / (t - last_switch))
+            amounts = self._ranges.amounts()
+            self.present = [
+                max(self._forecast.worst(own, coarse, tolerance / 2, amounts).share, fading * last)
+                for own, last in zip((errors, of_rates), self.present, strict=True)
+            ]
+        self._compared_at = t
+
+    def _is_settling(self, t: float, last_switch: float) -> bool:
+        """Whether t lies so soon after a switch that no step could resolve the forces and flows."""
+        time = self._model.problem.time
+        first_tenth = (self._schedule.next_switch(last_switch) - last_switch) / 10
+        soon = 1e-2 * time.tolerance * first_tenth if time.tolerance else _SETTLING * time.step
+        return t - last_switch <= min(first_tenth, soon) * (1 + 1e-9)
+
+    @property
+    def _order(self) -> int:
+        """The paper's stabilisation adds an error of first order."""
+        problem = self._model.problem
+        return order_of(problem.time) if problem.method.beta in ("auto", 0) else 1
+
+    def _warning(self, worst: Worst) -> str:
+        time, order = self._model.problem.time, self._order
+        error = f"the steps leave an error of about {100 * worst.share:.2g}% of its range in "
+        if worst.share >= 0.5:
+            error = "the steps leave an error of over half its range in "
+        if time.tolerance:
+            cure = f"Lower it to {max(time.tolerance**2 / worst.share, 1e-7):.1g}"
+            message = f"time.tolerance: it is not met, as {error}{worst.column}. {cure}"
+        else:
+            step = time.step * (_SPOILT / 2 / worst.share) ** (1 / order)
+            message = f"time.step: {error}{worst.column}. For 1%, shorten it to {step:.1g}"
+            message += ", or give time.tolerance"
+        if order < order_of(time):
+            message += '. Only beta = "auto" lets the steps be of second order'
+        return f"{message}."
+
+
+def _hold_a_small_jump(steps: Sequence[Step]) -> bool:
+    return all(step.is_sudden and not step.retardation for step in steps)
+
+
+def _larger(one: Row, other: Row) -> dict[str, float]:
+    return {**one, **{name: max(value, one.get(name, 0.0)) for name, value in other.items()}}

@@ -68,5 +68,11 @@ def unknown_name(where: str, what: str, name: str, known: Iterable[str]) -> Inpu
     return InputError(f"{where}: unknown {what} {name!r}.{hint} {listing}")
 
 
+def shortened(text: object, width: int = 100) -> str:
+    """Return at most one line of a text that a message is to quote."""
+    first, *others = str(text).strip().splitlines() or [""]
+    return f"{first[:width]}…" if others or len(first) > width else first
+
+
 def point_text(point: Iterable[float]) -> str:
     return "(" + ", ".join(f"{coordinate:.4g}" for coordinate in point) + ")"

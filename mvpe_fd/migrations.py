@@ -23,11 +23,13 @@ from .case.settings import OVERRULED_OPTIONS
 from .case.unchecked_problem import conditions_on
 from .errors import InputError
 from .mesh.checks.oscillations import may_oscillate_later
+from .mesh.geometry import Geometry
 from .mesh.meshed_problem import MeshedProblem
 from .mesh.reading import read_geometry
 from .parallel import anywhere, warn
 from .physics.tools.table import sides_of
 from .results import CASE_FORMAT
+from .results.digests import digest, mesh_digest
 
 if TYPE_CHECKING:
     from .solver.stepper import Stepper
@@ -104,14 +106,21 @@ def upgraded_identity(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict
         key = key.partition(" of data.")[0]  # a fit has each key for each experiment
         return any(re.fullmatch(p, key) and v in (None, value) for p, v in patterns.items())
 
-    method = {rf"method\.{name}": value for name, value in _FIRST_METHOD.items()}
-    before = {**{key: v for key, v in now.items() if is_among(method, key, v)}, **before}
+    later = {rf"method\.{name}": value for name, value in _FIRST_METHOD.items()}
+    later |= {r"time\.estimate": None, "the class of .+": None}
+    before = {**{key: v for key, v in now.items() if is_among(later, key, v)}, **before}
     if CASE_FORMAT in before:
         return dict(before)
     # Release 0.1 did not sample the laws. A side is new if it only filters a species under a tool.
     unrecorded = {**_RESTATED, r"the value of laws\..+": None, r"boundary\.[^.]+": None}
     added = {key: value for key, value in now.items() if is_among(unrecorded, key, value)}
     return added | {key: v for key, v in before.items() if not is_among(_DROPPED, key, v)}
+
+
+def mesh_as_stored(stored: str | None, geometry: Geometry) -> str:
+    """Return a mesh's digest. Up to release 0.3, Medit's version 1 was read in single precision."""
+    rounded = digest(geometry.points.astype("f4").astype("<f8"), geometry.cells.astype("<i8"))
+    return rounded if stored == rounded else mesh_digest(geometry)
 
 
 def header_of_format_1(t: float, step: float) -> dict[str, Any]:

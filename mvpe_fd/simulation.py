@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from .adjoint.user_tape import TapedState, UserTape
 from .case.problem import Problem
 from .case.validation import check_expression
 from .errors import InputError
-from .fem.assembly import copy_of
+from .fem.assembly import copy_of, temporarily
 from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
 from .fem.form_derivatives import with_fixed_quadrature
@@ -26,13 +27,14 @@ from .model.model import Model
 from .physics.fields import Fields
 from .physics.state_fields import BROKEN_PRESSURE, short_name
 from .stepping.driver import Accepted, Driver
+from .stepping.user_inputs import UserInputs, Values, outdated
 
 if TYPE_CHECKING:
     from .parallel import Comm
 
 
 class State:
-    """The solution at one time. Later steps do not change it.
+    """The solution at one time. Neither later steps nor a script's changes of the inputs change it.
 
     Under MPI, all ranks must use its fields and methods together.
 
@@ -55,7 +57,14 @@ class State:
         The Function of every field in the results, such as those of a `Term`, by name.
     """
 
-    def __init__(self, model: Model, accepted: Accepted, taped: TapedState | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        accepted: Accepted,
+        taped: TapedState | None = None,
+        inputs: Values | None = None,
+    ) -> None:
+        self._inputs = inputs or {}
         self._model, self._level, self._values = model, accepted.level, accepted.level.state
         self.step, self.t = accepted.number, accepted.level.t
         self._row, self._taped = accepted.measures, taped
@@ -109,9 +118,10 @@ class State:
         if annotate_tape():  # the tape must keep this time, while the model's clock goes on
             clocks = [model.coefficients.t, *model.coefficients.timed]
             value = ufl.replace(value, {clock: copy_of(clock) for clock in clocks})
-        if isinstance(value, Form):
-            return fd.assemble(with_fixed_quadrature(value))
-        return model.domain.interpolate(value)
+        with self._its_inputs():
+            if isinstance(value, Form):
+                return fd.assemble(with_fixed_quadrature(value))
+            return model.domain.interpolate(value)
 
     @no_annotations
     def sample(self, quantity: Any) -> np.ndarray:
@@ -132,15 +142,17 @@ class State:
             raise InputError("quantity: it must be a scalar. Take one of its components.")
         if any(mesh is not model.domain.mesh for mesh in extract_domains(quantity)):
             raise InputError("quantity: it lives on another mesh than this state.")
-        if isinstance(quantity, fd.Function) and quantity.function_space() == model.spaces["p"]:
-            return model.domain.gather(quantity)
-        return CellValues(model.domain, quantity).whole()
+        with self._its_inputs():
+            if isinstance(quantity, fd.Function) and quantity.function_space() == model.spaces["p"]:
+                return model.domain.gather(quantity)
+            return CellValues(model.domain, quantity).whole()
 
     @no_annotations
     def arrays(self) -> dict[str, np.ndarray]:
         """Return the arrays that final.npz would hold, for the whole mesh, on every rank."""
         model, level = self._model, self._level
-        rows = model.arrays.at_vertices(level) | model.arrays.in_cells(level)
+        with self._its_inputs():
+            rows = model.arrays.at_vertices(level) | model.arrays.in_cells(level)
         mesh = {"X": model.geometry.points.copy(), "cells": model.geometry.cells.copy()}
         return mesh | {name: own.on_all_ranks(model.comm) for name, own in rows.items()}
 
@@ -152,6 +164,10 @@ class State:
             return None
         corners = model.arrays.corner_pressures(self._level).on_all_ranks(model.comm)
         return corners.reshape(model.geometry.cells.shape)
+
+    def _its_inputs(self) -> AbstractContextManager[None]:
+        """Give the user's Functions and Constants the values that they had in this state."""
+        return temporarily(outdated(self._inputs, self._model.comm))
 
     @cached_property
     def _functions(self) -> dict[str, fd.Function]:
@@ -192,9 +208,9 @@ class Simulation:
         return f"<Simulation of {size}, to t = {self.problem.time.end:g}>"
 
     def __iter__(self) -> Iterator[State]:
-        tape = UserTape(self._driver)
+        tape, inputs = UserTape(self._driver), UserInputs(self._driver.model)
         for accepted in self._driver.run():
-            yield State(self._driver.model, accepted, tape.record(accepted))
+            yield State(self._driver.model, accepted, tape.record(accepted), inputs.now())
 
     def solve(self) -> State:
         """Take all steps, and return the state at the end time."""

@@ -3,7 +3,6 @@
 import tempfile
 from pathlib import Path
 
-import gmsh
 import numpy as np
 import ufl
 
@@ -32,6 +31,8 @@ TISSUES = {
 
 def write_unstructured(path: Path, dimension: int, cells: int) -> None:
     """A Gmsh mesh of the unit square or cube, without groups."""
+    import gmsh  # PyPI has none for Linux on ARM
+
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)

@@ -2,7 +2,8 @@
 
 A key may move the peak in time, but a derivative keeps the steps where they are. That is harmless
 at the very top of a smooth curve, so the peak is taken from the parabola through three rows. It is
-not harmless at a kink, so there is no derivative by a key that moves the kink.
+not harmless at a kink, so there is no derivative by a key that moves the kink. Nor does a parabola
+fit there: it would rise above the true peak.
 """
 
 import math
@@ -26,7 +27,7 @@ class Peak:
         self._window = times[rows[0]] * (1 - 1e-9), times[rows[-1]] * (1 + 1e-9)
         self._switches = self._switches_nearby()
         self.weights = {index: 1.0}
-        if len(rows) == 3 and rows[0] > 0 and not self._switches:
+        if not self._switches and _is_smooth(times, values, index):
             offsets = [times[row] - times[index] for row in rows]
             curvature, slope, _ = np.polyfit(offsets, values[rows] - values[index], 2)
             # The top of a plateau is round-off.
@@ -60,3 +61,13 @@ class Peak:
     def _switches_nearby(self) -> list[float]:
         start, end = self._window
         return [t for t in LoadSchedule(self._model).switches if start <= t <= end]
+
+
+def _is_smooth(times: Sequence[float], values: np.ndarray, index: int) -> bool:
+    """Whether the history bends about as much at the rows beside one as it does at that row."""
+    if not 2 <= index < len(times) - 2:
+        return False
+    t = np.array(times[index - 2 : index + 3])
+    slopes = np.diff(values[index - 2 : index + 3]) / np.diff(t)
+    before, here, after = np.diff(slopes) / (t[2:] - t[:-2])
+    return bool(max(abs(before - here), abs(after - here)) < abs(here) / 2)

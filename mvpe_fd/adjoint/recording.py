@@ -13,6 +13,7 @@ from ..model.workspace import TimeLevel
 from ..parallel import Comm, anywhere
 from ..stepping.driver import Accepted, Plan
 from ..stepping.fixed import FixedSteps
+from ..stepping.user_inputs import UserInputs
 from .differentiable_model import DifferentiableModel
 from .functionals import Values
 from .peaks import Peak
@@ -77,11 +78,10 @@ class Recorder:
         return derivatives
 
     def _rows(self, variables: Variables, progress: Progress | None) -> Iterator[_Row]:
-        inputs: Values = {}
+        inputs = UserInputs(self.model, self._differentiable.user_inputs)
         for accepted in self._differentiable.checked(self._differentiable.driver.run()):
             self._refuse_changed_controls(variables)
-            inputs = self._user_values(inputs)
-            yield _Row(accepted._replace(restart=None), inputs)
+            yield _Row(accepted._replace(restart=None), inputs.now())
             if progress and accepted.number:
                 progress(accepted.level.t)
 
@@ -123,11 +123,6 @@ class Recorder:
     def _value_at(self, level: TimeLevel) -> float:
         self.model.work.load(level)
         return self._differentiable.observation(0, level.time_of_data).evaluate()
-
-    def _user_values(self, before: Values) -> Values:
-        """Return the values of the user's inputs. Unchanged arrays are reused, to save memory."""
-        now = {item: get_values(item) for item in self._differentiable.user_inputs}
-        return now | {item: old for item, old in before.items() if np.array_equal(old, now[item])}
 
     def _refuse_changed_controls(self, variables: Variables) -> None:
         coefficients = self.model.coefficients

@@ -4,6 +4,7 @@ import difflib
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from .sections import order_of
 from .unchecked_problem import FORMAT
 
 BUNDLED = Path(__file__).parent.parent / "cases"
+# Unicode's spaces, invisible marks, dashes, minus sign and quotes, which come with pasted text.
+_LOOKALIKES = ("Zs", "Cf", "Pd", "Sm", "Pi", "Pf")
 
 
 def bundled_cases() -> list[str]:
@@ -171,4 +174,7 @@ def _parse(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = "\n    " + text.split("\n")[int(place[1]) - 1][:200] if place else ""
+        if odd := [c for c in line if not c.isascii() and unicodedata.category(c) in _LOOKALIKES]:
+            name = unicodedata.name(odd[0], "invisible character").lower()
+            line += f"\nIt has a {name} (U+{ord(odd[0]):04X}). Type that character again."
         raise InputError(f"{path}: not valid TOML: {error}{line}") from None

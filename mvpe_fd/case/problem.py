@@ -16,6 +16,7 @@ from ..physics.species.table import Species
 from ..physics.term import TERMS
 from . import dotted_keys
 from .defaults import PAPERS_TISSUE, defaults_of, has_own_stiffness, require_a_whole_material
+from .frozen import Table, frozen
 from .quantities import given, key_names
 from .sections import Boundary, Box, Laws, Material, MeshFile, Region, Section, Time, Value
 from .solid_laws import law_in, owner_of, stated_laws
@@ -96,6 +97,7 @@ class Problem(UncheckedProblem):
             raise TypeError(str(unknown_name("Problem", "argument", name, known)))
         terms = {name: _sections_of_term(name, stated.get(name, {})) for name in TERMS}
         terms = {name: sections for name, sections in terms.items() if sections}
+        mesh, time, terms, tables = map(frozen, (mesh, time, terms, tables))
         UncheckedProblem.__init__(self, mesh=mesh, time=time, terms=terms, **tables)
         self._check_types()
         defaults = defaults_of(self)
@@ -110,17 +112,19 @@ class Problem(UncheckedProblem):
             check_dimension(self, len(self.mesh.cells), bool(self.mesh.axisymmetric))
 
     def _check_types(self) -> None:
-        """Check the class of each section, and keep copies of the tables, with names as text."""
+        """Check the class of each section, and make the names in the tables text."""
         for name, kind in {**SECTIONS, "laws": Laws}.items():
             _require(name, getattr(self, name), kind)
         for name in (*NAMED_SECTIONS, *FREE_TABLES.values()):
             _require(name, getattr(self, name), Mapping)
-            object.__setattr__(self, name, {str(k): v for k, v in getattr(self, name).items()})
+            object.__setattr__(
+                self, name, Table((str(k), v) for k, v in getattr(self, name).items())
+            )
         for name, kind in NAMED_SECTIONS.items():
             for group, section in getattr(self, name).items():
                 _require(f"{name}.{group}", section, kind)
-        for name, region in self.regions.items():
-            self.regions[name] = _with_species(f"regions.{name}.species", region)  # type: ignore[index]
+        regions = {n: _with_species(f"regions.{n}.species", own) for n, own in self.regions.items()}
+        object.__setattr__(self, "regions", Table(regions))
         _check_extra_keys(self)
 
     def replace(self, changes: Mapping[str, Value]) -> "Problem":

@@ -124,11 +124,16 @@ class UncheckedProblem:
             return {"the fields"}
         texts = [entry for _, entry in components("", value) if isinstance(entry, str)]
         names = {name for text in texts for name in self.definitions.parse(text).names}
-        return names.intersection([*STATE_NAMES, *self.value_names]).difference(self.parameters)
+        return names & self._names_of_the_state
+
+    @cached_property
+    def _names_of_the_state(self) -> set[str]:
+        return {*STATE_NAMES, *self.value_names}.difference(self.parameters)
 
     def stress_names(self, value: Value) -> set[str]:
         """Return those of the `state_names` that need the stress."""
-        return self.state_names(value).intersection(STRESS_NAMES).difference(self.value_names)
+        used = self.state_names(value).intersection(STRESS_NAMES)
+        return {name for name in used if name not in self.value_names}
 
     def selections(self) -> Iterator[tuple[str, str]]:
         """Yield (dotted key, text) for every `where`."""

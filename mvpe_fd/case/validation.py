@@ -2,7 +2,7 @@
 
 import itertools
 import keyword
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..errors import InputError, unknown_name
@@ -124,10 +124,13 @@ def _unknown_function(problem: UncheckedProblem, key: str, name: str) -> InputEr
     return unknown_name(key, "function", name, [*problem.curves, *FUNCTION_NAMES])
 
 
-def _known_names(problem: UncheckedProblem, dimension: int) -> list[str]:
+def _known_names(problem: UncheckedProblem, dimension: int) -> dict[str, None]:
+    """Return them as an ordered set."""
     absent = [f"u{axis}" for axis in AXES[dimension:]]
     state = [name for name in STATE_NAMES if name not in absent]
-    return ["t", *AXES[:dimension], *problem.parameters, *state, *problem.value_names]
+    return dict.fromkeys(
+        ["t", *AXES[:dimension], *problem.parameters, *state, *problem.value_names]
+    )
 
 
 def _check_material(problem: UncheckedProblem) -> None:
@@ -197,10 +200,10 @@ def _check_entry(key: str, name: str, definition: Key, entry: Value) -> None:
         raise InputError(f"{key}: must be a number or an expression, not {entry!r}.")
 
 
-def _check_names(problem: UncheckedProblem, key: str, entry: Value, known: list[str]) -> None:
+def _check_names(problem: UncheckedProblem, key: str, entry: Value, known: Collection[str]) -> None:
     if not isinstance(entry, str):
         return
-    if others := problem.definitions.as_written(entry, key).names.difference(known):
+    if others := [n for n in problem.definitions.as_written(entry, key).names if n not in known]:
         if key.endswith(".energy"):  # it may use no other names of the state
             known = [*INVARIANTS, *problem.parameters]
         raise unknown_name(key, "name", min(others), [*known, "pi"])

@@ -161,7 +161,7 @@ def _tables(meshed: MeshedProblem) -> str:
     return "\n".join(
         f"{name}: {len(table.x)} rows, argument from {table.x[0]:.4g} to {table.x[-1]:.4g}, "
         f"value from {table.y.min():.4g} to {table.y.max():.4g}"
-        for name, table in meshed.curves.items()
+        for name, table in meshed.stated_curves.items()
     )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 # The rank and size come from the launcher's variables, because asking MPI would start it.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_last_words: list[str] = []
 
 
 def _world() -> Any:
@@ -36,6 +37,16 @@ def notice(message: str) -> None:
         print(f"mvpe: warning: {message}", file=sys.stderr, flush=True)
 
 
+def say_if_stopped(text: str) -> None:
+    """Keep a text, such as the best values so far, to print if the command is cut short."""
+    _last_words[:] = [text] if text else []
+
+
+def last_words() -> None:
+    if _last_words and is_first_rank():
+        print(_last_words.pop(), flush=True)
+
+
 def stop_at_signals(advice: str) -> None:
     """Make SIGINT and SIGTERM end the process at once, which is safe as no file is half written.
 
@@ -43,6 +54,7 @@ def stop_at_signals(advice: str) -> None:
     """
 
     def stop(number: int, _frame: Any) -> None:
+        last_words()
         if is_first_rank():
             os.write(2, f"\nmvpe: stopped by {signal.Signals(number).name}.{advice}\n".encode())
         os._exit(128 + number)
@@ -58,6 +70,7 @@ def say(text: str) -> None:
 
 
 def complain(message: str, status: int) -> int:
+    last_words()
     if is_first_rank():
         print(f"mvpe: error: {message}", file=sys.stderr, flush=True)
     else:

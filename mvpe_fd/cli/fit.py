@@ -16,7 +16,7 @@ from ..results.plotting.labels import Labels
 from ..studies.fit_variables import FitVariables
 from ..studies.specimens import Specimen, specimens
 from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
-from .console import progress_bar, say
+from .console import progress_bar, say, say_if_stopped
 
 
 def main(options: Namespace) -> None:
@@ -40,6 +40,7 @@ def main(options: Namespace) -> None:
             result, comparisons = calibrate(
                 problem, found, unknowns, options.max_runs, report, earlier
             )
+        say_if_stopped("")
         say(f"{'key':<36} {'value':>14} {'standard error':>16}   correlations")
         for key, value in result.parameters.items():
             correlations = " ".join(f"{c:7.3f}" for c in result.correlations[key].values())
@@ -105,6 +106,8 @@ class _FitFiles:
             "relative_misfits": best["shares"],
         }
         self.write(content)
+        values = [f"{key:<36} {value:14.7g}" for key, value in content["parameters"].items()]
+        say_if_stopped("\n".join(["The best values so far, which fit.json holds:", *values]))
 
     def write(self, content: dict[str, Any]) -> None:
         folder.write_json(self._options.out / "fit.json", content)

@@ -31,11 +31,13 @@ def main(options: Namespace) -> None:
     with clock(meshed.problem.time.end, unit) as show:
         state = run_model(Model(meshed), out, **flags, progress=lambda state: show(state.t))
     if is_first_rank():
-        say(_main_results(meshed, read_history(out / "history.csv")))
+        say(_main_results(meshed, read_history(out / "history.csv"), state.time_errors))
     say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")
 
 
-def _main_results(meshed: MeshedProblem, history: dict[str, list[float]]) -> str:
+def _main_results(
+    meshed: MeshedProblem, history: dict[str, list[float]], errors: dict[str, float]
+) -> str:
     """Return a table of the columns that change, with the user's own measures first."""
     lines = []
     names = dict.fromkeys([*meshed.problem.measures, *history])
@@ -44,13 +46,15 @@ def _main_results(meshed: MeshedProblem, history: dict[str, list[float]]) -> str
         if _changes(name, history, meshed):
             index = peak_index(values)
             peak = f"{values[index]:14.6g}{history['t'][index]:12.4g}"
-            lines.append(f"{name:<32}{values[0]:14.6g}{values[-1]:14.6g}{peak}")
+            error = f"{errors[name]:14.2g}" if name in errors else ""
+            lines.append(f"{name:<32}{values[0]:14.6g}{values[-1]:14.6g}{peak}{error}")
     if not lines:
         return "Nothing changes in this run."
     more = (
         [f"and {len(lines) - _MOST_LINES} more in history.csv"] if len(lines) > _MOST_LINES else []
     )
     head = f"{'':<32}{'start':>14}{'end':>14}{'peak':>14}{'at t':>12}"
+    head += f"{'time error':>14}" if errors else ""
     return "\n".join([head, *lines[:_MOST_LINES], *more])
 
 

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .numbers import is_missing, is_number, starts_with_a_number
-from .rows import UNCALCULATED, Grid, Row
+from .rows import Grid, Row
+from .workbooks import UNCALCULATED
 
 # Given the headings of a row, it returns the columns to read, with time or its like first. It
 # returns none if the row is not the header that is sought.
@@ -30,13 +31,18 @@ class Header(NamedTuple):
 
     def fits(self, row: Row) -> bool:
         """Whether a row clearly holds data under this header."""
-        return not _is_label(row) and is_number(row.cell(self.columns[0]))
+        return not self._is_note(row) and is_number(row.cell(self.columns[0]))
 
     def is_above(self, row: Row) -> bool:
         """Whether a row is meant as data under this header, though it may have a mistake."""
         cells = [row.cell(column) for column in self.columns]
         has_data = starts_with_a_number(cells[0]) or any(map(is_number, cells))
-        return not _is_label(row) and (has_data or UNCALCULATED in cells)
+        return not self._is_note(row) and (has_data or UNCALCULATED in cells)
+
+    def _is_note(self, row: Row) -> bool:
+        """Whether a row is a comment or such as "Points:,200", and no datum such as "Ramp:,0,1"."""
+        first, *others = (is_number(row.cell(column)) for column in self.columns)
+        return row.is_comment or (row.cells[0].endswith(":") and not (first and any(others)))
 
 
 class Block(NamedTuple):
@@ -109,7 +115,7 @@ def blocks_under(grid: Grid, header: Header, end: int) -> list[Block]:
 
 def _uncommented(row: Row) -> Row:
     """Return a row without the mark of a comment, and without a label such as "columns:"."""
-    if not row.cells[0].startswith("#"):
+    if not row.cells[0].startswith("#") or is_missing(row.cells[0]):
         return row
     first, *others = row.cells[0].lstrip("# "), *row.cells[1:]
     if row.is_spaced:  # then the mark and the label are cells of their own
@@ -127,8 +133,3 @@ def _is_gap(row: Row, header: Header) -> bool:
     """Whether a row has nothing to read, as when other columns are longer than those wanted."""
     is_empty = all(is_missing(row.cell(column)) for column in header.columns)
     return is_empty and (is_missing(row.cells[0]) or is_number(row.cells[0]))
-
-
-def _is_label(row: Row) -> bool:
-    """Whether a row is a comment, or a note such as "Points:,200"."""
-    return row.is_comment or row.cells[0].endswith(":")

@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, shortened, unknown_name
 from .blocks import Block, ColumnFinder, as_header, blocks_under, find_blocks
-from .numbers import is_missing, is_number, starts_with_a_number, to_floats
-from .rows import UNCALCULATED, Grid, Row, read_grids
+from .clock_times import elapsed, seconds_in
+from .numbers import is_error, is_missing, is_number, is_percentage, starts_with_a_number, to_floats
+from .rows import Grid, Row, read_grids
+from .workbooks import UNCALCULATED
 
 _ROW_LABELS = ("", "Unnamed: 0")  # the headings of pandas' index
 _OF_REMARKS = re.compile(r"note|remark|comment|operator", re.IGNORECASE)
@@ -44,10 +46,14 @@ class Part(NamedTuple):
 
 
 WHOLE = Part()
+IsSuch = Callable[[str], bool]  # a test of a heading
 
 
-def read_sheet(path: Path, is_time: Callable[[str], bool], part: Part = WHOLE) -> Sheet:
-    """Read all columns, under the header that has a heading which `is_time` accepts."""
+def read_sheet(path: Path, is_time: IsSuch, is_known: IsSuch, part: Part = WHOLE) -> Sheet:
+    """Read all columns, under the header that has a heading which `is_time` accepts.
+
+    A column whose heading is not known may hold remarks or dates, and is then left out.
+    """
 
     def all_columns(headings: list[str]) -> list[int]:
         first = 1 if headings[0] in _ROW_LABELS else 0
@@ -62,11 +68,17 @@ def read_sheet(path: Path, is_time: Callable[[str], bool], part: Part = WHOLE) -
         raise _no_header(path, grids, "'t' beside a measured column")
     for block in blocks:
         _refuse_unnamed_columns(path, block)
-    return _joined(path, blocks, part, may_hold_remarks=True)
+    return _joined(path, blocks, part, is_known)
 
 
-def read_columns(path: Path, headings: Sequence[str], part: Part = WHOLE) -> Sheet:
-    """Read the columns with these headings, in this order. The others may hold anything."""
+def read_columns(path: Path, wanted: Sequence[str | int], part: Part = WHOLE) -> Sheet:
+    """Read columns by their headings, or by their numbers from 1. The others may hold anything."""
+    grids, numbers = _chosen_sheets(path, part), [n for n in wanted if isinstance(n, int)]
+    headings = [f"column {own}" if isinstance(own, int) else own for own in wanted]
+    if numbers and (len(numbers) < len(wanted) or min(numbers) < 1):
+        raise InputError(f"{path}: name all its columns by heading, or all by number, from 1.")
+    if numbers:
+        grids = [_with_numbered_columns(grid, numbers[0]) for grid in grids]
 
     def all_wanted(written: list[str]) -> list[int]:
         found = [_matches(heading, written) for heading in headings]
@@ -75,7 +87,6 @@ def read_columns(path: Path, headings: Sequence[str], part: Part = WHOLE) -> She
     def any_wanted(written: list[str]) -> list[int]:
         return [index for heading in headings for index in _matches(heading, written)]
 
-    grids = _chosen_sheets(path, part)
     blocks = _blocks(grids, all_wanted) or _without_numbers(grids, all_wanted)
     nearest = blocks or _blocks(grids, any_wanted) or _without_numbers(grids, any_wanted)
     if not nearest:
@@ -89,7 +100,14 @@ def read_columns(path: Path, headings: Sequence[str], part: Part = WHOLE) -> She
                 f"{path}: the heading {heading!r} appears twice. "
                 f"Write '{heading} #1' for the first, '{heading} #2' for the second, and so on."
             )
-    return _joined(path, blocks, part, may_hold_remarks=False)
+    return _joined(path, blocks, part, None)
+
+
+def _with_numbered_columns(grid: Grid, first: int) -> Grid:
+    """Put a header above all rows. The file's own then counts as a row of units."""
+    widths = [len(row.cells) for row in grid.rows if is_number(row.cell(first - 1))]
+    header = Row(0, [f"column {n}" for n in range(1, 1 + max([2, *widths]))])
+    return grid._replace(rows=[header, *grid.rows])
 
 
 def _matches(heading: str, written: list[str]) -> list[int]:
@@ -124,10 +142,11 @@ def _blocks(grids: list[Grid], find_columns: ColumnFinder) -> list[Block]:
     if not (found and found[0][0].grid.delimiter):
         return [block for blocks in found for block in blocks]
 
-    def rank(blocks: list[Block]) -> tuple[int, int]:
+    def rank(blocks: list[Block]) -> tuple[int, ...]:
         """Prefer the delimiter that finds data soonest, and then the header nearest to them."""
         first = blocks[0]
-        return first.rows[0].line, -first.grid.rows[first.header.position].line
+        numbers = sum(is_number(first.rows[0].cell(column)) for column in first.header.columns)
+        return first.rows[0].line, -first.grid.rows[first.header.position].line, -numbers
 
     return min(found, key=rank)
 
@@ -144,10 +163,14 @@ def _without_numbers(grids: list[Grid], find_columns: ColumnFinder) -> list[Bloc
 
 def _no_header(path: Path, grids: list[Grid], sought: str) -> InputError:
     first = next((grid.rows[0].cells for grid in grids if grid.rows), [])
-    return InputError(f"{path}: no header row has a column {sought}. It starts with {first[:8]}.")
+    advice = " Without headings, give the columns by number." * all(map(is_number, first or "?"))
+    return InputError(
+        f"{path}: no header row has a column {sought}. It starts with {shortened(first[:8])}."
+        + advice
+    )
 
 
-def _joined(path: Path, blocks: list[Block], part: Part, may_hold_remarks: bool) -> Sheet:
+def _joined(path: Path, blocks: list[Block], part: Part, is_known: IsSuch | None) -> Sheet:
     """Return the chosen block, or else all of them if they are the parts of one test."""
     if len(sheets := dict.fromkeys(block.grid.sheet for block in blocks)) > 1:
         raise InputError(
@@ -168,7 +191,7 @@ def _joined(path: Path, blocks: list[Block], part: Part, may_hold_remarks: bool)
         if _labels(block) != _labels(blocks[0]):
             place = f"{path}, line {block.rows[0].line}"
             raise InputError(f"{place}: from here on, the columns or their units differ. {advice}")
-    sheet = _numbers(path, blocks, may_hold_remarks)
+    sheet = _numbers(path, blocks, is_known)
     name, times = sheet.columns[0]
     firsts = itertools.accumulate(len(block.rows) for block in blocks)
     restarts = [i for i, _ in zip(firsts, blocks[1:], strict=False) if times[i] < times[i - 1]]
@@ -186,7 +209,9 @@ def _cut_where_time_restarts(block: Block) -> list[Block]:
     first = last = math.nan
     for row in block.rows:
         with contextlib.suppress(ValueError):  # such a row cuts nothing
-            now = float(row.cell(block.header.columns[0]).replace(",", "."))
+            text = row.cell(block.header.columns[0])
+            now = seconds_in(text)
+            now = float(text.replace(",", ".")) if now is None else now
             if now < (first + last) / 2 < last:
                 pieces.append([])
             first, last = (now if math.isnan(first) or not pieces[-1] else first), now
@@ -196,14 +221,22 @@ def _cut_where_time_restarts(block: Block) -> list[Block]:
 
 
 def _left_out(path: Path, blocks: list[Block]) -> list[str]:
-    """Return a warning of the first other table that is left out, and one of the first line."""
+    """Return warnings of the first other table that is left out, the first line, and errors."""
 
     def shown(row: Row) -> str:
-        return f"{path}, line {row.line}: {' '.join(row.cells).strip()!r}"
+        return f"{path}, line {row.line}: {shortened(' '.join(row.cells))!r}"
 
     foreign = [block.foreign for block in blocks if block.foreign]
     skipped = [row for block in blocks for row in block.after]
+    header, rows = blocks[0].header, blocks[0].grid.rows
+    errors = [
+        r for r in rows[header.position :] if any(is_error(r.cell(c)) for c in header.columns)
+    ]
     return [
+        *(
+            f"{shown(row)} has a formula's error. Such cells are missing in {len(errors)} row(s)."
+            for row in errors[:1]
+        ),
         *(
             f"{shown(row)} heads other columns, so the rows under it are left out."
             for row in foreign[:1]
@@ -224,7 +257,7 @@ def _labels(block: Block) -> list[list[str]]:
     ]
 
 
-def _numbers(path: Path, blocks: list[Block], may_hold_remarks: bool) -> Sheet:
+def _numbers(path: Path, blocks: list[Block], is_known: IsSuch | None) -> Sheet:
     """Convert blocks that have the same headings, though perhaps in another order."""
     names = [label[0] for label in _labels(blocks[0])]
     cells, doubts = {}, []
@@ -234,11 +267,15 @@ def _numbers(path: Path, blocks: list[Block], may_hold_remarks: bool) -> Sheet:
             if not is_missing(text := row.cell(column)):
                 cells[row.line, index] = text
 
-    kept = set(range(len(names)))
-    if may_hold_remarks:
-        kept = {0} | {index for (_, index), text in cells.items() if starts_with_a_number(text)}
-        kept |= {index for (_, index), text in cells.items() if text == UNCALCULATED}
-        cells = {(line, index): text for (line, index), text in cells.items() if index in kept}
+    texts: list[list[str]] = [[] for _ in names]
+    for (_, index), text in cells.items():
+        texts[index].append(text)
+    kept = [
+        index
+        for index, name in enumerate(names)
+        if index == 0 or not is_known or _holds_data(name, texts[index], is_known)
+    ]
+    cells = {(line, index): text for (line, index), text in cells.items() if index in kept}
     for (line, index), text in cells.items():
         if text == UNCALCULATED:
             raise InputError(
@@ -247,7 +284,7 @@ def _numbers(path: Path, blocks: list[Block], may_hold_remarks: bool) -> Sheet:
             )
         if not is_number(text):
             raise InputError(
-                f"{path}, line {line}: {names[index]} = {text!r}, in column "
+                f"{path}, line {line}: {names[index]} = {shortened(text)!r}, in column "
                 f"{blocks[0].header.columns[index] + 1}, is not a plain number. Write a number "
                 "without a unit, or leave the cell empty."
             )
@@ -255,12 +292,34 @@ def _numbers(path: Path, blocks: list[Block], may_hold_remarks: bool) -> Sheet:
     rows = [row for block in blocks for row in block.rows]
     neighbours = (text for row in rows for text in row.cells)
     values = to_floats(str(path), cells, neighbours, blocks[0].grid.delimiter)
-    columns = [
-        (names[index], np.array([values.get((row.line, index), np.nan) for row in rows]))
-        for index in sorted(kept)
-    ]
+    columns, doubts = [], doubts[:1]
+    for index in kept:
+        numbers = np.array([values.get((row.line, index), np.nan) for row in rows])
+        numbers, reading = _as_meant(f"{path}: {names[index]}", texts[index], numbers)
+        columns.append((names[index], numbers))
+        doubts += reading
     remarks = [name for index, name in enumerate(names) if index not in kept]
-    return Sheet(columns, [f"{path}, line {row.line}" for row in rows], remarks, doubts[:1])
+    return Sheet(columns, [f"{path}, line {row.line}" for row in rows], remarks, doubts)
+
+
+def _holds_data(heading: str, texts: list[str], is_known: IsSuch) -> bool:
+    """Whether a column is meant as numbers, though some may have a mistake."""
+    if is_known(heading):
+        return any(starts_with_a_number(text) or text == UNCALCULATED for text in texts)
+    numbers = sum(is_number(text) and seconds_in(text) is None for text in texts)
+    return numbers > len(texts) / 2 and not _OF_REMARKS.search(heading)
+
+
+def _as_meant(column: str, texts: list[str], numbers: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return a column's numbers, with a note if they are percentages or the times of a clock."""
+    clocks = sum(seconds_in(text) is not None for text in texts)
+    if 0 < clocks < len(texts):
+        raise InputError(f"{column} has both plain numbers and the times of a clock. Use one kind.")
+    if clocks:
+        numbers, counted = elapsed(numbers)
+        return numbers, [f"{column} has the times of a clock. They are read as {counted}."]
+    note = f"{column} has percentages. They are read as fractions: 5% is 0.05."
+    return numbers, [note] * any(map(is_percentage, texts))
 
 
 def _check_rows(path: Path, block: Block) -> list[str]:
@@ -274,7 +333,9 @@ def _check_rows(path: Path, block: Block) -> list[str]:
                 "Write nan for the value, or put the heading in quotes."
             )
         if stray := next(filter(None, row.cells[len(headings) :]), None):
-            raise InputError(f"{path}, line {row.line}: {stray!r} is under no heading.{advice}")
+            raise InputError(
+                f"{path}, line {row.line}: {shortened(stray)!r} is under no heading.{advice}"
+            )
 
     read = block.header.columns
     numeric = [c for c in read if any(is_number(row.cell(c)) for row in block.rows)]
@@ -307,4 +368,6 @@ def _refuse_unnamed_columns(path: Path, block: Block) -> None:
             is_row_number = column == 0 and text.isdecimal()
             is_unnamed = heading in _ROW_LABELS if column == 0 else not heading
             if text and is_unnamed and not is_row_number:
-                raise InputError(f"{path}, line {row.line}: {text!r} is under no heading.")
+                raise InputError(
+                    f"{path}, line {row.line}: {shortened(text)!r} is under no heading."
+                )

@@ -22,7 +22,7 @@ _FIELDS = {"heading", "factor", "offset", "sd"}
 class _Source(NamedTuple):
     """Where a measured value is: factor × cell + offset, with one heading for each replicate."""
 
-    headings: list[str]
+    headings: list[str | int]
     factor: float = 1.0
     offset: float = 0.0
     sd: str | float | None = None
@@ -82,8 +82,10 @@ def _source(key: str, entry: Any) -> _Source:
         raise unknown_name(f"{key}.{unknown[0]}", "key", unknown[0], sorted(_FIELDS))
     heading = table.pop("heading", None)
     headings: Any = list(heading) if is_list(heading) else [heading]
-    if not (headings and all(isinstance(text, str) for text in headings)):
-        raise InputError(f"{key}: needs a heading in quotes, or a list of them for replicates.")
+    if not (headings and all(type(heading) in (str, int) for heading in headings)):
+        raise InputError(
+            f"{key}: needs a heading in quotes or a column's number, or a list for replicates."
+        )
     for name, value in table.items():
         if not (name == "sd" and isinstance(value, str)):
             check_number(f"{key}.{name}", value, positive=name == "sd")

@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from ..case.columns import Columns
-from ..errors import InputError, unknown_name
+from ..errors import InputError, shortened, unknown_name
 from .data_files import WHOLE, Part, Sheet, read_sheet
 
 Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
 
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_TEMPERATURE = re.compile(r"t(?:emp\w*)? ?[(\[] ?(?:[°º]|deg\.?)? ?[CFK℃] ?[)\]]", re.IGNORECASE)
+_UNIT = re.compile(r" ?[(\[][^()\[\]]*[)\]]$")
 _DEVIATION = re.compile(r"(.+?)[ ._](?:sd|std|sigma)", re.IGNORECASE)
 
 
@@ -31,7 +32,8 @@ class Measurements:
 def read_measurements(data: Data, columns: Columns, end: float, part: Part = WHOLE) -> Measurements:
     """Read a file or mapping, for a problem with these history columns and this end time."""
     if isinstance(data, str | os.PathLike):
-        source, sheet = str(data), read_sheet(Path(data), _is_time, part)
+        source = str(data)
+        sheet = read_sheet(Path(data), _is_time, lambda text: bool(_readings(text, columns)), part)
     else:
         source, sheet = "data", _sheet(data)
     return measurements_of(sheet, source, columns, end)
@@ -48,7 +50,11 @@ def measurements_of(
 
     values: dict[str, np.ndarray] = {}
     deviations: dict[str, np.ndarray] = {}
+    remarks = list(sheet.remarks)
     for heading, entries in sheet.columns:
+        if _TEMPERATURE.fullmatch(heading) and not _readings(heading, columns):
+            remarks.append(heading)
+            continue
         name, is_deviation = _column(heading, columns, source)
         target = deviations if is_deviation else values
         if name in target:
@@ -66,7 +72,7 @@ def measurements_of(
     unusable = [
         n for n, v in values.items() if columns[n].why_no_derivative or np.isnan(v[kept]).all()
     ]
-    ignored = ", ".join(sheet.remarks + unusable)
+    ignored = ", ".join(remarks + unusable)
     if lone := [name for name in deviations if name not in values]:
         raise InputError(f"{source}: there are standard deviations for {lone[0]}, but no values.")
     values = {name: entries for name, entries in values.items() if name not in unusable}
@@ -121,20 +127,32 @@ def _sheet(data: Mapping[str, Sequence[float]]) -> Sheet:
 
 def _column(heading: str, columns: Columns, source: str) -> tuple[str, bool]:
     """Return the history column that a heading names, and whether it is a standard deviation."""
-    bare = _UNIT.sub("", heading)
+    readings = _readings(heading, columns)
+    if len(readings) > 1:
+        names = " or ".join(name for name, _ in readings)
+        raise InputError(f"{source}: {heading!r} could be {names}: match the case.")
+    if not readings:
+        error = unknown_name(source, "column", shortened(heading), columns)
+        raise InputError(
+            f"{error} For a machine's own headings, give the case a table [data.NAME]."
+        )
+    return readings[0]
+
+
+def _readings(heading: str, columns: Columns) -> list[tuple[str, bool]]:
+    """Return what `_column` may return for a heading."""
+    if _is_time(heading) and heading not in columns:
+        return [("t", False)]
+    bare = _UNIT.sub("", heading).strip()
     deviation = _DEVIATION.fullmatch(bare)
-    readings = [(heading, False), ("t" if _is_time(heading) else bare, False)]
-    for text, is_deviation in readings + ([(deviation[1], True)] if deviation else []):
-        matches = [text] if text in columns else [c for c in columns if c.lower() == text.lower()]
-        if len(matches) > 1:
-            raise InputError(
-                f"{source}: {heading!r} could be {' or '.join(matches)}: match the case."
-            )
-        if matches:
-            return matches[0], is_deviation
-    error = unknown_name(source, "column", heading, columns)
-    raise InputError(f"{error} For a machine's own headings, give the case a table [data.NAME].")
+    texts = [(heading, False), (bare, False), *([(deviation[1], True)] if deviation else [])]
+    for text, is_deviation in texts:
+        alike = [name for name in columns if name.lower() == text.lower() and name != "t"]
+        if matches := [text] if text in columns else alike:
+            return [(name, is_deviation) for name in matches]
+    return []
 
 
 def _is_time(heading: str) -> bool:
-    return _UNIT.sub("", heading.strip()).lower() in ("t", "time")
+    is_named = _UNIT.sub("", heading.strip()).strip().lower() in ("t", "time")
+    return is_named and not _TEMPERATURE.fullmatch(heading.strip())

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from ..errors import InputError
+from ..errors import InputError, shortened
+from .clock_times import seconds_in
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\N{EN DASH}", "\N{EM DASH}"}
+_ERRORS = {"#value!", "#ref!", "#div/0!", "#num!", "#name?", "#null!"}  # of a spreadsheet's formula
 _MINUS_SIGNS = "\N{MINUS SIGN}\N{EN DASH}"
 _SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
 _SIGN = f"[-+{_MINUS_SIGNS}]?"
@@ -13,19 +15,41 @@ _NUMBER = re.compile(
     rf"""{_SIGN}(?:
         [1-9]\d{{0,2}} (?P<separator>[.,{_SPACERS}]) \d{{3}} (?:(?P=separator)\d{{3}})*
             (?:(?!(?P=separator))[.,]\d*)?
-        | (?:\d+[.,]?\d* | [.,]\d+) (?:[eE]{_SIGN}\d+)?
-    )""",
+        | (?:\d+(?:[.,]\d*)? | [.,]\d+) (?:[eE]{_SIGN}\d+)?
+    ) (?:[{_SPACERS}]?%)?""",
     re.ASCII | re.VERBOSE,
 )
-_EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}[.,]\d{{3}}")  # 1.250 may be 1.25 or 1250
+_EITHER = re.compile(rf"{_SIGN}[1-9]\d{{0,2}}[.,]\d{{3}}(?: ?%)?")  # 1.250 may be 1.25 or 1250
 _HUNDREDS = re.compile(rf"{_SIGN}[1-9]\d\d")
 _OTHER_MARK = {".": ",", ",": "."}
 
 Cells = Mapping[tuple[int, int], str]  # the text at each (line, index of the column)
 
 
+class Stored(str):
+    """The text of a workbook's cell that holds a number, whose decimal mark is never in doubt."""
+
+    value: float
+    is_percentage = False
+
+    @classmethod
+    def of(cls, value: float, is_percentage: bool = False) -> "Stored":
+        cell = cls(value)
+        cell.value, cell.is_percentage = float(value), is_percentage
+        return cell
+
+
 def is_number(text: str) -> bool:
-    return _NUMBER.fullmatch(text) is not None
+    """Whether a cell holds a number, a percentage or the time of a clock."""
+    return _NUMBER.fullmatch(text) is not None or seconds_in(text) is not None
+
+
+def is_percentage(text: str) -> bool:
+    return text.is_percentage if isinstance(text, Stored) else text.endswith("%")
+
+
+def is_error(text: str) -> bool:
+    return text.lower() in _ERRORS
 
 
 def starts_with_a_number(text: str) -> bool:
@@ -33,7 +57,7 @@ def starts_with_a_number(text: str) -> bool:
 
 
 def is_missing(text: str) -> bool:
-    return text.lower() in _MISSING
+    return text.lower() in _MISSING or is_error(text)
 
 
 def to_floats(
@@ -43,10 +67,20 @@ def to_floats(
 
     `neighbours` are the cells of the table's other columns, which may show the mark.
     """
-    mark = _decimal_mark(source, cells, neighbours, delimiter)
+    known = {
+        place: text.value if isinstance(text, Stored) else seconds_in(text)
+        for place, text in cells.items()
+    }
+    written = {place: text for place, text in cells.items() if known[place] is None}
+    neighbours = (text for text in neighbours if not isinstance(text, Stored))
+    mark = _decimal_mark(source, written, neighbours, delimiter)
     changes = dict.fromkeys(_SPACERS + _OTHER_MARK[mark], "") | dict.fromkeys(_MINUS_SIGNS, "-")
-    plain = str.maketrans(changes | {mark: "."})
-    return {place: float(text.translate(plain)) for place, text in cells.items()}
+    plain = str.maketrans(changes | {mark: ".", "%": ""})
+
+    def converted(text: str) -> float:
+        return float(text.translate(plain)) / (100 if is_percentage(text) else 1)
+
+    return {p: converted(cells[p]) if value is None else value for p, value in known.items()}
 
 
 def _decimal_mark(source: str, cells: Cells, neighbours: Iterable[str], delimiter: str) -> str:
@@ -57,13 +91,13 @@ def _decimal_mark(source: str, cells: Cells, neighbours: Iterable[str], delimite
     if len(examples) == 2:
         (line, text), (other_line, other) = examples[","], examples["."]
         raise InputError(
-            f"{source}, line {line}: {text!r} has a decimal comma, but {other!r} on line "
-            f"{other_line} has a point. Use one decimal mark."
+            f"{source}, line {line}: {shortened(text)!r} has a decimal comma, but "
+            f"{shortened(other)!r} on line {other_line} has a point. Use one decimal mark."
         )
     doubtful = {place: text for place, text in cells.items() if _EITHER.fullmatch(text)}
     shown = set(examples)
     if doubtful and not shown:
-        shown = {_shown_mark(text) for text in neighbours if is_number(text)} - {""}
+        shown = {_shown_mark(text) for text in neighbours if _NUMBER.fullmatch(text)} - {""}
     mark = min(shown) if len(shown) == 1 else "," if delimiter == ";" else "."
 
     # A number like 1,250.5 proves that the file separates thousands.

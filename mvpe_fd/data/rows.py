@@ -1,16 +1,15 @@
 """Splits a text file or a workbook into rows of cells."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import InputError
 from .numbers import is_missing, is_number
 from .text import read_text
+from .workbooks import worksheets
 
-UNCALCULATED = "=FORMULA"  # stands for a formula that the workbook holds no value of
 # A word in quotes, or one with its unit as in "t (s)".
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^()\[\]]*[)\]])?)')
 
@@ -41,7 +40,8 @@ class Grid(NamedTuple):
 def read_grids(path: Path) -> list[Grid]:
     """Return each worksheet, or the text as split by each delimiter that it may have."""
     if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return _worksheets(path)
+        sheets = worksheets(path).items()
+        return [Grid([Row(*row) for row in rows.items()], sheet=name) for name, rows in sheets]
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError(f"{path}: save it as .xlsx or as CSV.")
     text = read_text(path)
@@ -99,47 +99,3 @@ def _quoted_cells(text: str, position: int, delimiter: str) -> tuple[list[str], 
 def _holds_rows(cell: str, delimiter: str) -> bool:
     pieces = cell.replace("\n", delimiter).split(delimiter)
     return "\n" in cell and delimiter in cell and any(is_number(piece.strip()) for piece in pieces)
-
-
-def _worksheets(path: Path) -> list[Grid]:
-    try:
-        sheets = _workbook_cells(path, data_only=False)
-        formulas = {
-            (name, cell.row, cell.column)
-            for name, rows in sheets.items()
-            for row in rows
-            for cell in row
-            if cell.data_type == "f"
-        }
-        if formulas:
-            sheets = _workbook_cells(path, data_only=True)
-    except Exception as error:  # from zipfile, the XML parser or openpyxl
-        raise InputError(f"{path}: cannot be read as a workbook ({error}).") from None
-
-    grids = []
-    for name, rows in sheets.items():
-        grids.append(grid := Grid([], sheet=name))
-        for row in rows:
-            texts = {cell.column: str(cell.value).strip() for cell in row if cell.value is not None}
-            for cell in row:
-                # A formula whose value is the empty text has the type "str".
-                is_empty = cell.value is None and cell.data_type != "str"
-                if is_empty and (name, cell.row, cell.column) in formulas:
-                    texts[cell.column] = UNCALCULATED
-            if any(texts.values()):
-                cells = [texts.get(column, "") for column in range(1, max(texts) + 1)]
-                grid.rows.append(Row(row[0].row, cells))
-    return grids
-
-
-def _workbook_cells(path: Path, data_only: bool) -> dict[str, list[list[Any]]]:
-    """Return the cells that each sheet stores, by row: with formulas, or else their values."""
-    import openpyxl
-    from openpyxl.cell.read_only import EMPTY_CELL
-
-    sheets = {}
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=data_only):
-            sheet.reset_dimensions()  # some writers state too few rows
-            sheets[sheet.title] = [[c for c in row if c is not EMPTY_CELL] for row in sheet.rows]
-    return sheets

@@ -16,4 +16,9 @@ def read_text(path: Path) -> str:
         text = raw.decode("cp1252", errors="replace")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    if raw.startswith(b"PK\3\4") or "\0" in text[:1000]:
+        kind = "a zip archive" if raw.startswith(b"PK") else "a binary file"
+        raise InputError(
+            f"{path}: it is {kind}, and not text. Export it as text from the program that wrote it."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -10,6 +10,7 @@ from ..case import dotted_keys
 from ..case.defaults import require_a_whole_material
 from ..case.expressions.lookup_tables import load_table
 from ..case.expressions.parser import AXES
+from ..case.expressions.smoothing import without_noise
 from ..case.history_columns import history_columns
 from ..case.no_fluid import has_fluid
 from ..case.problem import Problem, with_dimension
@@ -21,7 +22,7 @@ from ..case.validation import check_dimension
 from ..errors import InputError, point_text, unknown_name
 from ..physics.boundary_condition import BoundaryCondition, DirichletCondition
 from ..physics.solid_law import SolidLaw
-from ..physics.tools.table import DRIVES, sides_of
+from ..physics.tools.table import DRIVES, SLIDING_FORCE, sides_of, sticks
 from .geometry import Geometry, Group
 from .interfaces import Interfaces
 from .nodes import Nodes
@@ -41,6 +42,9 @@ def groups_named(groups: list[Group], name: str, is_exact: bool = False) -> list
     return matches if len({group.name for group in matches}) == 1 else []
 
 
+_SLIGHT_PULL = 0.05  # of a tool's largest force, as the noise of a record may be
+
+
 class MeshedProblem:
     """A problem together with its mesh, as plain arrays that every rank holds whole.
 
@@ -54,6 +58,8 @@ class MeshedProblem:
         Each with the mask of its facets.
     constrained : array
         For each boundary facet and each axis, whether the motion is prescribed.
+    stated_curves, curves : dict of LookupTable
+        The tables as they are stated, and as the run uses them: without slight noise.
     tools : dict of PlacedTool
     covered_facets, drained_facets : array
         Masks of the facets with a pressure that a sealed tool may cover, and of all that may drain.
@@ -71,7 +77,9 @@ class MeshedProblem:
             raise InputError(
                 f"mesh.axisymmetric: x is the radius, but the mesh reaches x = {radius:g}."
             )
-        self.curves = {name: load_table(f"tables.{name}", t) for name, t in problem.curves.items()}
+        self.stated_curves = {n: load_table(f"tables.{n}", t) for n, t in problem.curves.items()}
+        tolerance = problem.time.tolerance or 0
+        self.curves = {n: without_noise(own, tolerance) for n, own in self.stated_curves.items()}
         self.problem, self.geometry = problem, geometry
         self.columns = history_columns(problem, geometry.dimension)
         self.regions = {
@@ -153,8 +161,11 @@ class MeshedProblem:
 
     def variables_at(self, points: np.ndarray) -> dict[str, Any]:
         """Return the parameters, tables and coordinates that an expression may use at points."""
-        numbers = {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
-        return {**numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
+        return {**self._numbers, **self.curves, **dict(zip(AXES, points.T, strict=False))}
+
+    @cached_property
+    def _numbers(self) -> dict[str, float]:
+        return {name: float(v) for name, v in self.problem.parameters.items() if is_number(v)}
 
     def constrained_axes(self, condition: BoundaryCondition) -> list[int]:
         """Return the axes along which a condition prescribes the motion."""
@@ -260,7 +271,23 @@ class MeshedProblem:
         follows = self.problem.method.stiffness == "tangent"
         tool = PlacedTool.on(geometry, name, stated, numbers, facets, follows)
         tool.check(geometry, self.constrained)
+        if isinstance(stated.force, str) and not sticks(stated):
+            self._refuse_a_pull(f"{key}.force", stated.force)
         return tool
+
+    def _refuse_a_pull(self, key: str, text: str) -> None:
+        """A sliding tool lets go if its force dips below zero. A deep dip is a mistake."""
+        force, variables = self.problem.definitions.parse(text), self.variables_at(np.empty(0))
+        if force.names <= {*variables, "t"}:
+            end, rows = self.problem.time.end, [self.curves[name].x for name in force.tables]
+            t = np.concatenate([np.linspace(0, end, 1001)[1:], *rows])
+            values = np.nan_to_num(force.evaluate(variables | {"t": t}) + 0 * t)
+            lowest = np.where((t > 0) & (t <= end), values, np.inf).argmin()
+            if values[lowest] < -_SLIGHT_PULL * max(values.max(), 0):
+                raise InputError(
+                    f"{key}: must be {SLIDING_FORCE.rule}, but is {values[lowest]:.4g} at "
+                    f"t = {t[lowest]:g}. To let go there, write max(0, …)."
+                )
 
     def side(self, key: str, name: str) -> np.ndarray:
         """Return the mask of a side of the case, or else of the mesh."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..case.sections import Box, MeshFile
 from ..case.settings import box_cells, check_count
+from ..data.limits import require_modest_size
 from ..errors import InputError
 from .boxes import box_geometry
 from .formats import gmsh_files, netgen, vtk_files
@@ -42,7 +43,7 @@ def read_geometry(mesh: Box | MeshFile, check_size: SizeCheck = lambda *_: None)
 
 def _from_file(mesh: MeshFile, check_size: SizeCheck) -> Geometry:
     with _naming(mesh):
-        content = _read(Path(mesh.file))
+        content = _read(Path(mesh.file), check_size)
         coarse, origins = geometry_of(content, mesh.merge)
         if content.idealisation and coarse.dimension == 2 and mesh.axisymmetric is None:
             raise InputError(
@@ -71,12 +72,15 @@ def _naming(mesh: MeshFile) -> Iterator[None]:
         raise InputError(f"mesh.file: {mesh.file}: {error}") from None
 
 
-def _read(path: Path) -> MeshContent:
+def _read(path: Path, check_size: SizeCheck) -> MeshContent:
     try:
         with path.open("rb") as file:
             start = file.read(2000)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}.") from None
+    require_modest_size(path)
+    if path.suffix.lower() in vtk_files.SUFFIXES:
+        vtk_files.check_counts(path, check_size)
     reader = _reader(path, start)
     try:
         return reader(path)
@@ -96,7 +100,7 @@ def _reader(path: Path, start: bytes) -> Callable[[Path], MeshContent]:
         suffix = Path(path.stem).suffix.lower()
     if not start.strip():
         raise InputError("the file is empty.")
-    if gmsh_files.HEADER.match(start):
+    if gmsh_files.START.match(start):
         return gmsh_files.read_gmsh
     if suffix == ".vtu" and vtk_files.has_short_points(path):
         return read_with_meshio

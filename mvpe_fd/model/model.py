@@ -19,7 +19,13 @@ from ..case.differentiable_keys import control_keys, keys_that_share
 from ..case.problem import Problem, varied
 from ..case.quantities import given, is_number
 from ..case.sections import Box, MeshFile, Value, degree_of, order_of
-from ..case.solid_laws import grows, has_hyperelastic_law, has_nonlinear_term, splits_large_strains, stated_laws
+from ..case.solid_laws import (
+    grows,
+    has_hyperelastic_law,
+    has_nonlinear_term,
+    splits_large_strains,
+    stated_laws,
+)
 from ..errors import InputError
 from ..fem.cell_values import CellValues
 from ..fem.domain import Domain, distribute

@@ -1,10 +1,12 @@
 """The VTU files of a run: the ParaView series, and the extra steps that tissue.png shows."""
 
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 from ..case.output_times import is_thinned, wants_frame
 from ..model.model import Model
-from ..parallel import on_root, spread, warn
+from ..parallel import on_root, spread
 from ..stepping.driver import Accepted
 from . import paraview
 from .tool_surfaces import ToolSurfaces
@@ -29,10 +31,20 @@ class FieldOutput:
     def resume(self, accepted: Accepted) -> None:
         """Continue from a state. Any later frames must have been deleted already."""
         steps = on_root(self._model.comm, lambda: list(paraview.stored_steps(self._out, "fields")))
-        if self._series and not is_thinned(self._output) and len(steps) <= accepted.number:
-            warn(self._model.comm, "The ParaView series lacks steps that were run without frames.")
         self._last_in_series = max(steps, default=-1)
         self._track_peak(accepted)
+
+    def missing_frames(self, times: Sequence[float]) -> str:
+        """Return a sentence on the frames that the series lacks, if any. Call it on one rank."""
+        pairs = enumerate(pairwise(times), 1)
+        wanted = {0, *(step for step, pair in pairs if wants_frame(self._output, *pair))}
+        missing = wanted.difference(paraview.stored_steps(self._out, "fields"))
+        if not (self._series and missing):
+            return ""
+        return (
+            f"The ParaView series lacks {len(missing)} of its {len(wanted)} frames, the first at "
+            f"t = {times[min(missing)]:g}. To get them, run again with --overwrite."
+        )
 
     def add(self, accepted: Accepted) -> None:
         t = accepted.level.t

@@ -12,11 +12,13 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
+from ..case.output_times import first_step
 from ..case.quantities import components, given, is_infinite, is_number, takes_fields
 from ..case.solid_laws import extensions_of, stated_laws
+from ..case.unchecked_problem import FORMAT
 from ..errors import InputError
 from ..fem.cell_values import CellValues
-from ..migrations import upgraded_identity
+from ..migrations import mesh_as_stored, upgraded_identity
 from ..model.model import Model
 from ..parallel import total
 from ..physics.extensions import source_of
@@ -24,7 +26,7 @@ from ..physics.fields import Fields
 from ..physics.solid_law import DEFAULT_LAW, elastic_moduli
 from ..physics.term import choices_in
 from . import CASE_FORMAT
-from .digests import changed_keys, describe_change, digest, mesh_digest
+from .digests import changed_keys, describe_change, digest
 from .folder import require_readable
 
 
@@ -32,12 +34,15 @@ class Fingerprint:
     """Describes a problem by dotted key, when called. Times, output and solver are left out.
 
     It is taken anew at each call if a script may have changed its Functions or Constants. UFL
-    values are sampled at multiples of `step`, the step that the run began with. `case_format` is
-    the format whose defaults it began with, if its release recorded that.
+    values are sampled at multiples of the step that the run began with. `stored` is the
+    fingerprint of a run that is resumed.
     """
 
-    def __init__(self, model: Model, step: float, case_format: int | None) -> None:
-        self._step, self._format = step, {CASE_FORMAT: case_format} if case_format else {}
+    def __init__(self, model: Model, stored: Mapping[str, Any] | None = None) -> None:
+        time = model.problem.time
+        stored = stored or {"time.step": float(time.step or first_step(time)), CASE_FORMAT: FORMAT}
+        self._step, self._mesh = stored["time.step"], stored.get("mesh")
+        self._format = {CASE_FORMAT: stored[CASE_FORMAT]} if CASE_FORMAT in stored else {}
         self._model, self._may_change = model, bool(model.user_inputs())
         self._laws = {name: _sampler(model, attrgetter(name)) for name in given(model.problem.laws)}
         self._terms = {
@@ -72,7 +77,9 @@ class Fingerprint:
             for name, section in sections.items()
             for key, choice in choices_in(section).items()
         ]
-        groups |= {f"tables.{name}": np.array([c.x, c.y]) for name, c in meshed.curves.items()}
+        groups |= {
+            f"tables.{name}": np.array([c.x, c.y]) for name, c in meshed.stated_curves.items()
+        }
         values += [
             (f"measures.{name}", repr(given(entry))) for name, entry in problem.measures.items()
         ]
@@ -88,7 +95,7 @@ class Fingerprint:
         return {
             **self._format,
             "time.step": self._step,
-            "mesh": mesh_digest(meshed.geometry),
+            "mesh": mesh_as_stored(self._mesh, meshed.geometry),
             **{key: self._describe(entry) for pair in values for key, entry in components(*pair)},
             **{key: digest(mask) for key, mask in groups.items()},
             "the order of regions": json.dumps(list(problem.regions)),

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ..case.quantities import components
+from ..case.solid_laws import extensions_of
 from ..case.unchecked_problem import FORMAT
 from ..data.experiments import flattened
 from ..errors import InputError
 from ..mesh.meshed_problem import MeshedProblem
 from ..migrations import upgraded_identity
+from ..physics.extensions import source_of
 from ..physics.solid_law import DEFAULT_LAW
 from . import CASE_FORMAT, folder
 from .csv_tables import whole_lines
@@ -61,5 +63,7 @@ def plain_keys(meshed: MeshedProblem) -> dict[str, Any]:
     found = {key: value for key, value in entries if not key.endswith(".file")}
     if found.get("material.law") == DEFAULT_LAW:  # stating it lets a study go on that it stopped
         del found["material.law"]
-    found |= {f"tables.{name}": digest(curve.x, curve.y) for name, curve in meshed.curves.items()}
+    found |= {f"tables.{name}": digest(c.x, c.y) for name, c in meshed.stated_curves.items()}
+    classes = extensions_of(meshed.problem)
+    found |= {f"the class of {key}": source_of(kind) for key, kind in classes.items()}
     return found | {"the order of regions": json.dumps(list(meshed.problem.regions))}

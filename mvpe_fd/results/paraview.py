@@ -51,16 +51,31 @@ def write_series(folder: Path, frames: Sequence[tuple[int, float]], kind: str = 
         write_text(folder / f"{kind}.pvd", _HEAD + entries + _TAIL)
 
 
+def index_stored_frames(folder: Path, times: Sequence[float]) -> None:
+    """Write the PVD files anew, for the frames that are there. `times` are those of all steps."""
+    for kind in ("fields", "tools"):
+        write_series(folder, [(step, times[step]) for step in stored_steps(folder, kind)], kind)
+
+
 def extend_series(folder: Path, step: int, t: float, kind: str = "fields") -> None:
     """Append a frame to a series without rewriting the earlier ones."""
     path = folder / f"{kind}.pvd"
     if not path.exists():
         write_series(folder, [(step, t)], kind)
         return
-    with writing(path), path.open("r+b") as file:
-        file.seek(-len(_TAIL), os.SEEK_END)
-        file.write((_entry(step, t, kind) + _TAIL).encode())
+    text = (_entry(step, t, kind) + _TAIL).encode()
+    with writing(path), path.open("r+b", buffering=0) as file:
+        end = file.seek(-len(_TAIL), os.SEEK_END)
+        try:
+            while text:
+                text = text[file.write(text) :]
+        except OSError:  # to put the end back takes no new room
+            file.seek(end)
+            file.write(_TAIL.encode())
+            file.truncate()
+            raise
 
 
 def _entry(step: int, t: float, kind: str) -> str:
-    return f'    <DataSet timestep="{t!r}" file="{step_path(Path(), step, kind).as_posix()}"/>\n'
+    name = step_path(Path(), step, kind).as_posix()
+    return f'    <DataSet timestep="{float(t)!r}" file="{name}"/>\n'

@@ -2,12 +2,10 @@
 
 from pathlib import Path
 
-from ..case.output_times import first_step
-from ..case.unchecked_problem import FORMAT
 from ..errors import InputError
 from ..parallel import on_root, warn
 from ..stepping.driver import Accepted, Driver
-from . import CASE_FORMAT, csv_tables, folder
+from . import csv_tables, folder
 from .checkpoint import Header, load_checkpoint, read_header
 from .fingerprint import Fingerprint, read_identity, require_same
 
@@ -18,9 +16,9 @@ def starting_point(out: Path, driver: Driver, resume: bool) -> tuple[Accepted | 
     if not (resume and on_root(comm, lambda: folder.earlier_results(out, "run"))):
         if resume:
             warn(comm, f"There is nothing to resume in {out}; starting from t = 0.")
-        return None, Fingerprint(model, float(time.step or first_step(time)), FORMAT)
+        return None, Fingerprint(model)
     at_start = on_root(comm, lambda: read_identity(out / "run.json"))
-    identity = Fingerprint(model, at_start["time.step"], at_start.get(CASE_FORMAT))
+    identity = Fingerprint(model, at_start)
     now = identity()
     header = on_root(comm, lambda: _checked_header(out, at_start, now, time.end))
     if header is None:

@@ -16,6 +16,7 @@ from ..migrations import as_stored
 from ..model.model import Model
 from ..simulation import State
 from ..stepping.driver import Driver
+from ..stepping.user_inputs import UserInputs
 from . import folder
 from .resuming import starting_point
 from .writer import RunWriter
@@ -85,15 +86,16 @@ def run_model(
         driver = Driver(model)
         resumed, identity = starting_point(out, driver, resume)
         writer = RunWriter(model, identity, out, fields, plots, animate)
-        tape = UserTape(driver)
+        tape, watched = UserTape(driver), UserInputs(model)
         states = driver.run(resumed)
         last = next(states)
-        state = State(model, last, tape.record(last))
+        state = State(model, last, tape.record(last), watched.now())
         writer.open(last, is_resumed=bool(resumed))
         try:
             for accepted in states:
                 writer.add(accepted)
-                last, state = accepted, State(model, accepted, tape.record(accepted))
+                last = accepted
+                state = State(model, last, tape.record(last), watched.now())
                 if progress:
                     progress(state)
                 writer.save_if_due(last)  # after `progress`, which may set the next step's inputs

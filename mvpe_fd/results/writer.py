@@ -77,6 +77,8 @@ class RunWriter:
             self.add(accepted)
         elif self._frames:
             self._frames.resume(accepted)
+            if missing := on_root(self._comm, self._missing_frames):
+                warn(self._comm, missing)
 
     def add(self, accepted: Accepted) -> None:
         if not accepted.restart and self._is_last(accepted):
@@ -102,6 +104,10 @@ class RunWriter:
         with self._tolerating_failure(name):
             on_root(self._comm, write_arrays)
         self._write_frames(FieldOutput.close, accepted)
+        if "frames" in self._failures:  # the index may lack a frame that was written
+            with self._tolerating_failure("frames"):
+                on_root(self._comm, lambda: paraview.index_stored_frames(self._out, self._times()))
+            self._failures["frames"] += f" {on_root(self._comm, self._missing_frames)}".rstrip()
         if (self._plots or self._animate) and name not in self._failures:
             with self._tolerating_failure("pictures"):
                 on_root(self._comm, self._draw)
@@ -118,10 +124,15 @@ class RunWriter:
             self._failures[part] = str(error)
 
     def _write_frames(self, method: Callable[..., None], accepted: Accepted) -> None:
-        """Call a method of `FieldOutput`, unless one has failed: the disk may be nearly full."""
-        if self._frames and "frames" not in self._failures:
+        if self._frames:
             with self._tolerating_failure("frames"):
                 method(self._frames, accepted)
+
+    def _missing_frames(self) -> str:
+        return self._frames.missing_frames(self._times()) if self._frames else ""
+
+    def _times(self) -> list[float]:
+        return csv_tables.read_history(self._history)["t"]
 
     def _save(self) -> None:
         accepted, self._unsaved = self._unsaved, None
@@ -148,10 +159,7 @@ class RunWriter:
         for path in stale:
             path.unlink(missing_ok=True)
         csv_tables.keep_rows(self._history, rows, list(resumed.measures))
-        times = csv_tables.read_history(self._history)["t"]
-        for kind in ("fields", "tools"):
-            frames = [(step, times[step]) for step in paraview.stored_steps(out, kind)]
-            paraview.write_series(out, frames, kind)
+        paraview.index_stored_frames(out, self._times())
 
     def _is_last(self, accepted: Accepted) -> bool:
         return accepted.level.t >= self._model.problem.time.end * (1 - CLOSE)

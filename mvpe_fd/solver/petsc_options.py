@@ -1,5 +1,6 @@
 """The solver's PETSc options, with the user's changes. One that has no effect is reported."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ from petsctools import OptionsManager
 from ..errors import InputError, SimulationError
 from ..parallel import Comm, warn
 
+_PRINTS = re.compile("monitor|view|converged_reason|converged_rate")
 _OUT_OF_MEMORY = 55  # PETSc's error code
 
 
@@ -17,7 +19,8 @@ class Options:
     def __init__(
         self, defaults: Mapping[str, Any], overrides: Mapping[str, Any], comm: Comm
     ) -> None:
-        # A bare flag means true, also to the monitors, which would take "true" for a viewer.
+        # Monitors would take "true" and "false" for viewers. A bare flag is on, and none is off.
+        overrides = {n: v for n, v in overrides.items() if v is not False or not _PRINTS.search(n)}
         flags = {name: None if value is True else value for name, value in overrides.items()}
         self._manager, self._comm = OptionsManager({**defaults, **flags}, None), comm
         self._is_in_use = False

@@ -72,7 +72,9 @@ class Ranges:
         found = [Worst(errors[name] / scale, name) for name, scale in scales.items()]
         found = [own for own in found if own.share > least_share]
         noise = self._noise(level) if found else {}
-        return max((own for own in found if errors[own.column] > noise[own.column]), default=Worst())
+        return max(
+            (own for own in found if errors[own.column] > noise[own.column]), default=Worst()
+        )
 
     def amounts(self) -> dict[str, float]:
         """Return the largest value so far of each volume, and of each total that began nonzero."""

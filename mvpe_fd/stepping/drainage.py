@@ -51,6 +51,9 @@ class DrainageMonitor:
         self._stepper.warnings("drainage", f"{self._error()}. {self._advice}")
 
     def _error(self) -> str:
+        return self._error_of_forces()
+
+    def _error_of_forces(self) -> str:
         size = self._size(self._missed / self._work)
         return f"Around t = {self._t:g}, forces or changes of volume are off by {size}"
 
@@ -154,7 +157,7 @@ class ThinLayers(DrainageMonitor):
 
     def _error(self) -> str:
         if self._missed > _SPOILT * self._work:
-            return super()._error()
+            return self._error_of_forces()
         return f"Outflows and the loss of volume are off by {self._size(self._error_of_outflows)}"
 
     def _slopes(self, level: TimeLevel) -> np.ndarray:

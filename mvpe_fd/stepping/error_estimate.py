@@ -164,7 +164,9 @@ class ErrorEstimator:
         return max(self._tolerance * max(np.ptp(self.bounds[name]), minor), noise)
 
     def _largest_strain(self) -> float:
-        return max(np.abs(self.bounds[name]).max() / unit for name, unit in self._per_strain.items())
+        return max(
+            np.abs(self.bounds[name]).max() / unit for name, unit in self._per_strain.items()
+        )
 
     def _divided_difference(self, name: str, levels: Sequence[TimeLevel]) -> np.ndarray:
         times, latest = [level.t for level in levels], self._values(name, levels[-1])

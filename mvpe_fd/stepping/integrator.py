@@ -15,7 +15,6 @@ from .load_schedule import LoadSchedule
 from .monitor import StepMonitor
 
 
-
 class RestartState(NamedTuple):
     """What an integrator needs to resume a run: the last time levels, and its own variables.
 
@@ -49,7 +48,7 @@ class TimeIntegrator:
         self.estimate: GlobalError | None = None
 
     def estimate_errors(self, measure: Callable[[TimeLevel], Row], restart: RestartState) -> None:
-        """Make the `estimate`, for the columns that `measure` gives. The caller gives it the rows."""
+        """Make the `estimate` of the columns that `measure` gives. The caller adds the rows."""
         start, notes = restart.recent[-1], restart.notes.get("estimate", {})
         self.estimate = GlobalError(
             self._stepper, self._schedule, measure, start, restart.coarse, notes

@@ -64,6 +64,8 @@ def converge(
     (3, 'converges')
     """
     comm, names = comm or fd.COMM_WORLD, [of] if isinstance(of, str) else list(of)
+    if not problem.time.tolerance:  # the finer runs tell that error better
+        problem = problem.replace({"time.estimate": False})
     meshed = mesh_problem(problem)
     require_results(names, meshed.columns, "of")
     forecast(meshed, comm.size)
@@ -128,7 +130,7 @@ def _judge(name: str, runs: dict[str, list], problem: Problem, comm: Comm) -> di
         is_regular = kind == "mesh" or not problem.time.tolerance
         estimates[kind] = extrapolate(values, noise, is_regular)
     found = combined(**estimates)
-    for kind, estimate in estimates.items():
-        if estimate.verdict in _FAULTS and math.isnan(found["error"]):
-            warn(comm, f"{name} {_FAULTS[estimate.verdict].format(*_KINDS[kind])}")
+    for kind in estimates:
+        if fault := _FAULTS.get(found[kind]["verdict"]):
+            warn(comm, f"{name} {fault.format(*_KINDS[kind])}")
     return found

@@ -21,13 +21,15 @@ from .fit_variables import FitVariables
 from .least_squares import StopSearch, Trial, search
 from .misfit import Misfit, Series
 from .specimens import Specimen, specimens
-from .standard_errors import estimated_noise, excess_misfit, uncertainty
+from .standard_errors import correlated_rows, estimated_noise, excess_misfit, uncertainty
 
 if TYPE_CHECKING:
     from ..parallel import Comm
 
 
 _INDISTINGUISHABLE = 0.99  # a correlation above this between two parameters gives a warning
+_NEAR_WITH_PARTS = 0.05  # of each value, within which split steps are frozen
+_VISIBLE = 3e-3  # a misfit, over the peak, whose waves are worth a warning
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ class Fit:
     Attributes
     ----------
     parameters, standard_errors : dict
-        The fitted value of each key, and its standard error from the Gauss–Newton covariance.
+        The fitted value of each key, and its standard error from the Gauss–Newton covariance. It
+        allows for residuals that are correlated from row to row.
     correlations : dict
         The correlation of each pair of keys, as `correlations[one][other]`.
     misfit : float
@@ -169,24 +172,30 @@ class _Calibration:
     def minimise(self, max_runs: int, report: Callable, earlier: Sequence[Trial]) -> Trial:
         """Return the best trial that the search finds.
 
-        Adaptive steps make the misfit noisy, at the scale of their tolerance. So stage 0 only gets
-        near the minimum. Its steps are then frozen, and stage 1 converges on a smooth misfit.
+        Adaptive steps make the misfit noisy, at the scale of their tolerance, and it jumps where a
+        fixed step comes to be split. A first stage then only gets near the minimum. Its steps are
+        frozen, and a second converges on a smooth misfit.
         """
         self._runs, self._max_runs, self._report = 0, max_runs, report
         self._factors = np.ones(len(self._unknowns.keys))
         self._trials = {(trial.stage, *trial.x): trial for trial in earlier}
         noise = max(s.meshed.problem.time.tolerance or 0 for s in self._specimens)
+        stage, self._is_rough = 0 if noise else 1, bool(noise)
         if self._unknowns.lacks_a_size.any():
-            self._find_sizes(self._attempt(self._unknowns.start, stage=0 if noise else 1))
-        start, best = self._unknowns.start, None
-        if noise:
-            is_near = partial(self._is_within, of_size=10 * noise, of_error=0.3)
-            best = search(partial(self._attempt, stage=0), start, self._bounds, is_near, noise)
-            start = np.array(best.x) if best else start
-            self._misfit.freeze_steps(self._unknowns.values(start))
+            self._find_sizes(self._attempt(self._unknowns.start, stage))
         is_found = partial(self._is_within, of_size=1e-6, of_error=1e-3)
-        best = search(partial(self._attempt, stage=1), start, self._bounds, is_found, 1e-8) or best
+
+        def is_near(trial: Trial) -> bool:
+            size = 10 * noise or _NEAR_WITH_PARTS
+            return self._is_within(trial, size, of_error=0.3) if self._is_rough else is_found(trial)
+
+        attempt = partial(self._attempt, stage=stage)
+        best = search(attempt, self._unknowns.start, self._bounds, is_near, noise or 1e-6)
         assert best
+        if self._is_rough and not best.is_flat:
+            start, attempt = np.array(best.x), partial(self._attempt, stage=stage + 1)
+            self._misfit.freeze_steps(self._unknowns.values(start))
+            best = search(attempt, start, self._bounds, is_found, 1e-6) or best
         return best
 
     def result(self, problem: Problem, best: Trial) -> Fit:
@@ -196,8 +205,8 @@ class _Calibration:
         at_bound = best.active_bounds(*self._bounds)
         notes = _parameter_warnings(names, errors > unknowns.sizes(x), correlations, at_bound)
         notes += [
-            f"{label}: the misfit is {excess:.3g} times the stated sd, so the standard errors are "
-            "too small. Either the model misses something, or the sd is too small."
+            f"{label}: the misfit is {excess:.3g} times the stated sd, so the standard errors may "
+            "be too small. Either the model misses something, or the sd is too small."
             for label, excess in best.excesses.items()
         ]
         notes += [
@@ -205,8 +214,20 @@ class _Calibration:
             "other way, give this column a negative factor under [data.NAME]."
             for column in best.opposed
         ]
-        converged = not best.opposed and self._is_within(best, of_size=1e-3, of_error=0.1)
-        if not (converged or best.opposed):
+        notes += [
+            f"{label}: the model misses the data, in waves of about {2 * rows:.0f} rows. The "
+            "standard errors allow for that, but the values depend on the part that is fitted."
+            for label, rows in best.waves.items()
+            if best.shares[label] > _VISIBLE
+        ]
+        if best.is_flat:
+            notes = [
+                f"The results do not depend on {', '.join(names)} at these values, so nothing was "
+                "fitted. Start from values at which they do, such as with a tool that touches."
+            ]
+        is_hopeless = best.is_flat or best.opposed
+        converged = not is_hopeless and self._is_within(best, of_size=1e-3, of_error=0.1)
+        if not (converged or is_hopeless):
             has_runs_left = self._runs < self._max_runs
             advice = "It has stalled: try another start" if has_runs_left else "Allow more"
             notes.append(
@@ -268,6 +289,7 @@ class _Calibration:
         if point not in self._trials:
             self._trials[point] = self._run(x, stage)
             self._report(self._trials[point].rescaled(1 / self._factors))
+        self._is_rough |= self._trials[point].is_split
         return self._trials[point]
 
     def _run(self, x: np.ndarray, stage: int) -> Trial:
@@ -279,7 +301,7 @@ class _Calibration:
                 raise
             return Trial(x.tolist(), stage, math.inf, [], str(error))
         self._last_series = {(stage, *x.tolist()): series}
-        weighted, relative_misfits, excesses = [], {}, {}
+        weighted, relative_misfits, excesses, waves = [], {}, {}, {}
         slopes = self._unknowns.slopes(x)
         for part in series:
             differences = part.differences()
@@ -288,11 +310,17 @@ class _Calibration:
             relative_misfits[label] = _relative_misfit(differences[:, 0], part.data)
             if self._has_deviations and (excess := excess_misfit(weighted[-1][:, 0])):
                 excesses[label] = excess
+            if (length := correlated_rows(weighted[-1][:, 0])) > 1:
+                waves[label] = length
         rows = np.concatenate(weighted)
         trial = Trial.of(x, stage, rows[:, 0], rows[:, 1:])
-        noise = [] if self._has_deviations else estimated_noise(weighted).tolist()
         return trial._replace(
-            shares=relative_misfits, noise=noise, excesses=excesses, opposed=_opposed(series)
+            shares=relative_misfits,
+            noise=estimated_noise(weighted, self._has_deviations).tolist(),
+            excesses=excesses,
+            opposed=_opposed(series),
+            waves=waves,
+            is_split=any(part.is_split for part in series),
         )
 
     def _uncertainty(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:

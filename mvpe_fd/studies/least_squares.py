@@ -28,6 +28,8 @@ class Trial(NamedTuple):
     noise: list[list[float]] = []  # Σ s² JᵀJ over the series, each with its own variance s²
     excesses: dict[str, float] = {}  # the misfit over the stated deviations, where it is far above
     opposed: list[str] = []  # the columns whose data have the other sign
+    waves: dict[str, float] = {}  # the rows over which residuals are correlated, where they are
+    is_split: bool = False  # whether a fixed step was taken in parts
 
     @classmethod
     def of(cls, x: np.ndarray, stage: int, residuals: np.ndarray, jacobian: np.ndarray) -> "Trial":
@@ -55,6 +57,12 @@ class Trial(NamedTuple):
             if self.noise
             else [],
         )
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the residuals depend on none of the variables."""
+        size = np.linalg.norm(self.residuals)
+        return bool(self.triangle and np.linalg.norm(self.jacobian) <= 1e-12 * size)
 
     def active_bounds(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Return which variables are at a bound that the descent direction would cross."""
@@ -92,7 +100,7 @@ def search(
     def trial_at(shifted: np.ndarray) -> Trial:
         if shifted.tobytes() not in seen:
             seen[shifted.tobytes()] = trial = attempt(start + (shifted - 1))
-            if trial is best() and (trial.failure or is_good(trial)):
+            if trial is best() and (trial.failure or trial.is_flat or is_good(trial)):
                 raise StopSearch
         return seen[shifted.tobytes()]
 

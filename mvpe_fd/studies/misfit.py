@@ -38,6 +38,7 @@ class Series(NamedTuple):
     deviations: np.ndarray
     times: np.ndarray
     modelled: np.ndarray
+    is_split: bool = False  # whether a step was taken in parts
 
     def differences(self) -> np.ndarray:
         """Return model − measured and its derivatives, interpolated linearly to each datum."""
@@ -67,7 +68,7 @@ class Misfit:
         return list(dict.fromkeys(message for messages in given for message in messages))
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> None:
-        """Keep the adaptive steps of these values for later runs, to make the misfit smooth."""
+        """Keep the steps of these values for later runs, to make the misfit smooth."""
         for run in self._runs:
             run.freeze_steps(numbers)
 
@@ -89,13 +90,13 @@ class _Experiment:
         self.keys, self.comm = first.keys, first.model.comm
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> None:
-        if self._meshed.problem.time.tolerance:
-            self._plan = self._record(self._runs(numbers), with_slopes=False).plan
+        self._plan = self._record(self._runs(numbers), with_slopes=False).plan
 
     def series(self, numbers: Mapping[str, float]) -> Iterator[Series]:
         runs, data = self._runs(numbers), self._data
         record = self._record(runs)
         times = record.times
+        is_split = any(len(steps) > 1 for steps in record.plan)
         # The derivatives by the other keys are zero.
         filled = [0, *(1 + list(numbers).index(key) for key in runs.keys)]
         for name, measured in data.values.items():
@@ -109,7 +110,8 @@ class _Experiment:
             known = ~np.isnan(measured)
             default = self._sigmas[self._meshed.columns[name].kind] or 1.0
             sigma = data.deviations.get(name, np.full(len(known), default))[known]
-            yield Series(self._name, name, data.t[known], measured[known], sigma, times, modelled)
+            own = data.t[known], measured[known], sigma
+            yield Series(self._name, name, *own, times, modelled, is_split)
 
     def _runs(self, numbers: Mapping[str, float]) -> Runs:
         problem, geometry = self._meshed.problem, self._meshed.geometry

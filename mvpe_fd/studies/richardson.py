@@ -54,12 +54,18 @@ def extrapolate(values: Sequence[float], noise: float, is_regular: bool = True) 
 
 def combined(mesh: Estimate, time: Estimate) -> dict[str, Any]:
     """Return one result's entry in converge.json. The two errors may cancel, so their sizes add."""
-    value, error, limit = mesh.values[0], 0.0, mesh.values[0]
-    for own, other in ((mesh, time), (time, mesh)):
-        # Values that wander by far less than the other error do not spoil it.
-        if own.verdict == "oscillates" and own.spread < other.error / 10:
-            error += own.spread
-        else:
-            error, limit = error + own.error, limit + own.correction
-    found = {"value": value, "extrapolated": limit, "error": error}
-    return found | {"mesh": mesh.as_data(), "time": time.as_data()}
+    mesh, time = _settled(mesh, time), _settled(time, mesh)
+    value = mesh.values[0]
+    found = {"value": value, "extrapolated": value + mesh.correction + time.correction}
+    return found | {
+        "error": mesh.error + time.error,
+        "mesh": mesh.as_data(),
+        "time": time.as_data(),
+    }
+
+
+def _settled(own: Estimate, other: Estimate) -> Estimate:
+    """Values that wander or drift by far less than the other error count as converged."""
+    if math.isnan(own.correction) and own.spread < other.error / 10 and own.verdict != "failed":
+        return Estimate(own.values, "converges", correction=own.values[2] - own.values[0])
+    return own

@@ -189,6 +189,10 @@ def reduced_functional(
 
 def _summary(model: Model, of: Quantity, integrate: bool) -> tuple[Summary, When]:
     """Return what is taken from the quantity, and when. A function has no column."""
+    if not (isinstance(of, str) or callable(of)):
+        raise InputError(
+            f"of: it takes one result, and not {of!r}. Call it once for each, or use sweep."
+        )
     summary = Summary.named(of, model.meshed.columns) if isinstance(of, str) else Summary("")
     if summary.is_peak and integrate:
         raise InputError(f"of: {of} is one number, and cannot be integrated over time.")

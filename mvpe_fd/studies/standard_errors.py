@@ -23,7 +23,7 @@ def uncertainty(trial: Trial, spare_data: int | None) -> tuple[np.ndarray, np.nd
     variance = 1.0
     if spare_data is not None:
         variance = 2 * trial.misfit / spare_data if spare_data else math.inf
-    if spare_data and np.any(trial.noise):
+    if spare_data != 0 and np.any(trial.noise):
         # (JᵀJ)⁻¹ (Σ s² JᵀJ) (JᵀJ)⁻¹, and the pooled variance where the data say nothing.
         seen, unseen = directions[singular >= floor], directions[singular < floor]
         inverse = (seen.T / singular[singular >= floor] ** 2) @ seen
@@ -34,10 +34,11 @@ def uncertainty(trial: Trial, spare_data: int | None) -> tuple[np.ndarray, np.nd
     return errors, covariance / np.outer(deviations, deviations)
 
 
-def estimated_noise(series: Sequence[np.ndarray]) -> np.ndarray:
-    """Return Σ s² JᵀJ, with the variance s² that each series' own residuals show.
+def estimated_noise(series: Sequence[np.ndarray], has_deviations: bool = False) -> np.ndarray:
+    """Return Σ τ s² JᵀJ, with the variance s² and the `correlated_rows` τ of each series.
 
-    A series has a row for each datum: its residual, and then its row of the Jacobian J.
+    A series has a row for each datum: its residual, and then its row of the Jacobian J. If it
+    `has_deviations`, s² is 1, unless its residuals are correlated and larger.
     """
     whole = np.concatenate(series)
     scaled = whole[:, 1:] / np.maximum(np.linalg.norm(whole[:, 1:], axis=0), 1e-100)
@@ -51,9 +52,28 @@ def estimated_noise(series: Sequence[np.ndarray]) -> np.ndarray:
     variances = [
         s / spare if spare >= 1 else pooled for s, spare in zip(squares, spares, strict=True)
     ]
+    lengths = [correlated_rows(rows[:, 0]) for rows in series]
+    variances = [
+        max(1.0, v * length * (length > 1)) if has_deviations else v * length
+        for v, length in zip(variances, lengths, strict=True)
+    ]
     return np.sum(
         [v * rows[:, 1:].T @ rows[:, 1:] for v, rows in zip(variances, series, strict=True)], axis=0
     )
+
+
+def correlated_rows(residuals: np.ndarray) -> float:
+    """Return how many rows count as one independent datum: 1, unless the residuals are waves.
+
+    That is their integrated autocorrelation time, summed up to the first lag without correlation.
+    """
+    count, power = len(residuals), abs(np.fft.rfft(residuals, 2 * len(residuals))) ** 2
+    sums = np.fft.irfft(power)[:count]
+    correlations = sums[1:] / (sums[0] or math.inf)
+    lags = int(np.append(correlations <= 0, True).argmax())
+    # White noise gives each lag a correlation of about ±1/√count.
+    is_significant = correlations[:lags].sum() > 3 * math.sqrt(lags / count)
+    return float(1 + 2 * correlations[:lags].sum()) if is_significant else 1.0
 
 
 def excess_misfit(residuals: np.ndarray) -> float:

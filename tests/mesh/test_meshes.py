@@ -1,7 +1,6 @@
 import struct
 
 import firedrake as fd
-import gmsh
 import meshio
 import numpy as np
 import pytest
@@ -14,6 +13,8 @@ from mvpe_fd.mesh.reading import read_geometry
 
 def write_layers(path, dimension=2, version=4.1, binary=False, options=None, partitions=0):
     """Two layers, [0, 1] and [1, 3] in x. The face x = 3 is in two groups, one without a name."""
+    import gmsh
+
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)

@@ -1,6 +1,5 @@
 """Meshes that could be misread: parts that touch, curved cells, and cards that meshio skips."""
 
-import gmsh
 import meshio
 import numpy as np
 import pytest
@@ -73,6 +72,8 @@ def test_elements_that_are_not_for_plane_strain_need_the_case_to_choose(name, te
 
 def tube(path, dimension=2, has_quadrilaterals=False, order=2):
     """A quarter of a tube with radii 1 and 2, on coarse curved cells."""
+    import gmsh
+
     gmsh.initialize(interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)

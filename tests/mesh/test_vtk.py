@@ -1,6 +1,5 @@
 """Files that VTK itself writes, and the cells and truncated files on which meshio fails."""
 
-import gmsh
 import meshio
 import numpy as np
 import pytest
@@ -154,6 +153,8 @@ def test_quadratic_wedges_and_pyramids_in_other_formats(
     nodes, volume, gmsh_type, xdmf_type, tmp_path
 ):
     count, numbers = len(nodes), np.arange(1, len(nodes) + 1)
+    import gmsh
+
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.model.addDiscreteEntity(3, 7)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import central_difference, final
 from verification import uniform
-from verification.random_problems import misses, random_problem
+from verification.random_blocks import misses, random_problem
 
 import mvpe_fd as mv
 from mvpe_fd.solver.stepper import Stepper

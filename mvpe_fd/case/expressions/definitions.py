@@ -27,6 +27,9 @@ class Definitions:
                         f"{prefix}{name}: expressions cannot tell this name from {other}. "
                         "Rename one."
                     )
+        self._has_other_names = "floor" in self._tables or any(
+            normal != name for normal, name in self._spellings.items()
+        )
         self.texts = {name: text for name, text in parameters.items() if isinstance(text, str)}
         self._uses = {
             n: self.as_written(text, f"parameters.{n}").names for n, text in self.texts.items()
@@ -56,8 +59,7 @@ class Definitions:
     def as_written(self, text: str, key: str = "expression") -> Node:
         """Parse `text`, and leave the definitions in it as names."""
         tree = parse(text, key)
-        has_other_names = "floor" in self._tables or any(k != v for k, v in self._spellings.items())
-        return self._respelt(tree) if has_other_names else tree
+        return self._respelt(tree) if self._has_other_names else tree
 
     def _respelt(self, node: Node) -> Node:
         operands = tuple(map(self._respelt, node.operands))
@@ -75,7 +77,7 @@ class Definitions:
         return found
 
     def _inlined(self, node: Node) -> Node:
-        if node.names.isdisjoint(self.trees):
+        if self.trees.keys().isdisjoint(node.names):
             return node
         if node.operation == "name":
             return self.trees[node.name]

@@ -72,8 +72,12 @@ def _from_file(key: str, table: Mapping[str, Any]) -> LookupTable:
     file, headings = table.get("file"), table.get("columns")
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"{key}.file: must be a path in quotes.")
-    if not (is_list(headings) and [type(heading) for heading in headings] == [str, str]):  # type: ignore[union-attr]
-        raise InputError(f"{key}.columns: must be the headings of the argument and of the value.")
+    kinds = [type(heading) for heading in headings] if is_list(headings) else []  # type: ignore[union-attr]
+    if kinds not in ([str, str], [int, int]):
+        raise InputError(
+            f"{key}.columns: must be the headings of the argument and of the value, or the numbers "
+            "of their columns."
+        )
     block: Any = table.get("block")
     part = Part(table.get("sheet"), tuple(block) if is_list(block) else block)
     choices = [part.sheet, *(block if is_list(block) else [block])]
@@ -89,7 +93,7 @@ def _from_file(key: str, table: Mapping[str, Any]) -> LookupTable:
 
 
 @lru_cache(maxsize=16)
-def _read(path: Path, argument: str, value: str, part: Part, _version: tuple) -> LookupTable:
+def _read(path: Path, argument: Any, value: Any, part: Part, _version: tuple) -> LookupTable:
     """Read a table from a file. `_version` makes the cache miss once the file has changed."""
     sheet = read_columns(path, [argument, value], part)
     (_, x), (_, y) = sheet.columns

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -80,8 +81,7 @@ class CoefficientSamples:
             self._state["p"] = self._in_cells(pressure, 0.0)
         else:
             self._unknown.add("p")
-        for species in problem.species:
-            self._guess(species)
+        self._guess_the_species()
 
         self._changing = {
             key: (name, value)
@@ -174,18 +174,17 @@ class CoefficientSamples:
         principal = np.linalg.eigvalsh(np.nan_to_num(values))
         return np.where(abs(principal) < 1e-14 * abs(principal[:, -1:]), 0, principal)
 
-    def _guess(self, species: str) -> None:
-        """Guess a species from its initial values, unless these are UFL."""
-        self._state[species] = np.zeros(len(self._geometry.cells))
+    def _guess_the_species(self) -> None:
+        """Guess them from their initial values, unless these are UFL."""
         for key, name, value in self.meshed.problem.quantities():
-            if name == "species.initial" and key.split(".")[-2] == species:
-                if is_number(value) or self._is_plain(value):
-                    values = self._in_cells(value, 0.0)
-                    self._state[species] = np.where(
-                        self.meshed.cells_of(key)[self._own], values, self._state[species]
-                    )
-                else:
-                    self._unknown.add(species)
+            if name != "species.initial":
+                continue
+            species, cells = key.split(".")[-2], self.meshed.cells_of(key)[self._own]
+            if is_number(value) or self._is_plain(value):
+                before = self._state[species]
+                self._state[species] = np.where(cells, self._in_cells(value, 0.0), before)
+            else:
+                self._unknown.add(species)
 
     def _may_change(self, entry: Value) -> bool:
         if self._is_plain(entry):
@@ -215,5 +214,5 @@ class CoefficientSamples:
         )
 
     def _evaluate(self, text: str, points: np.ndarray, t: float, state: Any = ()) -> np.ndarray:
-        variables = dict(state) | self.meshed.variables_at(points) | {"t": float(t)}
+        variables = ChainMap({"t": float(t)}, self.meshed.variables_at(points), state or {})
         return np.asarray(self._parse(text).evaluate(variables), dtype=float)

@@ -171,7 +171,7 @@ class _Scope:
         if key in self.sets:
             if card.keyword == "SURFACE" and kind == "ELSET" and entry.startswith("_"):
                 self._internal_sets.add(key)
-            return joined(self.sets[key])
+            return np.unique(joined(self.sets[key]))  # or a set that lists itself would double
         scope, own = self._owner(key[1])
         if scope is self:
             raise card.error(f"uses the set {entry}, which is missing")
@@ -230,7 +230,7 @@ class _Scope:
                     "elements a solid type such as C3D8, within one part, or delete them"
                 )
             else:
-                starts = re.findall(r"^\s*(\d+)", re.sub(r",[ \t]*\n", ",", card.data), re.M)
+                starts = re.findall(r"^[ \t]*(\d+)", re.sub(r",[ \t]*\n", ",", card.data), re.M)
                 numbers.append(np.array(starts, dtype=np.int64))
                 ids.append(np.full(len(starts), _LEFT_OUT))
                 self.left_out[kind] += len(starts)

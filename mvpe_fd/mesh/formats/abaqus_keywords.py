@@ -7,14 +7,15 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from ...data.limits import Includes
 from ...data.text import read_text
-from ...errors import InputError
+from ...errors import InputError, shortened
 
-# A keyword line that ends in a comma goes on in the next, if that starts with a letter.
-_KEYWORD = re.compile(r"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*[=,]))*.*)", re.M)
+# A keyword line that ends in a comma goes on in the next, if that starts with an option.
+_OPTION = r"[ \t]*(?:[A-Za-z][\w ]*[=,]|(?i:generate|internal|unsorted)[ \t]*$)"
+_KEYWORD = re.compile(rf"^[ \t]*\*(?!\*)((?:.*,[ \t]*\n(?={_OPTION}))*.*)", re.M)
 _COMMENT = re.compile(r"^[ \t]*\*\*.*", re.M)
 _MAY_READ_A_FILE = ("INCLUDE", "NODE", "ELEMENT")
-_MOST_FILES = 10_000
 GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
 # Abaqus lets any name be cut short, if it stays unique. These are the keywords that make the mesh,
 # with their options, and the words that some options take.
@@ -46,7 +47,7 @@ class Card:
     place: str
 
     def error(self, reason: str) -> InputError:
-        return InputError(f"{self.place}: *{self.keyword.capitalize()} {reason}.")
+        return InputError(f"{self.place}: *{self.keyword.capitalize()} {shortened(reason, 250)}.")
 
     def option(self, name: str) -> str:
         if not self.options.get(name):
@@ -77,7 +78,7 @@ class Card:
 def read_cards(path: Path, remarks: list[str]) -> list[Card]:
     """Return the cards of the model, up to the first *Step. Warnings go in `remarks`."""
     cards: list[Card] = []
-    for item in _items(path, (), [], remarks):
+    for item in _items(path, (), Includes(), remarks):
         if isinstance(item, Card):
             if item.keyword == "STEP":
                 break
@@ -88,12 +89,10 @@ def read_cards(path: Path, remarks: list[str]) -> list[Card]:
 
 
 def _items(
-    path: Path, including: tuple[Path, ...], seen: list[Path], remarks: list[str]
+    path: Path, including: tuple[Path, ...], seen: Includes, remarks: list[str]
 ) -> Iterator[Card | str]:
     """Yield cards and data text separately, since an *Include may stand amid a card's data."""
-    seen.append(path)
-    if path.resolve() in map(Path.resolve, including) or len(seen) > _MOST_FILES:
-        raise InputError(f"{path.name} includes itself, or too many files.")
+    seen.add(path, len(including))
     text, line = _COMMENT.sub("", read_text(path)), 1
     for index, part in enumerate(_KEYWORD.split(text)):
         if index % 2 == 0:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, shortened
 from ..geometry import search_tree
 from .cell_shapes import FACE_SHAPES, SHAPES
 
@@ -109,6 +109,9 @@ class MeshContent:
     def add_nodes(self, numbers: np.ndarray, points: np.ndarray) -> "Numbering":
         """Add points that the file numbers. Return the map from those numbers to indices."""
         order = np.argsort(numbers, kind="stable")
+        # A node may be listed again, as to put it into a set.
+        is_again = (np.diff(numbers[order]) == 0) & ~np.diff(points[order], axis=0).any(axis=1)
+        order = np.delete(order, 1 + np.flatnonzero(is_again))
         return Numbering(numbers[order], self.add_points(points[order]) + np.arange(len(order)))
 
     def add_elements(self, kind: str, nodes: np.ndarray, is_marker: bool = False) -> np.ndarray:
@@ -207,4 +210,4 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def damaged(reason: object) -> InputError:
-    return InputError(f"the file is truncated or damaged ({reason}).")
+    return InputError(f"the file is truncated or damaged ({shortened(reason, 200)}).")

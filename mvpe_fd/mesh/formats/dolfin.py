@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from ...data.limits import require_modest_size
 from ...errors import InputError
 from .cell_shapes import FACE_SHAPES
 from .content import MeshContent, damaged
@@ -51,6 +52,7 @@ def read_dolfin(path: Path) -> MeshContent:
 
 
 def _root(path: Path) -> ElementTree.Element:
+    require_modest_size(path)
     with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
         refuse_entities(file)
         return ElementTree.parse(file).getroot()
@@ -94,7 +96,8 @@ def _marked_faces(
     of_cells = np.sort(cells, axis=1)[:, local]
 
     def column(attribute: str) -> np.ndarray:
-        return np.array([entry.attrib[attribute] for entry in markers], float).astype(np.int64)
+        values = np.array([entry.attrib[attribute] for entry in markers], float)
+        return np.where(values < 2**31 - 1, values, 0).astype(np.int64)  # DOLFIN's "unset" is huge
 
     tags = column("value")
     if markers.tag == "mesh_value_collection":

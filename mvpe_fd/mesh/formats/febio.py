@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element, parse
 
 import numpy as np
 
+from ...data.limits import Includes
 from ...errors import InputError
 from .content import Label, MeshContent, Numbering, damaged, joined
 from .safe_xml import refuse_entities
@@ -15,11 +16,10 @@ _SHAPES = {
     "tet": "tetra", "ut": "tetra", "hex": "hexahedron", "penta": "wedge", "pyra": "pyramid",
     "tri": "triangle", "quad": "quad", "q": "quad", "line": "line", "truss": "line",
 }  # fmt: skip
-_MOST_LEVELS = 8  # of files that include others
 
 
 def read_febio(path: Path) -> MeshContent:
-    sections = list(_sections(path, 0))
+    sections = list(_sections(path, 0, Includes()))
     items = [item for s in sections if s.tag in ("Geometry", "Mesh") for item in s]
     materials = {m.get("id"): m.get("name") for s in sections if s.tag == "Material" for m in s}
     domains = {d.get("name"): d.get("mat") for s in sections if s.tag == "MeshDomains" for d in s}
@@ -46,15 +46,16 @@ def read_febio(path: Path) -> MeshContent:
     return content
 
 
-def _sections(path: Path, level: int) -> Iterator[Element]:
+def _sections(path: Path, level: int, seen: Includes) -> Iterator[Element]:
     """Yield a file's sections, with <Include> and `from` replaced by what they refer to."""
 
     def sections_of(name: str) -> list[Element]:
         other = path.parent / name.strip().replace("\\", "/")
-        if not other.is_file() or level == _MOST_LEVELS:
-            raise InputError(f"it needs the file {name}, which is missing or includes itself.")
-        return list(_sections(other, level + 1))
+        if not other.is_file():
+            raise InputError(f"it needs the file {name}, which is missing.")
+        return list(_sections(other, level + 1, seen))
 
+    seen.add(path, level)
     with path.open("rb") as file:
         refuse_entities(file)
         root = parse(file).getroot()
@@ -101,7 +102,8 @@ def _add_part(
         content.groups[Label(name)].append(_members(block, element_ids))
     for name, block in tagged("PartList"):
         for part in (block.text or "").split(","):
-            content.groups[Label(name)] += content.groups.get(Label(prefix + part.strip()), [])
+            own = content.groups.get(Label(prefix + part.strip()), [])
+            content.groups[Label(name)].append(np.unique(joined(own)))
     for name, block in tagged("Surface", "Edge"):
         for kind in dict.fromkeys(face.tag for face in block):
             faces = rows(_table(block.findall(kind), np.int64), name)
@@ -110,7 +112,9 @@ def _add_part(
         for child in block:
             if "id" not in child.attrib:  # it names another node set
                 other = f"{prefix}{child.get('node_set') or child.text}".strip()
-                content.point_sets[name] += content.point_sets.get(other, [])
+                content.point_sets[name].append(
+                    np.unique(joined(content.point_sets.get(other, [])))
+                )
         content.point_sets[name].append(_members(block, rows))
     return joined(ids)
 

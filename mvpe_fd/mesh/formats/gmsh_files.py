@@ -2,22 +2,26 @@
 
 import contextlib
 import re
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
-from .content import Label, MeshContent, joined
+from .content import Label, MeshContent, damaged, joined
 from .gmsh_legacy import element_type, read_version_1, read_version_2
 
-HEADER = re.compile(rb"(?:\xef\xbb\xbf)?\s*(\$MeshFormat\s+(\d)|\$NOD\s)")
+START = re.compile(rb"(?:\xef\xbb\xbf)?\s*\$(?:MeshFormat\s+\d|NOD\s|Comments\s)")
+_HEADER = re.compile(
+    rb"(?:\xef\xbb\xbf)?\s*(?>\$Comments.*?\$EndComments\s*)*(\$MeshFormat\s+(\d)|\$NOD\s)", re.S
+)
 
 
 def read_gmsh(path: Path) -> MeshContent:
     raw = path.read_bytes()
-    header = HEADER.match(raw)
-    assert header  # Gmsh would run anything else as a script
+    if not (header := _HEADER.match(raw)):  # Gmsh would run anything else as a script
+        raise damaged("no $MeshFormat follows its comments")
     if b"$EndElements" not in raw and b"$ENDELM" not in raw:
         raise InputError("the file is truncated, or holds no elements.")
     raw = raw[header.start(1) :]
@@ -28,6 +32,7 @@ def read_gmsh(path: Path) -> MeshContent:
     elif header[2] == b"2":
         content = read_version_2(raw)
     else:
+        _check_counts(raw)
         content, _ = read_with_gmsh(raw, ".msh")
     content.advice = "Gmsh saves only elements in physical groups: is the group of a part missing?"
     # Gmsh keeps only one of several groups with the same name.
@@ -38,6 +43,25 @@ def read_gmsh(path: Path) -> MeshContent:
     if re.search(rb"\n\$Periodic\s", raw):
         content.remarks.append("mesh.file: its periodic sides are not tied to each other.")
     return content
+
+
+def _check_counts(raw: bytes) -> None:
+    """Refuse a count that format 4.1 announces but cannot hold, as Gmsh would make room for it."""
+    _, version, is_binary, _ = raw[:200].split(maxsplit=3)
+    for name, lines_each in ((b"Nodes", 2), (b"Elements", 1)) if version == b"4.1" else ():
+        section = raw.partition(b"\n$" + name)[2].partition(b"$End" + name)[0].lstrip(b" \r")[1:]
+        counts = []
+        with contextlib.suppress(ValueError, IndexError):  # Gmsh will tell
+            if is_binary == b"1":  # those of the whole and of the first block
+                counts = [int.from_bytes(section[i : i + 8], sys.byteorder) for i in (8, 44)]
+            else:
+                lines, position = section.splitlines(), 1
+                counts.append(int(lines[0].split()[1]))
+                while True:
+                    counts.append(abs(int(lines[position].split()[3])))
+                    position += 1 + lines_each * counts[-1]
+        if max(counts, default=0) > len(section):
+            raise damaged(f"it announces {max(counts):,} {name.decode().lower()}")
 
 
 def read_with_gmsh(raw: bytes, suffix: str) -> tuple[MeshContent, np.ndarray]:

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, shortened
 from .content import Label, MeshContent, joined
 from .gmsh_files import read_with_gmsh
 from .safe_xml import refuse_entities
@@ -34,8 +34,9 @@ def formats_of(path: Path) -> list[str]:
 
 def unreadable(reason: str) -> InputError:
     return InputError(
-        f"meshio cannot read it ({reason}). It is truncated or damaged, or of a variant that "
-        "meshio does not know. If it is whole, save it as Gmsh's .msh, Abaqus' .inp or VTU."
+        f"meshio cannot read it ({shortened(reason, 200)}). It is truncated or damaged, or of a "
+        "variant that meshio does not know. If it is whole, save it as Gmsh's .msh, Abaqus' .inp "
+        "or VTU."
     )
 
 
@@ -82,7 +83,17 @@ def _read(source: Any, kind: str) -> MeshContent:
         content.point_sets[name].append(np.asarray(rows, dtype=int))
     cell_data = {name: joined([*map(np.ravel, parts)]) for name, parts in mesh.cell_data.items()}
     content.add_data(cell_data, mesh.field_data)
+    if kind == "med":  # a tag stands for a family: the members of some named groups
+        for name, members in _families(getattr(mesh, "cell_tags", {}), cell_data.get("cell_tags")):
+            content.groups[Label(name)].append(members)
+        tags = mesh.point_data.get("point_tags")
+        for name, members in _families(getattr(mesh, "point_tags", {}), tags):
+            content.point_sets[name].append(members)
     return content
+
+
+def _families(names: dict[int, list[str]], tags: Any) -> list[tuple[str, np.ndarray]]:
+    return [(name, np.flatnonzero(tags == tag)) for tag in names for name in names[tag]]
 
 
 def _read_wedge15_and_pyramid13(path: Path, kind: str, folder: Path) -> MeshContent:
@@ -130,21 +141,36 @@ def _relabel_med(path: Path) -> None:
 
 def _source(path: Path, kind: str, folder: Path, cleanup: contextlib.ExitStack) -> Any:
     """Return a file or path on which meshio neither hangs nor fails at a comment in Latin-1."""
-    if kind == "nastran" and not re.search(rb"^\s*BEGIN BULK", raw := path.read_bytes(), re.M):
-        path = folder / path.name  # a mesh on its own, as Gmsh writes it, lacks this line
-        path.write_bytes(b"BEGIN BULK\n" + raw)
+    if kind == "nastran" or (kind == "medit" and path.suffix.lower() == ".mesh"):
+        raw, path = path.read_bytes(), folder / path.name
+        # meshio reads Medit's version 1 in single precision, whatever digits it has.
+        raw = re.sub(rb"(MeshVersionFormatted\s+)[01]\b", rb"\g<1>2", raw, count=1)
+        path.write_bytes(_plain_nastran(raw) if kind == "nastran" else raw)
     if kind in _BINARY_STREAMS + _TEXT_STREAMS and path.suffix.lower() not in (".meshb", ".gz"):
         file = cleanup.enter_context(io.BufferedReader(_EndCheckedFile(path)))
-        return file if kind in _BINARY_STREAMS else io.TextIOWrapper(file, "utf-8", "replace")
+        if kind in _BINARY_STREAMS:
+            return file
+        return cleanup.enter_context(io.TextIOWrapper(file, "utf-8", "replace"))
     if kind == "tetgen" or (kind == "flac3d" and b"\0" not in path.read_bytes()[:8]):
         # These readers take only a path, so they get a copy in UTF-8.
         for suffix in (".node", ".ele") if kind == "tetgen" else (path.suffix,):
             text = path.with_suffix(suffix).read_text("utf-8", "replace")
-            if not re.search(r"^\s*[^#\s]", text, re.M):
+            if not re.search(r"^[ \t]*[^#\s]", text, re.M):
                 raise EOFError("it ends too soon")
             (folder / path.with_suffix(suffix).name).write_text(text, "utf-8")
         return folder / path.name
     return path
+
+
+def _plain_nastran(raw: bytes) -> bytes:
+    """Add what meshio needs: the start of the bulk data, and a mark on each continued line."""
+    if not re.search(rb"^[ \t]*BEGIN BULK", raw, re.M):  # a mesh on its own, as Gmsh writes it
+        raw = b"BEGIN BULK\n" + raw
+    lines = raw.splitlines()
+    for index, line in enumerate(lines):
+        if index and re.match(rb" {8} {0,7}\d", line):
+            lines[index - 1 : index + 1] = lines[index - 1][:72].ljust(72) + b"+", b"+" + line[1:]
+    return b"\n".join(lines) + b"\n"
 
 
 class _EndCheckedFile(io.FileIO):

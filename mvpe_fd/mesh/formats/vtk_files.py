@@ -1,16 +1,20 @@
 """Reading VTK's legacy and XML formats, with VTK's own library."""
 
+import math
 import os
 import pickle
 import re
 import subprocess
 import sys
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...case.settings import MAX_CELLS
+from ...data.limits import require_modest_size
 from ...errors import InputError
 from .content import MeshContent, damaged
 from .safe_xml import refuse_entities
@@ -29,6 +33,28 @@ _CORNER_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6], 13: [0, 2, 1, 3
 def has_short_points(path: Path) -> bool:
     """Return whether a VTU file has under three coordinates a point, which only meshio accepts."""
     return bool(re.search(rb'<Points>\s*<[^>]*NumberOfComponents="[12]"', path.read_bytes()))
+
+
+def check_counts(path: Path, check_size: Callable[[int, int], None]) -> None:
+    """Refuse a file that announces too much. An image needs no room for its cells."""
+    raw = path.read_bytes()
+    extent = re.search(rb'WholeExtent="([-\d\s]+)"', raw)
+    legacy = re.search(rb"\nDIMENSIONS((?:\s+\d+){3})", raw)
+    if extent or legacy:
+        ends = [int(word) for word in (extent or legacy)[1].split()]  # type: ignore[index]
+        spans = [b - a for a, b in pairwise(ends)][::2] if extent else [end - 1 for end in ends]
+        spans = [span for span in spans if span > 0] or [1]
+        cells = math.prod(spans) * math.factorial(len(spans))
+        if cells > MAX_CELLS:
+            raise InputError(
+                f"its grid makes {cells:,} cells, over the limit of {MAX_CELLS:,}. Resample it "
+                "more coarsely, or mesh its parts."
+            )
+        check_size(len(spans), cells)
+    counts = re.findall(rb'NumberOf(?:Points|Cells|Tuples)=\s*"\s*(\d{1,30})', raw)
+    widths = re.findall(rb'NumberOfComponents=\s*"(\d{1,30})', raw)
+    numbers = max(map(int, counts), default=0) * (raw.count(b"<DataArray") + sum(map(int, widths)))
+    require_modest_size(path, 4 * numbers)
 
 
 def read_vtk(path: Path) -> MeshContent:

@@ -90,7 +90,7 @@ def _deepest_falls(meshed: MeshedProblem) -> dict[str, float]:
     A species is under treatment if its reaction uses t, or a species that cannot multiply.
     """
     problem = meshed.problem
-    multiplying = [name for name in problem.species if _may_multiply(meshed, name)]
+    multiplying = [name for name in problem.species if may_multiply(meshed, name)]
     treatments = {"t", *problem.species}.difference(multiplying)
     falls = {}
     for name in multiplying:
@@ -110,7 +110,7 @@ def _reactions(problem: Problem, species: str) -> list[Value]:
     return [value for value in values if not is_number(value)]
 
 
-def _may_multiply(meshed: MeshedProblem, species: str) -> bool:
+def may_multiply(meshed: MeshedProblem, species: str) -> bool:
     """Whether some species may add to this one's reaction, in any region and at any time.
 
     The reaction is sampled with and without the species. One that cannot be sampled may multiply.

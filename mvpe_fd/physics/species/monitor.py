@@ -1,4 +1,4 @@
-"""Warns of a species that has become negative."""
+"""Warns of a species that has become negative, or whose front the cells cannot resolve."""
 
 from __future__ import annotations
 
@@ -6,14 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...parallel import from_all
+from ...parallel import from_all, largest, total
+from .. import lazy_ufl as ufl
 
 if TYPE_CHECKING:
     from ...model.workspace import Step, TimeLevel
     from ...solver.stepper import Stepper
+    from .term import AllSpecies
 
 
 _NEGATIVE = 1e-4  # a species may fall below zero by this fraction of its size
+_TOO_FAST = 0.03  # the error of a front's speed that is warned of
+_TRAVEL = 5  # e-folds of growth, in which a front has moved by several times its width
 
 
 class SignMonitor:
@@ -43,3 +47,49 @@ class SignMonitor:
 
     def finish(self) -> None:
         pass
+
+
+class FrontMonitor:
+    """Follows the front of a species that multiplies at the rate r, and diffuses by D.
+
+    Its speed is 2 √(D r). On cells of length h it is the least of (2D (cosh kh − 1)/h² + r)/k over
+    the decay rates k of its leading edge, which is too fast unless h < √(D/r).
+    """
+
+    def __init__(self, stepper: Stepper, term: AllSpecies, name: str) -> None:
+        from ...fem.cell_values import CellTable  # these need Firedrake
+        from ...fem.corners import edges
+
+        self._model, self._warnings, self._name = stepper.model, stepper.warnings, name
+        model, z = self._model, ufl.variable(self._model.old.state[name])
+        terms = term.in_state(name, model.constitutive.fields({**model.old.state, name: z}))
+        slope = ufl.grad(model.old.state[name])
+        values = {"z": z, "r": ufl.diff(terms.reaction, z), "D": terms.diffusion, "slope": slope}
+        rises = ufl.as_vector([ufl.dot(slope, edge) for edge in edges(model.domain.mesh)])
+        self._cells = CellTable(model.domain, values | {"rises": rises})
+        self._sums = np.zeros(3)  # over the e-folds: of 1, of the width √(D/r), and of h
+
+    def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
+        self._model.work.load(after)
+        cells, comm = self._cells(), self._model.comm
+        z, r, rise = cells["z"], np.nan_to_num(cells["r"]), abs(cells["rises"]).max(axis=1)
+        # The leading edge: there it grows, and falls by over half from one vertex to the next.
+        leads = (r > 0) & (cells["D"] > 0) & (rise > 0.7 * z) & (z > 1e-6 * largest(comm, z))
+        h = rise[leads] / np.linalg.norm(cells["slope"][leads], axis=1)
+        own = np.array([r[leads], np.sqrt(cells["D"][leads] / r[leads]), h])
+        count, rate, *lengths = total(comm, np.append(leads.sum(), own.sum(axis=1)))
+        if count:
+            self._sums += step.length * rate / count * np.array([count, *lengths]) / count
+
+    def finish(self) -> None:
+        if self._sums[0] < _TRAVEL:
+            return
+        width, h = self._sums[1:] / self._sums[0]
+        kh = np.geomspace(1e-2, 50, 500)
+        excess = ((2 * np.cosh(kh) - 2 + (h / width) ** 2) / kh).min() / (2 * h / width) - 1
+        if excess > _TOO_FAST:
+            self._warnings(
+                f"front of {self._name}",
+                f"{self._name}: its front is {width:.2g} wide, but the cells are {h:.2g} long, so "
+                f"it travels about {excess:.0%} too fast. Use cells of {width / 2:.2g} there.",
+            )

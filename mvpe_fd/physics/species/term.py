@@ -14,8 +14,8 @@ from .. import lazy_ufl as ufl
 from ..lazy_ufl import vanishes
 from ..state_fields import StateField
 from ..term import Term
-from .error_control import MultiplyingSpecies
-from .monitor import SignMonitor
+from .error_control import MultiplyingSpecies, may_multiply
+from .monitor import FrontMonitor, SignMonitor
 from .table import Species
 from .transport import Transport
 
@@ -108,7 +108,13 @@ class AllSpecies(Term):
         return MultiplyingSpecies(stepper, tolerance, notes)
 
     def monitors(self, stepper: Stepper) -> list[Monitor]:
-        return [SignMonitor(stepper, field) for field in self.names]
+        meshed, diffusions = self.model.meshed, self.model.constitutive.values
+        spreading = [
+            field for field in self.names if not vanishes(diffusions[f"{field}.diffusion"])
+        ]
+        invading = [field for field in spreading if may_multiply(meshed, self.names[field])]
+        signs: list[Monitor] = [SignMonitor(stepper, field) for field in self.names]
+        return signs + [FrontMonitor(stepper, self, field) for field in invading]
 
     def _on_vertices(self, facets: np.ndarray) -> Expr | None:
         """Return a Function that is 1 at the vertices of some facets, if there are any."""

@@ -11,6 +11,7 @@ from ...errors import SimulationError
 from ...parallel import from_all, largest, total
 from ..boundary_condition import cannot_give_way
 from .nodes import ContactNodes
+from .table import BOND, sticks
 
 if TYPE_CHECKING:
     from ...model.workspace import Step, TimeLevel
@@ -50,8 +51,11 @@ class ContactMonitor:
                 raise SimulationError(
                     f"Stopped at t = {after.t:g}. {nodes.tool.conflict(points[0])}"
                 )
-        if (count := total(comm, (gaps <= 0).sum())) > self._count:
-            self._widest, self._count = nodes.ids[gaps <= 0], count
+        touches = gaps <= 0
+        if sticks(nodes.tool.stated):
+            touches |= model.spaces.at_nodes(BOND + nodes.tool.name, after.state)[nodes.rows, 0] > 0
+        if (count := total(comm, touches.sum())) > self._count:
+            self._widest, self._count = nodes.ids[touches], count
         if not step.is_sudden:
             self._deepest = max(self._deepest, largest(comm, -gaps))
 
@@ -106,9 +110,11 @@ class ContactMonitor:
 
     def _changes_the_drainage(self) -> bool:
         """Whether a sealed tool touches a drained side, or a porous tool a sealed one."""
-        tool = self._nodes.tool
-        has_pressure = self._model.meshed.prescribed_facets("p")[tool.facets]
-        return has_fluid(self._model.problem) and bool((has_pressure != tool.stated.porous).any())
+        model, tool = self._model, self._nodes.tool
+        has_pressure = model.meshed.prescribed_facets("p")[tool.facets]
+        if not (has_fluid(model.problem) and (has_pressure != bool(tool.stated.porous)).any()):
+            return False
+        return largest(model.comm, model.samples.material(model.problem.time.end).largest_kappa) > 0
 
     def _warn(self, message: str) -> None:
         self._warnings(f"{self._key} {message[:9]}", f"{self._key}: {message}")

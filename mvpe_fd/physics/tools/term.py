@@ -83,7 +83,7 @@ class Tools(Term):
 
     @classmethod
     def key(cls, name: str, section: Tool) -> Key:
-        """An expression may dip below zero, as a record does; `PlacedTool` checks how far."""
+        """An expression may dip below zero, as a record does. `MeshedProblem` checks how far."""
         is_strict = name == "force" and not (sticks(section) or isinstance(section.force, str))
         return SLIDING_FORCE if is_strict else cls.keys[name]
 

@@ -40,6 +40,8 @@ SMALL = {
     "method.degree": 1,
     "time.end": 0.3,
 }
+# For tests that count the solver's work, or need the very steps that they state.
+PLAIN_STEPS = {"method.steps": "plain", "time.estimate": False}
 SMALL_FLAGS = [f"--set={key}={value}" for key, value in SMALL.items()]
 
 

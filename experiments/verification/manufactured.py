@@ -174,7 +174,10 @@ class Run:
             ),
             time=mv.Time(step=END / steps, end=END, order=order),
             method=mv.Method(
-                strain=strain, solver="iterative" if dimension == 3 else "direct", degree=1
+                strain=strain,
+                solver="iterative" if dimension == 3 else "direct",
+                degree=1,
+                steps="plain",
             ),
         )
         self._simulation = mv.Simulation(problem.replace(self.changes()))

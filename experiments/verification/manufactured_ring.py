@@ -64,7 +64,7 @@ def errors(cells: int, steps: int) -> dict[str, float]:
         },
         initial=mv.Initial(velocity=datum("w"), strain=datum("strain"), pressure=datum("p")),
         time=mv.Time(step=END / steps, end=END),
-        method=mv.Method(degree=1),
+        method=mv.Method(degree=1, steps="plain"),
     )
     state, (exact,) = mv.Simulation(problem).solve(), made
 

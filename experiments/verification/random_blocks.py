@@ -49,7 +49,8 @@ def random_problem(seed: int, ambient: float | None = None) -> mv.Problem:
         ),
         boundary=boundary,
         initial=mv.Initial(pressure=outside),
-        time=mv.Time(step=time, end=3 * time),
+        time=mv.Time(step=time, end=3 * time, estimate=False),
+        method=mv.Method(steps="plain"),
         probes={"end": [length] * dimension},
     )
 

@@ -41,7 +41,7 @@ def dilution(steps: int, order: int = 1) -> float:
         species={"c": mv.Species(initial=1, diffusion=0.1)},
         boundary=ROLLERS,
         time=mv.Time(step=1 / steps, end=1, order=order),
-        method=mv.Method(degree=1),
+        method=mv.Method(degree=1, steps="plain"),
     )
     return abs(profile(problem)[1] * np.exp(0.6) - 1).max()
 

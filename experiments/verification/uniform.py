@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 import mvpe_fd as mv
 
 ROLLERS = {"left": mv.Boundary(velocity_x=0), "bottom": mv.Boundary(velocity_y=0)}
+PLAIN_STEPS = mv.Method(degree=1, steps="plain")  # steps that are split would hide the order
 
 
 def bar(traction: float | str, steps: int, end: float, **material: float) -> mv.Problem:
@@ -62,7 +63,7 @@ def free_growth(steps: int, order: int = 1) -> tuple[float, float]:
         load=mv.Load(growth=0.3, fluid_source=0.6),
         boundary=ROLLERS,
         time=mv.Time(step=1 / steps, end=1, order=order),
-        method=mv.Method(degree=1),
+        method=PLAIN_STEPS,
     )
     state = mv.Simulation(problem).solve()
     arrays = state.arrays()
@@ -81,7 +82,7 @@ def rigid_rotation(steps: int) -> float:
         boundary={"all": mv.Boundary(where="x > -1", velocity=spin, pressure=0)},
         initial=mv.Initial(strain=start),
         time=mv.Time(step=1 / steps, end=1),
-        method=mv.Method(degree=1),
+        method=PLAIN_STEPS,
     )
     turn = np.array([[np.cos(1), -np.sin(1)], [np.sin(1), np.cos(1)]])
     strain = mv.Simulation(problem).solve().arrays()["strain"]
@@ -96,7 +97,7 @@ def fluid_volume(steps: int, order: int = 1) -> float:
         load=mv.Load(fluid_source=0.6, body_force=[0, -0.3]),
         boundary={"left": mv.Boundary(velocity=[0, 0], inflow=0.3)},
         time=mv.Time(step=1 / steps, end=1, order=order),
-        method=mv.Method(degree=1),
+        method=PLAIN_STEPS,
     )
     gain = mv.Simulation(problem).solve().measures["volume"] - 1
     return abs(gain / (1.5 * (np.exp(0.6) - 1)) - 1)

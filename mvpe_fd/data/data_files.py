@@ -143,10 +143,10 @@ def _blocks(grids: list[Grid], find_columns: ColumnFinder) -> list[Block]:
         return [block for blocks in found for block in blocks]
 
     def rank(blocks: list[Block]) -> tuple[int, ...]:
-        """Prefer the delimiter that finds data soonest, and then the header nearest to them."""
+        """Prefer the delimiter that finds data soonest, then the nearest header, then numbers."""
         first = blocks[0]
-        numbers = sum(is_number(first.rows[0].cell(column)) for column in first.header.columns)
-        return first.rows[0].line, -first.grid.rows[first.header.position].line, -numbers
+        words = sum(not (is_number(cell) or is_missing(cell)) for cell in first.rows[0].cells)
+        return first.rows[0].line, -first.grid.rows[first.header.position].line, words
 
     return min(found, key=rank)
 

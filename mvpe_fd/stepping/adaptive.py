@@ -268,7 +268,7 @@ class AdaptiveSteps(TimeIntegrator):
     def _step_end(self, t: float, length: float) -> float:
         """Return where a step of about this length, or less, should end."""
         stop = self._schedule.next_stop(t)
-        length = min(length, self._longest_step(t, _VARIATION) / self._shortening)
+        length = min(length, self._longest_step(t, _VARIATION))
         count = math.ceil((stop - t) / length * (1 - 1e-9))
         if count <= 1:
             return stop

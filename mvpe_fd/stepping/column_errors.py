@@ -14,7 +14,7 @@ from ..solver.stepper import Stepper
 from .coarse_run import Row
 
 # A column that hardly varies is judged by this share of the largest range of its kind, or of what
-# the deformation would give it.
+# the deformation could give it.
 _MINOR = 0.2
 _LEAST_STRESS = 0.05  # over the modulus times the deformation, much of which may be free of stress
 
@@ -89,18 +89,18 @@ class Ranges:
         scales = {}
         for name in filter(ranges.__contains__, names):
             kind = self._kinds[name]
-            alike = 0.0 if kind.is_relative else of_kinds[kind]
-            scales[name] = max(ranges[name], _MINOR * max(alike, self._typical_change(name)))
+            alike = 0.0 if kind.is_relative else _MINOR * of_kinds[kind]
+            scales[name] = max(ranges[name], alike, self._typical_change(name))
         return {name: own for name, own in scales.items() if own}
 
     def _typical_change(self, name: str) -> float:
-        """Return about how much the deformation could change a column, from its unit."""
+        """Return a change of a column that is small for this deformation, from its unit."""
         kind, model, strain = self._kinds[name], self._model, self._deformation
         if kind.is_relative or not any(kind.unit):
             return strain * max(map(abs, self._bounds[name]))
         stress, volume = _LEAST_STRESS * self._modulus, model.geometry.true_volumes.sum()
         unit = np.power([stress, model.geometry.extent, model.problem.time.end, volume], kind.unit)
-        return float(unit.prod()) * strain ** (2 if kind == ENERGY else 1)
+        return _MINOR * float(unit.prod()) * strain ** (2 if kind == ENERGY else 1)
 
     def _noise(self, level: TimeLevel) -> dict[str, float]:
         """Return how much each column changes with errors that the solver may leave."""

@@ -20,6 +20,13 @@ from .integrator import Replay, RestartState, TimeIntegrator
 Plan = Sequence[Sequence[Step]]  # the steps that led to each row of a run's history
 
 
+def has_parts(plan: Plan) -> bool:
+    """Whether a fixed step was split, other than into the two halves with which BDF2 starts."""
+    rows = [[step for step in row if not step.is_trial] for row in plan]
+    is_order_2 = any(len(row) == 1 and row[0].ratio for row in rows)
+    return any(len(row) > 1 + (is_order_2 and not row[-1].ratio) for row in rows)
+
+
 class Accepted(NamedTuple):
     """A state of a run, as the row `number` of its history.
 

@@ -111,8 +111,8 @@ class ErrorEstimator:
 
     def stretch_of_forces(self, levels: Sequence[TimeLevel], step: Step) -> float:
         """Do as `stretch`, for the pressure and the reactions."""
-        # Forces of inertia follow from the rate of a rate, and have twice the error.
-        weight = step.length**2 * (1 if step.lag else 1 / 2)
+        # Forces of inertia follow from the rate of a rate, and have a larger error.
+        weight = step.length**2 * (2 if step.lag else 1 / 2)
         return min(self._bend(name, levels, weight) for name in self._forces)
 
     def stretch_of_first(self, levels: Sequence[TimeLevel], step: Step) -> float:

@@ -20,7 +20,7 @@ from .load_schedule import LoadSchedule
 from .user_inputs import UserInputs
 
 _SPOILT = 0.02  # the error of fixed steps that is warned of
-_MISSED = 2  # an error of so many times the tolerance is warned of
+_MISSED = 2.5  # an error of so many times the tolerance is warned of
 _BATCH = 64  # fixed steps are followed so many at a time, as a change of length costs a new set-up
 _OF_RATES = (FORCE, OUTFLOW, PRESSURE, VARIATION)
 _SETTLING = 10  # steps after a switch, in which forces and flows may have no bound
@@ -134,10 +134,11 @@ class GlobalError:
 
     def _is_settling(self, t: float, last_switch: float) -> bool:
         """Whether t lies so soon after a switch that no step could resolve the forces and flows."""
-        time = self._model.problem.time
-        first_tenth = (self._schedule.next_switch(last_switch) - last_switch) / 10
-        soon = 1e-2 * time.tolerance * first_tenth if time.tolerance else _SETTLING * time.step
-        return t - last_switch <= min(first_tenth, soon) * (1 + 1e-9)
+        time, until = self._model.problem.time, self._schedule.next_switch(last_switch)
+        if time.tolerance or not time.step:
+            return t - last_switch <= 1e-3 * (time.tolerance or 0) * (until - last_switch)
+        steps = min(max((until - last_switch) / time.step / 10, 2), _SETTLING)
+        return t - last_switch <= steps * time.step * (1 + 1e-9)
 
     @property
     def _order(self) -> int:

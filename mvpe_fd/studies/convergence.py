@@ -15,8 +15,16 @@ from ..errors import SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
 from ..model.model import Model
 from ..parallel import warn
+from ..stepping.driver import Plan, has_parts
 from ..stepping.load_schedule import LoadSchedule
-from .refinements import LEVELS, forecast, staircases, with_finer_mesh, with_finer_steps
+from .refinements import (
+    LEVELS,
+    forecast,
+    staircases,
+    with_finer_mesh,
+    with_finer_parts,
+    with_finer_steps,
+)
 from .richardson import combined, extrapolate
 from .runs import Record, Runs
 
@@ -73,17 +81,21 @@ def converge(
     base = Runs(model, names)()
     _warn_of_unseen_errors(model, base.times)
     runs: dict[str, list[Record | None]] = {"mesh": [base], "time": [base]}
+    # Shorter steps would be split into the same parts, so the parts themselves are divided.
+    is_split = model.splits_steps and has_parts(base.plan)
+    # Steps that adapt or split would change with the mesh, and mix their error into its.
+    same_steps = [base.plan] if problem.time.tolerance or model.splits_steps else []
     for level in LEVELS:
-        finer = {
-            "time": with_finer_steps(problem, level, base.times),
-            "mesh": with_finer_mesh(problem, level),
+        finer: dict[str, tuple[Problem, list[Plan | None]]] = {
+            "time": (with_finer_steps(problem, level, base.times), [None]),
+            "mesh": (with_finer_mesh(problem, level), [*same_steps, None]),
         }
-        for kind, own in finer.items():
+        if is_split:
+            finer["time"] = problem, [with_finer_parts(base.plan, level)]
+        for kind, (own, plans) in finer.items():
             if progress:
                 progress()
-            # Steps that adapt would change with the mesh, and mix their error into its.
-            plan = base.plan if kind == "mesh" and problem.time.tolerance else None
-            runs[kind].append(_attempt(own, names, plan, comm, _KINDS[kind][0]))
+            runs[kind].append(_attempt(own, names, plans, comm, _KINDS[kind][0]))
     if progress:
         progress()
     return {name: _judge(name, runs, problem, comm) for name in names}
@@ -107,11 +119,11 @@ def _warn_of_unseen_errors(model: Model, times: np.ndarray) -> None:
 
 
 def _attempt(
-    problem: Problem, names: list[str], plan: Any, comm: Comm, label: str
+    problem: Problem, names: list[str], plans: list[Plan | None], comm: Comm, label: str
 ) -> Record | None:
-    """Run a problem, if possible with the steps of a `plan`. Warn and return None if it fails."""
+    """Run a problem, with the first of the `plans` that works. If none does, warn."""
     run = Runs(Model(mesh_problem(problem), comm), names)
-    for steps in [plan, None] if plan else [None]:
+    for steps in plans:
         try:
             return run(steps)
         except StrainTooLarge:

@@ -192,9 +192,12 @@ class _Calibration:
         attempt = partial(self._attempt, stage=stage)
         best = search(attempt, self._unknowns.start, self._bounds, is_near, noise or 1e-6)
         assert best
-        if self._is_rough and not best.is_flat:
-            start, attempt = np.array(best.x), partial(self._attempt, stage=stage + 1)
-            self._misfit.freeze_steps(self._unknowns.values(start))
+        # Fixed steps may split otherwise at the new minimum, and are then frozen again there.
+        for later in range(stage + 1, stage + (2 if noise else 4)):
+            start, attempt = np.array(best.x), partial(self._attempt, stage=later)
+            is_wanted = self._is_rough and not best.is_flat
+            if not (is_wanted and self._misfit.freeze_steps(self._unknowns.values(start))):
+                break
             best = search(attempt, start, self._bounds, is_found, 1e-6) or best
         return best
 

@@ -18,7 +18,7 @@ from ..errors import InputError, SimulationError
 from ..mesh.meshed_problem import MeshedProblem
 from ..model.model import Model
 from ..parallel import Comm
-from ..stepping.driver import Plan
+from ..stepping.driver import Plan, has_parts
 from .runs import Record, Runs, Setting, SharedModel
 from .specimens import Specimen
 
@@ -67,10 +67,12 @@ class Misfit:
         given = (own.topics.values() for run in self._runs for own in run.shared.warnings)
         return list(dict.fromkeys(message for messages in given for message in messages))
 
-    def freeze_steps(self, numbers: Mapping[str, float]) -> None:
-        """Keep the steps of these values for later runs, to make the misfit smooth."""
-        for run in self._runs:
-            run.freeze_steps(numbers)
+    def freeze_steps(self, numbers: Mapping[str, float]) -> bool:
+        """Keep the steps of these values for later runs, to make the misfit smooth.
+
+        Return whether they differ from those that were kept before.
+        """
+        return sum(run.freeze_steps(numbers) for run in self._runs) > 0
 
 
 class _Experiment:
@@ -89,14 +91,16 @@ class _Experiment:
         first = self._runs({key: self._meshed.problem[key] for key in keys})
         self.keys, self.comm = first.keys, first.model.comm
 
-    def freeze_steps(self, numbers: Mapping[str, float]) -> None:
+    def freeze_steps(self, numbers: Mapping[str, float]) -> bool:
+        before, self._plan = self._plan, None
         self._plan = self._record(self._runs(numbers), with_slopes=False).plan
+        return self._plan != before
 
     def series(self, numbers: Mapping[str, float]) -> Iterator[Series]:
         runs, data = self._runs(numbers), self._data
         record = self._record(runs)
         times = record.times
-        is_split = any(len(steps) > 1 for steps in record.plan)
+        is_split = has_parts(record.plan)
         # The derivatives by the other keys are zero.
         filled = [0, *(1 + list(numbers).index(key) for key in runs.keys)]
         for name, measured in data.values.items():

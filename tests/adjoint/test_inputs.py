@@ -6,7 +6,7 @@ import math
 import firedrake as fd
 import pyadjoint
 import pytest
-from helpers import central_difference, final
+from helpers import PLAIN_STEPS, central_difference, final
 from ufl import dx, tanh
 from verification import uniform
 
@@ -122,7 +122,7 @@ def test_a_functional_that_is_no_polynomial(width):
 def test_switches_far_from_their_moment():
     switches = "tanh((t - a)/b) + 1/(1 + exp((t - a)/b)) + 1/cosh((t - a)/b)^2 + max(t - a, 0)^n"
     numbers = {"parameters.a": 0.10013, "parameters.b": 2e-4, "parameters.n": 2.5}
-    problem = bar(numbers | {"load.active_stress": f"0.1 * ({switches})"})
+    problem = bar(numbers | {"load.active_stress": f"0.1 * ({switches})"} | PLAIN_STEPS)
     for key, slope in mv.sensitivity(problem, "volume", list(numbers)).gradient.items():
         assert slope == pytest.approx(central_difference(problem, key, volume, 2e-6), rel=1e-4)
 

@@ -72,7 +72,7 @@ def test_floor_and_mod_in_time_and_in_space():
 
 
 def test_draw_takes_a_state_and_a_function_an_expression_or_a_name(caplog):
-    state = final(bar(0.1, {}))
+    state = final(bar(0.1, {"time.estimate": False}))
     arrays = state.arrays()
     position = fd.SpatialCoordinate(state.pressure.function_space().mesh())[0]
     marker = fd.Function(state.pressure.function_space()).interpolate(position)
@@ -91,7 +91,11 @@ def test_draw_takes_a_state_and_a_function_an_expression_or_a_name(caplog):
 
 def test_a_problem_shows_what_it_sets():
     text = repr(mv.load_case("paper"))
-    assert "time=Time(step=0.1, end=0.1)" in text and "None" not in text and "fibres" not in text
+    assert (
+        "time=Time(step=0.1, end=0.1, estimate=True)" in text
+        and "None" not in text
+        and "fibres" not in text
+    )
 
 
 @pytest.mark.parametrize("case", bundled_cases())

@@ -116,6 +116,7 @@ def test_a_stopped_fit_to_two_files_keeps_its_best_point_and_resumes(tmp_path, m
         np.savetxt(tmp_path / f"{name}.csv", table, header="t tv")
     low, high = (["--data", tmp_path / f"{name}.csv"] for name in ("low", "high"))
     flags = ["fit", "paper", *SMALL_FLAGS, "--no-plots", "--for", "material.mu1", *low]
+    flags += ["--set=time.estimate=false", "--set=method.steps=plain"]  # so that runs are counted
 
     def stored(name):
         return json.loads((tmp_path / name / "fit.json").read_text())
@@ -125,6 +126,7 @@ def test_a_stopped_fit_to_two_files_keeps_its_best_point_and_resumes(tmp_path, m
     runs = Runs(monkeypatch, stop_at=3)
     assert mvpe(*flags, *high, "--out", tmp_path / "a") == 130
     best = stored("a")
+    assert f"{best['parameters']['material.mu1']:.7g}" in capsys.readouterr().out.splitlines()[-1]
     assert best["runs"] == 2 and not best["converged"] and best["parameters"]["material.mu1"] < 1
     assert mvpe(*flags, "--out", tmp_path / "a", "--resume") == 2
     assert "--data has changed" in capsys.readouterr().err

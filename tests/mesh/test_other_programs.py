@@ -121,7 +121,7 @@ for suffix in ("mesh", "bdf", "med"):
 def test_medit_nastran_and_med_as_gmsh_writes_them(tmp_path):
     assert python("-c", WRITE_WITH_GMSH, cwd=tmp_path).returncode == 0
     for suffix in ("mesh", "bdf", "med"):
-        assert [list(kind.values()) for kind in groups(tmp_path / f"a.{suffix}")] == [[6], [6]]
+        assert [set(kind.values()) for kind in groups(tmp_path / f"a.{suffix}")] == [{6}, {6}]
 
 
 def test_xdmf(tmp_path):

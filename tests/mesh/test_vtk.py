@@ -165,7 +165,7 @@ def test_quadratic_wedges_and_pyramids_in_other_formats(
         gmsh.write(str(tmp_path / "a.bdf"))
     finally:
         gmsh.finalize()
-    assert volumes(read(tmp_path / "a.med")) == {"cell_tags_-1 (1)": volume}
+    assert volumes(read(tmp_path / "a.med")) == {"cell_tags_-1 (1)": volume, "gel (2)": volume}
     cards = (tmp_path / "a.bdf").read_text()
     for pyramid in ("CPYRAM", "CPYRA "):
         (tmp_path / "a.bdf").write_text("BEGIN BULK\n" + cards.replace("CPYRAM", pyramid))

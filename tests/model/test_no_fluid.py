@@ -41,7 +41,7 @@ def test_a_growing_bar_follows_its_closed_form():
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_it_is_the_limit_of_a_large_kappa(solver, caplog):
-    limit = final(block({"method.solver": solver})).arrays()
+    limit = final(block({"method.solver": solver, "time.estimate": False})).arrays()
     assert not limit["p"].any() and not caplog.messages
     drained = (block({"material.kappa": k, "boundary.top.pressure": 0}) for k in (1e4, 1e6))
     gaps = [abs(final(problem).arrays()["u"] - limit["u"]).max() for problem in drained]

@@ -106,6 +106,10 @@ def test_a_run_resumes_on_two_ranks_unless_the_law_has_changed(bar, flags, tmp_p
     (tmp_path / "other.py").write_text(source.replace("hooke +", "2 * hooke +"))
     assert mvpe(*run, flags[1], f"--extension={tmp_path / 'other.py'}", "--resume") == 2
     assert "the class of material.law has changed" in capsys.readouterr().err
+    sweep = ["sweep", *run[1:], "--set=time.end=1", "--over", "material.tau", 1]
+    assert mvpe(*sweep, *flags) == 0
+    assert mvpe(*sweep, 2, flags[1], f"--extension={tmp_path / 'other.py'}", "--resume") == 2
+    assert "the class of material.law has changed" in capsys.readouterr().err
     assert mvpe("check", tmp_path / "case.toml", *flags) == 0  # and the first law is back
 
 

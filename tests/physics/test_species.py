@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 import ufl
 from benchmarks.workloads import burn_problem
-from helpers import carrying, central_difference, driver_of, final, history, mvpe, read_csv
+from helpers import (
+    PLAIN_STEPS,
+    carrying,
+    central_difference,
+    driver_of,
+    final,
+    history,
+    mvpe,
+    read_csv,
+)
 from verification import order, species
 from verification.manufactured_variants import WithSpecies
 
@@ -172,7 +181,7 @@ def test_gradients_with_roots_of_zero(solver):
 def test_the_species_solve_does_not_age():
     """Their diffusion grows a thousandfold, so factors from the first step would not do."""
     changes = {"mesh.cells": [24, 24], "parameters.rise": 3, "parameters.D": 0.1}
-    problem = carrying(changes | {"time.end": 1, "method.solver": "iterative"})
+    problem = carrying(changes | {"time.end": 1, "method.solver": "iterative"} | PLAIN_STEPS)
     driver = driver_of(problem)
     solver, counts = driver.stepper.newton, []
     for _ in driver.run():
@@ -315,3 +324,42 @@ def test_fluid_that_enters_brings_no_species_and_a_filter_keeps_them():
     assert final(plug([10], start)).measures["total.dye"] == pytest.approx(0, abs=1e-8)
     filtered = plug([10], start | {"boundary.right.species_inflow.dye": 0})
     assert final(filtered).measures["total.dye"] == pytest.approx(1, rel=1e-8)
+
+
+def still_bar(cells, species, changes):
+    problem = mv.Problem(
+        mesh=mv.Box([cells]),
+        material=mv.Material(young=3, poisson=0.3, kappa=1),
+        species={"c": species},
+        boundary={"left": mv.Boundary(velocity=[0]), "right": mv.Boundary(pressure=0)},
+        time=mv.Time(step=1, end=2),
+    )
+    return problem.replace(changes)
+
+
+@pytest.mark.parametrize("half", [0.05, 1e-4])
+def test_an_uptake_that_saturates_stays_before_its_pole(half):
+    """As the half-saturation vanishes, it reaches √(2 D/k) into the tissue."""
+    oxygen = {"initial": 1, "diffusion": 1, "reaction": "-100 * c / (half + c)"}
+    rows = history(still_bar(100, oxygen, {"boundary.right.species.c": 1, "parameters.half": half}))
+    assert rows["min.c"].min() >= 0
+    assert rows["total.c"][-1] == pytest.approx(0.02**0.5 / 3, rel=0.02 + 5 * half)
+
+
+def test_a_dose_that_starts_from_next_to_nothing():
+    dose = {"reaction": "exp(-((t - 6)/0.2)^2)"}
+    total = final(still_bar(4, dose, {"time.step": 0.1, "time.end": 8})).measures["total.c"]
+    assert total == pytest.approx(0.2 * np.pi**0.5)
+
+
+@pytest.mark.parametrize(("cells", "is_warned"), [(50, True), (400, False)])
+def test_a_front_that_is_narrower_than_the_cells_is_told(cells, is_warned, caplog):
+    """Its speed tends to 2 √(D r) = 0.1 from below."""
+    colony = {"initial": "x < 5", "diffusion": 0.025, "reaction": "0.1 * c * (1 - c)"}
+    changes = {"mesh.size": [100], "time.step": 1, "time.order": 2, "time.end": 600}
+    totals = history(still_bar(cells, colony, changes))["total.c"]
+    excess = (totals[600] - totals[400]) / 20 - 1
+    assert (excess > 0.03) == is_warned == ("Use cells of 0.25 there" in caplog.text)
+    if is_warned:
+        stated = float(caplog.text.split("travels about ")[1].split("%")[0]) / 100
+        assert stated == pytest.approx(excess, rel=0.3)

@@ -114,7 +114,7 @@ def test_a_strong_drain_takes_half_a_cell_in_place_of_a_thinner_layer():
 
 @pytest.mark.slow
 def test_the_drained_volume_is_of_second_order_once_the_layer_is_resolved():
-    lost = [memory.lost_volume(cells) for cells in (1280, 2560, 5120)]
+    lost = [memory.lost_volume(cells) for cells in (5120, 10240, 20480)]
     assert order([2, 1], abs(np.diff(lost))) > 1.9
 
 
@@ -147,7 +147,7 @@ def test_a_run_warns_once_just_where_oscillations_return(changes, warns, caplog)
 def test_a_small_beta_warns_once_with_a_value_that_does(caplog):
     problem = column.column("structured", 1, 20, {"method.beta": 1e-4, "time.end": 0.3})
     assert mv.Simulation(problem).solve().measures["p_max"] > 1.1 * column.LOAD
-    (message,) = caplog.messages
+    (message,) = (text for text in caplog.messages if "beta" in text)
     advice = float(message.split("beta = ")[2].split()[0])
     assert advice == pytest.approx(0.05**2 / (4 * 0.1 * 2), rel=0.01)
     assert column.overshoot(problem.replace({"method.beta": advice}))[0] < 1e-6

@@ -14,7 +14,7 @@ from helpers import (
     mvpe,
     read_csv,
 )
-from verification import contact
+from verification import contact, uniform
 from verification.contact import DEPTH, between_platens, half_space
 from verification.hyperelastic import LAWS
 
@@ -255,7 +255,8 @@ def test_a_glued_platen_equals_a_grip():
             "tables.path": [[0, 0], [2, 0.1], [3, 0.08]],
         },
         LAWS["holmes-mow"]
-        | {"tools.probe.displacement": None, "tools.probe.force": "3 * abs(path(t))"},
+        | {"tools.probe.displacement": None, "tools.probe.force": "3 * abs(path(t))"}
+        | {"time.step": 0.5},  # a longer one may be split by one solver and not by the other
     ],
     ids=["porous, adaptive", "glued, degree 2", "hyperelastic, force"],
 )
@@ -326,3 +327,20 @@ def test_the_bundled_creep_recovers_when_its_weight_is_lifted(tmp_path):
     assert travel.max() == pytest.approx(0.5 / (4 * np.pi * 0.5), rel=0.1)
     assert abs(travel[-1]) < 0.01 * travel.max()
     assert json.loads((tmp_path / "run.json").read_text())["format"] == 2
+
+
+def test_a_platen_that_is_pulled_a_little_lets_go():
+    def pressed(baseline):
+        platen = {"shape": "plane", "tip": [1], "direction": [-1], "touches": "right"}
+        changes = {"tools.platen": platen | {"force": "F(t)", "porous": True}}
+        changes |= {"tables.F": [[0, 0], [1, baseline], [2, 0.1]], "boundary.right": None}
+        return uniform.bar(0, 2, 2, mu1=0, mu2=0).replace(changes)
+
+    assert history(pressed(-1e-4))["force.platen"] == pytest.approx([0, 0, 0.1], abs=1e-8)
+    with pytest.raises(mv.InputError, match="cannot pull, but is -0.05 at t = 1"):
+        final(pressed(-0.05))
+
+
+def test_no_warning_of_relaxation_where_nothing_drains(caplog):
+    final(indented({"mesh.cells": [16, 8], "material.kappa": 0, "boundary.top.pressure": None}))
+    assert "time of relaxation" not in caplog.text

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 
@@ -53,11 +54,11 @@ class NewMachine:
         (self.folder / path).write_text("\n".join([*lines, work]))
         (self.folder / path).chmod(0o755)
 
-    def run(self, **variables):
-        """The steps that ./run takes, and the environment in which it runs its command."""
+    def run(self, shown="${VIRTUAL_ENV##*/}", **variables):
+        """The steps that ./run takes, and something of the environment that its command gets."""
         (self.folder / "log").write_text("")
         variables |= {"PATH": f"{self.folder}/bin", "MVPE_CACHE": f"{self.folder}/cache"}
-        command = [self.folder / "run", "bash", "-c", 'echo "${VIRTUAL_ENV##*/}"']
+        command = [self.folder / "run", "bash", "-c", f'echo "{shown}"']
         self.result = subprocess.run(command, env=variables, capture_output=True, text=True)
         steps = (self.folder / "log").read_text().split()
         return steps, self.result.stdout.partition("-20")[0]
@@ -97,6 +98,51 @@ def test_the_build_can_be_forced_beside_condas_environment(tmp_path):
     machine.run()
     assert machine.run(MVPE_BUILD="1") == (["source"], "firedrake")
     assert machine.run() == ([], "conda-firedrake")
+
+
+def test_a_firedrake_that_has_come_since_is_used(tmp_path):
+    """As when Apptainer starts an image with the host's home."""
+    machine = NewMachine(tmp_path, "conda")
+    machine.step("bin/python3", "python", '[ "$IMAGE" ] && echo "2026.10.0 /usr" || true')
+    assert machine.run()[1] == "conda-firedrake"
+    (tmp_path / "scripts/install-requirements.sh").write_text('mkdir -p "$1/stamps"; touch "$2"')
+    assert machine.run("${VIRTUAL_ENV##*/} $PETSC_DIR", IMAGE="1", PETSC_DIR="/opt/petsc")[1]
+    assert re.fullmatch(r"overlay-\d+ /opt/petsc\n", machine.result.stdout)
+
+
+def test_a_containers_petsc_does_not_reach_a_firedrake_that_run_has_made(tmp_path):
+    machine = NewMachine(tmp_path, "conda")
+    variables = {"PETSC_DIR": "/opt/petsc", "PETSC_ARCH": "default", "MVPE_BUILD": "1"}
+    assert machine.run("[$PETSC_DIR$PETSC_ARCH]", **variables) == (["source"], "[]\n")
+
+
+def test_each_kind_of_processor_has_its_own_compiled_forms(tmp_path):
+    machine = NewMachine(tmp_path, "conda")
+    machine.step("bin/grep", "grep", 'echo "flags: $FLAGS"')
+    folders = set()
+    for flags in ("avx2", "avx2", "avx512f"):
+        machine.run("$PYOP2_CACHE_DIR", FLAGS=flags)
+        folders.add(machine.result.stdout)
+    assert len(folders) == 2
+
+
+def test_macos_is_pointed_to_the_container(tmp_path):
+    machine = NewMachine(tmp_path)
+    machine.step("bin/uname", "uname", "echo Darwin")
+    machine.run()
+    assert machine.result.returncode == 2 and "use the container" in machine.result.stderr
+
+
+def test_a_link_to_the_command_finds_its_checkout(tmp_path):
+    (tmp_path / "mvpe").symlink_to(ROOT / "scripts/mvpe")
+    result = subprocess.run([tmp_path / "mvpe", "--version"], env=ENVIRONMENT, capture_output=True)
+    assert result.stdout.startswith(b"mvpe_fd "), result.stderr
+
+
+def test_all_tests_and_the_verification_load_without_gmsh():
+    hide = "import sys, pytest; sys.modules['gmsh'] = None"
+    result = python("-c", f"{hide}; sys.exit(pytest.main(['--collect-only', '-n0']))", cwd=ROOT)
+    assert result.returncode == 0, result.stdout[-2000:]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,9 @@ import dataclasses
 from xml.etree import ElementTree
 
 import firedrake as fd
-import meshio
+import meshioimport resource
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 import ufl
@@ -19,6 +21,7 @@ from PIL import Image
 from verification import column, creep, uniform
 
 import mvpe_fd as mv
+from mvpe_fd.results import paraview
 from mvpe_fd.results import writer
 
 
@@ -234,6 +237,33 @@ def test_a_file_that_cannot_be_written_costs_no_other(name, tmp_path):
         mv.run(longer, tmp_path, resume=True, progress=fill_the_disk)
     assert_same_fields(np.load(tmp_path / "final.npz"), final(longer).arrays(), 0)
     assert ((tmp_path / "checkpoint.h5").read_bytes() == checkpoint) == ("h5" in name)
+
+
+def test_frames_go_on_after_a_full_disk_and_the_missing_ones_are_told(tmp_path, caplog):
+    def fill_the_disk(state):
+        if state.step == 1:
+            (tmp_path / "fields/.partial-step_000002.vtu").symlink_to("/dev/full")
+
+    with pytest.raises(OSError, match="lacks 1 of its 5 frames, the first at t = 0.2"):
+        mv.run(small({"time.end": 0.4}), tmp_path, plots=False, progress=fill_the_disk)
+    caplog.clear()
+    mv.run(small({"time.end": 0.5}), tmp_path, plots=False, resume=True)
+    assert "lacks 1 of its 5 frames" in caplog.text
+    frames = ElementTree.parse(tmp_path / "fields.pvd").iter("DataSet")
+    assert [float(frame.get("timestep")) for frame in frames] == [0, 0.1, 0.3, 0.4, 0.5]
+
+
+def test_the_index_of_the_frames_stays_whole_on_a_full_disk(tmp_path):
+    paraview.extend_series(tmp_path, 0, np.float64(5e-5))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, ((tmp_path / "fields.pvd").stat().st_size, limits[1]))
+    try:
+        with pytest.raises(OSError, match="cannot write"):
+            paraview.extend_series(tmp_path, 1, 1.0)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    (frame,) = ElementTree.parse(tmp_path / "fields.pvd").iter("DataSet")
+    assert frame.get("timestep") == "5e-05"
 
 
 @pytest.mark.parametrize("steps", [{"time.order": 2}, {"time.tolerance": 1e-2}], ids=str)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import assert_same_fields, driver_of, final, history, layered, small
+from helpers import PLAIN_STEPS, assert_same_fields, driver_of, final, history, layered, small
 from pyop2 import global_kernel
 from ufl import dx
 
@@ -22,7 +22,7 @@ REGIMES = {
 
 def iterate(problem):
     """The fields, and the inner Krylov iterations per Newton iteration."""
-    driver = driver_of(problem.replace({"method.solver": "iterative"}))
+    driver = driver_of(problem.replace({"method.solver": "iterative", "time.estimate": False}))
     states = [mv.State(driver.model, accepted) for accepted in driver.run()]
     newton = sum(state.measures["newton"] for state in states)
     return states[-1].arrays(), driver.stepper.newton.linear.iterations / newton
@@ -57,7 +57,8 @@ def test_rock_in_si_units_with_tiny_strains(solver):
 @pytest.mark.parametrize("regime", REGIMES)
 def test_the_iterative_solver_agrees_and_its_iterations_stay_bounded(regime):
     coarse, fine = (
-        small({"mesh.cells": [n, n], "time.end": 0.1, **REGIMES[regime]}) for n in (32, 96)
+        small({"mesh.cells": [n, n], "time.end": 0.1, **REGIMES[regime], **PLAIN_STEPS})
+        for n in (32, 96)
     )
     arrays, few = iterate(coarse)
     assert_same_fields(arrays, final(coarse.replace({"method.solver": "direct"})).arrays(), 1e-6)
@@ -82,7 +83,7 @@ def test_blocks_outlive_a_step_unless_the_material_changes_much(kappa, monkeypat
         assemble(self)
 
     monkeypatch.setattr(SaddleMatrices, "assemble", noted)
-    problem = small({"time.end": 2, "material.kappa": kappa})
+    problem = small({"time.end": 2, "material.kappa": kappa} | PLAIN_STEPS)
     assert_same_fields(iterate(problem)[0], final(problem).arrays(), 1e-6)
     if "^" in kappa:
         assert times == pytest.approx(np.arange(1, 21) / 10)
@@ -174,3 +175,9 @@ def test_ctrl_c_inside_petsc_stays_a_keyboard_interrupt(monkeypatch):
     monkeypatch.setattr(IterativeSolver, "apply", interrupt)
     with pytest.raises(KeyboardInterrupt):
         final(small({"method.solver": "iterative"}))
+
+
+@pytest.mark.parametrize("option", ["snes_monitor", "snes_view", "ksp_converged_reason"])
+def test_an_option_that_prints_can_be_false(option, capfd, caplog):
+    final(small({f"method.petsc.{option}": False, "time.end": 0.1}))
+    assert not capfd.readouterr().out and "petsc" not in caplog.text

@@ -96,7 +96,7 @@ def test_a_range_that_was_overrated_is_told(caplog):
     load = fd.Constant(1e-7)
     for state in mv.Simulation(bar(load, 3)):
         load.assign(1e-12 if state.step else 1e-7)
-    assert caplog.text.count("moved far less than the first trial steps foretold") == 1
+    assert caplog.text.count("time.tolerance: it is not met") == 1
 
 
 def test_a_jump_that_cannot_be_foreseen():
@@ -125,22 +125,21 @@ def ramp(switch, changes):
     return uniform.bar(0, 1, 40, kappa=2e-2, mu1=0, mu2=0).replace(pressed | changes)
 
 
+@pytest.mark.parametrize("switch", ["t <= off", "t < off"])
 @pytest.mark.parametrize(
-    ("switch", "changes", "warns"),
-    [
-        ("t <= off", {}, True),
-        ("t <= off", {"time.step": 20}, True),
-        ("t < off", {"time.step": 2}, True),
-        ("t <= off", {"time.step": 2}, False),
-        ("t <= off", {"time.stops": [10]}, False),
-        ("t < off", {"time.step": 2, "time.order": 2}, False),
-        ("t < off", {"time.tolerance": 1e-2}, False),
-    ],
+    "changes",
+    [{}, {"time.step": 20}, {"time.step": 2}, {"time.order": 2}, {"time.tolerance": 1e-2}],
+    ids=str,
 )
-def test_a_ramp_reaches_its_depth_or_the_run_warns(switch, changes, warns, caplog):
-    tip = final(ramp(switch, changes)).measures["tip.ux"]
-    assert (tip != pytest.approx(-0.05, rel=1e-9)) == warns
-    assert caplog.text.count("boundary.right.velocity switches at t = 10") == warns
+def test_a_ramp_reaches_its_depth(switch, changes):
+    rows = history(ramp(switch, changes))
+    assert 10 in rows["t"] and rows["tip.ux"][-1] == pytest.approx(-0.05, rel=1e-9)
+
+
+def test_plain_steps_pass_over_a_switch_and_state_their_error():
+    end = final(ramp("t <= off", {"method.steps": "plain", "time.step": 3}))
+    assert end.measures["tip.ux"] == pytest.approx(-0.045)
+    assert 0.005 / 3 < end.time_errors["tip.ux"] < 3.01 * 0.005
 
 
 def test_a_crushed_tissue_ends_the_run():
@@ -157,7 +156,8 @@ def test_the_papers_term_is_of_first_order(caplog):
 
     effects = [abs(tip(0.1, steps) - tip(0, steps)) for steps in (40, 80)]
     assert order([2, 1], effects) == pytest.approx(1, abs=0.1)
-    assert "adds an error of first order in time" in caplog.text
+    tip(1, 8)
+    assert 'Only beta = "auto" lets the steps be of second order' in caplog.text
 
 
 def on_the_steps_of(problem, integrate):

@@ -4,7 +4,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from helpers import final, history, python
+from helpers import assert_right_gradients, final, history, python
 from scipy.integrate import solve_ivp
 from verification import uniform
 
@@ -90,20 +90,21 @@ def test_a_large_jump_that_a_script_makes_is_told(caplog):
     assert "a jump that could not be foreseen" in caplog.text
 
 
+@pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(
-    ("depth", "step", "order", "warns"),
-    [
-        (0.2, 1, 2, True),
-        (0.01, 1, 2, False),
-        ("0.5 * t", 0.25, 2, True),
-        ("0.5 * t", 0.02, 2, False),
-    ],
+    ("depth", "step", "on"), [(0.2, 1, -1), (0.2, 0.25, 0.6), ("0.5 * t", 0.25, -1), (-0.4, 1, -1)]
 )
-def test_fixed_steps_warn_just_if_their_strain_spoils_the_force(depth, step, order, warns, caplog):
-    steps = {"time.tolerance": None, "time.step": step, "time.order": order}
-    force = final(disc({"parameters.depth": depth} | steps)).measures["force.top.y"]
-    error = abs(force / force_on_the_disc(0.5 if depth == "0.5 * t" else depth) - 1)
-    assert (error > 0.02) == warns == ("time.order = 2 or a time.tolerance" in caplog.text)
+def test_fixed_steps_take_a_large_strain_in_parts(depth, step, on, order):
+    steps = {"time.tolerance": None, "time.step": step, "time.order": order, "parameters.on": on}
+    rows = history(disc({"parameters.depth": depth} | steps))
+    exact = force_on_the_disc(0.5 if depth == "0.5 * t" else depth)
+    assert rows["force.top.y"][-1] == pytest.approx(exact, rel=0.01)
+    assert len(rows["t"]) == 1 + 1 / step + (on > 0)
+
+
+def test_the_gradient_through_a_split_step():
+    problem = disc({"time.tolerance": None, "time.step": 0.5})
+    assert_right_gradients(problem, "force.top.y", ["parameters.depth"])
 
 
 def maxwell(changes=None):
@@ -308,11 +309,11 @@ def test_cells_that_are_few_in_one_place_grow_in_time(initial, reaction, end, ca
     assert rows["tip.c"] == pytest.approx(exact.y[0], abs=14 * 1e-3) and not caplog.messages
 
 
-def test_errors_that_add_up_over_many_cycles_are_told(caplog):
+def test_errors_do_not_add_up_over_many_cycles(caplog):
     cycles = [[t / 80, 0.3 * (t % 2)] for t in range(81)]
     changes = {"tables.g": cycles, "boundary.top.displacement_y": "-g(t)", "time.tolerance": 1e-2}
     drift = abs(final(disc(changes)).measures["volume"] / np.pi - 1)
-    assert drift > 3e-2 and "errors of many large strains have added up" in caplog.text
+    assert drift < 1e-2 and not caplog.messages
 
 
 def test_the_impulse_of_a_kink_does_not_linger_in_the_force():

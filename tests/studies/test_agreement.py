@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import driver_of, final, history, layered, read_csv
+from helpers import PLAIN_STEPS, driver_of, final, history, layered, read_csv
 
 import mvpe_fd as mv
 from mvpe_fd.fem.domain import mesh_problem
@@ -63,6 +63,9 @@ def test_a_fits_evaluations_from_any_start(case):
 def test_a_replay(case):
     problem, key, column, runs = case
     _, recorded, other = runs
+    if not problem.time.tolerance:  # a run at the other value would be split otherwise
+        problem = problem.replace(PLAIN_STEPS)
+        runs = {value: final(problem.replace({key: value})).measures[column] for value in runs}
     reduced = mv.reduced_functional(problem.replace({key: recorded}), column, key)
     space = reduced.controls[0].function_space()
     # A replay keeps its steps, and so meets a run at other values only to their tolerance.

@@ -65,6 +65,13 @@ def test_verdicts(values, verdict, error):
     assert whole["error"] == pytest.approx(error, nan_ok=True)
 
 
+def test_a_drift_far_below_the_other_error_counts_as_converged():
+    drifting, halving = [3316.5552, 3316.5518, 3316.5488], [3316.5552, 3216.5552, 3166.5552]
+    found = combined(*(extrapolate(values, noise=1e-6) for values in (drifting, halving)))
+    assert found["mesh"]["verdict"] == "converges"
+    assert found["error"] == pytest.approx(200, abs=0.01)
+
+
 def test_the_stress_in_a_corner_gets_no_error_bar(caplog):
     problem = small({"mesh.cells": [8, 8], "material.kappa": 0.1})
     problem = problem.replace({"measures.corner.max": "von_mises"})
@@ -148,10 +155,10 @@ def test_refusals_come_before_any_run(flags, message, tmp_path, capsys):
         ({"regions.soft.where": "x < 0.11"}, "regions.soft.where: its edge runs through cells"),
         ({"regions.soft.where": "x < 0.1"}, None),
         (
-            {"boundary.right.normal_traction": "-1e-4 * (t < 0.0525)"},
+            {"boundary.right.normal_traction": "-1e-4 * (t < 0.0525)", "method.steps": "plain"},
             "inside a step, at t = 0.0525",
         ),
-        ({"boundary.right.normal_traction": "-1e-4 * (t <= 0.05)"}, None),
+        ({"boundary.right.normal_traction": "-1e-4 * (t < 0.0525)"}, None),
     ],
 )
 def test_an_error_that_all_runs_may_share_is_warned_of(changes, message, caplog):

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import history, mvpe, read_csv
+from scipy.signal import lfilter
 from verification import uniform
 
 import mvpe_fd as mv
@@ -108,7 +109,7 @@ def test_a_history_in_python_is_that_of_the_folder(tmp_path, capsys):
     printed = next(
         line for line in capsys.readouterr().out.split("\n") if line.startswith("volume")
     )
-    assert [*map(float, printed.split()[3:])] == pytest.approx([3 / 0.95, 0.5], rel=1e-5)
+    assert [*map(float, printed.split()[3:5])] == pytest.approx([3 / 0.95, 0.5], rel=1e-5)
     results, rows = mv.Results(tmp_path), mv.Simulation(pulse()).history()
     assert all(np.array_equal(results.history[name], rows[name]) for name in rows)
     stretch = 1 / (1 - 0.05 * np.sin(np.pi * rows["t"]))
@@ -131,3 +132,40 @@ def test_a_peak_that_a_key_moves_in_time(caplog):
     table = mv.sweep(kinked, "parameters.shift", [0.03], of="peak.tip.ux")
     assert table["peak.tip.ux"] == pytest.approx(3 / 0.95 - 3) and np.isnan(table["dpeak.tip.ux"])
     assert "moves the switch" in caplog.text
+
+
+@pytest.mark.parametrize("stops", [[], [0.545]])
+def test_no_parabola_is_laid_over_the_corner_of_a_long_table(stops):
+    t = np.linspace(0, 1, 201)
+    changes = {"tables.g": np.column_stack([t, np.clip(10 * t - 4, 0, 1)]), "time.stops": stops}
+    problem = pulse(changes | {"boundary.right.normal_traction": "load * g(t)", "time.step": 0.05})
+    table = mv.sweep(problem, "parameters.load", [0.1], of="peak.force.right.x")
+    assert table["peak.force.right.x"] == pytest.approx(0.1, rel=1e-9)
+
+
+def test_a_sensitivity_says_that_it_takes_one_result():
+    with pytest.raises(mv.InputError, match="of: it takes one result"):
+        mv.sensitivity(pulse(), ["volume", "tv"], "parameters.load")
+
+
+def test_a_fit_to_which_the_keys_make_no_difference_fails():
+    unloaded = pulse({"parameters.load": 0})
+    fit = mv.fit(unloaded, {"t": [0.2, 0.4], "tip.ux": [0.1, 0.2]}, "material.mu")
+    assert not fit.converged and "do not depend on material.mu" in fit.warnings[0]
+
+
+def test_standard_errors_allow_for_correlated_residuals():
+    """The mean of n values of an AR(1) process has the variance (1 + ρ)/(1 − ρ) × σ²/n."""
+    noise = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], np.random.default_rng(0).normal(size=5000))
+    series = [np.column_stack([noise - noise.mean(), np.ones(len(noise))])]
+    trial = Trial.of(np.zeros(1), 1, series[0][:, 0], series[0][:, 1:])
+    for spare in (4999, None):
+        estimated = estimated_noise(series, has_deviations=spare is None)
+        errors, _ = uncertainty(trial._replace(noise=estimated.tolist()), spare)
+        assert errors == pytest.approx(np.sqrt(19 / 5000), rel=0.2)
+
+
+def test_a_model_that_misses_the_data_is_told():
+    t = np.linspace(0, 0.8, 161)
+    data = {"t": t, "tip.ux": 0.15 * np.sin(np.pi * t) + 0.005 * np.sin(15 * t)}
+    assert "the model misses the data" in str(mv.fit(pulse(), data, "material.mu").warnings)

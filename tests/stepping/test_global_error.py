@@ -1,0 +1,118 @@
+"""The estimate of the error that the steps leave in a whole run, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from helpers import final, history, mvpe
+from verification import uniform
+
+import mvpe_fd as mv
+from mvpe_fd.case.case_file import case_text
+
+
+def creeping(steps, changes=None):
+    """Its tip creeps as 5e-8 (1 − exp(−t))."""
+    return uniform.bar(1e-7, steps, 4).replace(changes or {})
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("steps", [8, 21, 200])
+def test_fixed_steps_state_their_error(steps, order, caplog):
+    states = list(mv.Simulation(creeping(steps, {"time.order": order})))
+    error = max(abs(s.measures["tip.ux"] + 5e-8 * math.expm1(-s.t)) for s in states)
+    assert 1 / 2 < states[-1].time_errors["tip.ux"] / error < 2
+    assert not caplog.messages if steps == 200 else "time.step:" in caplog.text or error < 1e-9
+    assert "time.order" not in caplog.text
+
+
+def test_the_command_prints_it(tmp_path, capsys):
+    (tmp_path / "a.toml").write_text(case_text(creeping(8), {}))
+    assert mvpe("run", tmp_path / "a.toml", "--out", tmp_path, "--no-plots") == 0
+    line = next(own for own in capsys.readouterr().out.split("\n") if own.startswith("tip.ux"))
+    assert float(line.split()[-1]) == pytest.approx(final(creeping(8)).time_errors["tip.ux"], 0.05)
+
+
+def test_the_phase_of_cycles_is_warned_of_and_the_advice_gives_one_percent(caplog):
+    problem = uniform.bar("1e-7 * sin(t)", 100, 30)
+    final(problem)
+    step = float(caplog.text.split("shorten it to ")[1].split(",")[0])
+    rows = history(problem.replace({"time.step": step}))
+    t = rows["t"]
+    exact = 2.5e-8 * (np.sin(t) - np.cos(t) + np.exp(-t))
+    assert abs(rows["tip.ux"] - exact).max() < 0.015 * np.ptp(exact)
+    assert caplog.text.count("time.step:") == 1
+
+
+def test_it_can_be_turned_off_and_changes_no_fixed_step(caplog):
+    without = final(creeping(8, {"time.estimate": False}))
+    assert not without.time_errors and not caplog.messages
+    assert without.measures == final(creeping(8)).measures
+
+
+def test_a_free_vibration_meets_the_tolerance_over_21_periods(caplog):
+    """Against the lowest mode of the cells: ω² = 6 (1 − cos kh)/(h² (2 + cos kh)), with k = π/2."""
+    h = 1 / 8
+    omega = math.sqrt(2 * 6 * (1 - math.cos(math.pi * h / 2)) / (2 + math.cos(math.pi * h / 2))) / h
+    changes = {"initial.velocity": ["1e-7 * sin(pi*x/2)"], "time.step": None}
+    problem = uniform.bar(0, 1, 21 * 2 * math.pi / omega, rho=1, mu1=0, mu2=0)
+    rows = history(problem.replace(changes | {"time.tolerance": 1e-2, "method.beta": 0}))
+    exact = 1e-7 / omega * np.sin(omega * rows["t"])
+    assert abs(rows["tip.ux"] - exact).max() < 1e-2 * np.ptp(exact) and not caplog.messages
+
+
+def ball(growth, time):
+    """A drained plug that grows freely, to the volume π exp(3 growth t)."""
+    return mv.Problem(
+        mesh=mv.Box([1, 1], axisymmetric=True),
+        material=mv.Material(law="neo-hookean", mu=1, lambda_=1, kappa=1e6),
+        load=mv.Load(growth=growth),
+        boundary={
+            "bottom": mv.Boundary(displacement_y=0),
+            **dict.fromkeys(["top", "right"], mv.Boundary(pressure=0)),
+        },
+        time=time,
+        method=mv.Method(degree=1),
+    )
+
+
+@pytest.mark.parametrize("growth", [1, -0.87])
+def test_constant_growth_is_exact_in_fixed_steps(growth):
+    volume = final(ball(growth, mv.Time(step=0.1, end=2.3))).measures["volume"]
+    assert volume == pytest.approx(math.pi * math.exp(6.9 * growth), rel=1e-3)
+
+
+@pytest.mark.parametrize("growth", [1, -0.87])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3])
+def test_the_errors_of_growth_count_towards_the_tolerance(growth, tolerance):
+    volume = final(ball(growth, mv.Time(end=2.3, tolerance=tolerance))).measures["volume"]
+    assert volume == pytest.approx(math.pi * math.exp(6.9 * growth), rel=2 * tolerance)
+
+
+def test_a_rigid_turn_in_fixed_steps_keeps_the_stress():
+    turn = ["s*x*cos(a) - y*sin(a) - x", "s*x*sin(a) + y*cos(a) - y"]
+    problem = mv.Problem(
+        mesh=mv.Box([1, 1]),
+        parameters={"s": "1 + 0.1*min(t, 1)", "a": "2*pi*max(t - 1, 0)"},
+        material=mv.Material(mu=1, lambda_=1, kappa=1e6),
+        boundary={"all": mv.Boundary(where="x > -1", displacement=turn, pressure=0)},
+        time=mv.Time(step=0.025, end=2),
+        method=mv.Method(degree=1),
+    )
+    rows = history(problem)
+    stretched = 3 / 2 * (1 - 1 / 1.1) ** 2 * 1.1
+    assert rows["strain_energy"][rows["t"] >= 1] == pytest.approx(stretched, rel=5e-3)
+
+
+def test_slight_noise_in_a_table_costs_no_steps():
+    t = np.linspace(0, 4, 4001)
+    clean = np.interp(t, [0, 1, 2, 4], [0, 0, 1, 1])
+    noisy = clean + 3e-4 * np.random.default_rng(0).normal(size=len(t))
+    changes = {"time.step": None, "time.tolerance": 1e-2}
+    changes["boundary.right.normal_traction"] = "1e-7 * max(0, F(t))"
+    smooth, rough = (
+        history(creeping(1, changes | {"tables.F": np.column_stack([t, y])}))
+        for y in (clean, noisy)
+    )
+    assert len(rough["t"]) < 2 * len(smooth["t"])
+    assert rough["tip.ux"][-1] == pytest.approx(5e-8 * (1 - np.exp(-2) + np.exp(-3)), rel=1e-2)

@@ -7,6 +7,7 @@ import argparse
 import random
 import time
 import traceback
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -99,4 +100,5 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--shapes", nargs="+", choices=sorted(set(SHAPES)), default=SHAPES)
     collect_garbage_rarely()
+    warnings.filterwarnings("ignore", "The recursion limit")  # Firedrake raises it as it compiles
     raise SystemExit(main(**vars(parser.parse_args()))["failed"] > 0)

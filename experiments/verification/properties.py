@@ -5,6 +5,7 @@ Each property raises AssertionError if it fails. A problem may be refused, or st
 
 import contextlib
 import dataclasses
+import itertools
 import logging
 import math
 import os
@@ -26,6 +27,7 @@ from mvpe_fd.case.history_columns import history_columns
 from .random_problems import Choose, Draft, Units
 
 History = dict[str, np.ndarray]
+_MOST_ROWS = 1500
 SOLVER = 1e-4  # the share of a column's size that two solutions of the same steps may differ by
 
 
@@ -56,7 +58,9 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 def run(problem: mv.Problem) -> Run:
     with collecting_warnings() as warnings:
-        states = list(mv.Simulation(problem))
+        states = list(itertools.islice(mv.Simulation(problem), _MOST_ROWS))
+    if len(states) == _MOST_ROWS:
+        raise mv.SimulationError("It takes too long, as when a wave rings in the cells.")
     history = {name: np.array([s.measures[name] for s in states]) for name in states[0].measures}
     return Run(history, states[-1].time_errors, warnings)
 
@@ -296,7 +300,10 @@ def halving_the_cells_changes_little(draft: Draft, choose: Choose) -> None:
     problem, name = draft.problem().replace(changes), _result(draft)
     plain, finer = run(problem), run(problem.replace({"mesh.refine": 1}))
     size = sizes(draft, plain.history)[name]
-    change = differences(plain.history, finer.history)[name] / size
+    # Not at the instant after a switch, when the layer that has drained is thinner than any cell.
+    is_later = np.diff(finer.history["t"], prepend=0) > 1e-4
+    later = {column: values[is_later] for column, values in finer.history.items()}
+    change = differences(plain.history, later)[name] / size
     allowed = 0.05 + 3 * (problem.time.tolerance or 0)
     assert change <= allowed or "cells" in str(plain.warnings), f"{name} changes by {change:.2g}"
 

@@ -85,7 +85,7 @@ class AdaptiveSteps(TimeIntegrator):
         """Shorten all steps, while their errors have added up to over half the tolerance."""
         if self.estimate:
             before, (of_states, of_rates) = self._shortening, self.estimate.present
-            wanted = max(self._needed(of_states), min(self._needed(of_rates), _MOST_FOR_RATES))
+            wanted = max(self._needed(of_states), self._needed_for_rates(of_rates))
             self._shortening = min(max(wanted, before / 1.05), 1.3 * before)
             self._length *= before / self._shortening
         self._errors.shorten_steps(self._shortening)
@@ -93,16 +93,21 @@ class AdaptiveSteps(TimeIntegrator):
     def _needed(self, error: float) -> float:
         """Return by how much to shorten the steps, once a column has this global error.
 
-        It cannot be undone. So they shorten no more than would let the rest of the run, going on as
-        so far, add a small part to it.
+        It cannot be undone. So they shorten no more than would let a whole run, going on as so far,
+        add a small part to it.
         """
         used = error / (self._time.tolerance or math.inf)
         if used <= 0.5:
             return 1.0
-        steps_left = (self._schedule.end - self._recent[-1].t) / (self._shortening * self._length)
-        to_come = used * steps_left / max(self._spent, 1.0)
-        enough = (to_come / max(0.9 - used, 0.2)) ** (1 / self._order)
+        usual_steps = self._schedule.end / (self._shortening * self._length)
+        to_come = used * usual_steps / max(self._spent, 1.0)
+        enough = (to_come / max(0.9 - used, 0.1)) ** (1 / self._order)
         return max(1.0, min(enough, 2 ** min((used - 0.5) / _USED_PER_HALVING, _MOST_HALVINGS)))
+
+    def _needed_for_rates(self, error: float) -> float:
+        """Do as `_needed` for forces and flows, whose error falls as soon as the steps do."""
+        at_full_length = error * self._shortening**self._order / (self._time.tolerance or math.inf)
+        return min(max(at_full_length / 0.8, 1.0) ** (1 / self._order), _MOST_FOR_RATES)
 
     def _next_rows(self, is_changed: bool) -> list[Taken]:
         """Take the steps for the next rows of the history. An input that `is_changed` may jump."""
@@ -145,7 +150,8 @@ class AdaptiveSteps(TimeIntegrator):
             if not step.is_trial:
                 self._monitor(step, before, level)
                 before = level
-        self._spent += self._shortening ** -(self._order + 1)
+        if self._length < 1.5 * step.length:  # or the step was far too short to add an error
+            self._spent += self._shortening ** -(self._order + 1)
         self._errors.accept(level)
 
     def _next_step(self, recent: RecentLevels) -> Taken:

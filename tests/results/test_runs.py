@@ -1,10 +1,9 @@
 import dataclasses
+import resource
 from xml.etree import ElementTree
 
 import firedrake as fd
-import meshioimport resource
-from xml.etree import ElementTree
-
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -21,8 +20,7 @@ from PIL import Image
 from verification import column, creep, uniform
 
 import mvpe_fd as mv
-from mvpe_fd.results import paraview
-from mvpe_fd.results import writer
+from mvpe_fd.results import paraview, writer
 
 
 def run(out, *flags):

@@ -50,12 +50,13 @@ def test_it_can_be_turned_off_and_changes_no_fixed_step(caplog):
     assert without.measures == final(creeping(8)).measures
 
 
-def test_a_free_vibration_meets_the_tolerance_over_21_periods(caplog):
+@pytest.mark.parametrize("periods", [4, pytest.param(21, marks=pytest.mark.slow)])
+def test_a_free_vibration_meets_the_tolerance(periods, caplog):
     """Against the lowest mode of the cells: ω² = 6 (1 − cos kh)/(h² (2 + cos kh)), with k = π/2."""
     h = 1 / 8
     omega = math.sqrt(2 * 6 * (1 - math.cos(math.pi * h / 2)) / (2 + math.cos(math.pi * h / 2))) / h
     changes = {"initial.velocity": ["1e-7 * sin(pi*x/2)"], "time.step": None}
-    problem = uniform.bar(0, 1, 21 * 2 * math.pi / omega, rho=1, mu1=0, mu2=0)
+    problem = uniform.bar(0, 1, periods * 2 * math.pi / omega, rho=1, mu1=0, mu2=0)
     rows = history(problem.replace(changes | {"time.tolerance": 1e-2, "method.beta": 0}))
     exact = 1e-7 / omega * np.sin(omega * rows["t"])
     assert abs(rows["tip.ux"] - exact).max() < 1e-2 * np.ptp(exact) and not caplog.messages

@@ -119,6 +119,9 @@ class Signal:
             self._add([before, after])
         elif part.is_condition or part.operation in ("min", "max", "abs"):
             is_kink = not part.is_condition
+            # Its own corners are no switches either, and its noise may cross a limit at every row.
+            if is_kink and any(len(self._variables[name].x) > SHORT for name in part.tables):
+                return
             before, after = self._bisect(lambda t: argument(t) > 0 if is_kink else self(t, part))
             nearer = np.where(abs(argument(before)) <= abs(argument(after)), before, after)
             self.switches += self._rounded(nearer)

@@ -13,6 +13,8 @@ from .integrator import AcceptedStep, RestartState, TimeIntegrator
 _MAX_HALVINGS = 10
 _LARGEST_RATIO = 2.4  # BDF2 is stable up to 1 + √2
 _LARGEST_STRAIN = 0.02  # of one step, under a rate law
+_LARGEST_BEND = 0.1  # of a load within a step, over its range
+_SHORTEST_PART = 1e-6  # of a step, down to which it follows a load
 _SUDDEN = 0.75  # a shorter step that keeps this share of the strain has met a jump
 
 
@@ -25,8 +27,8 @@ class _Interval(NamedTuple):
 class FixedSteps(TimeIntegrator):
     """Steps along a uniform grid of times, which is cut at the stops.
 
-    A step is taken in parts if the solver fails, or if it strains too much. The parts are halves,
-    quarters and so on, so that a small change of the problem seldom changes them.
+    A step is taken in parts if the solver fails, if it strains too much, or if it would miss a
+    change of the loads. The parts are halves, quarters and so on, so that a small change of the problem seldom changes them.
     """
 
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:
@@ -80,6 +82,9 @@ class FixedSteps(TimeIntegrator):
             share = 0.5  # two backward Euler halves give BDF2 the two levels that it needs
         while done < 1:
             t = interval.end if done + share == 1 else start + (done + share) * interval.length
+            if share > _SHORTEST_PART and self._would_miss_a_load(recent[-1].t, t):
+                share /= 2
+                continue
             step = self._step(recent, t, share * interval.length, order)
             try:
                 parts = self._take(recent, step)
@@ -107,6 +112,10 @@ class FixedSteps(TimeIntegrator):
     def _order_of_parts(self) -> int:
         """Backward Euler strains a body that only turns. But it alone keeps a species positive."""
         return self._order if self._model.spaces.in_block else 2
+
+    def _would_miss_a_load(self, start: float, end: float) -> bool:
+        """Whether a pulse or a cycle lies within a step. The estimate would miss it too."""
+        return self._are_corrected and self._schedule.bend(start, end) > _LARGEST_BEND
 
     def _strain(self, recent: RecentLevels, parts: Taken) -> float:
         """Return the strain and rotation of a step, or 0 if it may have any."""

@@ -68,6 +68,11 @@ class LoadSchedule:
         """Return the time by which, from t, some load has varied by this fraction of its range."""
         return min([self.end, *(signal.reach(t, variation) for signal, _ in self._signals)])
 
+    def bend(self, start: float, end: float) -> float:
+        """Return how far any uniform load leaves a straight line, as a share of its range."""
+        bends = (signal.bend(start, end) for signal, is_uniform in self._signals if is_uniform)
+        return max(bends, default=0.0)
+
     def lag(self, t: float) -> float:
         """Return the `Step.lag` for a step that ends at t.
 

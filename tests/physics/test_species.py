@@ -340,8 +340,8 @@ def still_bar(cells, species, changes):
 @pytest.mark.parametrize("half", [0.05, 1e-4])
 def test_an_uptake_that_saturates_stays_before_its_pole(half):
     """As the half-saturation vanishes, it reaches √(2 D/k) into the tissue."""
-    oxygen = {"initial": 1, "diffusion": 1, "reaction": "-100 * c / (half + c)"}
-    rows = history(still_bar(100, oxygen, {"boundary.right.species.c": 1, "parameters.half": half}))
+    oxygen = {"initial": 1, "diffusion": 1, "reaction": f"-100 * c / ({half} + c)"}
+    rows = history(still_bar(100, oxygen, {"boundary.right.species.c": 1}))
     assert rows["min.c"].min() >= 0
     assert rows["total.c"][-1] == pytest.approx(0.02**0.5 / 3, rel=0.02 + 5 * half)
 

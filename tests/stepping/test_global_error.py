@@ -117,3 +117,11 @@ def test_slight_noise_in_a_table_costs_no_steps():
     )
     assert len(rough["t"]) < 2 * len(smooth["t"])
     assert rough["tip.ux"][-1] == pytest.approx(5e-8 * (1 - np.exp(-2) + np.exp(-3)), rel=1e-2)
+
+
+def test_a_pulse_within_one_fixed_step_is_not_missed():
+    """A fluid without elasticity keeps the impulse as a displacement."""
+    end = final(uniform.bar("1e-7 * exp(-((t - 1.37)/0.003)^2)", 4, 4, mu=0, lambda_=0))
+    error = abs(end.measures["tip.ux"] - 1e-7 * 0.003 * math.sqrt(math.pi) / 2)
+    assert end.step == 4 and error < 0.2 * end.measures["tip.ux"]
+    assert error < 3 * end.time_errors["tip.ux"]

@@ -69,6 +69,15 @@ class Signal:
                 return np.inf
             count *= 8
 
+    def bend(self, start: float, end: float) -> float:
+        """Return how far it leaves a straight line between two times, as a share of its range."""
+        inside = slice(*self.times.searchsorted([start * (1 + 1e-11), end * (1 - 1e-11)], "right"))
+        times, values = self.times[inside], self._values[inside]
+        if len(times) < 3 or not self._range:
+            return 0.0
+        line = np.interp(times, times[[0, -1]], values[[0, -1]])
+        return float(abs(values - line).max() / self._range)
+
     def jumps(self, before: float, after: float) -> bool:
         """Return whether the value jumps between two times that are almost the same."""
         return bool(np.ptp(self(np.array([before, after]))) > 1e-6 * self._range)

@@ -76,10 +76,10 @@ class FrontMonitor:
         # The leading edge: there it grows, and falls by over half from one vertex to the next.
         leads = (r > 0) & (cells["D"] > 0) & (rise > 0.7 * z) & (z > 1e-6 * largest(comm, z))
         h = rise[leads] / np.linalg.norm(cells["slope"][leads], axis=1)
-        own = np.array([r[leads], np.sqrt(cells["D"][leads] / r[leads]), h])
-        count, rate, *lengths = total(comm, np.append(leads.sum(), own.sum(axis=1)))
+        count, *sums = total(comm, np.array([leads.sum(), cells["D"][leads].sum(), h.sum()]))
         if count:
-            self._sums += step.length * rate / count * np.array([count, *lengths]) / count
+            rate, (D, length) = largest(comm, r[leads]), np.array(sums) / count
+            self._sums += step.length * rate * np.array([1, np.sqrt(D / rate), length])
 
     def finish(self) -> None:
         if self._sums[0] < _TRAVEL:

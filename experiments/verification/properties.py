@@ -73,7 +73,9 @@ def sizes(draft: Draft, history: History) -> dict[str, float]:
     found = {}
     for name, kind in kinds.items():
         alike = max(ranges[other] for other in kinds if kinds[other] == kind)
-        typical = draft.strain ** (2 if name == "strain_energy" else 1) if any(kind.unit) else 1e-2
+        typical = draft.strain if any(kind.unit) else 1e-2
+        if name == "strain_energy":  # under a law in F, it has the round-off of 1
+            typical = max(typical, 1e-4 * (draft.layout.law != "linear")) ** 2
         found[name] = max(ranges[name], 0.2 * alike, 0.2 * typical)
     return found
 

@@ -21,22 +21,18 @@ class Waiting(NamedTuple):
 class CoarseRun:
     """Follows a run, and takes one step for each two of its steps.
 
-    `recent` are its last levels, and `waiting` the steps that it has yet to follow.
+    `recent` are its last levels, `last` its last step, and `waiting` those yet to be followed.
     """
 
     def __init__(self, solve: Solve, recent: RecentLevels, notes: Mapping[str, Any]) -> None:
         self._solve, self.recent = solve, recent
         self.waiting = [Waiting(Step(*step), row) for step, row in notes.get("waiting", [])]
-        self._last = Step(*notes["last"]) if notes.get("last") else None
+        self.last = Step(*notes["last"]) if notes.get("last") else None
         # How far back from the latest level the first run's BDF2 steps take it to be smooth.
         self._smooth_for = notes.get("smooth", 0.0)
 
-    @property
-    def has_begun(self) -> bool:
-        return self._last is not None
-
     def notes(self) -> dict[str, Any]:
-        return {"waiting": list(self.waiting), "last": self._last, "smooth": self._smooth_for}
+        return {"waiting": list(self.waiting), "last": self.last, "smooth": self._smooth_for}
 
     def add(self, steps: Iterable[Step], row: Row) -> None:
         """Note the steps that have led to a row."""
@@ -66,22 +62,22 @@ class CoarseRun:
         if first.is_sudden or second.is_sudden:  # those after a jump must clear its impulse
             return first.retardation > 0
         if first.ends_on_switch:  # or a step between two switches would never be judged
-            return self._last is None or self._last.ends_on_switch
+            return self.last is None or self.last.ends_on_switch
         return not second.ratio or self._allows_bdf2(first)
 
     def _allows_bdf2(self, first: Step) -> bool:
         """Whether the last two levels lie where the first run is smooth, as of its step `first`."""
         reach = max(self._smooth_for, first.length / first.ratio) if first.ratio else 0.0
-        return self._last is not None and self._last.length <= reach * (1 + 1e-6)
+        return self.last is not None and self.last.length <= reach * (1 + 1e-6)
 
     def _advance(self, steps: list[Step]) -> None:
         """Take one step in place of one or two."""
         length, ratio = sum(step.length for step in steps), 0.0
-        if self._last and steps[-1].ratio and self._allows_bdf2(steps[0]):
-            ratio = length / self._last.length
+        if self.last and steps[-1].ratio and self._allows_bdf2(steps[0]):
+            ratio = length / self.last.length
         joined = steps[-1]._replace(length=length, ratio=ratio)
         self.recent = (self.recent[-1], self._solve(self.recent[-joined.levels :], joined))
-        self._last = joined
+        self.last = joined
         for step in steps:
             reach = max(self._smooth_for, step.length / step.ratio) if step.ratio else -step.length
             self._smooth_for = reach + step.length

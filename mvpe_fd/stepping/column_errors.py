@@ -7,6 +7,7 @@ import numpy as np
 
 from ..case.columns import ENERGY, Kind
 from ..case.output_times import first_step
+from ..case.solid_laws import has_hyperelastic_law
 from ..model.workspace import TimeLevel
 from ..parallel import largest, least
 from ..physics.solid_law import step_moduli, viscosity
@@ -100,7 +101,9 @@ class Ranges:
             return strain * max(map(abs, self._bounds[name]))
         stress, volume = _LEAST_STRESS * self._modulus, model.geometry.true_volumes.sum()
         unit = np.power([stress, model.geometry.extent, model.problem.time.end, volume], kind.unit)
-        return _MINOR * float(unit.prod()) * strain ** (2 if kind == ENERGY else 1)
+        if kind == ENERGY:  # a law in F subtracts numbers near 1, and leaves their round-off
+            strain = max(strain, 1e-4 * has_hyperelastic_law(model.problem)) ** 2
+        return _MINOR * float(unit.prod()) * strain
 
     def _noise(self, level: TimeLevel) -> dict[str, float]:
         """Return how much each column changes with errors that the solver may leave."""

@@ -28,7 +28,8 @@ class FixedSteps(TimeIntegrator):
     """Steps along a uniform grid of times, which is cut at the stops.
 
     A step is taken in parts if the solver fails, if it strains too much, or if it would miss a
-    change of the loads. The parts are halves, quarters and so on, so that a small change of the problem seldom changes them.
+    change of the loads. The parts are halves, quarters and so on, so that a small change of the
+    problem seldom changes them.
     """
 
     def accepted_steps(self, restart: RestartState) -> Iterator[AcceptedStep]:

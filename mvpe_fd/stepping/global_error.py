@@ -88,7 +88,7 @@ class GlobalError:
 
     def finish(self) -> None:
         """Complete the estimate, and warn if the error is large."""
-        if self._coarse.has_begun or len(self._coarse.waiting) > 1:
+        if self._coarse.last or len(self._coarse.waiting) > 1:
             self._catch_up(is_last=True)
         tolerance = self._model.problem.time.tolerance
         limit = _MISSED * tolerance if tolerance else _SPOILT
@@ -114,8 +114,12 @@ class GlobalError:
 
     def _compare(self, coarse: TimeLevel, row: Row) -> None:
         other, columns, t = self._measure(coarse), self._model.meshed.columns, coarse.t
-        errors = {n: abs(other[n] - row[n]) / (2**self._order - 1) for n in row if columns[n].kind}
-        errors = {name: error for name, error in errors.items() if math.isfinite(error)}
+        errors = {n: abs(other[n] - row[n]) / (2 ** self._order_in(n) - 1) for n in row}
+        errors = {
+            name: error
+            for name, error in errors.items()
+            if math.isfinite(error) and columns[name].kind
+        }
         self.errors = _larger(self.errors, errors)
         last_switch = self._schedule.last_switch(t)
         of_rates = {name: errors.pop(name) for name in list(errors) if name in self._of_rates}
@@ -139,6 +143,11 @@ class GlobalError:
             return t - last_switch <= 1e-3 * (time.tolerance or 0) * (until - last_switch)
         steps = min(max((until - last_switch) / time.step / 10, 2), _SETTLING)
         return t - last_switch <= steps * time.step * (1 + 1e-9)
+
+    def _order_in(self, column: str) -> int:
+        """A rate has the error of the latest step, which may be one of those that start BDF2."""
+        last = self._coarse.last
+        return 1 if column in self._of_rates and last and not last.ratio else self._order
 
     @property
     def _order(self) -> int:

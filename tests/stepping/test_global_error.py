@@ -121,7 +121,9 @@ def test_slight_noise_in_a_table_costs_no_steps():
 
 def test_a_pulse_within_one_fixed_step_is_not_missed():
     """A fluid without elasticity keeps the impulse as a displacement."""
-    end = final(uniform.bar("1e-7 * exp(-((t - 1.37)/0.003)^2)", 4, 4, mu=0, lambda_=0))
+    end = final(
+        uniform.bar("1e-7 * exp(-((t - 1.37)/0.003)^2)", 4, 4, mu=0, lambda_=0, mu1=1, mu2=1)
+    )
     error = abs(end.measures["tip.ux"] - 1e-7 * 0.003 * math.sqrt(math.pi) / 2)
     assert end.step == 4 and error < 0.2 * end.measures["tip.ux"]
     assert error < 3 * end.time_errors["tip.ux"]

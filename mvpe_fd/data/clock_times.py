@@ -14,11 +14,13 @@ def seconds_in(text: str) -> float | None:
     """Return the seconds since midnight, or since 1970 for a timestamp; or None for other text."""
     if clock := _CLOCK.fullmatch(text):
         return _HOUR * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
+    if not _DATE.match(text):
+        return None
     try:
-        moment = datetime.fromisoformat(text) if _DATE.match(text) else None
+        moment = datetime.fromisoformat(text)
     except ValueError:
         return None
-    return moment and moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def elapsed(seconds: np.ndarray) -> tuple[np.ndarray, str]:

@@ -85,8 +85,8 @@ def load_checkpoint(path: Path, header: Header, driver: Driver) -> Accepted:
     with _reading(path):
         if header.version == 1:
             t, step = header.times[0], header.notes["step"]
-            recent = (TimeLevel(checkpoint_of_format_1(path, _GROUP, driver.stepper, t, step), t),)
-            return driver.resumed(RestartState(recent, header.notes), header.step)
+            level = TimeLevel(checkpoint_of_format_1(path, _GROUP, driver.stepper, t, step), t)
+            return driver.resumed(RestartState((level,), header.notes), header.step)
         # Each rank reads for itself, as MPI cannot send over 2 GiB. A stream takes no lock.
         with path.open("rb") as stream, h5py.File(stream) as file:
             recent, coarse = (

@@ -1,6 +1,6 @@
 """Watches the user's Functions and Constants, which a script may change between steps."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from ..fem.assembly import get_values
 from ..model.model import Model
 from ..parallel import Comm, anywhere
 
-Values = Mapping[Any, np.ndarray]
+Values = dict[Any, np.ndarray]
 
 
 class UserInputs:

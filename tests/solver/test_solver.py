@@ -181,3 +181,20 @@ def test_ctrl_c_inside_petsc_stays_a_keyboard_interrupt(monkeypatch):
 def test_an_option_that_prints_can_be_false(option, capfd, caplog):
     final(small({f"method.petsc.{option}": False, "time.end": 0.1}))
     assert not capfd.readouterr().out and "petsc" not in caplog.text
+
+
+@pytest.mark.slow
+def test_the_iterative_solver_on_a_growing_film_that_drains_at_once(caplog):
+    film = {"where": "y > 19", "mu": 50, "lambda": 450, "growth": [[0.01, 0], [0, 0]]}
+    problem = mv.Problem(
+        mesh=mv.Box([80, 30], [48, 20], grading=[1, 0.1]),
+        material=mv.Material(law="neo-hookean", mu=1, lambda_=9, kappa=1e6),
+        boundary={
+            **dict.fromkeys(["left", "right"], mv.Boundary(displacement_x=0)),
+            "bottom": mv.Boundary(displacement=[0, 0]),
+            "top": mv.Boundary(pressure=0),
+        },
+        time=mv.Time(step=0.5, end=1),
+    )
+    assert iterate(problem.replace({"regions.film": film}))[1] < 60
+    assert "retried" not in caplog.text

@@ -19,7 +19,7 @@ from .adjoint.user_tape import TapedState, UserTape
 from .case.problem import Problem
 from .case.validation import check_expression
 from .errors import InputError
-from .fem.assembly import copy_of, temporarily
+from .fem.assembly import Values, copy_of, temporarily
 from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
 from .fem.form_derivatives import with_fixed_quadrature
@@ -27,7 +27,7 @@ from .model.model import Model
 from .physics.fields import Fields
 from .physics.state_fields import BROKEN_PRESSURE, short_name
 from .stepping.driver import Accepted, Driver
-from .stepping.user_inputs import UserInputs, Values, outdated
+from .stepping.user_inputs import UserInputs, outdated
 
 if TYPE_CHECKING:
     from .parallel import Comm

@@ -13,8 +13,7 @@ import numpy as np
 from pyadjoint import AdjFloat, Block
 
 from ..errors import InputError
-from ..fem.assembly import get_values, set_values, temporarily
-from .functionals import Values
+from ..fem.assembly import Values, get_values, set_values, temporarily
 
 TOTAL = "total"  # the key of an input that is added to the result: the running sum over time
 

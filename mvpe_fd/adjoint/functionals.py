@@ -10,10 +10,8 @@ import ufl
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 
-from ..fem.assembly import Scalar, Vector, get_values, has_interior_facets, set_values
+from ..fem.assembly import Scalar, Values, Vector, get_values, has_interior_facets, set_values
 from ..fem.form_derivatives import derivatives, guarded, with_fixed_quadrature
-
-Values = dict[Any, np.ndarray]  # for each working Function, a flat array of this rank's values
 
 
 class Functional:

@@ -13,14 +13,14 @@ import firedrake as fd
 import numpy as np
 from ufl import Form
 
-from ..fem.assembly import get_values, set_values
+from ..fem.assembly import Values, get_values, set_values
 from ..fem.form_derivatives import actions
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..solver.nonlinear_system import NonlinearSystem
 from ..solver.stepper import Stepper
 from ..stepping.integrator import repeat_step
-from .functionals import Functional, Values
+from .functionals import Functional
 
 
 class Lagrangian:

@@ -8,14 +8,13 @@ import numpy as np
 from pyadjoint import set_working_tape
 
 from ..errors import InputError, SimulationError
-from ..fem.assembly import get_values, temporarily
+from ..fem.assembly import Values, get_values, temporarily
 from ..model.workspace import TimeLevel
 from ..parallel import Comm, anywhere
 from ..stepping.driver import Accepted, Plan
 from ..stepping.fixed import FixedSteps
 from ..stepping.user_inputs import UserInputs
 from .differentiable_model import DifferentiableModel
-from .functionals import Values
 from .peaks import Peak
 from .reduced_functional import TapedFunctional
 from .tape_writer import TapeWriter, Variables

@@ -6,12 +6,11 @@ import firedrake as fd
 from checkpoint_schedules import MultistageCheckpointSchedule
 from pyadjoint import AdjFloat, Block, Control, Tape
 
-from ..fem.assembly import copy_of, set_values, temporarily
+from ..fem.assembly import Values, copy_of, set_values, temporarily
 from ..model.workspace import Step, TimeLevel
 from ..stepping.driver import Accepted
 from .blocks import TOTAL, CarryBlock, OperationBlock
 from .differentiable_model import DifferentiableModel
-from .functionals import Values
 from .reduced_functional import TapedFunctional
 
 Variables = Mapping[fd.Function, fd.Function]  # the tape's copy of each working Function

@@ -16,14 +16,14 @@ from pyadjoint import AdjFloat, annotate_tape, get_working_tape, set_working_tap
 
 from ..case.differentiable_keys import why_no_gradient
 from ..errors import InputError
-from ..fem.assembly import get_values, set_values
+from ..fem.assembly import Values, get_values, set_values
 from ..model.measures import UnknownEnergy, forms_of
 from ..model.workspace import TimeLevel
 from ..parallel import anywhere
 from ..stepping.driver import Accepted, Driver
 from .blocks import OperationBlock
 from .controls import IN_A_SWITCH, in_comparisons
-from .functionals import Values, functional_of
+from .functionals import functional_of
 from .lagrangian import Observation, Transitions
 
 

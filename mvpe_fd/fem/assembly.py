@@ -32,6 +32,8 @@ from ufl.classes import Zero
 
 from ..parallel import total
 
+Values = dict[Any, np.ndarray]  # for some Functions, a flat array of this rank's values of each
+
 
 def get_values(function: fd.Function) -> np.ndarray:
     """Return a copy of the values that this rank owns, field after field, as PETSc orders them."""

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..fem.assembly import get_values
+from ..fem.assembly import Values, get_values
 from ..model.model import Model
 from ..parallel import Comm, anywhere
-
-Values = dict[Any, np.ndarray]
 
 
 class UserInputs:

@@ -44,6 +44,8 @@ def search(
             return data.draw(strategies.sampled_from(options))
 
         draft = Draft.drawn(layout, choose)
+        if not reports and draft == Draft.drawn(layout, lambda options: options[0]):
+            return  # Hypothesis starts with the plainest, which the tests cover
         if time.monotonic() > deadline + (2 * seconds if reports else 0):
             raise _TimeIsUp
         try:
@@ -73,7 +75,7 @@ def _case(draft: Draft) -> str:
     )
 
 
-def main(minutes: float, seed: int, shapes: Sequence[str] = SHAPES) -> Counter:
+def main(minutes: float, seed: int, shapes: Sequence[str], only: Sequence[str] | None) -> Counter:
     counts: Counter = Counter()
     end, choose = time.monotonic() + 60 * minutes, random.Random(seed).choice
     while time.monotonic() < end:
@@ -82,7 +84,8 @@ def main(minutes: float, seed: int, shapes: Sequence[str] = SHAPES) -> Counter:
         counts["layouts"] += 1
         costly = [choose(properties.OTHERS), choose(properties.OTHERS)]
         costly += [properties.two_ranks_change_nothing] * (choose(range(5)) == 0)
-        for holds in dict.fromkeys([*properties.QUICK, *costly]):
+        chosen = [getattr(properties, name) for name in only or []]
+        for holds in chosen or dict.fromkeys([*properties.QUICK, *costly]):
             seconds = min(10.0, end - time.monotonic())
             if report := search(holds, layout, choose(range(2**32)), seconds, counts):
                 counts["failed"] += 1
@@ -99,6 +102,8 @@ if __name__ == "__main__":
     parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--shapes", nargs="+", choices=sorted(set(SHAPES)), default=SHAPES)
+    names = [holds.__name__ for holds in properties.QUICK + properties.OTHERS]
+    parser.add_argument("--only", nargs="+", choices=names, metavar="PROPERTY")
     collect_garbage_rarely()
     warnings.filterwarnings("ignore", "The recursion limit")  # Firedrake raises it as it compiles
     raise SystemExit(main(**vars(parser.parse_args()))["failed"] > 0)

@@ -24,7 +24,7 @@ import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
 from mvpe_fd.case.history_columns import history_columns
 
-from .random_problems import Choose, Draft, Units
+from .random_problems import HELD, Choose, Draft, Units
 
 History = dict[str, np.ndarray]
 _MOST_ROWS = 1500
@@ -105,7 +105,7 @@ def assert_alike(draft: Draft, plain: Run, other: History, what: str, but: str =
 
 def _result(draft: Draft) -> str:
     """A column that the drive leaves free."""
-    is_held = draft.layout.drive in ("displacement", "velocity", "platen")
+    is_held = draft.layout.drive in HELD
     base = ["left", "bottom", "back"][draft.layout.dimension - 1]
     return f"force.{base}.{draft.axis}" if is_held else f"tip.u{draft.axis}"
 
@@ -245,9 +245,11 @@ def the_advice_on_steps_helps(draft: Draft, choose: Choose) -> None:
     for key, name, value in (
         m.groups() for text in plain.warnings if (m := re.match(pattern, text))
     ):
-        # Whole fractions of the step, so that the runs share their times. At most 8, for speed.
+        # Whole fractions of the step, so that the runs share their times.
         factor = math.ceil((problem[key] / float(value)) ** (1 if key == "time.step" else 0.5))
-        advised, finest = (run(_finer(problem, n * min(factor, 8))).history for n in (1, 3))
+        if factor > 12:  # it would take too long
+            continue
+        advised, finest = (run(_finer(problem, n * factor)).history for n in (1, 3))
         is_shared = np.isin(finest["t"].round(9), plain.history["t"].round(9))
         common = {column: values[is_shared] for column, values in finest.items()}
         before, after = (differences(own, common)[name] for own in (plain.history, advised))

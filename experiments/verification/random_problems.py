@@ -16,6 +16,7 @@ from mvpe_fd.case.problem import from_tables
 
 Choose = Callable[[Sequence[Any]], Any]
 STOPS = [0.13, 0.37, 0.52, 0.81]  # at which runs with adaptive steps are compared
+HELD = ("displacement", "velocity", "platen")  # the drives that prescribe the motion
 # The course of the load, from t = 0 to 1. None exceeds 1.
 COURSES = {
     "held": "1",
@@ -68,7 +69,7 @@ class Layout(NamedTuple):
             choose(["traction", "displacement", "velocity", "platen", "weight on a platen"]),
             choose(["adaptive", "adaptive", "order 1", "order 2"]),
             1 if shape == "bar" else choose([1, 2]),
-            tuple(dict.fromkeys(choose(list(FEATURES)) for _ in range(choose([0, 1, 2])))),
+            tuple(dict.fromkeys(choose(list(FEATURES)) for _ in range(choose([0, 1, 2, 3, 3])))),
         )
 
     @property
@@ -90,7 +91,10 @@ class Draft(NamedTuple):
 
     @classmethod
     def drawn(cls, layout: Layout, choose: Choose) -> "Draft":
-        return cls(layout, {name: choose(options) for name, options in NUMBERS.items()})
+        numbers = {name: choose(options) for name, options in NUMBERS.items()}
+        if layout.shape == "bar" and layout.drive in HELD:  # sealed, it could not give way
+            numbers["is_sealed"] = False
+        return cls(layout, numbers)
 
     @property
     def axis(self) -> str:

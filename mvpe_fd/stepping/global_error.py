@@ -114,14 +114,16 @@ class GlobalError:
 
     def _compare(self, coarse: TimeLevel, row: Row) -> None:
         other, columns, t = self._measure(coarse), self._model.meshed.columns, coarse.t
-        errors = {n: abs(other[n] - row[n]) / (2 ** self._order_in(n) - 1) for n in row}
+        last_switch = self._schedule.last_switch(t)
+        errors = {
+            n: abs(other[n] - row[n]) / (2 ** self._order_in(n, last_switch) - 1) for n in row
+        }
         errors = {
             name: error
             for name, error in errors.items()
             if math.isfinite(error) and columns[name].kind
         }
         self.errors = _larger(self.errors, errors)
-        last_switch = self._schedule.last_switch(t)
         of_rates = {name: errors.pop(name) for name in list(errors) if name in self._of_rates}
         if self._is_settling(t, last_switch):
             of_rates = {}
@@ -144,10 +146,10 @@ class GlobalError:
         steps = min(max((until - last_switch) / time.step / 10, 2), _SETTLING)
         return t - last_switch <= steps * time.step * (1 + 1e-9)
 
-    def _order_in(self, column: str) -> int:
-        """A rate has the error of the latest step, which may be one of those that start BDF2."""
-        last = self._coarse.last
-        return 1 if column in self._of_rates and last and not last.ratio else self._order
+    def _order_in(self, column: str, last_switch: float) -> int:
+        """BDF2 starts with steps of order 1. The error of a rate is that of the latest step."""
+        is_starting = self._coarse.last and not self._coarse.last.ratio
+        return 1 if is_starting and (column in self._of_rates or not last_switch) else self._order
 
     @property
     def _order(self) -> int:

@@ -31,7 +31,7 @@ def search(
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
-        max_examples=12,
+        max_examples=40,
         deadline=None,
         database=None,
         report_multiple_bugs=False,

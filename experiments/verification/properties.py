@@ -27,7 +27,7 @@ from mvpe_fd.case.history_columns import history_columns
 from .random_problems import HELD, Choose, Draft, Units
 
 History = dict[str, np.ndarray]
-_MOST_ROWS = 1500
+_MOST_ROWS = {1: 1500, 2: 600, 3: 200}  # by dimension
 SOLVER = 1e-4  # the share of a column's size that two solutions of the same steps may differ by
 
 
@@ -58,8 +58,10 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 def run(problem: mv.Problem) -> Run:
     with collecting_warnings() as warnings:
-        states = list(itertools.islice(mv.Simulation(problem), _MOST_ROWS))
-    if len(states) == _MOST_ROWS:
+        simulation = mv.Simulation(problem)
+        limit = _MOST_ROWS[simulation.mesh.geometric_dimension]
+        states = list(itertools.islice(simulation, limit))
+    if len(states) == limit:
         raise mv.SimulationError("It takes too long, as when a wave rings in the cells.")
     history = {name: np.array([s.measures[name] for s in states]) for name in states[0].measures}
     return Run(history, states[-1].time_errors, warnings)

@@ -108,7 +108,7 @@ class Draft(NamedTuple):
 
     def problem(self, units: Units = Units()) -> mv.Problem:  # noqa: B008
         layout, n, (L, S, T), d = self.layout, self.numbers, units, self.layout.dimension
-        cells = n["cells"] + 1 if d > 1 else 2 ** (n["cells"] + 1)
+        cells = [2 ** (n["cells"] + 1), n["cells"] + 1, 2][d - 1]
         base, end = [("left", "right"), ("bottom", "top"), ("back", "front")][d - 1]
         problem = from_tables({
             "mesh": {"cells": [cells] * d, "size": [L] * d, "axisymmetric": layout.shape == "ring"},

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from benchmarks.processes import Cost, empty_caches, measure, release, source_build
-from benchmarks.workloads import paper
+from benchmarks.workloads import paper, paper_changes
 from figures import row, say, table
 
 import mvpe_fd as mv
@@ -21,6 +21,7 @@ JOBS = Path(__file__).parent / "benchmarks"
 SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20
 GOAL, BDF2_STEPS = 0.0025, 80
 LAST_RELEASE = "c433239"
+BARE = ["--no-plots", "--no-fields"]
 
 
 def shown(cost: Cost) -> str:
@@ -40,13 +41,11 @@ def job_in(environment: dict[str, str], name: str, **arguments: Any) -> Cost:
     return measure(JOBS / "any_release.py", name, json.dumps(arguments), **environment)
 
 
-def mvpe_run(problem: Any, ranks: int = 1, **environment: str) -> tuple[Cost, dict[str, Any]]:
+def mvpe_run(problem: Any, ranks: int = 1) -> tuple[Cost, dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         case = Path(folder) / "case.toml"
-        # Without its first line, the format, so that the last release can read it too.
-        case.write_text(case_text(problem, {}).partition("\n")[2])
-        flags = ["--no-plots", "--no-fields", "--out", folder]
-        cost = measure("-P", "-m", "mvpe_fd", "run", case, *flags, ranks=ranks, **environment)
+        case.write_text(case_text(problem, {}))
+        cost = measure("-m", "mvpe_fd", "run", case, *BARE, "--out", folder, ranks=ranks)
         return cost, read_history(Path(folder) / "history.csv")
 
 
@@ -114,7 +113,10 @@ def compare_with(name: str, other: dict[str, str]) -> None:
     """Some runs, here and in another environment, in turns."""
 
     def whole_run(cells: list[int], steps: int, environment: dict[str, str]) -> float:
-        return mvpe_run(paper(cells, steps), **environment)[0].seconds
+        flags = [f"--set={key}={json.dumps(v)}" for key, v in paper_changes(cells, steps).items()]
+        with tempfile.TemporaryDirectory() as folder:
+            command = ["-P", "-m", "mvpe_fd", "run", "paper", *flags, *BARE, "--out", folder]
+            return measure(*command, **environment).seconds
 
     def block(environment: dict[str, str]) -> float:
         return measure(JOBS / "cartilage_block.py", '{"cells": 12}', **environment).seconds
@@ -274,6 +276,18 @@ def memory() -> None:
     )
 
 
+def estimate() -> None:
+    table("With the estimate of the error, over without", "time", "steps")
+    for label, case, changes in (
+        ("the paper's, 96×96, 20 fixed steps", "paper", paper_changes([96, 96], STEPS)),
+        ("`wound`, fixed steps", "wound", {}),
+        ("`cartilage`, adaptive", "cartilage", {}),
+        ("`spheroid`, adaptive", "spheroid", {}),
+    ):
+        found = job("estimate", case=case, changes=changes)[1]
+        row(label, *(f"{on / off:.2f}" for off, on in zip(*found, strict=True)))
+
+
 def species() -> None:
     counts = [32, 64, 128]
     table("Cells a side", "Step without", "With four species", "Ratio", "Newton", "Outer", "Inner")
@@ -373,8 +387,8 @@ def start_up() -> None:
 
 PARTS = [
     speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, large_meshes,
-    gradients, species, laws, drains, tools, many_runs, start_up, memory, reading, iterations,
-    hard_cases,
+    gradients, estimate, species, laws, drains, tools, many_runs, start_up, memory, reading,
+    iterations, hard_cases,
 ]  # fmt: skip
 
 

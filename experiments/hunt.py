@@ -5,6 +5,7 @@ Each round draws a layout, whose forms are then compiled, and tries every proper
 
 import argparse
 import random
+import textwrap
 import time
 import traceback
 import warnings
@@ -52,7 +53,8 @@ def search(
             counts["passed" if properties.check(holds, draft, choose) else "refused"] += 1
         except Exception as error:
             why = error if isinstance(error, AssertionError) else traceback.format_exc()
-            reports["last"] = f"# {holds.__name__}: {why}\n# {draft}\n{_case(draft)}"
+            heading = textwrap.indent(f"{holds.__name__}: {why}\n{draft}\n", "# ")
+            reports["last"] = heading + _case(draft)
             raise
 
     try:

@@ -28,6 +28,7 @@ def corner(cells: int, changes: dict) -> tuple[np.ndarray, np.ndarray, float]:
         "mesh.cells": [cells] * 2,
     }
     fixed = {"time.end": 2, "time.step": None, "probes.corner": [1, 1]}
+    fixed["time.estimate"] = "time.tolerance" in changes  # which alone need it to choose the steps
     problem, start = mv.load_case("paper", method | fixed | changes), time.perf_counter()
     rows = [(s.t, s.measures["corner.ux"], s.measures["corner.uy"]) for s in mv.Simulation(problem)]
     return np.array(rows)[:, 0], np.array(rows)[:, 1:], time.perf_counter() - start

@@ -59,8 +59,8 @@ REGIMES = {
 }
 
 
-def paper(cells: list[int], steps: int) -> mv.Problem:
-    """The paper's problem in 2D or 3D, with DG0 strain and β = h²/8."""
+def paper_changes(cells: list[int], steps: int) -> dict[str, Any]:
+    """What puts the paper's problem in 2D or 3D, with DG0 strain and β = h²/8."""
     changes = {
         "mesh.cells": cells,
         "method.strain": "DG0",
@@ -72,7 +72,12 @@ def paper(cells: list[int], steps: int) -> mv.Problem:
             "boundary.left.velocity": [0, 0, 0],
         }
         changes |= {"boundary.back.pressure": 0, "boundary.front.pressure": 0}
-    return mv.load_case("paper", changes | {"time.end": steps / 10})
+    return changes | {"time.end": steps / 10}
+
+
+def paper(cells: list[int], steps: int) -> mv.Problem:
+    """That problem, without the estimate of the steps' error, which `estimate` measures."""
+    return mv.load_case("paper", paper_changes(cells, steps) | {"time.estimate": False})
 
 
 def peak_megabytes() -> float:
@@ -180,7 +185,7 @@ def hard_cases(cells: list[int]) -> dict[str, tuple[float, float]]:
             "left": mv.Boundary(velocity=zero),
             "right": mv.Boundary(pressure=0, traction=load),
         },
-        time=mv.Time(step=1, end=5),
+        time=mv.Time(step=1, end=5, estimate=False),
         method=mv.Method(degree=2, solver="iterative"),
     )
     mv.Simulation(problem.replace({"time.end": 1})).solve()  # to fill the caches
@@ -206,7 +211,7 @@ def burn_problem(cells: int, with_species: bool) -> mv.Problem:
         regions={},
         boundary=sides | {"top": sides["right"]},
         method=mv.Method(solver="iterative"),
-        time=mv.Time(step=1, end=10),
+        time=mv.Time(step=1, end=10, estimate=False),
     )
     if not with_species:
         fixed = {"N": "N0", "M": "700 * t * burnt", "c": "c0 * burnt", "r": "r0 * (1 - burnt/2)"}
@@ -290,7 +295,7 @@ def tools(cells: list[int], steps: int = 10) -> dict[str, list[float]]:
             "top": mv.Boundary(pressure=0),
             **({"back": mv.Boundary(velocity_z=0)} if dimension == 3 else {}),
         },
-        time=mv.Time(step=1 / steps, end=2),
+        time=mv.Time(step=1 / steps, end=2, estimate=False),
         parameters={"ramp": "min(t, 1)"},
         method=mv.Method(degree=1),
     )
@@ -308,12 +313,26 @@ def tools(cells: list[int], steps: int = 10) -> dict[str, list[float]]:
     return seconds
 
 
+def estimate(case: str, changes: dict[str, Any]) -> list[tuple[float, int]]:
+    """The seconds and the steps of a run, without and with the estimate of the steps' error."""
+    problem = mv.load_case(case, changes)
+
+    def run(is_on: bool) -> tuple[float, int]:
+        start = time.perf_counter()
+        steps = mv.Simulation(problem.replace({"time.estimate": is_on})).solve().step
+        return time.perf_counter() - start, steps
+
+    rounds = [(run(False), run(True)) for _ in range(2)]  # the first may have compiled
+    return [min(runs) for runs in zip(*rounds, strict=True)]
+
+
 def uncertain_runs(runs: int, steps: int) -> dict[str, Any]:
     """The seconds for the study of a column and for its runs' steps alone, and its percentiles."""
     sys.path.append(str(Path(__file__).parent.parent))
     from verification.error_bars import END, uncertain_column
 
-    problem, uncertainty = uncertain_column({"time.step": END / steps}), mv.uncertainty
+    problem = uncertain_column({"time.step": END / steps, "time.estimate": False})
+    uncertainty = mv.uncertainty  # this imports it, which is not to be timed
     clock = [time.perf_counter() for _ in mv.Simulation(problem)]
     start = time.perf_counter()
     found = uncertainty(problem, "top.ux", runs=runs).results["top.ux"]

@@ -26,10 +26,11 @@ def seconds_in(text: str) -> float | None:
 def elapsed(seconds: np.ndarray) -> tuple[np.ndarray, str]:
     """Return a column of such times as seconds of the test, and words for how they count.
 
-    A stopwatch starts within its first hour. Any later start is taken for a time of day.
+    A stopwatch starts within its first hour, or passes 24:00:00. Any other start is taken for a
+    time of day.
     """
     first = seconds[~np.isnan(seconds)][0]
-    if first < _HOUR:
+    if first < _HOUR or first < _DAY < np.nanmax(seconds):
         return seconds, "seconds"
     since = np.round(seconds - first, 6)
     if np.nanmax(seconds) < _DAY:  # it may pass midnight

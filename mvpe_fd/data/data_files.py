@@ -17,7 +17,15 @@ import numpy as np
 from ..errors import InputError, shortened, unknown_name
 from .blocks import Block, ColumnFinder, as_header, blocks_under, find_blocks
 from .clock_times import elapsed, seconds_in
-from .numbers import is_error, is_missing, is_number, is_percentage, starts_with_a_number, to_floats
+from .numbers import (
+    Stored,
+    is_error,
+    is_missing,
+    is_number,
+    is_percentage,
+    starts_with_a_number,
+    to_floats,
+)
 from .rows import Grid, Row, read_grids
 from .workbooks import UNCALCULATED
 
@@ -318,8 +326,12 @@ def _as_meant(column: str, texts: list[str], numbers: np.ndarray) -> tuple[np.nd
     if clocks:
         numbers, counted = elapsed(numbers)
         return numbers, [f"{column} has the times of a clock. They are read as {counted}."]
-    note = f"{column} has percentages. They are read as fractions: 5% is 0.05."
-    return numbers, [note] * any(map(is_percentage, texts))
+    if not any(map(is_percentage, texts)):
+        return numbers, []
+    for text in texts:
+        if not (is_percentage(text) or isinstance(text, Stored)) and re.search("[1-9]", text):
+            raise InputError(f"{column} has percentages, but also {text!r}. Use one kind.")
+    return numbers, [f"{column} has percentages. They are read as fractions: 5% is 0.05."]
 
 
 def _check_rows(path: Path, block: Block) -> list[str]:

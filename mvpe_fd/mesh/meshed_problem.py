@@ -10,7 +10,7 @@ from ..case import dotted_keys
 from ..case.defaults import require_a_whole_material
 from ..case.expressions.lookup_tables import load_table
 from ..case.expressions.parser import AXES
-from ..case.expressions.smoothing import without_noise
+from ..case.expressions.smoothing import smoothed_tables
 from ..case.history_columns import history_columns
 from ..case.no_fluid import has_fluid
 from ..case.problem import Problem, with_dimension
@@ -78,8 +78,7 @@ class MeshedProblem:
                 f"mesh.axisymmetric: x is the radius, but the mesh reaches x = {radius:g}."
             )
         self.stated_curves = {n: load_table(f"tables.{n}", t) for n, t in problem.curves.items()}
-        tolerance = problem.time.tolerance or 0
-        self.curves = {n: without_noise(own, tolerance) for n, own in self.stated_curves.items()}
+        self.curves = smoothed_tables(problem, self.stated_curves)
         self.problem, self.geometry = problem, geometry
         self.columns = history_columns(problem, geometry.dimension)
         self.regions = {

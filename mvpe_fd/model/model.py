@@ -13,6 +13,7 @@ import ufl
 from pyadjoint import no_annotations
 from ufl import Form
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 
 from ..case import dotted_keys
 from ..case.differentiable_keys import control_keys, keys_that_share
@@ -27,7 +28,7 @@ from ..case.solid_laws import (
     stated_laws,
 )
 from ..errors import InputError
-from ..fem.cell_values import CellValues
+from ..fem.cell_values import CellTable, CellValues
 from ..fem.domain import Domain, distribute
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces
@@ -229,6 +230,10 @@ class Model:
         values = self._sampled[id(value)]()
         self.coefficients.set_time(now)
         return values
+
+    def cell_table(self, values: Mapping[str, Expr]) -> CellTable:
+        """Return what evaluates some named expressions at the centres of this rank's cells."""
+        return CellTable(self.domain, values)
 
     def observe(self) -> None:
         """Give the workspace's state to `samples`, if the problem's values use the state."""

@@ -165,7 +165,9 @@ def _fitted(change: Expr, growth: Expr, rate: Rates) -> Expr:
     dt = ufl.conditional(rate.extrapolation > 0, 0.0, rate.dt)  # BDF2 is left as it is
     mean = ufl.tr(growth) / len(growth[0, :])
     z, rest = 2 * mean * dt, growth - mean * ufl.Identity(len(growth[0, :]))
-    return (change - dt * ufl.sym(rest * change)) / (1 + z / 2 + z**2 / 6 + z**3 / 24 + z**4 / 120)
+    # (exp(z) − 1)/z is exp(z/2) sinh(z/2)/(z/2), whose series has no fault at z = 0.
+    series = 1 + z**2 / 24 * (1 + z**2 / 80 * (1 + z**2 / 168 * (1 + z**2 / 288)))
+    return (change - dt * ufl.sym(rest * change)) / (ufl.exp(z / 2) * series)
 
 
 def _element_of_the_strain(problem: UncheckedProblem) -> tuple[str, int]:

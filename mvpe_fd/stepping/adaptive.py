@@ -297,7 +297,8 @@ class AdaptiveSteps(TimeIntegrator):
         model, schedule = self._model, self._schedule
         longest = (schedule.end - level.t) / 4
         for _ in range(_TRIAL_STEPS):
-            length = min(longest, self._longest_step(level.t, 4 * _VARIATION))
+            # With half its range, a sine could rise and fall back to zero within each step.
+            length = min(longest, self._longest_step(level.t, 3 * _VARIATION))
             t = min(level.t + length, schedule.next_switch(level.t))
             if t <= level.t * (1 + CLOSE):
                 return

@@ -1,14 +1,17 @@
 """A second run with steps twice as long, whose difference from the first tells the steps' error."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from ..model.workspace import Step, TimeLevel
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels
+from .load_schedule import LoadSchedule
 
 Row = Mapping[str, float]  # the value of each column
 Solve = Callable[[RecentLevels, Step], TimeLevel]
+_SHARP = 0.02  # a switch is not stepped over if a load bends by more of its range there
 
 
 class Waiting(NamedTuple):
@@ -24,8 +27,10 @@ class CoarseRun:
     `recent` are its last levels, `last` its last step, and `waiting` those yet to be followed.
     """
 
-    def __init__(self, solve: Solve, recent: RecentLevels, notes: Mapping[str, Any]) -> None:
-        self._solve, self.recent = solve, recent
+    def __init__(
+        self, solve: Solve, schedule: LoadSchedule, recent: RecentLevels, notes: Mapping[str, Any]
+    ) -> None:
+        self._solve, self._schedule, self.recent = solve, schedule, recent
         self.waiting = [Waiting(Step(*step), row) for step, row in notes.get("waiting", [])]
         self.last = Step(*notes["last"]) if notes.get("last") else None
         # How far back from the latest level the first run's BDF2 steps take it to be smooth.
@@ -61,9 +66,14 @@ class CoarseRun:
     def _may_join(self, first: Step, second: Step) -> bool:
         if first.is_sudden or second.is_sudden:  # those after a jump must clear its impulse
             return first.retardation > 0
-        if first.ends_on_switch:  # or a step between two switches would never be judged
-            return self.last is None or self.last.ends_on_switch
+        if first.ends_on_switch:  # as between the rows of a table, where that saves three steps
+            bend = self._schedule.bend(first.t - first.length, second.t)
+            return self._is_at_a_switch and bend < _SHARP
         return not second.ratio or self._allows_bdf2(first)
+
+    @property
+    def _is_at_a_switch(self) -> bool:
+        return self.last is None or self.last.ends_on_switch
 
     def _allows_bdf2(self, first: Step) -> bool:
         """Whether the last two levels lie where the first run is smooth, as of its step `first`."""
@@ -76,8 +86,21 @@ class CoarseRun:
         if self.last and steps[-1].ratio and self._allows_bdf2(steps[0]):
             ratio = length / self.last.length
         joined = steps[-1]._replace(length=length, ratio=ratio)
-        self.recent = (self.recent[-1], self._solve(self.recent[-joined.levels :], joined))
-        self.last = joined
+        level = self._solve(self.recent[-joined.levels :], joined)
+        if len(steps) == 1 and self._is_at_a_switch and not (joined.is_sudden or ratio):
+            with contextlib.suppress(StepFailure):  # as when a shorter step crushes a drained cell
+                level = self._with_twice_the_error(joined, level)
+        self.recent, self.last = (self.recent[-1], level), joined
         for step in steps:
             reach = max(self._smooth_for, step.length / step.ratio) if step.ratio else -step.length
             self._smooth_for = reach + step.length
+
+    def _with_twice_the_error(self, step: Step, level: TimeLevel) -> TimeLevel:
+        """Double the error of a backward Euler step that has none to be joined with.
+
+        Two half steps have half its error, and so tell it.
+        """
+        half = step._replace(length=step.length / 2)
+        first = half._replace(t=step.t - half.length, ends_on_switch=False)
+        finer = self._solve((self._solve(self.recent[-1:], first),), half)
+        return level._replace(state=level.state + 2 * (level.state - finer.state))

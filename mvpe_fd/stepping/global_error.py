@@ -17,6 +17,7 @@ from ..solver.stepper import RecentLevels, Stepper
 from .coarse_run import CoarseRun, Row
 from .column_errors import Ranges, Worst
 from .load_schedule import LoadSchedule
+from .spikes import Spikes
 from .user_inputs import UserInputs
 
 _SPOILT = 0.02  # the error of fixed steps that is warned of
@@ -45,8 +46,12 @@ class GlobalError:
     ) -> None:
         self._stepper, self._model = stepper, stepper.model
         self._schedule, self._measure = schedule, measure
-        notes, self._latest = notes if coarse else {}, start
-        self._coarse = CoarseRun(self._solve, coarse or (start,), notes)
+        time, self._latest = self._model.problem.time, start
+        self._settings = [time.step, time.tolerance, order_of(time)]
+        if not coarse or notes.get("settings") != self._settings:
+            # Other steps cannot mend what came before them, and are not judged by it.
+            coarse, notes = (start,), {n: notes[n] for n in ("errors", "ranges") if n in notes}
+        self._coarse = CoarseRun(self._solve, schedule, coarse, notes)
         self._inputs = UserInputs(self._model)
         self._ranges = Ranges(stepper, measure, notes.get("ranges", {}))
         self._forecast = Ranges(stepper, measure, notes.get("forecast", {}))
@@ -57,11 +62,14 @@ class GlobalError:
         self._of_rates = {*self._model.problem.measures} | {
             name for name, column in self._model.meshed.columns.items() if column.kind in _OF_RATES
         }
-        self._widen(start, measure(start))
+        self._spikes = Spikes(self._of_rates, row := measure(start), notes.get("spikes", {}))
+        self._widen(start, row)
 
     def for_a_restart(self) -> tuple[RecentLevels, dict[str, Any]]:
         notes = {"ranges": self._ranges.notes(), "forecast": self._forecast.notes()}
+        notes["spikes"] = self._spikes.notes()
         numbers = {"present": self.present, "compared": self._compared_at}
+        numbers["settings"] = self._settings
         errors = {"errors": self.errors, "judged": self._judged}
         return self._coarse.recent, {**self._coarse.notes(), **notes, **numbers, **errors}
 
@@ -82,7 +90,13 @@ class GlobalError:
             self._coarse.add(steps, row)
         self._latest = level
         self._widen(level, row)
-        batch = 2 if self._model.problem.time.tolerance else _BATCH
+        if not (tolerance := self._model.problem.time.tolerance):
+            self._spikes.add(row, self._schedule.is_switch(level.t))
+            if (
+                order_of(self._model.problem.time) == 1
+            ):  # or the first row is compared, as it is split
+                self.errors = _larger(self.errors, self._spikes.errors)
+        batch = 2 if tolerance else _BATCH
         if may_follow and len(self._coarse.waiting) >= batch:
             self._catch_up(is_last=False)
 
@@ -100,13 +114,19 @@ class GlobalError:
             ranges.widen(level, row)
 
     def _start_from(self, level: TimeLevel) -> None:
-        self._coarse = CoarseRun(self._solve, (level,), {})
+        self._coarse = CoarseRun(self._solve, self._schedule, (level,), {})
 
     def _catch_up(self, is_last: bool) -> None:
         try:
             for level, row in self._coarse.catch_up(is_last):
                 self._compare(level, row)
         except StepFailure:
+            if not self._model.problem.time.tolerance:  # those are followed two at a time
+                self._stepper.warnings(
+                    "estimate",
+                    f"time.step: the error that the steps leave after t = {self._compared_at:g} is "
+                    "not known in full, as longer ones fail. Compare a run with shorter steps.",
+                )
             self._start_from(self._latest)
 
     def _solve(self, recent: RecentLevels, step: Step) -> TimeLevel:
@@ -114,7 +134,7 @@ class GlobalError:
 
     def _compare(self, coarse: TimeLevel, row: Row) -> None:
         other, columns, t = self._measure(coarse), self._model.meshed.columns, coarse.t
-        last_switch = self._schedule.last_switch(t)
+        time, last_switch = self._model.problem.time, self._schedule.last_switch(t)
         errors = {
             n: abs(other[n] - row[n]) / (2 ** self._order_in(n, last_switch) - 1) for n in row
         }
@@ -126,9 +146,10 @@ class GlobalError:
         self.errors = _larger(self.errors, errors)
         of_rates = {name: errors.pop(name) for name in list(errors) if name in self._of_rates}
         if self._is_settling(t, last_switch):
-            of_rates = {}
+            bounded = () if time.tolerance else of_rates.keys() - self._spikes.errors.keys()
+            of_rates = {name: of_rates[name] for name in bounded}
         self._judged = _larger(self._judged, errors | of_rates)
-        if tolerance := self._model.problem.time.tolerance:
+        if tolerance := time.tolerance:
             # The error of an oscillation passes through zero, so an earlier one fades only slowly.
             fading = math.sqrt(max(self._compared_at - last_switch, 0) / (t - last_switch))
             amounts = self._ranges.amounts()
@@ -139,7 +160,7 @@ class GlobalError:
         self._compared_at = t
 
     def _is_settling(self, t: float, last_switch: float) -> bool:
-        """Whether t lies so soon after a switch that no step could resolve the forces and flows."""
+        """Whether t lies so soon after a switch that no step could resolve a spike."""
         time, until = self._model.problem.time, self._schedule.next_switch(last_switch)
         if time.tolerance or not time.step:
             return t - last_switch <= 1e-3 * (time.tolerance or 0) * (until - last_switch)
@@ -147,8 +168,9 @@ class GlobalError:
         return t - last_switch <= steps * time.step * (1 + 1e-9)
 
     def _order_in(self, column: str, last_switch: float) -> int:
-        """BDF2 starts with steps of order 1. The error of a rate is that of the latest step."""
-        is_starting = self._coarse.last and not self._coarse.last.ratio
+        """Fixed BDF2 steps start with order 1. The error of a rate is that of the latest step."""
+        last = self._coarse.last
+        is_starting = last and not (last.ratio or self._model.problem.time.tolerance)
         return 1 if is_starting and (column in self._of_rates or not last_switch) else self._order
 
     @property
@@ -158,15 +180,15 @@ class GlobalError:
         return order_of(problem.time) if problem.method.beta in ("auto", 0) else 1
 
     def _warning(self, worst: Worst) -> str:
-        time, order = self._model.problem.time, self._order
-        error = f"the steps leave an error of about {100 * worst.share:.2g}% of its range in "
-        if worst.share >= 0.5:
+        time, order, share = self._model.problem.time, self._order, min(worst.share, 1)
+        error = f"the steps leave an error of about {100 * share:.2g}% of its range in "
+        if share >= 0.5:
             error = "the steps leave an error of over half its range in "
         if time.tolerance:
-            cure = f"Lower it to {max(time.tolerance**2 / worst.share, 1e-7):.1g}"
+            cure = f"Lower it to {max(time.tolerance**2 / share, 1e-7):.1g}"
             message = f"time.tolerance: it is not met, as {error}{worst.column}. {cure}"
         else:
-            step = time.step * (_SPOILT / 2 / worst.share) ** (1 / order)
+            step = time.step * (_SPOILT / 2 / share) ** (1 / order)
             message = f"time.step: {error}{worst.column}. For 1%, shorten it to {step:.1g}"
             message += ", or give time.tolerance"
         if order < order_of(time):

@@ -110,7 +110,7 @@ def test_a_stopped_sweep_keeps_its_rows_and_runs_only_the_rest(tmp_path, monkeyp
 
 
 def test_a_stopped_fit_to_two_files_keeps_its_best_point_and_resumes(tmp_path, monkeypatch, capsys):
-    truth = history(small({"material.mu1": 0.4}))
+    truth = history(small({"material.mu1": 0.4, "method.steps": "plain"}))
     for name, factor in (("low", 0.99), ("high", 1.01)):
         table = np.column_stack([truth["t"], factor * truth["tv"]])
         np.savetxt(tmp_path / f"{name}.csv", table, header="t tv")

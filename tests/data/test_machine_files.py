@@ -81,6 +81,7 @@ def test_columns_by_number(lines, tmp_path):
     [
         (["T (K),volume", "310,2"], "no header row has a column 't'"),
         (["0,2", "1,3"], "give the columns by number"),
+        (["t,volume", "0,5%", "20,7"], "has percentages, but also '7'"),
         (["t,volume", "0:00:10,2", "20,3"], "both plain numbers and the times of a clock"),
         (["t,volume", "0,2", f"1,{'1' * 20000}x"], r"'1{100}…', in column 2"),
         (["PK\3\4\0\0"], "a zip archive, and not text. Export it"),

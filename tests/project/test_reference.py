@@ -45,7 +45,7 @@ def test_the_listed_defaults_are_those_of_a_problem(table):
     listed = "\n".join(f"{key} = {text.strip(' `')}" for key, text in rows if text.strip())
     defaults = mv.Problem(mesh=mv.Box([1]), time=mv.Time(step=1, end=1)).tables()[table]
     if table == "method":  # these follow from other keys
-        del defaults["degree"], defaults["drain"]
+        del defaults["degree"], defaults["drain"], defaults["steps"]
     assert tomllib.loads(listed) == {key: value for key, value in defaults.items() if value != {}}
 
 

@@ -9,6 +9,7 @@ from verification import uniform
 
 import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
+from mvpe_fd.fem.domain import mesh_problem
 
 
 def creeping(steps, changes=None):
@@ -127,3 +128,51 @@ def test_a_pulse_within_one_fixed_step_is_not_missed():
     error = abs(end.measures["tip.ux"] - 1e-7 * 0.003 * math.sqrt(math.pi) / 2)
     assert end.step == 4 and error < 0.2 * end.measures["tip.ux"]
     assert error < 3 * end.time_errors["tip.ux"]
+
+
+def test_rows_beyond_the_end_do_not_coarsen_a_table():
+    t = np.linspace(0, 40, 4001)
+    y = np.where(t < 8, 1 + 0.02 * np.random.default_rng(0).normal(size=len(t)), 5000)
+    changes = {"time.step": None, "time.tolerance": 1e-3, "tables.F": np.column_stack([t, y])}
+    problem = creeping(1, changes | {"boundary.right.normal_traction": "1e-7 * F(t)"})
+    assert (mesh_problem(problem).curves["F"].y == y).all()
+
+
+@pytest.mark.parametrize("load", ["(t > 3)", "(mod(t, 2) < 1)"])
+def test_a_single_step_after_a_switch_states_its_error(load):
+    problem = creeping(4, {"boundary.right.normal_traction": f"1e-7 * {load}"})
+    states, exact = list(mv.Simulation(problem)), [0.0]
+    for is_on in (0, 0, 0, 1) if ">" in load else (1, 0, 1, 0):
+        exact.append(exact[-1] / math.e + 5e-8 * is_on * (1 - 1 / math.e))
+    error = max(abs(s.measures["tip.ux"] - u) for s, u in zip(states, exact, strict=True))
+    assert 1 / 2 < states[-1].time_errors["tip.ux"] / error < 2
+
+
+def test_the_first_steps_of_a_ramp_are_judged(caplog):
+    """The pressure of a column that drains rises as √t, and one step misses that by a tenth."""
+    sides = {
+        "left": {"velocity": [0]},
+        "right": {"pressure": 0, "displacement_x": "-min(t, 1)/1e3"},
+    }
+    changes = {f"boundary.{side}": table for side, table in sides.items()}
+    changes |= {"mesh.cells": [10], "material.kappa": 0.5, "material.mu1": 0, "material.mu2": 0}
+    final(creeping(16, changes))
+    assert "time.step: the steps leave an error" in caplog.text
+
+
+def test_whole_cycles_take_no_more_steps_than_others():
+    changes = {"time.step": None, "time.tolerance": 1e-2}
+    whole, other = (
+        final(creeping(1, changes | {"boundary.right.normal_traction": f"1e-7 * sin({w} * t)"}))
+        for w in ("pi", 3)
+    )
+    assert whole.step < 1.5 * other.step
+
+
+def test_a_run_that_resumes_with_shorter_steps_is_judged_by_them(tmp_path, caplog):
+    quiet = {"plots": False, "fields": False}
+    first = mv.run(creeping(4, {"time.end": 2}), tmp_path, **quiet)
+    caplog.clear()
+    end = mv.run(creeping(400), tmp_path, resume=True, **quiet)
+    assert end.time_errors["tip.ux"] == first.time_errors["tip.ux"]
+    assert "time.step:" not in caplog.text

@@ -57,8 +57,7 @@ class FrontMonitor:
     """
 
     def __init__(self, stepper: Stepper, term: AllSpecies, name: str) -> None:
-        from ...fem.cell_values import CellTable  # these need Firedrake
-        from ...fem.corners import edges
+        from ...fem.corners import edges  # it needs UFL
 
         self._model, self._warnings, self._name = stepper.model, stepper.warnings, name
         model, z = self._model, ufl.variable(self._model.old.state[name])
@@ -66,7 +65,7 @@ class FrontMonitor:
         slope = ufl.grad(model.old.state[name])
         values = {"z": z, "r": ufl.diff(terms.reaction, z), "D": terms.diffusion, "slope": slope}
         rises = ufl.as_vector([ufl.dot(slope, edge) for edge in edges(model.domain.mesh)])
-        self._cells = CellTable(model.domain, values | {"rises": rises})
+        self._cells = model.cell_table(values | {"rises": rises})
         self._sums = np.zeros(3)  # over the e-folds: of 1, of the width √(D/r), and of h
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:

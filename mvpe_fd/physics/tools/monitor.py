@@ -111,7 +111,7 @@ class ContactMonitor:
     def _changes_the_drainage(self) -> bool:
         """Whether a sealed tool touches a drained side, or a porous tool a sealed one."""
         model, tool = self._model, self._nodes.tool
-        has_pressure = model.meshed.prescribed_facets("p")[tool.facets]
+        has_pressure = ~model.meshed.facets_without_a_condition("p")[tool.facets]
         if not (has_fluid(model.problem) and (has_pressure != bool(tool.stated.porous)).any()):
             return False
         return largest(model.comm, model.samples.material(model.problem.time.end).largest_kappa) > 0

@@ -21,7 +21,7 @@ from .spikes import Spikes
 from .user_inputs import UserInputs
 
 _SPOILT = 0.02  # the error of fixed steps that is warned of
-_MISSED = 2.5  # an error of so many times the tolerance is warned of
+_MISSED = 3  # an error of so many times the tolerance is warned of
 _BATCH = 64  # fixed steps are followed so many at a time, as a change of length costs a new set-up
 _OF_RATES = (FORCE, OUTFLOW, PRESSURE, VARIATION)
 _SETTLING = 10  # steps after a switch, in which forces and flows may have no bound

@@ -60,7 +60,8 @@ def test_the_tumour_follows_eshelbys_inclusion(tmp_path):
 @pytest.mark.slow
 def test_the_indentation_creeps_to_the_drained_solution():
     problem = mv.load_case(
-        "indentation", {"parameters.load": 0.02, "time.step": 500, "time.end": 10_000}
+        "indentation",
+        {"parameters.load": 0.02, "time.step": 500, "time.end": 10_000} | {"time.tolerance": None},
     )
     depth = -history(problem)["top.uy"]
     assert (np.diff(depth) > 0).all() and depth[1] < 0.95 * depth[-1]

@@ -1,9 +1,9 @@
 """Soft tissue that is elastic, viscous, fluid-filled and growing, on Firedrake.
 
 Describe it as a `Problem`, or read one with `load_case`. Solve it with `Simulation`, or with `run`
-to write results. Study it with `sensitivity`, `sweep`, `fit`, `converge` and `uncertainty`.
-`help(mvpe_fd.Problem)` has an example. The public names are those of `__all__`. They load on first
-use, as Firedrake is slow to.
+to write results. Study it with `sensitivity`, `sweep`, `fit`, `optimise`, `converge` and
+`uncertainty`. `help(mvpe_fd.Problem)` has an example. The public names are those of `__all__`. They
+load on first use, as Firedrake is slow to.
 """
 
 import importlib
@@ -57,6 +57,8 @@ if TYPE_CHECKING:
     from .studies.convergence import converge
     from .studies.fitting import Fit, fit
     from .studies.grid_sum import grid_total_variation
+    from .studies.optimisation import Optimum, optimise
+    from .studies.over_time import sensitivity_over_time
     from .studies.propagation import Uncertainty, uncertainty
     from .studies.sensitivities import Sensitivity, reduced_functional, sensitivity
     from .studies.sweeps import sweep
@@ -85,6 +87,8 @@ _HOMES = {
     "model.measures": "total_variation",
     "studies.grid_sum": "grid_total_variation",
     "studies.sensitivities": "Sensitivity reduced_functional sensitivity",
+    "studies.over_time": "sensitivity_over_time",
+    "studies.optimisation": "Optimum optimise",
     "studies.sweeps": "sweep",
     "studies.beta_choice": "choose_beta",
     "studies.fitting": "Fit fit",
@@ -97,11 +101,12 @@ _HOMES = {
 __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",
     "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
-    "Output", "PrescribedDisplacement", "Problem", "Rates", "Region", "Relaxation", "Results",
-    "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species", "State", "StateField",
-    "Term", "Time", "Tool", "Uncertainty", "Units", "choose_beta", "converge", "draw", "fit",
-    "grid_total_variation", "laws", "load_case", "make_mesh", "reduced_functional", "run",
-    "sensitivity", "sweep", "theory", "total_variation", "uncertainty",
+    "Optimum", "Output", "PrescribedDisplacement", "Problem", "Rates", "Region", "Relaxation",
+    "Results", "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species", "State",
+    "StateField", "Term", "Time", "Tool", "Uncertainty", "Units", "choose_beta", "converge", "draw",
+    "fit", "grid_total_variation", "laws", "load_case", "make_mesh", "optimise",
+    "reduced_functional", "run", "sensitivity", "sensitivity_over_time", "sweep", "theory",
+    "total_variation", "uncertainty",
 ]  # fmt: skip
 
 

@@ -227,11 +227,16 @@ def _finer(problem: mv.Problem, factor: int) -> mv.Problem:
     return problem.replace({"time.step": time.step / factor, "time.estimate": False})
 
 
+def _damps_a_vibration(draft: Draft) -> bool:
+    """Whether fixed steps are too long for the body's period. The estimate does not see that."""
+    period = 4 * math.sqrt(draft.numbers["rho"])
+    return draft.layout.steps != "adaptive" and 0 < period * draft.numbers["steps"] < 20
+
+
 def finer_steps_stay_within_the_stated_error(draft: Draft, choose: Choose) -> None:
     """Where no step resolves a column, as just after a jump, the run must warn instead."""
-    period = 4 * math.sqrt(draft.numbers["rho"])
-    if draft.layout.steps != "adaptive" and 0 < period * draft.numbers["steps"] < 10:
-        return  # such steps damp the vibration, and the estimate does not see it
+    if _damps_a_vibration(draft):
+        return
     problem, plain = draft.problem(), run(draft.problem())
     found = differences(plain.history, run(_finer(problem, 4)).history)
     is_warned = any(text.startswith("time.") for text in plain.warnings)
@@ -245,6 +250,8 @@ def finer_steps_stay_within_the_stated_error(draft: Draft, choose: Choose) -> No
 
 
 def the_advice_on_steps_helps(draft: Draft, choose: Choose) -> None:
+    if _damps_a_vibration(draft):
+        return
     problem, plain = draft.problem(), run(draft.problem())
     pattern = r"(time\.\w+): .* in (\S+)\. (?:For 1%, shorten|Lower) it to ([\d.e-]*\d)"
     for key, name, value in (

@@ -65,7 +65,11 @@ class OperationBlock(Block):
     def evaluate_adj_component(
         self, _inputs: list, _adj: list, variable: Any, idx: int, prepared: Any = None
     ) -> Any:
-        return _wrap(prepared[self._keys[idx]], variable, dual=True)
+        values, earlier = prepared[self._keys[idx]], variable.adj_value
+        if isinstance(earlier, fd.Cofunction):  # Firedrake's own sum takes longer than a small step
+            set_values(earlier, get_values(earlier) + values)
+            return None
+        return _wrap(values, variable, dual=True)
 
     def prepare_evaluate_hessian(
         self, _inputs: list, hessian_inputs: list, adj_inputs: list, relevant: list
@@ -143,8 +147,10 @@ def _unwrap(value: Any) -> Any:
 
 
 def _wrap(values: Any, variable: Any, dual: bool = False) -> Any:
-    """Return `values` as an AdjFloat, Function or Cofunction, to match a variable on the tape."""
+    """Return `values` as an AdjFloat, Constant, Function or Cofunction, to match a variable."""
     if isinstance(variable.output, AdjFloat):
         return AdjFloat(values)
+    if isinstance(variable.output, fd.Constant):
+        return fd.Constant(np.reshape(values, variable.output.ufl_shape))
     space = variable.output.function_space()
     return set_values(fd.Cofunction(space.dual()) if dual else fd.Function(space), values)

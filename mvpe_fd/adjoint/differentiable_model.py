@@ -1,98 +1,106 @@
 """A model prepared for differentiation. Both adjoint and tangent runs start from it."""
 
 import contextlib
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
+import firedrake as fd
+import numpy as np
 from ufl import Form
 
 from ..case.columns import FORCE, OUTFLOW
 from ..case.history_columns import differentiable_column
+from ..case.summaries import Result
+from ..case.unchecked_problem import has_plain_steps
 from ..errors import InputError
-from ..fem.assembly import get_values
 from ..model.measures import forms_of, measure_of
 from ..model.model import Model
-from ..model.workspace import TimeLevel
-from ..parallel import anywhere, largest
+from ..model.workspace import Step, TimeLevel
 from ..physics.fields import Fields
-from ..stepping.driver import Accepted, Driver
-from .controls import find_controls
+from ..stepping.driver import Driver
+from .controls import Wanted, find_controls, moving_switches
 from .functionals import functional_of
-from .lagrangian import Observation, Transitions
+from .lagrangian import times
+from .moving_switches import MovingSwitches
+from .operations import Observation, Transitions
 
 Quantity = str | Callable[[Fields], Form]
 
 
 class DifferentiableModel:
-    """A model that can differentiate `quantities` with respect to the inputs that `keys` name.
+    """A model that can differentiate some `results` with respect to the `wanted` inputs.
 
-    `functionals` has an entry for each quantity. `controls` maps each scalar key, and each map's
-    name, to its working Function. `user_inputs` are the user's other Functions and Constants.
+    `functionals` has an entry for each quantity in the results. `controls` maps each scalar key,
+    input and map to its working Function. `user_inputs` are the user's other ones.
     """
 
-    def __init__(self, driver: Driver, quantities: Sequence[Quantity], keys: Sequence[str]) -> None:
+    def __init__(self, driver: Driver, results: Sequence[Result], wanted: Sequence[Wanted]) -> None:
         self.driver, self.stepper = driver, driver.stepper
         self.model = model = driver.model
-        parts = [_forms(model, quantity) for quantity in quantities]
-        forms = [form for part in parts for form in part]
-        self.controls = find_controls(model, keys, forms) | model.constitutive.perturbations
+        parts = {quantity: _forms(model, quantity) for quantity in _quantities(results)}
+        forms = [form for part in parts.values() for form in part]
+        self.controls = find_controls(model, wanted, forms, _parameters(results))
+        self.controls |= model.constitutive.perturbations
         controls = list(self.controls.values())
         self.user_inputs = [item for item in model.user_inputs(forms) if item not in controls]
-        self.functionals = [functional_of(part, [model.work.state, *controls]) for part in parts]
-        kinds = {model.meshed.columns[name].kind for name in quantities if isinstance(name, str)}
-        self.transition = Transitions(self.stepper, controls, bool(kinds & {FORCE, OUTFLOW}))
 
-    def checked(self, states: Iterator[Accepted]) -> Iterator[Accepted]:
-        """Yield a run's states, and then warn if its steps have grown too long for a derivative."""
-        yield (start := next(states))
-        longest, t, tolerance = 0.0, start.level.t, self.model.problem.time.tolerance
-        resting = (self.model.spaces.in_block or ["u"]) if tolerance else []
-        for accepted in states:
-            longest, t = max(longest, accepted.level.t - t), accepted.level.t
-            resting = [name for name in resting if self._is_same(name, start.level, accepted.level)]
-            yield accepted
-        if tolerance and longest > 2 * math.sqrt(tolerance) * t:
-            self._warn_of_unfelt_keys(is_at_rest=bool(resting))
+        self._moving, self._clocks = moving_switches(model, self.controls), []
+        of_steps, given = [], model.coefficients
+        if self._moving and not has_plain_steps(model.problem):
+            of_steps = [given.dt, given.extrapolation, given.retardation, given.lag]
+            of_steps = _used(model.forms.step.forms(), [given.t, *of_steps, *given.timed])
+            self._clocks = [stretch := given.real(1.0), *_used(forms, [given.t, *given.timed])]
+            parts = {key: [times(stretch, own[0]), *own[1:]] for key, own in parts.items()}
+        inputs = [model.work.state, *controls, *self._clocks]
+        self.functionals = {key: functional_of(part, inputs) for key, part in parts.items()}
+        kinds = {model.meshed.columns[name].kind for name in parts if isinstance(name, str)}
+        with_reactions = bool(kinds & {FORCE, OUTFLOW})
+        self.transition = Transitions(self.stepper, controls, with_reactions, of_steps)
 
-    def _is_same(self, name: str, one: TimeLevel, other: TimeLevel) -> bool:
-        model = self.model
-        before, after = (level.state[model.spaces.slices[name]] for level in (one, other))
-        scale = model.geometry.extent if name == "u" else largest(model.comm, abs(before))
-        return largest(model.comm, abs(after - before)) <= 1e-13 * scale
+    def switches(self, stops: Iterable[float] = ()) -> MovingSwitches:
+        """Return those of a run that begins now, and is asked for some `stops`."""
+        return MovingSwitches(self.model, self._moving, stops)
 
-    def _warn_of_unfelt_keys(self, is_at_rest: bool) -> None:
-        model = self.model
-        keys = [
-            key
-            for key, control in self.controls.items()
-            if is_at_rest
-            or not (
-                key in model.constitutive.perturbations or anywhere(model.comm, get_values(control))
-            )
-        ]
-        if keys:
-            self.stepper.warnings(
-                "unfelt",
-                f"{', '.join(keys)}: the steps adapt to the run, which does not feel it, as it is "
-                "zero or the run is at rest. So its derivative may be far off. Take it at a small "
-                "value, or with fixed steps.",
-            )
+    def moves_a_switch(self) -> list[bool]:
+        """Return for each control whether it stands in a jump of the loads."""
+        return [bool(self._moving.get(control)) for control in self.controls.values()]
 
-    def observation(self, quantity: int, t: float, weight: float = 1.0) -> Observation:
-        return Observation(self.model, self.functionals[quantity], t, weight)
+    def observation(
+        self,
+        quantity: Quantity,
+        level: TimeLevel,
+        switches: MovingSwitches,
+        weight: float = 1.0,
+        step: Step | None = None,
+    ) -> Observation:
+        time = level._replace(state=np.empty(0))  # so that a tape does not keep the state
+        functional = self.functionals[quantity]
+        return Observation(self.model, functional, time, switches, self._clocks, weight, step)
 
 
 def usable_keys(
-    model: Model, columns: Sequence[str], keys: Sequence[str], refusal: type[InputError]
+    model: Model, results: Sequence[Result], keys: Sequence[str], refusal: type[InputError]
 ) -> list[str]:
-    """Return the keys to differentiate `columns` by, leaving out those that raise `refusal`."""
-    forms = [measure_of(model, model.meshed.columns[name]).form for name in columns]
+    """Return the keys to differentiate `results` by, leaving out those that raise `refusal`."""
+    forms = [form for quantity in _quantities(results) for form in _forms(model, quantity)]
     usable = []
     for key in keys:
         with contextlib.suppress(refusal):
-            find_controls(model, [key], forms)
+            find_controls(model, [key], forms, _parameters(results))
             usable.append(key)
     return usable
+
+
+def _quantities(results: Sequence[Result]) -> list[Quantity]:
+    return list(dict.fromkeys(own.quantity for result in results for own in result.summaries))
+
+
+def _parameters(results: Sequence[Result]) -> set[str]:
+    return {name for result in results for name in result.parameters}
+
+
+def _used(forms: Iterable[Form], functions: Iterable[fd.Function]) -> list[fd.Function]:
+    used = {coefficient for form in forms for coefficient in form.coefficients()}
+    return [function for function in functions if function in used]
 
 
 def _forms(model: Model, quantity: Quantity) -> list[Form]:

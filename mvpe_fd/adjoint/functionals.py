@@ -12,32 +12,40 @@ from ufl.algorithms import expand_derivatives
 
 from ..fem.assembly import Scalar, Values, Vector, get_values, has_interior_facets, set_values
 from ..fem.form_derivatives import derivatives, guarded, with_fixed_quadrature
+from .stand_ins import StandIns
 
 
 class Functional:
-    """The sum of some 0-forms, as a function of the working Functions `inputs`."""
+    """The sum of some 0-forms, as a function of the working Functions or Constants `inputs`."""
 
-    def __init__(self, forms: Sequence[Form], inputs: Sequence[fd.Function]) -> None:
-        self._forms = [with_fixed_quadrature(form) for form in forms]
-        self._inputs = inputs
+    def __init__(
+        self, forms: Sequence[Form], inputs: Sequence[Any], stand_ins: StandIns | None = None
+    ) -> None:
+        self._stand_ins = stand_ins or StandIns(inputs, forms)
+        self._forms = [with_fixed_quadrature(self._stand_ins.within(form)) for form in forms]
+        self._inputs = self._stand_ins.expanded(inputs)
+        self._value = Scalar(*self._forms)
         self._gradients: dict[Any, Vector] = {}
         self._scalar_slopes: dict[fd.Function, Scalar] = {}
 
-    @cached_property
-    def value(self) -> Scalar:
-        return Scalar(*self._forms)
+    def value(self) -> float:
+        self._stand_ins.update()
+        return self._value()
 
     def gradient(self, field: fd.Function) -> np.ndarray:
         if field not in self._gradients:
             forms = derivatives(self._forms, field)
             self._gradients[field] = Vector(field.function_space(), *forms)
+        self._stand_ins.update()
         return self._gradients[field]()
 
-    def gradients(self, inputs: Sequence[fd.Function]) -> Values:
-        found = {field: self.gradient(field) for field in inputs if not is_real(field)}
-        if numbers := [number for number in inputs if is_real(number)]:
+    def gradients(self, inputs: Sequence[Any]) -> Values:
+        functions = self._stand_ins.expanded(inputs)
+        found = {field: self.gradient(field) for field in functions if not is_uniform(field)}
+        if numbers := [number for number in functions if is_uniform(number)]:
+            self._stand_ins.update()
             found |= dict(zip(numbers, self._slopes(numbers)[:, None], strict=True))
-        return found
+        return self._stand_ins.joined(found, inputs)
 
     def _slopes(self, numbers: Sequence[fd.Function]) -> np.ndarray:
         """Return the derivatives by Real-space Functions, from one pass over the mesh.
@@ -71,6 +79,7 @@ class Functional:
 
         Inputs that `direction` leaves out do not vary.
         """
+        direction = self._stand_ins.split(direction)
         for function, change in self._changes.items():
             values = direction.get(function)
             set_values(change, np.zeros_like(get_values(change)) if values is None else values)
@@ -89,7 +98,7 @@ class Functional:
                 changes = tuple(self._changes[f] for f in inputs)
                 # Expanded, as Firedrake cannot split a derivative by several Functions.
                 forms.append(expand_derivatives(ufl.derivative(guarded(form), inputs, changes)))
-        return Functional(forms, ())
+        return Functional(forms, (), self._stand_ins)
 
 
 class Quotient(NamedTuple):
@@ -136,6 +145,6 @@ def functional_of(forms: Sequence[Form], inputs: Sequence[fd.Function]) -> Funct
     return Quotient(*terms) if len(terms) == 2 else terms[0]
 
 
-def is_real(function: Any) -> bool:
-    """Return whether a Function is in the Real space, that is, a single number."""
-    return function.ufl_element().family() == "Real"
+def is_uniform(function: Any) -> bool:
+    """Return whether it is a Constant or in the Real space, so that all ranks hold its values."""
+    return isinstance(function, fd.Constant) or function.ufl_element().family() == "Real"

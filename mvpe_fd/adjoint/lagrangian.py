@@ -1,13 +1,10 @@
-"""The tangent, adjoint and second-order adjoint of a time step and of a functional.
+"""The tangent, adjoint and second-order adjoint of a time step.
 
-A run is made of two operations: a `Transition` gives the next state, and an `Observation` gives a
-number from a state. Both read their inputs (states and controls) from the working Functions.
-`cotangent` is the derivative of the final functional with respect to an operation's result.
+They read their inputs (states and controls) from the working Functions. `cotangent` is the
+derivative of the final functional with respect to the step's result.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -15,11 +12,7 @@ from ufl import Form
 
 from ..fem.assembly import Values, get_values, set_values
 from ..fem.form_derivatives import actions
-from ..model.model import Model
-from ..model.workspace import Step, TimeLevel
 from ..solver.nonlinear_system import NonlinearSystem
-from ..solver.stepper import Stepper
-from ..stepping.integrator import repeat_step
 from .functionals import Functional
 
 
@@ -59,7 +52,7 @@ class Lagrangian:
         # The numbers' part of a.
         self._of_numbers = [fd.Function(s.function_space()) for s in self._numbers]
         solving += map(
-            _times, self._of_numbers, (scheme.constraints[name] for name in scheme.numbers)
+            times, self._of_numbers, (scheme.constraints[name] for name in scheme.numbers)
         )
         self._unknowns, self._multipliers = [self._z, *self._numbers], [self._a, *self._of_numbers]
         self._updating = Functional(updating, [*self._unknowns, *inputs])
@@ -140,81 +133,5 @@ def _gradient(functional: Functional, functions: Sequence[fd.Function]) -> np.nd
     return np.concatenate(list(functional.gradients(functions).values()))
 
 
-def _times(number: fd.Function, form: Form) -> Form:
+def times(number: fd.Function, form: Form) -> Form:
     return Form([part.reconstruct(number * part.integrand()) for part in form.integrals()])
-
-
-@dataclass
-class Transition:
-    """The operation that takes a time step or, if `step` is None, sets the initial state."""
-
-    stepper: Stepper
-    lagrangian: Lagrangian
-    step: Step | None = None
-
-    def evaluate(self) -> np.ndarray:
-        step = self.step
-        if step is None:
-            return self.stepper.initial().state
-        past, start = self.stepper.model.work.past, step.t - step.length
-        recent = [TimeLevel(get_values(past[0]), start)]
-        if step.is_repeat:
-            recent = [TimeLevel(get_values(past[1]), start), recent[0]._replace(t=step.t)]
-        elif step.ratio:
-            recent.insert(0, TimeLevel(get_values(past[1]), start - step.length / step.ratio))
-        return repeat_step(self.stepper, tuple(recent), step).state
-
-    def linearise(self, result: np.ndarray) -> Lagrangian:
-        """Load the state that this operation gave, and return what differentiates it there."""
-        model = self.stepper.model
-        if self.step:
-            self.stepper.linearise(self.step, result)
-        else:
-            model.coefficients.set_time(0.0)
-            set_values(model.work.unknown, result[model.spaces.solved])
-        return self.lagrangian
-
-
-class Transitions:
-    """Makes the `Transition` of any step, with derivatives by past states and `controls`."""
-
-    def __init__(
-        self, stepper: Stepper, controls: Sequence[fd.Function], with_reactions: bool
-    ) -> None:
-        self._stepper, inputs = stepper, [*stepper.model.work.past, *controls]
-        # The initial state is prescribed in every row, so its Jacobian is the identity.
-        self._start = Lagrangian(stepper.start, lambda rhs, _: rhs, controls, with_reactions)
-        self._step = Lagrangian(stepper.equations, stepper.solve_linear, inputs, with_reactions)
-
-    def __call__(self, step: Step | None) -> Transition:
-        return Transition(self._stepper, self._step if step else self._start, step)
-
-
-@dataclass
-class Observation:
-    """The operation that evaluates `weight` times a functional of the state at time t."""
-
-    model: Model
-    functional: Any  # a Functional or a Quotient, or the directional derivative of one
-    t: float
-    weight: float
-
-    def evaluate(self) -> float:
-        self.model.coefficients.set_time(self.t)
-        return self.weight * self.functional.value()
-
-    def linearise(self, _result: None) -> "Observation":
-        self.model.coefficients.set_time(self.t)
-        return self
-
-    def tangent(self, tangents: Values) -> float:
-        return self.weight * self.functional.along(tangents).value()
-
-    def adjoint(self, cotangent: float, wanted: Sequence[fd.Function]) -> Values:
-        gradients = self.functional.gradients(wanted)
-        return {key: self.weight * cotangent * value for key, value in gradients.items()}
-
-    def second_order(
-        self, cotangent: float, tangents: Values, _change: Any, wanted: Sequence[fd.Function]
-    ) -> Values:
-        return replace(self, functional=self.functional.along(tangents)).adjoint(cotangent, wanted)

@@ -1,26 +1,33 @@
 """Records a run on a private tape. The user's tape and annotation switch are left alone."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
-from pyadjoint import set_working_tape
+from pyadjoint import AdjFloat, Tape, compute_derivative, set_working_tape
 
-from ..errors import InputError, SimulationError
+from ..case.output_times import CLOSE
+from ..case.summaries import Result, Summary
+from ..errors import InputError
 from ..fem.assembly import Values, get_values, temporarily
 from ..model.workspace import TimeLevel
-from ..parallel import Comm, anywhere
-from ..stepping.driver import Accepted, Plan
-from ..stepping.fixed import FixedSteps
+from ..parallel import anywhere, largest, total
+from ..stepping.chosen_steps import ChosenSteps, times_that_stay
+from ..stepping.driver import Accepted
+from ..stepping.plans import Plan
 from ..stepping.user_inputs import UserInputs
-from .differentiable_model import DifferentiableModel
-from .peaks import Peak
-from .reduced_functional import TapedFunctional
-from .tape_writer import TapeWriter, Variables
+from .controls import ArrayControl, Wanted, label_of
+from .differentiable_model import DifferentiableModel, Quantity
+from .functionals import is_uniform
+from .gradient_error import SLIGHT, Refined, refine, require_finite
+from .peaks import AT_A_KINK, Peak
+from .tape_writer import TapeWriter
 
 Progress = Callable[[float], Any]  # called with the time after each step
-When = Literal["start", "end", "peak", "integral"]
+Weights = dict[Summary, dict[int, float]]  # of the rows that each summary is a sum of
 _TAPE_BYTES = 2**31  # the default memory for states and their adjoints, over all ranks
 
 
@@ -31,114 +38,207 @@ class _Row(NamedTuple):
     inputs: Values
 
 
-class Recorder:
-    """Records a run and its first quantity. Annotation must be off: it adds the blocks itself."""
+class Recording(NamedTuple):
+    """A run on a `tape`, whose result is the `functional`, and varies by about its `spread`.
 
-    def __init__(self, differentiable: DifferentiableModel) -> None:
+    `rows` has the tape's variable for each row's state.
+    """
+
+    tape: Tape
+    functional: AdjFloat
+    spread: float
+    rows: list[Any]
+    steps: ChosenSteps
+    gradients: dict[Wanted, np.ndarray]
+
+    @property
+    def plan(self) -> Plan:
+        return self.steps.plan
+
+
+class Recorder:
+    """Records runs and their `result`. Annotation must be off: it adds the blocks itself.
+
+    At most `snapshots` states are stored, if that is set; the adjoint run recomputes the others.
+    All tapes share the `controls`, which stand for the `working` Functions.
+    """
+
+    def __init__(self, differentiable: DifferentiableModel, result: Result) -> None:
         self._differentiable, self.stepper = differentiable, differentiable.stepper
-        self.model, self.controls = differentiable.model, differentiable.controls
+        self.model, self.working, self.result = (
+            differentiable.model,
+            differentiable.controls,
+            result,
+        )
+        mesh = self.model.domain.mesh
+        self.controls = {key: ArrayControl(own, mesh) for key, own in self.working.items()}
+        self._variables = {own: self.controls[key].control for key, own in self.working.items()}
         snapshot_bytes = 16 * self.model.spaces.state.dim() * len(self.model.work.past)
         self.affordable_snapshots = max(10, _TAPE_BYTES // snapshot_bytes)
+        self.snapshots: int | None = None
+        self._is_adaptive = bool(self.model.problem.time.tolerance)
+        self._has_peaks = any(own.when == "peak" for own in result.summaries)
+        self._inputs: list[tuple[float, Values]] = []  # of each row of the first run
 
     def record(
-        self, when: When, snapshots: int | None = None, progress: Progress | None = None
-    ) -> TapedFunctional:
-        """Run the model, and return the quantity at one time, or its integral over time.
+        self, progress: Progress | None = None, is_for_replays: bool = False
+    ) -> tuple[float, Refined[Recording]]:
+        """Run the model. Return its result, and the runs whose gradients meet the tolerance.
 
-        At most `snapshots` states are stored; the adjoint run recomputes the others.
+        If it `is_for_replays`, the last tape's own gradient does. Fixed steps then take none yet.
         """
-        writer = TapeWriter(self._differentiable)
-        rows = self._rows(writer.variables, progress)
+        first = self._record(None, progress, self._is_adaptive or not is_for_replays)
+        sizes = {k: largest(self.model.comm, abs(get_values(f))) for k, f in self.working.items()}
+        refined = refine(
+            self.stepper,
+            first,
+            partial(self._record, progress=progress),
+            self._norm,
+            least={key: SLIGHT * first.spread / (size or np.inf) for key, size in sizes.items()},
+            label=lambda key: f"by {label_of(key)}",
+            extrapolates=not is_for_replays,
+        )
+        return float(first.functional), refined
+
+    def at(self, values: Sequence[Any]) -> AbstractContextManager[None]:
+        """Give the model some values of the controls, and the inputs of the first run."""
+        arrays = dict(zip(self.working.values(), map(get_values, values), strict=True))
+        return temporarily(self._inputs[0][1] | arrays)
+
+    def may_replay(self, recording: Recording) -> bool:
+        """Whether a tape's steps follow the model's present loads."""
+        if self._has_peaks and not self._is_adaptive:  # the peak may have moved to another row
+            return False
+        return recording.steps.plan_for(self.model) is not None
+
+    def has_suited(self, recording: Recording) -> bool:
+        """Whether a tape's steps have suited the run that has just been replayed on it."""
+        if not self._is_adaptive:
+            return True
+        plan, measure = (
+            recording.steps.plan_for(self.model) or [],
+            self._differentiable.driver.measure,
+        )
+        ends = [(0.0, 0, False), *((row[-1].t, 0, row[-1].ends_on_switch) for row in plan)]
+        states = (get_values(variable.saved_output) for variable in recording.rows)
+        levels = (TimeLevel(state, *end) for state, end in zip(states, ends, strict=True))
+        return recording.steps.suit(map(measure, levels))
+
+    def _record(
+        self, plan: Plan | None, progress: Progress | None, with_gradients: bool = True
+    ) -> Recording:
+        writer = TapeWriter(self._differentiable, self.result, self._variables)
+        steps, rows = ChosenSteps(self._differentiable.driver), self._rows(plan, progress)
+        weights, spread = Weights(), 0.0
         # A checkpoint schedule needs the number of steps in advance.
-        if when == "start":
-            weights, rows = {0: 1.0}, iter([next(rows)])
-        elif when == "peak" or self.model.problem.time.tolerance:
-            weights, rows = self._run_ahead(rows, when == "peak", snapshots)
+        if self._has_peaks or (self._is_adaptive and plan is None):
+            times, histories, rows = self._run_ahead(rows)
+            weights, spread = self._weights_of_peaks(times, histories), self._spread(histories)
+            last = len(times) - 1
         else:
-            weights = {FixedSteps(self.stepper).count(): 1.0}
-        if snapshots is not None and snapshots < max(weights):
-            writer.schedule(max(weights), snapshots)
+            last = len(times_that_stay(self.model, ()) if plan is None else plan)
+        ends = {"start": {0: 1.0}, "end": {last: 1.0}}
+        weights |= {own: ends[own.when] for own in self.result.summaries if own.when in ends}
+        if self.snapshots is not None and self.snapshots < last:
+            writer.schedule(last, self.snapshots)
 
         with set_working_tape(writer.tape):
             for accepted, inputs in rows:
-                if when == "integral":
-                    writer.add_with_integral(accepted, inputs)
-                    continue
+                steps.add(accepted)
                 writer.add(accepted, inputs)
-                if accepted.number in weights:
-                    writer.observe(accepted.level, weights[accepted.number], inputs)
-            return writer.functional()
+                for summary in (own for own in weights if accepted.number in weights[own]):
+                    writer.observe(summary, weights[summary][accepted.number], inputs)
+            functional = writer.functional()
+        steps.finish()
+        gradients = self._gradients(writer.tape, functional) if with_gradients else {}
+        return Recording(writer.tape, functional, spread, writer.rows, steps, gradients)
 
-    def differentiate(self, reduced: TapedFunctional) -> list[fd.Cofunction]:
-        """Return the derivative by each control, or raise an error if one is not finite."""
-        derivatives = reduced.derivative()
-        for key, derivative in zip(self.controls, derivatives, strict=True):
-            require_finite(self.model.comm, key, get_values(derivative))
-        return derivatives
+    def _gradients(self, tape: Tape, functional: AdjFloat) -> dict[Wanted, np.ndarray]:
+        derivatives = compute_derivative(functional, list(self.controls.values()), tape=tape)
+        gradients = dict(zip(self.controls, map(get_values, derivatives), strict=True))
+        for key, gradient in gradients.items():
+            require_finite(self.model.comm, key, gradient)
+        return gradients
 
-    def _rows(self, variables: Variables, progress: Progress | None) -> Iterator[_Row]:
-        inputs = UserInputs(self.model, self._differentiable.user_inputs)
-        for accepted in self._differentiable.checked(self._differentiable.driver.run()):
-            self._refuse_changed_controls(variables)
-            yield _Row(accepted._replace(restart=None), inputs.now())
+    def _norm(self, key: Wanted, gradient: np.ndarray) -> float:
+        """Return ∫ |g| dX for a field's L2 gradient g."""
+        size = float(abs(gradient).sum())
+        return size if is_uniform(self.working[key]) else total(self.model.comm, size)
+
+    def _rows(self, plan: Plan | None, progress: Progress | None) -> Iterator[_Row]:
+        states = self._differentiable.driver.run(plan=plan)
+        for accepted, inputs in self._again(states) if self._inputs else self._first(states):
+            yield _Row(accepted._replace(restart=None), inputs)
             if progress and accepted.number:
                 progress(accepted.level.t)
 
+    def _first(self, states: Iterator[Accepted]) -> Iterator[_Row]:
+        """Note the user's other inputs, which a script may change between steps."""
+        inputs = UserInputs(self.model, self._differentiable.user_inputs)
+        for accepted in states:
+            self._refuse_changed_controls()
+            self._inputs.append((accepted.level.t, inputs.now()))
+            yield _Row(accepted, inputs.values)
+
+    def _again(self, states: Iterator[Accepted]) -> Iterator[_Row]:
+        """Give each step the inputs that the first run had at that time."""
+        times, index = [t for t, _ in self._inputs], 0
+        while True:
+            with temporarily(inputs := self._inputs[index][1]):
+                if not (accepted := next(states, None)):
+                    return
+            yield _Row(accepted, inputs)
+            index = min(bisect_right(times, accepted.level.t * (1 + CLOSE)), len(times) - 1)
+
     def _run_ahead(
-        self, rows: Iterator[_Row], at_peak: bool, snapshots: int | None
-    ) -> tuple[dict[int, float], Iterator[_Row]]:
-        """Finish the run. Return the weights of the rows that give the result, and the rows again.
+        self, rows: Iterator[_Row]
+    ) -> tuple[list[float], dict[Quantity, np.ndarray], Iterator[_Row]]:
+        """Finish the run. Return its times, the history of each quantity, and the rows again.
 
         If their states are more than the `snapshots`, the same steps are solved once more.
         """
-        plan, inputs, times, values, kept = [], [], [], [], []
+        quantities, switches = (
+            list(self._differentiable.functionals),
+            self._differentiable.switches(),
+        )
+        plan, times, values, kept = [], [], [], []
         for row in rows:
             plan.append(row.accepted.plan)
-            inputs.append(row.inputs)
-            times.append(row.accepted.level.t)
-            values.append(self._value_at(row.accepted.level) if at_peak else 0.0)
+            times.append((level := row.accepted.level).t)
+            self.model.work.load(level)
+            observe = partial(self._differentiable.observation, level=level, switches=switches)
+            values.append([observe(quantity).evaluate() for quantity in quantities])
             kept.append(row)
-            if snapshots is not None and row.accepted.number > snapshots:
+            if self.snapshots is not None and row.accepted.number > self.snapshots:
                 kept.clear()
-        weights = self._weights_of_peak(times, values) if at_peak else {len(times) - 1: 1.0}
-        count = 1 + max(weights)
+        histories = dict(zip(quantities, np.transpose(values), strict=True))
         if kept:  # each is let go once it is on the tape
-            return weights, (kept.pop(0) for _ in range(count))
-        return weights, self._replayed(plan[1:], inputs[:count])
+            return times, histories, (kept.pop(0) for _ in times)
+        return times, histories, self._rows(plan[1:], None)
 
-    def _replayed(self, plan: Plan, inputs: Sequence[Values]) -> Iterator[_Row]:
-        states = self._differentiable.driver.run(plan=plan)
-        for own in inputs:
-            with temporarily(own):
-                accepted = next(states)
-            yield _Row(accepted, own)
+    def _weights_of_peaks(
+        self, times: list[float], histories: dict[Quantity, np.ndarray]
+    ) -> Weights:
+        summaries = [own for own in self.result.summaries if own.when == "peak"]
+        peaks = {own: Peak(self.model, times, histories[own.quantity]) for own in summaries}
+        if any(peak.is_at_a_switch for peak in peaks.values()):
+            stuck = self._differentiable.switches().stuck()
+            for key in (key for key, own in self.working.items() if own in stuck):
+                raise InputError(f"{label_of(key)}: {AT_A_KINK}")
+        return {summary: peak.weights for summary, peak in peaks.items()}
 
-    def _weights_of_peak(self, times: Sequence[float], values: Sequence[float]) -> dict[int, float]:
-        peak = Peak(self.model, times, np.array(values))
-        if refusal := next(filter(None, map(peak.refusal, self.controls)), ""):
-            raise InputError(refusal)
-        return peak.weights
+    def _spread(self, histories: dict[Quantity, np.ndarray]) -> float:
+        numbers = {name: self.model.problem.parameters[name] for name in self.result.parameters}
+        return self.result.rough_range(histories, numbers)
 
-    def _value_at(self, level: TimeLevel) -> float:
-        self.model.work.load(level)
-        return self._differentiable.observation(0, level.time_of_data).evaluate()
-
-    def _refuse_changed_controls(self, variables: Variables) -> None:
+    def _refuse_changed_controls(self) -> None:
         coefficients = self.model.coefficients
-        for key, working in self.controls.items():
+        for key, working in self.working.items():
             if working in coefficients.reals:
                 continue
             now = get_values(coefficients.originals.get(working, working))
-            if anywhere(self.model.comm, now != get_values(variables[working])):
+            if anywhere(self.model.comm, now != get_values(self._variables[working])):
                 raise InputError(
-                    f"{key}: its Function changed during the run, so it has no one value to "
-                    "differentiate by. Use a parameter that multiplies it."
+                    f"{label_of(key)}: its Function changed during the run, so it has no one value "
+                    "to differentiate by. Use a parameter that multiplies it."
                 )
-
-
-def require_finite(comm: Comm, key: str, derivative: np.ndarray) -> None:
-    if anywhere(comm, ~np.isfinite(derivative)):
-        raise SimulationError(
-            f"{key}: the derivative is not finite. An expression or a law may overflow, or take a "
-            "root or a logarithm of zero."
-        )

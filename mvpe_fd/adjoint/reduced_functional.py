@@ -1,46 +1,75 @@
 """The ReducedFunctional that a recorded run returns."""
 
-from collections.abc import Mapping
+import contextlib
+import math
 from typing import Any
 
+import firedrake.adjoint  # noqa: F401  (pyadjoint's Newton-CG needs the working tape that this sets)
 import numpy as np
-from pyadjoint import AdjFloat, Control, ReducedFunctional, Tape, no_annotations
+from pyadjoint import AdjFloat, ReducedFunctional, no_annotations
 from pyadjoint.enlisting import Enlist
 
 from ..case.quantities import is_number
 from ..case.unchecked_problem import has_inertia
 from ..errors import InputError, SimulationError
-from ..fem.assembly import get_values
-from ..model.model import Model
+from ..fem.assembly import copy_of, get_values, set_values
 from ..parallel import WarnOnce, anywhere
+from .gradient_error import Refined
+from .recording import Recorder, Recording
 
 
 class TapedFunctional(ReducedFunctional):
-    """A ReducedFunctional that replays its tape before a derivative, if a control has changed.
+    """A ReducedFunctional that replays its tape, or records a new one if the steps do not suit.
 
-    pyadjoint's own would combine the new control values with the states of the old run.
+    It does so before a derivative, if a control has changed. pyadjoint's own would combine the new
+    control values with the states of the old run. `errors` are those that adaptive steps left in
+    the gradient, when the tape was recorded.
     """
 
-    def __init__(
-        self, functional: AdjFloat, controls: Mapping[str, Control], tape: Tape, model: Model
-    ) -> None:
-        super().__init__(functional, list(controls.values()), tape=tape)
-        self._keys, self._model, self._warn = list(controls), model, WarnOnce(model.comm)
+    def __init__(self, recorder: Recorder, refined: Refined[Recording]) -> None:
+        super().__init__(refined.finer.functional, list(recorder.controls.values()))
+        self._recorder, self._model = recorder, recorder.model
+        self._adopt(refined)
+        self._warn = WarnOnce(self._model.comm)
         self._taped_values: list[np.ndarray] | None = self._values()
-        self._has_plain_adjoints, self._had_inertia = False, has_inertia(model.problem)
+        self._has_plain_adjoints, self._had_inertia = False, has_inertia(self._model.problem)
+        # For an optimiser: the least and the largest result so far, and the last derivative.
+        self._extremes, self._last_derivative = [float(self.functional)], None
+        self._is_out_of_reach = False
 
     @no_annotations
     def __call__(self, values: Any) -> AdjFloat:
+        values, self._is_out_of_reach = Enlist(values), False
+        try:
+            result = self._evaluate(values)
+        except SimulationError as error:
+            if values[0] is not self.controls[0].from_array:
+                raise
+            self._warn("failed", f"A run of the search has failed, so it tries nearer. {error}")
+            self._is_out_of_reach = True
+            worst = max(self.scale * value for value in self._extremes)
+            return AdjFloat(worst + 1e-9 * abs(worst) + math.ulp(0))
+        seen = [*self._extremes, float(self.functional.block_variable.saved_output)]
+        self._extremes = [min(seen), max(seen)]
+        return result
+
+    @no_annotations
+    def replay(self, values: Any) -> AdjFloat:
+        """Return the result along the recorded steps, whether they suit these values or not."""
         self._taped_values = None  # if the replay fails, the tape holds a mix of old and new states
         self._update_problem(Enlist(values))
         result = super().__call__(values)
         self._taped_values = self._values()
         return result
 
+    @no_annotations
     def derivative(self, *arguments: Any, **options: Any) -> Any:
+        if self._is_out_of_reach and self._last_derivative:  # so that a line search turns back
+            return [set_values(copy_of(own), -get_values(own)) for own in self._last_derivative]
         self._replay_if_stale()
         self._has_plain_adjoints = not arguments and "adj_input" not in options
-        return super().derivative(*arguments, **options)
+        self._last_derivative = super().derivative(*arguments, **options)
+        return self._last_derivative
 
     def tlm(self, *arguments: Any, **options: Any) -> Any:
         self._replay_if_stale()
@@ -52,6 +81,29 @@ class TapedFunctional(ReducedFunctional):
         if self.functional.block_variable.adj_value is None or not self._has_plain_adjoints:
             self.derivative()
         return super().hessian(*arguments, **options)
+
+    def _evaluate(self, values: list[Any]) -> AdjFloat:
+        recorder = self._recorder
+        if len(values) != len(self.controls) or not all(hasattr(own, "dat") for own in values):
+            return super().__call__(values)  # which says what is wrong
+        self._update_problem(values)
+        with recorder.at(values):
+            if recorder.may_replay(self._recording):
+                with contextlib.suppress(SimulationError):
+                    result = self.replay(values)
+                    if recorder.has_suited(self._recording):
+                        return result
+            self._taped_values = None
+            for control, value in zip(self.controls, values, strict=True):
+                control.update(value)
+            self._adopt(recorder.record(is_for_replays=True)[1])
+        self._taped_values = self._values()
+        return self.scale * self.functional
+
+    def _adopt(self, refined: Refined[Recording]) -> None:
+        self._recording, self.errors = refined.finer, refined.errors
+        self.tape, self.functional = self._recording.tape, self._recording.functional
+        self._has_plain_adjoints = False
 
     def _values(self) -> list[np.ndarray]:
         return [get_values(control.tape_value()) for control in self.controls]
@@ -69,10 +121,10 @@ class TapedFunctional(ReducedFunctional):
         model = self._model
         numbers = {
             key: float(get_values(value)[0])
-            for key, value in zip(self._keys, values, strict=False)
-            if key not in model.constitutive.perturbations
+            for key, value in zip(self._recorder.controls, values, strict=False)
+            if isinstance(key, str)
+            and key not in model.constitutive.perturbations
             and is_number(model.problem[key])
-            and hasattr(value, "dat")
         }
         try:
             model.follow_numbers(numbers)

@@ -3,45 +3,59 @@
 Each number costs one linear solve per step. Unlike the adjoint, this stores no past states.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..model.workspace import Step, TimeLevel
-from ..stepping.driver import Accepted
-from .differentiable_model import DifferentiableModel
-from .recording import require_finite
+from .controls import Wanted
+from .differentiable_model import DifferentiableModel, Quantity
+from .gradient_error import require_finite
 
-Slopes = dict[str, np.ndarray]  # the derivative of a state by each control
+Slopes = dict[Wanted, np.ndarray]  # the derivative of a state by each control
 
 
 class Tangents:
-    """Differentiates the model's quantities along one run. Give it each state in turn."""
+    """Differentiates the model's quantities along one run, which is asked for some `stops`.
 
-    def __init__(self, differentiable: DifferentiableModel) -> None:
+    Give it each step in turn. The steps stretch with the `switches`, so all derivatives are taken
+    at a time that may move.
+    """
+
+    def __init__(self, differentiable: DifferentiableModel, stops: Iterable[float] = ()) -> None:
         self._differentiable, self._work = differentiable, differentiable.model.work
         self._seeds = {key: {f: np.ones(1)} for key, f in differentiable.controls.items()}
+        self.switches = differentiable.switches(stops)
         self._recent: tuple[TimeLevel, ...] = ()
         self._past: list[Slopes] = []  # the latest first
 
-    def follow(self, accepted: Accepted) -> np.ndarray:
-        """Return the derivatives in this state, by quantity and control."""
-        depth = len(self._work.past)
-        for step, level in accepted.steps:
-            slopes = self._state_slopes(step, level)
-            self._past = [slopes, *(self._past or [slopes] * depth)][:depth]
-            self._recent = (*self._recent[-1:], level)
-        self._work.load(accepted.level)
-        directions = [seed | {self._work.state: slopes[key]} for key, seed in self._seeds.items()]
-        quantities, t = range(len(self._differentiable.functionals)), accepted.level.time_of_data
-        observations = [self._differentiable.observation(quantity, t) for quantity in quantities]
-        return np.array(
-            [[own.tangent(direction) for direction in directions] for own in observations]
-        )
+    def follow(self, step: Step | None, level: TimeLevel) -> None:
+        """Take the derivatives through a step. None is the one to the initial state."""
+        slopes, depth = self._state_slopes(step, level), len(self._work.past)
+        self._past = [slopes, *(self._past or [slopes] * depth)][:depth]
+        self._recent = (*self._recent[-1:], level)
+
+    def of_quantities(self) -> dict[Quantity, list[float]]:
+        """Return the derivatives of each quantity by the controls, in the latest state."""
+        self._work.load(level := self._recent[-1])
+        state, found = self._work.state, {}
+        directions = [seed | {state: self._past[0][key]} for key, seed in self._seeds.items()]
+        for quantity in self._differentiable.functionals:
+            own = self._differentiable.observation(quantity, level, self.switches).linearise(None)
+            found[quantity] = [own.tangent(direction) for direction in directions]
+        return found
+
+    def of_times(self, step: Step) -> np.ndarray:
+        """Return the derivatives of a step's end and of its length, in two rows."""
+        slopes = self.switches.slopes(lambda s: [s.time(step.t), s.factor(step) * step.length])
+        controls = self._differentiable.controls.values()
+        return np.transpose([slopes.get(control, (0.0, 0.0)) for control in controls])
 
     def _state_slopes(self, step: Step | None, level: TimeLevel) -> Slopes:
         """Return the derivatives of the state after `step`, from those of the past states."""
         if step:
             self._work.load_past(self._recent)
-        lagrangian = self._differentiable.transition(step).linearise(level.state)
+        lagrangian = self._differentiable.transition(step, self.switches).linearise(level.state)
         slopes = {}
         for key, seed in self._seeds.items():
             of_past = {f: old[key] for f, old in zip(self._work.past, self._past, strict=False)}

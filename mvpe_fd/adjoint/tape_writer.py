@@ -1,36 +1,42 @@
-"""Puts the steps of a run, and the values of a quantity in its states, on a new tape."""
+"""Puts the steps of a run, and a result of its states, on a new tape."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
+import numpy as np
 from checkpoint_schedules import MultistageCheckpointSchedule
-from pyadjoint import AdjFloat, Block, Control, Tape
+from pyadjoint import AdjFloat, Block, Tape, continue_annotation, stop_annotating
 
-from ..fem.assembly import Values, copy_of, set_values, temporarily
+from ..case.summaries import Result, Summary
+from ..fem.assembly import Values, get_values, set_values, temporarily
 from ..model.workspace import Step, TimeLevel
 from ..stepping.driver import Accepted
+from ..stepping.plans import share_of_the_start
 from .blocks import TOTAL, CarryBlock, OperationBlock
 from .differentiable_model import DifferentiableModel
-from .reduced_functional import TapedFunctional
 
-Variables = Mapping[fd.Function, fd.Function]  # the tape's copy of each working Function
+Variables = dict[fd.Function, fd.Function]  # the tape's copy of each working Function
 
 
 class TapeWriter:
-    """Adds a block for each step and each observation. The result is the sum of the observations.
+    """Adds a block for each step and each observation. A summary is a sum of observations.
 
-    `tape` must be pyadjoint's working tape meanwhile, and `variables` are the controls on it.
-    Each method takes the user's other `inputs`.
+    `tape` must be pyadjoint's working tape meanwhile, and `variables` are the controls on it. Each
+    method takes the user's other `inputs`. `rows` has the tape's variable for each row's state.
     """
 
-    def __init__(self, differentiable: DifferentiableModel) -> None:
+    def __init__(
+        self, differentiable: DifferentiableModel, result: Result, variables: Variables
+    ) -> None:
         self._differentiable, self._model = differentiable, differentiable.model
+        self._result, self._variables = result, variables
         self.tape, self._is_scheduled = Tape(), False
-        self.variables = {working: copy_of(working) for working in differentiable.controls.values()}
-        self._controls = {k: Control(self.variables[f]) for k, f in differentiable.controls.items()}
+        self.switches = differentiable.switches()
+        self.rows: list[Any] = []
         # The past states, the latest first. A step reuses the Function of the oldest.
         self._past = [fd.Function(self._model.spaces.state) for _ in self._model.work.past]
-        self._total: AdjFloat | None = None
+        self._totals: dict[Summary, AdjFloat] = {}
 
     def schedule(self, steps: int, snapshots: int) -> None:
         """Let the tape store only some `snapshots` of so many steps, and recompute the others."""
@@ -38,43 +44,47 @@ class TapeWriter:
         self._is_scheduled = True
 
     def add(self, accepted: Accepted, inputs: Values) -> None:
-        """Record the steps that led to a state."""
+        """Record the steps that led to a state, and their parts of the integrals over time."""
+        integrals = [own for own in self._result.summaries if own.when == "integral"]
         self._begin(accepted)
         for step, level in accepted.steps:
+            if step is None or step.is_trial:
+                self._add_state(step, level, inputs)
+                continue
+            share = share_of_the_start(step, bool(self._model.problem.time.tolerance))
+            for summary in integrals if share else ():
+                self.observe(summary, share * step.length, inputs, step)
             self._add_state(step, level, inputs)
+            for summary in integrals:
+                self.observe(summary, (1 - share) * step.length, inputs, step)
+        self.rows.append(self._past[0].block_variable)
 
-    def add_with_integral(self, accepted: Accepted, inputs: Values) -> None:
-        """Do as `add`, and integrate over the steps: by the trapezoidal rule, or the end value.
-
-        The end value is as accurate as a fixed backward Euler step, and it is right across a jump.
-        """
-        is_adaptive, steps = bool(self._model.problem.time.tolerance), accepted.plan
-        if not steps or (len(steps) > 1 and not is_adaptive):  # the start, or a split fixed step
-            self.add(accepted, inputs)
-            if steps:
-                self.observe(accepted.level, sum(s.length for s in steps if not s.is_trial), inputs)
-            return
-        self._begin(accepted)
-        for step, (_, level) in zip(steps, accepted.steps, strict=True):
-            is_trapezoid = step.ratio or (is_adaptive and not step.is_sudden)
-            if is_trapezoid:
-                self.observe(self._latest, step.length / 2, inputs)
-            self._add_state(step, level, inputs)
-            if not step.is_trial:
-                self.observe(level, step.length / 2 if is_trapezoid else step.length, inputs)
-
-    def observe(self, level: TimeLevel, weight: float, inputs: Values) -> None:
-        """Add weight × the quantity at `level`, the latest state, to the result."""
-        operation = self._differentiable.observation(0, level.time_of_data, weight)
-        state = self._model.work.state
+    def observe(
+        self, summary: Summary, weight: float, inputs: Values, step: Step | None = None
+    ) -> None:
+        """Add weight × the quantity in the latest state to a summary, for a `step` if any."""
+        level, state, before = self._latest, self._model.work.state, self._totals.get(summary)
+        operation = self._differentiable.observation(
+            summary.quantity, level, self.switches, weight, step
+        )
         with temporarily(inputs | {state: level.state}):
-            total = AdjFloat(operation.evaluate() + float(self._total or 0.0))
-        read = {state: self._past[0]} | ({} if self._total is None else {TOTAL: self._total})
-        self._add_block(OperationBlock(operation, read | self.variables, inputs), total)
-        self._total = total
+            self._totals[summary] = total = AdjFloat(operation.evaluate() + float(before or 0.0))
+        read = {state: self._past[0]} | ({} if before is None else {TOTAL: before})
+        self._add_block(OperationBlock(operation, read | self._variables, inputs), total)
 
-    def functional(self) -> TapedFunctional:
-        return TapedFunctional(self._total, self._controls, self.tape, self._model)
+    def functional(self) -> AdjFloat:
+        """Record the result's formula, and return its value."""
+        inputs: dict[Any, Any] = dict(self._totals)
+        for name in self._result.parameters:
+            working = self._model.coefficients.parameters[name]
+            inputs[name] = AdjFloat(get_values(working)[0])
+            if working in self._variables:
+                block = OperationBlock(_Number(working), {working: self._variables[working]}, {})
+                self._add_block(block, inputs[name])
+        with stop_annotating():  # which restores the switch
+            continue_annotation()
+            value = self._result.value(inputs)
+        return value if isinstance(value, AdjFloat) else AdjFloat(value)
 
     def _begin(self, accepted: Accepted) -> None:
         """Begin a new time step of the tape. The first also holds the initial state."""
@@ -85,10 +95,10 @@ class TapeWriter:
 
     def _add_state(self, step: Step | None, level: TimeLevel, inputs: Values) -> None:
         """Record that `step` gave `level`. None gives the initial state, as every past one."""
-        operation = self._differentiable.transition(step)
+        operation = self._differentiable.transition(step, self.switches)
         past = dict(zip(self._model.work.past, self._past, strict=True)) if step else {}
         for _ in range(1 if step else len(self._past)):
-            block = OperationBlock(operation, past | self.variables, inputs)
+            block = OperationBlock(operation, past | self._variables, inputs)
             self._past.insert(0, self._past.pop())
             self._add_block(block, set_values(self._past[0], level.state))
         self._latest = level
@@ -96,3 +106,25 @@ class TapeWriter:
     def _add_block(self, block: Block, output: fd.Function | AdjFloat) -> None:
         self.tape.add_block(block)
         block.add_output(output.create_block_variable())
+
+
+@dataclass
+class _Number:
+    """The operation that gives the number in a Real-space Function."""
+
+    function: fd.Function
+
+    def evaluate(self) -> float:
+        return float(get_values(self.function)[0])
+
+    def linearise(self, _result: None) -> "_Number":
+        return self
+
+    def tangent(self, tangents: Values) -> float:
+        return float(tangents[self.function][0])
+
+    def adjoint(self, cotangent: float, _wanted: Any) -> Values:
+        return {self.function: np.array([cotangent])}
+
+    def second_order(self, *_arguments: Any) -> Values:
+        return {}

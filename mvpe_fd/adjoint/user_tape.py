@@ -14,7 +14,6 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, annotate_tape, get_working_tape, set_working_tape, stop_annotating
 
-from ..case.differentiable_keys import why_no_gradient
 from ..errors import InputError
 from ..fem.assembly import Values, get_values, set_values
 from ..model.measures import UnknownEnergy, forms_of
@@ -22,9 +21,16 @@ from ..model.workspace import TimeLevel
 from ..parallel import anywhere
 from ..stepping.driver import Accepted, Driver
 from .blocks import OperationBlock
-from .controls import IN_A_SWITCH, in_comparisons
+from .controls import IN_A_SWITCH, in_comparisons, label_of
 from .functionals import functional_of
-from .lagrangian import Observation, Transitions
+from .moving_switches import MovingSwitches
+from .operations import Observation, Transitions
+
+_UNCHECKED = (
+    "time: your own tape keeps the steps that adapted to the run, and they may be too long for its "
+    "derivative, or for a replay at other values."
+)
+_WAY_ON = "sensitivity and reduced_functional can take care of that."
 
 
 class _Version(NamedTuple):
@@ -40,19 +46,22 @@ class UserTape:
         self._driver, self.model = driver, driver.model
         self._past: list[TapedState] = []  # the latest first
         self._functionals: dict[str, Any] = {}
+        self._switches = MovingSwitches(self.model, {})  # the user's code knows the states' times
 
     def record(self, accepted: Accepted) -> "TapedState | None":
         """Record the steps that led to a state, and return that state if it is on the tape."""
         is_on = annotate_tape() and bool(self._inputs)
         if is_on and accepted.number and not accepted.steps:
             raise InputError("resume: a run can be recorded on a tape only from its start.")
+        if is_on and self.model.problem.time.tolerance:
+            self._driver.stepper.warnings("own tape", f"{_UNCHECKED} {_WAY_ON}")
         depth = len(self.model.work.past)
         with stop_annotating():
             for step, level in accepted.steps or [(None, accepted.level)]:
                 state = TapedState(self, level, self._versions() if is_on else {})
                 if is_on:
                     past = dict(zip(self.model.work.past, self._past, strict=False))
-                    state.add(self._transitions(step), past, state.variable)
+                    state.add(self._transitions(step, self._switches), past, state.variable)
                 self._past = [state, *(self._past or [state] * depth)][:depth]
         return state if is_on else None
 
@@ -64,12 +73,10 @@ class UserTape:
         for item in self._inputs:
             if item is mesh or item is mesh.coordinates:
                 reasons[item] = "mesh: results cannot be differentiated by its shape."
-            elif isinstance(item, fd.Constant):
-                reasons[item] = "A Constant has no derivative. Use a Function in the Real space."
             elif item in switches:
-                reasons[item] = f"{item.name()}: {IN_A_SWITCH}"
-            elif reason := why_no_gradient(self.model.problem):
-                reasons[item] = reason
+                reasons[item] = f"{label_of(item)}: {IN_A_SWITCH} {_WAY_ON}"
+            elif "time.tolerance" in self.model.problem.inherited:
+                reasons[item] = f"{_UNCHECKED} State time.step or time.tolerance. {_WAY_ON}"
         return reasons
 
     @cached_property
@@ -113,7 +120,9 @@ class UserTape:
         if column not in self._functionals:
             inputs = [self.model.work.state, *self._controls]
             self._functionals[column] = functional_of(forms_of(measure), inputs)
-        return Observation(self.model, self._functionals[column], t, 1.0)
+        return Observation(
+            self.model, self._functionals[column], TimeLevel(np.empty(0), t), self._switches
+        )
 
 
 class TapedState:

@@ -27,16 +27,6 @@ _SETTINGS = (
 MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
 
 
-def why_no_gradient(problem: Problem) -> str:
-    """Return why the problem's steps cannot be trusted with a gradient, or "" if they can."""
-    if "time.tolerance" not in problem.inherited:
-        return ""
-    return (
-        "time: a gradient needs a stated time.step or time.tolerance, as steps that suit a result "
-        "may be too long for its derivative. Compare the gradients at two values."
-    )
-
-
 def control_keys(problem: Problem, key: str) -> list[str]:
     """Return the keys of the scalar entries under `key`, or say why it has no derivative."""
     require_a_section(problem.tables(), key)
@@ -81,7 +71,10 @@ def control_keys(problem: Problem, key: str) -> list[str]:
                 f"{entry_key}: {entry!r} is not a number to differentiate by. {advice}."
             )
         if not (is_number(entry) or hasattr(entry, "dat")):
-            raise InputError(f"{entry_key}: only a number or a Function can be differentiated by.")
+            raise InputError(
+                f"{entry_key}: only a number, a Function or a Constant can be differentiated by. "
+                "If it is UFL, name a Function in it in place of the key."
+            )
         if entry_key != key:
             control_keys(problem, entry_key)
     for place, text in problem.selections():
@@ -100,6 +93,20 @@ def _refuse_the_place_of_a_flat_tool(problem: Problem, key: str) -> None:
             f"{key}: it selects the points that a flat tool touches, which has no derivative. To "
             "find the point of contact, subtract a parameter from the tool's displacement."
         )
+
+
+def keys_of_numbers(problem: Problem, keys: Sequence[str], where: str) -> list[str]:
+    """Return the keys of the scalar entries under some keys, each of which must be a number."""
+    keys = [keys] if isinstance(keys, str) else keys
+    advice = "For a Function, use sensitivity or reduced_functional."
+    if not all(isinstance(key, str) for key in keys):
+        raise InputError(f"{where}: it takes dotted keys. {advice}")
+    found = list(dict.fromkeys(entry for key in keys for entry in control_keys(problem, key)))
+    if not found:
+        raise InputError(f"{where}: name at least one key.")
+    if others := [key for key in found if not is_number(problem[key])]:
+        raise InputError(f"{others[0]}: only numbers can be varied here. {advice}")
+    return found
 
 
 def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:

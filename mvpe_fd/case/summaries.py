@@ -1,46 +1,164 @@
-"""The number that a study takes from a column of the history: its last value, or its peak."""
+"""The numbers that a study takes from a run: formulas of its columns' ends, peaks and integrals."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from .columns import Columns
+from .expressions.parser import Node
+from .history_columns import differentiable_column
+from .quantities import is_number
+
+if TYPE_CHECKING:
+    from ..mesh.meshed_problem import MeshedProblem
+
+When = Literal["start", "end", "peak", "integral"]
+_PREFIXES = ("peak.", "integral.", "ratio.")
+_SMOOTH = "+ - * / ** negate min max sqrt exp log sin cos tan asin acos atan sinh cosh tanh"
+_TINY = 1e-100  # an imaginary change of an input, which gives a derivative without cancellation
 
 
 class Summary(NamedTuple):
-    """A column at the end time, or at its peak; and if it `is_ratio`, over its value at t = 0."""
+    """One number from the history of a `quantity`: a column, or a function of the `Fields`."""
 
-    column: str
-    is_peak: bool = False
-    is_ratio: bool = False
+    quantity: str | Callable[..., Any]
+    when: When = "end"
+
+
+class Result:
+    """A result such as "volume", "peak.ratio.volume" or "integral.dose / parameters.limit".
+
+    It is a formula of some `summaries` and some `parameters`. Errors name the place `where`.
+    """
+
+    def __init__(self, name: str, meshed: MeshedProblem, where: str = "of") -> None:
+        self.name, self._where, self._columns = name, where, meshed.columns
+        self._problem, self._inputs = meshed.problem, dict[Summary, str]()
+        self._ratios: list[tuple[Summary, Summary]] = []
+        known = "|".join(map(re.escape, sorted(self._columns, key=len, reverse=True)))
+        prefixes = "|".join(map(re.escape, _PREFIXES))
+        names = rf"(?<![\w.])(?:((?:{prefixes})*?)({known})(?![\w.])|([^\W\d][\w.]*+)(?!\s*\())"
+        tree = self._problem.definitions.parse(re.sub(names, self._renamed, name), where)
+        self._tree = _without_abs(tree)
+        self.parameters = sorted(self._tree.names - {*self._inputs.values()})
+        if others := [own for own in self.parameters if not self._is_number(own)]:
+            raise InputError(f"{where}: {name} uses {others[0]}, which is not one number.")
+        if rough := {node.operation for node in _nodes(self._tree) if node.operands} - {
+            *_SMOOTH.split()
+        }:
+            raise InputError(f"{where}: a formula of results may not use {min(rough)!r}.")
 
     @classmethod
-    def named(cls, name: str, columns: Columns) -> "Summary":
-        """Read a name such as "volume", "peak.force.top.y" or "peak.ratio.volume"."""
-        prefixes = set()
-        while name not in columns and name.startswith(("peak.", "ratio.")):
-            prefix, _, name = name.partition(".")
-            prefixes.add(prefix)
-        return cls(name, "peak" in prefixes, "ratio" in prefixes)
+    def of_function(cls, function: Callable[..., Any], when: When, meshed: MeshedProblem) -> Result:
+        result = cls("0", meshed)
+        result.name, result._tree = "the result", Node("name", name="value")
+        result._inputs[Summary(function, when)] = "value"
+        return result
 
-    def of(self, start: np.ndarray, taken: np.ndarray) -> np.ndarray:
-        """Return the number and its derivatives, from those at t = 0 and at the end or peak."""
-        if not self.is_ratio:
-            return taken
-        value, slopes = self.ratio(taken[0], taken[1:], start[0], start[1:])
-        return np.array([value, *slopes])
+    @property
+    def summaries(self) -> list[Summary]:
+        return list(self._inputs)
 
-    def ratio(
-        self, value: float, slopes: np.ndarray, start: float, start_slopes: np.ndarray
-    ) -> tuple[float, np.ndarray]:
-        """Return value/start, and its derivatives by the quotient rule."""
-        if not abs(start) > 1e-12 * abs(value):
-            raise InputError(
-                f"ratio.{self.column}: it is {start:.3g} at t = 0, so it has no ratio."
-            )
-        return value / start, (slopes - value / start * start_slopes) / start
+    @property
+    def columns(self) -> list[str]:
+        return list({own.quantity: None for own in self._inputs if isinstance(own.quantity, str)})
+
+    def value(self, inputs: Mapping[Summary | str, Any]) -> Any:
+        """Return it for numbers, arrays or AdjFloats, by summary and by name of a parameter."""
+        for ratio in self._ratios:
+            require_a_ratio(ratio[0], *(np.ravel(inputs[own])[-1].real for own in ratio))
+        variables = {name: inputs[own] for own, name in self._inputs.items()}
+        return self._tree.evaluate(variables | {n: inputs[n] for n in self.parameters})
+
+    def with_slopes(
+        self, inputs: Mapping[Summary | str, np.ndarray], shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """Do as `value` for arrays of a `shape`, with a value and then its derivatives in a row."""
+        values = self.value({key: own[..., :1] for key, own in inputs.items()})
+        found = np.empty(shape)
+        found[..., :1] = values
+        if shape[-1] > 1:
+            moved = {k: own[..., :1] + 1j * _TINY * own[..., 1:] for k, own in inputs.items()}
+            found[..., 1:] = np.imag(self.value(moved)) / _TINY
+        return found
+
+    def spread(
+        self, values: Mapping[Summary | str, float], spreads: Mapping[Summary, float]
+    ) -> float:
+        """Return about how much it varies, if each summary varies by its spread."""
+        moved = (
+            self.value({**values, s: values[s] + 1j * _TINY * spreads[s]}) for s in self._inputs
+        )
+        return float(sum(abs(np.imag(own)) / _TINY for own in moved))
+
+    def rough_range(
+        self, histories: Mapping[Any, np.ndarray], parameters: Mapping[Any, float]
+    ) -> float:
+        """Return about how much it varies in a run, from the history of each quantity."""
+        values: dict[Any, float] = {**parameters}
+        spreads = {}
+        for summary in self._inputs:
+            history, end = np.nan_to_num(histories[summary.quantity]), self._problem.time.end
+            taken = {"start": history[0], "end": history[-1], "peak": history[peak_index(history)]}
+            values[summary] = taken.get(summary.when, history.mean() * end)
+            size = np.ptp(history) * (end if summary.when == "integral" else 1)
+            spreads[summary] = 0.0 if summary.when == "start" else size
+        return self.spread(values, spreads)
+
+    def _renamed(self, match: re.Match[str]) -> str:
+        """Return the name by which the parser is to know a result or a parameter."""
+        prefixes, column, other = match.groups()
+        if other:
+            return self._parameter(other)
+        if "peak." in prefixes and "integral." in prefixes:
+            raise InputError(f"{self._where}: {match[0]} takes both a peak and an integral.")
+        when: When = (
+            "peak" if "peak." in prefixes else "integral" if "integral." in prefixes else "end"
+        )
+        taken = [Summary(column, when), *[Summary(column, "start")] * ("ratio." in prefixes)]
+        self._ratios += [(taken[0], taken[-1])] * (len(taken) - 1)
+        names = [self._inputs.setdefault(own, f"_result{len(self._inputs)}") for own in taken]
+        return f"({' / '.join(names)})"
+
+    def _parameter(self, text: str) -> str:
+        name, known = text.removeprefix("parameters."), self._problem.parameters
+        if text == "pi" or (name != text and name in known):
+            return name
+        if name != text:
+            raise unknown_name(self._where, "parameter", name, known)
+        if name in known:
+            raise InputError(f"{self._where}: {name!r} is no column. Write parameters.{name}.")
+        while name.startswith(_PREFIXES):
+            name = name.partition(".")[2]
+        raise unknown_name(self._where, "column", name, self._columns)
+
+    def _is_number(self, name: str) -> bool:
+        return is_number(self._problem.parameters.get(name))
+
+
+def require_a_ratio(summary: Summary, value: float, start: float) -> None:
+    if not abs(start) > 1e-12 * np.nan_to_num(abs(value)):
+        raise InputError(
+            f"ratio.{summary.quantity}: it is {start:.3g} at t = 0, so it has no ratio."
+        )
+
+
+def _nodes(node: Node) -> Iterator[Node]:
+    yield node
+    for operand in node.operands:
+        yield from _nodes(operand)
+
+
+def _without_abs(node: Node) -> Node:
+    """Write |a| as max(a, −a), which keeps an imaginary part."""
+    operands = tuple(map(_without_abs, node.operands))
+    if node.operation == "abs":
+        return Node("max", (*operands, Node("negate", operands)))
+    return Node(node.operation, operands, node.value, node.name)
 
 
 def peak_index(values: np.ndarray) -> int:
@@ -48,7 +166,18 @@ def peak_index(values: np.ndarray) -> int:
     return 1 + int(np.nan_to_num(abs(values[1:] - np.nan_to_num(values[0]))).argmax())
 
 
-def require_results(names: Sequence[str], columns: Columns, where: str) -> None:
-    for name in names:
-        if (column := Summary.named(name, columns).column) not in columns:
-            raise unknown_name(where, "column", column, columns)
+def require_results(names: Sequence[str], meshed: MeshedProblem, where: str) -> list[Result]:
+    return [Result(name, meshed, where) for name in names]
+
+
+def require_derivatives(names: Sequence[str], meshed: MeshedProblem, where: str) -> list[Result]:
+    results = require_results(names, meshed, where)
+    for column in (column for result in results for column in result.columns):
+        differentiable_column(meshed.columns, column, where)
+    return results
+
+
+def require_curves(names: Sequence[str], meshed: MeshedProblem, where: str) -> None:
+    for result in require_derivatives(names, meshed, where):
+        if any(own.when == "peak" for own in result.summaries):
+            raise InputError(f"{where}: {result.name} has a peak, which is no curve in time.")

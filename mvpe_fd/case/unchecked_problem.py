@@ -157,3 +157,8 @@ def conditions_on(problem: UncheckedProblem, side: str) -> list[BoundaryConditio
         CONDITIONS[name](f"boundary.{side}.{key}", name, value)
         for key, name, value in entries(problem.boundary[side])
     ]
+
+
+def has_plain_steps(problem: UncheckedProblem) -> bool:
+    """Whether its steps follow their grid alone, whatever the loads do."""
+    return not problem.time.tolerance and problem.method.steps == "plain"

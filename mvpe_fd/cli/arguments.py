@@ -9,6 +9,8 @@ from .. import __version__
 from ..results import RESUMABLE, SUFFIXES
 from .console import notice
 
+_RESULTS = "history columns at the end, their peak., integral. or ratio., or formulas of these"
+
 
 class _Once(argparse.Action):
     """A flag that takes one value. If it is repeated the last counts, and the user is told."""
@@ -79,16 +81,20 @@ def make_parser() -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="history columns, or peak.NAME or ratio.NAME; default: tv",
+        help=f"{_RESULTS}; default: tv",
     )
 
     keys = {"nargs": "+", "action": "extend", "default": [], "metavar": "KEY"}
     gradient = command("sensitivity", "the gradient of a result, from one adjoint run")
     gradient.add_argument(
         "--of",
+        nargs="+",
         required=True,
         metavar="NAME",
-        help="a history column at the end time, or peak.NAME or ratio.NAME",
+        help=f"one of the {_RESULTS}; several with --over-time",
+    )
+    gradient.add_argument(
+        "--over-time", action="store_true", help="give the derivatives as curves in time"
     )
     gradient.add_argument("--wrt", help="the keys to differentiate by", **keys)  # type: ignore[arg-type]
     gradient.add_argument("--map", help="coefficients to map cell by cell, such as kappa", **keys)  # type: ignore[arg-type]
@@ -104,12 +110,21 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="t and history columns, in place of the case's [data]; repeatable",
     )
-    fit.add_argument("--for", dest="keys", required=True, help="the keys to fit", **keys)  # type: ignore[arg-type]
-    fit.add_argument(
-        "--bounds", nargs=3, action="append", default=[], metavar=("KEY", "LOW", "HIGH"),
-        help="keep a key within bounds; repeatable",
+    optimise = command("optimise", "the values of some keys that make a result least or largest")
+    goal = optimise.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--minimise", "--minimize", metavar="NAME", help=f"one of the {_RESULTS}")
+    goal.add_argument("--maximise", "--maximize", metavar="NAME", help="likewise")
+    optimise.add_argument(
+        "--subject-to", nargs="+", action="extend", default=[], metavar="TEXT",
+        help='a constraint, as in "peak.volume <= 2"; repeatable',
     )  # fmt: skip
-    fit.add_argument("--max-runs", type=int, default=200, metavar="N", help="default: 200")
+    for search in (fit, optimise):
+        search.add_argument("--for", dest="keys", required=True, help="the keys to vary", **keys)  # type: ignore[arg-type]
+        search.add_argument(
+            "--bounds", nargs=3, action="append", default=[], metavar=("KEY", "LOW", "HIGH"),
+            help="keep a key within bounds; repeatable",
+        )  # fmt: skip
+        search.add_argument("--max-runs", type=int, default=200, metavar="N", help="default: 200")
 
     results: dict[str, Any] = {
         "nargs": "+",
@@ -117,7 +132,7 @@ def make_parser() -> argparse.ArgumentParser:
         "required": True,
         "metavar": "NAME",
     }
-    results["help"] = "history columns at the end time, or peak.NAME or ratio.NAME"
+    results["help"] = _RESULTS
     converge = command("converge", "the errors of the mesh and of the steps, from finer runs")
     converge.add_argument("--of", **results)
 

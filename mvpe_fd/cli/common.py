@@ -1,6 +1,7 @@
 """What all commands share: the checked case, and the folder for its results."""
 
 import importlib.util
+import math
 import sys
 import traceback
 from argparse import Namespace
@@ -34,6 +35,8 @@ from ..parallel import on_root
 from ..results import folder
 from .console import launched_ranks, say
 
+_NAME_RESULTS = ("of", "minimise", "maximise", "subject_to")  # the flags that do
+
 
 def read_problem(options: Namespace, swept: dict[str, Any] | None = None) -> Problem:
     """Read the case, with the changes of --set, and then the first values of any `swept` keys."""
@@ -52,6 +55,8 @@ def read_problem(options: Namespace, swept: dict[str, Any] | None = None) -> Pro
     changes |= swept or {}
     say(f"Case: {path}" + (" (bundled)" if path.parent == BUNDLED else ""))
     used, species = problem.used_parameters(), stated_names(options.case, "species")
+    in_results = " ".join(str(getattr(options, flag, "")) for flag in _NAME_RESULTS)
+    used += [name for name in problem.parameters if f"parameters.{name}" in in_results]
     if extensions_of(problem):  # a user's class may read any parameter
         used += stated_names(options.case, "parameters")
     for section, name, *rest in map(dotted_keys.split, changes):
@@ -70,6 +75,18 @@ def _load(case: str, changes: dict[str, Any], swept: dict[str, Any]) -> Problem:
     except InputError:  # the sweep may give what the case lacks
         return load_case(case, changes | swept)
     return varied(problem, swept) if swept else problem
+
+
+def read_bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
+    """Parse --bounds. A key that is named twice gets the intersection of its bounds."""
+    bounds: dict[str, tuple[float, float]] = {}
+    for key, low, high in triples:
+        before = bounds.get(key, (-math.inf, math.inf))
+        try:
+            bounds[key] = max(float(low), before[0]), min(float(high), before[1])
+        except ValueError as error:
+            raise InputError(f"--bounds: {error}.") from None
+    return bounds
 
 
 def geometry_of(problem: Problem) -> Geometry:

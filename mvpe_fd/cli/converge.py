@@ -19,7 +19,7 @@ _KINDS = ("mesh", "time")
 def main(options: Namespace) -> None:
     problem = read_problem(options)
     meshed = checked(problem)
-    require_results(options.of, meshed.columns, "--of")
+    require_results(options.of, meshed, "--of")
     say(forecast(meshed, launched_ranks()))
     out = claim(options, problem)
     from ..studies.convergence import converge

@@ -1,13 +1,12 @@
 """`mvpe fit`"""
 
-import math
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
 from ..case.problem import Problem, varied
-from ..errors import InputError, SimulationError
+from ..errors import SimulationError
 from ..parallel import on_root
 from ..results import folder
 from ..results.digests import digest, groups_digest
@@ -15,13 +14,22 @@ from ..results.journal import Journal, plain_keys
 from ..results.plotting.labels import Labels
 from ..studies.fit_variables import FitVariables
 from ..studies.specimens import Specimen, specimens
-from .common import checked, claim, draw, occupying, read_problem, world, write_resolved
+from .common import (
+    checked,
+    claim,
+    draw,
+    occupying,
+    read_bounds,
+    read_problem,
+    world,
+    write_resolved,
+)
 from .console import progress_bar, say, say_if_stopped
 
 
 def main(options: Namespace) -> None:
     problem = read_problem(options)
-    unknowns = FitVariables(problem, options.keys, _bounds(options.bounds))
+    unknowns = FitVariables(problem, options.keys, read_bounds(options.bounds))
     found = specimens(problem, options.data, unknowns.keys, checked)
     out = claim(options, problem)
     from ..studies.fitting import calibrate
@@ -41,10 +49,11 @@ def main(options: Namespace) -> None:
                 problem, found, unknowns, options.max_runs, report, earlier
             )
         say_if_stopped("")
-        say(f"{'key':<36} {'value':>14} {'standard error':>16}   correlations")
+        say(f"{'key':<36} {'value':>14} {'standard error':>16} {'time error':>12}   correlations")
         for key, value in result.parameters.items():
             correlations = " ".join(f"{c:7.3f}" for c in result.correlations[key].values())
-            say(f"{key:<36} {value:14.7g} {result.standard_errors[key]:16.3g}  {correlations}")
+            errors = f"{result.standard_errors[key]:16.3g} {result.time_errors[key]:12.2g}"
+            say(f"{key:<36} {value:14.7g} {errors}  {correlations}")
         for name, share in result.relative_misfits.items():
             say(f"{name}: the root mean square misfit is {share:.2%} of the peak")
         content = {name: value for name, value in vars(result).items() if name != "problem"}
@@ -56,18 +65,6 @@ def main(options: Namespace) -> None:
     if not result.converged:
         raise SimulationError(f"The fit has not converged: {outcome}. The best values are in {out}")
     say(f"The fit has converged: {outcome}. The results are in {out}")
-
-
-def _bounds(triples: list[list[str]]) -> dict[str, tuple[float, float]]:
-    """Parse --bounds. A key that is named twice gets the intersection of its bounds."""
-    bounds: dict[str, tuple[float, float]] = {}
-    for key, low, high in triples:
-        before = bounds.get(key, (-math.inf, math.inf))
-        try:
-            bounds[key] = max(float(low), before[0]), min(float(high), before[1])
-        except ValueError as error:
-            raise InputError(f"--bounds: {error}.") from None
-    return bounds
 
 
 class _FitFiles:
@@ -104,6 +101,7 @@ class _FitFiles:
             "runs": len(self._trials),
             "warnings": ["The fit is unfinished; these are the best values so far."],
             "relative_misfits": best["shares"],
+            "time_errors": dict.fromkeys(names),
         }
         self.write(content)
         values = [f"{key:<36} {value:14.7g}" for key, value in content["parameters"].items()]

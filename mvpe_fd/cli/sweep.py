@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import re
 from argparse import Namespace
 from collections import defaultdict
@@ -41,7 +42,7 @@ def main(options: Namespace) -> None:
     meshed_problems = [checked(varied(problem, setting), geometry) for setting in settings]
     options.of = list(dict.fromkeys(options.of or ["tv"]))
     for meshed in meshed_problems:
-        require_results(options.of, meshed.columns, "--of")
+        require_results(options.of, meshed, "--of")
     out = claim(options, *(meshed.problem for meshed in meshed_problems))
     from ..studies.sweeps import outcomes, setting_text
 
@@ -59,13 +60,13 @@ def main(options: Namespace) -> None:
         on_root(comm, lambda: files.add({}))
         key = next(iter(grid))
         curves: dict[str, Any] = {name: defaultdict(list) for name in options.of}
-        for index, (values, slopes, _) in sorted(files.found.items()):
+        for index, (values, slopes, *_) in sorted(files.found.items()):
             others = setting_text({k: value for k, value in settings[index].items() if k != key})
             for name, value, (slope, *_) in zip(options.of, values, slopes, strict=True):
                 curves[name][others].append((settings[index][key], value, slope))
         labels = Labels.of(meshed_problems[0])
         draw(options, "sweep.png", lambda charts: charts.sweep_figure(key, curves, labels))
-    if failed := [setting_text(settings[i]) for i, (*_, why) in sorted(files.found.items()) if why]:
+    if failed := [setting_text(settings[i]) for i, own in sorted(files.found.items()) if own[2]]:
         raise SimulationError(f"{'; '.join(failed)} failed. The other results are in {out}")
     say(f"The results are in {out}")
 
@@ -111,7 +112,7 @@ class _SweepFiles:
             is_listed = setting in dict(self._labels)
             fault = "whose mesh has changed" if is_listed else "which --over no longer lists"
             raise InputError(f"--resume: {options.out} holds a run for {setting}, {fault}.")
-        kept = {label: outcome for label, outcome in kept.items() if not outcome[-1]}
+        kept = {label: outcome for label, outcome in kept.items() if not outcome[2]}
         return {index: kept[label] for index, label in enumerate(self._labels) if label in kept}
 
     def add(self, part: dict[int, Any]) -> None:
@@ -124,7 +125,12 @@ class _SweepFiles:
     def rows(self) -> list[list[Any]]:
         swept, columns = list(self._settings[0]), self._options.of
         by = [f"/d{key}" for key in swept] if len(swept) > 1 else [""]
-        rows = [[*swept, *columns, *(f"d{name}{key}" for name in columns for key in by)]]
-        for index, (values, slopes, _) in sorted(self.found.items()):
-            rows.append([*self._settings[index].values(), *values, *itertools.chain(*slopes)])
+        slopes = [f"d{name}{key}" for name in columns for key in by]
+        has_errors = any(meshed.problem.time.tolerance for meshed in self._problems)
+        rows = [[*swept, *columns, *slopes, *(f"{name}.error" for name in slopes if has_errors)]]
+        for index, (values, own, _, *errors) in sorted(self.found.items()):
+            row = [*self._settings[index].values(), *values, *itertools.chain(*own)]
+            # The journal of an earlier release has no errors.
+            row += itertools.chain(*errors[0]) if errors else [math.nan] * len(slopes)
+            rows.append(row[: len(rows[0])])
         return rows

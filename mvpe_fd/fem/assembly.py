@@ -50,7 +50,9 @@ def set_values(function: fd.Function, values: np.ndarray) -> Any:
     return function
 
 
-def copy_of(function: fd.Function) -> fd.Function:
+def copy_of(function: Any) -> Any:
+    if isinstance(function, fd.Constant):
+        return fd.Constant(get_values(function).reshape(function.ufl_shape))
     return set_values(fd.Function(function.function_space()), get_values(function))
 
 

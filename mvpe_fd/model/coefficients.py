@@ -98,15 +98,16 @@ class Coefficients:
     Attributes
     ----------
     values, by_key : dict
-        By dotted key: each value as UFL, and the Function of each that is a number or a Function.
+        By dotted key: each value as UFL, and the Function of each that is a number, or is one.
     originals, mentions : dict
         By Function: the one that it is a copy of, and the keys in whose UFL expressions it stands.
     reals : set
         All Functions and Constants that were made here.
     timed : dict
         The Functions that hold an expression of t alone, each with that expression.
-    timing : set
-        The parameters that shift the jumps of a table, or of a floor.
+    timing : dict
+        The parameters that shift the jumps of a table or of a floor, each with whether steps end
+        on these.
     placeholders, laws : dict
         Symbols that stand for the state, and for functions of the `Fields`. `Constitutive` replaces
         them.
@@ -132,7 +133,7 @@ class Coefficients:
         self.originals: dict[fd.Function, fd.Function] = {}
         self.mentions: dict[fd.Function, list[str]] = defaultdict(list)
         self.reals: set[Any] = set()
-        self.timing: set[Any] = set()
+        self.timing: dict[Any, bool] = {}
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(first_step(problem.time))
         # These are the present `Step`'s.
@@ -156,6 +157,11 @@ class Coefficients:
         self.t.dat.data[0] = t
         for function, tree in self.timed.items():
             function.dat.data[0] = self._value_of(tree)
+
+    def numbers_in(self, node: Node) -> dict[str, float]:
+        """Return the present values of t and of the parameters, where an expression uses them."""
+        numbers = {**self.parameters, "t": self.t}
+        return {name: numbers[name].dat.data_ro[0] for name in node.names if name not in AXES}
 
     def section(self, prefix: str, section: Any) -> dict[str, Expr]:
         """Convert all the values of a section, by key."""
@@ -204,7 +210,7 @@ class Coefficients:
         if key in self._apart and isinstance(value, fd.Function):
             original, value = value, value.copy(deepcopy=True)
             self.originals[value] = original
-        if key and isinstance(value, fd.Function):
+        if key and isinstance(value, fd.Function | fd.Constant):
             self.by_key[key] = value
         elif key:
             for function in extract_coefficients(value):
@@ -275,13 +281,17 @@ class Coefficients:
         if node.operation == "table":
             return self._look_up(node)
         if node.operation == "floor" and self._is_uniform(node):
-            self.timing |= {self.parameters[name] for name in node.names - {"t"}}
+            self._note_jumps(node, are_switches="t" in node.names)
             return self._uniform(node)
         if node.operation == "**":
             base, exponent = node.operands
             if exponent.value in (range(1, 100) if base.names & self._species else (2, 3, 4)):
                 return self._translate(base) ** int(exponent.value)
         return _OPERATIONS[node.operation](*map(self._translate, node.operands))
+
+    def _note_jumps(self, node: Node, are_switches: bool) -> None:
+        for parameter in (self.parameters[name] for name in node.names - {"t"}):
+            self.timing[parameter] = self.timing.get(parameter, True) and are_switches
 
     def _is_uniform(self, node: Node) -> bool:
         return all(name == "t" or self.parameters.get(name) in self.reals for name in node.names)
@@ -294,8 +304,7 @@ class Coefficients:
         return function
 
     def _value_of(self, node: Node) -> float:
-        numbers = {**self.parameters, "t": self.t}
-        return node.evaluate(self._curves | {n: numbers[n].dat.data_ro[0] for n in node.names})
+        return node.evaluate(self._curves | self.numbers_in(node))
 
     def _tangent(self, table: Node, argument: Expr) -> Expr:
         """Return a table's tangent at its argument's present value, which derivatives need."""
@@ -308,7 +317,7 @@ class Coefficients:
         argument = self._translate(operand)
         if self._is_uniform(operand):
             if curve.jumps and "t" in operand.names:
-                self.timing |= {self.parameters[name] for name in operand.names - {"t"}}
+                self._note_jumps(operand, are_switches=len(curve.x) <= SHORT)
             return self._tangent(node, argument)
         if len(curve.x) > SHORT or curve.jumps:
             raise InputError(

@@ -43,6 +43,10 @@ class TimeDependence:
                 found.append(tree)
         return found
 
+    def is_of_time_alone(self, value: Expr) -> bool:
+        tree = self._tree(value)
+        return tree is not None and "t" in tree.names and tree.names.isdisjoint(AXES)
+
     def _translate(self, expression: Expr) -> Node | None:
         """Return the tree of an expression, or None if it contains a field."""
         coefficients, operands = self._coefficients, expression.ufl_operands

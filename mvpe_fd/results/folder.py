@@ -29,7 +29,8 @@ FILES = {
     ],
     "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [
-        "sensitivity.png", "maps.png", "maps.vtu", "sensitivity.json", "sensitivity.resolved.toml",
+        "sensitivity.png", "maps.png", "maps.vtu", "sensitivity.csv", "sensitivity.json",
+        "sensitivity.resolved.toml",
     ],
     "converge": ["converge.json", "converge.png", "converge.resolved.toml"],
     "uncertainty": [
@@ -37,6 +38,7 @@ FILES = {
         "uncertainty.journal",
     ],
     "fit": ["fit.json", "fit.png", "fit.resolved.toml", "fit.journal"],
+    "optimise": ["optimise.json", "optimise.png", "optimise.resolved.toml", "optimise.journal"],
 }  # fmt: skip
 
 

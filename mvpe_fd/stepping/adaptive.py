@@ -28,8 +28,10 @@ _STARTING_STEPS = 3  # the fewest that give a second difference, from which to e
 _TRIAL_STEPS = 8
 _VARIATION = 1 / 8  # the most that a load may vary in one step, as a fraction of its range
 _SUDDEN = 0.03  # start afresh if the loads limit a step to this fraction of the last two
-# The steps halve each time that the global error uses up this much more of the tolerance.
-_USED_PER_HALVING, _MOST_HALVINGS = 0.12, 5
+# Once the global error is this share of the tolerance, the steps halve for each further share.
+_FREE, _USED_PER_HALVING = 0.6, 0.2
+_AIM, _LEAST_TO_COME = 1.2, 0.4  # the global error at the end, and its part that is yet to be made
+_MOST_HALVINGS = {1: 2, 2: 5}  # by order
 # Forces can ring or jump at the scale of the cells, and to follow that would be of no use.
 _MOST_FOR_RATES = 2.0
 _SHORTEST = 1e-11  # the shortest step, as a fraction of the time so far
@@ -82,7 +84,7 @@ class AdaptiveSteps(TimeIntegrator):
                     break
 
     def _follow_the_global_error(self) -> None:
-        """Shorten all steps, while their errors have added up to over half the tolerance."""
+        """Shorten all steps, while their errors add up to much of the tolerance."""
         if self.estimate:
             before, (of_states, of_rates) = self._shortening, self.estimate.present
             wanted = max(self._needed(of_states), self._needed_for_rates(of_rates))
@@ -97,12 +99,13 @@ class AdaptiveSteps(TimeIntegrator):
         add a small part to it.
         """
         used = error / (self._time.tolerance or math.inf)
-        if used <= 0.5:
+        if used <= _FREE:
             return 1.0
         usual_steps = self._schedule.end / (self._shortening * self._length)
         to_come = used * usual_steps / max(self._spent, 1.0)
-        enough = (to_come / max(0.9 - used, 0.1)) ** (1 / self._order)
-        return max(1.0, min(enough, 2 ** min((used - 0.5) / _USED_PER_HALVING, _MOST_HALVINGS)))
+        enough = (to_come / max(_AIM - used, _LEAST_TO_COME)) ** (1 / self._order)
+        halvings = min((used - _FREE) / _USED_PER_HALVING, _MOST_HALVINGS[self._order])
+        return max(1.0, min(enough, 2**halvings))
 
     def _needed_for_rates(self, error: float) -> float:
         """Do as `_needed` for forces and flows, whose error falls as soon as the steps do."""

@@ -1,6 +1,6 @@
 """Judges the errors of the history's columns, by the columns' ranges."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,11 +77,16 @@ class Ranges:
             (own for own in found if errors[own.column] > noise[own.column]), default=Worst()
         )
 
+    def shares(self, share: float, level: TimeLevel) -> dict[str, float]:
+        """Return a share of each column's range, but no less than its noise in a recent `level`."""
+        noise = self._noise(level)
+        return {n: max(share * own, noise[n]) for n, own in self._scales(self._bounds).items()}
+
     def amounts(self) -> dict[str, float]:
         """Return the largest value so far of each volume, and of each total that began nonzero."""
         return {name: max(map(abs, self._bounds[name])) for name in self._amounts}
 
-    def _scales(self, names: Row) -> dict[str, float]:
+    def _scales(self, names: Iterable[str]) -> dict[str, float]:
         """Return the range by which to judge each column."""
         ranges = {name: high - low for name, (low, high) in self._bounds.items()}
         of_kinds: dict[Kind, float] = {}

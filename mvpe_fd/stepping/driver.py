@@ -16,15 +16,7 @@ from .adaptive import AdaptiveSteps
 from .fixed import FixedSteps
 from .global_error import GlobalError
 from .integrator import Replay, RestartState, TimeIntegrator
-
-Plan = Sequence[Sequence[Step]]  # the steps that led to each row of a run's history
-
-
-def has_parts(plan: Plan) -> bool:
-    """Whether a fixed step was split, other than into the two halves with which BDF2 starts."""
-    rows = [[step for step in row if not step.is_trial] for row in plan]
-    is_order_2 = any(len(row) == 1 and row[0].ratio for row in rows)
-    return any(len(row) > 1 + (is_order_2 and not row[-1].ratio) for row in rows)
+from .plans import Plan
 
 
 class Accepted(NamedTuple):
@@ -49,15 +41,13 @@ class Accepted(NamedTuple):
 
 
 class Driver:
-    """Runs a model at its present numbers, and measures some `columns`; by default all."""
+    """Runs a model at its present numbers, and measures at least some `columns`; by default all."""
 
     @no_annotations
     def __init__(self, model: Model, columns: Iterable[str] | None = None) -> None:
         self.model, self.stepper, known = model, Stepper(model), model.meshed.columns
-        self._columns = list(known if columns is None else columns)
         # Steps that adapt go by all columns, so that they are the same whichever are asked for.
-        time = model.problem.time
-        names = known if time.tolerance and time.estimate else self._columns
+        names = known if columns is None or model.problem.time.tolerance else columns
         self.measures = {name: measure_of(model, known[name]) for name in names}
 
     def run(
@@ -84,13 +74,13 @@ class Driver:
                     return
                 newton = sum(level.newton for _, level in accepted.steps)
                 level = accepted.steps[-1][1]._replace(newton=newton)
-                row = Accepted(level, number, self._measure(level), *accepted)
+                row = Accepted(level, number, self.measure(level), *accepted)
                 is_last = level.t >= min(until, end * (1 - CLOSE))
                 if integrator.estimate:
                     row = _with_errors(row, integrator.estimate, is_last)
                 if is_last:
                     integrator.finish()
-            yield row._replace(measures={name: row.measures[name] for name in self._columns})
+            yield row
             if is_last:
                 return
 
@@ -101,9 +91,9 @@ class Driver:
 
     def resumed(self, restart: RestartState, number: int) -> Accepted:
         """Return a start for `run`, from any state of this model."""
-        row = self._measure(level := restart.recent[-1])
+        row = self.measure(level := restart.recent[-1])
         errors = restart.notes.get("estimate", {}).get("errors", {})
-        return Accepted(level, number, {n: row[n] for n in self._columns}, [], restart, errors)
+        return Accepted(level, number, row, [], restart, errors)
 
     def _integrator(
         self, restart: RestartState, plan: Plan | None, stops: Iterable[float]
@@ -112,12 +102,12 @@ class Driver:
             return Replay(self.stepper, plan)
         time, stepper = self.model.problem.time, self.stepper
         integrator = AdaptiveSteps(stepper, stops) if time.tolerance else FixedSteps(stepper)
-        if time.estimate:
-            integrator.estimate_errors(self._measure, restart)
+        if time.estimate and self.measures:
+            integrator.estimate_errors(self.measure, restart)
         return integrator
 
     @no_annotations
-    def _measure(self, level: TimeLevel) -> dict[str, float]:
+    def measure(self, level: TimeLevel) -> dict[str, float]:
         self.model.work.load(level)
         return {name: measure(level) for name, measure in self.measures.items()}
 

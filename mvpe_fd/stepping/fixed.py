@@ -5,15 +5,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..case.output_times import CLOSE, TimeGrid
+from ..model.model import Model
 from ..model.workspace import Step
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, Taken
 from .integrator import AcceptedStep, RestartState, TimeIntegrator
+from .load_schedule import LoadSchedule
 
 _MAX_HALVINGS = 10
 _LARGEST_RATIO = 2.4  # BDF2 is stable up to 1 + √2
 _LARGEST_STRAIN = 0.02  # of one step, under a rate law
-_LARGEST_BEND = 0.1  # of a load within a step, over its range
+LARGEST_BEND = 0.1  # of a load within a step, over its range
 _SHORTEST_PART = 1e-6  # of a step, down to which it follows a load
 _SUDDEN = 0.75  # a shorter step that keeps this share of the strain has met a jump
 
@@ -38,41 +40,15 @@ class FixedSteps(TimeIntegrator):
         # A run that is resumed with a different time.step starts a new grid at that time.
         origin = restart.notes["origin"] if restart.notes.get("step") == step else recent[-1].t
         notes = {"step": step, "origin": origin}
-        for interval in self._intervals(origin, recent[-1].t):
+        for interval in _intervals(self._model, self._schedule, origin, recent[-1].t):
             taken, recent = self._cover(recent, interval)
             recent = recent[-kept:]
             here = RestartState(recent, notes) if interval.can_restart else None
             yield AcceptedStep(taken, here)
 
-    def count(self) -> int:
-        """Return the number of accepted steps in a run from t = 0."""
-        return sum(1 for _ in self._intervals(0.0, 0.0))
-
     @property
     def _are_corrected(self) -> bool:
         return self._model.problem.method.steps == "corrected"
-
-    def _intervals(self, origin: float, t: float) -> Iterator[_Interval]:
-        """Yield the intervals after t, between the stops and the grid that starts at `origin`."""
-        schedule = self._schedule
-        switches = schedule.switches if self._are_corrected else []
-        end, stops = schedule.end, iter(sorted([*schedule.stops, *switches]))
-        if t >= end * (1 - CLOSE):
-            return
-        grid = TimeGrid(TimeGrid.of(self._time).step, end - origin)
-        stop, previous_goal = 0.0, origin
-        for index in range(1, grid.steps + 1):
-            goal = end if index == grid.steps else float(f"{origin + grid.at(index):.15g}")
-            while stop < goal * (1 - CLOSE):
-                if stop > t * (1 + CLOSE):
-                    yield _Interval(stop, stop - t, True)
-                    t = stop
-                stop = next(stops, end)
-            if goal > t * (1 + CLOSE):
-                length = grid.length(index) if t == previous_goal else goal - t
-                yield _Interval(goal, length, index <= grid.whole_steps)
-                t = goal
-            previous_goal = goal
 
     def _cover(self, recent: RecentLevels, interval: _Interval) -> tuple[Taken, RecentLevels]:
         """Cross the interval. Return its steps, and the levels on which the next one may build."""
@@ -102,7 +78,8 @@ class FixedSteps(TimeIntegrator):
                 refused, share = strain, share / _parts_for(strain)
                 continue
             self._monitor(step, recent[-1], parts[-1][1])
-            recent = (parts[-1][1],) if is_jump else (recent[-1], parts[-1][1])
+            # BDF2 may reach back neither over a jump, nor over a trial that was repeated.
+            recent = (parts[-1][1],) if len(parts) > 1 else (recent[-1], parts[-1][1])
             taken += parts
             done, refused = done + share, math.inf
             if done % (2 * share) == 0 and (is_jump or strain < 0.4 * _LARGEST_STRAIN):
@@ -116,7 +93,7 @@ class FixedSteps(TimeIntegrator):
 
     def _would_miss_a_load(self, start: float, end: float) -> bool:
         """Whether a pulse or a cycle lies within a step. The estimate would miss it too."""
-        return self._are_corrected and self._schedule.bend(start, end) > _LARGEST_BEND
+        return self._are_corrected and self._schedule.bend(start, end) > LARGEST_BEND
 
     def _strain(self, recent: RecentLevels, parts: Taken) -> float:
         """Return the strain and rotation of a step, or 0 if it may have any."""
@@ -161,6 +138,35 @@ class FixedSteps(TimeIntegrator):
         if abs(ratio - 1) < 1e-8:
             ratio = 1.0  # round-off must not make the solver rescale between equal steps
         return Step(t, length, ratio if ratio <= _LARGEST_RATIO else 0.0, schedule.is_switch(t))
+
+
+def rows_of_fixed_steps(model: Model, schedule: LoadSchedule) -> list[float]:
+    """Return the times of the rows of a run from t = 0."""
+    return [interval.end for interval in _intervals(model, schedule, 0.0, 0.0)]
+
+
+def _intervals(
+    model: Model, schedule: LoadSchedule, origin: float, t: float
+) -> Iterator[_Interval]:
+    """Yield the intervals after t, between the stops and the grid that starts at `origin`."""
+    switches = schedule.switches if model.problem.method.steps == "corrected" else []
+    end, stops = schedule.end, iter(sorted([*schedule.stops, *switches]))
+    if t >= end * (1 - CLOSE):
+        return
+    grid = TimeGrid(TimeGrid.of(model.problem.time).step, end - origin)
+    stop, previous_goal = 0.0, origin
+    for index in range(1, grid.steps + 1):
+        goal = end if index == grid.steps else float(f"{origin + grid.at(index):.15g}")
+        while stop < goal * (1 - CLOSE):
+            if stop > t * (1 + CLOSE):
+                yield _Interval(stop, stop - t, True)
+                t = stop
+            stop = next(stops, end)
+        if goal > t * (1 + CLOSE):
+            length = grid.length(index) if t == previous_goal else goal - t
+            yield _Interval(goal, length, index <= grid.whole_steps)
+            t = goal
+        previous_goal = goal
 
 
 def _parts_for(strain: float) -> int:

@@ -24,6 +24,7 @@ _SPOILT = 0.02  # the error of fixed steps that is warned of
 _MISSED = 3  # an error of so many times the tolerance is warned of
 _BATCH = 64  # fixed steps are followed so many at a time, as a change of length costs a new set-up
 _OF_RATES = (FORCE, OUTFLOW, PRESSURE, VARIATION)
+_UNRESOLVED = 0.1  # the bend of a load within a step, over its range
 _SETTLING = 10  # steps after a switch, in which forces and flows may have no bound
 
 
@@ -58,6 +59,7 @@ class GlobalError:
         self.errors: dict[str, float] = notes.get("errors", {})
         self._judged: dict[str, float] = notes.get("judged", {})
         self.present: list[float] = notes.get("present", [0.0, 0.0])
+        self._has_parts: bool = notes.get("parts", False)
         self._compared_at: float = notes.get("compared", start.t)
         self._of_rates = {*self._model.problem.measures} | {
             name for name, column in self._model.meshed.columns.items() if column.kind in _OF_RATES
@@ -69,7 +71,7 @@ class GlobalError:
         notes = {"ranges": self._ranges.notes(), "forecast": self._forecast.notes()}
         notes["spikes"] = self._spikes.notes()
         numbers = {"present": self.present, "compared": self._compared_at}
-        numbers["settings"] = self._settings
+        numbers |= {"settings": self._settings, "parts": self._has_parts}
         errors = {"errors": self.errors, "judged": self._judged}
         return self._coarse.recent, {**self._coarse.notes(), **notes, **numbers, **errors}
 
@@ -89,6 +91,7 @@ class GlobalError:
         else:
             self._coarse.add(steps, row)
         self._latest = level
+        self._has_parts |= sum(not step.is_trial for step in steps) > 2
         self._widen(level, row)
         if not (tolerance := self._model.problem.time.tolerance):
             self._spikes.add(row, self._schedule.is_switch(level.t))
@@ -168,10 +171,17 @@ class GlobalError:
         return t - last_switch <= steps * time.step * (1 + 1e-9)
 
     def _order_in(self, column: str, last_switch: float) -> int:
-        """Fixed BDF2 steps start with order 1. The error of a rate is that of the latest step."""
+        """Fixed BDF2 steps start with order 1. The error of a rate is that of the latest step.
+
+        Nor does order 2 hold yet while the longer steps hardly follow the loads.
+        """
         last = self._coarse.last
-        is_starting = last and not (last.ratio or self._model.problem.time.tolerance)
-        return 1 if is_starting and (column in self._of_rates or not last_switch) else self._order
+        if not last or self._model.problem.time.tolerance:
+            return self._order
+        if self._schedule.bend(last.t - last.length, last.t) > _UNRESOLVED:
+            return 1
+        is_starting = not last.ratio and (column in self._of_rates or not last_switch)
+        return 1 if is_starting else self._order
 
     @property
     def _order(self) -> int:
@@ -189,8 +199,10 @@ class GlobalError:
             message = f"time.tolerance: it is not met, as {error}{worst.column}. {cure}"
         else:
             step = time.step * (_SPOILT / 2 / share) ** (1 / order)
-            message = f"time.step: {error}{worst.column}. For 1%, shorten it to {step:.1g}"
-            message += ", or give time.tolerance"
+            cure = f"For 1%, shorten it to {step:.1g}, or give time.tolerance"
+            if self._has_parts:  # a shorter step may be split into the very same ones
+                cure = "Give time.tolerance"
+            message = f"time.step: {error}{worst.column}. {cure}"
         if order < order_of(time):
             message += '. Only beta = "auto" lets the steps be of second order'
         return f"{message}."

@@ -32,8 +32,8 @@ class LoadSchedule:
         self._model, self.end = model, float(model.problem.time.end)
         self._dependence = TimeDependence(model.coefficients)
         self._has_inertia = has_inertia(model.problem)
-        signals = self._signals if model.problem.curves else []
-        corners = [t for signal, is_uniform in signals if is_uniform for t in signal.corners]
+        signals = self.uniform_signals() if model.problem.curves else []
+        corners = [t for signal in signals for t in signal.corners]
         self.stops = self._distinct([*stated_stops(model.problem), *more_stops, *corners])
 
     @cached_property
@@ -42,8 +42,12 @@ class LoadSchedule:
 
         The solution is not smooth there, so no formula may use states from both sides of one.
         """
-        moments = [t for signal, is_uniform in self._signals if is_uniform for t in signal.switches]
+        moments = [t for signal in self.uniform_signals() for t in signal.switches]
         return self._distinct(moments)
+
+    def uniform_signals(self) -> list[Signal]:
+        """Return the parts of the loads that depend on t alone."""
+        return [signal for signal, is_uniform in self._signals if is_uniform]
 
     def is_switch(self, t: float) -> bool:
         return self.switches_within(t * (1 - CLOSE), t * (1 + CLOSE))
@@ -70,8 +74,7 @@ class LoadSchedule:
 
     def bend(self, start: float, end: float) -> float:
         """Return how far any uniform load leaves a straight line, as a share of its range."""
-        bends = (signal.bend(start, end) for signal, is_uniform in self._signals if is_uniform)
-        return max(bends, default=0.0)
+        return max((signal.bend(start, end) for signal in self.uniform_signals()), default=0.0)
 
     def lag(self, t: float) -> float:
         """Return the `Step.lag` for a step that ends at t.
@@ -137,7 +140,8 @@ class LoadSchedule:
         centres = self._model.geometry.centres
         count = 1 if _is_uniform(node) else _PLACES
         places = centres[np.random.default_rng(0).integers(len(centres), size=count)]
-        return [Signal(node, self.end, self._model.meshed.variables_at(place)) for place in places]
+        meshed, numbers = self._model.meshed, self._model.coefficients.numbers_in(node)
+        return [Signal(node, self.end, meshed.variables_at(place) | numbers) for place in places]
 
     def _distinct(self, times: Iterable[float]) -> list[float]:
         kept = [0.0]

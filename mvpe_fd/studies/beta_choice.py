@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
+import numpy as np
 from pyadjoint import no_annotations
 from scipy.optimize import brentq
 
@@ -27,6 +29,7 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Comm | None =
 
     β₀ = h²/(4 μ_eff) is the mesh's own scale. The total variation TV falls steeply while β removes
     oscillations, and slowly once it only smooths. So minimising TV itself would smooth too much.
+    It is never under the bound below which a run warns of oscillations.
 
     Parameters
     ----------
@@ -60,9 +63,10 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Comm | None =
         tv, slope = runs().values["tv"]
         return scale * abs(slope) / tv - threshold if tv else -threshold
 
-    if excess(-4) <= 0:
-        return 0.0
-    for exponent in range(-3, 7):
+    needed = largest(model.comm, needed_beta(model.domain.own, material, dt))
+    if excess(least := math.log10(max(needed / scale, 1e-4))) <= 0:
+        return float(needed)
+    for exponent in least + np.arange(1, 11):
         if excess(exponent) <= 0:
             return float(scale * 10 ** brentq(excess, exponent - 1, exponent, xtol=1e-3))
     raise SimulationError(f"The relative slope of TV never falls under {threshold}.")

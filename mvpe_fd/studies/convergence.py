@@ -15,14 +15,13 @@ from ..errors import SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
 from ..model.model import Model
 from ..parallel import warn
-from ..stepping.driver import Plan, has_parts
 from ..stepping.load_schedule import LoadSchedule
+from ..stepping.plans import Plan, halved, has_parts
 from .refinements import (
     LEVELS,
     forecast,
     staircases,
     with_finer_mesh,
-    with_finer_parts,
     with_finer_steps,
 )
 from .richardson import combined, extrapolate
@@ -75,7 +74,7 @@ def converge(
     if not problem.time.tolerance:  # the finer runs tell that error better
         problem = problem.replace({"time.estimate": False})
     meshed = mesh_problem(problem)
-    require_results(names, meshed.columns, "of")
+    require_results(names, meshed, "of")
     forecast(meshed, comm.size)
     model = Model(meshed, comm)
     base = Runs(model, names)()
@@ -85,13 +84,14 @@ def converge(
     is_split = model.splits_steps and has_parts(base.plan)
     # Steps that adapt or split would change with the mesh, and mix their error into its.
     same_steps = [base.plan] if problem.time.tolerance or model.splits_steps else []
+    parts = base.plan
     for level in LEVELS:
         finer: dict[str, tuple[Problem, list[Plan | None]]] = {
             "time": (with_finer_steps(problem, level, base.times), [None]),
             "mesh": (with_finer_mesh(problem, level), [*same_steps, None]),
         }
         if is_split:
-            finer["time"] = problem, [with_finer_parts(base.plan, level)]
+            finer["time"] = problem, [parts := halved(parts)]
         for kind, (own, plans) in finer.items():
             if progress:
                 progress()

@@ -50,7 +50,7 @@ class Draws:
         except InputError as error:
             source = "uncertain and --from-fit" if fit else "uncertain"
             raise InputError(f"{source}: with these keys at their medians, {error}") from None
-        require_results(self.names, self.central.columns, "of")
+        require_results(self.names, self.central, "of")
         if not any(key.startswith("mesh.") for key in self.keys.keys):
             self._geometry = self.central.geometry
         for setting in self.keys.extremes():

@@ -1,4 +1,4 @@
-"""The keys that a fit varies, scaled to variables x of order one."""
+"""The keys that a fit or an optimisation varies, scaled to variables x of order one."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..case import dotted_keys
-from ..case.differentiable_keys import control_keys
+from ..case.differentiable_keys import keys_of_numbers
 from ..case.problem import Problem
-from ..case.quantities import MATERIAL, is_number
+from ..case.quantities import MATERIAL
 from ..errors import InputError, unknown_name
 
 
@@ -22,13 +22,10 @@ class FitVariables:
     def __init__(
         self, problem: Problem, keys: Sequence[str], bounds: Mapping[str, tuple[float, float]]
     ) -> None:
-        keys = [keys] if isinstance(keys, str) else keys
-        self.keys = list(dict.fromkeys(k for key in keys for k in control_keys(problem, key)))
-        if not self.keys:
-            raise InputError("keys: name at least one key to fit.")
+        self.keys = keys_of_numbers(problem, keys, "keys")
         bounds = {dotted_keys.normal(key): pair for key, pair in bounds.items()}
         if strangers := bounds.keys() - self.keys:
-            raise unknown_name("bounds", "fitted key", min(strangers), self.keys)
+            raise unknown_name("bounds", "varied key", min(strangers), self.keys)
         rows = [_describe(key, problem[key], bounds.get(key)) for key in self.keys]
         start, low, high, logarithmic = np.transpose(rows)
         self.logarithmic, self.units = logarithmic > 0, np.where(start, abs(start), 1.0)
@@ -40,10 +37,12 @@ class FitVariables:
         return ~self.logarithmic & (self.start == 0)
 
     def rescaled(self, factors: np.ndarray) -> "FitVariables":
-        """Return a copy in which the sizes of such keys are `factors` times as large."""
+        """Return a copy with units `factors` times as large. They must be 1 for logarithms."""
         other = copy.copy(self)
         other.units = self.units * factors
-        other.lower, other.upper = self.lower / factors, self.upper / factors
+        other.start, other.lower, other.upper = (
+            x / factors for x in (self.start, self.lower, self.upper)
+        )
         return other
 
     def values(self, x: np.ndarray) -> dict[str, float]:
@@ -66,8 +65,6 @@ class FitVariables:
 
 def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tuple[float, ...]:
     """Return a key's start, its two bounds, and whether it varies on a logarithmic scale."""
-    if not is_number(start):
-        raise InputError(f"{key}: only numbers can be fitted. For fields, use reduced_functional.")
     section, *_, name = dotted_keys.split(key)
     low, high = -np.inf, np.inf
     if section != "parameters" and name == "poisson":

@@ -13,13 +13,15 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..case.problem import Problem, varied
+from ..case.sections import order_of
 from ..data.measurements import Data
 from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
 from ..parallel import warn
 from .fit_variables import FitVariables
-from .least_squares import StopSearch, Trial, search
+from .least_squares import Trial, search
 from .misfit import Misfit, Series
+from .searches import Trials
 from .specimens import Specimen, specimens
 from .standard_errors import correlated_rows, estimated_noise, excess_misfit, uncertainty
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 
 _INDISTINGUISHABLE = 0.99  # a correlation above this between two parameters gives a warning
 _NEAR_WITH_PARTS = 0.05  # of each value, within which split steps are frozen
+_BIASED = 1e-3  # an error of the steps of three times this, in a value, may be warned of
 _VISIBLE = 3e-3  # a misfit, over the peak, whose waves are worth a warning
 
 
@@ -56,6 +59,8 @@ class Fit:
         The problem with the fitted values.
     relative_misfits : dict
         For each column, the root mean square of model − measured, over the largest |measured|.
+    time_errors : dict
+        The error that the time steps leave in each value, from a run with halved steps.
     """
 
     parameters: dict[str, float]
@@ -67,6 +72,7 @@ class Fit:
     warnings: list[str]
     problem: Problem
     relative_misfits: dict[str, float] = field(default_factory=dict)
+    time_errors: dict[str, float] = field(default_factory=dict)
 
 
 class Comparison(NamedTuple):
@@ -141,8 +147,7 @@ def calibrate(
 ) -> tuple[Fit, Callable[[], list[Comparison]]]:
     """Do the work of `fit` on checked input. Also return a function that gives the fitted curves.
 
-    `report` is called with each new trial. To resume a fit, pass those as `earlier`: the search is
-    deterministic, so it visits the same points, and need not run them again.
+    `report` is called with each new trial. To resume a fit, pass those as `earlier`.
     """
     calibration = _Calibration(found, unknowns, comm)
     best = calibration.minimise(max_runs, report, earlier)
@@ -176,9 +181,9 @@ class _Calibration:
         fixed step comes to be split. A first stage then only gets near the minimum. Its steps are
         frozen, and a second converges on a smooth misfit.
         """
-        self._runs, self._max_runs, self._report = 0, max_runs, report
         self._factors = np.ones(len(self._unknowns.keys))
-        self._trials = {(trial.stage, *trial.x): trial for trial in earlier}
+        known = {(trial.stage, *trial.x): trial for trial in earlier}
+        self._trials = Trials(known, max_runs, lambda own: report(own.rescaled(1 / self._factors)))
         noise = max(s.meshed.problem.time.tolerance or 0 for s in self._specimens)
         stage, self._is_rough = 0 if noise else 1, bool(noise)
         if self._unknowns.lacks_a_size.any():
@@ -192,11 +197,15 @@ class _Calibration:
         attempt = partial(self._attempt, stage=stage)
         best = search(attempt, self._unknowns.start, self._bounds, is_near, noise or 1e-6)
         assert best
-        # Fixed steps may split otherwise at the new minimum, and are then frozen again there.
-        for later in range(stage + 1, stage + (2 if noise else 4)):
+        # At the new minimum, fixed steps may split otherwise, and adaptive ones may no longer suit.
+        for later in range(stage + 1, stage + 4):
             start, attempt = np.array(best.x), partial(self._attempt, stage=later)
-            is_wanted = self._is_rough and not best.is_flat
-            if not (is_wanted and self._misfit.freeze_steps(self._unknowns.values(start))):
+            is_wanted = self._is_rough and not best.is_flat and not (noise and best.is_replay)
+            if not (
+                is_wanted
+                and self._trials.has_runs_left
+                and self._misfit.freeze_steps(self._unknowns.values(start))
+            ):
                 break
             best = search(attempt, start, self._bounds, is_found, 1e-6) or best
         return best
@@ -231,12 +240,20 @@ class _Calibration:
         is_hopeless = best.is_flat or best.opposed
         converged = not is_hopeless and self._is_within(best, of_size=1e-3, of_error=0.1)
         if not (converged or is_hopeless):
-            has_runs_left = self._runs < self._max_runs
+            has_runs_left = self._trials.has_runs_left
             advice = "It has stalled: try another start" if has_runs_left else "Allow more"
             notes.append(
-                f"The fit did not converge in {self._runs} runs; these are the best values so far. "
-                f"{advice}."
+                f"The fit did not converge in {self._trials.count} runs; these are the best values "
+                f"so far. {advice}."
             )
+        by_steps = self._errors_of_the_steps(best) if converged else np.full(len(x), math.nan)
+        time_errors = dict(zip(names, (by_steps * unknowns.slopes(x)).tolist(), strict=True))
+        least = 3 * max(problem.time.tolerance or 0, _BIASED) * unknowns.sizes(x)
+        notes += [
+            f"{name}: the time steps leave an error of about {time_errors[name]:.2g} in it, which "
+            f"is over its standard error. {_finer_steps(problem)}."
+            for name in np.array(names)[by_steps > np.maximum(errors, least)]
+        ]
         # Again, since they were given long ago, and a mesh's error is in no standard error.
         repeated = [f"A run of the fit has warned: {text}" for text in self._misfit.warnings()]
         return Fit(
@@ -248,10 +265,11 @@ class _Calibration:
             },
             misfit=best.misfit,
             converged=converged,
-            runs=self._runs,
+            runs=self._trials.count,
             warnings=self._warn(notes) + self._data_warnings + self._warn(repeated),
             problem=varied(problem, unknowns.values(x)),
             relative_misfits=best.shares,
+            time_errors=time_errors,
         )
 
     @no_annotations
@@ -261,13 +279,39 @@ class _Calibration:
         errors, correlations = self._uncertainty(best)
         errors = np.nan_to_num(errors * unknowns.slopes(x), posinf=0)
         covariance = correlations * np.outer(errors, errors)
-        series = self._last_series.get((best.stage, *best.x))
         compared = []
-        for part in series or self._misfit.series(unknowns.values(x)):
+        for part in self._series_of(best):
             values, slopes = part.modelled[:, 0], part.modelled[:, 1:]
             band = 1.96 * np.sqrt(abs(np.einsum("ti,ij,tj->t", slopes, covariance, slopes)))
             compared.append(Comparison(*part[:4], part.times, values, band))
         return compared
+
+    def _series_of(self, trial: Trial) -> list[Series]:
+        if (point := (trial.stage, *trial.x)) not in self._last_series:
+            self._last_series = {
+                point: self._misfit.series(self._unknowns.values(np.array(trial.x)))
+            }
+        return self._last_series[point]
+
+    def _errors_of_the_steps(self, best: Trial) -> np.ndarray:
+        """Return how far the minimum would move with very short steps, by Richardson."""
+        x, times = np.array(best.x), [own.meshed.problem.time for own in self._specimens]
+        if not all(time.estimate for time in times):
+            return np.full(len(x), math.nan)
+        rows = np.concatenate([self._weighted(part, x) for part in self._series_of(best)])
+        try:
+            finer = self._misfit.with_halved_steps(self._unknowns.values(x))
+        except SimulationError:
+            return np.full(len(x), math.nan)
+        residuals = np.concatenate([part.differences()[:, 0] / part.deviations for part in finer])
+        shift = np.linalg.lstsq(rows[:, 1:], residuals - rows[:, 0], rcond=1e-6)[0]
+        return abs(shift) / (1 - 0.5 ** min(map(order_of, times)))
+
+    def _weighted(self, part: Series, x: np.ndarray) -> np.ndarray:
+        """Return a row for each datum: its residual, and then its row of the Jacobian."""
+        return (
+            part.differences() * np.append(1, self._unknowns.slopes(x)) / part.deviations[:, None]
+        )
 
     def _find_sizes(self, first: Trial) -> None:
         """Give each key that starts at zero the size at which it has an effect, if that is small.
@@ -279,38 +323,30 @@ class _Calibration:
         is_small = self._unknowns.lacks_a_size & (sizes < 1e-2)
         self._factors = np.where(is_small, 2 ** np.log2(sizes).round(), 1)
         self._unknowns = self._unknowns.rescaled(self._factors)
-        rescaled = [trial.rescaled(self._factors) for trial in self._trials.values()]
-        self._trials = {(trial.stage, *trial.x): trial for trial in rescaled}
-        self._runs = 0  # the search comes back to this trial
+        rescaled = [trial.rescaled(self._factors) for trial in self._trials.known.values()]
+        self._trials.known = {(trial.stage, *trial.x): trial for trial in rescaled}
+        self._trials.count = 0  # the search comes back to this trial
 
     def _attempt(self, x: np.ndarray, stage: int) -> Trial:
         """Return the trial at x, running the model only if that point is new."""
-        point = (stage, *x.tolist())
-        if point not in self._trials and self._runs >= max(1, self._max_runs):
-            raise StopSearch
-        self._runs += 1
-        if point not in self._trials:
-            self._trials[point] = self._run(x, stage)
-            self._report(self._trials[point].rescaled(1 / self._factors))
-        self._is_rough |= self._trials[point].is_split
-        return self._trials[point]
+        trial = self._trials.attempt((stage, *x.tolist()), partial(self._run, x, stage))
+        self._is_rough |= trial.is_split
+        return trial
 
     def _run(self, x: np.ndarray, stage: int) -> Trial:
         try:
             series = self._misfit.series(self._unknowns.values(x))
         except (InputError, SimulationError) as error:
             # At the start, there is no better point to fall back on.
-            if self._runs == 1 or isinstance(error, StrainTooLarge):
+            if self._trials.count == 1 or isinstance(error, StrainTooLarge):
                 raise
             return Trial(x.tolist(), stage, math.inf, [], str(error))
         self._last_series = {(stage, *x.tolist()): series}
         weighted, relative_misfits, excesses, waves = [], {}, {}, {}
-        slopes = self._unknowns.slopes(x)
         for part in series:
-            differences = part.differences()
-            weighted.append(differences * np.append(1, slopes) / part.deviations[:, None])
+            weighted.append(self._weighted(part, x))
             label = f"{part.experiment}: {part.column}".removeprefix(": ")
-            relative_misfits[label] = _relative_misfit(differences[:, 0], part.data)
+            relative_misfits[label] = _relative_misfit(part.differences()[:, 0], part.data)
             if self._has_deviations and (excess := excess_misfit(weighted[-1][:, 0])):
                 excesses[label] = excess
             if (length := correlated_rows(weighted[-1][:, 0])) > 1:
@@ -324,6 +360,7 @@ class _Calibration:
             opposed=_opposed(series),
             waves=waves,
             is_split=any(part.is_split for part in series),
+            is_replay=all(part.is_replay for part in series),
         )
 
     def _uncertainty(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
@@ -341,6 +378,14 @@ class _Calibration:
         for note in notes:
             warn(self._misfit.comm, note)
         return notes
+
+
+def _finer_steps(problem: Problem) -> str:
+    return (
+        "Lower time.tolerance"
+        if problem.time.tolerance
+        else "Shorten time.step, or give time.tolerance"
+    )
 
 
 def _opposed(series: Sequence[Series]) -> list[str]:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
+from .searches import StopSearch
+
 _AT_BOUND = 1e-6
 
 
@@ -30,6 +32,7 @@ class Trial(NamedTuple):
     opposed: list[str] = []  # the columns whose data have the other sign
     waves: dict[str, float] = {}  # the rows over which residuals are correlated, where they are
     is_split: bool = False  # whether a fixed step was taken in parts
+    is_replay: bool = False  # whether it took the steps that were frozen
 
     @classmethod
     def of(cls, x: np.ndarray, stage: int, residuals: np.ndarray, jacobian: np.ndarray) -> "Trial":
@@ -75,10 +78,6 @@ class Trial(NamedTuple):
         step = np.zeros(len(self.x))
         step[free] = np.linalg.lstsq(self.jacobian[:, free], self.residuals, rcond=1e-6)[0]
         return abs(step)
-
-
-class StopSearch(Exception):
-    """Raised to end a search early. The best trial so far is then its result."""
 
 
 def search(

@@ -9,17 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from ..adjoint.controls import UnusedKey
-from ..adjoint.differentiable_model import usable_keys
 from ..case.columns import Kind
-from ..case.history_columns import differentiable_column
-from ..case.problem import varied
 from ..errors import InputError, SimulationError
-from ..mesh.meshed_problem import MeshedProblem
-from ..model.model import Model
 from ..parallel import Comm
-from ..stepping.driver import Plan, has_parts
-from .runs import Record, Runs, Setting, SharedModel
+from ..stepping.plans import halved, has_parts
+from .checked_runs import checked_run
+from .runs import Record
+from .searches import Evaluations
 from .specimens import Specimen
 
 _MOST_STOPS = 100  # adaptive steps end on each measured time, unless there are more than this
@@ -39,6 +35,7 @@ class Series(NamedTuple):
     times: np.ndarray
     modelled: np.ndarray
     is_split: bool = False  # whether a step was taken in parts
+    is_replay: bool = False  # whether it took the steps that were frozen
 
     def differences(self) -> np.ndarray:
         """Return model − measured and its derivatives, interpolated linearly to each datum."""
@@ -62,10 +59,15 @@ class Misfit:
     def series(self, numbers: Mapping[str, float]) -> list[Series]:
         return [series for run in self._runs for series in run.series(numbers)]
 
+    def with_halved_steps(self, numbers: Mapping[str, float]) -> list[Series]:
+        """Do as `series`, without the derivatives."""
+        return [series for run in self._runs for series in run.with_halved_steps(numbers)]
+
     def warnings(self) -> list[str]:
         """Return what the runs so far have warned of."""
-        given = (own.topics.values() for run in self._runs for own in run.shared.warnings)
-        return list(dict.fromkeys(message for messages in given for message in messages))
+        return list(
+            dict.fromkeys(text for run in self._runs for text in run.evaluations.warnings())
+        )
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> bool:
         """Keep the steps of these values for later runs, to make the misfit smooth.
@@ -86,26 +88,47 @@ class _Experiment:
         comm: Comm | None,
     ) -> None:
         self._name, self._meshed, self._data = specimen
-        self._sigmas, self.shared = sigmas, SharedModel(comm, self._prepare)
-        self._plan: Plan | None = None
-        first = self._runs({key: self._meshed.problem[key] for key in keys})
-        self.keys, self.comm = first.keys, first.model.comm
+        times = np.unique(self._data.t).tolist()
+        stops = times if len(times) <= _MOST_STOPS else times[-1:]
+        self.evaluations = Evaluations(
+            self._meshed, list(self._data.values), comm, stops, times[-1]
+        )
+        first = self.evaluations.runs({key: self._meshed.problem[key] for key in keys})
+        self._sigmas, self.keys, self.comm = sigmas, first.keys, first.model.comm
+        self._last: tuple[Mapping[str, float], Record] | None = None
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> bool:
-        before, self._plan = self._plan, None
-        self._plan = self._record(self._runs(numbers), with_slopes=False).plan
-        return self._plan != before
+        runs, before, self._last = self.evaluations.runs(numbers), self.evaluations.steps, None
+        if self._meshed.problem.time.tolerance:  # standard errors need only two digits
+            steps = checked_run(runs, over_time=True, keeps_steps=True).coarser.steps
+        else:
+            steps = runs(with_slopes=False, keeps_steps=True).steps
+        self.evaluations.steps = steps
+        return not (before and steps and steps.plan == before.plan)
 
     def series(self, numbers: Mapping[str, float]) -> Iterator[Series]:
-        runs, data = self._runs(numbers), self._data
-        record = self._record(runs)
-        times = record.times
-        is_split = has_parts(record.plan)
-        # The derivatives by the other keys are zero.
-        filled = [0, *(1 + list(numbers).index(key) for key in runs.keys)]
+        runs, replayed = self.evaluations.runs(numbers), self.evaluations.replay(numbers)
+        self._last = numbers, (record := replayed or runs())
+        return self._compared(
+            record, [list(numbers).index(k) for k in runs.keys], len(numbers), bool(replayed)
+        )
+
+    def with_halved_steps(self, numbers: Mapping[str, float]) -> Iterator[Series]:
+        if not (self._last and self._last[0] == numbers):
+            self.series(numbers)
+        assert self._last
+        record = self.evaluations.runs(numbers)(halved(self._last[1].plan), with_slopes=False)
+        return self._compared(record, [], 0)
+
+    def _compared(
+        self, record: Record, used: list[int], count: int, is_replay: bool = False
+    ) -> Iterator[Series]:
+        """The record has derivatives by the `used` ones of so many keys. The others are zero."""
+        times, data, is_split = record.times, self._data, has_parts(record.plan)
+        filled = [0, *(1 + index for index in used)]
         for name, measured in data.values.items():
-            modelled = np.zeros((len(times), 1 + len(numbers)))
-            modelled[:, filled] = record.histories[name]
+            modelled = np.zeros((len(times), 1 + count))
+            modelled[:, filled] = record.histories[name][:, : len(filled)]
             # A measure such as ux/t, or the slope of a root, may be undefined at t = 0 alone.
             modelled[0] = np.where(np.isfinite(modelled[0]), modelled[0], modelled[1])
             if not (is_finite := np.isfinite(modelled).all(axis=1)).all():
@@ -115,23 +138,7 @@ class _Experiment:
             default = self._sigmas[self._meshed.columns[name].kind] or 1.0
             sigma = data.deviations.get(name, np.full(len(known), default))[known]
             own = data.t[known], measured[known], sigma
-            yield Series(self._name, name, *own, times, modelled, is_split)
-
-    def _runs(self, numbers: Mapping[str, float]) -> Runs:
-        problem, geometry = self._meshed.problem, self._meshed.geometry
-        return self.shared.runs(numbers, lambda: MeshedProblem(varied(problem, numbers), geometry))
-
-    def _prepare(self, model: Model, numbers: Setting) -> Runs:
-        columns = list(self._data.values)
-        for column in columns:
-            differentiable_column(model.meshed.columns, column, "of")
-        return Runs(model, columns, usable_keys(model, columns, list(numbers), UnusedKey))
-
-    def _record(self, runs: Runs, with_slopes: bool = True) -> Record:
-        """Run up to the last measured time."""
-        times = np.unique(self._data.t).tolist()
-        stops = times if len(times) <= _MOST_STOPS else times[-1:]
-        return runs(self._plan, stops, times[-1], with_slopes)
+            yield Series(self._name, name, *own, times, modelled, is_split, is_replay)
 
 
 def _default_deviations(specimens: Sequence[Specimen]) -> dict[Kind | None, float]:

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..case.problem import Problem
@@ -13,9 +10,6 @@ from ..case.settings import MAX_CELLS
 from ..errors import InputError
 from ..mesh.checks.resources import fits_in_memory, memory, size_text
 from ..mesh.meshed_problem import MeshedProblem
-
-if TYPE_CHECKING:
-    from ..model.workspace import Step
 
 LEVELS = (1, 2)  # how often cells and steps are halved
 
@@ -34,25 +28,6 @@ def with_finer_steps(problem: Problem, level: int, times: np.ndarray) -> Problem
     # A shorter time.step would leave the steps between close stops as they are.
     rows = np.arange(2**level * (len(times) - 1)) / 2**level
     return problem.replace({"time.stops": np.interp(rows[1:], range(len(times)), times).tolist()})
-
-
-def with_finer_parts(plan: Sequence[Sequence[Step]], level: int) -> list[list[Step]]:
-    """Return a run's steps, each in 2^level equal ones. Those of one row stay in one row."""
-    count = 2**level
-
-    def divided(step: Step) -> Iterator[Step]:
-        length = step.length / count
-        for left in reversed(range(count)):
-            yield step._replace(
-                t=step.t - left * length,
-                length=length,
-                ratio=step.ratio if left == count - 1 else float(step.ratio > 0),
-                ends_on_switch=step.ends_on_switch and not left,
-                retardation=(step.retardation + left * length) * step.is_sudden,
-                is_repeat=False,
-            )
-
-    return [[part for step in row if not step.is_trial for part in divided(step)] for row in plan]
 
 
 def forecast(meshed: MeshedProblem, ranks: int) -> str:

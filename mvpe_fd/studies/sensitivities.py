@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
+import numpy as np
 from pyadjoint import ReducedFunctional, no_annotations
 
+from ..adjoint.controls import Wanted
 from ..adjoint.differentiable_model import DifferentiableModel, Quantity
-from ..adjoint.functionals import is_real
-from ..adjoint.recording import Progress, Recorder, When
-from ..case.differentiable_keys import control_keys, map_name, why_no_gradient
+from ..adjoint.functionals import is_uniform
+from ..adjoint.recording import Progress, Recorder
+from ..adjoint.reduced_functional import TapedFunctional
+from ..case.differentiable_keys import control_keys, map_name
 from ..case.problem import Problem
 from ..case.quantities import is_list
-from ..case.summaries import Summary
-from ..errors import InputError
+from ..case.summaries import Result
+from ..errors import InputError, shortened
 from ..fem.assembly import get_values, set_values
 from ..fem.domain import mesh_problem
 from ..model.model import Model
 from ..stepping.driver import Driver
+from .missed_effects import warn_of_missed_effects
 from .taylor import taylor_orders
 
 if TYPE_CHECKING:
@@ -44,19 +48,23 @@ class Sensitivity:
         For each mapped coefficient, the L2 gradient as a Function with a value per cell.
     taylor : dict
         With `verify`, the order of each Taylor remainder: 2 if the gradient is right, 1 if not.
+    error : dict
+        The error that adaptive steps leave in the gradient by each key or map; for a field, its
+        integral. It is NaN with fixed steps.
     """
 
     value: float
-    gradient: dict[str, Any]
-    relative: dict[str, float]
+    gradient: dict[Any, Any]
+    relative: dict[Any, float]
     maps: dict[str, fd.Function]
-    taylor: dict[str, float]
+    taylor: dict[Any, float]
+    error: dict[Any, Any] = field(default_factory=dict)
 
 
 def sensitivity(
     problem: Problem,
     of: Quantity,
-    wrt: Sequence[str] = (),
+    wrt: Sequence[Wanted] = (),
     *,
     maps: Sequence[str] = (),
     integrate: bool = False,
@@ -72,10 +80,12 @@ def sensitivity(
     problem : Problem
         What to solve.
     of : str or callable
-        A column of the history, or a function that takes the `Fields` and returns a UFL integral.
-        "peak." before a column takes its peak over time, and "ratio." divides it by its start.
-    wrt, maps : list of str
-        The dotted keys to differentiate by, and the coefficients to differentiate by cell by cell.
+        A result such as "volume", "peak.tv" or "integral.tv / parameters.limit"; or a function that
+        takes the `Fields` and returns a UFL integral.
+    wrt : list
+        The dotted keys to differentiate by, and any Functions or Constants that the problem holds.
+    maps : list of str
+        The coefficients to differentiate by cell by cell.
     integrate : bool
         Whether to integrate `of` over time. By default it is taken at the end time.
     snapshots : int, optional
@@ -103,44 +113,43 @@ def sensitivity(
 def differentiate(
     model: Model,
     of: Quantity,
-    wrt: Sequence[str],
+    wrt: Sequence[Wanted],
     integrate: bool = False,
     snapshots: int | None = None,
     verify: bool = False,
     progress: Progress | None = None,
 ) -> Sensitivity:
     """Do the work of `sensitivity`, on a model that has been built with the wanted maps."""
-    problem = model.problem
-    summary, when = _summary(model, of, integrate)
-    recorder = Recorder(DifferentiableModel(Driver(model, ()), [summary.column or of], wrt))
-    if snapshots is None:
-        snapshots = recorder.affordable_snapshots
-    if snapshots < 1:
+    problem, recorder = model.problem, _recorder(model, of, wrt, integrate)
+    recorder.snapshots = recorder.affordable_snapshots if snapshots is None else snapshots
+    if recorder.snapshots < 1:
         raise InputError("snapshots: must be at least 1.")
-    reduced = recorder.record(when, snapshots, progress)
-    value, derivatives = float(reduced.functional), recorder.differentiate(reduced)
-    own_derivatives = derivatives
-    if summary.is_ratio:
-        value, derivatives = _over_the_start(recorder, summary, value, derivatives)
-    found = {key: _riesz(d) for key, d in zip(recorder.controls, derivatives, strict=True)}
+    value, refined = recorder.record(progress)
+    warn_of_missed_effects(recorder.stepper, recorder.working, refined.finer.plan)
+    found = {key: _riesz(recorder.working[key], own) for key, own in refined.gradients.items()}
 
-    def nested(key: str, entry: Any) -> Any:
-        """Return the gradient in the shape of the key's value, which may be a nested list."""
-        if is_list(entry):
-            return [nested(f"{key}.{index}", item) for index, item in enumerate(entry)]
-        return found[control_keys(problem, key)[0]]
+    def nested(numbers: dict[Wanted, Any], key: Wanted) -> Any:
+        """Return those of a key in the shape of its value, which may be a nested list."""
+        if not isinstance(key, str):
+            return numbers[key]
+        if is_list(entry := problem[key]):
+            return [nested(numbers, f"{key}.{index}") for index in range(len(entry))]
+        return numbers[control_keys(problem, key)[0]]
 
     relative = {
-        key: float(get_values(recorder.controls[key])[0]) * slope / value if value else math.nan
+        key: float(get_values(recorder.working[key])[0]) * slope / value if value else math.nan
         for key, slope in found.items()
         if isinstance(slope, float)
     }
+    maps = model.constitutive.maps
     return Sensitivity(
         value=value,
-        gradient={key: nested(key, problem[key]) for key in wrt},
+        gradient={key: nested(found, key) for key in wrt},
         relative=dict(sorted(relative.items(), key=lambda item: -abs(item[1]))),
-        maps={name: found[label] for name, label in model.constitutive.maps.items()},
-        taylor=taylor_orders(recorder, reduced, own_derivatives) if verify else {},
+        maps={name: found[label] for name, label in maps.items()},
+        taylor=taylor_orders(recorder, refined) if verify else {},
+        error={key: nested(refined.errors, key) for key in wrt}
+        | {label: refined.errors[label] for label in maps.values()},
     )
 
 
@@ -148,23 +157,25 @@ def differentiate(
 def reduced_functional(
     problem: Problem,
     of: Quantity,
-    wrt: Sequence[str],
+    wrt: Sequence[Wanted],
     *,
     integrate: bool = False,
     comm: Comm | None = None,
 ) -> ReducedFunctional:
     """Return one result as a pyadjoint ReducedFunctional, for optimisation and Hessian actions.
 
-    It has its own tape, and calling it leaves the problem's Functions as they are.
+    It has its own tape, and calling it leaves the problem's Functions as they are. It chooses new
+    steps for values that the old ones do not suit. Its `errors` are those of `Sensitivity.error`.
 
     Parameters
     ----------
     problem : Problem
         What to solve.
     of : str or callable
-        A column of the history, or a function that takes the `Fields` and returns a UFL integral.
-    wrt : list of str
-        Dotted keys. Each number or Function under them is a control; a number is in the Real space.
+        A result, as for `sensitivity`.
+    wrt : list
+        Dotted keys, Functions or Constants. Each number or Function under a key is a control. A
+        number's control is in the Real space.
     integrate : bool
         Whether to integrate `of` over time. By default it is taken at the end time.
     comm : MPI communicator, optional
@@ -178,60 +189,47 @@ def reduced_functional(
     True
     """
     wrt = _as_list(wrt)
-    model = _model(problem, wrt, [], comm)
-    summary, when = _summary(model, of, integrate)
-    if summary.is_ratio:
-        raise InputError(f"of: {of} is for sensitivity and sweep. Take {summary.column} itself.")
-    return Recorder(DifferentiableModel(Driver(model, ()), [summary.column or of], wrt)).record(
-        when
-    )
+    recorder = _recorder(_model(problem, wrt, [], comm), of, wrt, integrate)
+    return TapedFunctional(recorder, recorder.record(is_for_replays=True)[1])
 
 
-def _summary(model: Model, of: Quantity, integrate: bool) -> tuple[Summary, When]:
-    """Return what is taken from the quantity, and when. A function has no column."""
-    if not (isinstance(of, str) or callable(of)):
+def _recorder(model: Model, of: Quantity, wrt: Sequence[Wanted], integrate: bool) -> Recorder:
+    if callable(of) and not hasattr(of, "ufl_shape"):
+        result = Result.of_function(of, "integral" if integrate else "end", model.meshed)
+    elif isinstance(of, str):
+        result = Result(of, model.meshed)
+        if integrate and of.removeprefix("ratio.") not in model.meshed.columns:
+            raise InputError(f"of: {of} is one number, and cannot be integrated over time.")
+        result = Result(f"integral.{of}", model.meshed) if integrate else result
+    else:
         raise InputError(
             f"of: it takes one result, and not {of!r}. Call it once for each, or use sweep."
         )
-    summary = Summary.named(of, model.meshed.columns) if isinstance(of, str) else Summary("")
-    if summary.is_peak and integrate:
-        raise InputError(f"of: {of} is one number, and cannot be integrated over time.")
-    return summary, "peak" if summary.is_peak else "integral" if integrate else "end"
+    return Recorder(DifferentiableModel(Driver(model, ()), [result], wrt), result)
 
 
-def _over_the_start(
-    recorder: Recorder, summary: Summary, value: float, derivatives: list[fd.Cofunction]
-) -> tuple[float, list[fd.Cofunction]]:
-    """Return the ratio of a value to that at t = 0, and the ratio's derivatives."""
-    at_start, found = recorder.record("start"), []
-    start = float(at_start.functional)
-    for own, of_start in zip(derivatives, recorder.differentiate(at_start), strict=True):
-        _, slopes = summary.ratio(value, get_values(own), start, get_values(of_start))
-        found.append(set_values(fd.Cofunction(own.function_space()), slopes))
-    return value / start, found
+def _as_list(names: Any) -> list[Any]:
+    return [names] if isinstance(names, Wanted) else list(names)
 
 
-def _as_list(names: Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
-def _model(problem: Problem, wrt: list[str], maps: list[str], comm: Comm | None) -> Model:
+def _model(problem: Problem, wrt: list[Wanted], maps: list[str], comm: Comm | None) -> Model:
     if not wrt and not maps:
         raise InputError("wrt: name at least one key to differentiate by.")
-    if reason := why_no_gradient(problem):
-        raise InputError(reason)
-    for key in wrt:
+    if others := [own for own in wrt if not isinstance(own, Wanted)]:
+        raise InputError(f"wrt: {shortened(others[0])} is no dotted key, Function or Constant.")
+    keys = [key for key in wrt if isinstance(key, str)]
+    for key in keys:
         control_keys(problem, key)  # refuses a bad key before the model is built
-    return Model(mesh_problem(problem), comm, [map_name(problem, name) for name in maps], wrt)
+    return Model(mesh_problem(problem), comm, [map_name(problem, name) for name in maps], keys)
 
 
-def _riesz(derivative: fd.Cofunction) -> float | fd.Function:
+def _riesz(control: Any, derivative: np.ndarray) -> Any:
     """Return a number's derivative, or a field's L2 gradient, which is independent of the mesh."""
-    space = derivative.function_space().dual()
-    if is_real(derivative):
-        return float(get_values(derivative)[0])
+    if is_uniform(control):
+        return derivative.reshape(control.ufl_shape).tolist()
+    space = control.function_space()
     if space.ufl_element().embedded_superdegree == 0 and not space.value_shape:
         # The mass matrix of DG0 is diagonal, so no solve is needed.
         volumes = get_values(fd.assemble(fd.TestFunction(space) * fd.dx))
-        return set_values(fd.Function(space), get_values(derivative) / volumes)
-    return derivative.riesz_representation("L2")
+        return set_values(fd.Function(space), derivative / volumes)
+    return set_values(fd.Cofunction(space.dual()), derivative).riesz_representation("L2")

@@ -13,7 +13,6 @@ from pyadjoint import no_annotations
 
 from ..adjoint.differentiable_model import usable_keys
 from ..case import dotted_keys
-from ..case.differentiable_keys import why_no_gradient
 from ..case.problem import Problem, varied
 from ..case.quantities import is_number
 from ..case.sections import Value
@@ -23,19 +22,21 @@ from ..fem.domain import mesh_problem
 from ..mesh.meshed_problem import MeshedProblem
 from ..model.model import Model
 from ..parallel import warn
+from .checked_runs import checked_run
 from .ensemble import communicator, dealt_out, ranks_per_run
-from .runs import Runs, Setting, SharedModel, smooth_columns
+from .runs import Runs, Setting, SharedModel, smooth_results
 
 if TYPE_CHECKING:
     from ..parallel import Comm
 
 
 class Outcome(NamedTuple):
-    """The result of one run: for each column, its final value and its slope by each swept key."""
+    """The result of one run: each value, and its slope by each swept key with that one's error."""
 
     values: list[float]
     slopes: list[list[float]]
     failure: str = ""
+    errors: list[list[float]] = []
 
 
 def sweep(
@@ -50,7 +51,7 @@ def sweep(
     """Run a problem for each value of one key, and return its results with their slopes.
 
     It returns a dict of arrays, which `pandas.DataFrame` accepts: the key's values, each result
-    NAME, its derivative dNAME, and "failure".
+    NAME, its derivative dNAME, and "failure". Adaptive steps add that derivative's dNAME.error.
 
     Parameters
     ----------
@@ -61,8 +62,8 @@ def sweep(
     values : sequence
         Its values.
     of : str or list of str
-        Columns of the history, at the end time. "peak." before a column takes its peak over time,
-        and "ratio." divides it by its start.
+        Results: columns of the history at the end time, their "peak.", "integral." or "ratio.", or
+        formulas of these.
     comm : MPI communicator, optional
         The ranks among which the runs are shared out; by default all. Each gets all results.
     progress : callable, optional
@@ -84,7 +85,7 @@ def sweep(
     found: dict[int, Outcome] = {}
     names = [of] if isinstance(of, str) else list(of)
     if problems:
-        require_results(names, mesh_problem(problems[0]).columns, "of")
+        require_results(names, mesh_problem(problems[0]), "of")
     for part in outcomes(settings, lambda index: mesh_problem(problems[index]), names, comm):
         found |= part
         if progress:
@@ -95,6 +96,9 @@ def sweep(
     table |= {
         f"d{name}": np.array([run.slopes[i][0] for run in runs]) for i, name in enumerate(names)
     }
+    if any(own.time.tolerance for own in problems):
+        errors = np.array([run.errors for run in runs])
+        table |= {f"d{name}.error": errors[:, i, 0] for i, name in enumerate(names)}
     return table | {"failure": [run.failure for run in runs]}
 
 
@@ -127,24 +131,23 @@ class _Runner:
     def outcome(self, setting: Setting, meshed: Callable[[], MeshedProblem]) -> Outcome:
         normal = {dotted_keys.normal(key): value for key, value in setting.items()}
         table, failure = np.full((len(self._names), 1 + len(normal)), math.nan), ""
+        errors = table.copy()
         try:
             runs = self._shared.runs(normal, meshed)
             filled = [0, *(1 + list(normal).index(key) for key in runs.keys)]
-            values = runs().values
-            table[:, filled] = [values[name] for name in self._names]
+            checked = checked_run(runs)
+            table[:, filled] = [checked.record.values[name] for name in self._names]
+            errors[:, filled[1:]] = [checked.errors[name] for name in self._names]
         except StrainTooLarge as error:
             raise StrainTooLarge(f"{setting_text(setting)}: {error}") from None
         except (InputError, SimulationError) as error:
             warn(self._comm, f"{setting_text(setting)}: {error}")
             failure = str(error)
-        return Outcome(table[:, 0].tolist(), table[:, 1:].tolist(), failure)
+        return Outcome(table[:, 0].tolist(), table[:, 1:].tolist(), failure, errors[:, 1:].tolist())
 
     def _prepare(self, model: Model, setting: Setting) -> Runs:
         numeric_keys = [key for key, value in setting.items() if is_number(value)]
-        wrt = usable_keys(model, smooth_columns(model, self._names), numeric_keys, InputError)
-        if wrt and (reason := why_no_gradient(model.problem)):
-            warn(self._comm, f"The slopes are nan. {reason}")
-            wrt = []
+        wrt = usable_keys(model, smooth_results(model, self._names), numeric_keys, InputError)
         return Runs(model, self._names, wrt)
 
 

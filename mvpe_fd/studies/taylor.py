@@ -1,36 +1,34 @@
 """The Taylor test of a gradient. Each control is tested alone, so none can hide another's error."""
 
 import math
-from collections.abc import Sequence
 
-import firedrake as fd
 import numpy as np
-from pyadjoint import ReducedFunctional
 
-from ..adjoint.functionals import is_real
-from ..adjoint.recording import Recorder
+from ..adjoint.controls import Wanted
+from ..adjoint.functionals import is_uniform
+from ..adjoint.gradient_error import Refined
+from ..adjoint.recording import Recorder, Recording
+from ..adjoint.reduced_functional import TapedFunctional
+from ..errors import SimulationError
 from ..fem.assembly import copy_of, get_values, set_values
 from ..fem.cell_values import CellValues
 
 _STEPS = 1e-2 / 4.0 ** np.arange(4)
 
 
-def taylor_orders(
-    recorder: Recorder, reduced: ReducedFunctional, derivatives: Sequence[fd.Cofunction]
-) -> dict[str, float]:
+def taylor_orders(recorder: Recorder, refined: Refined[Recording]) -> dict[Wanted, float]:
     """Return the order in h of J(m + h) − J(m) − h dJ/dm, for each control m.
 
     It is 2 for a right gradient and 1 for a wrong one. It is infinite if the remainder is lost in
     the solver's tolerance, as it is when J is linear in m.
     """
-    comm = recorder.model.comm
-    base = [copy_of(control) for control in recorder.controls.values()]
+    comm, reduced = recorder.model.comm, TapedFunctional(recorder, refined)
+    base = [copy_of(control.control) for control in reduced.controls]
     value, orders = float(reduced.functional), {}
-    for index, (key, working) in enumerate(recorder.controls.items()):
-        space, start = working.function_space(), get_values(working)
-        is_number = is_real(working)
+    for index, (key, working) in enumerate(recorder.working.items()):
+        start, is_number = get_values(working), is_uniform(working)
         direction = _direction(recorder, key, start, is_number)
-        slope = get_values(derivatives[index]) @ direction
+        slope = refined.finer.gradients[key] @ direction
         if not is_number:
             slope = comm.allreduce(slope)
         elif start[0] == 0 and slope and value:
@@ -38,9 +36,13 @@ def taylor_orders(
             direction, slope = direction * abs(value / slope), math.copysign(value, slope)
         remainders = []
         for step in _STEPS:
-            moved = set_values(fd.Function(space), start + step * direction)
+            moved = set_values(copy_of(base[index]), start + step * direction)
             trial = [*base[:index], moved, *base[index + 1 :]]
-            remainders.append(abs(float(reduced(trial)) - value - step * slope))
+            try:
+                remainders.append(abs(float(reduced.replay(trial)) - value - step * slope))
+            except SimulationError:  # as when a switch passes a stop
+                if step <= _STEPS[-2]:
+                    raise
         noise = 0.1 * recorder.stepper.newton.tolerance * max(abs(value), abs(slope))
         clear = [r for r in remainders if r > noise or math.isnan(r)]
         # Only the two shortest steps count, because longer ones may cross a kink of J.
@@ -48,7 +50,7 @@ def taylor_orders(
     return orders
 
 
-def _direction(recorder: Recorder, key: str, start: np.ndarray, is_number: bool) -> np.ndarray:
+def _direction(recorder: Recorder, key: Wanted, start: np.ndarray, is_number: bool) -> np.ndarray:
     """Return a direction of the control's own size, which is random for a field."""
     model = recorder.model
     size = max(model.comm.allgather(abs(start).max(initial=0)))

@@ -38,6 +38,7 @@ def test_the_burn_contracts_later_in_a_tight_tissue(tmp_path):
 def test_the_tumour_follows_eshelbys_inclusion(tmp_path):
     """Uniform, drained, and growing a little: a ball keeps 3K/(3K + 4μ) of its free swelling."""
     changes = {
+        "time.tolerance": None, "time.step": 1,
         "time.end": 1, "parameters.growth_rate": 1e-6, "material.alpha": 0,
         "material.mu1": 0, "material.mu2": 0, "material.kappa": 1e6, "regions.tumour.kappa": 1e6,
         "regions.tumour.young": 3, "regions.tumour.fluid_source": 0,

@@ -163,6 +163,31 @@ def sensitivity_figure(of: str, relative: Mapping[str, float]) -> Figure:
     return figure
 
 
+def curves_figure(
+    table: Mapping[str, np.ndarray],
+    names: Sequence[str],
+    values: Mapping[str, float],
+    labels: Labels,
+) -> Figure:
+    """Plot each column over time, and below it the relative sensitivities to keys of these values.
+
+    They are taken over the column's largest size, as its value may pass through zero.
+    """
+    figure, t = new_figure(1 + 5 * len(names), 6), table["t"]
+    grid = figure.subplots(2, len(names), sharex=True, squeeze=False, height_ratios=[2, 3])
+    for name, above, below in zip(names, *grid, strict=True):
+        shown, size = slice(time_axis(below, t, labels), None), np.nanmax(abs(table[name])) or 1
+        above.plot(t[shown], table[name][shown], "k")
+        above.set_ylabel(column_label(name, labels))
+        above.grid(alpha=0.3)
+        for key, value in values.items():
+            label = literal(key) + ("" if value else ", per unit")
+            below.plot(t[shown], (value or 1) * table[f"d{name}/d{key}"][shown] / size, label=label)
+        below.set_ylabel("% of its largest size,\nper % change of the parameter")
+        below.legend(fontsize="small")
+    return figure
+
+
 def maps_figure(of: str, meshed: MeshedProblem, maps: Mapping[str, np.ndarray]) -> Figure:
     """Draw the L2 gradient with respect to each coefficient, per cell of the initial mesh."""
     geometry, focus = meshed.geometry, np.zeros(len(meshed.geometry.points))

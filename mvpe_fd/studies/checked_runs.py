@@ -1,0 +1,87 @@
+"""A study's run whose derivatives meet the tolerance. `adjoint.gradient_error` tells how."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..adjoint.gradient_error import SLIGHT, refine
+from ..stepping.chosen_steps import switches_of
+from ..stepping.plans import Plan
+from .missed_effects import warn_of_missed_effects
+from .runs import Record, Runs
+
+_SETTLING = 1e-3  # of the time between two switches, in which a derivative may have no bound
+
+
+class Checked(NamedTuple):
+    """The `record` of the problem's own steps, with derivatives from `coarser` and `finer` ones.
+
+    `errors` has those of each result's derivatives. They are NaN with fixed steps.
+    """
+
+    record: Record
+    errors: dict[str, list[float]]
+    coarser: Record
+    finer: Record
+
+
+class _Run(NamedTuple):
+    record: Record
+    plan: Plan
+    gradients: dict[tuple[str, int], np.ndarray]  # by the result, and the column of the key
+
+
+def checked_run(
+    runs: Runs,
+    over_time: bool = False,
+    sizes: Mapping[str, float] | None = None,
+    keeps_steps: bool = False,
+) -> Checked:
+    """Check the derivatives of the results, or those of their histories.
+
+    `sizes` are those of the keys; by default their values.
+    """
+    first, model = runs(keeps_steps=keeps_steps), runs.model
+    if not runs.differentiable:
+        return Checked(
+            first, {name: [np.nan] * len(runs.keys) for name in first.values}, first, first
+        )
+    warn_of_missed_effects(runs.stepper, runs.differentiable.controls, first.plan)
+    pairs = [(name, index) for name in first.values for index in range(1, 1 + len(runs.keys))]
+
+    def compared(record: Record) -> _Run:
+        rows = record.times.searchsorted(first.times)
+        own = {n: h[rows] for n, h in record.histories.items()} if over_time else record.values
+        return _Run(record, record.plan, {(name, i): own[name][..., i] for name, i in pairs})
+
+    sizes = sizes or {key: abs(model.problem[key]) for key in runs.keys}
+    least = {
+        (name, i): SLIGHT * first.spreads[name] / (sizes[runs.keys[i - 1]] or np.inf)
+        for name, i in pairs
+    }
+    counts = _are_settled(first.times, switches_of(model)) if over_time else ...
+    refined = refine(
+        runs.stepper,
+        compared(first),
+        lambda plan: compared(runs(plan, keeps_steps=keeps_steps)),
+        lambda _pair, slopes: float(np.max(abs(slopes[counts]), initial=0)),
+        least,
+        lambda pair: f"of {pair[0]} by {runs.keys[pair[1] - 1]}",
+        extrapolates=not keeps_steps,
+    )
+    improved = {
+        n: own.copy() for n, own in (first.histories if over_time else first.values).items()
+    }
+    for (name, index), slopes in refined.gradients.items():
+        improved[name][..., index] = slopes
+    record = first._replace(histories=improved) if over_time else first._replace(values=improved)
+    errors = {name: [refined.errors[p] for p in pairs if p[0] == name] for name in first.values}
+    return Checked(record, errors, refined.coarser.record, refined.finer.record)
+
+
+def _are_settled(times: np.ndarray, switches: list[float]) -> np.ndarray:
+    """Return the mask of the times that do not lie at the start, or just after a switch."""
+    ends = np.array([0, *switches, times[-1]])
+    index = (ends.searchsorted(times * (1 - 1e-10)) - 1).clip(0, len(ends) - 2)
+    return times - ends[index] > _SETTLING * (ends[index + 1] - ends[index])

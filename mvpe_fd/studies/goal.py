@@ -1,0 +1,71 @@
+"""What an optimisation seeks: an objective and its constraints. It needs no Firedrake."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..case.summaries import require_derivatives
+from ..errors import InputError
+from ..mesh.meshed_problem import MeshedProblem
+
+_RELATION = re.compile(r"\s*(<=|>=|==|≤|≥|<|>|=)\s*")
+_SIGNS = {"<": -1, "≤": -1, ">": 1, "≥": 1, "=": 0}
+
+
+class Constraint(NamedTuple):
+    """A relation of two results. `sign` is that of left − right, and zero for an equation."""
+
+    text: str
+    left: str
+    right: str
+    sign: int
+
+    def margin(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return what must be zero or positive, or for an equation zero."""
+        return (self.sign or 1) * (values[self.left] - values[self.right])
+
+
+class Goal:
+    """The `objective` times its `sign` is to be least, under the `constraints`.
+
+    `names` are all the results in them. Errors name the arguments as the `flags` do.
+    """
+
+    def __init__(
+        self,
+        meshed: MeshedProblem,
+        minimise: str | None,
+        maximise: str | None,
+        subject_to: str | Sequence[str],
+        flags: bool = False,
+    ) -> None:
+        if bool(minimise) == bool(maximise):
+            raise InputError("Name one result, to minimise or to maximise.")
+        self.objective, self.sign = str(minimise or maximise), 1 if minimise else -1
+        where = ("--" if flags else "") + ("minimise" if minimise else "maximise")
+        require_derivatives([self.objective], meshed, where)
+        where = "--subject-to" if flags else "subject_to"
+        texts = [subject_to] if isinstance(subject_to, str) else subject_to
+        self.constraints = [own for text in texts for own in _parse(text, where)]
+        sides = [side for own in self.constraints for side in (own.left, own.right)]
+        require_derivatives(sides, meshed, where)
+        self.names = list(dict.fromkeys([self.objective, *sides]))
+
+
+def _parse(text: str, where: str) -> list[Constraint]:
+    """Read "a <= b", or a chain such as "0 <= a <= b". A number goes to the right."""
+    parts = _RELATION.split(text.strip())
+    if len(parts) < 3 or not all(parts):
+        raise InputError(f'{where}: {text!r} must compare two results, as in "peak.volume <= 2".')
+    found = []
+    for (left, right), relation in zip(itertools.pairwise(parts[::2]), parts[1::2], strict=True):
+        own = text.strip() if len(parts) == 3 else f"{left} {relation} {right}"
+        sign = _SIGNS[relation[0]]
+        is_number = re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", left)
+        found.append(
+            Constraint(own, right, left, -sign) if is_number else Constraint(own, left, right, sign)
+        )
+    return found

@@ -158,4 +158,7 @@ class WithMovingSwitches:
 
 
 def _sum(wanted: Sequence[fd.Function], *parts: Values) -> Values:
-    return {key: np.sum([np.atleast_1d(part[key]) for part in parts if key in part], axis=0) for key in wanted}
+    return {
+        key: np.sum([np.atleast_1d(part[key]) for part in parts if key in part], axis=0)
+        for key in wanted
+    }

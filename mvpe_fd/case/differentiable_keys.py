@@ -7,7 +7,7 @@ from ..errors import InputError, unknown_name
 from . import dotted_keys
 from .no_fluid import acts_through_the_fluid, has_fluid, needs_the_fluid
 from .problem import Problem, require_a_section
-from .quantities import MATERIAL, components, is_number
+from .quantities import MATERIAL, components, is_choice_of_beta, is_number
 from .sections import Section
 from .solid_laws import law_keys
 from .unchecked_problem import named_sections
@@ -24,7 +24,7 @@ _SETTINGS = (
     "data",
     "uncertain",
 )
-MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source")
+MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source", "beta")
 
 
 def control_keys(problem: Problem, key: str) -> list[str]:
@@ -64,7 +64,7 @@ def control_keys(problem: Problem, key: str) -> list[str]:
         if isinstance(entry, str):
             advice = (
                 "Give it a number"
-                if section == "method"
+                if is_choice_of_beta(entry)
                 else "Name a number in it under [parameters]"
             )
             raise InputError(
@@ -121,7 +121,9 @@ def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
 
 def map_name(problem: Problem, name: str) -> str:
     """Return the coefficient that a sensitivity map is asked for: "kappa" for "material.kappa"."""
-    bare = name.removeprefix("material.").removeprefix("load.")
+    bare = name.removeprefix("material.").removeprefix("load.").removeprefix("method.")
+    if bare == "beta" and is_choice_of_beta(problem.method.beta):
+        raise InputError(f'map: method.beta is "{problem.method.beta}". Give it a number.')
     known = [*MAP_NAMES, *(key for key in law_keys(problem) if key != "energy")]
     for species, own in problem.species.items():
         terms = ["initial", "diffusion", "reaction", "drift"]

@@ -17,6 +17,8 @@ def has_fluid(problem: UncheckedProblem) -> bool:
 def acts_through_the_fluid(key: str) -> bool:
     """Whether a dotted key is one of `FLUID_KEYS`."""
     table, name = key.partition(".")[0], key.rpartition(".")[2]
+    if name == "beta":  # which may be stated, and has no effect
+        return table in ("method", "regions", "beta")
     if name == "drift":
         return table in ("species", "regions")
     return name in FLUID_KEYS and table not in ("parameters", *TERMS)

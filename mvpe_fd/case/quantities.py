@@ -86,6 +86,7 @@ LOAD = {
 QUANTITIES = {
     **MATERIAL,
     **LOAD,
+    "beta": non_negative(None, may_use_state=False),
     "pressure": Key(may_use_state=False),
     "velocity": Key(rank=VECTOR, may_use_state=False),
     "strain": Key(rank=TENSOR, may_use_state=False),
@@ -100,7 +101,13 @@ TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yx", "xz", "zx", "yz", "zy", "1", "2", 
 INVARIANTS = {"I1": 3.0, "I2": 3.0, "Je": 1.0}  # with their values at rest
 STRAIN_NAMES = ("dilatation", *INVARIANTS, *(f"strain_{part}" for part in TENSOR_PARTS))
 STRESS_NAMES = ("mean_stress", "von_mises", *(f"stress_{part}" for part in TENSOR_PARTS))
-STATE_NAMES = tuple(dict.fromkeys([*RESERVED_STATE_NAMES, *STRAIN_NAMES, *STRESS_NAMES]))
+# The entries of the velocity, of Darcy's flux, and of a side's present outward normal.
+VELOCITY_NAMES, FLUX_NAMES, NORMAL_NAMES = (tuple(v + axis for axis in "xyz") for v in "wqn")
+VECTOR_NAMES = (*VELOCITY_NAMES, *FLUX_NAMES, *NORMAL_NAMES)
+STATE_NAMES = tuple(
+    dict.fromkeys([*RESERVED_STATE_NAMES, *VECTOR_NAMES, *STRAIN_NAMES, *STRESS_NAMES])
+)
+BETA_CHOICES = ("auto", "paper")
 
 
 def key_names(section: Any) -> dict[str, str]:
@@ -134,6 +141,10 @@ def entries(section: Section) -> Iterator[tuple[str, str, Value]]:
 
 def is_number(value: Value) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_choice_of_beta(beta: Value) -> bool:
+    return isinstance(beta, str) and beta in BETA_CHOICES
 
 
 def is_zero(value: Value) -> bool:

@@ -169,6 +169,8 @@ class Region(Material, Load):
         A condition on the cells' centres. Without it, the region is the mesh's group of its name.
     species : dict
         For each species, a `Species` with the terms to replace.
+    beta : value
+        Replaces a value of `Method.beta`.
 
     Examples
     --------
@@ -177,6 +179,7 @@ class Region(Material, Load):
 
     where: str | None = None
     species: Mapping[str, Section] | None = None
+    beta: Value = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -371,8 +374,8 @@ class Method(Section):
     ----------
     strain : "DG0" or "P1"
         The element of the strain.
-    beta : "auto", "paper" or float
-        The stabilisation of the pressure.
+    beta : "auto", "paper" or a value
+        The stabilisation of the pressure. A value may vary in space.
     solver : "auto", "direct" or "iterative"
     tolerance : float
         The relative tolerance of Newton's method.
@@ -396,7 +399,7 @@ class Method(Section):
     """
 
     strain: str = "DG0"
-    beta: float | str = "auto"
+    beta: Value = "auto"
     solver: str = "auto"
     tolerance: float | None = None
     petsc: Mapping[str, Any] = field(default_factory=dict)

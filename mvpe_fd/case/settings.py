@@ -2,12 +2,22 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Integral
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from .quantities import SCALAR, TENSOR, VECTOR, components, is_list, is_number, is_symbolic
+from .expressions.parser import AXES
+from .quantities import (
+    BETA_CHOICES,
+    SCALAR,
+    TENSOR,
+    VECTOR,
+    components,
+    is_list,
+    is_number,
+    is_symbolic,
+)
 from .sections import Box, MeshFile, Method, Output, Time, Value
 
 MAX_CELLS = 20_000_000
@@ -140,7 +150,7 @@ def _check_times(key: str, times: Any) -> None:
             raise InputError(f"{key}.{index}: must be zero or positive, not {t}.")
 
 
-def check_method(method: Method) -> None:
+def check_method(method: Method, parameters: Collection[str]) -> None:
     choices = {
         "strain": ["DG0", "P1"],
         "solver": ["auto", "direct", "iterative"],
@@ -148,12 +158,9 @@ def check_method(method: Method) -> None:
         "stiffness": ["tangent", "moduli"],
         "steps": ["corrected", "plain"],
     }
-    if isinstance(method.beta, str):
-        choices["beta"] = ["auto", "paper"]
-    else:
-        check_number("method.beta", method.beta)
-        if method.beta < 0:
-            raise InputError(f"method.beta: must be zero or positive, not {method.beta}.")
+    is_word = isinstance(method.beta, str) and method.beta.isidentifier()
+    if is_word and method.beta not in (*parameters, *AXES):
+        choices["beta"] = list(BETA_CHOICES)
     for name, known in choices.items():
         if getattr(method, name) not in known:
             raise unknown_name(f"method.{name}", "choice", str(getattr(method, name)), known)

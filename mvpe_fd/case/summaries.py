@@ -107,7 +107,13 @@ class Result:
             values[summary] = taken.get(summary.when, history.mean() * end)
             size = np.ptp(history) * (end if summary.when == "integral" else 1)
             spreads[summary] = 0.0 if summary.when == "start" else size
-        return self.spread(values, spreads)
+        # By secants over a tenth of the way, as a formula's slopes vanish at its optimum.
+        changes = [
+            [self.value(values | {own: values[own] + side * size / 10}) for side in (-1, 1)]
+            for own, size in spreads.items()
+        ]
+        sizes = np.nan_to_num(abs(np.reshape(changes, (-1, 2)) - self.value(values)), posinf=0)
+        return 10 * float(sizes.min(axis=1).sum())
 
     def _renamed(self, match: re.Match[str]) -> str:
         """Return the name by which the parser is to know a result or a parameter."""

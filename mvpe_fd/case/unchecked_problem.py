@@ -8,7 +8,16 @@ from typing import Any
 from ..physics.boundary_condition import CONDITIONS, BoundaryCondition
 from ..physics.term import TERMS, Term, names_of
 from .expressions.definitions import Definitions
-from .quantities import STATE_NAMES, STRESS_NAMES, components, entries, given, is_zero, takes_fields
+from .quantities import (
+    STATE_NAMES,
+    STRESS_NAMES,
+    components,
+    entries,
+    given,
+    is_choice_of_beta,
+    is_zero,
+    takes_fields,
+)
 from .sections import (
     Boundary,
     Experiment,
@@ -104,6 +113,8 @@ class UncheckedProblem:
             sections |= {f"{name}.{group}": part for group, part in getattr(self, name).items()}
         for prefix, section in sections.items():
             yield from ((f"{prefix}.{key}", name, value) for key, name, value in entries(section))
+        if not is_choice_of_beta(self.method.beta):
+            yield "method.beta", "beta", self.method.beta
 
     def expressions(self) -> Iterator[tuple[str, str]]:
         """Yield (dotted key, text) for every expression string."""
@@ -146,6 +157,11 @@ class UncheckedProblem:
 def named_sections() -> dict[str, type[Section]]:
     """Return the class of the sections in each table that is written [TABLE.NAME]."""
     return NAMED_SECTIONS | {table: kind.section for table, kind in TERMS.items()}
+
+
+def has_stabilisation(problem: UncheckedProblem) -> bool:
+    betas = (problem.method.beta, *(region.beta for region in problem.regions.values()))
+    return not all(beta is None or is_zero(beta) for beta in betas)
 
 
 def has_inertia(problem: UncheckedProblem) -> bool:

@@ -12,6 +12,7 @@ from .no_fluid import check_without_fluid
 from .quantities import (
     DIRECTION,
     INVARIANTS,
+    NORMAL_NAMES,
     RESERVED_STATE_NAMES,
     STATE_NAMES,
     TENSOR,
@@ -19,6 +20,7 @@ from .quantities import (
     Key,
     components,
     given,
+    is_choice_of_beta,
     is_infinite,
     is_list,
     is_number,
@@ -49,7 +51,7 @@ def check_problem(problem: UncheckedProblem) -> None:
     for name, unit in given(problem.units).items():
         if not (isinstance(unit, str) and unit.isprintable()):
             raise InputError(f'units.{name}: must be a label in quotes, such as "mm".')
-    check_method(problem.method)
+    check_method(problem.method, problem.parameters)
     _check_parameters(problem.parameters)
     check_tables_of_terms(problem)
     _check_material(problem)
@@ -114,6 +116,7 @@ def check_dimension(problem: UncheckedProblem, dimension: int, is_axisymmetric: 
 def check_expression(problem: UncheckedProblem, dimension: int, key: str, text: str) -> None:
     """Raise InputError unless an expression from outside the problem can be evaluated in it."""
     _check_names(problem, key, text, _known_names(problem, dimension))
+    refuse_a_normal(problem, key, text)
     if missing := problem.definitions.parse(text, key).tables.difference(problem.curves):
         raise _unknown_function(problem, key, min(missing))
 
@@ -126,7 +129,7 @@ def _unknown_function(problem: UncheckedProblem, key: str, name: str) -> InputEr
 
 def _known_names(problem: UncheckedProblem, dimension: int) -> dict[str, None]:
     """Return them as an ordered set."""
-    absent = [f"u{axis}" for axis in AXES[dimension:]]
+    absent = [vector + axis for vector in "uwqn" for axis in AXES[dimension:]]
     state = [name for name in STATE_NAMES if name not in absent]
     return dict.fromkeys(
         ["t", *AXES[:dimension], *problem.parameters, *state, *problem.value_names]
@@ -138,6 +141,11 @@ def _check_material(problem: UncheckedProblem) -> None:
     for name, region in problem.regions.items():
         check_label(f"regions.{name}", name)
         tables[f"regions.{name}"] = given(region)
+        if region.beta is not None and is_choice_of_beta(problem.method.beta):
+            raise InputError(
+                f"regions.{name}.beta: it replaces a value of method.beta, but that is "
+                f'"{problem.method.beta}". Give it a number too.'
+            )
     for prefix, table in tables.items():
         lame, engineering = table.keys() & {"mu", "lambda"}, table.keys() & {"young", "poisson"}
         if lame and engineering:
@@ -216,11 +224,19 @@ def _check_use_of_state(problem: UncheckedProblem, key: str, name: str, value: V
             f"{key}: cannot depend on {min(used)}. Only the material, the loads, tractions, "
             "inflows and the terms of species can depend on the state."
         )
+    if not key.startswith("boundary."):
+        refuse_a_normal(problem, key, value)
     of_stress = problem.stress_names(value)
     if of_stress and (not definition.may_use_stress or name in law_keys(problem)):
         raise InputError(f"{key}: cannot depend on {min(of_stress)}, which depends on it.")
     if name == "energy" and not takes_fields(value):
         _check_energy(problem, key, used.difference(problem.value_names))
+
+
+def refuse_a_normal(problem: UncheckedProblem, key: str, value: Value) -> None:
+    """Raise InputError if a value that is needed within the cells uses a side's normal."""
+    if used := problem.state_names(value).intersection(NORMAL_NAMES) - {*problem.value_names}:
+        raise InputError(f"{key}: {min(used)} is the normal of a side, so only a side can use it.")
 
 
 def _check_energy(problem: UncheckedProblem, key: str, used: set[str]) -> None:

@@ -219,7 +219,7 @@ def _oscillations(samples: CoefficientChecks, material: SolidLaw) -> str:
     dt, beta = first_step(problem.time), problem.method.beta
     if not has_fluid(problem):
         return "zero, as kappa = inf"
-    lines = [shortfall(beta, geometry, material, dt, problem.time.end)]
+    lines = [shortfall(samples.beta(dt), geometry, material, dt, problem.time.end)]
     if beta != "auto":  # then the user is choosing it, and needs the bounds
         needed = needed_beta(geometry, material, dt)
         worst = _in_cell(material, int(needed.argmax()))

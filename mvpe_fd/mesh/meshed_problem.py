@@ -18,7 +18,7 @@ from ..case.quantities import entries, is_list, is_number, is_zero
 from ..case.sections import Value
 from ..case.solid_laws import stated_laws
 from ..case.unchecked_problem import conditions_on
-from ..case.validation import check_dimension
+from ..case.validation import check_dimension, refuse_a_normal
 from ..errors import InputError, point_text, unknown_name
 from ..physics.boundary_condition import BoundaryCondition, DirichletCondition
 from ..physics.solid_law import SolidLaw
@@ -127,6 +127,10 @@ class MeshedProblem:
             name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
             for name, measure in problem.measures.items()
         }
+        for key, text in problem.expressions():
+            name = key.removeprefix("measures.").rpartition(".")[0]
+            if key.startswith("measures.") and not self.measures[name][0]:
+                refuse_a_normal(problem, key, text)
 
     @cached_property
     def open_facets(self) -> np.ndarray:

@@ -13,18 +13,23 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.transformer import strip_variables
 from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
 
 from .. import laws
 from ..case.expressions.parser import AXES
 from ..case.quantities import (
+    FLUX_NAMES,
     INVARIANTS,
     LAW_KEYS,
     LOAD,
     MATERIAL,
     MODULI,
+    NORMAL_NAMES,
     STRAIN_NAMES,
+    VECTOR_NAMES,
     entries,
     given,
+    is_choice_of_beta,
     key_names,
 )
 from ..case.sections import Laws, Load, Material
@@ -38,7 +43,7 @@ from ..case.solid_laws import (
 )
 from ..errors import InputError, unknown_name
 from ..fem.spaces import Symbols
-from ..physics.balances import where
+from ..physics.balances import deformed_surface, where
 from ..physics.components import component, von_mises
 from ..physics.elastic_moduli import Moduli, overlay
 from ..physics.fields import Fields, contributions, within_region
@@ -205,6 +210,8 @@ class Constitutive:
         below = {name: coefficients.real(v) for name, v in unstated_defaults(problem).items()}
         base = self._layer("material", problem.material)
         base |= coefficients.section("load", problem.load)
+        if not is_choice_of_beta(problem.method.beta):
+            base["beta"] = coefficients.quantity("method.beta", "beta", problem.method.beta)
         if "body_force" not in base:
             base["body_force"] = coefficients.convert("load.body_force", [0] * len(coefficients.x))
         # Zero, where nothing is stated: UFL then drops the term.
@@ -245,6 +252,8 @@ def state_value(fields: Fields, name: str) -> Expr:
     known |= {f"u{axis}": u for axis, u in zip(AXES, fields.displacement, strict=False)}
     if name in known:
         return known[name]
+    if name in VECTOR_NAMES:
+        return _vector(fields, name)[AXES.index(name[1])]
     if name in ("J", "dilatation"):
         return fields.volume_ratio if name == "J" else ufl.tr(fields.strain)
     if name in INVARIANTS:
@@ -257,6 +266,13 @@ def state_value(fields: Fields, name: str) -> Expr:
     if name == "von_mises":
         return von_mises(tensor)
     return component(tensor, name.partition("_")[2], len(fields.x))
+
+
+def _vector(fields: Fields, name: str) -> Expr:
+    if name in NORMAL_NAMES:
+        surface = deformed_surface(fields, extract_unique_domain(fields.x))
+        return surface.area_vector / surface.area
+    return fields.darcy_flux if name in FLUX_NAMES else fields.velocity
 
 
 def _softened(f: Fields) -> Fields:

@@ -18,7 +18,7 @@ from ufl.core.expr import Expr
 from ..case import dotted_keys
 from ..case.differentiable_keys import control_keys, keys_that_share
 from ..case.problem import Problem, varied
-from ..case.quantities import given, is_number
+from ..case.quantities import NORMAL_NAMES, given, is_number
 from ..case.sections import Box, MeshFile, Value, degree_of, order_of
 from ..case.solid_laws import (
     grows,
@@ -246,6 +246,7 @@ class Model:
         """The names of the state that expressions use, and their values in each cell."""
         problem = self.problem
         used = set().union(*(problem.state_names(value) for *_, value in problem.quantities()))
+        used -= {*NORMAL_NAMES}.difference(problem.value_names)
         names = sorted(used.intersection(self.coefficients.placeholders)) or ["p"]
         values = ufl.as_vector([state_value(self.old, name) for name in names])
         return names, CellValues(self.domain, values)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .fields import Fields
 
 
-_DISPLACEMENTS = [f"u{axis}" for axis in AXES]
+_MOTION = ("ux", "uy", "uz", "wx", "wy", "wz")  # a force that depends on one holds the body
 
 
 def _vector_or_component(name: str) -> dict[str, Key]:
@@ -112,7 +112,7 @@ class NormalTraction(BoundaryCondition):
         return value * ufl.dot(surface.area_vector, test["w"])
 
     def support_directions(self, normals: np.ndarray, depends_on: DependsOn) -> list[np.ndarray]:
-        return [normals] if depends_on(self.value, _DISPLACEMENTS) else []
+        return [normals] if depends_on(self.value, _MOTION) else []
 
     def excludes(self, other: BoundaryCondition) -> bool:
         return isinstance(other, Traction)
@@ -122,8 +122,8 @@ class NormalTraction(BoundaryCondition):
 
 
 def spring_axes(force: Any, depends_on: DependsOn) -> list[np.ndarray]:
-    """Return the axes along which a force, given by its components, depends on the displacement."""
+    """Return the axes along which a force, given by its components, depends on the motion."""
     if not is_list(force):
         return []
     pairs = zip(np.eye(len(force)), force, strict=True)
-    return [axis for axis, component in pairs if depends_on(component, _DISPLACEMENTS)]
+    return [axis for axis, component in pairs if depends_on(component, _MOTION)]

@@ -66,7 +66,7 @@ class Stabilisation(Term):
             self._size, shares, domain = ufl.zero(), self._shares, model.domain
             self._share = 1 if shares is None else domain.fixed_function(domain.cell_space, shares)
         else:
-            self._size = model.coefficients.convert("method.beta", self._beta)
+            self._size = model.constitutive.values["beta"]
 
     def initial(self, f: Fields) -> Symbols:
         """g = ∇₀p, unless inertia balances the initial pressure gradient."""

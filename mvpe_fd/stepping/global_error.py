@@ -10,6 +10,7 @@ from typing import Any
 
 from ..case.columns import FORCE, OUTFLOW, PRESSURE, VARIATION
 from ..case.sections import order_of
+from ..case.unchecked_problem import has_stabilisation
 from ..fem.assembly import temporarily
 from ..model.workspace import Step, TimeLevel
 from ..solver.failure import StepFailure
@@ -187,7 +188,8 @@ class GlobalError:
     def _order(self) -> int:
         """The paper's stabilisation adds an error of first order."""
         problem = self._model.problem
-        return order_of(problem.time) if problem.method.beta in ("auto", 0) else 1
+        is_papers = has_stabilisation(problem) and problem.method.beta != "auto"
+        return 1 if is_papers else order_of(problem.time)
 
     def _warning(self, worst: Worst) -> str:
         time, order, share = self._model.problem.time, self._order, min(worst.share, 1)

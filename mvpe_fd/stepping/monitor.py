@@ -6,6 +6,7 @@ import numpy as np
 
 from ..case.no_fluid import has_fluid
 from ..case.output_times import CLOSE
+from ..case.unchecked_problem import has_stabilisation
 from ..mesh.checks.cautions import locking
 from ..mesh.checks.oscillations import may_ring, shortfall, thin_layer
 from ..model.workspace import Step, TimeLevel
@@ -39,7 +40,7 @@ class StepMonitor:
             self._parts.append(ThinLayers(stepper))
         elif (
             has_fluid(model.problem)
-            and model.problem.method.beta
+            and has_stabilisation(model.problem)
             and model.meshed.drained_facets.any()
         ):
             self._parts.append(DrainedHalfCells(stepper))
@@ -105,12 +106,12 @@ class StepMonitor:
 
     def _shortfall(self, step: Step) -> str | None:
         """Return a warning if the user's β is too small."""
-        model, beta, time = self._model, self._model.problem.method.beta, self._model.problem.time
+        model, time = self._model, self._model.problem.time
         now = (step.dt, model.samples.material_changes and step.t)
         if now == self._last_checked:
             return None
         self._last_checked = now
-        material = model.samples.material(step.t)
+        material, beta = model.samples.material(step.t), model.samples.beta(step.t)
         return shortfall(beta, model.domain.own, material, step.dt, time.end, model.comm)
 
     @cached_property

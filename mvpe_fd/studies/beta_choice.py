@@ -50,7 +50,8 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Comm | None =
         )
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
-    model = Model(mesh_problem(problem.replace({"method.beta": 1.0})), comm)
+    uniform = {"method.beta": 1.0} | {f"regions.{name}.beta": None for name in problem.regions}
+    model = Model(mesh_problem(problem.replace(uniform)), comm)
     runs, dt = Runs(model, ["tv"], ["method.beta"]), first_step(problem.time)
     runs.warnings.topics["beta"] = ""
     material = model.samples.material(dt)

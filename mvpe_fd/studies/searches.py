@@ -1,5 +1,7 @@
 """What a fit and an optimisation share: the runs for the values that they try, and their count."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Generic, TypeVar

@@ -9,6 +9,7 @@ _FIRST_STEP = 0.2  # in x
 _MET = 1e-5  # a constraint counts as met if x need move no further to meet it
 _NEAR = 3e-3  # in x, for the constraints and the points that bear on an optimum
 _STATIONARY = 0.01  # the share of the objective's first slope that may be left at an optimum
+_MOST_ITERATIONS = 500  # it may go round among points that it has tried, which take no run
 _FAILED = 1e3  # the scaled objective of a failed run, which makes the search try nearer
 
 
@@ -62,7 +63,7 @@ class ScaledProblem:
                 method="SLSQP",
                 bounds=self._bounds,
                 constraints=constraints,
-                options={"ftol": 1e-7, "maxiter": 10**6},
+                options={"ftol": 1e-7, "maxiter": _MOST_ITERATIONS},
             )
             # Its last point, as the earlier ones may have had other steps.
             if found.success and self._scaled(found.x)[0, 0] < _FAILED:

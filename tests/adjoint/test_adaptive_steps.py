@@ -122,12 +122,13 @@ def test_fixed_steps_that_miss_a_keys_effect_are_warned_of(caplog):
 
 @pytest.mark.parametrize("shape", ["pulse", "switch"])
 def test_a_replay_chooses_new_steps_if_the_old_ones_do_not_suit(shape):
-    reduced = mv.reduced_functional(dosed(shape), "integral.left", TIMES)
+    reduced = mv.reduced_functional(dosed(shape, {"parameters.k": 1, "time.end": 4}), "left", TIMES)
     tape, point = reduced.tape, at(reduced, 2, 0.2)
     orders = pyadjoint.taylor_to_dict(reduced, point, at(reduced, 0.5, 0.1))
     assert (
         min(orders["R1"]["Rate"]) > 1.9 and min(orders["R2"]["Rate"]) > 2.9 and reduced.tape is tape
     )
+    reduced = mv.reduced_functional(dosed(shape), "integral.left", TIMES)
     assert reduced(at(reduced, 9, 0.2)) == pytest.approx(
         doses.exact(shape, "integral.left", 9), 0.01
     )

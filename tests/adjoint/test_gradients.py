@@ -137,7 +137,7 @@ def test_maps_integrate_to_the_gradient_and_do_not_depend_on_the_mesh():
 
 
 def test_the_taylor_test_notices_a_wrong_gradient(monkeypatch):
-    from mvpe_fd.adjoint.lagrangian import Observation
+    from mvpe_fd.adjoint.operations import Observation
 
     right = Observation.adjoint
     monkeypatch.setattr(
@@ -154,7 +154,7 @@ def test_the_taylor_test_notices_a_wrong_gradient(monkeypatch):
         ("load.body_force.1", {}, "not a number"),
         ("material.young", {}, "not set"),
         ("parameters.a", {"parameters.a": 1}, "nothing in the problem uses it"),
-        ("parameters.a", {"parameters.a": 1, "load.growth": "t < a"}, "comparison"),
+        ("parameters.a", {"parameters.a": 1, "load.growth": "x < a"}, "comparison"),
         ("parameters.a", {"parameters.a": 1, "regions.r.where": "x < a"}, "select cells"),
         ("boundary.4.pressure", {"boundary.4.pressure": 0}, "shared facets"),
         ("load.growth.0.1", {"load.growth": [[0, 0.1], [0.1, 0]]}, "symmetric"),

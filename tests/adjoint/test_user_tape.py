@@ -87,7 +87,10 @@ def test_a_run_that_writes_files_is_recorded_but_not_a_resumed_one(mesh, tape, t
 
 @pytest.mark.parametrize(
     ("changes", "name", "message"),
-    [({}, "p_max", "p_max cannot be"), ({"time.step": None}, "volume", "needs a stated time.step")],
+    [
+        ({}, "p_max", "p_max cannot be"),
+        ({"time.step": None}, "volume", "State time.step or time.tolerance"),
+    ],
 )
 def test_a_derivative_that_would_be_wrong_is_refused(changes, name, message, mesh, tape):
     kappa = field(mesh, 0.2)

@@ -88,8 +88,11 @@ def test_an_inclusion_is_found(tmp_path):
 def test_beta_by_gradient_meets_its_threshold(tmp_path):
     choices = beta_choice.main(tmp_path, cells=10, refinement=4)
     problem = mv.load_case("paper", {"method.strain": "DG0", "mesh.cells": [10, 10]})
-    beta = choices["choose_beta"]
+    assert choices["choose_beta"] == pytest.approx(choices["sharp β*"], rel=1e-2)
+    beta = mv.choose_beta(problem, threshold=0.05)
     low, high = (
         final(problem.replace({"method.beta": beta * f})).measures["tv"] for f in (0.999, 1.001)
     )
-    assert np.log(low / high) / (0.002 * beta) * choices["sharp β*"] == pytest.approx(0.5, rel=0.02)
+    assert np.log(low / high) / (0.002 * beta) * choices["sharp β*"] == pytest.approx(
+        0.05, rel=0.02
+    )

@@ -127,11 +127,32 @@ def test_a_peak_that_a_key_moves_in_time(caplog):
     assert result.value == pytest.approx(3 / 0.95 - 3, rel=1e-3)
     assert abs(result.gradient["parameters.shift"]) < 0.01 * np.pi * result.value
     kinked = smooth.replace({"boundary.right.normal_traction": "load * (1 - abs(t - 10 * shift))"})
-    with pytest.raises(mv.InputError, match="moves the switch at t = 0.3"):
-        mv.sensitivity(kinked, "peak.tip.ux", "parameters.shift")
-    table = mv.sweep(kinked, "parameters.shift", [0.03], of="peak.tip.ux")
+    kinked = kinked.replace({"parameters.shift": 0.033})
+    result = mv.sensitivity(kinked, "peak.tip.ux", "parameters.shift")
+    assert [result.value, result.gradient["parameters.shift"]] == pytest.approx(
+        [3 / 0.95 - 3, 0], abs=1e-7
+    )
+    plain = kinked.replace({"method.steps": "plain"})
+    with pytest.raises(mv.InputError, match="may move the switch on which the peak lies"):
+        mv.sensitivity(plain, "peak.tip.ux", "parameters.shift")
+    table = mv.sweep(plain, "parameters.shift", [0.03], of="peak.tip.ux")
     assert table["peak.tip.ux"] == pytest.approx(3 / 0.95 - 3) and np.isnan(table["dpeak.tip.ux"])
-    assert "moves the switch" in caplog.text
+    assert "may move the switch" in caplog.text
+
+
+def test_a_formula_of_results_in_each_study():
+    """The stretch at the peak is 1/(1 − load/2)."""
+    of = "abs(1 - 1 / peak.ratio.volume) * 2 + parameters.load^2 + 0 * integral.tip.ux"
+    result, swept = (
+        mv.sensitivity(pulse(), of, "parameters.load"),
+        mv.sweep(pulse(), "parameters.load", [0.1], of=of),
+    )
+    assert [result.value, result.gradient["parameters.load"]] == pytest.approx([0.11, 1.2])
+    assert [*swept[of], *swept[f"d{of}"]] == pytest.approx([0.11, 1.2])
+    assert mv.converge(pulse(), of)[of]["value"] == pytest.approx(0.11)
+    uncertain = pulse({"uncertain.parameters.load": {"uniform": [0.05, 0.1]}})
+    runs = mv.uncertainty(uncertain, of, runs=4).runs
+    assert runs[of] == pytest.approx(runs["parameters.load"] * (1 + runs["parameters.load"]))
 
 
 @pytest.mark.parametrize("stops", [[], [0.545]])

@@ -238,9 +238,9 @@ class CoefficientChecks(CoefficientSamples):
         if problem.method.beta == "paper":
             reason = 'method.beta = "paper" needs viscosity; use "auto". mu1 + mu2 is zero'
             rules.append(("mu1", viscosity(solid) > 0, reason))
-        if problem.method.beta == 0 and problem.laws.permeability is None:
+        if not isinstance(beta := self.beta(t), str) and problem.laws.permeability is None:
             reason = "kappa and method.beta are both zero, which leaves the pressure undetermined"
-            rules.append(("kappa", solid.kappa > 0, reason))
+            rules.append(("kappa", solid.kappa + beta > 0, reason))
         self._refuse(
             f"{self._key_at(name, cell)}: {reason} "
             f"(at {point_text(self._geometry.centres[cell])}, t = {t:g})."

@@ -11,11 +11,14 @@ import numpy as np
 
 from ...case.quantities import (
     INVARIANTS,
+    NORMAL_NAMES,
     STATE_NAMES,
     STRAIN_NAMES,
     STRESS_NAMES,
+    VECTOR_NAMES,
     components,
     given,
+    is_choice_of_beta,
     is_initial,
     is_list,
     is_number,
@@ -38,6 +41,7 @@ if TYPE_CHECKING:
 # Evaluates a UFL value at the cell centres, at a time.
 SymbolicSampler = Callable[[Value, float], np.ndarray]
 OF_BRANCHES = ("relaxation.mu", "relaxation.lambda", "relaxation.time")
+_ANY_NORMAL = dict.fromkeys(NORMAL_NAMES, 0.5)
 _NOISE = 0.1  # BDF2 may take a species below zero by this fraction of its largest value
 
 
@@ -69,12 +73,12 @@ class CoefficientSamples:
         self._material: tuple[float, SolidLaw] | None = None  # the last one, and its time
         self.uses_state = any(problem.state_names(value) for *_, value in problem.quantities())
 
-        at_rest = {"J": 1.0, **INVARIANTS}
+        at_rest = {"J": 1.0, **INVARIANTS, **_ANY_NORMAL}
         self._state: dict[str, Any] = (
             dict.fromkeys([*STATE_NAMES, *problem.value_names], 0.0) | at_rest
         )
         # The parts of the state with no good guess.
-        self._unknown = {*STRAIN_NAMES, *STRESS_NAMES, *problem.value_names}
+        self._unknown = {*VECTOR_NAMES, *STRAIN_NAMES, *STRESS_NAMES, *problem.value_names}
         self._unknown -= {*problem.species, *INVARIANTS}
         pressure = given(problem.initial).get("pressure", 0)
         if is_number(pressure) or self._is_plain(pressure):
@@ -102,7 +106,7 @@ class CoefficientSamples:
 
     def observe(self, state: dict[str, np.ndarray]) -> None:
         """Take the state in each cell, by its names in expressions."""
-        self._state, self._unknown, self._material = dict(state), set(), None
+        self._state, self._unknown, self._material = _ANY_NORMAL | state, set(), None
         for name in self.meshed.problem.species.keys() & state.keys():
             is_noise = state[name] > -_NOISE * largest(self._comm, abs(state[name]))
             self._state[name] = np.where(is_noise, state[name].clip(min=0), state[name])
@@ -113,6 +117,18 @@ class CoefficientSamples:
         if not (self.is_material_plain and self._material and self._material[0] == moment):
             self._material = moment, self._sample_material(t)
         return self._material[1]
+
+    def beta(self, t: float) -> float | str | np.ndarray:
+        """Return `method.beta`; or its value in each cell, unless it is one number or a choice."""
+        problem = self.meshed.problem
+        beta, regional = problem.method.beta, {n: own.beta for n, own in problem.regions.items()}
+        if not (is_number(beta) or is_choice_of_beta(beta)):
+            beta = self._in_cells(beta, t) + np.zeros(len(self._geometry.cells))
+        for name, own in regional.items():
+            beta = (
+                beta if own is None else np.where(self._regions[name], self._in_cells(own, t), beta)
+            )
+        return beta
 
     def _sample_material(self, t: float) -> SolidLaw:
         problem, cells = self.meshed.problem, len(self._geometry.cells)

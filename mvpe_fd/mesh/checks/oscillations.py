@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ...parallel import Comm
 
 
+Beta = float | str | np.ndarray  # a number, a choice, or a value for each cell
 _NOTICEABLE_CREEP = 0.01  # the overshoot is a few tenths of this share
 
 
@@ -33,14 +34,14 @@ def needed_beta(geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarray:
     return np.maximum(0, widest * per_edge_square(geometry, solid, dt) - solid.kappa)
 
 
-def isotropic_beta(beta: float | str, geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarray:
+def isotropic_beta(beta: Beta, geometry: Geometry, solid: SolidLaw, dt: float) -> np.ndarray:
     """Return the β of each cell. For "auto", it is the mean eigenvalue of the tensor B."""
+    if not isinstance(beta, str):
+        return beta + np.zeros(len(geometry.cells))
     if beta == "auto":
         mean_square = geometry.edge_squares / geometry.dimension
         return mean_square * per_edge_square(geometry, solid, dt)
-    if beta == "paper":
-        return np.maximum(0, geometry.diameter**2 / (4 * viscosity(solid)) - solid.kappa)
-    return np.full(len(geometry.cells), float(beta))
+    return np.maximum(0, geometry.diameter**2 / (4 * viscosity(solid)) - solid.kappa)
 
 
 def may_oscillate_later(geometry: Geometry, solid: SolidLaw, dt: float, end: float) -> bool:
@@ -52,7 +53,7 @@ def may_oscillate_later(geometry: Geometry, solid: SolidLaw, dt: float, end: flo
 
 
 def shortfall(
-    beta: float | str,
+    beta: Beta,
     geometry: Geometry,
     solid: SolidLaw,
     dt: float,
@@ -60,8 +61,9 @@ def shortfall(
     comm: Comm | None = None,
 ) -> str | None:
     """Return a warning if β lets the pressure oscillate, in steps of dt up to the time `end`."""
-    if beta == "auto":
+    if isinstance(beta, str) and beta == "auto":
         return None
+    stated = "method.beta" if isinstance(beta, np.ndarray) else f"method.beta = {beta!r}"
     needed = needed_beta(geometry, solid, dt)
     is_enough = not anywhere(comm, isotropic_beta(beta, geometry, solid, dt) < needed * (1 - 1e-9))
     fades = end > dt and anywhere(comm, may_oscillate_later(geometry, solid, dt, end))
@@ -70,13 +72,9 @@ def shortfall(
         'Use beta = "auto", which prevents that.'
     )
     if is_enough:
-        return (
-            f"method.beta = {beta!r} is enough for the first step. Later, {later}"
-            if fades
-            else None
-        )
+        return f"{stated} is enough for the first step. Later, {later}" if fades else None
     return (
-        f"method.beta = {beta!r} is too small for this mesh and step: the pressure may oscillate. "
+        f"{stated} is too small for this mesh and step: the pressure may oscillate. "
         f"beta = {_round_up(largest(comm, needed))} would do"
     ) + (f" for the first step. Later, {later}" if fades else ', as would "auto".')
 

@@ -25,6 +25,7 @@ nav:
       - tutorials/burn.md
       - tutorials/burn-error-bars.md
       - tutorials/embedded.md
+      - tutorials/dosing.md
       - tutorials/own-mesh.md
       - tutorials/python.md
       - tutorials/wound.md
@@ -44,6 +45,7 @@ nav:
       - how-to/notebooks.md
       - how-to/sensitivity.md
       - how-to/fitting.md
+      - how-to/optimisation.md
       - how-to/error-bars.md
       - how-to/resume.md
       - how-to/parallel.md

@@ -257,6 +257,13 @@ def gradients() -> None:
         ("10", "value and gradient, 10 keys"),
     ):
         row(label, f"{seconds[name]:.1f} s", f"{seconds[name] / seconds['forward']:.2f}")
+    seconds = job("checked_gradient_cost", cells=[24, 24])[1]
+    table("24×24, with a tolerance", "time", "forward runs")
+    row(
+        "value and gradient, 10 keys",
+        f"{seconds['10']:.1f} s",
+        f"{seconds['10'] / seconds['forward']:.2f}",
+    )
 
 
 def memory() -> None:

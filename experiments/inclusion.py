@@ -52,7 +52,6 @@ def main(out: Path, cells: int = 32, tolerance: float = 1e-4) -> tuple[float, fl
         )
 
     reduced = mv.reduced_functional(squeezed(mesh, fd.Function(space)), objective, "parameters.m")
-    reduced.controls[0].riesz_map = "l2"  # SciPy needs the gradient in its own inner product
     found = minimize(reduced, "L-BFGS-B", bounds=[[-1], [3]], options={"ftol": tolerance})
     means = [
         fd.assemble(exp(found) * part * dx) / fd.assemble(part * dx)

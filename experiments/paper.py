@@ -1,9 +1,12 @@
 """The figures and the table of arXiv:2512.10718, with dTV/dβ from the adjoint."""
 
+import dataclasses
 from pathlib import Path
 
+import firedrake as fd
 import numpy as np
 from figures import launch, new_figure, row, save, say, table
+from scipy.optimize import brentq, minimize
 
 import mvpe_fd as mv
 from mvpe_fd.results.plotting.graphs import draw_sweep
@@ -17,6 +20,7 @@ PRINTED = {
     1e-3: 6.9645,
 }
 BETA_STAR = 6.25e-4
+PENALTY = 300  # of the square of TV's relative excess, beside the mean of β/β*
 
 
 def solve(**changes: object) -> mv.State:
@@ -32,6 +36,58 @@ def draw_pressures(states: dict[str, mv.State], out: Path, name: str) -> None:
         mv.draw(axes, state.arrays(), limits=(-0.04, 0.04) if high > 0.04 else None)
         axes.set_title(f"{title}\n${low:.3f} \\leq p \\leq {high:.3f}$", fontsize="medium")
     save(figure, out, name)
+
+
+def least_beta(problem: mv.Problem, target: float) -> fd.Function:
+    """Return the β of least integral, with a value in each cell, for which `tv` meets a target."""
+    m = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0)).assign(1)
+    varied = problem.replace({"method.beta": BETA_STAR * m**2})
+    smoothed = mv.reduced_functional(varied, _smoothed, m)
+    goal = float(smoothed.functional)
+
+    def penalised(values: np.ndarray) -> tuple[float, np.ndarray]:
+        m.dat.data[:] = values
+        excess = max(smoothed([m]) / goal - 1, 0)
+        slopes = smoothed.derivative()[0].dat.data_ro / goal
+        return np.mean(values**2) + PENALTY * excess**2, 2 * values / len(
+            values
+        ) + 2 * PENALTY * excess * slopes
+
+    start = np.ones(len(m.dat.data))
+    shape = minimize(penalised, start, jac=True, method="L-BFGS-B", options={"maxfun": 150}).x
+
+    def miss(factor: float) -> float:
+        """The penalty and the smoothing leave the target a little off."""
+        m.dat.data[:] = factor * shape
+        return mv.Simulation(varied).solve().measures["tv"] - target
+
+    m.dat.data[:] = brentq(miss, 0.5, 2, xtol=1e-5) * shape
+    return fd.Function(m.function_space()).interpolate(BETA_STAR * m**2)
+
+
+def _smoothed(f: mv.Fields) -> fd.Form:
+    return mv.total_variation(f, smoothing=3e-3)
+
+
+def draw_beta_in_space(out: Path, cells: int = 20) -> tuple[float, float]:
+    """Return ∫ β over the paper's bound, and the `tv` that it gives over that of the bound."""
+    paper = mv.load_case("paper", {"method.beta": BETA_STAR, "mesh.cells": [cells] * 2})
+    problem = dataclasses.replace(paper, mesh=mv.make_mesh(paper.mesh))
+    result = mv.sensitivity(problem, "tv", maps=["beta"])
+    beta = least_beta(problem, result.value)
+    state = mv.Simulation(problem.replace({"method.beta": beta})).solve()
+    figure = new_figure(12.6, 3.7)
+    left, middle, right = figure.subplots(1, 3)
+    mv.draw(left, state, result.maps["beta"], r"dTV/d$\beta$, per area", limits=(-300, 300))
+    mv.draw(middle, state, beta / BETA_STAR, r"$\beta / \beta^*$")
+    mv.draw(right, state, limits=(-0.04, 0.04))
+    titles = r"(a) at $\beta^*$", r"(b) the least $\int \beta$ for that TV", "(c) its pressure"
+    for axes, title in zip((left, middle, right), titles, strict=True):
+        axes.set_title(title, fontsize="medium")
+    save(figure, out, "beta_in_space")
+    share = fd.assemble(beta * fd.dx) / BETA_STAR
+    say(f"The TV of the paper's bound needs {share:.0%} of its integral of β.")
+    return share, state.measures["tv"] / result.value
 
 
 def main(out: Path) -> list[tuple[float, ...]]:
@@ -57,7 +113,7 @@ def main(out: Path) -> list[tuple[float, ...]]:
     axes = figure.add_subplot()
     axes.axvline(BETA_STAR, color="0.5", linestyle=":", label=r"the paper's $\beta^*$")
     draw_sweep(axes, points)
-    axes.set(xlabel=r"$\beta$", ylabel=r"TV $= \int |p_x| + |p_y|$", ylim=(0, None))
+    axes.set(xlabel=r"$\beta$", ylabel="TV", ylim=(0, None))
     save(figure, out, "total_variation")
 
     rows = [
@@ -82,4 +138,4 @@ def main(out: Path) -> list[tuple[float, ...]]:
 
 
 if __name__ == "__main__":
-    launch(main, __doc__)
+    launch(lambda out: (main(out), draw_beta_in_space(out)), __doc__)

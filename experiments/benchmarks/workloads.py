@@ -150,6 +150,23 @@ def gradient_cost(cells: list[int], steps: int) -> dict[str, float]:
     return seconds
 
 
+def checked_gradient_cost(cells: list[int]) -> dict[str, float]:
+    """Do as `gradient_cost` with a tolerance, beside a run that estimates its error."""
+    changes = {"time.step": None, "time.tolerance": 1e-2, "time.estimate": True, "method.degree": 1}
+    problem = paper(cells, 10).replace(changes | {"method.beta": "auto", "probes.corner": [1, 1]})
+    jobs = {
+        "forward": lambda own: mv.Simulation(own).solve(),
+        "10": lambda own: mv.sensitivity(own, "corner.uy", [*TEN_KEYS[1:], "load.fluid_source"]),
+    }
+    seconds = {}
+    for name, job in jobs.items():
+        job(problem.replace({"mesh.cells": [2, 2], "time.end": 0.05}))
+        start = time.perf_counter()
+        job(problem)
+        seconds[name] = time.perf_counter() - start
+    return seconds
+
+
 def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:
     """Outer and inner Krylov iterations per Newton iteration, over two steps of a steady load."""
     table: dict[str, list[tuple[float, float]]] = {}

@@ -28,6 +28,7 @@ from .random_problems import HELD, Choose, Draft, Units
 
 History = dict[str, np.ndarray]
 _MOST_ROWS = {1: 1500, 2: 600, 3: 200}  # by dimension
+_KEYS = ["material.young", "parameters.size", "parameters.pace", "material.mu1", "material.alpha"]
 SOLVER = 1e-4  # the share of a column's size that two solutions of the same steps may differ by
 
 
@@ -129,7 +130,8 @@ def a_fit_and_a_replay_agree(draft: Draft, choose: Choose) -> None:
     assert math.sqrt(2 * fit.misfit) <= SOLVER, f"a fit: {name} by {math.sqrt(2 * fit.misfit):.2g}"
     reduced = mv.reduced_functional(problem, name, key)
     replayed = reduced([fd.Function(reduced.controls[0].function_space(), val=problem[key])])
-    assert abs(replayed - plain[name][-1]) <= SOLVER * size, f"a replay: {name}"
+    allowed = max(SOLVER, 3 * (problem.time.tolerance or 0))  # its steps are halved
+    assert abs(replayed - plain[name][-1]) <= allowed * size, f"a replay: {name}"
 
 
 def a_resumed_run_and_its_record_agree(draft: Draft, choose: Choose) -> None:
@@ -270,16 +272,38 @@ def the_advice_on_steps_helps(draft: Draft, choose: Choose) -> None:
 
 def a_gradient_equals_differences(draft: Draft, choose: Choose) -> None:
     """One-sided, so that a key may be zero. A kink between the runs makes the two differ."""
-    key = choose(["material.young", "parameters.size", "material.mu1", "material.alpha"])
-    problem, name = draft.problem(), _result(draft)
+    key, name = choose(_KEYS), choose(["", "integral."]) + _result(draft)
+    problem = draft.problem().replace({"parameters.pace": 0.973})  # no switch lies on a stop then
     if problem.time.tolerance:  # other steps would swamp the differences
         problem = problem.replace({"time.tolerance": None, "time.step": 0.1, "time.order": 2})
     value, unit = problem[key], problem[key] or 1e-3
-    plain, *moved = (run(problem.replace({key: value + n * 1e-3 * unit})) for n in range(3))
-    first, second = np.diff([own.history[name][-1] for own in (plain, *moved)]) / 1e-3
+    values = [value + n * 1e-3 * unit for n in range(3)]
+    first, second = np.diff([_value(problem.replace({key: own}), name) for own in values]) / 1e-3
     slope = unit * mv.sensitivity(problem, name, key).gradient[key]
-    allowed = 2 * abs(second - first) + 1e-3 * (abs(first) + sizes(draft, plain.history)[name])
+    size = sizes(draft, run(problem).history)[_result(draft)]
+    allowed = 2 * abs(second - first) + 1e-3 * (abs(first) + size)
     assert abs(slope - first) <= allowed, f"d {name}/d {key} is {slope:.6g}, and not {first:.6g}"
+
+
+def _value(problem: mv.Problem, name: str) -> float:
+    return mv.sweep(problem, "time.end", [problem.time.end], of=name)[name][0]
+
+
+def a_gradient_stays_within_its_error(draft: Draft, choose: Choose) -> None:
+    """The adjoint's, against the tangent's at a finer tolerance."""
+    key, name = choose(_KEYS), choose(["", "integral."]) + _result(draft)
+    problem = draft.problem().replace({"parameters.pace": 0.973})
+    if not problem.time.tolerance or len(run(problem).history["t"]) > 200:
+        return
+    with collecting_warnings() as warnings:
+        result = mv.sensitivity(problem, name, key)
+        finer = mv.sweep(_finer(problem, 3), key, [problem[key]], of=name)
+    miss = abs(result.gradient[key] - finer[f"d{name}"][0])
+    allowed = 3 * (result.error[key] + finer[f"d{name}.error"][0])
+    is_told = "time.tolerance" in str(warnings)
+    assert not miss > allowed or is_told, (
+        f"d {name}/d {key} is off by {miss:.2g}, for {allowed / 3:.2g}"
+    )
 
 
 def volume_and_species_balance(draft: Draft, choose: Choose) -> None:
@@ -340,6 +364,7 @@ OTHERS: list[Property] = [
     a_sweep_agrees,
     the_other_solver_changes_nothing,
     a_gradient_equals_differences,
+    a_gradient_stays_within_its_error,
     a_fit_and_a_replay_agree,
 ]
 

@@ -112,7 +112,10 @@ class Draft(NamedTuple):
         base, end = [("left", "right"), ("bottom", "top"), ("back", "front")][d - 1]
         problem = from_tables({
             "mesh": {"cells": [cells] * d, "size": [L] * d, "axisymmetric": layout.shape == "ring"},
-            "parameters": {"s": f"t / {T}", "course": COURSES[n["course"]], "size": n["size"]},
+            "parameters": {
+                "s": f"pace * t / {T}", "course": COURSES[n["course"]], "size": n["size"],
+                "pace": 1,
+            },
             "tables": {"short": _CORNERS, "long": _DENSE},
             "material": {
                 "law": layout.law, "young": S, "poisson": n["poisson"],
@@ -193,12 +196,19 @@ def _dye(draft: Draft, end: str, units: Units) -> dict[str, Any]:
     return {"species.dye": dye | {"drift": 1}}
 
 
+def _drag(draft: Draft, end: str, units: Units) -> dict[str, Any]:
+    (L, S, T), d = units, draft.layout.dimension
+    drag = draft.numbers["delay"] * S * T / L**2
+    return {"load.body_force": [f"-{drag} * w{axis}" for axis in "xyz"[:d]]}
+
+
 FEATURES: dict[str, Callable[[Draft, str, Units], dict[str, Any]]] = {
     "region": _region,
     "fibres": _fibres,
     "relaxation": _relaxation,
     "growth": _growth,
     "no fluid": _no_fluid,
+    "drag": _drag,
     "oxygen": _species("oxygen", "1", "-k * oxygen / (0.05 + oxygen)", supply=1),
     "cells": _species("cells", "0.01 + 0.5 * x / L", "0.1 * k * cells * (1 - cells)"),
     "drug": _species("drug", "0", "k * (abs(course) - drug)"),

@@ -147,10 +147,10 @@ def _unwrap(value: Any) -> Any:
 
 
 def _wrap(values: Any, variable: Any, dual: bool = False) -> Any:
-    """Return `values` as an AdjFloat, Constant, Function or Cofunction, to match a variable."""
+    """Return `values` as an AdjFloat, Function or Cofunction, to match a variable on the tape."""
     if isinstance(variable.output, AdjFloat):
         return AdjFloat(values)
-    if isinstance(variable.output, fd.Constant):
-        return fd.Constant(np.reshape(values, variable.output.ufl_shape))
+    if isinstance(variable.output, fd.Constant):  # a derivative; Constants cannot be added up
+        return np.array(values).reshape(variable.output.ufl_shape)
     space = variable.output.function_space()
     return set_values(fd.Cofunction(space.dual()) if dual else fd.Function(space), values)

@@ -153,7 +153,7 @@ def test_a_derivative_by_a_diffusion_that_is_zero():
 def test_curves_of_terzaghis_column():
     """Its settlement is a function of κt, and so κ d/dκ = t d/dt."""
     changes = {"time.step": None, "time.end": 1, "method.beta": "auto", "material.kappa": 0.5}
-    changes |= {"boundary.right.traction": [-1e-6], "probes": {"base": [0], "top": [1]}}
+    changes |= {"boundary.right.traction": [-1e-6], "probes.base": [0], "probes.top": [1]}
     keys = ["material.kappa", "boundary.right.traction"]
     rows = mv.sensitivity_over_time(
         column(mv.Box([60], grading=[0.1]), changes), ["base.p", "top.ux"], keys

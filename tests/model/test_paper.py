@@ -35,6 +35,12 @@ def test_experiment_gives_the_table_and_its_figures(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 
+@pytest.mark.slow
+def test_a_beta_that_varies_gives_the_same_variation_with_less(tmp_path):
+    share, variation = paper.draw_beta_in_space(tmp_path, cells=10)
+    assert share < 0.8 and variation == pytest.approx(1, rel=1e-4)
+
+
 def test_plain_firedrake_gives_the_reference():
     beta, h = 6.25e-4, 1e-7
     less, more = (simulate("lu", 5, 0.1, beta + step, [20, 20])["tv"] for step in (-h, h))

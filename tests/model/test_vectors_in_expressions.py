@@ -35,7 +35,8 @@ def test_a_projected_area_and_the_flux_through_a_side():
     changes = {
         "material.kappa": 0.1,
         "load.body_force": [0, 2],
-        "probes": {"a": [1, 0], "b": [1, 1]},
+        "probes.a": [1, 0],
+        "probes.b": [1, 1],
     }
     changes |= {
         f"measures.{n}": {"integral": e, "over": "right"}

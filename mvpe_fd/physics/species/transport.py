@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import lazy_ufl as ufl
 from ..lazy_ufl import dot, max_value, min_value, sqrt, vanishes
+from ..scalar_functions import seamless_zero
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -147,5 +148,5 @@ class _Edge:
     def _upwinding(self, v: Expr, D: Expr) -> Expr:
         """The added diffusion: |v·e|/2 if D is zero, and of second order in the edge e if not."""
         # Its slope of −1 at D = 0 would hide what a little diffusion does on a finer mesh.
-        D = D if vanishes(D) else ufl.conditional(ufl.eq(D, 0), 0.0, D)
+        D = D if vanishes(D) else ufl.conditional(ufl.eq(D, seamless_zero()), 0.0, D)
         return sqrt(D**2 + dot(v, self._deformed) ** 2 / 4 + 1e-200) - D

@@ -15,6 +15,7 @@ from .labels import Labels, literal
 from .panels import moments_figure
 
 History = Mapping[str, Sequence[float]]
+_SYMBOLS = {"method.beta": "β", "tv": "TV"}  # as the paper writes them
 
 
 def history_figure(
@@ -106,7 +107,8 @@ def sweep_figure(key: str, curves: Mapping[str, Mapping[str, Sequence]], labels:
             else:
                 values, heights, _ = zip(*points, strict=True)
                 axes.plot([literal(str(v)) for v in values], heights, "o", color=color, label=name)
-        axes.set(xlabel=literal(key), ylabel=column_label(column, labels))
+        axes.set(xlabel=_SYMBOLS.get(key, literal(key)))
+        axes.set(ylabel=column_label(column, labels, _SYMBOLS.get(column, "")))
         axes.grid(alpha=0.3)
         legend_above(axes)
     return figure

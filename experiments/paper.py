@@ -6,7 +6,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from figures import launch, new_figure, row, save, say, table
-from scipy.optimize import brentq, minimize
+from scipy.optimize import minimize
 
 import mvpe_fd as mv
 from mvpe_fd.results.plotting.graphs import draw_sweep
@@ -38,8 +38,8 @@ def draw_pressures(states: dict[str, mv.State], out: Path, name: str) -> None:
     save(figure, out, name)
 
 
-def least_beta(problem: mv.Problem, target: float) -> fd.Function:
-    """Return the β of least integral, with a value in each cell, for which `tv` meets a target."""
+def least_beta(problem: mv.Problem) -> fd.Function:
+    """Return the β of least integral, with a value in each cell, that gives the `tv` of β*."""
     m = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0)).assign(1)
     varied = problem.replace({"method.beta": BETA_STAR * m**2})
     smoothed = mv.reduced_functional(varied, _smoothed, m)
@@ -54,14 +54,9 @@ def least_beta(problem: mv.Problem, target: float) -> fd.Function:
         ) + 2 * PENALTY * excess * slopes
 
     start = np.ones(len(m.dat.data))
-    shape = minimize(penalised, start, jac=True, method="L-BFGS-B", options={"maxfun": 150}).x
-
-    def miss(factor: float) -> float:
-        """The penalty and the smoothing leave the target a little off."""
-        m.dat.data[:] = factor * shape
-        return mv.Simulation(varied).solve().measures["tv"] - target
-
-    m.dat.data[:] = brentq(miss, 0.5, 2, xtol=1e-5) * shape
+    m.dat.data[:] = minimize(
+        penalised, start, jac=True, options={"maxfun": 600}, method="L-BFGS-B"
+    ).x
     return fd.Function(m.function_space()).interpolate(BETA_STAR * m**2)
 
 
@@ -74,7 +69,7 @@ def draw_beta_in_space(out: Path, cells: int = 20) -> tuple[float, float]:
     paper = mv.load_case("paper", {"method.beta": BETA_STAR, "mesh.cells": [cells] * 2})
     problem = dataclasses.replace(paper, mesh=mv.make_mesh(paper.mesh))
     result = mv.sensitivity(problem, "tv", maps=["beta"])
-    beta = least_beta(problem, result.value)
+    beta = least_beta(problem)
     state = mv.Simulation(problem.replace({"method.beta": beta})).solve()
     figure = new_figure(12.6, 3.7)
     left, middle, right = figure.subplots(1, 3)
@@ -86,8 +81,9 @@ def draw_beta_in_space(out: Path, cells: int = 20) -> tuple[float, float]:
         axes.set_title(title, fontsize="medium")
     save(figure, out, "beta_in_space")
     share = fd.assemble(beta * fd.dx) / BETA_STAR
-    say(f"The TV of the paper's bound needs {share:.0%} of its integral of β.")
-    return share, state.measures["tv"] / result.value
+    variation = state.measures["tv"] / result.value
+    say(f"{share:.1%} of the integral of the paper's bound gives {variation:.4f} times its TV.")
+    return share, variation
 
 
 def main(out: Path) -> list[tuple[float, ...]]:

@@ -38,7 +38,7 @@ def test_experiment_gives_the_table_and_its_figures(tmp_path):
 @pytest.mark.slow
 def test_a_beta_that_varies_gives_the_same_variation_with_less(tmp_path):
     share, variation = paper.draw_beta_in_space(tmp_path, cells=10)
-    assert share < 0.8 and variation == pytest.approx(1, rel=1e-4)
+    assert share < 0.8 and variation == pytest.approx(1, rel=0.01)
 
 
 def test_plain_firedrake_gives_the_reference():

@@ -11,6 +11,8 @@ from ufl.classes import Abs, Condition, MaxValue, MinValue
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..case.differentiable_keys import control_keys
+from ..case.expressions.lookup_tables import SHORT
+from ..case.expressions.parser import Node
 from ..case.unchecked_problem import has_plain_steps
 from ..errors import InputError
 from ..fem.assembly import copy_of
@@ -70,7 +72,7 @@ def find_controls(
     forms = [*_forms_of(model), *functionals]
     used = {item for form in forms for item in extract_type(form, (fd.Function, fd.Constant))}
     used |= {model.coefficients.parameters[name] for name in parameters}
-    used |= model.coefficients.timing.keys()
+    used |= _parameters_in(model, _jumps(model, forms))
     assert model.can_vary(keys)
     controls: dict[Wanted, Any] = {}
     for given in wanted:
@@ -127,12 +129,10 @@ def _under(model: Model, key: str) -> fd.Function:
 def moving_switches(model: Model, controls: dict[Wanted, Any]) -> dict[Any, str]:
     """Return the controls that may move a switch, as `MovingSwitches` takes them."""
     coefficients, forms = model.coefficients, _forms_of(model)
-    in_jumps = _terminals(_of_time_alone(model, _comparisons(model, forms))) | {
-        *coefficients.timing
-    }
+    in_jumps = _terminals(_of_time_alone(model, _comparisons(model, forms)))
+    in_jumps |= _parameters_in(model, _jumps(model, forms))
     in_kinks = _terminals(_of_time_alone(model, _nodes(forms, (MinValue, MaxValue, Abs))))
-    in_tables = {n for tree in coefficients.timed.values() if "t" in tree.names for n in tree.names}
-    in_kinks |= {coefficients.parameters[name] for name in in_tables - {"t"}}
+    in_kinks |= _parameters_in(model, (t for t in coefficients.timed.values() if "t" in t.names))
     refusal = (
         "{}: it moves a switch that coincides with another, or with the start or the end of the "
         "run. The result may have a kink there. Change it a little."
@@ -151,11 +151,36 @@ def in_comparisons(model: Model, forms: Iterable[Form]) -> set:
 
 def _in_missed_jumps(model: Model, forms: Iterable[Form]) -> set:
     """Return those that stand in a jump on which no step ends."""
-    comparisons, timing = _comparisons(model, forms), model.coefficients.timing
-    if has_plain_steps(model.problem):
-        return _terminals(comparisons) | {*timing}
-    comparisons -= _of_time_alone(model, _comparisons(model, _forms_of(model)))
-    return _terminals(comparisons) | {item for item, is_switch in timing.items() if not is_switch}
+    comparisons, jumps = _comparisons(model, forms), _jumps(model, forms)
+    if not has_plain_steps(model.problem):
+        comparisons -= _of_time_alone(model, _comparisons(model, _forms_of(model)))
+        jumps -= {node for node in _jumps(model, _forms_of(model)) if _ends_steps(model, node)}
+    return _terminals(comparisons) | _parameters_in(model, jumps)
+
+
+def _jumps(model: Model, forms: Iterable[Form]) -> set[Node]:
+    """Return the floors, and the tables that jump in time, which the forms hold as numbers."""
+    timed, curves = model.coefficients.timed, model.meshed.curves
+    return {
+        node
+        for node in (timed[function] for function in used_in(forms, timed))
+        if node.operation == "floor"
+        or (node.operation == "table" and "t" in node.names and curves[node.name].jumps)
+    }
+
+
+def _ends_steps(model: Model, jump: Node) -> bool:
+    is_long = jump.operation == "table" and len(model.meshed.curves[jump.name].x) > SHORT
+    return "t" in jump.names and not is_long
+
+
+def _parameters_in(model: Model, trees: Iterable[Node]) -> set:
+    return {model.coefficients.parameters[name] for tree in trees for name in tree.names - {"t"}}
+
+
+def used_in(forms: Iterable[Form], functions: Iterable[fd.Function]) -> list[fd.Function]:
+    used = {coefficient for form in forms for coefficient in form.coefficients()}
+    return [function for function in functions if function in used]
 
 
 def _way_round_a_jump(model: Model) -> str:

@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
 
-import firedrake as fd
 import numpy as np
 from ufl import Form
 
@@ -17,7 +16,7 @@ from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..physics.fields import Fields
 from ..stepping.driver import Driver
-from .controls import Wanted, find_controls, moving_switches
+from .controls import Wanted, find_controls, moving_switches, used_in
 from .functionals import functional_of
 from .lagrangian import times
 from .moving_switches import MovingSwitches
@@ -47,8 +46,8 @@ class DifferentiableModel:
         of_steps, given = [], model.coefficients
         if self._moving and not has_plain_steps(model.problem):
             of_steps = [given.dt, given.extrapolation, given.retardation, given.lag]
-            of_steps = _used(model.forms.step.forms(), [given.t, *of_steps, *given.timed])
-            self._clocks = [stretch := given.real(1.0), *_used(forms, [given.t, *given.timed])]
+            of_steps = used_in(model.forms.step.forms(), [given.t, *of_steps, *given.timed])
+            self._clocks = [stretch := given.real(1.0), *used_in(forms, [given.t, *given.timed])]
             parts = {key: [times(stretch, own[0]), *own[1:]] for key, own in parts.items()}
         inputs = [model.work.state, *controls, *self._clocks]
         self.functionals = {key: functional_of(part, inputs) for key, part in parts.items()}
@@ -96,11 +95,6 @@ def _quantities(results: Sequence[Result]) -> list[Quantity]:
 
 def _parameters(results: Sequence[Result]) -> set[str]:
     return {name for result in results for name in result.parameters}
-
-
-def _used(forms: Iterable[Form], functions: Iterable[fd.Function]) -> list[fd.Function]:
-    used = {coefficient for form in forms for coefficient in form.coefficients()}
-    return [function for function in functions if function in used]
 
 
 def _forms(model: Model, quantity: Quantity) -> list[Form]:

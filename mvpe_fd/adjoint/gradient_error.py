@@ -18,11 +18,8 @@ from ..solver.stepper import Stepper
 from ..stepping.plans import Plan, halved
 from .controls import Wanted, label_of
 
-# A derivative counts as no smaller than one that would change the result by this share of its
-# range, if the control changed by its own size.
-SLIGHT = 0.1
 _LEAST_ERROR = 0.1  # of the tolerance: a smaller estimate may be an accident
-_MOST_HALVINGS, _FEW_STEPS = 4, 1000  # more are allowed while the steps are so few
+_HALVINGS, _ROWS = 4, 1000  # it gives up once it has passed both
 
 
 class Differentiated(Protocol):
@@ -55,13 +52,13 @@ def refine(
     first: Run,
     replay: Callable[[Plan], Run],
     norm: Callable[[Any, np.ndarray], float],
-    least: Mapping[Any, float],
+    floors: Mapping[Any, float],
     label: Callable[[Any], str],
     extrapolates: bool,
 ) -> Refined[Run]:
     """Halve a run's steps until its gradients meet the tolerance. Warn if they do not.
 
-    `norm` measures the gradient under a key. None is judged as smaller than its entry in `least`.
+    `norm` measures the gradient under a key. None is judged as smaller than its entry in `floors`.
     If it `extrapolates`, the finer run's own gradients need not meet the tolerance.
     """
     time = stepper.model.problem.time
@@ -70,7 +67,7 @@ def refine(
     found = Refined(first, first, dict(first.gradients), unknown)
     for halvings in itertools.count(1) if tolerance else ():
         try:
-            finer = replay(halved(found.finer.plan))
+            finer = replay(halved(found.finer.plan, order_of(time)))
         except SimulationError as error:
             message = f"time.tolerance: the gradient may miss it, as shorter steps fail. {error}"
             stepper.warnings("gradient", message)
@@ -84,12 +81,12 @@ def refine(
         if extrapolates and halvings > 1:
             moves = {key: norm(key, own - found.gradients[key]) for key, own in gradients.items()}
             errors = {key: min(own, moves[key]) for key, own in errors.items()}
-        allowed = {k: tolerance * max(norm(k, own), least[k]) for k, own in gradients.items()}
+        allowed = {k: tolerance * max(norm(k, own), floors[k]) for k, own in gradients.items()}
         errors = {key: max(own, _LEAST_ERROR * allowed[key]) for key, own in errors.items()}
         found = Refined(found.finer, finer, gradients, errors)
         if not (missed := [key for key in errors if errors[key] > allowed[key]]):
             break
-        if halvings >= _MOST_HALVINGS and len(finer.plan) > _FEW_STEPS:
+        if halvings >= _HALVINGS and len(finer.plan) > _ROWS:
             stepper.warnings(
                 f"gradient {label(missed[0])}",
                 f"time.tolerance: the derivative {label(missed[0])} misses it, even with "
@@ -97,6 +94,11 @@ def refine(
             )
             break
     return found
+
+
+def floor_of(spread: float, size: float) -> float:
+    """Return the derivative at which a key of this `size` moves a result by 10% of its range."""
+    return 0.1 * spread / (size or np.inf)
 
 
 def require_finite(comm: Comm, key: Wanted, derivative: np.ndarray) -> None:

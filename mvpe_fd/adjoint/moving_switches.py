@@ -18,7 +18,7 @@ from ..model.model import Model
 from ..stepping.chosen_steps import switches_of, times_that_stay
 from ..stepping.plans import Stretch
 
-_CHANGE = 1e-6  # of a control, for a first derivative
+CHANGE = 1e-6  # of a control, for a first derivative
 _SECOND_CHANGE = 1e-4
 
 
@@ -48,7 +48,7 @@ class MovingSwitches:
         """Return the derivatives by each control of some numbers, which depend on the stretch."""
         found = {}
         for control, refusal in self.controls.items():
-            change = _CHANGE * self._size(control)
+            change = CHANGE * size_of(self._model, control)
             values = [{control: get_values(control) + side * change} for side in (1, -1)]
             stretches = [self._stretch(own) for own in values]
             if not all(stretches) and refusal:
@@ -63,7 +63,10 @@ class MovingSwitches:
     def curvatures(self, numbers: Callable[[Stretch], Any], direction: Values) -> Values:
         """Return the derivatives of the `slopes` along a change of the controls."""
         along = {control: direction[control] for control in self.controls if control in direction}
-        size = max((abs(own[0]) / self._size(control) for control, own in along.items()), default=0)
+        size = max(
+            (abs(own[0]) / size_of(self._model, control) for control, own in along.items()),
+            default=0,
+        )
         change, ends = _SECOND_CHANGE / (size or 1), []
         for side in (1, -1):
             with temporarily({c: get_values(c) + side * change * own for c, own in along.items()}):
@@ -79,12 +82,11 @@ class MovingSwitches:
         return [
             control
             for control in self.controls
-            for side in (_CHANGE, -_CHANGE)
-            if not self._stretch({control: get_values(control) + side * self._size(control)})
+            for side in (CHANGE, -CHANGE)
+            if not self._stretch(
+                {control: get_values(control) + side * size_of(self._model, control)}
+            )
         ]
-
-    def _size(self, control: Any) -> float:
-        return abs(get_values(control)[0]) or self._model.problem.time.end
 
     def _stretch(self, values: Values | None = None) -> Stretch | None:
         """Return the stretch if some controls have other values, or None if switches come or go."""
@@ -155,6 +157,11 @@ class WithMovingSwitches:
     def _through_clocks(self, gradients: Values, slopes: Values) -> Values:
         by_clocks = np.concatenate([gradients[clock] for clock in self._clocks])
         return {control: own @ by_clocks for control, own in slopes.items()}
+
+
+def size_of(model: Model, control: Any) -> float:
+    """Return a control's size. One that is zero is taken for a time."""
+    return abs(get_values(control)[0]) or model.problem.time.end
 
 
 def _sum(wanted: Sequence[fd.Function], *parts: Values) -> Values:

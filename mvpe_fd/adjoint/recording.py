@@ -22,7 +22,8 @@ from ..stepping.user_inputs import UserInputs
 from .controls import ArrayControl, Wanted, label_of
 from .differentiable_model import DifferentiableModel, Quantity
 from .functionals import is_uniform
-from .gradient_error import SLIGHT, Refined, refine, require_finite
+from .gradient_error import Refined, floor_of, refine, require_finite
+from .missed_effects import check_effects
 from .peaks import AT_A_KINK, Peak
 from .tape_writer import TapeWriter
 
@@ -77,7 +78,7 @@ class Recorder:
         self.affordable_snapshots = max(10, _TAPE_BYTES // snapshot_bytes)
         self.snapshots: int | None = None
         self._is_adaptive = bool(self.model.problem.time.tolerance)
-        self._has_peaks = any(own.when == "peak" for own in result.summaries)
+        self.has_peaks = any(own.when == "peak" for own in result.summaries)
         self._inputs: list[tuple[float, Values]] = []  # of each row of the first run
 
     def record(
@@ -94,10 +95,11 @@ class Recorder:
             first,
             partial(self._record, progress=progress),
             self._norm,
-            least={key: SLIGHT * first.spread / (size or np.inf) for key, size in sizes.items()},
+            floors={key: floor_of(first.spread, size) for key, size in sizes.items()},
             label=lambda key: f"by {label_of(key)}",
             extrapolates=not is_for_replays,
         )
+        check_effects(self.stepper, self.working, refined.finer.plan)
         return float(first.functional), refined
 
     def at(self, values: Sequence[Any]) -> AbstractContextManager[None]:
@@ -105,13 +107,12 @@ class Recorder:
         arrays = dict(zip(self.working.values(), map(get_values, values), strict=True))
         return temporarily(self._inputs[0][1] | arrays)
 
-    def may_replay(self, recording: Recording) -> bool:
-        """Whether a tape's steps follow the model's present loads."""
-        if self._has_peaks and not self._is_adaptive:  # the peak may have moved to another row
-            return False
-        return recording.steps.plan_for(self.model) is not None
+    def record_along(self, recording: Recording) -> Recording:
+        """Record the steps of another tape afresh. A replay would keep each peak in its old row."""
+        plan = recording.steps.plan_for(self.model)
+        return self._record(plan, None, with_gradients=False)._replace(steps=recording.steps)
 
-    def has_suited(self, recording: Recording) -> bool:
+    def was_accurate(self, recording: Recording) -> bool:
         """Whether a tape's steps have suited the run that has just been replayed on it."""
         if not self._is_adaptive:
             return True
@@ -131,7 +132,7 @@ class Recorder:
         steps, rows = ChosenSteps(self._differentiable.driver), self._rows(plan, progress)
         weights, spread = Weights(), 0.0
         # A checkpoint schedule needs the number of steps in advance.
-        if self._has_peaks or (self._is_adaptive and plan is None):
+        if self.has_peaks or (self._is_adaptive and plan is None):
             times, histories, rows = self._run_ahead(rows)
             weights, spread = self._weights_of_peaks(times, histories), self._spread(histories)
             last = len(times) - 1

@@ -1,6 +1,5 @@
 """The ReducedFunctional that a recorded run returns."""
 
-import contextlib
 import math
 from typing import Any
 
@@ -88,21 +87,38 @@ class TapedFunctional(ReducedFunctional):
             return super().__call__(values)  # which says what is wrong
         self._update_problem(values)
         with recorder.at(values):
-            if recorder.may_replay(self._recording):
-                with contextlib.suppress(SimulationError):
-                    result = self.replay(values)
-                    if recorder.has_suited(self._recording):
-                        return result
             self._taped_values = None
             for control, value in zip(self.controls, values, strict=True):
                 control.update(value)
-            self._adopt(recorder.record(is_for_replays=True)[1])
+            if not self._follows_the_old_steps(values):
+                self._adopt(recorder.record(is_for_replays=True)[1])
         self._taped_values = self._values()
-        return self.scale * self.functional
+        return AdjFloat(self.scale * self.functional.block_variable.saved_output)
+
+    def _follows_the_old_steps(self, values: list[Any]) -> bool:
+        """Run along the recorded steps if they follow the loads. Return whether they suited."""
+        recorder = self._recorder
+        if self._recording.steps.plan_for(self._model) is None:
+            return False
+        try:
+            if recorder.has_peaks:
+                self._use(recorder.record_along(self._recording))
+            else:
+                self.replay(values)
+        except SimulationError:
+            return False
+        return recorder.was_accurate(self._recording)
 
     def _adopt(self, refined: Refined[Recording]) -> None:
-        self._recording, self.errors = refined.finer, refined.errors
-        self.tape, self.functional = self._recording.tape, self._recording.functional
+        self.errors = refined.errors
+        self._use(refined.finer)
+
+    def _use(self, recording: Recording) -> None:
+        self._recording, self.tape, self.functional = (
+            recording,
+            recording.tape,
+            recording.functional,
+        )
         self._has_plain_adjoints = False
 
     def _values(self) -> list[np.ndarray]:

@@ -30,7 +30,8 @@ _UNCHECKED = (
     "time: your own tape keeps the steps that adapted to the run, and they may be too long for its "
     "derivative, or for a replay at other values."
 )
-_WAY_ON = "sensitivity and reduced_functional can take care of that."
+_ADVICE = "sensitivity and reduced_functional can take care of that."
+_FOR_A_SWITCH = "Write it with tanh. The time of a load's switch has a derivative in sensitivity."
 
 
 class _Version(NamedTuple):
@@ -54,7 +55,7 @@ class UserTape:
         if is_on and accepted.number and not accepted.steps:
             raise InputError("resume: a run can be recorded on a tape only from its start.")
         if is_on and self.model.problem.time.tolerance:
-            self._driver.stepper.warnings("own tape", f"{_UNCHECKED} {_WAY_ON}")
+            self._driver.stepper.warnings("own tape", f"{_UNCHECKED} {_ADVICE}")
         depth = len(self.model.work.past)
         with stop_annotating():
             for step, level in accepted.steps or [(None, accepted.level)]:
@@ -74,9 +75,9 @@ class UserTape:
             if item is mesh or item is mesh.coordinates:
                 reasons[item] = "mesh: results cannot be differentiated by its shape."
             elif item in switches:
-                reasons[item] = f"{label_of(item)}: {IN_A_SWITCH} {_WAY_ON}"
+                reasons[item] = f"{label_of(item)}: {IN_A_SWITCH} {_FOR_A_SWITCH}"
             elif "time.tolerance" in self.model.problem.inherited:
-                reasons[item] = f"{_UNCHECKED} State time.step or time.tolerance. {_WAY_ON}"
+                reasons[item] = f"{_UNCHECKED} State time.step or time.tolerance. {_ADVICE}"
         return reasons
 
     @cached_property

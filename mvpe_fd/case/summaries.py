@@ -32,13 +32,24 @@ class Summary(NamedTuple):
 class Result:
     """A result such as "volume", "peak.ratio.volume" or "integral.dose / parameters.limit".
 
-    It is a formula of some `summaries` and some `parameters`. Errors name the place `where`.
+    It is a formula of some `summaries` and some `parameters`. In place of a name, it takes the
+    one `Summary` of a function. Errors name the place `where`.
     """
 
-    def __init__(self, name: str, meshed: MeshedProblem, where: str = "of") -> None:
-        self.name, self._where, self._columns = name, where, meshed.columns
+    def __init__(self, name: str | Summary, meshed: MeshedProblem, where: str = "of") -> None:
+        self._where, self._columns = where, meshed.columns
         self._problem, self._inputs = meshed.problem, dict[Summary, str]()
         self._ratios: list[tuple[Summary, Summary]] = []
+        self.parameters: list[str] = []
+        if isinstance(name, Summary):
+            self.name, self._tree = "the result", Node("name", name="value")
+            self._inputs[name] = "value"
+        else:
+            self.name = name
+            self._parse(name)
+
+    def _parse(self, name: str) -> None:
+        where = self._where
         known = "|".join(map(re.escape, sorted(self._columns, key=len, reverse=True)))
         prefixes = "|".join(map(re.escape, _PREFIXES))
         names = rf"(?<![\w.])(?:((?:{prefixes})*?)({known})(?![\w.])|([^\W\d][\w.]*+)(?!\s*\())"
@@ -51,13 +62,6 @@ class Result:
             *_SMOOTH.split()
         }:
             raise InputError(f"{where}: a formula of results may not use {min(rough)!r}.")
-
-    @classmethod
-    def of_function(cls, function: Callable[..., Any], when: When, meshed: MeshedProblem) -> Result:
-        result = cls("0", meshed)
-        result.name, result._tree = "the result", Node("name", name="value")
-        result._inputs[Summary(function, when)] = "value"
-        return result
 
     @property
     def summaries(self) -> list[Summary]:

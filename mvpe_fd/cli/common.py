@@ -35,7 +35,7 @@ from ..parallel import on_root
 from ..results import folder
 from .console import launched_ranks, say
 
-_NAME_RESULTS = ("of", "minimise", "maximise", "subject_to")  # the flags that do
+_FLAGS_WITH_RESULTS = ("of", "minimise", "maximise", "subject_to")
 
 
 def read_problem(options: Namespace, swept: dict[str, Any] | None = None) -> Problem:
@@ -55,7 +55,7 @@ def read_problem(options: Namespace, swept: dict[str, Any] | None = None) -> Pro
     changes |= swept or {}
     say(f"Case: {path}" + (" (bundled)" if path.parent == BUNDLED else ""))
     used, species = problem.used_parameters(), stated_names(options.case, "species")
-    in_results = " ".join(str(getattr(options, flag, "")) for flag in _NAME_RESULTS)
+    in_results = " ".join(str(getattr(options, flag, "")) for flag in _FLAGS_WITH_RESULTS)
     used += [name for name in problem.parameters if f"parameters.{name}" in in_results]
     if extensions_of(problem):  # a user's class may read any parameter
         used += stated_names(options.case, "parameters")

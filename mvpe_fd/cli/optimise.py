@@ -87,7 +87,7 @@ class _Files:
             {
                 "parameters": point.numbers,
                 "objective": point.results[goal.objective][0],
-                "constraints": {own.text: point.results[own.left][0] for own in goal.constraints},
+                "constraints": goal.limited(point.results),
                 "converged": False,
                 "runs": runs,
                 "warnings": ["The search is unfinished; these are the values that it tried last."],

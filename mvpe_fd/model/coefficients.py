@@ -105,9 +105,6 @@ class Coefficients:
         All Functions and Constants that were made here.
     timed : dict
         The Functions that hold an expression of t alone, each with that expression.
-    timing : dict
-        The parameters that shift the jumps of a table or of a floor, each with whether steps end
-        on these.
     placeholders, laws : dict
         Symbols that stand for the state, and for functions of the `Fields`. `Constitutive` replaces
         them.
@@ -133,7 +130,6 @@ class Coefficients:
         self.originals: dict[fd.Function, fd.Function] = {}
         self.mentions: dict[fd.Function, list[str]] = defaultdict(list)
         self.reals: set[Any] = set()
-        self.timing: dict[Any, bool] = {}
         self.x = ufl.SpatialCoordinate(mesh)
         self.t, self.dt = self.real(0.0), self.real(first_step(problem.time))
         # These are the present `Step`'s.
@@ -281,17 +277,12 @@ class Coefficients:
         if node.operation == "table":
             return self._look_up(node)
         if node.operation == "floor" and self._is_uniform(node):
-            self._note_jumps(node, are_switches="t" in node.names)
             return self._uniform(node)
         if node.operation == "**":
             base, exponent = node.operands
             if exponent.value in (range(1, 100) if base.names & self._species else (2, 3, 4)):
                 return self._translate(base) ** int(exponent.value)
         return _OPERATIONS[node.operation](*map(self._translate, node.operands))
-
-    def _note_jumps(self, node: Node, are_switches: bool) -> None:
-        for parameter in (self.parameters[name] for name in node.names - {"t"}):
-            self.timing[parameter] = self.timing.get(parameter, True) and are_switches
 
     def _is_uniform(self, node: Node) -> bool:
         return all(name == "t" or self.parameters.get(name) in self.reals for name in node.names)
@@ -316,8 +307,6 @@ class Coefficients:
         (operand,), curve = node.operands, self._curves[node.name]
         argument = self._translate(operand)
         if self._is_uniform(operand):
-            if curve.jumps and "t" in operand.names:
-                self._note_jumps(operand, are_switches=len(curve.x) <= SHORT)
             return self._tangent(node, argument)
         if len(curve.x) > SHORT or curve.jumps:
             raise InputError(

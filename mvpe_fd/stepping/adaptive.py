@@ -29,11 +29,11 @@ _TRIAL_STEPS = 8
 _VARIATION = 1 / 8  # the most that a load may vary in one step, as a fraction of its range
 _SUDDEN = 0.03  # start afresh if the loads limit a step to this fraction of the last two
 # Once the global error is this share of the tolerance, the steps halve for each further share.
-_FREE, _USED_PER_HALVING = 0.6, 0.2
-_AIM, _LEAST_TO_COME = 1.2, 0.4  # the global error at the end, and its part that is yet to be made
+_FREE, _USED_PER_HALVING = 0.4, 0.15
+_AIM, _LEAST_TO_COME = 1.0, 0.2  # the global error at the end, and its part that is yet to be made
 _MOST_HALVINGS = {1: 2, 2: 5}  # by order
 # Forces can ring or jump at the scale of the cells, and to follow that would be of no use.
-_MOST_FOR_RATES = 2.0
+_MOST_FOR_RATES = 2.5
 _SHORTEST = 1e-11  # the shortest step, as a fraction of the time so far
 
 

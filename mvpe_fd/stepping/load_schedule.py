@@ -18,6 +18,7 @@ from ..case.unchecked_problem import has_inertia
 from ..model.model import Model
 from ..model.time_dependence import TimeDependence
 
+LAG = 1 / 4  # of the time until the next switch
 _PLACES = 8  # at which an expression of both time and place is sampled
 
 
@@ -85,7 +86,7 @@ class LoadSchedule:
         """
         if not self._has_inertia or not self.moving_sides or self.rough_motions:
             return 0.0
-        return 0.0 if self.is_switch(t) else (self.next_switch(t) - t) / 4
+        return 0.0 if self.is_switch(t) else LAG * (self.next_switch(t) - t)
 
     @cached_property
     def moving_sides(self) -> dict[str, list[Node]]:

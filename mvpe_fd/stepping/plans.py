@@ -2,12 +2,13 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from itertools import zip_longest
+from itertools import repeat
 
 import numpy as np
 
 from ..case.output_times import CLOSE
 from ..model.workspace import Step
+from .load_schedule import LAG
 
 Plan = Sequence[Sequence[Step]]  # the steps that led to each row of a run's history
 
@@ -19,27 +20,33 @@ def has_parts(plan: Plan) -> bool:
     return any(len(row) > 1 + (is_order_2 and not row[-1].ratio) for row in rows)
 
 
-def halved(plan: Plan) -> Plan:
+def halved(plan: Plan, order: int) -> Plan:
     """Return a plan with each step in two halves. A row of one step becomes two rows."""
+    steps = [step for row in plan for step in row]
+    start = Step(0.0, 0.0, ends_on_switch=True)
+    halves = map(_halves, [start, *steps], steps, [*steps[1:], start], repeat(order))
     rows: list[list[Step]] = []
     for row in plan:
-        steps = [part for pair in zip_longest(row, row[1:]) for part in _halves(*pair)]
-        rows += [[step] for step in steps] if len(row) == 1 else [steps]
+        parts = [part for _ in row for part in next(halves)]
+        rows += [[part] for part in parts] if len(row) == 1 else [parts]
     return rows
 
 
-def _halves(step: Step, after: Step | None) -> list[Step]:
+def _halves(before: Step, step: Step, after: Step, order: int) -> list[Step]:
     if step.is_trial or step.is_repeat:  # it holds a jump, whatever its length
         return [step]
     half = step._replace(length=step.length / 2)
     first = half._replace(t=step.t - half.length, ends_on_switch=False)
+    if step.lag or before.lag:
+        first = first._replace(lag=step.lag + LAG * half.length)
     if step.retardation:  # it falls in a straight line, to zero at the end of the jump
-        assert after
         fall = (step.retardation - after.retardation) / after.length
         first = first._replace(retardation=step.retardation + fall * half.length)
     elif step.is_sudden and step.ratio:  # the last of those
         first = first._replace(retardation=half.length)
-    return [first, half._replace(ratio=float(step.ratio > 0))]
+    # The backward Euler steps with which BDF2 starts must cover less time, to keep its order.
+    is_smooth = not (before.ends_on_switch or before.is_sudden or step.is_sudden)
+    return [first, half._replace(ratio=float(step.ratio > 0 or (order == 2 and is_smooth)))]
 
 
 def share_of_the_start(step: Step, is_adaptive: bool) -> float:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..adjoint.gradient_error import SLIGHT, refine
+from ..adjoint.gradient_error import floor_of, refine
+from ..adjoint.missed_effects import check_effects
 from ..stepping.chosen_steps import switches_of
 from ..stepping.plans import Plan
-from .missed_effects import warn_of_missed_effects
 from .runs import Record, Runs
 
 _SETTLING = 1e-3  # of the time between two switches, in which a derivative may have no bound
+_FIRST_ROWS = 10  # after a switch, whose derivatives by any key may be as rough
 
 
 class Checked(NamedTuple):
@@ -47,7 +48,6 @@ def checked_run(
         return Checked(
             first, {name: [np.nan] * len(runs.keys) for name in first.values}, first, first
         )
-    warn_of_missed_effects(runs.stepper, runs.differentiable.controls, first.plan)
     pairs = [(name, index) for name in first.values for index in range(1, 1 + len(runs.keys))]
 
     def compared(record: Record) -> _Run:
@@ -56,32 +56,37 @@ def checked_run(
         return _Run(record, record.plan, {(name, i): own[name][..., i] for name, i in pairs})
 
     sizes = sizes or {key: abs(model.problem[key]) for key in runs.keys}
-    least = {
-        (name, i): SLIGHT * first.spreads[name] / (sizes[runs.keys[i - 1]] or np.inf)
-        for name, i in pairs
-    }
-    counts = _are_settled(first.times, switches_of(model)) if over_time else ...
+    floors = {(n, i): floor_of(first.spreads[n], sizes[runs.keys[i - 1]]) for n, i in pairs}
+    checked = [
+        _are_settled(first.times, switches_of(model), moves) if over_time else np.True_
+        for moves in runs.differentiable.moves_a_switch()
+    ]
     refined = refine(
         runs.stepper,
         compared(first),
         lambda plan: compared(runs(plan, keeps_steps=keeps_steps)),
-        lambda _pair, slopes: float(np.max(abs(slopes[counts]), initial=0)),
-        least,
+        lambda pair, slopes: float(np.max(abs(slopes), where=checked[pair[1] - 1], initial=0)),
+        floors,
         lambda pair: f"of {pair[0]} by {runs.keys[pair[1] - 1]}",
         extrapolates=not keeps_steps,
     )
+    check_effects(runs.stepper, runs.differentiable.controls, refined.finer.plan)
     improved = {
         n: own.copy() for n, own in (first.histories if over_time else first.values).items()
     }
     for (name, index), slopes in refined.gradients.items():
-        improved[name][..., index] = slopes
+        change = abs(slopes - refined.finer.gradients[name, index])
+        is_unknown = ~checked[index - 1] & (change > 3 * refined.errors[name, index])
+        improved[name][..., index] = np.where(is_unknown, np.nan, slopes)
     record = first._replace(histories=improved) if over_time else first._replace(values=improved)
     errors = {name: [refined.errors[p] for p in pairs if p[0] == name] for name in first.values}
     return Checked(record, errors, refined.coarser.record, refined.finer.record)
 
 
-def _are_settled(times: np.ndarray, switches: list[float]) -> np.ndarray:
+def _are_settled(times: np.ndarray, switches: list[float], key_moves_one: bool) -> np.ndarray:
     """Return the mask of the times that do not lie at the start, or just after a switch."""
     ends = np.array([0, *switches, times[-1]])
     index = (ends.searchsorted(times * (1 - 1e-10)) - 1).clip(0, len(ends) - 2)
-    return times - ends[index] > _SETTLING * (ends[index + 1] - ends[index])
+    is_soon = times - ends[index] <= _SETTLING * (ends[index + 1] - ends[index])
+    rows_since = np.arange(len(times)) - index.searchsorted(index)
+    return ~(is_soon & (key_moves_one | (rows_since < _FIRST_ROWS)))

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ..case.problem import Problem
+from ..case.sections import order_of
 from ..case.summaries import require_results
 from ..errors import SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
@@ -91,7 +92,7 @@ def converge(
             "mesh": (with_finer_mesh(problem, level), [*same_steps, None]),
         }
         if is_split:
-            finer["time"] = problem, [parts := halved(parts)]
+            finer["time"] = problem, [parts := halved(parts, order_of(problem.time))]
         for kind, (own, plans) in finer.items():
             if progress:
                 progress()

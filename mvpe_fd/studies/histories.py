@@ -16,21 +16,25 @@ Sample = dict[str, np.ndarray]  # each column's value, followed by its derivativ
 
 
 class Histories:
-    """Give it each state of a run. It keeps what the `summaries` need, with so many `slopes`.
+    """Give it each state of a run. It keeps what the `summaries` need.
 
-    Those are NaN, unless the `tangents` give them. They are taken at the times of the rows, which
-    may move with a switch.
+    Each value has `key_count` derivatives. Those are NaN, unless the `tangents` give them. They
+    are taken at the times of the rows, which may move with a switch.
     """
 
     def __init__(
-        self, driver: Driver, summaries: Sequence[Summary], slopes: int, tangents: Tangents | None
+        self,
+        driver: Driver,
+        summaries: Sequence[Summary],
+        key_count: int,
+        tangents: Tangents | None,
     ) -> None:
         self._measure: Callable[[TimeLevel], Row] = driver.measure
         self._is_adaptive, self._tangents = bool(driver.model.problem.time.tolerance), tangents
         self._columns = list(dict.fromkeys(str(own.quantity) for own in summaries))
-        self._unknown = [math.nan] * slopes
+        self._unknown = [math.nan] * key_count
         integrated = [str(own.quantity) for own in summaries if own.when == "integral"]
-        self._integrals = {column: np.zeros(1 + slopes) for column in integrated}
+        self._integrals = {column: np.zeros(1 + key_count) for column in integrated}
         self.times: list[float] = []
         self._shifts: list[np.ndarray] = []  # the derivatives of each row's time
         self._rows: list[tuple[Sample, Sample]] = []  # of the columns, and of their integrals

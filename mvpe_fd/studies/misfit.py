@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from ..adjoint.missed_effects import check_effects
 from ..case.columns import Kind
+from ..case.sections import order_of
 from ..errors import InputError, SimulationError
 from ..parallel import Comm
 from ..stepping.plans import halved, has_parts
@@ -102,7 +104,9 @@ class _Experiment:
         if self._meshed.problem.time.tolerance:  # standard errors need only two digits
             steps = checked_run(runs, over_time=True, keeps_steps=True).coarser.steps
         else:
-            steps = runs(with_slopes=False, keeps_steps=True).steps
+            steps = (record := runs(with_slopes=False, keeps_steps=True)).steps
+            if runs.differentiable:
+                check_effects(runs.stepper, runs.differentiable.controls, record.plan)
         self.evaluations.steps = steps
         return not (before and steps and steps.plan == before.plan)
 
@@ -117,7 +121,8 @@ class _Experiment:
         if not (self._last and self._last[0] == numbers):
             self.series(numbers)
         assert self._last
-        record = self.evaluations.runs(numbers)(halved(self._last[1].plan), with_slopes=False)
+        plan = halved(self._last[1].plan, order_of(self._meshed.problem.time))
+        record = self.evaluations.runs(numbers)(plan, with_slopes=False)
         return self._compared(record, [], 0)
 
     def _compared(

@@ -21,7 +21,7 @@ from .fit_variables import FitVariables
 from .goal import Goal
 from .runs import Record
 from .searches import Evaluations, StopSearch, Trials
-from .slsqp import ScaledProblem
+from .slsqp import FIRST_STEP, Evaluation, ScaledProblem
 
 if TYPE_CHECKING:
     from ..parallel import Comm
@@ -65,7 +65,8 @@ class Point(NamedTuple):
     """The outcome of one run. `mvpe optimise` stores these fields to resume from.
 
     `results` has each one's value and derivatives, and `spreads` and `noises` are those of a
-    `Record`. The steps were chosen for the numbers `steps_from`.
+    `Record`. The steps were chosen for the numbers `steps_from`. `passed` has the constraints on a
+    peak that its column breaks all the same, and `warnings` are those of the runs so far.
     """
 
     numbers: dict[str, float]
@@ -73,6 +74,8 @@ class Point(NamedTuple):
     spreads: dict[str, float] = {}
     noises: dict[str, float] = {}
     steps_from: dict[str, float] = {}
+    passed: list[str] = []
+    warnings: list[str] = []
     failure: str = ""
 
 
@@ -153,13 +156,14 @@ def search(
     best = points.at(scaled.best)
     notes = _why_not_converged(scaled, goal, unknowns.keys, best, trials)
     converged = not notes
-    notes += [f"A run of the search has warned: {text}" for text in points.warnings()]
+    warnings = dict.fromkeys(text for own in trials.known.values() for text in own.warnings)
+    notes += [f"A run of the search has warned: {text}" for text in warnings]
     for note in notes:
         warn(points.comm, note)
     return Optimum(
         parameters=best.numbers,
         objective=best.results[goal.objective][0],
-        constraints={own.text: best.results[own.left][0] for own in goal.constraints},
+        constraints=goal.limited(best.results),
         converged=converged,
         runs=trials.count,
         warnings=notes,
@@ -176,7 +180,11 @@ def _why_not_converged(
             "was optimised. Start from values at which it does."
         ]
     if scaled.is_at_an_optimum():
-        return []
+        return [
+            f"The constraint {text} holds only because the column swings farther the other way. "
+            "Limit the abs() of its peak, or the peak of a measure that has one sign."
+            for text in best.passed
+        ]
     if not trials.has_runs_left:
         return [f"The search did not converge in {trials.count} runs. Allow more."]
     if broken := [goal.constraints[index] for index in scaled.broken_constraints()]:
@@ -214,12 +222,11 @@ class _Points:
         self._unknowns = unknowns.rescaled(
             np.where(np.isfinite(ranges) & ~unknowns.logarithmic, ranges, 1)
         )
-        self._sizes = dict(
-            zip(unknowns.keys, self._unknowns.slopes(self._unknowns.start) / 5, strict=True)
-        )
+        first_steps = FIRST_STEP * self._unknowns.slopes(self._unknowns.start)
+        self._sizes = dict(zip(unknowns.keys, first_steps, strict=True))
         self._visited: dict[bytes, Point] = {}
         self._steps_from: dict[str, float] = {}  # the numbers that the kept steps were chosen for
-        self._wanted_from: dict[str, float] = {}  # the same in the latest point
+        self._wanted_from: dict[str, float] = {}  # those of the latest point, which a resume reads
 
     def scaled_problem(self) -> ScaledProblem:
         first, goal = self.at(self._start_and_bounds()[0]), self._goal
@@ -232,13 +239,8 @@ class _Points:
         self._unknowns = self._unknowns.rescaled(
             np.where(is_sizeless & (sizes > 0) & (sizes < 1e100), sizes, 1)
         )
-        return ScaledProblem(
-            self._functions,
-            *self._start_and_bounds(),
-            is_equation=[not own.sign for own in goal.constraints],
-            spread=first.spreads[goal.objective],
-            noise=first.noises[goal.objective],
-        )
+        is_equation = [not own.sign for own in goal.constraints]
+        return ScaledProblem(self._evaluate, *self._start_and_bounds(), is_equation)
 
     def at(self, x: np.ndarray) -> Point:
         numbers = self._unknowns.values(x)
@@ -247,9 +249,6 @@ class _Points:
             self._visited[key], self._wanted_from = point, point.steps_from or self._wanted_from
         return self._visited[key]
 
-    def warnings(self) -> list[str]:
-        return list(dict.fromkeys(self._evaluations.warnings()))
-
     def _start_and_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where two switches coincide, the result has a kink. Bounds would put them there."""
         unknowns = self._unknowns
@@ -257,15 +256,14 @@ class _Points:
         lower, upper = unknowns.lower + margins, unknowns.upper - margins
         return unknowns.start.clip(lower, upper), lower, upper
 
-    def _functions(self, x: np.ndarray) -> np.ndarray | None:
-        """Return the objective and the constraints' margins, each with its derivatives by x."""
+    def _evaluate(self, x: np.ndarray) -> Evaluation | None:
         if (point := self.at(x)).failure:
             return None
         goal, chain = self._goal, np.append(1, self._unknowns.slopes(x))
         values = {name: chain * own for name, own in point.results.items()}
-        return np.array(
-            [goal.sign * values[goal.objective], *(c.margin(values) for c in goal.constraints)]
-        )
+        rows = [goal.sign * values[goal.objective], *(c.margin(values) for c in goal.constraints)]
+        spread, noise = point.spreads[goal.objective], point.noises[goal.objective]
+        return Evaluation(np.array(rows), spread, noise, self._unknowns.sizes(x))
 
     def _run(self, numbers: dict[str, float]) -> Point:
         try:
@@ -282,7 +280,9 @@ class _Points:
                 raise
             return Point(numbers, {}, failure=str(error))
         results = {name: own.tolist() for name, own in record.values.items()}
-        return Point(numbers, results, record.spreads, record.noises, self._steps_from)
+        passed = [own.text for own in self._goal.constraints if own.is_passed(record.histories)]
+        notes = self._steps_from, passed, self._evaluations.warnings()
+        return Point(numbers, results, record.spreads, record.noises, *notes)
 
     def _choose_steps(self, numbers: dict[str, float]) -> Record:
         runs = self._evaluations.runs(numbers)

@@ -19,13 +19,12 @@ from ..adjoint.reduced_functional import TapedFunctional
 from ..case.differentiable_keys import control_keys, map_name
 from ..case.problem import Problem
 from ..case.quantities import is_list
-from ..case.summaries import Result
+from ..case.summaries import Result, Summary
 from ..errors import InputError, shortened
 from ..fem.assembly import get_values, set_values
 from ..fem.domain import mesh_problem
 from ..model.model import Model
 from ..stepping.driver import Driver
-from .missed_effects import warn_of_missed_effects
 from .taylor import taylor_orders
 
 if TYPE_CHECKING:
@@ -125,7 +124,6 @@ def differentiate(
     if recorder.snapshots < 1:
         raise InputError("snapshots: must be at least 1.")
     value, refined = recorder.record(progress)
-    warn_of_missed_effects(recorder.stepper, recorder.working, refined.finer.plan)
     found = {key: _riesz(recorder.working[key], own) for key, own in refined.gradients.items()}
 
     def nested(numbers: dict[Wanted, Any], key: Wanted) -> Any:
@@ -195,7 +193,7 @@ def reduced_functional(
 
 def _recorder(model: Model, of: Quantity, wrt: Sequence[Wanted], integrate: bool) -> Recorder:
     if callable(of) and not hasattr(of, "ufl_shape"):
-        result = Result.of_function(of, "integral" if integrate else "end", model.meshed)
+        result = Result(Summary(of, "integral" if integrate else "end"), model.meshed)
     elif isinstance(of, str):
         result = Result(of, model.meshed)
         if integrate and of.removeprefix("ratio.") not in model.meshed.columns:

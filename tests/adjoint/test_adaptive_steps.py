@@ -111,6 +111,26 @@ def test_a_jump_that_no_step_follows_is_refused(changes, message):
         mv.sensitivity(dosed("switch", changes), "left", TIMES[0])
 
 
+def test_a_jump_that_only_a_measure_has_is_refused():
+    gated = {"tables.g": [[0, 0], [0, 1]], "parameters.late": 5, "measures.m.mean": "g(t - late)"}
+    with pytest.raises(mv.InputError, match=r"parameters\.late: .*would miss the jump"):
+        mv.sensitivity(dosed("switch", gated), "integral.m", "parameters.late")
+
+
+def test_a_pulse_that_the_steps_do_not_see_is_refused():
+    hidden = {"parameters.shape": "(1 + a * exp(-((t - 9) / 0.003)^2)) * t", "parameters.a": 0}
+    with pytest.raises(mv.InputError, match=r"parameters\.a: .*too small for the steps"):
+        mv.sensitivity(dosed("pulse", hidden), "left", "parameters.a")
+
+
+def test_a_replay_finds_a_peak_that_has_moved_to_another_dose():
+    twice = {"parameters.shape": "(1 < t < 2) + b * (10 < t < 11)", "parameters.b": 0.97}
+    problem = dosed("switch", twice | {"parameters.k": 1})
+    reduced = mv.reduced_functional(problem, "peak.left", "parameters.b")
+    assert reduced(at(reduced, 1.04)) == pytest.approx(-1.04 * math.expm1(-1), rel=0.01)
+    assert numbers(reduced.derivative()) == pytest.approx([-math.expm1(-1)], rel=0.01)
+
+
 def test_fixed_steps_that_miss_a_keys_effect_are_warned_of(caplog):
     steps = {"time.tolerance": None, "time.step": 1, "method.steps": "plain", "parameters.t1": 2.3}
     mv.sensitivity(dosed("pulse", steps), "left", [*TIMES, "parameters.k"])

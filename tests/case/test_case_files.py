@@ -115,7 +115,7 @@ def test_the_resolved_case_reads_back(tmp_path):
         "indentation", {f"regions.{name}.where": "x < 0.01", f"probes.{name}": [0, 0]}
     )
     (tmp_path / "resolved.toml").write_text(case_text(problem, {"mvpe_fd": "1"}))
-    stated = problem.replace({"time.order": 1, "method.degree": 1})
+    stated = problem.replace({"time.order": 2, "method.degree": 1})
     assert mv.load_case(tmp_path / "resolved.toml").tables() == stated.tables()
     assert name in tomllib.loads((tmp_path / "resolved.toml").read_text())["regions"]
 

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import tomllib
 
-import numpy as np
 import pytest
 from helpers import final, mvpe, read_csv
 
@@ -107,14 +106,14 @@ def test_format_1_as_a_release_stored_it_keeps_that_releases_defaults(case):
     assert (material.rho, material.alpha, material.law) == (1, 1, "linear")
 
 
-def test_an_end_alone_serves_every_command_but_a_gradient(case, tmp_path, capsys):
+def test_an_end_alone_serves_every_command(case, tmp_path):
     flags = [case, "--out", tmp_path, "--no-plots"]
-    assert mvpe("sensitivity", *flags, "--of=top.ux", "--wrt=material.mu") == 2
-    assert "needs a stated time.step or time.tolerance" in capsys.readouterr().err
+    assert mvpe("sensitivity", *flags, "--of=top.ux", "--wrt=material.mu") == 0
 
     assert mvpe("sweep", *flags, "--of=top.ux", "--over", "material.mu", 0.25) == 0
     swept = read_csv(tmp_path / "sweep.csv")
-    assert swept["top.ux"] == pytest.approx([SETTLED], rel=1e-4) and np.isnan(swept["dtop.ux"])
+    assert swept["top.ux"] == pytest.approx([SETTLED], rel=1e-4)
+    assert swept["dtop.ux"] == pytest.approx([2 * 0.06 / 1.02**2], rel=1e-3)
 
     (tmp_path / "data.csv").write_text(f"t,top.ux\n1500,{SETTLED}\n2000,{SETTLED}\n")
     data = ["--data", tmp_path / "data.csv", "--set=material.mu=0.3"]

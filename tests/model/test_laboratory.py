@@ -223,12 +223,9 @@ def test_a_negative_radius_is_refused():
         mv.Simulation(dataclasses.replace(laboratory.specimen(), mesh=mesh))
 
 
-def test_a_jump_of_a_table_comes_after_its_time_and_cannot_be_moved_by_a_gradient():
+def test_a_jump_of_a_table_comes_after_its_time():
     problem = pressed({"tables.ramp": [[0, 0], [8, 0], [8, -0.01]], "time.end": 12})
     assert history(problem)["tip.ux"].tolist() == pytest.approx([0, 0, 0, -0.01])
-    delayed = {"boundary.right.displacement": ["ramp(t - delay)"], "parameters.delay": 1}
-    with pytest.raises(mv.InputError, match="parameters.delay.*table that jumps"):
-        mv.sensitivity(problem.replace(delayed), "force.right.x", "parameters.delay")
 
 
 def test_rows_that_a_table_leaves_out_are_told(tmp_path, caplog):

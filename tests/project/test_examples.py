@@ -10,7 +10,7 @@ import mvpe_fd as mv
 
 PUBLIC = {name: getattr(mv, name) for name in mv.__all__ if name != "theory"}
 PUBLIC |= {f"theory.{name}": getattr(mv.theory, name) for name in mv.theory.__all__}
-RESULTS = ("Fit", "Sensitivity", "State")  # in the examples of what returns them
+RESULTS = ("Fit", "Optimum", "Sensitivity", "State")  # in the examples of what returns them
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if name not in RESULTS])

@@ -169,21 +169,17 @@ def on_the_steps_of(problem, integrate):
         start, *states = driver.run(plan=plan)
         values, total = [start.measures["a.uy"]], 0.0
         for each in states:
-            is_split = len(each.steps) > 1 and not problem.time.tolerance
-            for step, level in each.steps[-1:] if is_split else each.steps:
+            for step, level in (own for own in each.steps if not own[0].is_trial):
                 values.append(driver.resumed(RestartState((level,), {}), 0).measures["a.uy"])
-                is_smooth = step.ratio or (problem.time.tolerance and not step.is_sudden)
-                mean = (values[-2] + values[-1]) / 2 if is_smooth and not is_split else values[-1]
-                total += (sum(s.length for s, _ in each.steps) if is_split else step.length) * mean
+                total += step.length * (np.mean(values[-2:]) if step.ratio else values[-1])
         return total if integrate else values[-1]
 
     return result
 
 
 @pytest.mark.parametrize("integrate", [False, True])
-@pytest.mark.parametrize("steps", [{"time.order": 2}, {"time.tolerance": 3e-2}], ids=str)
-def test_gradients_are_those_of_the_steps_as_they_were_taken(steps, integrate):
-    problem = layered(changes={"time.end": 0.55} | steps)
+def test_gradients_are_those_of_fixed_steps_as_they_were_split(integrate):
+    problem = layered(changes={"time.end": 0.55, "time.order": 2})
     keys = ["material.mu1", "material.alpha", "parameters.lift", "initial.strain"]
     whole = mv.sensitivity(problem, "a.uy", keys, integrate=integrate, verify=True)
     assert min(whole.taylor.values()) > 1.9

@@ -244,7 +244,8 @@ def test_the_force_that_shakes_a_column(tolerance, viscosity, caplog):
 def test_the_gradient_of_a_force_of_inertia():
     problem = column({"time.end": 0.4})
     result = mv.sensitivity(problem, "force.left.x", "parameters.a")
-    assert result.gradient["parameters.a"] == pytest.approx(result.value / 1e-3, rel=1e-6)
+    error = abs(result.gradient["parameters.a"] - (2 * np.pi) ** 2 * np.cos(0.8 * np.pi))
+    assert error < min(3 * result.error["parameters.a"], 1e-2 * 32)
 
 
 @pytest.mark.parametrize(
@@ -275,12 +276,9 @@ def test_cells_that_were_all_but_killed_return_in_time(kill, caplog):
     assert not caplog.messages
 
 
-def test_a_derivative_that_the_steps_do_not_feel_is_told(caplog):
-    mv.sensitivity(regrowth(0, {"time.end": 14}), "total.c", "parameters.kill")
-    assert "parameters.kill: the steps adapt to the run" in caplog.text
-    caplog.clear()
-    felt = mv.sensitivity(regrowth(1e-4, {"time.end": 14}), "total.c", "parameters.kill")
-    assert felt.gradient["parameters.kill"] == pytest.approx(-np.exp(-4), abs=3e-3)
+def test_a_derivative_that_the_steps_do_not_feel_is_resolved(caplog):
+    result = mv.sensitivity(regrowth(0, {"time.end": 14}), "total.c", "parameters.kill")
+    assert result.gradient["parameters.kill"] == pytest.approx(np.exp(-14) - np.exp(-4), rel=5e-3)
     assert not caplog.messages
 
 

@@ -68,10 +68,12 @@ def test_a_replay(case):
         runs = {value: final(problem.replace({key: value})).measures[column] for value in runs}
     reduced = mv.reduced_functional(problem.replace({key: recorded}), column, key)
     space = reduced.controls[0].function_space()
-    # A replay keeps its steps, and so meets a run at other values only to their tolerance.
+    # Adaptive steps are halved for the gradient, so it meets a run only to their tolerance.
     tolerance = 3 * (problem.time.tolerance or 1e-7)
     assert reduced([fd.Function(space, val=other)]) == pytest.approx(runs[other], rel=tolerance)
-    assert reduced([fd.Function(space, val=recorded)]) == pytest.approx(runs[recorded], rel=1e-6)
+    assert reduced([fd.Function(space, val=recorded)]) == pytest.approx(
+        runs[recorded], rel=tolerance
+    )
 
 
 def test_a_replay_that_would_need_another_model_is_refused():

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -114,7 +115,7 @@ def test_two_parameters_from_a_file_with_gaps_and_times_between_steps(tmp_path):
     assert stored["parameters"] == pytest.approx({"material.mu1": 0.4, "material.rho": 2}, rel=1e-4)
     assert stored["runs"] <= 10
     assert stored["converged"] and (tmp_path / "fit.png").exists()
-    assert all(text.startswith("A run of the fit has warned") for text in stored["warnings"])
+    assert all(re.search("A run of the fit has|the time steps", own) for own in stored["warnings"])
 
 
 def test_the_standard_error_of_a_linear_parameter_and_a_bound():

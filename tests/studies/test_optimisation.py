@@ -3,6 +3,7 @@
 import json
 import math
 
+import numpy as np
 import pytest
 from helpers import mvpe, python
 from scipy.optimize import brentq
@@ -10,6 +11,7 @@ from verification.doses import END, dosed
 
 import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
+from mvpe_fd.studies.slsqp import Evaluation, ScaledProblem
 
 KEYS = ["parameters.size", "parameters.width"]
 # The most drug that can be left at the end of one infusion, for a given size × √width.
@@ -62,6 +64,37 @@ def test_an_equation_on_a_result_and_a_bound():
     assert found.parameters == pytest.approx({KEYS[0]: 3, KEYS[1]: -2 * math.log(0.75)}, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("function", "start", "bounds", "best"),
+    [
+        (lambda v: 1 / (v + 1e-3) + 0.1 * v, 0, (0, 10), 10**0.5 - 1e-3),
+        (lambda v: np.exp(-v) + 0.01 * v, -10, (-10, 10), math.log(100)),
+        (lambda v: (np.exp(v) - 1) ** 2 + 1, math.log(100), (-7, 7), 0),
+        (lambda v: (v - 1) ** 2 + 1, 2.5, (0, 1000), 1),
+    ],
+)
+def test_a_steep_start_or_wide_bounds_do_not_end_the_search_early(function, start, bounds, best):
+    unit = bounds[1] - bounds[0]
+
+    def evaluate(x):
+        value = function(unit * (x[0] + 1e-30j))
+        return Evaluation(np.array([[value.real, value.imag * 1e30]]), value.real, 0, abs(x))
+
+    search = ScaledProblem(evaluate, *(np.array([v / unit]) for v in (start, *bounds)), [])
+    assert not search.is_at_an_optimum()
+    search.solve()
+    assert search.is_at_an_optimum() and search.best * unit == pytest.approx([best], abs=0.01)
+
+
+def test_a_limit_that_a_swing_the_other_way_hides_is_not_met():
+    swinging = infusion().replace({"measures.swing": {"mean": "drug - t / 2"}})
+    swinging = swinging.replace({"parameters.size": 2})
+    found = mv.optimise(
+        swinging, KEYS[:1], maximise="left", subject_to="1 >= peak.swing", bounds={KEYS[0]: (0, 5)}
+    )
+    assert not found.converged and "swings farther the other way" in found.warnings[0]
+
+
 def test_a_search_resumes_to_the_same_optimum(case, tmp_path):
     command = ["optimise", case, *GOAL, "--for", *KEYS]
     assert mvpe(*command, "--out", tmp_path / "whole") == 0
@@ -107,7 +140,7 @@ def test_a_goal_that_cannot_be_reached_is_told(goal, message, case, tmp_path, ca
         ),
         (["--minimise", "left / size"], "Write parameters.size"),
         (["--minimise", "left * parameters.shape"], "uses t, which is not one number"),
-        (["--minimise", "max.drug"], "max.drug cannot be differentiated"),
+        (["--minimise", "min.drug"], "min.drug cannot be differentiated"),
         (["--minimise", "left > 1"], "may not use '>'"),
         (["--minimise", "peak.integral.left"], "both a peak and an integral"),
         (["--minimise", "left", "--subject-to", "left"], "must compare two results"),

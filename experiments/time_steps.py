@@ -14,8 +14,8 @@ GOAL = 0.0025
 WAYS = {
     "order 1, fixed": [{"time.step": 2 / n} for n in (20, 80, 320, 1280)],
     "order 2, fixed": [{"time.step": 2 / n, "time.order": 2} for n in (20, 40, 80, 160, 320)],
-    "order 1, adaptive": [{"time.tolerance": t, "time.order": 1} for t in (0.1, 0.03, 0.01)],
-    "order 2, adaptive": [{"time.tolerance": t} for t in (0.03, 0.01, 3e-3, 1e-3, 3e-4)],
+    "order 1, adaptive": [{"time.tolerance": t, "time.order": 1} for t in (0.1, 0.03)],
+    "order 2, adaptive": [{"time.tolerance": t} for t in (0.03, 0.01, 3e-3, 1e-3)],
 }
 
 
@@ -36,7 +36,7 @@ def corner(cells: int, changes: dict) -> tuple[np.ndarray, np.ndarray, float]:
 
 def compare_ways(out: Path, cells: int) -> dict[str, float]:
     """The seconds in which each way reaches the goal."""
-    t, reference, _ = corner(cells, {"time.tolerance": 2e-5})
+    t, reference, _ = corner(cells, {"time.step": 2 / 1280, "time.order": 2})
     exact, size = CubicSpline(t, reference), np.linalg.norm(reference, axis=1).max()
     for settings in WAYS.values():  # to compile their forms
         corner(cells, settings[0])

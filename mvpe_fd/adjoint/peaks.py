@@ -41,6 +41,11 @@ class Peak:
                 }
 
 
+def is_flat(values: np.ndarray) -> bool:
+    """Whether a history stays as it starts. A peak then arises where a key changes it most."""
+    return bool(np.nanmax(abs(values - values[-1])) <= 1e-13 * abs(values[-1]))
+
+
 def _is_smooth(times: Sequence[float], values: np.ndarray, index: int) -> bool:
     """Whether the history bends about as much at the rows beside one as it does at that row."""
     if not 2 <= index < len(times) - 2:

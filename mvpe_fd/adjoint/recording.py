@@ -24,12 +24,16 @@ from .differentiable_model import DifferentiableModel, Quantity
 from .functionals import is_uniform
 from .gradient_error import Refined, floor_of, refine, require_finite
 from .missed_effects import check_effects
-from .peaks import AT_A_KINK, Peak
+from .peaks import AT_A_KINK, Peak, is_flat
 from .tape_writer import TapeWriter
 
 Progress = Callable[[float], Any]  # called with the time after each step
 Weights = dict[Summary, dict[int, float]]  # of the rows that each summary is a sum of
 _TAPE_BYTES = 2**31  # the default memory for states and their adjoints, over all ranks
+
+
+class NeedsTangents(InputError):
+    """A result that has a derivative by each number, but no adjoint."""
 
 
 class _Row(NamedTuple):
@@ -221,6 +225,8 @@ class Recorder:
         self, times: list[float], histories: dict[Quantity, np.ndarray]
     ) -> Weights:
         summaries = [own for own in self.result.summaries if own.when == "peak"]
+        for name in (own.quantity for own in summaries if is_flat(histories[own.quantity])):
+            raise NeedsTangents(f"peak.{name}: it never changes, so no one row holds its peak.")
         peaks = {own: Peak(self.model, times, histories[own.quantity]) for own in summaries}
         if any(peak.is_at_a_switch for peak in peaks.values()):
             stuck = self._differentiable.switches().stuck()

@@ -69,7 +69,11 @@ def _gradient(options: Namespace, meshed: MeshedProblem) -> None:
 
         on_root(model.comm, write)
         if result.relative:
-            draw(options, "sensitivity.png", lambda c: c.sensitivity_figure(of, result.relative))
+            bars = {
+                key + " (which is 0)" * (problem[key] == 0): own
+                for key, own in result.relative.items()
+            }
+            draw(options, "sensitivity.png", lambda c: c.sensitivity_figure(of, bars))
         if maps:
             draw(options, "maps.png", lambda charts: charts.maps_figure(of, meshed, maps))
     if failed := [key for key, order in result.taylor.items() if not order >= _TAYLOR_PASS]:

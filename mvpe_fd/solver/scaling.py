@@ -163,7 +163,9 @@ class Scaling:
                 gains = sources[own] / spaces.lumping(name).mass(mass)
                 values[own] = np.maximum(values[own], 1e-2 * gains)
         sizes = {name: largest(model.comm, values[spaces.slices[name]]) for name in spaces.in_block}
-        return {name: max(size or 1.0, _SMALLEST) for name, size in sizes.items()}
+        return {
+            name: np.clip(size or 1.0, _SMALLEST, 1 / _SMALLEST) for name, size in sizes.items()
+        }
 
     def _has_drifted(self, name: str, part: _FieldScales) -> bool:
         return not (abs(np.log(part.diagonal / self._parts[name].diagonal)) < _DRIFT).all()

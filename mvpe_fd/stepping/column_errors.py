@@ -80,7 +80,8 @@ class Ranges:
     def shares(self, share: float, level: TimeLevel) -> dict[str, float]:
         """Return a share of each column's range, but no less than its noise in a recent `level`."""
         noise = self._noise(level)
-        return {n: max(share * own, noise[n]) for n, own in self._scales(self._bounds).items()}
+        scales = dict.fromkeys(self._bounds, 0.0) | self._scales(self._bounds)
+        return {name: max(share * own, noise[name]) for name, own in scales.items()}
 
     def amounts(self) -> dict[str, float]:
         """Return the largest value so far of each volume, and of each total that began nonzero."""

@@ -45,9 +45,7 @@ def checked_run(
     """
     first, model = runs(keeps_steps=keeps_steps), runs.model
     if not runs.differentiable:
-        return Checked(
-            first, {name: [np.nan] * len(runs.keys) for name in first.values}, first, first
-        )
+        return unchecked(first)
     pairs = [(name, index) for name in first.values for index in range(1, 1 + len(runs.keys))]
 
     def compared(record: Record) -> _Run:
@@ -81,6 +79,11 @@ def checked_run(
     record = first._replace(histories=improved) if over_time else first._replace(values=improved)
     errors = {name: [refined.errors[p] for p in pairs if p[0] == name] for name in first.values}
     return Checked(record, errors, refined.coarser.record, refined.finer.record)
+
+
+def unchecked(record: Record) -> Checked:
+    errors = {name: [np.nan] * (len(own) - 1) for name, own in record.values.items()}
+    return Checked(record, errors, record, record)
 
 
 def _are_settled(times: np.ndarray, switches: list[float], key_moves_one: bool) -> np.ndarray:

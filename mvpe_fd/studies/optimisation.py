@@ -262,8 +262,11 @@ class _Points:
         goal, chain = self._goal, np.append(1, self._unknowns.slopes(x))
         values = {name: chain * own for name, own in point.results.items()}
         rows = [goal.sign * values[goal.objective], *(c.margin(values) for c in goal.constraints)]
-        spread, noise = point.spreads[goal.objective], point.noises[goal.objective]
-        return Evaluation(np.array(rows), spread, noise, self._unknowns.sizes(x))
+        spreads = [
+            point.spreads[name] for name in (goal.objective, *(c.left for c in goal.constraints))
+        ]
+        noise, sizes = point.noises[goal.objective], self._unknowns.sizes(x)
+        return Evaluation(np.array(rows), np.array(spreads), noise, sizes)
 
     def _run(self, numbers: dict[str, float]) -> Point:
         try:

@@ -11,7 +11,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..adjoint.differentiable_model import DifferentiableModel
-from ..adjoint.peaks import AT_A_KINK, Peak
+from ..adjoint.peaks import AT_A_KINK, Peak, is_flat
 from ..adjoint.tangent_linear import Tangents
 from ..case.columns import DISPLACEMENT, FORCE, OUTFLOW, PRESSURE
 from ..case.quantities import is_number
@@ -143,6 +143,8 @@ class Runs:
     def _peak(
         self, times: Sequence[float], rows: np.ndarray, tangents: Tangents | None
     ) -> np.ndarray:
+        if tangents and is_flat(rows[:, 0]):
+            return np.array([self._peak(times, own[:, None], None)[0] for own in rows.T])
         peak = Peak(self.model, times, rows[:, 0])
         taken = np.array([*peak.weights.values()]) @ rows[[*peak.weights]]
         if tangents and self.differentiable and peak.is_at_a_switch:

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.optimize import Bounds, minimize, nnls
 
 FIRST_STEP = 0.2  # in x
-_MET = 1e-5  # a constraint counts as met if x need move no further to meet it
-_ACTIVE = 1e-4  # a bound or a constraint holds the optimum if x is this near to it
-_NEAR = 3e-3  # of the size of x: points this near count as the same optimum
+_MET, _ACTIVE = 1e-5, 1e-4  # of what a constraint varies by: it may be so far broken, or so slack
+_NEAR = 3e-3  # of each key's size: points this near count as the same optimum
 _STATIONARY = 0.01  # the share of the objective's scaled slope that may be left at an optimum
 _MOST_SEARCHES = 6
 _MOST_ITERATIONS = 500  # it may go round among points that it has tried, which take no run
@@ -19,12 +18,12 @@ _FAILED = 1e3  # the scaled objective of a failed run, which makes the search tr
 class Evaluation(NamedTuple):
     """`rows` has the objective and each constraint's margin: its value, and then its gradient.
 
-    The objective varies by about its `spread` in the run, and is uncertain by its `noise`. `sizes`
-    are the changes of x that change each key by its own size.
+    Each varies by about one of the `spreads` in the run. The objective is uncertain by its `noise`.
+    `sizes` are the changes of x that change each key by its own size.
     """
 
     rows: np.ndarray
-    spread: float
+    spreads: np.ndarray
     noise: float
     sizes: np.ndarray
 
@@ -43,83 +42,95 @@ class ScaledProblem:
         upper: np.ndarray,
         is_equation: Sequence[bool],
     ) -> None:
-        self._evaluate, self._bounds, self.best = evaluate, Bounds(lower, upper), start
+        self._evaluate, self._lower, self._upper, self.best = evaluate, lower, upper, start
         self._is_equation = np.array(is_equation, dtype=bool)
         first = evaluate(start)
         assert first
         self._seen = [(start, first)]
         slope = float(abs(first.rows[0, 1:]).max())
-        self.depends_on_the_keys = bool(slope > max(first.noise, 1e-9 * first.spread))
-        self._first_slope = max(slope, 0.01 * first.spread, 1e-300)
-        self._rescale()
+        self.depends_on_the_keys = bool(slope > max(first.noise, 1e-9 * first.spreads[0]))
+        self._first_slope = max(slope, 0.01 * first.spreads[0], 1e-300)
+        self._rescale(units=np.ones(len(start)))
 
     def solve(self) -> None:
-        """Search, and again from the best point for as long as that is no optimum."""
-        kinds = {"eq": self._is_equation, "ineq": ~self._is_equation}
+        """Search, and again with the scales of the best point for as long as that is no optimum."""
+        for count in range(_MOST_SEARCHES):
+            start = self.best
+            self._search()
+            if self.is_at_an_optimum() or (count and np.array_equal(start, self.best)):
+                return
+
+    def _search(self) -> None:
+        units, kinds = self._units, {"eq": self._is_equation, "ineq": ~self._is_equation}
+
+        def point(y: np.ndarray) -> np.ndarray:
+            return (start + units * y).clip(self._lower, self._upper)
+
+        start = self.best
         constraints = [
             {
                 "type": kind,
-                "fun": lambda x, mask=mask: self._rows_at(x)[1:, 0][mask],
-                "jac": lambda x, mask=mask: self._rows_at(x)[1:, 1:][mask],
+                "fun": lambda y, mask=mask: self._rows_at(point(y))[1:, 0][mask],
+                "jac": lambda y, mask=mask: self._rows_at(point(y))[1:, 1:][mask],
             }
             for kind, mask in kinds.items()
             if mask.any()
         ]
-        for _ in range(_MOST_SEARCHES):
-            start = self.best
-            found = minimize(
-                lambda x: self._rows_at(x)[0, 0],
-                start,
-                jac=lambda x: self._rows_at(x)[0, 1:].copy(),
-                method="SLSQP",
-                bounds=self._bounds,
-                constraints=constraints,
-                options={"ftol": 1e-7, "maxiter": _MOST_ITERATIONS},
-            )
-            # Earlier points may have had other time steps, so the last counts if it is as good.
-            last, best = found.x.clip(self._bounds.lb, self._bounds.ub), self._at_best()
-            if found.success and (own := self._evaluate(last)):
-                is_as_good = own.rows[0, 0] <= best.rows[0, 0] + 0.01 * best.spread
-                self.best = last if is_as_good else self.best
-            if self.is_at_an_optimum() or np.array_equal(start, self.best):
-                return
+        found = minimize(
+            lambda y: self._rows_at(point(y))[0, 0],
+            np.zeros(len(start)),
+            jac=lambda y: self._rows_at(point(y))[0, 1:].copy(),
+            method="SLSQP",
+            bounds=Bounds((self._lower - start) / units, (self._upper - start) / units),
+            constraints=constraints,
+            options={"ftol": 1e-7, "maxiter": _MOST_ITERATIONS},
+        )
+        # Earlier points may have had other time steps, so the last counts if it is about as good.
+        last, best = self._evaluate(point(found.x)), self._at_best()
+        is_as_good = last and last.rows[0, 0] <= best.rows[0, 0] + 0.01 * best.spreads[0]
+        if found.success and last and is_as_good and not self._broken(last):
+            self.best = point(found.x)
 
     def broken_constraints(self) -> list[int]:
-        return np.flatnonzero(self._violations(self._scaled(self._at_best())) > _MET).tolist()
+        return self._broken(self._at_best())
 
     def is_at_an_optimum(self) -> bool:
         """Whether the constraints that are active balance the objective's gradient.
 
         At a kink, each has several gradients. So those of all points nearby count.
         """
-        self._rescale()
+        x, best = self.best, self._at_best()
+        self._rescale(units=np.minimum(10 * _sizes(best), 1))  # the bounds may be far wider
         if self.broken_constraints():
             return False
-        x, margins = self.best, self._scaled(self._at_best())[1:, 0]
-        reach = _NEAR * self._at_best().sizes.clip(0.01, 1)
+        reach, axes = _NEAR * best.sizes.clip(1e-9, 1), np.eye(len(x))
         near = np.array([self._scaled(own) for y, own in self._seen if (abs(y - x) <= reach).all()])
-        active, axes = near[:, 1:, 1:][:, abs(margins) <= _ACTIVE], np.eye(len(x))
+        is_active = abs(best.rows[1:, 0]) <= _ACTIVE * _variations(best)
         pushes = [
-            *active.reshape(-1, len(x)),
+            *near[:, 1:, 1:][:, is_active].reshape(-1, len(x)),
             *-near[:, 1:, 1:][:, self._is_equation].reshape(-1, len(x)),
-            *axes[x - self._bounds.lb <= _ACTIVE],
-            *-axes[self._bounds.ub - x <= _ACTIVE],
+            *axes[x - self._lower <= reach / 30],
+            *-axes[self._upper - x <= reach / 30],
         ]
         # The last equation makes the weights of the objective's gradients add up to one.
         columns = [*([*g, 1.0] for g in near[:, 0, 1:]), *([*-g, 0.0] for g in pushes)]
         residual = nnls(np.transpose(columns), np.append(0 * x, 1.0))[1]
         return bool(residual <= _STATIONARY * FIRST_STEP)
 
-    def _rescale(self) -> None:
+    def _rescale(self, units: np.ndarray) -> None:
         """Scale by the slopes at the best point, as those at a poor start may be far steeper.
 
         The objective's slope vanishes at a free optimum, so its spread gives a floor.
         """
-        best = self._at_best()
-        slopes, self._offset = abs(best.rows[:, 1:]).max(axis=1), best.rows[0, 0]
-        self._scales = np.where(slopes > 0, slopes, np.maximum(abs(best.rows[:, 0]), 1e-300))
-        floor = np.clip(0.1 * best.spread, 1e-12 * self._first_slope, self._first_slope)
-        self._scales[0] = max(slopes[0], floor) / FIRST_STEP
+        x, rows, self._units = self.best, self._at_best().rows, units
+        slopes, self._offset = abs(rows[:, 1:] * units).max(axis=1), rows[0, 0]
+        self._scales = np.where(slopes > 0, slopes, np.maximum(abs(rows[:, 0]), 1e-300))
+        is_free = np.where(rows[0, 1:] > 0, x > self._lower + 1e-12, x < self._upper - 1e-12)
+        slope = abs(rows[0, 1:] * units).max(where=is_free, initial=0) or slopes[0]
+        floor = np.clip(
+            0.1 * self._at_best().spreads[0], 1e-14 * self._first_slope, self._first_slope
+        )
+        self._scales[0] = max(slope, floor) / FIRST_STEP
 
     def _at_best(self) -> Evaluation:
         return next(own for x, own in self._seen if np.array_equal(x, self.best))
@@ -127,17 +138,20 @@ class ScaledProblem:
     def _violations(self, rows: np.ndarray) -> np.ndarray:
         return np.where(self._is_equation, abs(rows[1:, 0]), np.maximum(-rows[1:, 0], 0))
 
+    def _broken(self, evaluation: Evaluation) -> list[int]:
+        is_broken = self._violations(evaluation.rows) > _MET * _variations(evaluation)
+        return np.flatnonzero(is_broken).tolist()
+
     def _rank(self, evaluation: Evaluation) -> tuple[float, float]:
         rows = self._scaled(evaluation)
-        return max(self._violations(rows).max(initial=0), _MET), rows[0, 0]
+        return self._violations(rows)[self._broken(evaluation)].max(initial=0), rows[0, 0]
 
     def _scaled(self, evaluation: Evaluation) -> np.ndarray:
-        rows = evaluation.rows.copy()
+        rows = evaluation.rows * np.append(1, self._units)
         rows[0, 0] -= self._offset
         return rows / self._scales[:, None]
 
     def _rows_at(self, x: np.ndarray) -> np.ndarray:
-        x = x.clip(self._bounds.lb, self._bounds.ub)
         if not (evaluation := self._evaluate(x)):
             rows = np.zeros((len(self._scales), 1 + len(x)))
             rows[:, 0] = _FAILED, *(-_FAILED for _ in self._is_equation)
@@ -147,3 +161,18 @@ class ScaledProblem:
             if self._rank(evaluation) < self._rank(self._at_best()):
                 self.best = x
         return self._scaled(evaluation)
+
+
+def _sizes(evaluation: Evaluation) -> np.ndarray:
+    """Return the size of each x. For a key that is zero, take the way to the nearest constraint."""
+    margins = abs(evaluation.rows[1:])
+    ways = margins[:, :1] / margins[:, 1:].clip(min=1e-100)
+    return np.where(
+        evaluation.sizes > 1e-12, evaluation.sizes, ways.min(0, where=ways > 0, initial=1)
+    )
+
+
+def _variations(evaluation: Evaluation) -> np.ndarray:
+    """Return by how much each constraint varies: in the run, or as a key changes by its size."""
+    by_keys = abs(evaluation.rows[1:, 1:] * evaluation.sizes.clip(1e-9, 1)).max(axis=1)
+    return np.maximum(evaluation.spreads[1:], by_keys)

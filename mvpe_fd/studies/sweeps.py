@@ -22,7 +22,7 @@ from ..fem.domain import mesh_problem
 from ..mesh.meshed_problem import MeshedProblem
 from ..model.model import Model
 from ..parallel import warn
-from .checked_runs import checked_run
+from .checked_runs import Checked, checked_run, unchecked
 from .ensemble import communicator, dealt_out, ranks_per_run
 from .runs import Runs, Setting, SharedModel, smooth_results
 
@@ -135,7 +135,7 @@ class _Runner:
         try:
             runs = self._shared.runs(normal, meshed)
             filled = [0, *(1 + list(normal).index(key) for key in runs.keys)]
-            checked = checked_run(runs)
+            checked = self._checked(runs, setting)
             table[:, filled] = [checked.record.values[name] for name in self._names]
             errors[:, filled[1:]] = [checked.errors[name] for name in self._names]
         except StrainTooLarge as error:
@@ -144,6 +144,15 @@ class _Runner:
             warn(self._comm, f"{setting_text(setting)}: {error}")
             failure = str(error)
         return Outcome(table[:, 0].tolist(), table[:, 1:].tolist(), failure, errors[:, 1:].tolist())
+
+    def _checked(self, runs: Runs, setting: Setting) -> Checked:
+        """A run that has no derivative, as when two switches coincide, still has its values."""
+        try:
+            return checked_run(runs)
+        except InputError as error:
+            record = runs(with_slopes=False)
+            warn(self._comm, f"{setting_text(setting)}: {error}")
+            return unchecked(record)
 
     def _prepare(self, model: Model, setting: Setting) -> Runs:
         numeric_keys = [key for key, value in setting.items() if is_number(value)]

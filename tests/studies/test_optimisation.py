@@ -71,6 +71,7 @@ def test_an_equation_on_a_result_and_a_bound():
         (lambda v: np.exp(-v) + 0.01 * v, -10, (-10, 10), math.log(100)),
         (lambda v: (np.exp(v) - 1) ** 2 + 1, math.log(100), (-7, 7), 0),
         (lambda v: (v - 1) ** 2 + 1, 2.5, (0, 1000), 1),
+        (lambda v: 1 / (v + 1) + 0.04 * v, 1, (0, 1e6), 4),
     ],
 )
 def test_a_steep_start_or_wide_bounds_do_not_end_the_search_early(function, start, bounds, best):
@@ -78,12 +79,21 @@ def test_a_steep_start_or_wide_bounds_do_not_end_the_search_early(function, star
 
     def evaluate(x):
         value = function(unit * (x[0] + 1e-30j))
-        return Evaluation(np.array([[value.real, value.imag * 1e30]]), value.real, 0, abs(x))
+        return Evaluation(np.array([[value.real, value.imag * 1e30]]), [value.real], 0, abs(x))
 
     search = ScaledProblem(evaluate, *(np.array([v / unit]) for v in (start, *bounds)), [])
     assert not search.is_at_an_optimum()
     search.solve()
     assert search.is_at_an_optimum() and search.best * unit == pytest.approx([best], abs=0.01)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_wide_bounds_do_not_loosen_a_constraint(start):
+    problem, bounds = infusion().replace({KEYS[0]: start}), {KEYS[0]: (0, 1e6)}
+    goal = {"maximise": KEYS[0], "subject_to": "peak.left <= 0.001", "bounds": bounds}
+    found = mv.optimise(problem, KEYS[:1], **goal)
+    assert found.converged
+    assert found.parameters[KEYS[0]] == pytest.approx(-0.0005 / math.expm1(-0.5), rel=0.01)
 
 
 def test_a_limit_that_a_swing_the_other_way_hides_is_not_met():

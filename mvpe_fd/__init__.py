@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         Method,
         Output,
         Region,
+        Stage,
         Time,
         Units,
     )
@@ -66,7 +67,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "errors": "InputError SimulationError",
     "case.sections": "Boundary Box Initial Laws Load Material MeshFile Method Output Region Time"
-    " Units Experiment Measure",
+    " Units Experiment Measure Stage",
     "case.problem": "Problem",
     "case.case_file": "load_case",
     "fem.domain": "make_mesh",
@@ -102,9 +103,9 @@ __all__ = [
     "Boundary", "BoundaryCondition", "Box", "Experiment", "Fibres", "Fields", "Fit", "Hyperelastic",
     "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
     "Optimum", "Output", "PrescribedDisplacement", "Problem", "Rates", "Region", "Relaxation",
-    "Results", "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species", "State",
-    "StateField", "Term", "Time", "Tool", "Uncertainty", "Units", "choose_beta", "converge", "draw",
-    "fit", "grid_total_variation", "laws", "load_case", "make_mesh", "optimise",
+    "Results", "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species", "Stage",
+    "State", "StateField", "Term", "Time", "Tool", "Uncertainty", "Units", "choose_beta",
+    "converge", "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh", "optimise",
     "reduced_functional", "run", "sensitivity", "sensitivity_over_time", "sweep", "theory",
     "total_variation", "uncertainty",
 ]  # fmt: skip

@@ -28,6 +28,18 @@ class InputError(ValueError):
     """
 
 
+class Conflict(InputError):
+    """Two `keys` that cannot hold together. A stage that sets one of them drops the other."""
+
+    def __init__(self, message: str, keys: tuple[str, str] = ("", "")) -> None:
+        super().__init__(message)
+        self.keys = keys
+
+
+def conflict(key: str, other_key: str, reason: str = "give only one") -> Conflict:
+    return Conflict(f"{key} conflicts with {other_key}: {reason}.", (key, other_key))
+
+
 class SimulationError(RuntimeError):
     """A valid problem could not be solved. The `mvpe` command exits with status 1.
 

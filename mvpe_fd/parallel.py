@@ -95,13 +95,21 @@ def _in_order(parts: list[Rows]) -> np.ndarray:
 
 
 class WarnOnce:
-    """A function that warns only once of each topic. `topics` has each one's message."""
+    """A function that warns only once of each topic. `topics` has each one's message.
 
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
-        self.topics: dict[str, str] = {}
+    Several may share their `topics`. `word` may change a message.
+    """
+
+    def __init__(
+        self, comm: Comm, topics: dict[str, str] | None = None, word: Callable[[str], str] = str
+    ) -> None:
+        self._comm, self._word = comm, word
+        self.topics = {} if topics is None else topics
+
+    def silence(self, topic: str) -> None:
+        self.topics.setdefault(topic, "")
 
     def __call__(self, topic: str, message: str) -> None:
         if topic not in self.topics:
-            self.topics[topic] = message
-            warn(self._comm, message)
+            self.topics[topic] = self._word(message)
+            warn(self._comm, self.topics[topic])

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,22 +15,38 @@ from pyadjoint import annotate_tape, no_annotations
 from ufl import Form
 from ufl.domain import extract_domains
 
+from .adjoint.oscillation import Oscillation
 from .adjoint.user_tape import TapedState, UserTape
 from .case.problem import Problem
+from .case.sections import Box, MeshFile
+from .case.solid_laws import stated_laws
+from .case.stage_info import OSCILLATION
 from .case.validation import check_expression
 from .errors import InputError
 from .fem.assembly import Values, copy_of, temporarily
 from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
 from .fem.form_derivatives import with_fixed_quadrature
+from .mesh.meshed_problem import MeshedProblem
 from .model.model import Model
+from .model.protocol import Protocol
+from .model.workspace import TimeLevel
 from .physics.fields import Fields
 from .physics.state_fields import BROKEN_PRESSURE, short_name
-from .stepping.driver import Accepted, Driver
+from .stepping.driver import Accepted
+from .stepping.protocol_driver import ProtocolDriver
 from .stepping.user_inputs import UserInputs, outdated
 
 if TYPE_CHECKING:
     from .parallel import Comm
+
+Tables = dict[str, dict[str, np.ndarray]]
+
+
+class Origin(NamedTuple):
+    model: Model
+    level: TimeLevel
+    taped: TapedState | None
 
 
 class State:
@@ -44,6 +60,10 @@ class State:
         The number of steps taken so far.
     t : float
         The time.
+    stage : str
+        The name of its stage, if the problem has any.
+    oscillations : dict
+        For each oscillation so far, by the name of its stage: the columns of its table, as arrays.
     measures : dict
         This state's row of history.csv, by column name.
     time_errors : dict
@@ -63,10 +83,12 @@ class State:
         accepted: Accepted,
         taped: TapedState | None = None,
         inputs: Values | None = None,
+        oscillations: Tables | None = None,
     ) -> None:
         self._inputs = inputs or {}
         self._model, self._level, self._values = model, accepted.level, accepted.level.state
-        self.step, self.t = accepted.number, accepted.level.t
+        self.step, self.t = accepted.number, accepted.t
+        self.stage, self.oscillations = model.problem.stage.name, oscillations or {}
         self._row, self._taped = accepted.measures, taped
         self.time_errors = dict(accepted.errors)
 
@@ -113,7 +135,7 @@ class State:
         An integral gives a number, and any other expression a Function with a value per cell.
         """
         model = self._model
-        model.coefficients.set_time(self.t)
+        model.coefficients.set_time(self._level.t)
         value = quantity(model.constitutive.as_shown(model.constitutive.fields(self._functions)))
         if annotate_tape():  # the tape must keep this time, while the model's clock goes on
             clocks = [model.coefficients.t, *model.coefficients.timed]
@@ -165,6 +187,10 @@ class State:
         corners = model.arrays.corner_pressures(self._level).on_all_ranks(model.comm)
         return corners.reshape(model.geometry.cells.shape)
 
+    def origin(self) -> Origin:
+        """For the package's own use: what another run needs to go on from this state."""
+        return Origin(self._model, self._level, self._taped)
+
     def _its_inputs(self) -> AbstractContextManager[None]:
         """Give the user's Functions and Constants the values that they had in this state."""
         return temporarily(outdated(self._inputs, self._model.comm))
@@ -176,6 +202,27 @@ class State:
         if not self._taped:
             return functions
         return {name: self._taped.add_field(name, own) for name, own in functions.items()}
+
+
+class States:
+    """Makes the `State` of each row of one run, in turn, and the oscillations about it."""
+
+    def __init__(self, driver: ProtocolDriver, start: TapedState | None = None) -> None:
+        self._driver, self._tape, self._inputs = (
+            driver,
+            UserTape(driver, start),
+            UserInputs(driver.protocol),
+        )
+        kinds = enumerate(model.problem.stage.kind for model in driver.protocol.models)
+        self._oscillations = {i: Oscillation(driver, i) for i, kind in kinds if kind == OSCILLATION}
+        self.tables: Tables = {}
+
+    def __call__(self, accepted: Accepted) -> State:
+        taped = self._tape.record(accepted)
+        for own in map(self._oscillations.__getitem__, self._driver.oscillations_after(accepted)):
+            self.tables = self.tables | {own.name: own.table(own.about(accepted))}
+        model = self._driver.protocol.models[accepted.stage]
+        return State(model, accepted, taped, self._inputs.now(), self.tables)
 
 
 class Simulation:
@@ -190,6 +237,9 @@ class Simulation:
         What to solve.
     comm : MPI communicator, optional
         The ranks that share a `Box` or `MeshFile`; by default all.
+    start : State, optional
+        A state of another problem, to start from at t = 0. Both need the same mesh, elements and
+        laws.
 
     Examples
     --------
@@ -198,19 +248,27 @@ class Simulation:
     [0.0, 0.1, 0.2]
     """
 
-    def __init__(self, problem: Problem, comm: Comm | None = None) -> None:
-        self._driver = Driver(Model(mesh_problem(problem), comm))
-        self.problem, self.mesh = problem, self._driver.model.domain.mesh
+    def __init__(
+        self, problem: Problem, comm: Comm | None = None, *, start: State | None = None
+    ) -> None:
+        meshed, self._start = mesh_problem(problem), start.origin() if start else None
+        before = self._start.model if self._start else None
+        if before:
+            _require_the_same_state(before.meshed, meshed)
+        self._driver = ProtocolDriver(Protocol(meshed, comm, before=before))
+        self.problem, self.mesh = problem, self._driver.protocol.mesh
 
     def __repr__(self) -> str:
-        model = self._driver.model
+        model, end = self._driver.protocol.models[0], self._driver.protocol.meshed.time.end
         size = f"{len(model.geometry.cells):,} cells, {model.size:,} unknowns"
-        return f"<Simulation of {size}, to t = {self.problem.time.end:g}>"
+        return f"<Simulation of {size}, to t = {end:g}>"
 
     def __iter__(self) -> Iterator[State]:
-        tape, inputs = UserTape(self._driver), UserInputs(self._driver.model)
-        for accepted in self._driver.run():
-            yield State(self._driver.model, accepted, tape.record(accepted), inputs.now())
+        driver, first, taped = self._driver, None, None
+        if self._start:
+            before, level, taped = self._start
+            first = driver.enter(0, before, Accepted(level, 0, {}, [], None))
+        return map(States(driver, taped), driver.run(first))
 
     def solve(self) -> State:
         """Take all steps, and return the state at the end time."""
@@ -220,3 +278,24 @@ class Simulation:
         """Take all steps, and return each column of the history. `pandas.DataFrame` accepts it."""
         rows = [state.measures for state in self]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _require_the_same_state(before: MeshedProblem, after: MeshedProblem) -> None:
+    one, other = before.geometry, after.geometry
+    is_own = after.problem.mesh is before.problem.mesh or isinstance(
+        after.problem.mesh, Box | MeshFile
+    )
+    pairs = (
+        (one.points, other.points),
+        (one.cells, other.cells),
+        (one.is_axisymmetric, other.is_axisymmetric),
+    )
+    if not (is_own and all(np.array_equal(*pair) for pair in pairs)):
+        raise InputError("start: it is a state on another mesh.")
+    methods = [(own.problem.method.degree, own.problem.method.strain) for own in (before, after)]
+    if methods[0] != methods[1]:
+        raise InputError(
+            "start: it has other elements. Give both the same method.degree and strain."
+        )
+    if stated_laws(before.problem) != stated_laws(after.problem):
+        raise InputError("start: it has other laws, whose state would mean something else here.")

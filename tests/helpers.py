@@ -12,8 +12,8 @@ import pytest
 import mvpe_fd as mv
 from mvpe_fd.cli import main
 from mvpe_fd.fem.domain import mesh_problem
-from mvpe_fd.model.model import Model
-from mvpe_fd.stepping.driver import Driver
+from mvpe_fd.model.protocol import Protocol
+from mvpe_fd.stepping.protocol_driver import ProtocolDriver
 
 ROOT = Path(__file__).parent.parent
 STORED = ROOT / "tests/stored"
@@ -173,4 +173,4 @@ def assert_right_gradients(problem, of, keys):
 
 def driver_of(problem):
     """The loop under a `Simulation`, for tests that count the solver's iterations."""
-    return Driver(Model(mesh_problem(problem)))
+    return ProtocolDriver(Protocol(mesh_problem(problem))).drivers[0]

@@ -19,8 +19,8 @@ import mvpe_fd as mv
 from mvpe_fd.cli.common import checked
 from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.mesh.reading import read_geometry
-from mvpe_fd.model.model import Model
-from mvpe_fd.stepping.driver import Driver
+from mvpe_fd.model.protocol import Protocol
+from mvpe_fd.stepping.protocol_driver import ProtocolDriver
 
 TEN_KEYS = [
     "method.beta",
@@ -97,7 +97,7 @@ def forward(cells: list[int], steps: int) -> dict[str, Any]:
         "per_step": per_step,
         "memory": memory,
         "peaks": simulation.mesh.comm.allgather(memory[-1]),
-        "unknowns": simulation._driver.model.spaces.unknown.dim(),
+        "unknowns": simulation._driver.drivers[0].model.spaces.unknown.dim(),
     }
 
 
@@ -184,7 +184,7 @@ def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:
                 "mesh.size": [1e4 if regime is SI else 1] * len(cells),
             }
             simulation = mv.Simulation(paper(cells, 2).replace(changes))
-            solver, newton, outer = simulation._driver.stepper.newton, 0, 0
+            solver, newton, outer = simulation._driver.drivers[0].stepper.newton, 0, 0
             for state in simulation:
                 newton += state.measures["newton"]
                 outer += solver._snes.getLinearSolveIterations()
@@ -214,7 +214,10 @@ def hard_cases(cells: list[int]) -> dict[str, tuple[float, float]]:
     }.items():
         simulation = mv.Simulation(problem.replace(changes))
         clock = [time.perf_counter() for _ in simulation]
-        found[name] = simulation._driver.stepper.newton.linear.iterations, clock[-1] - clock[0]
+        found[name] = (
+            simulation._driver.drivers[0].stepper.newton.linear.iterations,
+            clock[-1] - clock[0],
+        )
     return found
 
 
@@ -242,7 +245,7 @@ def burn_problem(cells: int, with_species: bool) -> mv.Problem:
 
 def burn(cells: int, with_species: bool) -> dict[str, float]:
     simulation, clock, newton, outer = mv.Simulation(burn_problem(cells, with_species)), [], 0, 0
-    solver = simulation._driver.stepper.newton
+    solver = simulation._driver.drivers[0].stepper.newton
     for state in simulation:
         clock.append(time.perf_counter())
         newton += state.measures["newton"]
@@ -283,7 +286,7 @@ def drains(cells: list[int], degree: int, solver: str, steps: int = 8) -> dict[s
     for materials, changes in (("one", {}), ("two", core)):
         for drain in ("strong", "weak"):
             problem = paper(cells, steps).replace(method | changes | {"method.drain": drain})
-            driver = Driver(Model(mesh_problem(problem)))
+            driver = ProtocolDriver(Protocol(mesh_problem(problem))).drivers[0]
             runs[f"{drain}, {materials}"] = driver, driver.run(), []
     for _ in range(steps + 1):  # in turns, as the machine's speed drifts
         for _, states, seconds in runs.values():
@@ -387,7 +390,7 @@ def assembly(cells: int) -> tuple[float, float, float]:
     problem = mv.Problem(mesh=mv.Box([cells]), boundary=sides, time=mv.Time(step=1, end=1))
     simulation = mv.Simulation(problem)
     simulation.solve()
-    system = simulation._driver.stepper.equations
+    system = simulation._driver.drivers[0].stepper.equations
     form = system.scheme.residual[0] + system.scheme.residual[1]
     tensor = fd.assemble(form)
     ways = (lambda: fd.assemble(form, tensor=tensor), system.residual)

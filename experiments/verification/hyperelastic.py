@@ -4,8 +4,8 @@ import numpy as np
 
 import mvpe_fd as mv
 from mvpe_fd.fem.domain import mesh_problem
-from mvpe_fd.model.model import Model
-from mvpe_fd.stepping.driver import Driver
+from mvpe_fd.model.protocol import Protocol
+from mvpe_fd.stepping.protocol_driver import ProtocolDriver
 
 from . import laboratory
 from .column import column
@@ -74,8 +74,8 @@ def deformed(
 
 def stresses(problem: mv.Problem) -> np.ndarray:
     """The 3 × 3 stress in one cell, after each step."""
-    model = Model(mesh_problem(problem))
-    _, *states = Driver(model).run()
+    (driver,) = ProtocolDriver(Protocol(mesh_problem(problem))).drivers
+    model, (_, *states) = driver.model, driver.run()
     return np.array([model.arrays.derived(state.level)["stress"].values[0] for state in states])
 
 

@@ -1,6 +1,7 @@
 """Finds the Function to differentiate by for each control, or says why there is none."""
 
-from collections.abc import Collection, Iterable, Sequence
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -11,12 +12,14 @@ from ufl.classes import Abs, Condition, MaxValue, MinValue
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..case.differentiable_keys import control_keys
+from ..case.dotted_keys import within_its_stage
 from ..case.expressions.lookup_tables import SHORT
 from ..case.expressions.parser import Node
 from ..case.unchecked_problem import has_plain_steps
 from ..errors import InputError
 from ..fem.assembly import copy_of
 from ..model.model import Model
+from ..model.protocol import Protocol
 from ..model.time_dependence import TimeDependence
 from ..parallel import warn
 from ..physics.scalar_functions import seamless_zero
@@ -59,49 +62,57 @@ def label_of(control: Wanted) -> str:
 
 
 def find_controls(
-    model: Model,
+    protocol: Protocol,
     wanted: Sequence[Wanted],
-    functionals: Sequence[Form],
+    functionals: Sequence[Sequence[Form]],
     parameters: Collection[str] = (),
 ) -> dict[Wanted, Any]:
     """Return the Function of each scalar entry under the keys, and the user's inputs themselves.
 
-    The result is made of the `functionals` and of some `parameters`.
+    The result is made of some `parameters`, and of some `functionals` for each stage.
     """
-    keys = [key for key in wanted if isinstance(key, str)]
-    forms = [*_forms_of(model), *functionals]
-    used = {item for form in forms for item in extract_type(form, (fd.Function, fd.Constant))}
-    used |= {model.coefficients.parameters[name] for name in parameters}
-    used |= _parameters_in(model, _jumps(model, forms))
-    assert model.can_vary(keys)
+    assert protocol.can_vary([key for key in wanted if isinstance(key, str)])
     controls: dict[Wanted, Any] = {}
     for given in wanted:
         if isinstance(given, str):
-            controls |= {key: _under(model, key) for key in control_keys(model.problem, given)}
+            controls |= {
+                key: _under(protocol, key) for key in control_keys(protocol.problem, given)
+            }
         else:
             controls[given] = given
-    missed, seen = _in_missed_jumps(model, forms), set()
+    used, seen = {protocol.by_key.get(f"parameters.{name}") for name in parameters}, set()
+    for model, forms in zip(protocol.models, functionals, strict=True):
+        used |= used_by(model, controls, forms)
     for key, function in controls.items():
-        if function in missed:
-            raise InputError(f"{label_of(key)}: {IN_A_SWITCH} {_way_round_a_jump(model)}")
         if function not in used:
             raise UnusedKey(f"{label_of(key)}: nothing in the problem uses it.")
         if function in seen:
             raise InputError(f"{label_of(key)}: it is named twice, by its key and as a Function.")
         seen.add(function)
-    if (wanted or model.constitutive.perturbations) and model.work.state in in_comparisons(
-        model, functionals
-    ):
+    return controls
+
+
+def used_by(model: Model, controls: Mapping[Wanted, Any], functionals: Sequence[Form]) -> set:
+    """Return what a model and some functionals use. Refuse a control that makes them jump."""
+    forms = [*model.all_forms(), *functionals]
+    missed = _in_missed_jumps(model, forms)
+    for key in (key for key, function in controls.items() if function in missed):
+        raise InputError(f"{label_of(key)}: {IN_A_SWITCH} {_way_round_a_jump(model)}")
+    has_controls = controls or model.constitutive.perturbations
+    if has_controls and model.work.state in in_comparisons(model, functionals):
         raise InputError(
             "of: the functional compares the solution with something, and a derivative would miss "
             "the jump. Write the switch with tanh, min_value or max_value."
         )
-    return controls
+    used = {item for form in forms for item in extract_type(form, (fd.Function, fd.Constant))}
+    return used | _parameters_in(model, _jumps(model, forms)) | _in_the_duration(model)
 
 
-def _under(model: Model, key: str) -> fd.Function:
+def _under(protocol: Protocol, key: str) -> fd.Function:
     """Return the Function of a key that holds one number or Function."""
-    function = model.coefficients.by_key.get(key)
+    function, inner = protocol.by_key.get(key), within_its_stage(key)
+    if function is None and protocol.problem.stages:
+        raise UnusedKey(f"{key}: no stage uses it.")
     if function is None:
         raise InputError(
             f"{key}: only a number, a Function or a Constant can be differentiated by."
@@ -111,15 +122,19 @@ def _under(model: Model, key: str) -> fd.Function:
             f"{key}: a law or the functional takes it for a number, as math.exp does, which a "
             "derivative would miss. Use the functions of ufl."
         )
-    for one, other in model.meshed.duplicate_keys.items():
-        if key == one or key.startswith(f"{one}."):
+    models = [
+        model for model in protocol.models if model.coefficients.by_key.get(inner) is function
+    ]
+    for one, other in (pair for model in models for pair in model.meshed.duplicate_keys.items()):
+        if inner == one or inner.startswith(f"{one}."):
             raise InputError(
                 f"{key}: {other} sets the same value on shared facets, so it cannot change "
                 "alone. Put one name from [parameters] in both, and use that."
             )
-    if others := model.coefficients.mentions.get(function):
+    mentions = (model.coefficients.mentions.get(function, ()) for model in protocol.models)
+    if others := dict.fromkeys(itertools.chain(*mentions)):
         warn(
-            model.comm,
+            protocol.comm,
             f"{key}: its Function also stands in {', '.join(others)}, and the gradient counts "
             "that too. To vary this key alone, give it a copy.",
         )
@@ -128,9 +143,9 @@ def _under(model: Model, key: str) -> fd.Function:
 
 def moving_switches(model: Model, controls: dict[Wanted, Any]) -> dict[Any, str]:
     """Return the controls that may move a switch, as `MovingSwitches` takes them."""
-    coefficients, forms = model.coefficients, _forms_of(model)
+    coefficients, forms = model.coefficients, model.all_forms()
     in_jumps = _terminals(_of_time_alone(model, _comparisons(model, forms)))
-    in_jumps |= _parameters_in(model, _jumps(model, forms))
+    in_jumps |= _parameters_in(model, _jumps(model, forms)) | _in_the_duration(model)
     in_kinks = _terminals(_of_time_alone(model, _nodes(forms, (MinValue, MaxValue, Abs))))
     in_kinks |= _parameters_in(model, (t for t in coefficients.timed.values() if "t" in t.names))
     refusal = (
@@ -153,9 +168,15 @@ def _in_missed_jumps(model: Model, forms: Iterable[Form]) -> set:
     """Return those that stand in a jump on which no step ends."""
     comparisons, jumps = _comparisons(model, forms), _jumps(model, forms)
     if not has_plain_steps(model.problem):
-        comparisons -= _of_time_alone(model, _comparisons(model, _forms_of(model)))
-        jumps -= {node for node in _jumps(model, _forms_of(model)) if _ends_steps(model, node)}
-    return _terminals(comparisons) | _parameters_in(model, jumps)
+        comparisons -= _of_time_alone(model, _comparisons(model, model.all_forms()))
+        jumps -= {node for node in _jumps(model, model.all_forms()) if _ends_steps(model, node)}
+    of_the_end = _in_the_duration(model) if has_plain_steps(model.problem) else set()
+    return _terminals(comparisons) | _parameters_in(model, jumps) | of_the_end
+
+
+def _in_the_duration(model: Model) -> set:
+    end = model.problem.stage.end
+    return _parameters_in(model, [model.problem.definitions.parse(end)]) if end else set()
 
 
 def _jumps(model: Model, forms: Iterable[Form]) -> set[Node]:
@@ -188,10 +209,6 @@ def _way_round_a_jump(model: Model) -> str:
     if has_plain_steps(model.problem):
         return f'If it switches a load in time, set method.steps = "corrected". Or {smooth}'
     return f"Only the moment at which a whole load switches has a derivative. So {smooth}"
-
-
-def _forms_of(model: Model) -> list[Form]:
-    return [*model.forms.start.forms(), *model.forms.step.forms()]
 
 
 def _comparisons(model: Model, forms: Iterable[Form]) -> set:

@@ -1,7 +1,8 @@
-"""A model prepared for differentiation. Both adjoint and tangent runs start from it."""
+"""Models prepared for differentiation. Both adjoint and tangent runs start from them."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from ufl import Form
@@ -13,9 +14,11 @@ from ..case.unchecked_problem import has_plain_steps
 from ..errors import InputError
 from ..model.measures import forms_of, measure_of
 from ..model.model import Model
+from ..model.protocol import Protocol
 from ..model.workspace import Step, TimeLevel
 from ..physics.fields import Fields
-from ..stepping.driver import Driver
+from ..solver.stepper import Stepper
+from ..stepping.protocol_driver import WHOLE, ProtocolDriver, Span
 from .controls import Wanted, find_controls, moving_switches, used_in
 from .functionals import functional_of
 from .lagrangian import times
@@ -23,25 +26,50 @@ from .moving_switches import MovingSwitches
 from .operations import Observation, Transitions
 
 Quantity = str | Callable[[Fields], Form]
+Parts = dict[Quantity, list[Form]]
+
+
+class DifferentiableProtocol:
+    """A protocol that can differentiate some `results` with respect to the `wanted` inputs.
+
+    `stages` has a `DifferentiableModel` for each. `controls` maps each scalar key, input and map to
+    its working Function. `user_inputs` are the user's other ones.
+    """
+
+    def __init__(
+        self, driver: ProtocolDriver, results: Sequence[Result], wanted: Sequence[Wanted]
+    ) -> None:
+        self.driver, self.protocol = driver, (protocol := driver.protocol)
+        self.quantities = _quantities(results)
+        parts = [forms_by_quantity(model, self.quantities) for model in protocol.models]
+        forms = [_joined(own) for own in parts]
+        self.controls = find_controls(protocol, wanted, forms, _parameters(results))
+        self.controls |= protocol.models[0].constitutive.perturbations
+        inputs = protocol.user_inputs([form for own in forms for form in own])
+        self.user_inputs = [item for item in inputs if item not in list(self.controls.values())]
+        self.stages = [
+            DifferentiableModel(own.stepper, own_parts, self.controls)
+            for own, own_parts in zip(driver.drivers, parts, strict=True)
+        ]
+
+    def moves_a_switch(self) -> list[bool]:
+        """Return for each control whether it stands in a jump of the loads, or in a duration."""
+        return [
+            any(own.moves(control) for own in self.stages) for control in self.controls.values()
+        ]
+
+    def switches(self, span: Span = WHOLE) -> list[MovingSwitches]:
+        """Return those of each stage, in a run that begins now."""
+        return [own.switches(span.stops.get(index, ())) for index, own in enumerate(self.stages)]
 
 
 class DifferentiableModel:
-    """A model that can differentiate some `results` with respect to the `wanted` inputs.
+    """One stage's derivatives by the `controls`. `parts` has the forms of each quantity."""
 
-    `functionals` has an entry for each quantity in the results. `controls` maps each scalar key,
-    input and map to its working Function. `user_inputs` are the user's other ones.
-    """
-
-    def __init__(self, driver: Driver, results: Sequence[Result], wanted: Sequence[Wanted]) -> None:
-        self.driver, self.stepper = driver, driver.stepper
-        self.model = model = driver.model
-        parts = {quantity: _forms(model, quantity) for quantity in _quantities(results)}
-        forms = [form for part in parts.values() for form in part]
-        self.controls = find_controls(model, wanted, forms, _parameters(results))
-        self.controls |= model.constitutive.perturbations
-        controls = list(self.controls.values())
-        self.user_inputs = [item for item in model.user_inputs(forms) if item not in controls]
-
+    def __init__(self, stepper: Stepper, parts: Parts, controls: dict[Wanted, Any]) -> None:
+        self.stepper, self.controls = stepper, controls
+        self.model = model = stepper.model
+        forms, functions = _joined(parts), list(controls.values())
         self._moving, self._clocks = moving_switches(model, self.controls), []
         of_steps, given = [], model.coefficients
         if self._moving and not has_plain_steps(model.problem):
@@ -49,19 +77,19 @@ class DifferentiableModel:
             of_steps = used_in(model.forms.step.forms(), [given.t, *of_steps, *given.timed])
             self._clocks = [stretch := given.real(1.0), *used_in(forms, [given.t, *given.timed])]
             parts = {key: [times(stretch, own[0]), *own[1:]] for key, own in parts.items()}
-        inputs = [model.work.state, *controls, *self._clocks]
+        inputs = [model.work.state, *functions, *self._clocks]
         self.functionals = {key: functional_of(part, inputs) for key, part in parts.items()}
         kinds = {model.meshed.columns[name].kind for name in parts if isinstance(name, str)}
         with_reactions = bool(kinds & {FORCE, OUTFLOW})
-        self.transition = Transitions(self.stepper, controls, with_reactions, of_steps)
+        self.transition = Transitions(self.stepper, functions, with_reactions, of_steps)
 
     def switches(self, stops: Iterable[float] = ()) -> MovingSwitches:
         """Return those of a run that begins now, and is asked for some `stops`."""
         return MovingSwitches(self.model, self._moving, stops)
 
-    def moves_a_switch(self) -> list[bool]:
-        """Return for each control whether it stands in a jump of the loads."""
-        return [bool(self._moving.get(control)) for control in self.controls.values()]
+    def moves(self, control: Any) -> bool:
+        """Whether a control stands in a jump of the loads."""
+        return bool(self._moving.get(control))
 
     def observation(
         self,
@@ -77,20 +105,31 @@ class DifferentiableModel:
 
 
 def usable_keys(
-    model: Model, results: Sequence[Result], keys: Sequence[str], refusal: type[InputError]
+    protocol: Protocol, results: Sequence[Result], keys: Sequence[str], refusal: type[InputError]
 ) -> list[str]:
     """Return the keys to differentiate `results` by, leaving out those that raise `refusal`."""
-    forms = [form for quantity in _quantities(results) for form in _forms(model, quantity)]
+    forms = [_joined(forms_by_quantity(model, _quantities(results))) for model in protocol.models]
     usable = []
     for key in keys:
         with contextlib.suppress(refusal):
-            find_controls(model, [key], forms, _parameters(results))
+            find_controls(protocol, [key], forms, _parameters(results))
             usable.append(key)
     return usable
 
 
+def forms_by_quantity(model: Model, quantities: Iterable[Quantity]) -> Parts:
+    """Return the forms of those of some quantities that a stage has."""
+    own = (q for q in quantities if not isinstance(q, str) or q in model.meshed.columns)
+    return {quantity: _forms(model, quantity) for quantity in own}
+
+
+def _joined(parts: Parts) -> list[Form]:
+    return [form for part in parts.values() for form in part]
+
+
 def _quantities(results: Sequence[Result]) -> list[Quantity]:
-    return list(dict.fromkeys(own.quantity for result in results for own in result.summaries))
+    summaries = (own for result in results for own in result.summaries)
+    return list(dict.fromkeys(own.quantity for own in summaries if own.when != "response"))
 
 
 def _parameters(results: Sequence[Result]) -> set[str]:

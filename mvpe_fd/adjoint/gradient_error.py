@@ -14,8 +14,8 @@ import numpy as np
 from ..case.sections import order_of
 from ..errors import SimulationError
 from ..parallel import Comm, anywhere
-from ..solver.stepper import Stepper
 from ..stepping.plans import Plan, halved
+from ..stepping.protocol_driver import ProtocolDriver
 from .controls import Wanted, label_of
 
 _LEAST_ERROR = 0.1  # of the tolerance: a smaller estimate may be an accident
@@ -48,7 +48,7 @@ class Refined(NamedTuple, Generic[Run]):
 
 
 def refine(
-    stepper: Stepper,
+    driver: ProtocolDriver,
     first: Run,
     replay: Callable[[Plan], Run],
     norm: Callable[[Any, np.ndarray], float],
@@ -61,7 +61,7 @@ def refine(
     `norm` measures the gradient under a key. None is judged as smaller than its entry in `floors`.
     If it `extrapolates`, the finer run's own gradients need not meet the tolerance.
     """
-    time = stepper.model.problem.time
+    time = driver.protocol.meshed.time
     tolerance = time.tolerance or 0.0
     unknown = dict.fromkeys(first.gradients, math.nan)
     found = Refined(first, first, dict(first.gradients), unknown)
@@ -70,7 +70,7 @@ def refine(
             finer = replay(halved(found.finer.plan, order_of(time)))
         except SimulationError as error:
             message = f"time.tolerance: the gradient may miss it, as shorter steps fail. {error}"
-            stepper.warnings("gradient", message)
+            driver.warnings("gradient", message)
             break
         changes = {
             key: (finer.gradients[key] - own) / (2 ** order_of(time) - 1)
@@ -87,7 +87,7 @@ def refine(
         if not (missed := [key for key in errors if errors[key] > allowed[key]]):
             break
         if halvings >= _HALVINGS and len(finer.plan) > _ROWS:
-            stepper.warnings(
+            driver.warnings(
                 f"gradient {label(missed[0])}",
                 f"time.tolerance: the derivative {label(missed[0])} misses it, even with "
                 f"{len(finer.plan):,} steps. Its error is about {errors[missed[0]]:.2g}.",

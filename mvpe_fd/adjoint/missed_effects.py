@@ -10,10 +10,10 @@ from ..errors import InputError
 from ..fem.assembly import get_values, temporarily
 from ..model.model import Model
 from ..model.workspace import Step
-from ..solver.stepper import Stepper
 from ..stepping.chosen_steps import switches_of, times_that_stay
 from ..stepping.load_schedule import LoadSchedule
-from ..stepping.plans import Plan, Stretch, share_of_the_start
+from ..stepping.plans import Plan, Stretch, of_stage, share_of_the_start
+from ..stepping.protocol_driver import ProtocolDriver
 from .controls import Wanted, label_of
 from .functionals import is_uniform
 from .moving_switches import CHANGE, size_of
@@ -22,12 +22,16 @@ _MISSED = 0.1  # the share of its effect that is warned of
 _UNSEEN = 0.5  # the share for which adaptive steps are refused
 
 
-def check_effects(stepper: Stepper, controls: Mapping[Wanted, Any], plan: Plan) -> None:
+def check_effects(driver: ProtocolDriver, controls: Mapping[Wanted, Any], plan: Plan) -> None:
     """Warn if fixed steps miss some of a control's effect on a load.
 
     Halving shows the error of adaptive steps, unless they pass over the effect altogether.
     """
-    for key, share in _missed_shares(stepper.model, controls, plan):
+    stages = [(own.stepper, of_stage(plan, index)) for index, own in enumerate(driver.drivers)]
+    shares = [
+        (s, *pair) for s, rows in stages if rows for pair in _missed_shares(s.model, controls, rows)
+    ]
+    for stepper, key, share in shares:
         if stepper.model.problem.time.tolerance and share > _UNSEEN:
             raise InputError(
                 f"{label_of(key)}: its effect on a load is too small for the steps to follow, so "
@@ -55,7 +59,7 @@ def _missed_shares(
             continue
         with temporarily({control: get_values(control) + CHANGE * size_of(model, control)}):
             others, moved = LoadSchedule(model).uniform_signals(), switches_of(model)
-        if len(moved) != len(switches) or len(others) != len(signals):
+        if len(moved) != len(switches) or len(others) != len(signals) or model.problem.stage.end:
             continue
         stretch = Stretch(stops, switches, moved)
         for before, after in zip(signals, others, strict=True):

@@ -1,8 +1,8 @@
-"""The two operations that a run is made of, each with its derivatives.
+"""The operations that a run is made of, each with its derivatives.
 
-A `Transition` gives the next state, and an `Observation` gives a number from a state. Both read
-their inputs (states and controls) from the working Functions. `cotangent` is the derivative of the
-final functional with respect to an operation's result.
+A `Transition` gives the next state, a `Selection` carries a state into the next stage, and an
+`Observation` gives a number from a state. They read their inputs (states and controls) from the
+working Functions. `cotangent` is the derivative of the final functional by an operation's result.
 """
 
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from ..model.workspace import Step, TimeLevel
 from ..solver.stepper import Stepper
 from ..stepping.integrator import repeat_step
 from ..stepping.plans import Stretch
+from ..stepping.transfer import Transfer
 from .lagrangian import Lagrangian
 from .moving_switches import MovingSwitches, WithMovingSwitches
 
@@ -132,3 +133,35 @@ class Observation:
         )
         if self.clocks:
             self.clocks[0].dat.data[0] = stretch.factor(self.step) if self.step else 1.0
+
+
+@dataclass
+class Selection:
+    """The operation that takes some entries of a state, and adds `constants`.
+
+    Their `places` count from 1, and 0 stands for zero.
+    """
+
+    state: fd.Function
+    places: np.ndarray
+    constants: np.ndarray | float = 0.0
+
+    @classmethod
+    def of(cls, transfer: Transfer) -> "Selection":
+        return cls(transfer.before.work.state, transfer.places, transfer.constants)
+
+    def evaluate(self) -> np.ndarray:
+        return self.tangent({self.state: get_values(self.state)}) + self.constants
+
+    def linearise(self, _result: Any) -> "Selection":
+        return self
+
+    def tangent(self, tangents: Values) -> np.ndarray:
+        return np.append(0, tangents[self.state])[self.places]
+
+    def adjoint(self, cotangent: np.ndarray, _wanted: Any) -> Values:
+        size = len(get_values(self.state))
+        return {self.state: np.bincount(self.places, cotangent, 1 + size)[1:]}
+
+    def second_order(self, *_arguments: Any) -> Values:
+        return {}

@@ -11,8 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..case.summaries import peak_index
-from ..model.model import Model
-from ..stepping.load_schedule import LoadSchedule
 
 AT_A_KINK = (
     "it may move the switch on which the peak lies, but no step would follow it. Change it a "
@@ -21,13 +19,16 @@ AT_A_KINK = (
 
 
 class Peak:
-    """The peak of the `values` at the `times` of a run, as a sum of rows with `weights`."""
+    """The peak of the `values` at the `times` of a run, as a sum of rows with `weights`.
 
-    def __init__(self, model: Model, times: Sequence[float], values: np.ndarray) -> None:
+    The history may have a kink at each of the `breaks`.
+    """
+
+    def __init__(self, breaks: Sequence[float], times: Sequence[float], values: np.ndarray) -> None:
         index = peak_index(values)
         rows = range(index - 1, min(index + 2, len(times)))
         window = times[rows[0]] * (1 - 1e-9), times[rows[-1]] * (1 + 1e-9)
-        self.is_at_a_switch = LoadSchedule(model).switches_within(*window)
+        self.is_at_a_switch = any(window[0] <= t < window[1] for t in breaks)
         self.weights = {index: 1.0}
         if not self.is_at_a_switch and _is_smooth(times, values, index):
             offsets = [times[row] - times[index] for row in rows]
@@ -43,7 +44,8 @@ class Peak:
 
 def is_flat(values: np.ndarray) -> bool:
     """Whether a history stays as it starts. A peak then arises where a key changes it most."""
-    return bool(np.nanmax(abs(values - values[-1])) <= 1e-13 * abs(values[-1]))
+    known = np.append(values[np.isfinite(values)], np.nan_to_num(values[0]))
+    return bool(np.ptp(known) <= 1e-13 * abs(known[-1]))
 
 
 def _is_smooth(times: Sequence[float], values: np.ndarray, index: int) -> bool:
@@ -51,6 +53,8 @@ def _is_smooth(times: Sequence[float], values: np.ndarray, index: int) -> bool:
     if not 2 <= index < len(times) - 2:
         return False
     t = np.array(times[index - 2 : index + 3])
+    if not np.diff(t).all():  # a stage that takes no time
+        return False
     slopes = np.diff(values[index - 2 : index + 3]) / np.diff(t)
     before, here, after = np.diff(slopes) / (t[2:] - t[:-2])
     return bool(max(abs(before - here), abs(after - here)) < abs(here) / 2)

@@ -13,14 +13,14 @@ from ..case.output_times import CLOSE
 from ..case.summaries import Result, Summary
 from ..errors import InputError
 from ..fem.assembly import Values, get_values, temporarily
-from ..model.workspace import TimeLevel
+from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere, largest, total
-from ..stepping.chosen_steps import ChosenSteps, times_that_stay
+from ..stepping.chosen_steps import ChosenSteps, breaks_of, times_that_stay
 from ..stepping.driver import Accepted
 from ..stepping.plans import Plan
 from ..stepping.user_inputs import UserInputs
 from .controls import ArrayControl, Wanted, label_of
-from .differentiable_model import DifferentiableModel, Quantity
+from .differentiable_model import DifferentiableProtocol, Quantity
 from .functionals import is_uniform
 from .gradient_error import Refined, floor_of, refine, require_finite
 from .missed_effects import check_effects
@@ -68,20 +68,22 @@ class Recorder:
     All tapes share the `controls`, which stand for the `working` Functions.
     """
 
-    def __init__(self, differentiable: DifferentiableModel, result: Result) -> None:
-        self._differentiable, self.stepper = differentiable, differentiable.stepper
-        self.model, self.working, self.result = (
-            differentiable.model,
-            differentiable.controls,
+    def __init__(self, differentiable: DifferentiableProtocol, result: Result) -> None:
+        if any(own.when == "response" for own in result.summaries):
+            raise NeedsTangents(f"{result.name}: an oscillation has no adjoint.")
+        self._differentiable, self.driver, self.result = (
+            differentiable,
+            differentiable.driver,
             result,
         )
-        mesh = self.model.domain.mesh
+        self.protocol, self.working = differentiable.protocol, differentiable.controls
+        mesh, models = self.protocol.mesh, self.protocol.models
         self.controls = {key: ArrayControl(own, mesh) for key, own in self.working.items()}
         self._variables = {own: self.controls[key].control for key, own in self.working.items()}
-        snapshot_bytes = 16 * self.model.spaces.state.dim() * len(self.model.work.past)
+        snapshot_bytes = 16 * max(own.spaces.state.dim() * len(own.work.past) for own in models)
         self.affordable_snapshots = max(10, _TAPE_BYTES // snapshot_bytes)
         self.snapshots: int | None = None
-        self._is_adaptive = bool(self.model.problem.time.tolerance)
+        self._is_adaptive = bool(self.protocol.meshed.time.tolerance)
         self.has_peaks = any(own.when == "peak" for own in result.summaries)
         self._inputs: list[tuple[float, Values]] = []  # of each row of the first run
 
@@ -93,9 +95,11 @@ class Recorder:
         If it `is_for_replays`, the last tape's own gradient does. Fixed steps then take none yet.
         """
         first = self._record(None, progress, self._is_adaptive or not is_for_replays)
-        sizes = {k: largest(self.model.comm, abs(get_values(f))) for k, f in self.working.items()}
+        sizes = {
+            k: largest(self.protocol.comm, abs(get_values(f))) for k, f in self.working.items()
+        }
         refined = refine(
-            self.stepper,
+            self.driver,
             first,
             partial(self._record, progress=progress),
             self._norm,
@@ -103,7 +107,7 @@ class Recorder:
             label=lambda key: f"by {label_of(key)}",
             extrapolates=not is_for_replays,
         )
-        check_effects(self.stepper, self.working, refined.finer.plan)
+        check_effects(self.driver, self.working, refined.finer.plan)
         return float(first.functional), refined
 
     def at(self, values: Sequence[Any]) -> AbstractContextManager[None]:
@@ -113,37 +117,41 @@ class Recorder:
 
     def record_along(self, recording: Recording) -> Recording:
         """Record the steps of another tape afresh. A replay would keep each peak in its old row."""
-        plan = recording.steps.plan_for(self.model)
+        plan = recording.steps.plan_for(self.protocol)
         return self._record(plan, None, with_gradients=False)._replace(steps=recording.steps)
 
     def was_accurate(self, recording: Recording) -> bool:
         """Whether a tape's steps have suited the run that has just been replayed on it."""
         if not self._is_adaptive:
             return True
-        plan, measure = (
-            recording.steps.plan_for(self.model) or [],
-            self._differentiable.driver.measure,
-        )
-        ends = [(0.0, 0, False), *((row[-1].t, 0, row[-1].ends_on_switch) for row in plan)]
+        plan = recording.steps.plan_for(self.protocol) or []
+        ends = [Step(0.0, 0.0), *(row[-1] for row in plan)]
         states = (get_values(variable.saved_output) for variable in recording.rows)
-        levels = (TimeLevel(state, *end) for state, end in zip(states, ends, strict=True))
-        return recording.steps.suit(map(measure, levels))
+        rows = (
+            self.driver.measure(end.stage, TimeLevel(state, end.t, 0, end.ends_on_switch))
+            for state, end in zip(states, ends, strict=True)
+        )
+        return recording.steps.suit(rows)
 
     def _record(
         self, plan: Plan | None, progress: Progress | None, with_gradients: bool = True
     ) -> Recording:
         writer = TapeWriter(self._differentiable, self.result, self._variables)
-        steps, rows = ChosenSteps(self._differentiable.driver), self._rows(plan, progress)
+        steps, rows = ChosenSteps(self.driver), self._rows(plan, progress)
         weights, spread = Weights(), 0.0
         # A checkpoint schedule needs the number of steps in advance.
-        if self.has_peaks or (self._is_adaptive and plan is None):
-            times, histories, rows = self._run_ahead(rows)
+        if self.has_peaks or self.protocol.problem.stages or (self._is_adaptive and plan is None):
+            moments, histories, rows = self._run_ahead(rows)
+            stages, times = map(list, zip(*moments, strict=True))
             weights, spread = self._weights_of_peaks(times, histories), self._spread(histories)
-            last = len(times) - 1
         else:
-            last = len(times_that_stay(self.model, ()) if plan is None else plan)
-        ends = {"start": {0: 1.0}, "end": {last: 1.0}}
-        weights |= {own: ends[own.when] for own in self.result.summaries if own.when in ends}
+            stages = [0] * (
+                1 + len(times_that_stay(self.protocol.models[0], ()) if plan is None else plan)
+            )
+        last = len(stages) - 1
+        for own in (own for own in self.result.summaries if own.when in ("start", "end")):
+            end = last if own.stage is None else bisect_right(stages, own.stage) - 1
+            weights[own] = {end if own.when == "end" else 0: 1.0}
         if self.snapshots is not None and self.snapshots < last:
             writer.schedule(last, self.snapshots)
 
@@ -162,27 +170,27 @@ class Recorder:
         derivatives = compute_derivative(functional, list(self.controls.values()), tape=tape)
         gradients = dict(zip(self.controls, map(get_values, derivatives), strict=True))
         for key, gradient in gradients.items():
-            require_finite(self.model.comm, key, gradient)
+            require_finite(self.protocol.comm, key, gradient)
         return gradients
 
     def _norm(self, key: Wanted, gradient: np.ndarray) -> float:
         """Return ∫ |g| dX for a field's L2 gradient g."""
         size = float(abs(gradient).sum())
-        return size if is_uniform(self.working[key]) else total(self.model.comm, size)
+        return size if is_uniform(self.working[key]) else total(self.protocol.comm, size)
 
     def _rows(self, plan: Plan | None, progress: Progress | None) -> Iterator[_Row]:
-        states = self._differentiable.driver.run(plan=plan)
+        states = self.driver.run(plan=plan)
         for accepted, inputs in self._again(states) if self._inputs else self._first(states):
             yield _Row(accepted._replace(restart=None), inputs)
             if progress and accepted.number:
-                progress(accepted.level.t)
+                progress(accepted.t)
 
     def _first(self, states: Iterator[Accepted]) -> Iterator[_Row]:
         """Note the user's other inputs, which a script may change between steps."""
-        inputs = UserInputs(self.model, self._differentiable.user_inputs)
+        inputs = UserInputs(self.protocol, self._differentiable.user_inputs)
         for accepted in states:
             self._refuse_changed_controls()
-            self._inputs.append((accepted.level.t, inputs.now()))
+            self._inputs.append((accepted.t, inputs.now()))
             yield _Row(accepted, inputs.values)
 
     def _again(self, states: Iterator[Accepted]) -> Iterator[_Row]:
@@ -193,26 +201,27 @@ class Recorder:
                 if not (accepted := next(states, None)):
                     return
             yield _Row(accepted, inputs)
-            index = min(bisect_right(times, accepted.level.t * (1 + CLOSE)), len(times) - 1)
+            index = min(bisect_right(times, accepted.t * (1 + CLOSE)), len(times) - 1)
 
     def _run_ahead(
         self, rows: Iterator[_Row]
-    ) -> tuple[list[float], dict[Quantity, np.ndarray], Iterator[_Row]]:
-        """Finish the run. Return its times, the history of each quantity, and the rows again.
+    ) -> tuple[list[tuple[int, float]], dict[Quantity, np.ndarray], Iterator[_Row]]:
+        """Finish the run. Return its stages and times, each quantity's history, and the rows.
 
         If their states are more than the `snapshots`, the same steps are solved once more.
         """
-        quantities, switches = (
-            list(self._differentiable.functionals),
-            self._differentiable.switches(),
-        )
+        quantities, switches = self._differentiable.quantities, self._differentiable.switches()
         plan, times, values, kept = [], [], [], []
         for row in rows:
+            index, level = row.accepted.stage, row.accepted.level
             plan.append(row.accepted.plan)
-            times.append((level := row.accepted.level).t)
-            self.model.work.load(level)
-            observe = partial(self._differentiable.observation, level=level, switches=switches)
-            values.append([observe(quantity).evaluate() for quantity in quantities])
+            times.append((index, row.accepted.t))
+            (stage := self._differentiable.stages[index]).model.work.load(level)
+            own = {
+                q: stage.observation(q, level, switches[index]).evaluate()
+                for q in stage.functionals
+            }
+            values.append([own.get(quantity, np.nan) for quantity in quantities])
             kept.append(row)
             if self.snapshots is not None and row.accepted.number > self.snapshots:
                 kept.clear()
@@ -227,24 +236,27 @@ class Recorder:
         summaries = [own for own in self.result.summaries if own.when == "peak"]
         for name in (own.quantity for own in summaries if is_flat(histories[own.quantity])):
             raise NeedsTangents(f"peak.{name}: it never changes, so no one row holds its peak.")
-        peaks = {own: Peak(self.model, times, histories[own.quantity]) for own in summaries}
+        peaks = {
+            own: Peak(breaks_of(self.protocol), times, histories[own.quantity]) for own in summaries
+        }
         if any(peak.is_at_a_switch for peak in peaks.values()):
-            stuck = self._differentiable.switches().stuck()
+            stuck = [c for own in self._differentiable.switches() for c in own.stuck()]
             for key in (key for key, own in self.working.items() if own in stuck):
                 raise InputError(f"{label_of(key)}: {AT_A_KINK}")
         return {summary: peak.weights for summary, peak in peaks.items()}
 
     def _spread(self, histories: dict[Quantity, np.ndarray]) -> float:
-        numbers = {name: self.model.problem.parameters[name] for name in self.result.parameters}
+        numbers = {name: self.protocol.problem.parameters[name] for name in self.result.parameters}
         return self.result.rough_range(histories, numbers)
 
     def _refuse_changed_controls(self) -> None:
-        coefficients = self.model.coefficients
+        stages = [model.coefficients for model in self.protocol.models]
+        originals = {copy: own for stage in stages for copy, own in stage.originals.items()}
         for key, working in self.working.items():
-            if working in coefficients.reals:
+            if any(working in stage.reals for stage in stages):
                 continue
-            now = get_values(coefficients.originals.get(working, working))
-            if anywhere(self.model.comm, now != get_values(self._variables[working])):
+            now = get_values(originals.get(working, working))
+            if anywhere(self.protocol.comm, now != get_values(self._variables[working])):
                 raise InputError(
                     f"{label_of(key)}: its Function changed during the run, so it has no one value "
                     "to differentiate by. Use a parameter that multiplies it."

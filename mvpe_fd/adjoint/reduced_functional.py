@@ -27,11 +27,11 @@ class TapedFunctional(ReducedFunctional):
 
     def __init__(self, recorder: Recorder, refined: Refined[Recording]) -> None:
         super().__init__(refined.finer.functional, list(recorder.controls.values()))
-        self._recorder, self._model = recorder, recorder.model
+        self._recorder, self._protocol = recorder, recorder.protocol
         self._adopt(refined)
-        self._warn = WarnOnce(self._model.comm)
+        self._warn = WarnOnce(self._protocol.comm)
         self._taped_values: list[np.ndarray] | None = self._values()
-        self._has_plain_adjoints, self._had_inertia = False, has_inertia(self._model.problem)
+        self._has_plain_adjoints, self._had_inertia = False, has_inertia(self._protocol.problem)
         # For an optimiser: the least and the largest result so far, and the last derivative.
         self._extremes, self._last_derivative = [float(self.functional)], None
         self._is_out_of_reach = False
@@ -98,7 +98,7 @@ class TapedFunctional(ReducedFunctional):
     def _follows_the_old_steps(self, values: list[Any]) -> bool:
         """Run along the recorded steps if they follow the loads. Return whether they suited."""
         recorder = self._recorder
-        if self._recording.steps.plan_for(self._model) is None:
+        if self._recording.steps.plan_for(self._protocol) is None:
             return False
         try:
             if recorder.has_peaks:
@@ -129,24 +129,24 @@ class TapedFunctional(ReducedFunctional):
         is_current = self._taped_values and all(
             map(np.array_equal, self._taped_values, self._values())
         )
-        if anywhere(self._model.comm, not is_current):
+        if anywhere(self._protocol.comm, not is_current):
             self([control.tape_value() for control in self.controls])
 
     def _update_problem(self, values: list[Any]) -> None:
         """Put the controls' new numbers in the problem, from which the solver takes its scaling."""
-        model = self._model
+        protocol = self._protocol
         numbers = {
             key: float(get_values(value)[0])
             for key, value in zip(self._recorder.controls, values, strict=False)
             if isinstance(key, str)
-            and key not in model.constitutive.perturbations
-            and is_number(model.problem[key])
+            and key not in protocol.models[0].constitutive.perturbations
+            and is_number(protocol.problem[key])
         }
         try:
-            model.follow_numbers(numbers)
+            protocol.follow_numbers(numbers)
         except InputError as error:
             self._warn("legal", f"The replay goes on with a value that is not physical. {error}")
-        if model.has_the_fields_of(model.meshed):
+        if all(model.has_the_fields_of(model.meshed) for model in protocol.models):
             return
         keys, advice = ", ".join(numbers), "Record the run again at these values."
         if not self._had_inertia:

@@ -13,8 +13,10 @@ from ..fem.assembly import Values, get_values, set_values, temporarily
 from ..model.workspace import Step, TimeLevel
 from ..stepping.driver import Accepted
 from ..stepping.plans import share_of_the_start
+from ..stepping.transfer import Transfer
 from .blocks import TOTAL, CarryBlock, OperationBlock
-from .differentiable_model import DifferentiableModel
+from .differentiable_model import DifferentiableProtocol
+from .operations import Selection
 
 Variables = dict[fd.Function, fd.Function]  # the tape's copy of each working Function
 
@@ -27,16 +29,20 @@ class TapeWriter:
     """
 
     def __init__(
-        self, differentiable: DifferentiableModel, result: Result, variables: Variables
+        self, differentiable: DifferentiableProtocol, result: Result, variables: Variables
     ) -> None:
-        self._differentiable, self._model = differentiable, differentiable.model
+        self._differentiable, self._switches = differentiable, differentiable.switches()
         self._result, self._variables = result, variables
         self.tape, self._is_scheduled = Tape(), False
-        self.switches = differentiable.switches()
         self.rows: list[Any] = []
+        self._start_stage(0)
+        self._totals: dict[Summary, AdjFloat] = {}
+
+    def _start_stage(self, index: int) -> None:
+        self._stage, self._own_switches = self._differentiable.stages[index], self._switches[index]
+        self._model = self._stage.model
         # The past states, the latest first. A step reuses the Function of the oldest.
         self._past = [fd.Function(self._model.spaces.state) for _ in self._model.work.past]
-        self._totals: dict[Summary, AdjFloat] = {}
 
     def schedule(self, steps: int, snapshots: int) -> None:
         """Let the tape store only some `snapshots` of so many steps, and recompute the others."""
@@ -45,8 +51,13 @@ class TapeWriter:
 
     def add(self, accepted: Accepted, inputs: Values) -> None:
         """Record the steps that led to a state, and their parts of the integrals over time."""
-        integrals = [own for own in self._result.summaries if own.when == "integral"]
         self._begin(accepted)
+        if accepted.entry:
+            self._enter(accepted.stage, *accepted.entry)
+        summaries = self._result.summaries * self._model.problem.stage.takes_time
+        integrals = [
+            s for s in summaries if s.when == "integral" and s.quantity in self._stage.functionals
+        ]
         for step, level in accepted.steps:
             if step is None or step.is_trial:
                 self._add_state(step, level, inputs)
@@ -64,8 +75,8 @@ class TapeWriter:
     ) -> None:
         """Add weight × the quantity in the latest state to a summary, for a `step` if any."""
         level, state, before = self._latest, self._model.work.state, self._totals.get(summary)
-        operation = self._differentiable.observation(
-            summary.quantity, level, self.switches, weight, step
+        operation = self._stage.observation(
+            summary.quantity, level, self._own_switches, weight, step
         )
         with temporarily(inputs | {state: level.state}):
             self._totals[summary] = total = AdjFloat(operation.evaluate() + float(before or 0.0))
@@ -74,10 +85,14 @@ class TapeWriter:
 
     def functional(self) -> AdjFloat:
         """Record the result's formula, and return its value."""
-        inputs: dict[Any, Any] = dict(self._totals)
+        # An integral over stages that take no time has no terms.
+        inputs: dict[Any, Any] = dict.fromkeys(self._result.summaries, 0.0) | self._totals
+        protocol = self._differentiable.protocol
         for name in self._result.parameters:
-            working = self._model.coefficients.parameters[name]
-            inputs[name] = AdjFloat(get_values(working)[0])
+            working = protocol.by_key.get(f"parameters.{name}")
+            inputs[name] = AdjFloat(
+                protocol.problem.parameters[name] if working is None else get_values(working)[0]
+            )
             if working in self._variables:
                 block = OperationBlock(_Number(working), {working: self._variables[working]}, {})
                 self._add_block(block, inputs[name])
@@ -93,9 +108,17 @@ class TapeWriter:
             for state in self._past if self._is_scheduled else ():
                 self._add_block(CarryBlock(state), state)
 
+    def _enter(self, stage: int, transfer: Transfer, level: TimeLevel) -> None:
+        operation, before = Selection.of(transfer), self._past[0]
+        self._start_stage(stage)
+        for state in self._past:
+            block = OperationBlock(operation, {operation.state: before}, {})
+            self._add_block(block, set_values(state, level.state))
+        self._latest = level
+
     def _add_state(self, step: Step | None, level: TimeLevel, inputs: Values) -> None:
         """Record that `step` gave `level`. None gives the initial state, as every past one."""
-        operation = self._differentiable.transition(step, self.switches)
+        operation = self._stage.transition(step, self._own_switches)
         past = dict(zip(self._model.work.past, self._past, strict=True)) if step else {}
         for _ in range(1 if step else len(self._past)):
             block = OperationBlock(operation, past | self._variables, inputs)

@@ -94,12 +94,19 @@ def parse_value(text: str) -> Any:
 def case_text(problem: Problem, versions: Mapping[str, str]) -> str:
     """Return the problem as a case file. That runs again, unless the problem has Python objects."""
     tables = _with_absolute_paths(problem.tables(), Path.cwd())
-    tables["time"]["order"] = order_of(problem.time)
+    if not problem.stages:  # each of these has its own default
+        tables["time"]["order"] = order_of(problem.time)
+    elif "time.tolerance" in problem.inherited and _a_stage_sets(problem, "time.step"):
+        del tables["time"]["tolerance"]
     for table, sections in problem.terms.items():
         for name, section in sections.items():
             tables[table][name] |= choices_in(section)
     tables["laws"] = {name: law for name, law in vars(problem.laws).items() if law}
     return tomli_w.dumps(_plain({"format": FORMAT, **tables, "versions": versions}, prune=True))
+
+
+def _a_stage_sets(problem: Problem, key: str) -> bool:
+    return any(key in (stage.set or {}) for stage in problem.stages.values())
 
 
 def files_read_by(problem: Problem) -> list[Path]:

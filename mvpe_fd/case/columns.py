@@ -27,6 +27,8 @@ VARIATION = Kind("total variation of the pressure", Unit(stress=1, volume=1, len
 FORCE = Kind("force", Unit(stress=1, volume=1, length=-1))
 OUTFLOW = Kind("outflow", Unit(volume=1, time=-1))
 AREA = Kind("contact area", Unit(volume=1, length=-1))
+PHASE = Kind("phase, in degrees", Unit())
+RESPONSE_PARTS = ("in_phase", "out_of_phase", "amplitude", "phase")  # of a column that oscillates
 # In the order of the graphs.
 KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, AREA, OUTFLOW, ENERGY, VARIATION)
 

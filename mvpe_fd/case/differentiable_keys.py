@@ -30,8 +30,11 @@ MAP_NAMES = (*MATERIAL, "active_stress", "fluid_source", "beta")
 def control_keys(problem: Problem, key: str) -> list[str]:
     """Return the keys of the scalar entries under `key`, or say why it has no derivative."""
     require_a_section(problem.tables(), key)
-    section, *_, name = dotted_keys.split(key)
     key = dotted_keys.normal(key)
+    inner = dotted_keys.within_its_stage(key)
+    section, *_, name = dotted_keys.split(inner)
+    if section == "stages" and (name != "duration" or not problem[key]):
+        raise InputError(f"{key}: of a stage, only what it sets and a duration have derivatives.")
     if section == "parameters":
         name = dotted_keys.as_spelt_in(problem.parameters, name)
         key = f"{key.rpartition('.')[0]}.{name}"
@@ -39,21 +42,21 @@ def control_keys(problem: Problem, key: str) -> list[str]:
     selects = name in named_sections().get(section, Section).settings and section != "parameters"
     if is_setting or selects:
         raise InputError(f"{key}: results cannot be differentiated by this. Use a sweep.")
-    if acts_through_the_fluid(key) and not has_fluid(problem):
+    if acts_through_the_fluid(inner) and not has_fluid(problem):
         raise needs_the_fluid(key)
     if section == "tools":
-        _refuse_the_place_of_a_flat_tool(problem, key)
+        _refuse_the_place_of_a_flat_tool(problem, inner)
     try:
         value = problem[key]
     except InputError as error:
         raise InputError(
             f"{error} A key needs a value before it can be differentiated by."
         ) from None
-    matrices = {"growth", "kappa"}.intersection(dotted_keys.split(key)[-3:-1])
+    matrices = {"growth", "kappa"}.intersection(dotted_keys.split(inner)[-3:-1])
     if (
         matrices and section in ("material", "load", "regions") and name.isdecimal()
     ) or key.startswith("initial.strain."):
-        row, column = dotted_keys.split(key)[-2:]
+        row, column = dotted_keys.split(inner)[-2:]
         if row != column:
             raise InputError(
                 f"{key}: the matrix must stay symmetric. Put one name from [parameters] in both "
@@ -87,7 +90,9 @@ def control_keys(problem: Problem, key: str) -> list[str]:
 
 def _refuse_the_place_of_a_flat_tool(problem: Problem, key: str) -> None:
     _, name, *rest = dotted_keys.split(key)
-    is_flat = name in problem.tools and problem.tools[name].shape in ("plane", "punch")
+    shapes = [(own.set or {}).get(f"tools.{name}.shape") for own in problem.stages.values()]
+    shapes.append(getattr(problem.tools.get(name), "shape", None))
+    is_flat = "plane" in shapes or "punch" in shapes
     if is_flat and {"tip", "direction", "radius"}.intersection(rest):
         raise InputError(
             f"{key}: it selects the points that a flat tool touches, which has no derivative. To "
@@ -113,6 +118,8 @@ def keys_that_share(problem: Problem, wanted: Sequence[str]) -> list[str]:
     """Return those of the wanted keys whose Function is also the value of another key."""
     values = [(key, value) for key, _, value in problem.quantities()]
     values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
+    for name, stage in problem.stages.items():
+        values += [(f"stages.{name}.set.{key}", value) for key, value in (stage.set or {}).items()]
     functions = {k: id(v) for pair in values for k, v in components(*pair) if hasattr(v, "dat")}
     holders = Counter(functions.values())
     entries = [entry for key in wanted for entry in control_keys(problem, key)]

@@ -25,6 +25,7 @@ def split(key: str) -> list[str]:
         "measures": r"(.+)\.(integral|mean|min|max|over)()",
         "probes": r"(.+)()",
         "uncertain": r"(.+)()",
+        "stages": r"([^.]+)\.(set)\.(.+)()" if ".set." in rest else "",
         "data": r"([^.]+)\.(set|columns)\.(.+?)(?:\.(heading|factor|offset|sd))?()",
     }.get(section, "" if section in _PLAIN_TABLES else r"(.+)\.([A-Za-z_]\w*)((?:\.\d+)*)")
     if pattern and (match := re.fullmatch(pattern, rest)):
@@ -43,7 +44,9 @@ def normal(key: str) -> str:
 
 def get(tables: Mapping[str, Any], key: str) -> Any:
     value: Any = tables
-    for part in split(key):
+    path = split(key)
+    while path:
+        part, *path = _with_indices_apart(value, path)
         if not isinstance(value, Mapping):
             value = value[_index(value, part, key)]
         elif (name := as_spelt_in(value, part)) in value:
@@ -59,7 +62,7 @@ def put(tables: dict[str, Any], key: str, value: Any) -> None:
     def changed(old: Any, path: list[str]) -> Any:
         if not path:
             return value
-        part, *rest = path
+        part, *rest = _with_indices_apart(old, path)
         if old is None and part.isdigit() and not rest:
             raise InputError(f"{key}: the list is not set yet. Give all its entries.")
         if old is None or isinstance(old, Mapping):
@@ -70,6 +73,30 @@ def put(tables: dict[str, Any], key: str, value: Any) -> None:
         return [changed(entry, rest) if i == index else entry for i, entry in enumerate(old)]
 
     tables.update(changed(tables, split(key)))
+
+
+def within_its_stage(key: str) -> str:
+    """Return "material.mu" for "stages.NAME.set.material.mu", and any other key as it is."""
+    table, *path = split(key)
+    return path[2] if table == "stages" and path[1:2] == ["set"] and path[2:] else key
+
+
+def flattened(table: Mapping[str, Any], leaf_keys: Collection[str] = ()) -> dict[str, Any]:
+    """Flatten nested tables into dotted keys. A table with one of `leaf_keys` is kept whole."""
+    found: dict[str, Any] = {}
+    for name, entry in table.items():
+        if isinstance(entry, Mapping) and not any(key in entry for key in leaf_keys):
+            found |= {f"{name}.{key}": value for key, value in flattened(entry, leaf_keys).items()}
+        else:
+            found[name] = entry
+    return found
+
+
+def _with_indices_apart(table: Any, path: list[str]) -> list[str]:
+    """The table `set` has whole dotted keys, so the index into one of its lists comes with them."""
+    name, indices = re.sub(r"(\.\d+)+$", "", path[0]), re.findall(r"\.(\d+)(?=[.\d]*$)", path[0])
+    is_entry = isinstance(table, Mapping) and path[0] not in table and is_list(table.get(name))
+    return [name, *indices, *path[1:]] if is_entry else path
 
 
 def as_spelt_in(names: Collection[str], name: str) -> str:

@@ -11,7 +11,9 @@ from .columns import (
     FORCE,
     JUMPS,
     OUTFLOW,
+    PHASE,
     PRESSURE,
+    RESPONSE_PARTS,
     VARIATION,
     VOLUME,
     Column,
@@ -28,6 +30,8 @@ from .unchecked_problem import conditions_on
 def history_columns(problem: Problem, dimension: int) -> Columns:
     rows = [
         Column("t", None, "time", why_no_derivative="it does not depend on any parameter"),
+        *[Column("stage", None, "stage", (), "it is a count")]
+        * bool(problem.stages or problem.stage.name),
         Column("tv", VARIATION, "total variation"),
         Column("volume", VOLUME, "volume"),
         *(Column(f"volume.{name}", VOLUME, "volume", (name,)) for name in problem.regions),
@@ -57,6 +61,18 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         why = "the place of an extremum jumps; use a mean" if reduction in ("min", "max") else ""
         columns[name] = Column(name, Kind(name, Unit()), reduction, (name, text), why)
     return columns
+
+
+def response_columns(columns: Columns) -> Columns:
+    """Return those of an oscillation's table. `tv` has none, as it has a kink at rest."""
+    smooth = [c for c in columns.values() if not c.why_no_derivative and c.kind != VARIATION]
+    found = {}
+    for column in smooth:
+        kind = column.kind and column.kind._replace(is_relative=False)
+        for part in RESPONSE_PARTS:
+            name = f"{part}.{column.name}"
+            found[name] = Column(name, PHASE if part == "phase" else kind, part, (column.name,))
+    return found
 
 
 def differentiable_column(columns: Columns, name: str, where: str) -> Column:

@@ -12,17 +12,21 @@ CLOSE = 1e-11  # two times count as equal if their relative difference is smalle
 
 
 def stated_stops(problem: Problem) -> list[float]:
-    """Return the times on which a step must end.
-
-    `output.every` counts only for adaptive steps: less output must not change what fixed steps
-    give.
-    """
-    time, output = problem.time, problem.output
-    stops = [t for times in (time.stops, output.times) if times is not None for t in times]
-    if output.every and time.tolerance:
-        multiples = output.every * np.arange(1, time.end / output.every)
-        stops += [float(f"{t:.15g}") for t in multiples]
+    """Return the times on which a step must end."""
+    time = problem.time
+    stops = [*(time.stops or ()), *requested_times(problem.output, time.end, bool(time.tolerance))]
     return [float(t) for t in stops]
+
+
+def requested_times(output: Output, end: float, steps_adapt: bool) -> list[float]:
+    """Return the times of the output on which a step must end.
+
+    `every` counts only for adaptive steps: less output must not change what fixed steps give.
+    """
+    times = list(output.times or ())
+    if output.every and steps_adapt:
+        times += [float(f"{t:.15g}") for t in output.every * np.arange(1, end / output.every)]
+    return times
 
 
 def is_thinned(output: Output) -> bool:
@@ -40,9 +44,8 @@ def wants_frame(output: Output, before: float, t: float) -> bool:
     return not is_thinned(output)
 
 
-def count_frames(problem: Problem) -> int:
+def count_frames(time: Time, output: Output) -> int:
     """Estimate how many times the fields will be written."""
-    time, output = problem.time, problem.output
     if not is_thinned(output):
         return TimeGrid.of(time).steps + 1 if not time.tolerance else 150
     regular = math.ceil(time.end / output.every) if output.every else 1

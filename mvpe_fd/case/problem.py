@@ -18,8 +18,10 @@ from . import dotted_keys
 from .defaults import PAPERS_TISSUE, defaults_of, has_own_stiffness, require_a_whole_material
 from .frozen import Table, frozen
 from .quantities import given, key_names
-from .sections import Boundary, Box, Laws, Material, MeshFile, Region, Section, Time, Value
+from .sections import Boundary, Box, Laws, Material, MeshFile, Region, Section, Stage, Time, Value
 from .solid_laws import law_in, owner_of, stated_laws
+from .stage_checks import changes_in
+from .stage_info import StageInfo
 from .unchecked_problem import (
     FORMAT,
     FREE_TABLES,
@@ -44,6 +46,9 @@ class Problem(UncheckedProblem):
     ----------
     mesh : Box, MeshFile, or a Firedrake mesh of simplices
     time : Time
+        With `stages`, it may be left out.
+    stages : dict of Stage
+        The parts of a protocol, in order.
     material, load, initial : Material, Load, Initial
         The tissue, the sources within it, and its state at t = 0.
     regions, boundary : dict of Region, dict of Boundary
@@ -90,7 +95,7 @@ class Problem(UncheckedProblem):
     `run` writes results and pictures. `sensitivity`, `sweep` and `fit` also take a problem.
     """
 
-    def __init__(self, *, mesh: Any, time: Time, **tables: Any) -> None:
+    def __init__(self, *, mesh: Any, time: Time = Time(), **tables: Any) -> None:  # noqa: B008
         stated = {**tables.pop("terms", {}), **{n: tables.pop(n) for n in TERMS if n in tables}}
         known = [*inspect.signature(UncheckedProblem).parameters, *TERMS]
         for name in tables.keys() - known:
@@ -125,6 +130,8 @@ class Problem(UncheckedProblem):
                 _require(f"{name}.{group}", section, kind)
         regions = {n: _with_species(f"regions.{n}.species", own) for n, own in self.regions.items()}
         object.__setattr__(self, "regions", Table(regions))
+        stages = {n: _with_dotted_keys(f"stages.{n}", own) for n, own in self.stages.items()}
+        object.__setattr__(self, "stages", Table(stages))
         _check_extra_keys(self)
 
     def replace(self, changes: Mapping[str, Value]) -> "Problem":
@@ -149,7 +156,7 @@ class Problem(UncheckedProblem):
     def __repr__(self) -> str:
         """List the parts that are not empty, one to a line."""
         parts = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
-        del parts["format"], parts["inherited"]
+        del parts["format"], parts["inherited"], parts["stage"]
         parts |= parts.pop("terms")
         lines = [
             f"    {name}={part!r},\n"
@@ -203,7 +210,10 @@ def require_a_section(tables: Mapping[str, Any], key: str) -> None:
 
 
 def from_tables(
-    tables: Mapping[str, Any], laws: Laws | None = None, version: int = FORMAT
+    tables: Mapping[str, Any],
+    laws: Laws | None = None,
+    version: int = FORMAT,
+    stage: StageInfo | None = None,
 ) -> Problem:
     """Make a problem from the nested tables of a case file."""
     named = named_sections()
@@ -234,10 +244,10 @@ def from_tables(
             }
         else:
             parts[FREE_TABLES[name]] = _table(name, table)
-    for name in ("mesh", "time"):
+    for name in ("mesh",) if parts.get("stages") else ("mesh", "time"):
         if name not in parts:
             raise InputError(f"{name}: the table [{name}] is missing.")
-    return Problem(**parts, laws=laws or Laws(), format=version)
+    return Problem(**parts, laws=laws or Laws(), format=version, stage=stage or StageInfo())
 
 
 def _mesh(table: Any) -> Any:
@@ -315,6 +325,11 @@ def _with_species(key: str, region: Region) -> Region:
         for name, own in _table(key, region.species).items()
     }
     return dataclasses.replace(region, species=species)
+
+
+def _with_dotted_keys(prefix: str, stage: Stage) -> Stage:
+    changes = {dotted_keys.normal(k): v for k, v in changes_in(prefix, stage.set).items()}
+    return dataclasses.replace(stage, set=Table(changes) or None)
 
 
 def _table(key: str, table: Any) -> Mapping[str, Any]:

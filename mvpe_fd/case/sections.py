@@ -260,8 +260,12 @@ class Experiment(Section):
     columns : dict
         For `t` and each history column, its heading in the file. In place of a heading, give a
         dict with `heading` and any of `factor`, `offset` and `sd`.
-    set : dict
-        The dotted keys by which this experiment differs from the problem.
+    set, remove : dict, list
+        The dotted keys by which this experiment differs from the problem, and those that it lacks.
+    stage : str
+        The stage that was measured. `t` then counts from its start. An oscillation has `frequency`.
+    against : str
+        A column to take the place of `t`. It must rise, or fall, throughout the stage.
     sheet : str or int
         The worksheet to read, if several hold the columns.
     block : int, list or "all"
@@ -277,6 +281,39 @@ class Experiment(Section):
     set: Mapping[str, Any] | None = None
     sheet: str | int | None = None
     block: int | Sequence[int] | str | None = None
+    remove: Sequence[str] | None = None
+    stage: str | None = None
+    against: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Stage(Section):
+    """One part of a protocol. It starts from the state in which the stage before it has ended.
+
+    Parameters
+    ----------
+    kind : "transient", "equilibrium" or "oscillation"
+        In an equilibrium the flow is steady and the viscous stress gone, while growth and species
+        follow the clock. An oscillation is a small one about the state, which it leaves as it is.
+    duration : float or str
+        A number, or an expression of parameters. An equilibrium needs none.
+    set, remove : dict, list
+        Values by dotted key, and the tables or keys to take out first. Both stay for later stages.
+        A displacement counts from where the side or the tool is, and `stage_time` from this start.
+    frequencies, drive : list, str
+        For an oscillation: its cycles per unit of time, and the key whose number it varies.
+
+    Examples
+    --------
+    >>> hold = mv.Stage(duration=100, set={"tools.platen.displacement": 0})
+    """
+
+    kind: str = "transient"
+    duration: float | str | None = None
+    set: Mapping[str, Any] | None = None
+    remove: Sequence[str] | None = None
+    frequencies: Sequence[float] | None = None
+    drive: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -305,7 +342,7 @@ class Time(Section):
     Parameters
     ----------
     step, end : float
-        The length of a step, and the end time.
+        The length of a step, and the end time. With stages, their durations give the end.
     order : int
         1 for backward Euler, or 2 for BDF2. The default is 2 with a tolerance, and otherwise 1.
     tolerance : float
@@ -323,7 +360,7 @@ class Time(Section):
     """
 
     step: float | None = None
-    end: float
+    end: float = None  # type: ignore[assignment]  # the problem of each stage has one
     order: int | None = None
     tolerance: float | None = None
     stops: Sequence[float] | None = None

@@ -113,15 +113,20 @@ def _is_whole(value: Any) -> bool:
     return is_number(value) and isinstance(value, Integral)
 
 
-def check_time(time: Time) -> None:
-    check_number("time.end", time.end, positive=True)
+def check_time(time: Time, has_stages: bool) -> None:
+    if has_stages and time.end is not None:
+        raise InputError("time.end: the durations of the stages give the end. Leave it out.")
+    if not has_stages and time.end is None:
+        raise InputError("time.end: this key is missing.")
+    if not has_stages:
+        check_number("time.end", time.end, positive=True)
     if time.step is not None:
         check_number("time.step", time.step, positive=True)
     if time.tolerance is not None:
         check_number("time.tolerance", time.tolerance, positive=True)
         if not 1e-7 <= time.tolerance <= 0.1:
             raise InputError(f"time.tolerance: must be from 1e-7 to 0.1, not {time.tolerance}.")
-    elif time.step and time.end > MAX_STEPS * time.step:
+    elif time.step and (time.end or 0) > MAX_STEPS * time.step:
         raise InputError(f"time.step: time.end needs more than the limit of {MAX_STEPS:,} steps.")
     if time.order is not None and not (is_number(time.order) and time.order in (1, 2)):
         raise InputError(f"time.order: must be 1 or 2, not {time.order!r}.")

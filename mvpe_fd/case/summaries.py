@@ -10,23 +10,29 @@ import numpy as np
 
 from ..errors import InputError, unknown_name
 from .expressions.parser import Node
-from .history_columns import differentiable_column
+from .history_columns import differentiable_column, response_columns
 from .quantities import is_number
+from .stage_info import OSCILLATION
 
 if TYPE_CHECKING:
     from ..mesh.meshed_problem import MeshedProblem
 
-When = Literal["start", "end", "peak", "integral"]
+When = Literal["start", "end", "peak", "integral", "response"]
 _PREFIXES = ("peak.", "integral.", "ratio.")
 _SMOOTH = "+ - * / ** negate min max sqrt exp log sin cos tan asin acos atan sinh cosh tanh"
 _TINY = 1e-100  # an imaginary change of an input, which gives a derivative without cancellation
 
 
 class Summary(NamedTuple):
-    """One number from the history of a `quantity`: a column, or a function of the `Fields`."""
+    """One number from the history of a `quantity`: a column, or a function of the `Fields`.
+
+    With the index of a `stage`, the end is that stage's. A "response" is a column of the table of
+    an oscillation, at its last frequency.
+    """
 
     quantity: str | Callable[..., Any]
     when: When = "end"
+    stage: int | None = None
 
 
 class Result:
@@ -37,7 +43,7 @@ class Result:
     """
 
     def __init__(self, name: str | Summary, meshed: MeshedProblem, where: str = "of") -> None:
-        self._where, self._columns = where, meshed.columns
+        self._where, self._columns, self._meshed = where, meshed.columns, meshed
         self._problem, self._inputs = meshed.problem, dict[Summary, str]()
         self._ratios: list[tuple[Summary, Summary]] = []
         self.parameters: list[str] = []
@@ -50,8 +56,12 @@ class Result:
 
     def _parse(self, name: str) -> None:
         where = self._where
-        known = "|".join(map(re.escape, sorted(self._columns, key=len, reverse=True)))
-        prefixes = "|".join(map(re.escape, _PREFIXES))
+        columns = {
+            **self._columns,
+            **(response_columns(self._columns) if self._problem.stages else {}),
+        }
+        known = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
+        prefixes = "|".join([*map(re.escape, _PREFIXES), r"at\.[\w-]+\."])
         names = rf"(?<![\w.])(?:((?:{prefixes})*?)({known})(?![\w.])|([^\W\d][\w.]*+)(?!\s*\())"
         tree = self._problem.definitions.parse(re.sub(names, self._renamed, name), where)
         self._tree = _without_abs(tree)
@@ -69,7 +79,12 @@ class Result:
 
     @property
     def columns(self) -> list[str]:
-        return list({own.quantity: None for own in self._inputs if isinstance(own.quantity, str)})
+        """Those of the history that it uses, also through their oscillation."""
+        names = (
+            str(s.quantity).partition(".")[2] if s.when == "response" else s.quantity
+            for s in self._inputs
+        )
+        return list({name: None for name in names if isinstance(name, str)})
 
     def value(self, inputs: Mapping[Summary | str, Any]) -> Any:
         """Return it for numbers, arrays or AdjFloats, by summary and by name of a parameter."""
@@ -106,9 +121,11 @@ class Result:
         values: dict[Any, float] = {**parameters}
         spreads = {}
         for summary in self._inputs:
-            history, end = np.nan_to_num(histories[summary.quantity]), self._problem.time.end
+            history, end = np.nan_to_num(histories[summary.quantity]), self._meshed.time.end
             taken = {"start": history[0], "end": history[-1], "peak": history[peak_index(history)]}
-            values[summary] = taken.get(summary.when, history.mean() * end)
+            values[summary] = (taken | {"integral": history.mean() * end}).get(
+                summary.when, history[-1]
+            )
             size = np.ptp(history) * (end if summary.when == "integral" else 1)
             spreads[summary] = 0.0 if summary.when == "start" else size
         # By secants over a tenth of the way, as a formula's slopes vanish at its optimum.
@@ -129,10 +146,44 @@ class Result:
         when: When = (
             "peak" if "peak." in prefixes else "integral" if "integral." in prefixes else "end"
         )
-        taken = [Summary(column, when), *[Summary(column, "start")] * ("ratio." in prefixes)]
+        taken = [
+            self._summary(match[0], prefixes, column, when),
+            *[Summary(column, "start")] * ("ratio." in prefixes),
+        ]
         self._ratios += [(taken[0], taken[-1])] * (len(taken) - 1)
         names = [self._inputs.setdefault(own, f"_result{len(self._inputs)}") for own in taken]
         return f"({' / '.join(names)})"
+
+    def _summary(self, text: str, prefixes: str, column: str, when: When) -> Summary:
+        """Return it for the stage that the prefixes name, which must have the column."""
+        where, stages, names = (
+            f"{self._where}: {text}",
+            self._meshed.stages,
+            list(self._problem.stages),
+        )
+        index, named = len(stages) - 1, re.search(r"\bat\.([\w-]+)\.", prefixes)
+        if named and named[1] not in names:
+            raise unknown_name(where, "stage", named[1], names)
+        if named and when != "end":
+            raise InputError(
+                f"{where}: a peak or an integral is over the whole run, and not a stage."
+            )
+        index = names.index(named[1]) if named else index
+        if column not in self._columns:
+            stage = stages[index]
+            if not (named and stage.problem.stage.kind == OSCILLATION) or "ratio." in prefixes:
+                raise InputError(f"{where}: write it as at.STAGE.{column}, for an oscillation.")
+            if column not in response_columns(stage.columns):
+                raise InputError(f"{where}: that stage has no such column.")
+            return Summary(column, "response", index)
+        while index and stages[index].problem.stage.kind == OSCILLATION:  # which has no rows
+            index -= 1
+        if when == "end" and column not in stages[index].columns:
+            raise InputError(
+                f"{where}: stages.{names[index]} has no such column. Name one that has, as in "
+                f"at.STAGE.{column}."
+            )
+        return Summary(column, when, index if named else None)
 
     def _parameter(self, text: str) -> str:
         name, known = text.removeprefix("parameters."), self._problem.parameters
@@ -142,8 +193,7 @@ class Result:
             raise unknown_name(self._where, "parameter", name, known)
         if name in known:
             raise InputError(f"{self._where}: {name!r} is no column. Write parameters.{name}.")
-        while name.startswith(_PREFIXES):
-            name = name.partition(".")[2]
+        name = re.sub(r"^((peak|integral|ratio|at\.[\w-]+)\.)+", "", name)
         raise unknown_name(self._where, "column", name, self._columns)
 
     def _is_number(self, name: str) -> bool:
@@ -189,5 +239,5 @@ def require_derivatives(names: Sequence[str], meshed: MeshedProblem, where: str)
 
 def require_curves(names: Sequence[str], meshed: MeshedProblem, where: str) -> None:
     for result in require_derivatives(names, meshed, where):
-        if any(own.when == "peak" for own in result.summaries):
-            raise InputError(f"{where}: {result.name} has a peak, which is no curve in time.")
+        if any(own.when == "peak" or own.stage is not None for own in result.summaries):
+            raise InputError(f"{where}: {result.name} is one number, and no curve in time.")

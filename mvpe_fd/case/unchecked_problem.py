@@ -1,5 +1,6 @@
 """The parts of a problem before they are checked, and ways to walk through them."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -30,10 +31,12 @@ from .sections import (
     Output,
     Region,
     Section,
+    Stage,
     Time,
     Units,
     Value,
 )
+from .stage_info import STAGE_TIME, StageInfo
 
 SECTIONS = {
     "material": Material,
@@ -49,6 +52,7 @@ NAMED_SECTIONS = {
     "boundary": Boundary,
     "measures": Measure,
     "data": Experiment,
+    "stages": Stage,
 }
 # Tables whose keys the user names, with their attributes. `tables` is taken by a method.
 FREE_TABLES = {
@@ -82,6 +86,8 @@ class UncheckedProblem:
     measures: Mapping[str, Measure] = field(default_factory=dict)
     data: Mapping[str, Experiment] = field(default_factory=dict)
     uncertain: Mapping[str, Any] = field(default_factory=dict)
+    stages: Mapping[str, Stage] = field(default_factory=dict)
+    stage: StageInfo = StageInfo()  # if this is the problem of one stage
     terms: Mapping[str, Mapping[str, Section]] = field(default_factory=dict)  # by table and name
     format: int = FORMAT
     inherited: tuple[str, ...] = field(default=(), init=False)  # the keys that have their defaults
@@ -104,7 +110,9 @@ class UncheckedProblem:
     @cached_property
     def definitions(self) -> Definitions:
         """The entries of `parameters` that are expressions."""
-        return Definitions(self.parameters, self.curves, self.value_names)
+        has_clock = self.stages and STAGE_TIME not in self.parameters
+        clocks = {STAGE_TIME: "t"} if has_clock else self.stage.clocks
+        return Definitions(self.parameters, self.curves, self.value_names, clocks)
 
     def quantities(self) -> Iterator[tuple[str, str, Value]]:
         """Yield (dotted key, name, value) for every coefficient, load and boundary value."""
@@ -126,7 +134,10 @@ class UncheckedProblem:
 
     def used_parameters(self) -> list[str]:
         """Return the parameters that some expression string uses."""
-        names = self.definitions.named_in(text for _, text in self.expressions())
+        of_stages = [[own.duration, *(own.set or {}).values()] for own in self.stages.values()]
+        texts = (text for _, text in components("", of_stages) if isinstance(text, str))
+        words = {word for text in texts for word in re.findall(r"\w+", text)} & {*self.parameters}
+        names = self.definitions.named_in([*words, *(text for _, text in self.expressions())])
         return [name for name in self.parameters if name in names]
 
     def state_names(self, value: Value) -> set[str]:

@@ -5,7 +5,7 @@ import keyword
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, conflict, unknown_name
 from ..physics.term import TERMS
 from .expressions.parser import AXES, FUNCTION_NAMES, RESERVED_NAMES, normal_name, parse
 from .no_fluid import check_without_fluid
@@ -39,6 +39,7 @@ from .settings import (
     check_time,
 )
 from .solid_laws import check_keys_of_laws, key_definition, law_keys
+from .stage_checks import check_stages
 from .term_checks import check_tables_of_terms
 from .unchecked_problem import UncheckedProblem, conditions_on
 
@@ -46,13 +47,14 @@ from .unchecked_problem import UncheckedProblem, conditions_on
 def check_problem(problem: UncheckedProblem) -> None:
     """Raise InputError for the first mistake that shows without the mesh."""
     check_mesh(problem.mesh)
-    check_time(problem.time)
-    check_output(problem.output, problem.time.end)
+    check_time(problem.time, has_stages=bool(problem.stages))
+    check_output(problem.output, problem.time.end or 0)
     for name, unit in given(problem.units).items():
         if not (isinstance(unit, str) and unit.isprintable()):
             raise InputError(f'units.{name}: must be a label in quotes, such as "mm".')
     check_method(problem.method, problem.parameters)
     _check_parameters(problem.parameters)
+    check_stages(problem)
     check_tables_of_terms(problem)
     _check_material(problem)
     _check_sides(problem)
@@ -149,7 +151,7 @@ def _check_material(problem: UncheckedProblem) -> None:
     for prefix, table in tables.items():
         lame, engineering = table.keys() & {"mu", "lambda"}, table.keys() & {"young", "poisson"}
         if lame and engineering:
-            raise _conflict(f"{prefix}.{min(lame)}", f"{prefix}.{min(engineering)}")
+            raise conflict(f"{prefix}.{min(lame)}", f"{prefix}.{min(engineering)}")
     check_keys_of_laws(problem)
 
 
@@ -158,11 +160,7 @@ def _check_sides(problem: UncheckedProblem) -> None:
         check_label(f"boundary.{side}", side)
         for one, other in itertools.combinations(conditions_on(problem, side), 2):
             if one.excludes(other) or other.excludes(one):
-                raise _conflict(one.key, other.key)
-
-
-def _conflict(key: str, other_key: str) -> InputError:
-    return InputError(f"{key} conflicts with {other_key}: give only one.")
+                raise conflict(one.key, other.key)
 
 
 def _check_tables(problem: UncheckedProblem) -> None:

@@ -10,8 +10,9 @@ from ..case.case_file import locate
 from ..case.no_fluid import has_fluid
 from ..case.output_times import TimeGrid, first_step
 from ..case.problem import Problem, varied
-from ..case.sections import Material, order_of
-from ..errors import InputError, point_text
+from ..case.sections import Material, Time, order_of
+from ..case.stage_info import TRANSIENT
+from ..errors import InputError, point_text, shortened
 from ..mesh.checks import resources
 from ..mesh.checks.cautions import cautions, locking
 from ..mesh.checks.coefficient_checks import CoefficientChecks
@@ -34,11 +35,11 @@ def main(options: Namespace) -> None:
     geometry = geometry_of(problem)
     try:
         meshed = checked(problem, geometry)
-        say(_report(CoefficientChecks(meshed)))
+        say(_report(meshed))
     except InputError:  # the mesh's groups are what one needs to mend the case
         say(_aligned(_mesh(geometry)))
         if options.plot:
-            bare = MeshedProblem(Problem(mesh=problem.mesh, time=problem.time), geometry)
+            bare = MeshedProblem(Problem(mesh=problem.mesh, time=Time(end=1)), geometry)
             _draw(options, bare, with_material=False)
         raise
     if options.plot:
@@ -94,14 +95,24 @@ def _aligned(rows: list[tuple[str, str]]) -> str:
     )
 
 
-def _report(samples: CoefficientChecks) -> str:
-    meshed = samples.meshed
-    geometry, time, terms = meshed.geometry, meshed.problem.time, meshed.problem.terms
-    grid = TimeGrid.of(time)
+def _checked_over_time(meshed: MeshedProblem) -> tuple[CoefficientChecks, list[SolidLaw]]:
+    """Check one stage's values at many times. Return its samples, and its materials at those."""
+    samples, grid = CoefficientChecks(meshed), TimeGrid.of(meshed.problem.time)
     times = [grid.at(int(n)) for n in np.unique(np.linspace(1, grid.steps, _TIMES_CHECKED).round())]
-    for t in times:
-        samples.check_changes(t)
-    moments = [samples.material(t) for t in (times if samples.material_changes else times[:1])]
+    with meshed.problem.stage.naming_it_in_errors():
+        for t in times:
+            samples.check_changes(t)
+    return samples, [
+        samples.material(t) for t in (times if samples.material_changes else times[:1])
+    ]
+
+
+def _report(meshed: MeshedProblem) -> str:
+    geometry, terms = meshed.geometry, meshed.problem.terms
+    stages = [_checked_over_time(own) for own in meshed.stages]
+    transients = [own for own in stages if own[0].meshed.problem.stage.kind == TRANSIENT]
+    samples, (first, *_) = (transients or stages)[0]
+    moments = [material for _, own in stages for material in own]
     saving = resources.saving_of_degree_1(meshed)
 
     lines = {
@@ -116,15 +127,20 @@ def _report(samples: CoefficientChecks) -> str:
         **({"Tools": _tools(meshed)} if meshed.tools else {}),
         "Defaults": _defaults(meshed),
         **{name.capitalize(): ", ".join(own) for name, own in terms.items() if name != "tools"},
-        "Time": _time(meshed.problem),
+        **(
+            {"Stages": _stages(meshed)}
+            if meshed.problem.stages
+            else {"Time": _time(meshed.problem)}
+        ),
         **({"Tables": _tables(meshed)} if meshed.curves else {}),
         **({"Data": _data(meshed)} if meshed.problem.data else {}),
         "Resources": f"{resources.describe(meshed)}\n{saving}".strip(),
-        **({"Pressure": text} if (text := _oscillations(samples, moments[0])) else {}),
+        **({"Pressure": text} if (text := _oscillations(samples, first)) else {}),
         "Accuracy": "not checked. `mvpe converge` estimates the errors of the mesh and the steps.",
     }
     instability = _instability(geometry, min(moments, key=lambda m: m.alpha.min()))
-    doubts = [*cautions(meshed), locking(meshed, moments[0]), instability]
+    doubts = [*dict.fromkeys(text for own in meshed.stages for text in cautions(own))]
+    doubts += [locking(meshed, first), instability]
     doubts.append(_fault_in_uncertain(meshed.problem))
     warnings = [("Warning", doubt) for doubt in doubts if doubt]
     rows = [*_mesh(geometry), *lines.items(), *warnings]
@@ -168,10 +184,30 @@ def _tables(meshed: MeshedProblem) -> str:
 def _data(meshed: MeshedProblem) -> str:
     """Describe the measurements as a fit would read them. Their ranges show a wrong factor."""
     lines = []
-    for name, _, data in specimens(meshed.problem, [], [], checked):
-        columns = {"t": data.t, **data.values}.items()
+    for name, _, data, _, against in specimens(meshed.problem, [], [], checked):
+        columns = {against: data.t, **data.values}.items()
         ranges = [f"{n} from {np.nanmin(v):.4g} to {np.nanmax(v):.4g}" for n, v in columns]
         lines += [f"{name}: {len(data.t)} rows, {', '.join(ranges)}", *data.notes]
+    return "\n".join(lines)
+
+
+def _stages(meshed: MeshedProblem) -> str:
+    """Describe each stage, with what it sets and what it takes out or drops."""
+    lines, before = [], {key for key, *_ in meshed.problem.quantities()}
+    for (name, stage), own in zip(meshed.problem.stages.items(), meshed.stages, strict=True):
+        info, keys = own.problem.stage, {key for key, *_ in own.problem.quantities()}
+        when = (
+            f"{_time(own.problem)}, from t = {info.start:g}"
+            if info.takes_time
+            else f"at t = {info.start:g}"
+        )
+        if frequencies := stage.frequencies:
+            when += f", of {stage.drive} at {len(frequencies)} frequencies"
+            when += f" from {min(frequencies):g} to {max(frequencies):g}"
+        lines.append(f"{info.index + 1}. {name}: {stage.kind}, {when}")
+        lines += [f"   without {key}" for key in sorted(before - keys) if not key.endswith(".rho")]
+        lines += [f"   {key} = {shortened(value, 60)}" for key, value in (stage.set or {}).items()]
+        before = keys
     return "\n".join(lines)
 
 
@@ -181,7 +217,9 @@ def _time(problem: Problem) -> str:
         steps = f"steps that adapt to a tolerance of {time.tolerance:g}"
     else:
         steps = f"{TimeGrid.of(time).steps} step(s) of {time.step:g}{unit}"
-    return f"{steps} to t = {time.end:g}{unit}, at order {order_of(time)}"
+    return (
+        f"{steps} to t = {problem.stage.time_of_run(time.end):g}{unit}, at order {order_of(time)}"
+    )
 
 
 def _in_cell(solid: SolidLaw, cell: int) -> Material:

@@ -25,7 +25,7 @@ from ..case.problem import Problem, varied, with_dimension
 from ..case.sections import MeshFile
 from ..case.solid_laws import extensions_of
 from ..errors import InputError, unknown_name
-from ..mesh.checks.coefficient_checks import CoefficientChecks
+from ..mesh.checks.coefficient_checks import check_all_stages
 from ..mesh.checks.resources import require_memory
 from ..mesh.geometry import Geometry
 from ..mesh.meshed_problem import MeshedProblem
@@ -99,7 +99,7 @@ def checked(problem: Problem, geometry: Geometry | None = None) -> MeshedProblem
     if geometry:
         require_memory(problem, launched_ranks(), geometry.dimension, len(geometry.cells))
     meshed = MeshedProblem(problem, geometry or geometry_of(problem))
-    CoefficientChecks(meshed).check_start()
+    check_all_stages(meshed)
     return meshed
 
 

@@ -99,7 +99,7 @@ def progress_bar(total: float | None, unit: str, **style: Any) -> Any:
 def clock(end: float, unit: str | None) -> Iterator[Callable[[float], None]]:
     """Yield a function that shows the simulated time on a bar, labelled "compiling" until then."""
     layout = "{desc}{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:g}{unit} "
-    layout += "[{elapsed}<{remaining}]"
+    layout = layout + "[{elapsed}<{remaining}]" if end else "{desc}[{elapsed}]"
     with progress_bar(end, f" {unit or ''}", bar_format=layout, desc="compiling ") as bar:
 
         def show(t: float) -> None:

@@ -78,7 +78,7 @@ class _FitFiles:
         options, unknowns = self._options, self._unknowns
         bounds = digest(unknowns.lower, unknowns.upper)
         identity = {"--for": " ".join(unknowns.keys), "--bounds": bounds}
-        for name, meshed, data in found:
+        for name, meshed, data, *_ in found:
             arrays = [np.array(list(data.values)), data.t, *data.values.values()]
             own = plain_keys(meshed) | {"mesh": groups_digest(meshed.geometry)}
             own["the file" if name else "--data"] = digest(*arrays, *data.deviations.values())

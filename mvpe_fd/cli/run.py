@@ -23,15 +23,21 @@ def main(options: Namespace) -> None:
         say(saving)
     for note in meshed.geometry.notes:
         say(f"Mesh file: {note}")
-    from ..model.model import Model
-    from ..results.running import run_model
+    from ..model.protocol import Protocol
+    from ..results.running import run_protocol
 
     flags = {n: getattr(options, n) for n in ("resume", "overwrite", "plots", "fields", "animate")}
     unit = meshed.problem.units.time
-    with clock(meshed.problem.time.end, unit) as show:
-        state = run_model(Model(meshed), out, **flags, progress=lambda state: show(state.t))
+    with clock(meshed.time.end, unit) as show:
+        state = run_protocol(Protocol(meshed), out, **flags, progress=lambda state: show(state.t))
     if is_first_rank():
-        say(_main_results(meshed, read_history(out / "history.csv"), state.time_errors))
+        history = read_history(out / "history.csv")
+        report = _ends_of_stages if meshed.problem.stages else _main_results
+        say(report(meshed, history, state.time_errors))
+        for name, table in state.oscillations.items():
+            say(
+                f"oscillation.{name}.csv has the response at {len(table['frequency'])} frequencies."
+            )
     say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")
 
 
@@ -56,6 +62,25 @@ def _main_results(
     head = f"{'':<32}{'start':>14}{'end':>14}{'peak':>14}{'at t':>12}"
     head += f"{'time error':>14}" if errors else ""
     return "\n".join([head, *lines[:_MOST_LINES], *more])
+
+
+def _ends_of_stages(
+    meshed: MeshedProblem, history: dict[str, list[float]], errors: dict[str, float]
+) -> str:
+    """Return a table of the columns that change, at the start and at the end of each stage."""
+    stages = list(meshed.problem.stages)
+    rows = {"start": 0} | {stages[int(n) - 1]: row for row, n in enumerate(history["stage"]) if row}
+    known = dict.fromkeys([*(n for n in meshed.problem.measures if n in history), *history])
+    names = [n for n in known if meshed.columns[n].kind and _changes(n, history, meshed)]
+    lines = [
+        f"{'':<32}" + "".join(f"{name:>14}" for name in (*rows, *["time error"] * bool(errors)))
+    ]
+    for name in ("t", *names[:_MOST_LINES]):
+        cells = (f"{history[name][row]:14.6g}".replace("nan", "   ") for row in rows.values())
+        lines.append(
+            f"{name:<32}{''.join(cells)}" + (f"{errors[name]:14.2g}" if name in errors else "")
+        )
+    return "\n".join(lines) if names else "The state does not change in this run."
 
 
 def _changes(name: str, history: dict[str, list[float]], meshed: MeshedProblem) -> bool:

@@ -45,18 +45,21 @@ def _gradient(options: Namespace, meshed: MeshedProblem) -> None:
     if not entries and not map_names:
         raise InputError("--wrt: name at least one key, or a coefficient after --map.")
     out = claim(options, problem)
-    from ..model.model import Model
+    from ..model.protocol import Protocol
     from ..studies.sensitivities import differentiate
 
     with occupying(options):
-        with clock(problem.time.end, problem.units.time) as show:
-            model = Model(meshed, maps=map_names, wrt=options.wrt)
+        with clock(meshed.time.end, problem.units.time) as show:
+            protocol = Protocol(meshed, maps=map_names, wrt=options.wrt)
             result = differentiate(
-                model, of, options.wrt, snapshots=options.snapshots, verify=options.verify,
+                protocol, of, options.wrt, snapshots=options.snapshots, verify=options.verify,
                 progress=show,
             )  # fmt: skip
-        _print(wanted, problem, result)  # first, so that a full disk cannot lose it
-        maps = {name: model.domain.gather(function) for name, function in result.maps.items()}
+        _print(wanted, meshed, result)  # first, so that a full disk cannot lose it
+        maps = {
+            name: protocol.models[0].domain.gather(function)
+            for name, function in result.maps.items()
+        }
 
         def write() -> None:
             folder.clear(out, "sensitivity")
@@ -67,7 +70,7 @@ def _gradient(options: Namespace, meshed: MeshedProblem) -> None:
                 rows = {name: Rows(np.arange(len(v)), v) for name, v in maps.items()}
                 Grid(geometry, None, is_packed=False).write(out / "maps.vtu", {}, rows)
 
-        on_root(model.comm, write)
+        on_root(protocol.comm, write)
         if result.relative:
             bars = {
                 key + " (which is 0)" * (problem[key] == 0): own
@@ -96,7 +99,7 @@ def _over_time(options: Namespace, meshed: MeshedProblem) -> None:
     from ..studies.over_time import curves
 
     with occupying(options):
-        with clock(problem.time.end, problem.units.time) as show:
+        with clock(meshed.time.end, problem.units.time) as show:
             table, errors = curves(meshed, names, list(values), progress=show)
         say(f"{'derivative':<48} {'largest':>14} {'at t':>12} {'time error':>12}")
         for name, key in itertools.product(names, values):
@@ -117,13 +120,14 @@ def _over_time(options: Namespace, meshed: MeshedProblem) -> None:
         draw(options, "sensitivity.png", lambda c: c.curves_figure(table, names, values, labels))
 
 
-def _print(of: Result, problem: Problem, result: Any) -> None:
-    is_final = all(own.when in ("start", "end") for own in of.summaries)
-    say(f"{of.name} = {result.value:.10g}" + is_final * f" at t = {problem.time.end:g}")
+def _print(of: Result, meshed: MeshedProblem, result: Any) -> None:
+    problem = meshed.problem
+    is_final = all(own.when in ("start", "end") and own.stage is None for own in of.summaries)
+    say(f"{of.name} = {result.value:.10g}" + is_final * f" at t = {meshed.time.end:g}")
     slopes, errors = (
         _by_entry(problem, own, result.gradient) for own in (result.gradient, result.error)
     )
-    is_adaptive = bool(problem.time.tolerance)
+    is_adaptive = bool(meshed.time.tolerance)
     if slopes:
         say(f"{'key':<36} {'gradient':>16} {'relative':>12}" + is_adaptive * f" {'time error':>12}")
     for key, relative in result.relative.items():

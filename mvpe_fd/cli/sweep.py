@@ -126,7 +126,7 @@ class _SweepFiles:
         swept, columns = list(self._settings[0]), self._options.of
         by = [f"/d{key}" for key in swept] if len(swept) > 1 else [""]
         slopes = [f"d{name}{key}" for name in columns for key in by]
-        has_errors = any(meshed.problem.time.tolerance for meshed in self._problems)
+        has_errors = any(meshed.time.tolerance for meshed in self._problems)
         rows = [[*swept, *columns, *slopes, *(f"{name}.error" for name in slopes if has_errors)]]
         for index, (values, own, _, *errors) in sorted(self.found.items()):
             row = [*self._settings[index].values(), *values, *itertools.chain(*own)]

@@ -57,8 +57,10 @@ WHOLE = Part()
 IsSuch = Callable[[str], bool]  # a test of a heading
 
 
-def read_sheet(path: Path, is_time: IsSuch, is_known: IsSuch, part: Part = WHOLE) -> Sheet:
-    """Read all columns, under the header that has a heading which `is_time` accepts.
+def read_sheet(
+    path: Path, is_time: IsSuch, is_known: IsSuch, part: Part = WHOLE, name: str = "t"
+) -> Sheet:
+    """Read all columns, under the header that has a heading which `is_time` accepts for `name`.
 
     A column whose heading is not known may hold remarks or dates, and is then left out.
     """
@@ -73,7 +75,7 @@ def read_sheet(path: Path, is_time: IsSuch, is_known: IsSuch, part: Part = WHOLE
     grids = _chosen_sheets(path, part)
     blocks = _blocks(grids, all_columns) or _without_numbers(grids, all_columns)
     if not blocks:
-        raise _no_header(path, grids, "'t' beside a measured column")
+        raise _no_header(path, grids, f"{name!r} beside a measured column")
     for block in blocks:
         _refuse_unnamed_columns(path, block)
     return _joined(path, blocks, part, is_known)

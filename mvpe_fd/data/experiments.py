@@ -1,13 +1,14 @@
 """Reading a case's [data] tables, whose files have headings and units of their own."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..case.columns import Columns
+from ..case.dotted_keys import flattened
 from ..case.history_columns import differentiable_column
 from ..case.quantities import is_list
 from ..case.sections import Experiment
@@ -28,23 +29,24 @@ class _Source(NamedTuple):
     sd: str | float | None = None
 
 
-def changes_of(key: str, experiment: Experiment) -> dict[str, Any]:
-    """Return the experiment's table `set` by dotted key, whether or not the keys were quoted."""
-    if not isinstance(experiment.set or {}, Mapping):
-        raise InputError(f'{key}.set: must be a table, such as {{"parameters.depth" = 0.04}}.')
-    return flattened(experiment.set or {})
-
-
-def read_experiment(key: str, experiment: Experiment, columns: Columns, end: float) -> Measurements:
+def read_experiment(
+    key: str, experiment: Experiment, columns: Columns, end: float, against: str
+) -> Measurements:
+    """Read its file. The column `against` stands in the place of t."""
     if not isinstance(experiment.file, str | os.PathLike):
         raise InputError(f"{key}.file: must be a path in quotes.")
     part = Part(experiment.sheet, experiment.block)
     if experiment.columns is None:
-        return read_measurements(experiment.file, columns, end, part)
-    if not (isinstance(experiment.columns, Mapping) and "t" in experiment.columns):
-        raise InputError(f'{key}.columns: must be a table that has t, such as {{t = "Time, s"}}.')
-    stated = flattened(experiment.columns, leaf_keys=_FIELDS)
+        return read_measurements(experiment.file, columns, end, part, against)
+    is_table = isinstance(experiment.columns, Mapping)
+    stated = flattened(experiment.columns, leaf_keys=_FIELDS) if is_table else {}
+    if against not in stated:
+        example = 't = "Time, s"' if against == "t" else f'"{against}" = "its heading"'
+        raise InputError(
+            f"{key}.columns: must be a table that has {against}, such as {{{example}}}."
+        )
     sources = {name: _source(f"{key}.columns.{name}", entry) for name, entry in stated.items()}
+    sources["t"] = sources.pop(against)
     for name in sources.keys() - {"t"}:
         differentiable_column(columns, name, f"{key}.columns")
     wanted = [heading for name in ("t", *sources) for heading in sources[name].headings]
@@ -73,7 +75,9 @@ def read_experiment(key: str, experiment: Experiment, columns: Columns, end: flo
         raise InputError(
             f"{key}.columns.t: needs one heading, or one for each of {count} replicates."
         )
-    return merged([measurements_of(replicate(i), key, columns, end, True) for i in range(count)])
+    return merged(
+        [measurements_of(replicate(i), key, columns, end, True, against) for i in range(count)]
+    )
 
 
 def _source(key: str, entry: Any) -> _Source:
@@ -90,14 +94,3 @@ def _source(key: str, entry: Any) -> _Source:
         if not (name == "sd" and isinstance(value, str)):
             check_number(f"{key}.{name}", value, positive=name == "sd")
     return _Source(headings, **table)
-
-
-def flattened(table: Mapping[str, Any], leaf_keys: Collection[str] = ()) -> dict[str, Any]:
-    """Flatten nested tables into dotted keys. A table with one of `leaf_keys` is kept whole."""
-    found: dict[str, Any] = {}
-    for name, entry in table.items():
-        if isinstance(entry, Mapping) and not any(key in entry for key in leaf_keys):
-            found |= {f"{name}.{key}": value for key, value in flattened(entry, leaf_keys).items()}
-        else:
-            found[name] = entry
-    return found

@@ -29,20 +29,43 @@ class Measurements:
     notes: list[str]
 
 
-def read_measurements(data: Data, columns: Columns, end: float, part: Part = WHOLE) -> Measurements:
-    """Read a file or mapping, for a problem with these history columns and this end time."""
+def read_measurements(
+    data: Data, columns: Columns, end: float, part: Part = WHOLE, against: str = "t"
+) -> Measurements:
+    """Read a file or mapping, for a problem with these history columns and this end time.
+
+    The column `against` may take the place of t, and then has no bounds.
+    """
+
+    def is_the_abscissa(heading: str) -> bool:
+        bare = _UNIT.sub("", heading.strip()).strip().lower()
+        return _is_time(heading) if against == "t" else bare == against.lower()
+
     if isinstance(data, str | os.PathLike):
         source = str(data)
-        sheet = read_sheet(Path(data), _is_time, lambda text: bool(_readings(text, columns)), part)
+        sheet = read_sheet(
+            Path(data), is_the_abscissa, lambda text: bool(_readings(text, columns)), part, against
+        )
     else:
         source, sheet = "data", _sheet(data)
-    return measurements_of(sheet, source, columns, end)
+    if against != "t":
+        kept = [("t" if is_the_abscissa(n) else n, v) for n, v in sheet.columns if not _is_time(n)]
+        sheet = sheet._replace(columns=kept)
+    return measurements_of(sheet, source, columns, end, against=against)
 
 
 def measurements_of(
-    sheet: Sheet, source: str, columns: Columns, end: float, drop_late: bool = False
+    sheet: Sheet,
+    source: str,
+    columns: Columns,
+    end: float,
+    drop_late: bool = False,
+    against: str = "t",
 ) -> Measurements:
-    """Check a sheet's columns. Rows after the end time are refused, unless `drop_late` is set."""
+    """Check a sheet's columns. Rows after the end time are refused, unless `drop_late` is set.
+
+    Its column "t" stands for the one that it is `against`.
+    """
 
     def refuse(rows: np.ndarray, message: str) -> None:
         if rows.any():
@@ -62,13 +85,14 @@ def measurements_of(
         refuse(np.isinf(entries), f"{heading} is infinite")
         target[name] = entries
     if "t" not in values:
-        raise InputError(f"{source}: there is no column 't'.")
+        raise InputError(f"{source}: there is no column {against!r}.")
     t = values.pop("t")
-    refuse(np.isnan(t), "t is missing")
+    refuse(np.isnan(t), f"{against} is missing")
+    start, end = (0, end) if against == "t" else (-np.inf, np.inf)
     is_late = t > end * (1 + 1e-9)
     if not drop_late:
         refuse(is_late, f"t is not between 0 and time.end = {end:g}")
-    kept = (t >= 0) & ~is_late
+    kept = (t >= start) & ~is_late
     unusable = [
         n for n, v in values.items() if columns[n].why_no_derivative or np.isnan(v[kept]).all()
     ]
@@ -89,7 +113,7 @@ def measurements_of(
             refuse(lacking, f"{name}.sd must be positive")
 
     notes = [f"Left out, as text, empty or without a derivative: {ignored}."] if ignored else []
-    for rows, when in ((t < 0, "before t = 0"), (is_late, f"after time.end = {end:g}")):
+    for rows, when in ((t < start, "before t = 0"), (is_late, f"after time.end = {end:g}")):
         if rows.any():
             notes.append(f"{sheet.places[rows.argmax()]}: {rows.sum()} row(s) {when} are left out.")
     return Measurements(

@@ -15,11 +15,12 @@ from ..case.history_columns import history_columns
 from ..case.no_fluid import has_fluid
 from ..case.problem import Problem, with_dimension
 from ..case.quantities import entries, is_list, is_number, is_zero
-from ..case.sections import Value
+from ..case.sections import Time, Value, order_of
 from ..case.solid_laws import stated_laws
+from ..case.stages import stages_of
 from ..case.unchecked_problem import conditions_on
 from ..case.validation import check_dimension, refuse_a_normal
-from ..errors import InputError, point_text, unknown_name
+from ..errors import InputError, conflict, point_text, unknown_name
 from ..physics.boundary_condition import BoundaryCondition, DirichletCondition
 from ..physics.solid_law import SolidLaw
 from ..physics.tools.table import DRIVES, SLIDING_FORCE, sides_of, sticks
@@ -67,6 +68,8 @@ class MeshedProblem:
         For each probe, its cell and its barycentric coordinates there.
     measures : dict
         For each measure, whether it is over a side, and its mask of facets or cells.
+    stages : list of MeshedProblem
+        The problem of each stage; without any, this one. `columns` has those of all stages.
     """
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
@@ -131,6 +134,36 @@ class MeshedProblem:
             name = key.removeprefix("measures.").rpartition(".")[0]
             if key.startswith("measures.") and not self.measures[name][0]:
                 refuse_a_normal(problem, key, text)
+        if problem.stages:
+            self._stages = self.stages_with(durations_vary=False)
+            self.columns = {n: c for own in self._stages for n, c in own.columns.items()}
+
+    @property
+    def stages(self) -> list["MeshedProblem"]:
+        return self._stages if self.problem.stages else [self]
+
+    def stages_with(self, durations_vary: bool) -> list["MeshedProblem"]:
+        return list(stages_of(self.problem, self._place_stage, durations_vary))
+
+    def _place_stage(self, problem: Problem) -> "MeshedProblem":
+        meshed = MeshedProblem(problem, self.geometry)
+        for name in (n for n, cells in self.regions.items() if (cells != meshed.regions[n]).any()):
+            raise InputError(f"regions.{name}.where: a stage cannot move a region.")
+        return meshed
+
+    @property
+    def time(self) -> Time:
+        """The end of the whole run, the least tolerance of its stages, and their lowest order."""
+        if not self.problem.stages:
+            return self.problem.time
+        problems = [own.problem for own in self.stages]
+        times = [own.time for own in problems if own.stage.takes_time] or [self.problem.time]
+        return dataclasses.replace(
+            times[0],
+            end=problems[-1].stage.time_of_run(problems[-1].time.end),
+            order=min(map(order_of, times)),
+            tolerance=min((own.tolerance for own in times if own.tolerance), default=None),
+        )
 
     @cached_property
     def open_facets(self) -> np.ndarray:
@@ -274,7 +307,7 @@ class MeshedProblem:
         follows = self.problem.method.stiffness == "tangent"
         tool = PlacedTool.on(geometry, name, stated, numbers, facets, follows)
         tool.check(geometry, self.constrained)
-        if isinstance(stated.force, str) and not sticks(stated):
+        if isinstance(stated.force, str) and not (sticks(stated) or self.problem.stages):
             self._refuse_a_pull(f"{key}.force", stated.force)
         return tool
 
@@ -385,7 +418,7 @@ class MeshedProblem:
 
     def _conflict(self, key: str, other_key: str, facets: np.ndarray) -> InputError:
         place = point_text(self.geometry.facet_centres[facets][0])
-        return InputError(f"{key} conflicts with {other_key}: both act on the facet at {place}.")
+        return conflict(key, other_key, f"both act on the facet at {place}")
 
     def _locate(self, name: str) -> tuple[int, np.ndarray]:
         point = np.array(self.problem.probes[name], dtype=float)

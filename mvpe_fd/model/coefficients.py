@@ -94,9 +94,12 @@ class Coefficients:
     """Converts a problem's values to UFL, and keeps track of the Functions behind them.
 
     Keys in `apart` get a copy of their Function, so that each can have a derivative of its own.
+    The stages of a protocol have their numbers and such copies in `shared`, by the user's key.
 
     Attributes
     ----------
+    t, time, pace
+        The time of the steps, which starts at zero in each stage; the run's; and `Fields.pace`.
     values, by_key : dict
         By dotted key: each value as UFL, and the Function of each that is a number, or is one.
     originals, mentions : dict
@@ -110,10 +113,16 @@ class Coefficients:
         them.
     """
 
-    def __init__(self, meshed: MeshedProblem, mesh: Any, apart: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        meshed: MeshedProblem,
+        mesh: Any,
+        apart: Collection[str],
+        shared: dict[str, fd.Function],
+    ) -> None:
         self.problem = problem = meshed.problem
         self._curves = meshed.curves
-        self.mesh, self._apart = mesh, apart
+        self.mesh, self._apart, self.shared = mesh, apart, shared
         self._tensor_size = 3 if meshed.geometry.is_axisymmetric else meshed.geometry.dimension
         self.placeholders = {
             name: self._placeholder() for name in (*STATE_NAMES, *problem.value_names)
@@ -141,6 +150,9 @@ class Coefficients:
             for name, value in problem.parameters.items()
             if not isinstance(value, str)
         }
+        stage = problem.stage
+        self.time = self._translate(self._definitions.parse("t")) if stage.name else self.t
+        self.pace: Any = self.real(1.0) if stage.has_equilibria else 1
         for name, text in problem.definitions.texts.items():
             self.parameters[name] = self.convert(f"parameters.{name}", text)
 
@@ -148,6 +160,12 @@ class Coefficients:
         function = Number(self._real_space, val=float(value))
         self.reals.add(function)
         return function
+
+    def end(self) -> float:
+        """Return the end of the steps, at the present numbers."""
+        if text := self.problem.stage.end:
+            return float(self._value_of(self._definitions.parse(text)))
+        return float(self.problem.time.end)
 
     def set_time(self, t: float) -> None:
         self.t.dat.data[0] = t
@@ -197,14 +215,16 @@ class Coefficients:
         if takes_fields(value):
             self.laws[placeholder := self._placeholder()] = key or "a function", value
             return placeholder
+        _, source = self.problem.stage.source_of(key or "")
         if is_number(value):
-            value = self.real(value)
+            value = self.shared.setdefault(source, self.real(value)) if key else self.real(value)
+            self.reals.add(value)
         elif not isinstance(value, Expr):
-            value = self.call(key or "a function", value, self.x, self.t)
+            value = self.call(key or "a function", value, self.x, self.time)
         if any(domain is not self.mesh for domain in extract_domains(value)):
             raise InputError(f"{key}: it lives on another mesh. Pass that mesh to the Problem.")
-        if key in self._apart and isinstance(value, fd.Function):
-            original, value = value, value.copy(deepcopy=True)
+        if source in self._apart and isinstance(value, fd.Function):
+            original, value = value, self.shared.setdefault(source, value.copy(deepcopy=True))
             self.originals[value] = original
         if key and isinstance(value, fd.Function | fd.Constant):
             self.by_key[key] = value

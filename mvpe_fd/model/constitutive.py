@@ -75,7 +75,10 @@ class Constitutive:
         self._region, self._boundary = cache(self._region_indicator), cache(self._side_indicator)
         # A map must not have the name of a key, as that of a species would.
         self.maps = {name: f"the map of {name}" if "." in name else name for name in maps}
-        self.perturbations = {label: fd.Function(domain.cell_space) for label in self.maps.values()}
+        self.perturbations = {
+            label: model.coefficients.shared.setdefault(label, fd.Function(domain.cell_space))
+            for label in self.maps.values()
+        }
         self.mapped: dict[str, Expr] = {}
         self.values = self._values()
         self._indicators = {
@@ -106,7 +109,8 @@ class Constitutive:
         strain = state["strain"] if has_rate_law(problem) else zero
         inelastic = state.get("inelastic", zero) if has_hyperelastic_law(problem) else None
         with_placeholders = kind(
-            t=coefficients.t,
+            t=coefficients.time,
+            pace=coefficients.pace,
             x=coefficients.x,
             state=state,
             displacement=state["u"],

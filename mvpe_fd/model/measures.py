@@ -282,7 +282,8 @@ def _choose(comm: Comm, choose: Callable[..., Any], values: np.ndarray) -> float
 
 
 FORMULAS: dict[str, Callable[..., Any]] = {
-    "time": lambda _model: lambda level: level.t,
+    "time": lambda model: lambda level: model.problem.stage.time_of_run(level.t),
+    "stage": lambda model: lambda _level: model.problem.stage.index + 1,
     "iterations": lambda _model: lambda level: level.newton,
     "total variation": lambda model: Integral(total_variation(model.shown)),
     "volume": volume,

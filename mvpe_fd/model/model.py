@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,21 +14,18 @@ from ufl import Form
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from ..case import dotted_keys
-from ..case.differentiable_keys import control_keys, keys_that_share
-from ..case.problem import Problem, varied
-from ..case.quantities import NORMAL_NAMES, given, is_number
-from ..case.sections import Box, MeshFile, Value, degree_of, order_of
+from ..case.problem import Problem
+from ..case.quantities import NORMAL_NAMES, given
+from ..case.sections import Value, degree_of, order_of
 from ..case.solid_laws import (
-    grows,
     has_hyperelastic_law,
     has_nonlinear_term,
     splits_large_strains,
     stated_laws,
 )
-from ..errors import InputError
+from ..case.stage_info import EQUILIBRIUM
 from ..fem.cell_values import CellTable, CellValues
-from ..fem.domain import Domain, distribute
+from ..fem.domain import Domain
 from ..fem.quadrature import Quadrature
 from ..fem.spaces import Spaces
 from ..mesh.checks.coefficient_checks import CoefficientChecks
@@ -48,6 +44,7 @@ from ..physics.term import Term
 from ..physics.weak_drain import WeakDrain
 from .coefficients import Coefficients
 from .constitutive import Constitutive, state_value
+from .equilibrium import dilation
 from .result_arrays import ResultArrays
 from .step_forms import StepForms
 from .user_physics import check_extensions, check_growth_is_felt, check_rest
@@ -62,10 +59,10 @@ T = TypeVar("T")
 
 
 class Model:
-    """Builds everything that a run needs, once. Afterwards only the values in it change.
+    """Builds everything that one stage needs, once. Afterwards only the values in it change.
 
-    `maps` and `wrt` are the coefficients and the keys that will be differentiated by. `changing`
-    are any further keys whose numbers may change.
+    `maps` are the coefficients that will be differentiated by. If it `may_grow`, it has the field
+    for that. `apart` and `shared` are those of `Coefficients`.
 
     Attributes
     ----------
@@ -87,23 +84,21 @@ class Model:
     def __init__(
         self,
         meshed: MeshedProblem,
-        comm: Comm | None = None,
-        maps: Sequence[str] = (),
-        wrt: Sequence[str] = (),
-        changing: Sequence[str] = (),
+        mesh: fd.MeshGeometry,
+        may_grow: bool,
+        maps: Sequence[str],
+        apart: Collection[str],
+        shared: dict[str, fd.Function],
     ) -> None:
-        mesh = meshed.problem.mesh
-        if isinstance(mesh, Box | MeshFile):
-            mesh = distribute(meshed.geometry, comm or fd.COMM_WORLD)
         self.meshed, self.domain = meshed, Domain(mesh, meshed.geometry)
-        problem, self._may_grow = meshed.problem, grows(meshed.problem, [*maps, *wrt, *changing])
+        problem, self._may_grow = meshed.problem, may_grow
         self.terms = _terms_of(meshed, self._may_grow)
         self.sides, self.stabilisation = self._only(Sides), self._only(Stabilisation)
         self.drain, self.tangents = self._only(WeakDrain), self._only(Tangents)
         check_fields(self.terms)
         self.spaces = Spaces(self.domain, _fields_of(meshed, self.terms))
         self.rule = _quadrature(problem, self.domain, self.spaces)
-        self.coefficients = Coefficients(meshed, mesh, keys_that_share(problem, wrt))
+        self.coefficients = Coefficients(meshed, mesh, apart, shared)
         self.initial = self.coefficients.section("initial", problem.initial)
         self.splits_steps = splits_large_strains(problem, meshed.geometry.dimension)
         # A repeated step needs two past levels, and so do the parts of a split one.
@@ -117,7 +112,7 @@ class Model:
         check_extensions(self)
         self.forms = StepForms(self)
         self._sampled: dict[int, CellValues] = {}
-        self._adopt(meshed)
+        self.adopt(meshed)
         check_rest(meshed, self.domain, self.old)
 
     @property
@@ -153,70 +148,34 @@ class Model:
         """The number of unknowns, on all ranks."""
         return int(total(self.comm, np.count_nonzero(~self.unused)))
 
-    def can_vary(self, keys: Sequence[str]) -> bool:
-        """False if these keys would make a hyperelastic solid grow, for which it has no field."""
-        needs_field = has_hyperelastic_law(self.problem) and grows(self.problem, keys)
-        return self._may_grow or not needs_field
-
-    def change_numbers(self, numbers: Mapping[str, float]) -> None:
-        """Give keys of `coefficients.by_key` new values. No `where` may depend on them."""
-        self._set_numbers(numbers)
-        self.follow_numbers(numbers)
-
-    def take_numbers(self, numbers: Mapping[str, float]) -> bool:
-        """Do as `change_numbers` if a new model for these numbers would be built alike.
-
-        Return whether it would. A zero leaves terms out, as an infinite kappa does.
-        """
-        try:
-            keys = {control_keys(self.problem, key)[0]: value for key, value in numbers.items()}
-        except InputError:  # such as a size of the mesh, or a parameter in a `where`
-            return False
-        for key, value in keys.items():
-            before = self.problem[key] if key in self.coefficients.by_key else None
-            if not is_number(before) or self.coefficients.by_key[key].was_read:
-                return False
-            if before != value and {before, value} & {0, math.inf}:
-                return False
-        meshed = MeshedProblem(varied(self.problem, keys), self.geometry)
-        if not (self.can_vary(list(keys)) and self.has_the_fields_of(meshed)):
-            return False
-        if _built_into_forms(meshed) != _built_into_forms(self.meshed):
-            return False
-        self._set_numbers(keys)
-        self._adopt(meshed)
-        return True
-
-    def _set_numbers(self, numbers: Mapping[str, float]) -> None:
-        assert self.can_vary(list(numbers))
-        for key, value in numbers.items():
-            self.coefficients.by_key[dotted_keys.normal(key)].dat.data[0] = value
+    def is_built_like(self, meshed: MeshedProblem) -> bool:
+        """Whether a problem with other numbers would get the same forms."""
+        is_alike = _built_into_forms(meshed) == _built_into_forms(self.meshed)
+        return is_alike and self.has_the_fields_of(meshed)
 
     def has_the_fields_of(self, meshed: MeshedProblem) -> bool:
         fields = _fields_of(meshed, _terms_of(meshed, self._may_grow))
         return fields == list(self.spaces.fields.values())
 
-    def follow_numbers(self, numbers: Mapping[str, float]) -> None:
-        """Note new numbers in the problem, but not in the forms. Raise InputError if illegal."""
-        self._adopt(MeshedProblem(varied(self.problem, numbers), self.geometry))
+    def all_forms(self) -> list[Form]:
+        return [*self.forms.start.forms(), *self.forms.step.forms()]
 
-    def user_inputs(self, more: Sequence[Form] = ()) -> list[Any]:
-        """Return the user's Functions and Constants, in the model's forms and in `more`.
+    def own_functions(self) -> set:
+        """Return the Functions and Constants in its forms that are not the user's."""
+        work = self.work
+        return {*work.past, work.unknown, *self.coefficients.reals, *self.domain.fixed_functions}
+
+    def user_inputs(self, more: Sequence[Form] = (), others: Collection = ()) -> list[Any]:
+        """Return the user's Functions and Constants in its forms and in `more`, but the `others`.
 
         A script may change these between steps.
         """
-        forms = [*self.forms.start.forms(), *self.forms.step.forms(), *more]
-        found = [item for form in forms for item in extract_type(form, (fd.Function, fd.Constant))]
+        forms = [*self.all_forms(), *more]
+        found = {item for form in forms for item in extract_type(form, (fd.Function, fd.Constant))}
         if self.problem.mesh is self.domain.mesh:
-            found.append(self.domain.mesh.coordinates)
-        own = {
-            *self.work.past,
-            self.work.unknown,
-            *self.coefficients.reals,
-            *self.domain.fixed_functions,
-        }
-        # In one order on all ranks.
-        return sorted(set(found) - own, key=lambda item: (type(item).__name__, item.count()))
+            found.add(self.domain.mesh.coordinates)
+        found = found.difference(self.own_functions(), others)
+        return sorted(found, key=lambda item: (type(item).__name__, item.count()))  # on all ranks
 
     def sample(self, value: Value, t: float) -> np.ndarray:
         """Return one of the problem's values at the centres of this rank's cells."""
@@ -251,12 +210,16 @@ class Model:
         values = ufl.as_vector([state_value(self.old, name) for name in names])
         return names, CellValues(self.domain, values)
 
-    def _adopt(self, meshed: MeshedProblem) -> None:
+    def adopt(self, meshed: MeshedProblem) -> None:
+        """Note a problem with other numbers, but not in the forms. Raise InputError if illegal."""
         own = RankCells(self.domain.own, self.domain.own_cells, self.comm)
         samples = CoefficientChecks(meshed, self.sample, own)
         samples.check_start()
         check_growth_is_felt(meshed.problem, self.old, self.coefficients)
         self.meshed, self.samples = meshed, samples
+        self.work.dilation, stage = dilation(samples, self.comm), meshed.problem.stage
+        if stage.kind == EQUILIBRIUM:
+            self.coefficients.pace.dat.data[0] = stage.takes_time / self.work.dilation
 
 
 def _terms_of(meshed: MeshedProblem, may_grow: bool) -> list[Term]:

@@ -34,7 +34,8 @@ class Step(NamedTuple):
     time within which a prescribed displacement is caught up with, while its velocity is followed.
 
     A step `is_trial` if the next one `is_repeat` of it, with the stiffness that it has found. An
-    extrapolation of −1 takes the repeat back to the trial's start.
+    extrapolation of −1 takes the repeat back to the trial's start. `stage` is the index of its
+    stage, in whose own time t counts.
     """
 
     t: float
@@ -46,6 +47,7 @@ class Step(NamedTuple):
     lag: float = 0.0
     is_trial: bool = False
     is_repeat: bool = False
+    stage: int = 0
 
     @property
     def dt(self) -> float:
@@ -71,12 +73,15 @@ class Workspace:
 
     Measures read `state`, which is the latest of these. Forms are compiled once for these
     Functions, so whoever assembles one must first load the values that it should see.
+
+    An equilibrium is found by steps that the fast processes take as `dilation` times as long.
     """
 
     def __init__(self, spaces: Spaces, coefficients: Coefficients, levels: int) -> None:
         self.unknown = fd.Function(spaces.unknown)
         self.past = [fd.Function(spaces.state) for _ in range(levels)]
         self.state = self.past[0]
+        self.step, self.dilation = Step(0.0, 1.0), 1.0  # the step that was loaded last
         self._coefficients = coefficients
 
     def load(self, level: TimeLevel) -> None:
@@ -90,7 +95,8 @@ class Workspace:
 
     def load_step(self, step: Step) -> None:
         self._coefficients.set_time(step.time_of_data)
-        self._coefficients.dt.dat.data[0] = step.dt
+        self.step = step
+        self._coefficients.dt.dat.data[0] = step.dt * self.dilation
         self._coefficients.extrapolation.dat.data[0] = step.extrapolation
-        self._coefficients.retardation.dat.data[0] = step.retardation
+        self._coefficients.retardation.dat.data[0] = step.retardation * self.dilation
         self._coefficients.lag.dat.data[0] = step.lag

@@ -104,6 +104,10 @@ class BoundaryCondition:
         """The field whose equation it acts on: "w", "p" or "species.NAME"."""
         return f"species.{self.key.rpartition('.')[2]}" if self.name in BY_SPECIES else self.acts_on
 
+    @property
+    def side(self) -> str:
+        return self.key.removeprefix("boundary.").rpartition(f".{self.name}")[0]
+
     def virtual_work(self, value: Expr, f: Fields, test: Symbols, surface: Surface) -> Expr:
         """Return traction · test["w"] or inflow × test["p"], times `surface.area`, without `ds`.
 

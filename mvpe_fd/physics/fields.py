@@ -75,6 +75,7 @@ class Fields:
     invariants: Invariants | None = None  # to take the place of those of b
     driving_pressure: Expr | None = None  # the continuous one, if `pressure` jumps
     relaxation_rate: Expr = 0  # 1/τ, if these are the fields of a branch
+    pace: Expr = 1  # of the slow processes, such as growth. It is next to zero in an equilibrium.
 
     def replace(self, **fields: Expr) -> Fields:
         """A copy with other fields: `f.replace(strain=...)` evaluates a law for another strain."""
@@ -168,7 +169,10 @@ class Fields:
     def solid(self) -> SolidLaw:
         """The solid's law, with the material's values."""
         branches = [(branch.mu, branch.lambda_, branch.rate) for branch in self._branches]
-        return solid_of(self._layers, given(self.material) | {"branches": branches})
+        values = given(self.material)
+        return solid_of(
+            self._layers, values | {"branches": branches, "alpha": self.pace * values["alpha"]}
+        )
 
     @cached_property
     def springs(self) -> dict[str, Fields]:
@@ -207,12 +211,12 @@ class Fields:
     @cached_property
     def growth(self) -> Expr:
         """The rate at which elastic strain is lost: the growth law plus the prescribed growth."""
-        return self.remodelling + self.load.growth
+        return self.remodelling + self.pace * self.load.growth
 
     @cached_property
     def remodelling(self) -> Expr:
         """The growth law, by default α ε. In a Maxwell branch, ε/τ is added."""
-        return self.law("growth") + self.relaxation_rate * self.strain
+        return self.pace * self.law("growth") + self.relaxation_rate * self.strain
 
     @cached_property
     def permeability(self) -> Expr:

@@ -56,6 +56,9 @@ class SpeciesInflow(Inflow):
     acts_on = "species"
     has_column = False
 
+    def virtual_work(self, value: Expr, f: Fields, test: Symbols, surface: Surface) -> Expr:
+        return f.pace * super().virtual_work(value, f, test, surface)
+
     def drains(self, depends_on: DependsOn) -> bool:
         return False
 

@@ -22,7 +22,8 @@ class Rates(NamedTuple):
         The fields after the step, and those before it, the latest first.
     dt, extrapolation, retardation
         BDF2 is a backward Euler step of length `dt` from y° + `extrapolation` (y° − y°°). The
-        `retardation` time is that of the extra viscosity with which a large jump is taken.
+        `retardation` time is that of the extra viscosity with which a large jump is taken. In an
+        equilibrium, `dt` is so long that all fast processes end, and the clock moves by far less.
 
     Examples
     --------
@@ -35,6 +36,11 @@ class Rates(NamedTuple):
     dt: Expr
     extrapolation: Expr
     retardation: Expr
+
+    @property
+    def slow_dt(self) -> Expr:
+        """The length of the step on the clock. It is `dt`, but in an equilibrium."""
+        return self.new.pace * self.dt
 
     def before(self, y: Callable[[Fields], Expr]) -> Expr:
         """The value y° from which a backward Euler step of length `dt` starts."""
@@ -52,4 +58,4 @@ class Rates(NamedTuple):
 
     def slow(self, y: Callable[[Fields], Expr], rate: Expr) -> Expr:
         """The residual of dy/dt = `rate` in a process that follows the clock, such as growth."""
-        return self.fast(y) - rate
+        return self.fast(y) - self.new.pace * rate

@@ -12,7 +12,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..case.quantities import VECTOR
+from ..case.quantities import VECTOR, is_list
 from ..case.sections import degree_of
 from ..case.unchecked_problem import has_inertia
 from ..errors import InputError
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from .fields import Fields
     from .rates import Rates
 
+_ORIGIN = "origin.boundary."  # starts the name of the displacement from which a stage's counts
+
 
 class AppliedCondition(NamedTuple):
     """A boundary condition with its value as UFL, and the Function that is 1 on its facets.
@@ -52,13 +54,32 @@ class Sides(Term):
 
     def __init__(self, meshed: MeshedProblem) -> None:
         super().__init__()
-        self._motion = ("CG", degree_of(meshed.problem.method))
+        self._motion, stage = ("CG", degree_of(meshed.problem.method)), meshed.problem.stage
+        moved = [c for c in meshed.conditions if isinstance(c, Displacement)]
+        self._origins = {
+            c.key: _ORIGIN + c.side for c in moved if stage.changes(f"boundary.{c.side}.")
+        }
 
     def fields(self) -> list[StateField]:
+        origins = dict.fromkeys(self._origins.values())
         return [
             StateField(REACTIONS["w"], UPDATED, VECTOR, self._motion, is_result=False),
             StateField(REACTIONS["p"], UPDATED, is_result=False),
+            *(StateField(name, UPDATED, VECTOR, self._motion, is_result=False) for name in origins),
         ]
+
+    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
+        """A displacement that has been set since counts from where the side now is."""
+        model, u = self.model, before.spaces.at_nodes("u", old)
+        for key, name in self._origins.items():
+            condition, origin = model.meshed.condition(key), model.spaces.at_nodes(name, state)
+            for axis in model.meshed.constrained_axes(condition):
+                entry = f"{key}.{axis}" if is_list(condition.value) else key
+                if model.problem.stage.is_set_since(entry, before.problem.stage):
+                    origin[:, axis] = u[:, axis]
+
+    def updates(self, f: Fields, rate: Rates) -> Symbols:
+        return {name: rate.past[0].state[name] for name in self._origins.values()}
 
     def set_up(self, model: Model) -> None:
         super().set_up(model)
@@ -94,6 +115,11 @@ class Sides(Term):
                 indicator = self.model.domain.facet_indicator(condition.facets & ~covered)
             is_component = condition.field == "w" and not value.ufl_shape
             axis = condition.prescribed(dimension)[0] if is_component else None
+            if condition.key in self._origins:
+                origin = rate.past[0].state[self._origins[condition.key]]
+                value = value + (origin if axis is None else origin[axis])
+            if condition.is_rate:
+                value = f.pace * value
             if isinstance(condition, Displacement):
                 value = self._velocity_towards(value, axis, rate)
             values.append(OnFacets(condition.field, value, indicator, axis))
@@ -112,7 +138,9 @@ class Sides(Term):
         coefficients = self.model.coefficients
         value = coefficients.quantity(condition.key, condition.name, condition.value)
         if isinstance(condition, PrescribedDisplacement):
-            known = SimpleNamespace(**{n: vars(coefficients)[n] for n in ("x", "t", "parameters")})
+            known = SimpleNamespace(
+                x=coefficients.x, t=coefficients.time, parameters=coefficients.parameters
+            )
             value = coefficients.call(condition.key, condition.displacement, value, known)
             if value.ufl_shape != coefficients.x.ufl_shape:
                 raise InputError(f"{condition.key}: displacement must return a vector, like f.x.")

@@ -75,7 +75,7 @@ class Spring(Term):
         return field == of_branch("inelastic", self.name)
 
     def _rate_of_loss(self, f: Fields) -> Expr:
-        return f.material.alpha + f.springs[self.name].relaxation_rate
+        return f.pace * f.material.alpha + f.springs[self.name].relaxation_rate
 
     def _strain_evolution(self, strain: Expr, zeta: Expr, rate: Rates) -> Form:
         """∫ [D(J ε)/Dt − J S] : ζ, with the source S of the solid's law
@@ -83,11 +83,9 @@ class Spring(Term):
         In a region with a hyperelastic law, the unknown `strain` only follows that law's own.
         """
         f, rule = rate.new, self.model.rule
-        J, alpha = f.volume_ratio, f.material.alpha + f.relaxation_rate
-        evolution = rate.slow(
-            lambda own: own.volume_ratio * (strain if own is f else own.strain),
-            J * f.solid.strain_source(f),
-        )
+        J, alpha = f.volume_ratio, f.pace * f.material.alpha + f.relaxation_rate
+        change = rate.fast(lambda own: own.volume_ratio * (strain if own is f else own.strain))
+        evolution = change - J * f.solid.strain_source(f)
         following = J * (1 / rate.dt + alpha) * (strain - f.strain)
         dx = rule.dx(2 * rule.strain_degree, alpha, f.load.growth, uses_laws=True)
         return inner(f.solid.if_hyperelastic(following, evolution), zeta) * dx
@@ -98,11 +96,11 @@ class Spring(Term):
         A user's growth law gives a rate g in the present axes. F⁻¹ g F then joins Γ, in place of α.
         """
         f = rate.new
-        F, G, growth = f.deformation_gradient, f.G, f.load.growth
+        F, G, growth = f.deformation_gradient, f.G, f.pace * f.load.growth
         if self.model.problem.laws.growth:
             loss = ufl.sym((growth + ufl.inv(F) * f.remodelling * F) * G)
         else:
-            alpha = f.material.alpha + f.relaxation_rate
+            alpha = f.pace * f.material.alpha + f.relaxation_rate
             loss = ufl.sym(growth * G) - alpha / 2 * (ufl.inv(F) * ufl.inv(F).T - G)
         change = rate.fast(lambda own: own.inelastic)
         if self.model.problem.method.steps == "corrected":

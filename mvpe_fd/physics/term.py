@@ -18,6 +18,7 @@ from .extensions import check_new_keys, is_extension, register
 from .state_fields import SOLVED, short_name
 
 if TYPE_CHECKING:
+    import numpy as np
     from ufl import Form, Measure
     from ufl.core.expr import Expr
 
@@ -38,7 +39,7 @@ TERMS: dict[str, type[Term]] = {}  # those that have a table of the case file, b
 METHODS = ("fields", "initial", "stress", "softening", "energy", "residual", "updates", "values")
 _CORE_TABLES = (
     "mesh material load initial time method output units laws regions boundary measures data "
-    "probes parameters tables curves uncertain format versions terms"
+    "probes parameters tables curves uncertain format versions terms stages stage"
 )
 
 
@@ -259,6 +260,12 @@ class Term:
         They are assembled again whenever the functional under "checksum" changes.
         """
         return {}
+
+    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
+        """Set its fields in the first `state` of a stage, from the `old` one of the model `before`.
+
+        Those that both models have are already copied. It may only copy entries, or set zeros.
+        """
 
     def safeguard(self, equations: NonlinearSystem) -> Safeguard | None:
         return None

@@ -88,6 +88,16 @@ class WeakDrain(Term):
             {} if pressure is None else {n: where(self._has_side[n], pressure) for n in self.names}
         )
 
+    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
+        """Where a stage opens a drain, the inner pressure starts as the continuous one."""
+        spaces, vertices = self.model.spaces, self.model.domain.ids(self.model.spaces["p"])
+        for colour, name in enumerate(self.names):
+            own, is_used = state[spaces.slices[name]], self.model.meshed.interfaces.sides[vertices]
+            was_used = (
+                name in before.drain.names and before.meshed.interfaces.sides[vertices, colour]
+            )
+            own[:] = is_used[:, colour] * np.where(was_used, own, old[before.spaces.slices["p"]])
+
     def unused(self, test: Symbols) -> Form:
         """Return a form that is positive in the rows of the inner fields that no cell uses."""
         rows = (ufl.conditional(self._has_side[n] < 0.5, 1.0, 0.0) * test[n] for n in self.names)

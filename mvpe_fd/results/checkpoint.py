@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ from .folder import RESUME_FORMAT, replacing, require_readable
 
 _GROUP = "/mvpe_fd"
 _COARSE_TIMES = "coarse times"  # of the run that estimates the error; older checkpoints have none
+_STAGE = "stage"  # its index. All times are that stage's own.
 
 
 class Header(NamedTuple):
@@ -53,6 +54,8 @@ def save_checkpoint(
         if levels
     }
     notes = restart.notes | {_COARSE_TIMES: [level.t for level in restart.coarse]}
+    if model.problem.stage.name:
+        notes[_STAGE] = model.problem.stage.index
 
     def write() -> None:
         image = io.BytesIO()  # built in memory, since HDF5 does not survive a failed write
@@ -81,7 +84,8 @@ def read_header(path: Path, fixed_step: float) -> Header:
 
 
 @no_annotations
-def load_checkpoint(path: Path, header: Header, driver: Driver) -> Accepted:
+def load_checkpoint(path: Path, header: Header, drivers: Sequence[Driver]) -> Accepted:
+    driver = drivers[header.notes.get(_STAGE, 0)]
     with _reading(path):
         if header.version == 1:
             t, step = header.times[0], header.notes["step"]

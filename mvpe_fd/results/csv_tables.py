@@ -1,10 +1,12 @@
-"""history.csv and sweep.csv. Numbers are written in full, so they read back exactly."""
+"""The tables of results. Numbers are written in full, so they read back exactly."""
 
 import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .folder import write_text, writing
 
@@ -19,7 +21,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
-def append_row(path: Path, row: Mapping[str, float]) -> None:
+def append_row(path: Path, row: Mapping[str, float | None]) -> None:
     with writing(path), path.open("ab", buffering=0) as file:
         size = file.tell()
         line = csv_text([row.values()] if size else [row.keys(), row.values()]).encode()
@@ -47,4 +49,19 @@ def keep_rows(path: Path, count: int, names: Sequence[str]) -> None:
 
 def read_history(path: Path) -> dict[str, list[float]]:
     header, *rows = csv.reader(whole_lines(path))
-    return {name: [float(row[index]) for row in rows] for index, name in enumerate(header)}
+    return {name: [float(row[index] or "nan") for row in rows] for index, name in enumerate(header)}
+
+
+def write_oscillation(folder: Path, stage: str, table: Mapping[str, np.ndarray]) -> None:
+    rows = np.transpose(list(table.values())).tolist()
+    write_text(folder / f"oscillation.{stage}.csv", csv_text([list(table), *rows]))
+
+
+def read_oscillations(folder: Path) -> dict[str, dict[str, np.ndarray]]:
+    """Return the table of each oscillation of a run, by the name of its stage."""
+    return {
+        path.stem.removeprefix("oscillation."): {
+            n: np.array(v) for n, v in read_history(path).items()
+        }
+        for path in sorted(folder.glob("oscillation.*.csv"))
+    }

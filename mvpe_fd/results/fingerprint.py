@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..fem.cell_values import CellValues
 from ..migrations import mesh_as_stored, upgraded_identity
 from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import total
 from ..physics.extensions import source_of
 from ..physics.fields import Fields
@@ -33,14 +34,36 @@ from .folder import require_readable
 class Fingerprint:
     """Describes a problem by dotted key, when called. Times, output and solver are left out.
 
+    Of the stages' durations, only the last may change. `stored` is as for `_OfOneStage`.
+    """
+
+    def __init__(self, protocol: Protocol, stored: Mapping[str, Any] | None = None) -> None:
+        time = protocol.models[0].problem.time
+        stored = stored or {"time.step": float(time.step or first_step(time)), CASE_FORMAT: FORMAT}
+        self._stages = [(own.problem.stage, _OfOneStage(own, stored)) for own in protocol.models]
+        self._stated = protocol.problem.stages
+
+    def __call__(self) -> dict[str, Any]:
+        found = dict(self._stages[0][1]())
+        for stage, own in self._stages if self._stated else ():
+            stated, prefix = self._stated[stage.name], f"stages.{stage.name}"
+            found |= {f"{key} in {prefix}": value for key, value in own().items()}
+            found[prefix] = json.dumps(
+                [stage.index, stage.kind, stated.frequencies, stated.drive, [*(stated.set or ())]]
+            )
+            found[f"{prefix}.duration"] = stage.takes_time if stage.is_last else stage.duration
+        return found
+
+
+class _OfOneStage:
+    """Describes the problem of one model.
+
     It is taken anew at each call if a script may have changed its Functions or Constants. UFL
     values are sampled at multiples of the step that the run began with. `stored` is the
     fingerprint of a run that is resumed.
     """
 
-    def __init__(self, model: Model, stored: Mapping[str, Any] | None = None) -> None:
-        time = model.problem.time
-        stored = stored or {"time.step": float(time.step or first_step(time)), CASE_FORMAT: FORMAT}
+    def __init__(self, model: Model, stored: Mapping[str, Any]) -> None:
         self._step, self._mesh = stored["time.step"], stored.get("mesh")
         self._format = {CASE_FORMAT: stored[CASE_FORMAT]} if CASE_FORMAT in stored else {}
         self._model, self._may_change = model, bool(model.user_inputs())
@@ -141,6 +164,8 @@ def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t
     """Raise InputError unless the fingerprint is as it was `before`, at time t of the run."""
     for key in changed_keys(upgraded_identity(before, now), now):
         advice = "Only [time], [output], [units] and the solver's settings may change."
+        if any(name.startswith("stages.") for name in before):
+            advice += " So may the duration of the last stage."
         if isinstance(now.get(key), list):
             advice += f" What a script sets between steps must be as it left it after t = {t:g}."
         raise InputError(f"{describe_change(key, before, now, out)} {advice}")

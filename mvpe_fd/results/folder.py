@@ -18,14 +18,18 @@ from . import CASE_FORMAT, RESUMABLE, SUFFIXES
 FORMAT = 1  # of results
 RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
 _MARK = "Drawn by mvpe_fd"
-_STILLS = [f"{name}.{suffix}" for name in ("tissue", "history", "contact") for suffix in SUFFIXES]
+_STILLS = [
+    f"{name}.{suffix}"
+    for name in ("tissue", "history", "contact", "oscillation")
+    for suffix in SUFFIXES
+]
 PICTURES_OF_A_RUN = [*_STILLS, "animation.gif"]
 # Deleted in this order, so that an interruption never leaves a checkpoint without its history.
 FILES = {
     "run": [
         "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
         "fields/step_*.vtu", "moments/step_*.vtu", "regions.npz", *PICTURES_OF_A_RUN, "tools.pvd",
-        "tools/step_*.vtu", "run.json",
+        "tools/step_*.vtu", "oscillation.*.csv", "run.json",
     ],
     "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [

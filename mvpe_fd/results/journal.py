@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..case.dotted_keys import flattened
 from ..case.quantities import components
 from ..case.solid_laws import extensions_of
 from ..case.unchecked_problem import FORMAT
-from ..data.experiments import flattened
 from ..errors import InputError
 from ..mesh.meshed_problem import MeshedProblem
 from ..migrations import upgraded_identity
@@ -66,4 +66,6 @@ def plain_keys(meshed: MeshedProblem) -> dict[str, Any]:
     found |= {f"tables.{name}": digest(c.x, c.y) for name, c in meshed.stated_curves.items()}
     classes = extensions_of(meshed.problem)
     found |= {f"the class of {key}": source_of(kind) for key, kind in classes.items()}
+    if meshed.problem.stages:
+        found["the order of stages"] = json.dumps(list(meshed.problem.stages))
     return found | {"the order of regions": json.dumps(list(meshed.problem.regions))}

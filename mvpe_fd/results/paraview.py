@@ -53,6 +53,9 @@ def write_series(folder: Path, frames: Sequence[tuple[int, float]], kind: str = 
 
 def index_stored_frames(folder: Path, times: Sequence[float]) -> None:
     """Write the PVD files anew, for the frames that are there. `times` are those of all steps."""
+    times = list(times)
+    for step in range(1, len(times)):  # ParaView would draw frames of one time over each other
+        times[step] = max(times[step], times[step - 1] + 1e-12 * (times[step - 1] or 1e-3))
     for kind in ("fields", "tools"):
         write_series(folder, [(step, times[step]) for step in stored_steps(folder, kind)], kind)
 

@@ -4,27 +4,30 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..parallel import on_root, warn
-from ..stepping.driver import Accepted, Driver
+from ..stepping.driver import Accepted
+from ..stepping.protocol_driver import ProtocolDriver
 from . import csv_tables, folder
 from .checkpoint import Header, load_checkpoint, read_header
 from .fingerprint import Fingerprint, read_identity, require_same
 
 
-def starting_point(out: Path, driver: Driver, resume: bool) -> tuple[Accepted | None, Fingerprint]:
+def starting_point(
+    out: Path, driver: ProtocolDriver, resume: bool
+) -> tuple[Accepted | None, Fingerprint]:
     """Return the state to resume from, or None, and the run's fingerprint. Write nothing."""
-    model, comm, time = driver.model, driver.model.comm, driver.model.problem.time
+    protocol, comm, time = driver.protocol, driver.protocol.comm, driver.protocol.meshed.time
     if not (resume and on_root(comm, lambda: folder.earlier_results(out, "run"))):
         if resume:
             warn(comm, f"There is nothing to resume in {out}; starting from t = 0.")
-        return None, Fingerprint(model)
+        return None, Fingerprint(protocol)
     at_start = on_root(comm, lambda: read_identity(out / "run.json"))
-    identity = Fingerprint(model, at_start)
+    identity = Fingerprint(protocol, at_start)
     now = identity()
     header = on_root(comm, lambda: _checked_header(out, at_start, now, time.end))
     if header is None:
         warn(comm, f"{out} holds no checkpoint yet; starting again from t = 0.")
         return None, identity
-    return load_checkpoint(out / "checkpoint.h5", header, driver), identity
+    return load_checkpoint(out / "checkpoint.h5", header, driver.drivers), identity
 
 
 def _checked_header(out: Path, at_start: dict, now: dict, end: float) -> Header | None:

@@ -7,17 +7,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..adjoint.user_tape import UserTape
 from ..case.case_file import files_read_by
 from ..case.problem import Problem
 from ..errors import SimulationError, WriteError
 from ..fem.domain import mesh_problem
 from ..migrations import as_stored
-from ..model.model import Model
-from ..simulation import State
-from ..stepping.driver import Driver
-from ..stepping.user_inputs import UserInputs
+from ..model.protocol import Protocol
+from ..parallel import on_root
+from ..simulation import State, States
+from ..stepping.protocol_driver import ProtocolDriver
 from . import folder
+from .csv_tables import read_oscillations
 from .resuming import starting_point
 from .writer import RunWriter
 
@@ -67,12 +67,12 @@ def run(
     folder.check_flags(resume, overwrite, fields, animate)
     if resume:
         problem = as_stored(problem, Path(out), "run")
-    model = Model(mesh_problem(problem), comm)
-    return run_model(model, Path(out), resume, overwrite, plots, fields, animate, progress)
+    protocol = Protocol(mesh_problem(problem), comm)
+    return run_protocol(protocol, Path(out), resume, overwrite, plots, fields, animate, progress)
 
 
-def run_model(
-    model: Model,
+def run_protocol(
+    protocol: Protocol,
     out: Path,
     resume: bool,
     overwrite: bool,
@@ -81,27 +81,33 @@ def run_model(
     animate: bool,
     progress: Callable[[State], Any] | None,
 ) -> State:
-    inputs = files_read_by(model.problem)
-    with folder.occupying_together(model.comm, out, "run", resume or overwrite, inputs):
-        driver = Driver(model)
+    inputs = files_read_by(protocol.problem)
+    with folder.occupying_together(protocol.comm, out, "run", resume or overwrite, inputs):
+        driver = ProtocolDriver(protocol)
         resumed, identity = starting_point(out, driver, resume)
-        writer = RunWriter(model, identity, out, fields, plots, animate)
-        tape, watched = UserTape(driver), UserInputs(model)
-        states = driver.run(resumed)
-        last = next(states)
-        state = State(model, last, tape.record(last), watched.now())
+        writer, state_of = (
+            RunWriter(protocol, identity, out, fields, plots, animate),
+            States(driver),
+        )
+        rows = driver.run(resumed)
+        last = next(rows)
+        if resumed:
+            state_of.tables = on_root(protocol.comm, lambda: read_oscillations(out))
+        state = state_of(last)
         writer.open(last, is_resumed=bool(resumed))
         try:
-            for accepted in states:
+            writer.add_oscillations(state.oscillations)
+            for accepted in rows:
                 writer.add(accepted)
                 last = accepted
-                state = State(model, last, tape.record(last), watched.now())
+                state = state_of(last)
+                writer.add_oscillations(state.oscillations)
                 if progress:
                     progress(state)
                 writer.save_if_due(last)  # after `progress`, which may set the next step's inputs
         except (SimulationError, WriteError) as error:
             failures = writer.close(last, "last_good.npz")
-            reached = f"The results up to t = {last.level.t:g} are in {out}."
+            reached = f"The results up to t = {last.t:g} are in {out}."
             raise type(error)("\n".join([str(error), *failures, reached])) from None
         if failures := writer.close(last, "final.npz"):
             raise WriteError("\n".join([*failures, f"The run's other results are in {out}."]))

@@ -68,7 +68,8 @@ class ToolSurfaces(NamedTuple):
 
     @classmethod
     def of(cls, meshed: MeshedProblem) -> "ToolSurfaces":
-        return cls([Outline.of(tool, meshed.geometry) for tool in meshed.tools.values()])
+        tools = {name: tool for own in meshed.stages for name, tool in own.tools.items()}
+        return cls([Outline.of(tool, meshed.geometry) for tool in tools.values()])
 
     @classmethod
     def from_data(cls, data: Sequence[Sequence[Any]]) -> "ToolSurfaces":
@@ -84,7 +85,10 @@ class ToolSurfaces(NamedTuple):
 
         points: list[np.ndarray] = []
         cells, motions = [], []
-        for outline in self.outlines:
+        present = [own for own in self.outlines if np.isfinite(row[f"displacement.{own.name}"])]
+        if not present:  # in this stage
+            return
+        for outline in present:
             own, own_cells = outline.surface()
             cells.append(own_cells + sum(map(len, points)))
             points.append(own)

@@ -3,16 +3,17 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..case.case_file import case_text
-from ..case.output_times import CLOSE
+from ..case.stage_info import OSCILLATION
 from ..errors import WriteError
-from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import on_root, warn
-from ..simulation import State
+from ..simulation import State, Tables
 from ..stepping.driver import Accepted
 from . import csv_tables, folder, paraview
 from .checkpoint import save_checkpoint
@@ -33,33 +34,33 @@ class RunWriter:
 
     def __init__(
         self,
-        model: Model,
+        protocol: Protocol,
         identity: Fingerprint,
         out: Path,
         fields: bool,
         plots: bool,
         animate: bool,
     ) -> None:
-        self._model, self._out = model, out
+        self._protocol, self._out = protocol, out
         self._identity, self._plots, self._animate = identity, plots, animate
-        self._comm = self._model.comm
-        self._frames = FieldOutput(model, out, series=fields) if fields or plots else None
+        self._comm = protocol.comm
+        self._frames = FieldOutput(protocol, out, series=fields) if fields or plots else None
         self._history, self._checkpoint = out / "history.csv", out / "checkpoint.h5"
         self._unsaved: Accepted | None = None
-        self._due = 0.0
+        self._due, self._oscillations = 0.0, set[str]()
         self._failures: dict[str, str] = {}
 
     def open(self, accepted: Accepted, is_resumed: bool) -> None:
         """Prepare the folder for a run that starts, or resumes, at a state."""
-        out, meshed = self._out, self._model.meshed
+        out, meshed = self._out, self._protocol.meshed
         described = {
             "identity": self._identity(),
             "kinds": {name: c.kind.label for name, c in meshed.columns.items() if c.kind},
             "axisymmetric": meshed.geometry.is_axisymmetric,
         }
-        if meshed.tools:
-            described["tools"] = ToolSurfaces.of(meshed).as_data()
-        resolved = case_text(self._model.problem, folder.versions())
+        if (tools := ToolSurfaces.of(meshed)).outlines:
+            described["tools"] = tools.as_data()
+        resolved = case_text(meshed.problem, folder.versions())
 
         def prepare() -> None:
             if not is_resumed:
@@ -67,8 +68,8 @@ class RunWriter:
             # Also when resuming: an older release must not go on from what this one writes.
             folder.write_json(out / "run.json", described, folder.RESUME_FORMAT)
             folder.write_text(out / "resolved.toml", resolved)
-            with folder.replacing(out / "regions.npz") as partial:
-                np.savez_compressed(partial, *meshed.regions.values())
+            with folder.replacing(out / "regions.npz") as path:
+                np.savez_compressed(path, *meshed.regions.values())
             if is_resumed:
                 self._rewind(accepted)
 
@@ -83,8 +84,17 @@ class RunWriter:
     def add(self, accepted: Accepted) -> None:
         if not accepted.restart and self._is_last(accepted):
             self._save()  # the previous step, before a script changes the inputs again
-        on_root(self._comm, lambda: csv_tables.append_row(self._history, accepted.measures))
+        own = self._protocol.models[accepted.stage].meshed.columns
+        row = {name: value if name in own else None for name, value in accepted.measures.items()}
+        on_root(self._comm, lambda: csv_tables.append_row(self._history, row))
         self._write_frames(FieldOutput.add, accepted)
+
+    def add_oscillations(self, tables: Tables) -> None:
+        for name in (name for name in tables if name not in self._oscillations):
+            on_root(
+                self._comm, partial(csv_tables.write_oscillation, self._out, name, tables[name])
+            )
+        self._oscillations.update(tables)
 
     def save_if_due(self, accepted: Accepted) -> None:
         # Only the latest state may be saved: a script may have changed the inputs since others.
@@ -94,19 +104,21 @@ class RunWriter:
 
     def close(self, accepted: Accepted, name: str) -> list[str]:
         """Write the last arrays under this name, and the pictures. Return all failures."""
-        arrays, t = State(self._model, accepted).arrays(), accepted.level.t
+        arrays, t = State(self._protocol.models[accepted.stage], accepted).arrays(), accepted.t
         self._save()
 
         def write_arrays() -> None:
-            with folder.replacing(self._out / name) as partial:
-                np.savez(partial, **arrays, t=t, format=folder.FORMAT)  # type: ignore[arg-type]
+            with folder.replacing(self._out / name) as path:
+                np.savez(path, **arrays, t=t, format=folder.FORMAT)  # type: ignore[arg-type]
 
         with self._tolerating_failure(name):
             on_root(self._comm, write_arrays)
         self._write_frames(FieldOutput.close, accepted)
-        if "frames" in self._failures:  # the index may lack a frame that was written
+        # The index may lack a frame that was written, or have several at one time.
+        if "frames" in self._failures or self._protocol.problem.stages:
             with self._tolerating_failure("frames"):
                 on_root(self._comm, lambda: paraview.index_stored_frames(self._out, self._times()))
+        if "frames" in self._failures:
             self._failures["frames"] += f" {on_root(self._comm, self._missing_frames)}".rstrip()
         if (self._plots or self._animate) and name not in self._failures:
             with self._tolerating_failure("pictures"):
@@ -143,7 +155,8 @@ class RunWriter:
         with self._tolerating_failure("checkpoint"):
             on_root(self._comm, lambda: folder.sync(self._history))
             step, restart = accepted.number, accepted.restart
-            save_checkpoint(self._checkpoint, self._model, step, restart, self._identity())
+            model = self._protocol.models[accepted.stage]
+            save_checkpoint(self._checkpoint, model, step, restart, self._identity())
             self._failures.pop("checkpoint", None)
         now = time.monotonic()
         self._due = now + max(_SHORTEST_PAUSE, _PAUSE_PER_COST * (now - start))
@@ -162,7 +175,10 @@ class RunWriter:
         paraview.index_stored_frames(out, self._times())
 
     def _is_last(self, accepted: Accepted) -> bool:
-        return accepted.level.t >= self._model.problem.time.end * (1 - CLOSE)
+        later = self._protocol.models[accepted.stage + 1 :]
+        return accepted.ends_its_stage and all(
+            own.problem.stage.kind == OSCILLATION for own in later
+        )
 
     def _draw(self) -> None:
         from .plotting import run_figures

@@ -54,7 +54,7 @@ class SoftestMode:
             model.comm, stiffer_by * step_moduli(solid, 0).confined
         )
         thickness = 2 * geometry.volumes.sum() / geometry.facet_areas.sum()
-        stiffness = least(
-            model.comm, 2 * moduli.mu / (1 + solid.alpha * step.dt) + solid.mu1 / step.dt
-        )
+        viscous = solid.mu1 / (step.dt * model.work.dilation)
+        relaxing = 1 + solid.alpha * step.dt * model.problem.stage.takes_time
+        stiffness = least(model.comm, 2 * moduli.mu / relaxing + viscous)
         return stress > np.pi**2 / 48 * (thickness / geometry.extent) ** 2 * stiffness

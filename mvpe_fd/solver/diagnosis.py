@@ -3,10 +3,26 @@
 import numpy as np
 import ufl
 
+from ..case.quantities import is_zero
+from ..case.stage_info import EQUILIBRIUM
 from ..errors import point_text
 from ..fem.cell_values import CellValues
 from ..model.model import Model
 from .failure import Cause, StepFailure
+
+
+def why_no_equilibrium(model: Model) -> str:
+    """Return the message for an equilibrium that has failed, if fluid enters a sealed body."""
+    problem = model.problem
+    supplies = [
+        k for k, n, v in problem.quantities() if n in ("inflow", "fluid_source") and not is_zero(v)
+    ]
+    if problem.stage.kind != EQUILIBRIUM or not (supplies and model.samples.is_sealed):
+        return ""
+    return (
+        f"there is no equilibrium, as {supplies[0]} goes on changing the volume of a sealed body. "
+        "Drain a side, or make the stage a transient."
+    )
 
 
 def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:

@@ -10,12 +10,11 @@ from ..case.output_times import first_step
 from ..case.sections import Time, order_of
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values
-from ..mesh.checks.cautions import cautions
 from ..mesh.checks.resources import DIRECT_FITS, DIRECT_IS_FASTER, cost_of_factorising
 from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
-from ..parallel import WarnOnce, anywhere, warn
+from ..parallel import WarnOnce, anywhere
 from .direct import DirectSolver
 from .failure import Cause, StepFailure
 from .initial_guess import MEMORY, extrapolate, predict
@@ -36,10 +35,13 @@ def local_tolerance(time: Time) -> float:
 
 
 class Stepper:
-    """Computes the initial state and single steps, and linear solves for their derivatives."""
+    """Computes the initial state and single steps, and linear solves for their derivatives.
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.warnings = model, WarnOnce(model.comm)
+    The steppers of one run share the `topics` that they have warned of.
+    """
+
+    def __init__(self, model: Model, topics: dict[str, str] | None = None) -> None:
+        self.model, self.warnings = model, WarnOnce(model.comm, topics, model.problem.stage.worded)
         self.equations = NonlinearSystem(model, model.forms.step)
         self.start = NonlinearSystem(model, model.forms.start, self.equations.constrained)
         guards = {term: term.safeguard(self.equations) for term in model.terms}
@@ -60,8 +62,6 @@ class Stepper:
         self._linearised_step = Step(0.0, 1.0)
         self.deformation = Deformation(model)
         self.limits = Limits(model, self.deformation)
-        for caution in cautions(model.meshed):
-            warn(model.comm, caution)
 
     def initial(self) -> TimeLevel:
         model, solution = self.model, self.model.spaces.solved
@@ -187,7 +187,8 @@ class Stepper:
         """Return some first guesses for Newton's method, the most promising first."""
         solved = self.model.spaces.solved
         guesses = [recent[-1].state[solved]]
-        if self._penalties or any(c.allows_sudden_motion for c in self.model.meshed.conditions):
+        may_jump = any(c.allows_sudden_motion for c in self.model.meshed.conditions)
+        if self._penalties or may_jump or self.model.problem.stage.name:
             guesses.append(guesses[0].copy())  # at rest, as after a sudden displacement
             guesses[-1][self.model.spaces.slices["w"]] = 0
         kept = self._equal_steps

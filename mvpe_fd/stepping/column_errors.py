@@ -55,8 +55,13 @@ class Ranges:
     def widen(self, level: TimeLevel, row: Row) -> None:
         mean = self._stepper.deformation.size(level) / self._model.geometry.true_volumes.sum()
         self._deformation = min(max(self._deformation, mean), 1.0)
+        self.widen_columns(row)
+
+    def widen_columns(self, row: Row) -> None:
         if not self._bounds:
-            self._amounts = [n for n in row if n in self._kinds and self._kinds[n].grows and row[n]]
+            self._amounts = [
+                n for n in row if n in self._kinds and self._kinds[n].grows and abs(row[n]) > 0
+            ]
         for name, value in row.items():
             if name in self._kinds and np.isfinite(value):
                 low, high = self._bounds.get(name, (value, value))
@@ -89,7 +94,7 @@ class Ranges:
 
     def _scales(self, names: Iterable[str]) -> dict[str, float]:
         """Return the range by which to judge each column."""
-        ranges = {name: high - low for name, (low, high) in self._bounds.items()}
+        ranges = {n: high - low for n, (low, high) in self._bounds.items() if n in self._kinds}
         of_kinds: dict[Kind, float] = {}
         for name, own in ranges.items():
             of_kinds[self._kinds[name]] = max(own, of_kinds.get(self._kinds[name], 0.0))

@@ -21,6 +21,7 @@ from ..physics.state_fields import UPDATED
 from ..solver.stepper import Stepper, local_tolerance
 
 _NOISE = 1e-12  # errors under this fraction of the largest field, as a strain, are round-off
+_AT_REST = 1e-6  # of the stress: the pressure that an equilibrium may leave
 
 
 class ErrorEstimator:
@@ -200,6 +201,8 @@ class ErrorEstimator:
         elif name == "force" or name in self._columns or name in self._grips:
             # Newton's method does not converge a force to its own size.
             noise = max(self._noise * strain, _NOISE * self._least_strain) * self._force_per_strain
+        elif name == "p" and self._model.problem.stage.name:  # which may be at rest under a load
+            noise = _AT_REST * max(strain, 1e-6 * self._least_strain) * self._per_strain[name]
         else:
             noise = _NOISE * max(strain, self._least_strain) * self._per_strain[name]
         return max(tolerance * (high - low), noise)

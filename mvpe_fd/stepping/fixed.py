@@ -164,7 +164,9 @@ def _intervals(
             stop = next(stops, end)
         if goal > t * (1 + CLOSE):
             length = grid.length(index) if t == previous_goal else goal - t
-            yield _Interval(goal, length, index <= grid.whole_steps)
+            yield _Interval(
+                goal, length, index <= grid.whole_steps or not model.problem.stage.is_last
+            )
             t = goal
         previous_goal = goal
 

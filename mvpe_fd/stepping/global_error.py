@@ -5,7 +5,7 @@ docs/explanation/time-stepping.md tells how it is used.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..case.columns import FORCE, OUTFLOW, PRESSURE, VARIATION
@@ -50,7 +50,7 @@ class GlobalError:
         self._schedule, self._measure = schedule, measure
         time, self._latest = self._model.problem.time, start
         self._settings = [time.step, time.tolerance, order_of(time)]
-        if not coarse or notes.get("settings") != self._settings:
+        if not coarse or notes.get("settings", self._settings) != self._settings:
             # Other steps cannot mend what came before them, and are not judged by it.
             coarse, notes = (start,), {n: notes[n] for n in ("errors", "ranges") if n in notes}
         self._coarse = CoarseRun(self._solve, schedule, coarse, notes)
@@ -96,9 +96,8 @@ class GlobalError:
         self._widen(level, row)
         if not (tolerance := self._model.problem.time.tolerance):
             self._spikes.add(row, self._schedule.is_switch(level.t))
-            if (
-                order_of(self._model.problem.time) == 1
-            ):  # or the first row is compared, as it is split
+            # At order 2, the first row is split, and so is compared.
+            if order_of(self._model.problem.time) == 1:
                 self.errors = _larger(self.errors, self._spikes.errors)
         batch = 2 if tolerance else _BATCH
         if may_follow and len(self._coarse.waiting) >= batch:
@@ -106,7 +105,7 @@ class GlobalError:
 
     def finish(self) -> None:
         """Complete the estimate, and warn if the error is large."""
-        if self._coarse.last or len(self._coarse.waiting) > 1:
+        if self._coarse.last or len(self._coarse.waiting) > 1 or self._model.problem.stage.name:
             self._catch_up(is_last=True)
         tolerance = self._model.problem.time.tolerance
         limit = _MISSED * tolerance if tolerance else _SPOILT
@@ -208,6 +207,15 @@ class GlobalError:
         if order < order_of(time):
             message += '. Only beta = "auto" lets the steps be of second order'
         return f"{message}."
+
+
+def notes_for_the_next_stage(notes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what the estimate of the next stage starts with: the errors, and the ranges so far."""
+    if not (own := notes.get("estimate")):
+        return {}
+    return {
+        "estimate": {"errors": own["errors"], "ranges": own["ranges"], "forecast": own["ranges"]}
+    }
 
 
 def _hold_a_small_jump(steps: Sequence[Step]) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ..case.sections import order_of
 from ..errors import InputError, SimulationError
 from ..model.workspace import Step, TimeLevel
-from ..solver.diagnosis import diagnose
+from ..solver.diagnosis import diagnose, why_no_equilibrium
 from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, Stepper, Taken
 from .coarse_run import Row
@@ -79,7 +79,8 @@ class TimeIntegrator:
             raise SimulationError(f"Stopped at t = {recent[-1].t:g}. {error}") from None
 
     def _give_up(self, recent: RecentLevels, step: Step, failure: StepFailure) -> SimulationError:
-        return SimulationError(diagnose(self._model, recent[-1].t, failure, step.length))
+        reason = why_no_equilibrium(self._model)
+        return SimulationError(reason or diagnose(self._model, recent[-1].t, failure, step.length))
 
 
 class Replay:

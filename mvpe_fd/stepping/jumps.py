@@ -94,11 +94,11 @@ class JumpSteps:
         first = Step(start.t + length, length, is_sudden=True)
         try:
             taken = self._take((start,), first)
-            is_small = self._is_small(start, taken[-1][1])
+            is_small = self.is_small(start, taken[-1][1])
         except StepFailure:
             is_small = False
         if not is_small:
-            taken = self._retarded(start, length)
+            taken = self.retarded(start, length)
         self._errors.widen(taken[-1][1], with_forces=False)
         for index in (2, 3):
             t = start.t + index * length
@@ -107,13 +107,13 @@ class JumpSteps:
         self._errors.widen(taken[-1][1])
         return taken
 
-    def _is_small(self, old: TimeLevel, new: TimeLevel) -> bool:
+    def is_small(self, old: TimeLevel, new: TimeLevel) -> bool:
         """Whether one step is accurate. Its relative error is about as large as its strain."""
         if self._model.geometry.dimension == 1 and not stiffens(self._model.problem):
             return True  # the step is exact there
         return self._stepper.deformation.typical_change(old, new) <= self._tolerance / 2
 
-    def _retarded(self, start: TimeLevel, duration: float) -> Taken:
+    def retarded(self, start: TimeLevel, duration: float) -> Taken:
         """Take a jump in steps that adapt. Their levels are timed from `start`, for precision."""
         time = self._model.problem.time
         length = duration * math.sqrt(local_tolerance(time)) / 2

@@ -30,7 +30,7 @@ class LoadSchedule:
     """
 
     def __init__(self, model: Model, more_stops: Iterable[float] = ()) -> None:
-        self._model, self.end = model, float(model.problem.time.end)
+        self._model, self.end = model, model.coefficients.end()
         self._dependence = TimeDependence(model.coefficients)
         self._has_inertia = has_inertia(model.problem)
         signals = self.uniform_signals() if model.problem.curves else []
@@ -145,7 +145,7 @@ class LoadSchedule:
         return [Signal(node, self.end, meshed.variables_at(place) | numbers) for place in places]
 
     def _distinct(self, times: Iterable[float]) -> list[float]:
-        kept = [0.0]
+        kept = [1e-13 * self._model.problem.stage.start]  # the round-off of the run's clock
         for t in sorted(times):
             if kept[-1] * (1 + CLOSE) < t:
                 kept.append(t)

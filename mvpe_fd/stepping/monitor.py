@@ -6,6 +6,7 @@ import numpy as np
 
 from ..case.no_fluid import has_fluid
 from ..case.output_times import CLOSE
+from ..case.stage_info import EQUILIBRIUM
 from ..case.unchecked_problem import has_stabilisation
 from ..mesh.checks.cautions import locking
 from ..mesh.checks.oscillations import may_ring, shortfall, thin_layer
@@ -36,6 +37,8 @@ class StepMonitor:
         may_close = model.problem.laws.permeability or any(map(model.problem.state_names, kappas))
         if has_fluid(model.problem) and may_close:
             self._parts.append(ClosingPores(stepper))  # first, as it overrules a thin layer
+        if model.problem.stage.kind == EQUILIBRIUM:  # a steady flow has no layers
+            return
         if model.spaces.inner:
             self._parts.append(ThinLayers(stepper))
         elif (
@@ -99,7 +102,8 @@ class StepMonitor:
                 'method.beta = "auto": the viscosity has become so small beside the inertia '
                 "that the pressure may ring. A run that starts with mu1 = mu2 = 0 does not.",
             )
-        if model.problem.method.strain == "P1" and not model.meshed.drains_weakly:
+        is_transient = model.problem.stage.kind != EQUILIBRIUM
+        if is_transient and model.problem.method.strain == "P1" and not model.meshed.drains_weakly:
             own, near = model.domain.own, self._near_drained_sides
             if caution := thin_layer(own, near, material, step.dt, model.comm):
                 self._warnings("layer", caution)

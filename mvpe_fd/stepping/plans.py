@@ -11,6 +11,11 @@ from ..model.workspace import Step
 from .load_schedule import LAG
 
 Plan = Sequence[Sequence[Step]]  # the steps that led to each row of a run's history
+_START = Step(0.0, 0.0, ends_on_switch=True)
+
+
+def of_stage(plan: Plan, stage: int) -> Plan:
+    return [row for row in plan if row[0].stage == stage]
 
 
 def has_parts(plan: Plan) -> bool:
@@ -23,8 +28,7 @@ def has_parts(plan: Plan) -> bool:
 def halved(plan: Plan, order: int) -> Plan:
     """Return a plan with each step in two halves. A row of one step becomes two rows."""
     steps = [step for row in plan for step in row]
-    start = Step(0.0, 0.0, ends_on_switch=True)
-    halves = map(_halves, [start, *steps], steps, [*steps[1:], start], repeat(order))
+    halves = map(_halves, [_START, *steps], steps, [*steps[1:], _START], repeat(order))
     rows: list[list[Step]] = []
     for row in plan:
         parts = [part for _ in row for part in next(halves)]
@@ -37,6 +41,8 @@ def _halves(before: Step, step: Step, after: Step, order: int) -> list[Step]:
         return [step]
     half = step._replace(length=step.length / 2)
     first = half._replace(t=step.t - half.length, ends_on_switch=False)
+    if before.stage != step.stage:
+        before = _START
     if step.lag or before.lag:
         first = first._replace(lag=step.lag + LAG * half.length)
     if step.retardation:  # it falls in a straight line, to zero at the end of the jump

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..fem.assembly import Values, get_values
 from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import Comm, anywhere
 
 
@@ -16,7 +17,7 @@ class UserInputs:
     `values` are those of the last look. An unchanged input keeps its array, to save memory.
     """
 
-    def __init__(self, model: Model, items: Iterable[Any] | None = None) -> None:
+    def __init__(self, model: Model | Protocol, items: Iterable[Any] | None = None) -> None:
         items = model.user_inputs() if items is None else items
         self._comm, self.values = model.comm, {item: get_values(item) for item in items}
 

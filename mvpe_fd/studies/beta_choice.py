@@ -14,7 +14,7 @@ from ..case.problem import Problem
 from ..errors import InputError, SimulationError
 from ..fem.domain import mesh_problem
 from ..mesh.checks.oscillations import needed_beta
-from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import largest
 from ..physics.solid_law import with_values
 from .runs import Runs
@@ -44,6 +44,8 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Comm | None =
     >>> 0 < mv.choose_beta(mv.load_case("paper", {"time.end": 0.2})) < 1e-2
     True
     """
+    if problem.stages:
+        raise InputError("stages: choose_beta needs one transient, as the right β depends on it.")
     if problem.time.tolerance:
         raise InputError(
             "time.tolerance: choose_beta needs fixed steps, as the right β depends on them."
@@ -51,16 +53,17 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Comm | None =
     if not threshold > 0:
         raise InputError("threshold: must be positive.")
     uniform = {"method.beta": 1.0} | {f"regions.{name}.beta": None for name in problem.regions}
-    model = Model(mesh_problem(problem.replace(uniform)), comm)
-    runs, dt = Runs(model, ["tv"], ["method.beta"]), first_step(problem.time)
-    runs.warnings.topics["beta"] = ""
+    protocol = Protocol(mesh_problem(problem.replace(uniform)), comm)
+    (model,) = protocol.models
+    runs, dt = Runs(protocol, ["tv"], ["method.beta"]), first_step(problem.time)
+    runs.warnings.silence("beta")
     material = model.samples.material(dt)
     sealed = with_values(material, kappa=0 * material.kappa)
     scale = largest(model.comm, needed_beta(model.domain.own, sealed, dt))
 
     def excess(exponent: float) -> float:
         beta = scale * 10**exponent
-        model.change_numbers({"method.beta": beta})
+        protocol.change_numbers({"method.beta": beta})
         tv, slope = runs().values["tv"]
         return scale * abs(slope) / tv - threshold if tv else -threshold
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..adjoint.gradient_error import floor_of, refine
 from ..adjoint.missed_effects import check_effects
-from ..stepping.chosen_steps import switches_of
+from ..stepping.chosen_steps import breaks_of
 from ..stepping.plans import Plan
 from .runs import Record, Runs
 
@@ -43,24 +43,24 @@ def checked_run(
 
     `sizes` are those of the keys; by default their values.
     """
-    first, model = runs(keeps_steps=keeps_steps), runs.model
+    first, protocol = runs(keeps_steps=keeps_steps), runs.protocol
     if not runs.differentiable:
         return unchecked(first)
     pairs = [(name, index) for name in first.values for index in range(1, 1 + len(runs.keys))]
 
     def compared(record: Record) -> _Run:
-        rows = record.times.searchsorted(first.times)
+        rows = record.rows_like(first)
         own = {n: h[rows] for n, h in record.histories.items()} if over_time else record.values
         return _Run(record, record.plan, {(name, i): own[name][..., i] for name, i in pairs})
 
-    sizes = sizes or {key: abs(model.problem[key]) for key in runs.keys}
+    sizes = sizes or {key: abs(protocol.problem[key]) for key in runs.keys}
     floors = {(n, i): floor_of(first.spreads[n], sizes[runs.keys[i - 1]]) for n, i in pairs}
     checked = [
-        _are_settled(first.times, switches_of(model), moves) if over_time else np.True_
+        _are_settled(first.times, breaks_of(protocol), moves) if over_time else np.True_
         for moves in runs.differentiable.moves_a_switch()
     ]
     refined = refine(
-        runs.stepper,
+        runs.driver,
         compared(first),
         lambda plan: compared(runs(plan, keeps_steps=keeps_steps)),
         lambda pair, slopes: float(np.max(abs(slopes), where=checked[pair[1] - 1], initial=0)),
@@ -68,7 +68,7 @@ def checked_run(
         lambda pair: f"of {pair[0]} by {runs.keys[pair[1] - 1]}",
         extrapolates=not keeps_steps,
     )
-    check_effects(runs.stepper, runs.differentiable.controls, refined.finer.plan)
+    check_effects(runs.driver, runs.differentiable.controls, refined.finer.plan)
     improved = {
         n: own.copy() for n, own in (first.histories if over_time else first.values).items()
     }
@@ -92,4 +92,5 @@ def _are_settled(times: np.ndarray, switches: list[float], key_moves_one: bool) 
     index = (ends.searchsorted(times * (1 - 1e-10)) - 1).clip(0, len(ends) - 2)
     is_soon = times - ends[index] <= _SETTLING * (ends[index + 1] - ends[index])
     rows_since = np.arange(len(times)) - index.searchsorted(index)
-    return ~(is_soon & (key_moves_one | (rows_since < _FIRST_ROWS)))
+    takes_no_time = np.diff(times, prepend=-1) == 0
+    return takes_no_time | ~(is_soon & (key_moves_one | (rows_since < _FIRST_ROWS)))

@@ -14,10 +14,10 @@ from ..case.sections import order_of
 from ..case.summaries import require_results
 from ..errors import SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
-from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import warn
 from ..stepping.load_schedule import LoadSchedule
-from ..stepping.plans import Plan, halved, has_parts
+from ..stepping.plans import Plan, halved, has_parts, of_stage
 from .refinements import (
     LEVELS,
     forecast,
@@ -77,22 +77,24 @@ def converge(
     meshed = mesh_problem(problem)
     require_results(names, meshed, "of")
     forecast(meshed, comm.size)
-    model = Model(meshed, comm)
-    base = Runs(model, names)()
-    _warn_of_unseen_errors(model, base.times)
+    protocol = Protocol(meshed, comm)
+    base = Runs(protocol, names)()
+    _warn_of_unseen_errors(protocol, base.plan)
     runs: dict[str, list[Record | None]] = {"mesh": [base], "time": [base]}
-    # Shorter steps would be split into the same parts, so the parts themselves are divided.
-    is_split = model.splits_steps and has_parts(base.plan)
+    # Shorter steps would be split into the same parts, so the parts themselves are divided. So are
+    # the steps of stages, each of which may have its own.
+    may_split = protocol.models[0].splits_steps
+    is_split = bool(problem.stages) or (may_split and has_parts(base.plan))
     # Steps that adapt or split would change with the mesh, and mix their error into its.
-    same_steps = [base.plan] if problem.time.tolerance or model.splits_steps else []
+    same_steps = [base.plan] if problem.time.tolerance or may_split or problem.stages else []
     parts = base.plan
     for level in LEVELS:
         finer: dict[str, tuple[Problem, list[Plan | None]]] = {
-            "time": (with_finer_steps(problem, level, base.times), [None]),
+            "time": (problem, [parts := halved(parts, order_of(meshed.time))])
+            if is_split
+            else (with_finer_steps(problem, level, base.times), [None]),
             "mesh": (with_finer_mesh(problem, level), [*same_steps, None]),
         }
-        if is_split:
-            finer["time"] = problem, [parts := halved(parts, order_of(problem.time))]
         for kind, (own, plans) in finer.items():
             if progress:
                 progress()
@@ -102,28 +104,31 @@ def converge(
     return {name: _judge(name, runs, problem, comm) for name in names}
 
 
-def _warn_of_unseen_errors(model: Model, times: np.ndarray) -> None:
+def _warn_of_unseen_errors(protocol: Protocol, plan: Plan) -> None:
     """Warn of an edge in space or in time that all three runs may misplace alike."""
-    for key in staircases(model.meshed):
+    for key in staircases(protocol.meshed):
         warn(
-            model.comm,
+            protocol.comm,
             f"{key}: its edge runs through cells, so each mesh moves it by up to half a cell. The "
             "estimates may miss that error. Put the edge on the lines of the mesh.",
         )
-    switches = [] if model.problem.time.tolerance else LoadSchedule(model).switches
-    if missed := [t for t in switches if not np.isclose(times, t, rtol=1e-6, atol=0).any()]:
-        warn(
-            model.comm,
-            f"time.step: a load jumps or has a kink inside a step, at t = {missed[0]:g}. The "
-            "estimates may miss that error. Put that time in time.stops, or give time.tolerance.",
-        )
+    for index, model in enumerate(protocol.models):
+        times = [row[-1].t for row in of_stage(plan, index)]
+        switches = [] if model.problem.time.tolerance else LoadSchedule(model).switches
+        if missed := [t for t in switches if not np.isclose(times, t, rtol=1e-6, atol=0).any()]:
+            message = (
+                f"time.step: a load jumps or has a kink inside a step, at t = {missed[0]:g}. The "
+                "estimates may miss that error. Put that time in time.stops, or give "
+                "time.tolerance."
+            )
+            warn(protocol.comm, model.problem.stage.worded(message))
 
 
 def _attempt(
     problem: Problem, names: list[str], plans: list[Plan | None], comm: Comm, label: str
 ) -> Record | None:
     """Run a problem, with the first of the `plans` that works. If none does, warn."""
-    run = Runs(Model(mesh_problem(problem), comm), names)
+    run = Runs(Protocol(mesh_problem(problem), comm), names)
     for steps in plans:
         try:
             return run(steps)

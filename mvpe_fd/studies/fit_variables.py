@@ -65,12 +65,12 @@ class FitVariables:
 
 def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tuple[float, ...]:
     """Return a key's start, its two bounds, and whether it varies on a logarithmic scale."""
-    section, *_, name = dotted_keys.split(key)
+    section, *_, name = dotted_keys.split(dotted_keys.within_its_stage(key))
     low, high = -np.inf, np.inf
     if section != "parameters" and name == "poisson":
         low, high = min(-0.99, start), max(0.499, start)
     elif section != "parameters" and (
-        name in (*MATERIAL, "beta", "modulus", "diffusion", "radius")
+        name in (*MATERIAL, "beta", "modulus", "diffusion", "radius", "duration")
     ):
         low = 0.0 if start >= 0 else low
     logarithmic = low == 0 and start > 0

@@ -85,6 +85,7 @@ class Comparison(NamedTuple):
     times: np.ndarray
     fit: np.ndarray
     band: np.ndarray
+    against: str = "t"
 
 
 def fit(
@@ -184,7 +185,7 @@ class _Calibration:
         self._factors = np.ones(len(self._unknowns.keys))
         known = {(trial.stage, *trial.x): trial for trial in earlier}
         self._trials = Trials(known, max_runs, lambda own: report(own.rescaled(1 / self._factors)))
-        noise = max(s.meshed.problem.time.tolerance or 0 for s in self._specimens)
+        noise = max(s.meshed.time.tolerance or 0 for s in self._specimens)
         stage, self._is_rough = 0 if noise else 1, bool(noise)
         if self._unknowns.lacks_a_size.any():
             self._find_sizes(self._attempt(self._unknowns.start, stage))
@@ -246,6 +247,13 @@ class _Calibration:
                 f"The fit did not converge in {self._trials.count} runs; these are the best values "
                 f"so far. {advice}."
             )
+        against_columns = converged and any(own.against != "t" for own in self._specimens)
+        notes += [
+            f"{part.experiment}: the run covers {part.against} only from {part.times[0]:.4g} to "
+            f"{part.times[-1]:.4g}, and is extrapolated to the other data. Let it go further."
+            for part in (self._series_of(best) if against_columns else ())
+            if part.leaves_the_run
+        ]
         by_steps = self._errors_of_the_steps(best) if converged else np.full(len(x), math.nan)
         time_errors = dict(zip(names, (by_steps * unknowns.slopes(x)).tolist(), strict=True))
         least = 3 * max(problem.time.tolerance or 0, _BIASED) * unknowns.sizes(x)
@@ -283,7 +291,7 @@ class _Calibration:
         for part in self._series_of(best):
             values, slopes = part.modelled[:, 0], part.modelled[:, 1:]
             band = 1.96 * np.sqrt(abs(np.einsum("ti,ij,tj->t", slopes, covariance, slopes)))
-            compared.append(Comparison(*part[:4], part.times, values, band))
+            compared.append(Comparison(*part[:4], part.times, values, band, part.against))
         return compared
 
     def _series_of(self, trial: Trial) -> list[Series]:
@@ -295,7 +303,7 @@ class _Calibration:
 
     def _errors_of_the_steps(self, best: Trial) -> np.ndarray:
         """Return how far the minimum would move with very short steps, by Richardson."""
-        x, times = np.array(best.x), [own.meshed.problem.time for own in self._specimens]
+        x, times = np.array(best.x), [own.meshed.time for own in self._specimens]
         if not all(time.estimate for time in times):
             return np.full(len(x), math.nan)
         rows = np.concatenate([self._weighted(part, x) for part in self._series_of(best)])
@@ -391,7 +399,7 @@ def _finer_steps(problem: Problem) -> str:
 def _opposed(series: Sequence[Series]) -> list[str]:
     """Return the columns whose data point against the model, by more than noise would."""
     columns = []
-    for part in series:
+    for part in (own for own in series if not own.column.startswith("phase.")):
         model = part.data + part.differences()[:, 0]
         if part.data @ model < -0.5 * np.linalg.norm(part.data) * np.linalg.norm(model):
             columns.append(part.column)

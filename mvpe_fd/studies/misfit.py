@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from ..adjoint.missed_effects import check_effects
 from ..case.columns import Kind
 from ..case.sections import order_of
+from ..case.stage_info import OSCILLATION
+from ..case.summaries import Summary
 from ..errors import InputError, SimulationError
+from ..mesh.meshed_problem import MeshedProblem
 from ..parallel import Comm
 from ..stepping.plans import halved, has_parts
+from ..stepping.protocol_driver import Span
 from .checked_runs import checked_run
 from .runs import Record
 from .searches import Evaluations
-from .specimens import Specimen
+from .specimens import FREQUENCY, Specimen
 
 _MOST_STOPS = 100  # adaptive steps end on each measured time, unless there are more than this
+_SETBACK = 1e-3  # of its range, by which a column that data are against may turn back
 
 
 class Series(NamedTuple):
     """One measured column of one experiment, with the model's prediction of it.
 
     `modelled` has a row for each of the `times`: the value, and its derivative by each fitted key.
+    The times stand for the column that the data are `against`. If that moves with the keys,
+    `shifts` has its derivatives.
     """
 
     experiment: str
@@ -38,12 +45,41 @@ class Series(NamedTuple):
     modelled: np.ndarray
     is_split: bool = False  # whether a step was taken in parts
     is_replay: bool = False  # whether it took the steps that were frozen
+    against: str = "t"
+    shifts: np.ndarray | None = None
 
     def differences(self) -> np.ndarray:
         """Return model − measured and its derivatives, interpolated linearly to each datum."""
-        rows = make_interp_spline(self.times, self.modelled, k=1)(self.data_times)
+        times, wanted = self.times, self.data_times
+        # A time that has several rows means the last of them.
+        after = times.searchsorted(wanted + 1e-12 * abs(wanted), "right").clip(1, len(times) - 1)
+        spans = times[after] - times[after - 1]
+        shares = np.divide(
+            wanted - times[after - 1], spans, out=np.ones(len(spans)), where=spans > 0
+        )[:, None]
+
+        def between(rows: np.ndarray) -> np.ndarray:
+            """A row that has no share may be NaN, as in a stage that lacks the column."""
+            pairs = (1 - shares, rows[after - 1]), (shares, rows[after])
+            return np.add(*(np.where(abs(share) > 1e-9, share * own, 0) for share, own in pairs))
+
+        rows = between(self.modelled)
+        if self.shifts is not None:
+            slopes = (self.modelled[after, 0] - self.modelled[after - 1, 0]) / spans
+            rows[:, 1:] -= slopes[:, None] * between(self.shifts)
         rows[:, 0] -= self.data
+        if self.column.startswith("phase."):
+            rows[:, 0] = (rows[:, 0] + 180) % 360 - 180
         return rows
+
+    @property
+    def leaves_the_run(self) -> bool:
+        """Whether some data lie well outside the range of the times."""
+        margin = 0.01 * np.ptp(self.times) + 1e-9 * abs(self.times[-1])
+        return bool(
+            abs(self.data_times - self.data_times.clip(self.times[0], self.times[-1])).max()
+            > margin
+        )
 
 
 class Misfit:
@@ -89,24 +125,33 @@ class _Experiment:
         sigmas: Mapping[Any, float],
         comm: Comm | None,
     ) -> None:
-        self._name, self._meshed, self._data = specimen
-        times = np.unique(self._data.t).tolist()
-        stops = times if len(times) <= _MOST_STOPS else times[-1:]
+        self._specimen, (self._name, self._meshed, self._data, self._stage, against) = (
+            specimen,
+            specimen,
+        )
+        prefix = (
+            "" if self._stage is None else f"at.{list(self._meshed.problem.stages)[self._stage]}."
+        )
+        # Only its history counts, but a result is refused unless the stage that it names has it.
+        columns = [*self._data.values, *[against] * (against not in ("t", FREQUENCY))]
+        self._names = {
+            name: (prefix or _at_a_stage_with(self._meshed, name)) + name for name in columns
+        }
         self.evaluations = Evaluations(
-            self._meshed, list(self._data.values), comm, stops, times[-1]
+            self._meshed, list(self._names.values()), comm, _span_of(specimen)
         )
         first = self.evaluations.runs({key: self._meshed.problem[key] for key in keys})
-        self._sigmas, self.keys, self.comm = sigmas, first.keys, first.model.comm
+        self._sigmas, self.keys, self.comm = sigmas, first.keys, first.protocol.comm
         self._last: tuple[Mapping[str, float], Record] | None = None
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> bool:
         runs, before, self._last = self.evaluations.runs(numbers), self.evaluations.steps, None
-        if self._meshed.problem.time.tolerance:  # standard errors need only two digits
+        if self._meshed.time.tolerance:  # standard errors need only two digits
             steps = checked_run(runs, over_time=True, keeps_steps=True).coarser.steps
         else:
             steps = (record := runs(with_slopes=False, keeps_steps=True)).steps
             if runs.differentiable:
-                check_effects(runs.stepper, runs.differentiable.controls, record.plan)
+                check_effects(runs.driver, runs.differentiable.controls, record.plan)
         self.evaluations.steps = steps
         return not (before and steps and steps.plan == before.plan)
 
@@ -121,7 +166,7 @@ class _Experiment:
         if not (self._last and self._last[0] == numbers):
             self.series(numbers)
         assert self._last
-        plan = halved(self._last[1].plan, order_of(self._meshed.problem.time))
+        plan = halved(self._last[1].plan, order_of(self._meshed.time))
         record = self.evaluations.runs(numbers)(plan, with_slopes=False)
         return self._compared(record, [], 0)
 
@@ -129,29 +174,91 @@ class _Experiment:
         self, record: Record, used: list[int], count: int, is_replay: bool = False
     ) -> Iterator[Series]:
         """The record has derivatives by the `used` ones of so many keys. The others are zero."""
-        times, data, is_split = record.times, self._data, has_parts(record.plan)
+        data, against = self._data, self._specimen.against
         filled = [0, *(1 + index for index in used)]
+        curves = {}
+        for name in self._names:
+            own = self._curve(record, name)[:, : len(filled)]
+            curves[name] = np.zeros((len(own), 1 + count))
+            curves[name][:, filled] = own
+        times, rows, shifts = self._abscissa(record, curves)
         for name, measured in data.values.items():
-            modelled = np.zeros((len(times), 1 + count))
-            modelled[:, filled] = record.histories[name][:, : len(filled)]
-            # A measure such as ux/t, or the slope of a root, may be undefined at t = 0 alone.
-            modelled[0] = np.where(np.isfinite(modelled[0]), modelled[0], modelled[1])
-            if not (is_finite := np.isfinite(modelled).all(axis=1)).all():
-                t = times[1 + is_finite[1:].argmin()]
-                raise SimulationError(f"{name}: it or its derivative is not finite at t = {t:g}.")
-            known = ~np.isnan(measured)
-            default = self._sigmas[self._meshed.columns[name].kind] or 1.0
+            modelled, known = curves[name][rows], ~np.isnan(measured)
+            if len(modelled) > 1:  # a measure such as ux/t may be undefined at the start alone
+                modelled[0] = np.where(np.isfinite(modelled[0]), modelled[0], modelled[1])
+            default = self._sigmas[self._specimen.columns[name].kind] or 1.0
             sigma = data.deviations.get(name, np.full(len(known), default))[known]
-            own = data.t[known], measured[known], sigma
-            yield Series(self._name, name, *own, times, modelled, is_split, is_replay)
+            points = data.t[known], measured[known], sigma
+            flags = has_parts(record.plan), is_replay
+            series = Series(self._name, name, *points, times, modelled, *flags, against, shifts)
+            if not (is_finite := np.isfinite(series.differences()).all(axis=1)).all():
+                place = f"{against} = {series.data_times[is_finite.argmin()]:g}"
+                raise SimulationError(f"{name}: it or its derivative is not finite at {place}.")
+            yield series
+
+    def _curve(self, record: Record, name: str) -> np.ndarray:
+        if self._specimen.against == FREQUENCY:
+            return record.responses[Summary(name, "response", self._stage)]
+        return record.histories[self._names[name]]
+
+    def _abscissa(
+        self, record: Record, curves: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Return the rising values that the data are against, their rows, and their derivatives."""
+        against, rows, start = self._specimen.against, np.arange(len(record.times)), 0.0
+        if against == FREQUENCY:
+            frequencies = np.unique(self._data.t)
+            return frequencies, np.arange(len(frequencies)), None
+        if self._stage is not None:  # with the row from which the stage starts
+            rows = np.flatnonzero(record.stages == self._stage)
+            rows = np.arange(max(rows[0] - 1, 0), rows[-1] + 1)
+            start = record.times[rows[0]]
+        if against == "t":
+            return record.times[rows] - start, rows, None
+        rows = rows[np.isfinite(curves[against][rows, 0])]
+        values = curves[against][rows, 0]
+        rows, values = (own if values[-1] >= values[0] else own[::-1] for own in (rows, values))
+        reached, size = np.maximum.accumulate(values), np.ptp(values)
+        if not size or (reached - values).max() > _SETBACK * size:
+            raise SimulationError(
+                f"data.{self._name}.against: {against} must rise, or fall, throughout the stage, "
+                "but it does not. Make a stage of the part that was measured."
+            )
+        rows = rows[np.diff(reached, prepend=-np.inf) > 1e-9 * size]
+        return curves[against][rows, 0], rows, curves[against][rows, 1:]
+
+
+def _at_a_stage_with(meshed: MeshedProblem, column: str) -> str:
+    stages = (own.problem.stage for own in meshed.stages if column in own.columns)
+    return next((f"at.{own.name}." for own in stages if own.name and own.kind != OSCILLATION), "")
+
+
+def _span_of(specimen: Specimen) -> Span:
+    """Return the part of the run that an experiment needs, with stops at its times."""
+    times, index = np.unique(specimen.data.t).tolist(), specimen.stage
+    if specimen.against != "t":
+        return Span(last=math.inf if index is None else index)
+    stops = times if len(times) <= _MOST_STOPS else times[-1:]
+    if not specimen.meshed.problem.stages:
+        return Span({0: stops}, 0, times[-1])
+    if index is not None:
+        return Span({index: stops}, index)
+    stages = (own.problem.stage for own in specimen.meshed.stages)
+    return Span(
+        {
+            own.index: [t - own.start for t in stops if t > own.start]
+            for own in stages
+            if own.takes_time
+        }
+    )
 
 
 def _default_deviations(specimens: Sequence[Specimen]) -> dict[Kind | None, float]:
     """Return a σ for data that give none: the size of the data of each kind, such as forces."""
     sigmas: dict[Kind | None, float] = defaultdict(float)
-    for _, meshed, data in specimens:
-        for name, values in data.values.items():
-            kind, size = meshed.columns[name].kind, np.nanmax(abs(values))
+    for specimen in specimens:
+        for name, values in specimen.data.values.items():
+            kind, size = specimen.columns[name].kind, np.nanmax(abs(values))
             if kind and kind.is_relative:  # such as a volume, of which only the change matters
                 size = max(np.nanmax(values) - np.nanmin(values), 1e-3 * size)
             sigmas[kind] = max(sigmas[kind], size)

@@ -217,7 +217,7 @@ class _Points:
         if unused := [key for key in unknowns.keys if key not in runs.keys]:
             raise InputError(f"{unused[0]}: nothing in the problem uses it.")
         assert runs.differentiable
-        self.comm, self._moves_a_switch = runs.model.comm, runs.differentiable.moves_a_switch()
+        self.comm, self._moves_a_switch = runs.protocol.comm, runs.differentiable.moves_a_switch()
         ranges = unknowns.upper - unknowns.lower
         self._unknowns = unknowns.rescaled(
             np.where(np.isfinite(ranges) & ~unknowns.logarithmic, ranges, 1)

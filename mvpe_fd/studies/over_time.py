@@ -13,7 +13,7 @@ from ..case.problem import Problem
 from ..case.summaries import require_curves
 from ..fem.domain import mesh_problem
 from ..mesh.meshed_problem import MeshedProblem
-from ..model.model import Model
+from ..model.protocol import Protocol
 from .checked_runs import checked_run
 from .runs import Runs
 
@@ -62,7 +62,7 @@ def curves(
     progress: Callable[[float], Any] | None = None,
 ) -> tuple[Curves, dict[str, dict[str, float]]]:
     """Do the work on checked input. Also return the largest error of each derivative."""
-    runs = Runs(Model(meshed, comm, wrt=keys), names, keys)
+    runs = Runs(Protocol(meshed, comm, wrt=keys), names, keys)
     runs.progress = progress
     checked = checked_run(runs, over_time=True)
     histories = checked.record.histories

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..case.problem import Problem
-from ..case.quantities import components, is_number
+from ..case.quantities import components, is_symbolic
 from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
-from ..mesh.checks.coefficient_checks import CoefficientChecks
+from ..mesh.checks.coefficient_checks import check_all_stages
 from ..mesh.geometry import Geometry
 from ..mesh.meshed_problem import MeshedProblem
 from ..parallel import warn
@@ -181,8 +181,9 @@ def _checked(problem: Problem, geometry: Geometry | None) -> MeshedProblem:
     """Check a problem. Values in UFL can be checked only by a run."""
     meshed = MeshedProblem(problem, geometry) if geometry else mesh_problem(problem)
     values = [*problem.parameters.values(), *(value for *_, value in problem.quantities())]
-    if all(is_number(e) or isinstance(e, str) for v in values for _, e in components("", v)):
-        CoefficientChecks(meshed).check_start()
+    values += [value for own in problem.stages.values() for value in (own.set or {}).values()]
+    if not any(is_symbolic(entry) for _, entry in components("", values)):
+        check_all_stages(meshed)
     return meshed
 
 
@@ -191,7 +192,7 @@ class _Runner:
 
     def __init__(self, draws: Draws, comm: Comm) -> None:
         self._draws, self._comm = draws, comm
-        self._shared = SharedModel(comm, lambda model, _: Runs(model, draws.names))
+        self._shared = SharedModel(comm, lambda protocol, _: Runs(protocol, draws.names))
 
     def __call__(self, number: int) -> Run:
         setting, count = self._draws.settings[number], len(self._draws.names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..adjoint.differentiable_model import DifferentiableModel
+from ..adjoint.differentiable_model import DifferentiableProtocol
+from ..adjoint.oscillation import Oscillation, part_of
 from ..adjoint.peaks import AT_A_KINK, Peak, is_flat
 from ..adjoint.tangent_linear import Tangents
 from ..case.columns import DISPLACEMENT, FORCE, OUTFLOW, PRESSURE
@@ -18,12 +20,13 @@ from ..case.quantities import is_number
 from ..case.sections import Value
 from ..case.summaries import Result, Summary, require_a_ratio
 from ..mesh.meshed_problem import MeshedProblem
-from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import Comm, WarnOnce, largest
-from ..stepping.chosen_steps import ChosenSteps, switches_of
+from ..stepping.chosen_steps import ChosenSteps, breaks_of
 from ..stepping.coarse_run import Row
-from ..stepping.driver import Driver
+from ..stepping.driver import Accepted
 from ..stepping.plans import Plan
+from ..stepping.protocol_driver import WHOLE, ProtocolDriver, Span
 from .histories import Histories
 
 Setting = Mapping[str, Value]  # a value for each key that a study varies
@@ -37,7 +40,8 @@ class Record(NamedTuple):
     `values` has its number, followed by the derivative by each key. `histories` has the same in a
     row for each of the `times`, as if the run ended there; for a peak, of its column. It varies by
     about its spread, and a noise is the error that round-off and the solver's tolerance may leave.
-    `rows` are those of the history, and `plan` has the steps to them.
+    `rows` are those of the history, `stages` has the index of each one's stage, and `plan` the
+    steps to them. `responses` has the same as `values` for each frequency of an oscillation.
     """
 
     values: dict[str, np.ndarray]
@@ -48,33 +52,48 @@ class Record(NamedTuple):
     rows: list[Row]
     plan: Plan
     steps: ChosenSteps | None
+    stages: np.ndarray
+    responses: dict[Summary, np.ndarray]
+
+    def rows_like(self, other: Record) -> np.ndarray:
+        """Return its rows at the stages and times of those of a run with longer steps."""
+        first, last = (
+            self.stages.searchsorted(other.stages),
+            self.stages.searchsorted(other.stages, "right") - 1,
+        )
+        at_their_times = self.times.searchsorted(other.times).clip(first, last)
+        return np.where(np.diff(other.stages, append=-1) != 0, last, at_their_times)
 
 
 class Runs:
-    """Calling it runs the model at its present numbers, and records the results `names`.
+    """Calling it runs a protocol over a `span` at its present numbers, and records some results.
 
-    They are differentiated by the `keys`. A result that has no derivatives gets NaN for them. A run
-    lasts `until` that time, and steps that adapt also end on the `stops`.
+    They are differentiated by the `keys`. A result that has no derivatives gets NaN for them.
     """
 
     @no_annotations
     def __init__(
-        self,
-        model: Model,
-        names: Sequence[str],
-        keys: Sequence[str] = (),
-        stops: Sequence[float] = (),
-        until: float = math.inf,
+        self, protocol: Protocol, names: Sequence[str], keys: Sequence[str] = (), span: Span = WHOLE
     ) -> None:
-        self.model, self.keys, self._stops, self._until = model, list(keys), stops, until
-        self._results = [Result(name, model.meshed) for name in dict.fromkeys(names)]
-        self._summaries = [own for result in self._results for own in result.summaries]
-        self._driver = Driver(model, (name for own in self._results for name in own.columns))
-        self.stepper, self.warnings = self._driver.stepper, self._driver.stepper.warnings
+        self.protocol, self.keys, self._span = protocol, list(keys), span
+        self._results = [Result(name, protocol.meshed) for name in dict.fromkeys(names)]
+        summaries = dict.fromkeys(own for result in self._results for own in result.summaries)
+        self._summaries = [own for own in summaries if own.when != "response"]
+        self._responses = [own for own in summaries if own.when == "response"]
+        self.driver = ProtocolDriver(
+            protocol, (name for own in self._results for name in own.columns)
+        )
+        self.warnings = self.driver.warnings
+        columns = defaultdict[int, list[str]](list)
+        for own in self._responses:
+            columns[int(own.stage or 0)].append(str(own.quantity).partition(".")[2])
+        self._oscillations = {
+            index: Oscillation(self.driver, index, own) for index, own in columns.items()
+        }
         self.progress: Callable[[float], Any] | None = None  # called with the time after each step
         self.differentiable = None
-        if keys and (smooth := smooth_results(model, names)):
-            self.differentiable = DifferentiableModel(self._driver, smooth, keys)
+        if keys and (smooth := smooth_results(protocol, names)):
+            self.differentiable = DifferentiableProtocol(self.driver, smooth, keys)
 
     @no_annotations
     def __call__(
@@ -82,43 +101,81 @@ class Runs:
     ) -> Record:
         """Take the steps of a `plan`, or else the problem's own."""
         differentiable = self.differentiable if with_slopes else None
-        tangents = Tangents(differentiable, self._stops) if differentiable else None
-        histories = Histories(self._driver, self._summaries, len(self.keys), tangents)
-        chosen = ChosenSteps(self._driver, self._stops) if keeps_steps else None
-        rows, steps, extremes = [], [], np.zeros(self.model.spaces.size)
-        for accepted in self._driver.run(None, plan, self._stops, self._until):
+        tangents = Tangents(differentiable, self._span) if differentiable else None
+        histories = Histories(self.driver, self._summaries, len(self.keys), tangents)
+        chosen = ChosenSteps(self.driver, self._span) if keeps_steps else None
+        rows, steps, responses = [], [], dict[Summary, np.ndarray]()
+        extremes = defaultdict[int, Any](float)  # of each stage's states
+        for accepted in self.driver.run(None, plan, self._span):
             histories.add(accepted)
+            responses |= self._oscillate(accepted, tangents)
             if chosen:
                 chosen.add(accepted)
             if not accepted.number:
                 self._refuse_ratios_to_zero(accepted.measures)
             elif self.progress:
-                self.progress(accepted.level.t)
+                self.progress(accepted.t)
             rows.append(accepted.measures)
             steps.append(accepted.plan)
-            extremes = np.maximum(extremes, abs(accepted.level.state))
+            extremes[accepted.stage] = np.maximum(
+                extremes[accepted.stage], abs(accepted.level.state)
+            )
         if chosen:
             chosen.finish()
-        record = Record({}, np.array(histories.times), {}, {}, {}, rows, steps[1:], chosen)
+        times, stages = np.array(histories.times), np.array(histories.stages)
+        record = Record({}, times, {}, {}, {}, rows, steps[1:], chosen, stages, responses)
         self._sum_up(record, histories, tangents, extremes)
         return record
 
+    def _oscillate(
+        self, accepted: Accepted, tangents: Tangents | None
+    ) -> dict[Summary, np.ndarray]:
+        """Return the wanted responses about a state."""
+        found = {}
+        for index in sorted(self._oscillations.keys() & self.driver.oscillations_after(accepted)):
+            response = (oscillation := self._oscillations[index]).about(accepted)
+            slopes = [{name: np.nan * own for name, own in response.items()}] * len(self.keys)
+            if tangents:
+                slopes = oscillation.slopes(
+                    accepted, response, tangents.controls, tangents.of_the_state
+                )
+            for summary in (own for own in self._responses if own.stage == index):
+                part, _, name = str(summary.quantity).partition(".")
+                found[summary] = part_of(part, response[name], [own[name] for own in slopes])
+        return found
+
     def _sum_up(
-        self, record: Record, histories: Histories, tangents: Tangents | None, extremes: np.ndarray
+        self,
+        record: Record,
+        histories: Histories,
+        tangents: Tangents | None,
+        extremes: Mapping[int, np.ndarray],
     ) -> None:
-        switches = cache(partial(switches_of, self.model))
+        breaks, shape = (
+            cache(partial(breaks_of, self.protocol)),
+            (len(record.times), 1 + len(self.keys)),
+        )
         taken: dict[Any, np.ndarray] = self._parameters()
-        curves, columns, noises = dict(taken), {}, {}
+        taken |= {summary: rows[-1] for summary, rows in record.responses.items()}
+        curves = dict(taken)
+        columns = {own.quantity: np.append(0, rows[:, 0]) for own, rows in record.responses.items()}
+        noises = {own: 1e-7 * abs(rows[:, 0]).max() for own, rows in record.responses.items()}
         for summary in self._summaries:
             rows, column = histories.of(summary), str(summary.quantity)
+            end = (
+                -1
+                if summary.stage is None
+                else record.stages.searchsorted(summary.stage, "right") - 1
+            )
             is_peak = summary.when == "peak"
-            taken[summary] = self._peak(histories.times, rows, tangents) if is_peak else rows[-1]
-            curves[summary] = histories.at_fixed_times(rows, switches)
+            taken[summary] = (
+                self._peak(breaks(), histories.times, rows, tangents) if is_peak else rows[end]
+            )
+            curves[summary] = histories.at_fixed_times(rows, breaks, self._span.last < math.inf)
             columns[column] = histories.of(Summary(column))[:, 0]
             span = record.times[-1] if summary.when == "integral" else 1
-            noises[summary] = span * self._noise(column, columns[column], extremes)
+            noises[summary] = span * self._noise(column, np.nan_to_num(columns[column]), extremes)
         numbers = {key: own[0] for key, own in taken.items()}
-        shape = len(record.times), 1 + len(self.keys)
         for result in self._results:
             record.values[result.name] = result.with_slopes(taken, shape[1:])
             record.histories[result.name] = result.with_slopes(curves, shape)
@@ -127,7 +184,7 @@ class Runs:
 
     def _parameters(self) -> dict[str, np.ndarray]:
         """Return each parameter that a result uses, followed by its derivatives."""
-        values = self.model.problem.parameters
+        values = self.protocol.problem.parameters
         return {
             name: np.array(
                 [values[name], *(key == f"parameters.{name}" for key in self.keys)], float
@@ -141,25 +198,35 @@ class Runs:
             require_a_ratio(summary, 0.0, start[str(summary.quantity)])
 
     def _peak(
-        self, times: Sequence[float], rows: np.ndarray, tangents: Tangents | None
+        self,
+        breaks: Sequence[float],
+        times: Sequence[float],
+        rows: np.ndarray,
+        tangents: Tangents | None,
     ) -> np.ndarray:
         if tangents and is_flat(rows[:, 0]):
-            return np.array([self._peak(times, own[:, None], None)[0] for own in rows.T])
-        peak = Peak(self.model, times, rows[:, 0])
+            return np.array([self._peak(breaks, times, own[:, None], None)[0] for own in rows.T])
+        peak = Peak(breaks, times, rows[:, 0])
         taken = np.array([*peak.weights.values()]) @ rows[[*peak.weights]]
         if tangents and self.differentiable and peak.is_at_a_switch:
-            stuck = tangents.switches.stuck()
+            stuck = [control for own in tangents.switches for control in own.stuck()]
             for index, (key, control) in enumerate(self.differentiable.controls.items(), 1):
                 if control in stuck:
                     self.warnings(key, f"{key}: {AT_A_KINK}")
                     taken[index] = math.nan
         return taken
 
-    def _noise(self, column: str, values: np.ndarray, extremes: np.ndarray) -> float:
-        model, size = self.model, np.ptp(values)
-        if (kind := model.meshed.columns[column].kind) in _FIELDS:
-            size = max(size, largest(model.comm, extremes[model.spaces.slices[_FIELDS[kind]]]))
-        return 10 * self.stepper.newton.tolerance * size + 1e-13 * abs(values).max()
+    def _noise(self, column: str, values: np.ndarray, extremes: Mapping[int, np.ndarray]) -> float:
+        size, kind = np.ptp(values), self.protocol.meshed.columns[column].kind
+        for stage, own in extremes.items() if kind and kind in _FIELDS else ():
+            model = self.protocol.models[stage]
+            size = max(size, largest(model.comm, own[model.spaces.slices[_FIELDS[kind]]]))  # type: ignore[index]
+        return 10 * self.tolerance * size + 1e-13 * abs(values).max()
+
+    @property
+    def tolerance(self) -> float:
+        """That of the solver."""
+        return max(own.stepper.newton.tolerance for own in self.driver.drivers)
 
 
 class SharedModel:
@@ -168,7 +235,7 @@ class SharedModel:
     `prepare` makes the `Runs` of a new model. `warnings` has what all of them have warned of.
     """
 
-    def __init__(self, comm: Comm | None, prepare: Callable[[Model, Setting], Runs]) -> None:
+    def __init__(self, comm: Comm | None, prepare: Callable[[Protocol, Setting], Runs]) -> None:
         self._comm, self._prepare = comm, prepare
         self._last: tuple[Setting, Runs] | None = None
         self.warnings: list[WarnOnce] = []
@@ -178,16 +245,16 @@ class SharedModel:
         if self._last:
             (before, runs), self._last = self._last, None  # which a failure may leave half changed
             changed = {key: value for key, value in setting.items() if value is not before[key]}
-            if all(map(is_number, changed.values())) and runs.model.take_numbers(changed):
+            if all(map(is_number, changed.values())) and runs.protocol.take_numbers(changed):
                 self._last = setting, runs
                 return runs
-        runs = self._prepare(Model(meshed(), self._comm, changing=list(setting)), setting)
+        runs = self._prepare(Protocol(meshed(), self._comm, changing=list(setting)), setting)
         self._last = setting, runs
         self.warnings.append(runs.warnings)
         return runs
 
 
-def smooth_results(model: Model, names: Sequence[str]) -> list[Result]:
+def smooth_results(protocol: Protocol, names: Sequence[str]) -> list[Result]:
     """Return those of some results that have derivatives."""
-    known, results = model.meshed.columns, (Result(name, model.meshed) for name in names)
+    known, results = protocol.meshed.columns, (Result(name, protocol.meshed) for name in names)
     return [own for own in results if not any(known[c].why_no_derivative for c in own.columns)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -12,9 +11,10 @@ from ..case.problem import varied
 from ..case.summaries import Result
 from ..errors import SimulationError, StrainTooLarge
 from ..mesh.meshed_problem import MeshedProblem
-from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import Comm
 from ..stepping.chosen_steps import ChosenSteps
+from ..stepping.protocol_driver import WHOLE, Span
 from .runs import Record, Runs, Setting, SharedModel
 
 Trial = TypeVar("Trial")
@@ -53,7 +53,7 @@ class Evaluations:
     """Runs a problem for the results `names`, and their derivatives by the keys that it uses.
 
     Steps that are chosen anew for each run make the results rough. So it can keep some `steps`.
-    `stops` and `until` are those of `Runs`.
+    The runs cover a `span`.
     """
 
     def __init__(
@@ -61,10 +61,9 @@ class Evaluations:
         meshed: MeshedProblem,
         names: Sequence[str],
         comm: Comm | None,
-        stops: Sequence[float] = (),
-        until: float = math.inf,
+        span: Span = WHOLE,
     ) -> None:
-        self._meshed, self._names, self._span = meshed, names, (stops, until)
+        self._meshed, self._names, self._span = meshed, names, span
         self._shared = SharedModel(comm, self._prepare)
         self.steps: ChosenSteps | None = None
 
@@ -75,7 +74,7 @@ class Evaluations:
     def replay(self, numbers: Mapping[str, float]) -> Record | None:
         """Return the run along the kept steps, or None if they do not suit these numbers."""
         runs = self.runs(numbers)
-        if self.steps and (plan := self.steps.plan_for(runs.model)):
+        if self.steps and (plan := self.steps.plan_for(runs.protocol)) is not None:
             try:
                 record = runs(plan)
             except StrainTooLarge:
@@ -87,9 +86,11 @@ class Evaluations:
 
     def warnings(self) -> list[str]:
         """Return what the runs so far have warned of."""
-        return [message for own in self._shared.warnings for message in own.topics.values()]
+        return [
+            message for own in self._shared.warnings for message in own.topics.values() if message
+        ]
 
-    def _prepare(self, model: Model, numbers: Setting) -> Runs:
-        results = [Result(name, model.meshed) for name in self._names]
-        keys = usable_keys(model, results, list(numbers), UnusedKey)
-        return Runs(model, self._names, keys, *self._span)
+    def _prepare(self, protocol: Protocol, numbers: Setting) -> Runs:
+        results = [Result(name, protocol.meshed) for name in self._names]
+        keys = usable_keys(protocol, results, list(numbers), UnusedKey)
+        return Runs(protocol, self._names, keys, self._span)

@@ -5,27 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import ReducedFunctional, no_annotations
 
 from ..adjoint.controls import Wanted
-from ..adjoint.differentiable_model import DifferentiableModel, Quantity
+from ..adjoint.differentiable_model import DifferentiableProtocol, Quantity
 from ..adjoint.functionals import is_uniform
-from ..adjoint.recording import Progress, Recorder
+from ..adjoint.recording import NeedsTangents, Progress, Recorder
 from ..adjoint.reduced_functional import TapedFunctional
 from ..case.differentiable_keys import control_keys, map_name
 from ..case.problem import Problem
-from ..case.quantities import is_list
+from ..case.quantities import is_list, is_number
 from ..case.summaries import Result, Summary
 from ..errors import InputError, shortened
 from ..fem.assembly import get_values, set_values
 from ..fem.domain import mesh_problem
-from ..model.model import Model
-from ..stepping.driver import Driver
-from .taylor import taylor_orders
+from ..model.protocol import Protocol
+from ..stepping.protocol_driver import ProtocolDriver
+from .checked_runs import checked_run
+from .runs import Runs
+from .taylor import taylor_orders, taylor_orders_of_runs
 
 if TYPE_CHECKING:
     from ..parallel import Comm
@@ -103,14 +105,14 @@ def sensitivity(
     True
     """
     wrt = _as_list(wrt)
-    model = _model(problem, wrt, _as_list(maps), comm)
+    protocol = _protocol(problem, wrt, _as_list(maps), comm)
     report = (lambda _t: progress()) if progress else None
-    return differentiate(model, of, wrt, integrate, snapshots, verify, report)
+    return differentiate(protocol, of, wrt, integrate, snapshots, verify, report)
 
 
 @no_annotations
 def differentiate(
-    model: Model,
+    protocol: Protocol,
     of: Quantity,
     wrt: Sequence[Wanted],
     integrate: bool = False,
@@ -118,13 +120,29 @@ def differentiate(
     verify: bool = False,
     progress: Progress | None = None,
 ) -> Sensitivity:
-    """Do the work of `sensitivity`, on a model that has been built with the wanted maps."""
-    problem, recorder = model.problem, _recorder(model, of, wrt, integrate)
-    recorder.snapshots = recorder.affordable_snapshots if snapshots is None else snapshots
-    if recorder.snapshots < 1:
+    """Do the work of `sensitivity`, on a protocol that has been built with the wanted maps."""
+    problem, result = protocol.problem, _result(protocol, of, integrate)
+    maps = protocol.models[0].constitutive.maps
+    if snapshots is not None and snapshots < 1:
         raise InputError("snapshots: must be at least 1.")
-    value, refined = recorder.record(progress)
-    found = {key: _riesz(recorder.working[key], own) for key, own in refined.gradients.items()}
+    try:
+        value, found, errors, sizes, taylor = _by_the_adjoint(
+            _recorder(protocol, result, wrt), snapshots, verify, progress
+        )
+    except NeedsTangents as error:
+        keys = [
+            entry for key in wrt if isinstance(key, str) for entry in control_keys(problem, key)
+        ]
+        are_numbers = all(isinstance(key, str) for key in wrt) and all(
+            is_number(problem[key]) for key in keys
+        )
+        if maps or not (are_numbers and isinstance(of, str)):
+            raise InputError(
+                f"{error} It has derivatives only by keys that hold numbers."
+            ) from None
+        value, found, errors, sizes, taylor = _by_tangents(
+            Runs(protocol, [result.name], keys), verify
+        )
 
     def nested(numbers: dict[Wanted, Any], key: Wanted) -> Any:
         """Return those of a key in the shape of its value, which may be a nested list."""
@@ -135,19 +153,53 @@ def differentiate(
         return numbers[control_keys(problem, key)[0]]
 
     relative = {
-        key: float(get_values(recorder.working[key])[0]) * slope / value if value else math.nan
+        key: sizes[key] * slope / value if value else math.nan
         for key, slope in found.items()
         if isinstance(slope, float)
     }
-    maps = model.constitutive.maps
     return Sensitivity(
         value=value,
         gradient={key: nested(found, key) for key in wrt},
         relative=dict(sorted(relative.items(), key=lambda item: -abs(item[1]))),
         maps={name: found[label] for name, label in maps.items()},
-        taylor=taylor_orders(recorder, refined) if verify else {},
-        error={key: nested(refined.errors, key) for key in wrt}
-        | {label: refined.errors[label] for label in maps.values()},
+        taylor=taylor,
+        error={key: nested(errors, key) for key in wrt}
+        | {label: errors[label] for label in maps.values()},
+    )
+
+
+class _Derivatives(NamedTuple):
+    """A result's `value`. By each control: its slope, that one's error, its size, and its order."""
+
+    value: float
+    slopes: dict[Any, Any]
+    errors: dict[Any, float]
+    sizes: dict[Any, float]
+    taylor: dict[Any, float]
+
+
+def _by_the_adjoint(
+    recorder: Recorder, snapshots: int | None, verify: bool, progress: Progress | None
+) -> _Derivatives:
+    recorder.snapshots = snapshots or recorder.affordable_snapshots
+    value, refined = recorder.record(progress)
+    slopes = {key: _riesz(recorder.working[key], own) for key, own in refined.gradients.items()}
+    numbers = [key for key, slope in slopes.items() if isinstance(slope, float)]
+    sizes = {key: float(get_values(recorder.working[key])[0]) for key in numbers}
+    return _Derivatives(
+        value, slopes, refined.errors, sizes, taylor_orders(recorder, refined) if verify else {}
+    )
+
+
+def _by_tangents(runs: Runs, verify: bool) -> _Derivatives:
+    checked = checked_run(runs)
+    ((name, (value, *slopes)),) = checked.record.values.items()
+    return _Derivatives(
+        float(value),
+        dict(zip(runs.keys, map(float, slopes), strict=True)),
+        dict(zip(runs.keys, checked.errors[name], strict=True)),
+        {key: runs.protocol.problem[key] for key in runs.keys},
+        taylor_orders_of_runs(runs, checked.finer) if verify else {},
     )
 
 
@@ -187,30 +239,34 @@ def reduced_functional(
     True
     """
     wrt = _as_list(wrt)
-    recorder = _recorder(_model(problem, wrt, [], comm), of, wrt, integrate)
+    protocol = _protocol(problem, wrt, [], comm)
+    recorder = _recorder(protocol, _result(protocol, of, integrate), wrt)
     return TapedFunctional(recorder, recorder.record(is_for_replays=True)[1])
 
 
-def _recorder(model: Model, of: Quantity, wrt: Sequence[Wanted], integrate: bool) -> Recorder:
+def _recorder(protocol: Protocol, result: Result, wrt: Sequence[Wanted]) -> Recorder:
+    return Recorder(DifferentiableProtocol(ProtocolDriver(protocol, ()), [result], wrt), result)
+
+
+def _result(protocol: Protocol, of: Quantity, integrate: bool) -> Result:
+    meshed = protocol.meshed
     if callable(of) and not hasattr(of, "ufl_shape"):
-        result = Result(Summary(of, "integral" if integrate else "end"), model.meshed)
-    elif isinstance(of, str):
-        result = Result(of, model.meshed)
-        if integrate and of.removeprefix("ratio.") not in model.meshed.columns:
-            raise InputError(f"of: {of} is one number, and cannot be integrated over time.")
-        result = Result(f"integral.{of}", model.meshed) if integrate else result
-    else:
+        return Result(Summary(of, "integral" if integrate else "end"), meshed)
+    if not isinstance(of, str):
         raise InputError(
             f"of: it takes one result, and not {of!r}. Call it once for each, or use sweep."
         )
-    return Recorder(DifferentiableModel(Driver(model, ()), [result], wrt), result)
+    if integrate and of.removeprefix("ratio.") not in meshed.columns:
+        Result(of, meshed)  # which may tell of a misspelt name
+        raise InputError(f"of: {of} is one number, and cannot be integrated over time.")
+    return Result(f"integral.{of}" if integrate else of, meshed)
 
 
 def _as_list(names: Any) -> list[Any]:
     return [names] if isinstance(names, Wanted) else list(names)
 
 
-def _model(problem: Problem, wrt: list[Wanted], maps: list[str], comm: Comm | None) -> Model:
+def _protocol(problem: Problem, wrt: list[Wanted], maps: list[str], comm: Comm | None) -> Protocol:
     if not wrt and not maps:
         raise InputError("wrt: name at least one key to differentiate by.")
     if others := [own for own in wrt if not isinstance(own, Wanted)]:
@@ -218,7 +274,7 @@ def _model(problem: Problem, wrt: list[Wanted], maps: list[str], comm: Comm | No
     keys = [key for key in wrt if isinstance(key, str)]
     for key in keys:
         control_keys(problem, key)  # refuses a bad key before the model is built
-    return Model(mesh_problem(problem), comm, [map_name(problem, name) for name in maps], keys)
+    return Protocol(mesh_problem(problem), comm, [map_name(problem, name) for name in maps], keys)
 
 
 def _riesz(control: Any, derivative: np.ndarray) -> Any:

@@ -20,7 +20,7 @@ from ..case.summaries import require_results
 from ..errors import InputError, SimulationError, StrainTooLarge
 from ..fem.domain import mesh_problem
 from ..mesh.meshed_problem import MeshedProblem
-from ..model.model import Model
+from ..model.protocol import Protocol
 from ..parallel import warn
 from .checked_runs import Checked, checked_run, unchecked
 from .ensemble import communicator, dealt_out, ranks_per_run
@@ -96,7 +96,7 @@ def sweep(
     table |= {
         f"d{name}": np.array([run.slopes[i][0] for run in runs]) for i, name in enumerate(names)
     }
-    if any(own.time.tolerance for own in problems):
+    if any(own.time.tolerance or own.stages for own in problems):
         errors = np.array([run.errors for run in runs])
         table |= {f"d{name}.error": errors[:, i, 0] for i, name in enumerate(names)}
     return table | {"failure": [run.failure for run in runs]}
@@ -154,10 +154,10 @@ class _Runner:
             warn(self._comm, f"{setting_text(setting)}: {error}")
             return unchecked(record)
 
-    def _prepare(self, model: Model, setting: Setting) -> Runs:
+    def _prepare(self, protocol: Protocol, setting: Setting) -> Runs:
         numeric_keys = [key for key, value in setting.items() if is_number(value)]
-        wrt = usable_keys(model, smooth_results(model, self._names), numeric_keys, InputError)
-        return Runs(model, self._names, wrt)
+        wrt = usable_keys(protocol, smooth_results(protocol, self._names), numeric_keys, InputError)
+        return Runs(protocol, self._names, wrt)
 
 
 def setting_text(setting: Setting) -> str:

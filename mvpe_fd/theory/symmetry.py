@@ -42,7 +42,7 @@ def skew_norms(
 
     from ..fem.assembly import set_values
     from ..fem.domain import mesh_problem
-    from ..model.model import Model
+    from ..model.protocol import Protocol
     from ..model.tangent import owners
     from ..model.workspace import Step, TimeLevel
 
@@ -57,7 +57,7 @@ def skew_norms(
         method=Method(degree=1),
     )
     with stop_annotating():
-        model = Model(mesh_problem(problem), fd.COMM_SELF)
+        (model,) = Protocol(mesh_problem(problem), fd.COMM_SELF).models
         tensors = fd.TensorFunctionSpace(model.domain.mesh, "DG", 0)
         new, old = fd.Function(tensors), fd.Function(tensors)
         f = model.forms.new

@@ -9,9 +9,9 @@ from helpers import STORED, assert_same_fields, final, history, mvpe, read_csv
 
 import mvpe_fd as mv
 from mvpe_fd.fem.domain import mesh_problem
-from mvpe_fd.model.model import Model
+from mvpe_fd.model.protocol import Protocol
 from mvpe_fd.results.checkpoint import load_checkpoint, read_header
-from mvpe_fd.stepping.driver import Driver
+from mvpe_fd.stepping.protocol_driver import ProtocolDriver
 
 
 def resume(name, folder):
@@ -94,9 +94,12 @@ def test_auto_of_format_1_resumes_with_a_warning_and_becomes_format_2(tmp_path, 
 
 
 def test_the_memory_of_format_1_starts_as_the_gradient_of_its_pressure():
-    model = Model(mesh_problem(mv.load_case(STORED / "format_1/resolved.toml")))
+    protocol = Protocol(mesh_problem(mv.load_case(STORED / "format_1/resolved.toml")))
+    (model,) = protocol.models
     path = STORED / "format_1/checkpoint.h5"
-    state = load_checkpoint(path, read_header(path, 0.1), Driver(model)).level.state
+    state = load_checkpoint(
+        path, read_header(path, 0.1), ProtocolDriver(protocol).drivers
+    ).level.state
     stored = np.load(STORED / "format_1/final.npz")
     corners, p = stored["X"][stored["cells"]], stored["p"][stored["cells"], None]
     slopes = np.linalg.solve(corners[:, 1:] - corners[:, :1], p[:, 1:] - p[:, :1])[..., 0]

@@ -12,13 +12,19 @@ from .parser import MAX_DEPTH, MAX_LENGTH, Node, normal_name, parse
 class Definitions:
     """The definitions by name: `texts` as written, and `trees` with other definitions inlined.
 
-    Trees spell the names of `parameters`, `tables` and the terms' `values` as these do.
+    Trees spell the names of `parameters`, `tables` and the terms' `values` as these do. Each name
+    in `clocks` stands for its expression of t, which lets a stage have a time of its own.
     """
 
     def __init__(
-        self, parameters: Mapping[str, Any], tables: Iterable[str] = (), values: Iterable[str] = ()
+        self,
+        parameters: Mapping[str, Any],
+        tables: Iterable[str] = (),
+        values: Iterable[str] = (),
+        clocks: Mapping[str, str] | None = None,
     ) -> None:
         self._tables = set(tables)
+        self._clocks = {name: parse(text) for name, text in (clocks or {}).items()}
         self._spellings: dict[str, str] = {}
         for prefix, names in (("parameters.", parameters), ("tables.", tables), ("", values)):
             for name in names:
@@ -59,18 +65,23 @@ class Definitions:
     def as_written(self, text: str, key: str = "expression") -> Node:
         """Parse `text`, and leave the definitions in it as names."""
         tree = parse(text, key)
-        return self._respelt(tree) if self._has_other_names else tree
+        return self._respelt(tree) if self._has_other_names or self._clocks else tree
+
+    def clocks_in(self, text: str) -> set[str]:
+        return self._clocks.keys() & parse(text).names
 
     def _respelt(self, node: Node) -> Node:
+        if node.operation == "name" and node.name in self._clocks:
+            return self._clocks[node.name]
         operands = tuple(map(self._respelt, node.operands))
         if node.operation == "floor" and node.name in self._tables:
             return Node("table", operands, name="floor")
         return Node(node.operation, operands, node.value, self._spellings.get(node.name, node.name))
 
-    def named_in(self, texts: Iterable[str]) -> set[str]:
+    def named_in(self, texts: Iterable[str], key: str = "expression") -> set[str]:
         """Return all names in the texts, and in the definitions that these use."""
         found: set[str] = set()
-        pending = {name for text in texts for name in self.as_written(text).names}
+        pending = {name for text in texts for name in self.as_written(text, key).names}
         while pending:
             found |= pending
             pending = {used for name in pending for used in self._uses.get(name, ())} - found

@@ -19,7 +19,7 @@ _MEDIAN_OF_NOISE = 0.6745 * 20**0.5  # the median size of a third difference of 
 def smoothed_tables(problem: UncheckedProblem, tables: Tables) -> Tables:
     """Return the problem's tables, each `_without_noise` for the rows that a run reads."""
     tolerance, read = problem.time.tolerance, defaultdict[str, list[float]](list)
-    if not tolerance or all(len(table.x) <= SHORT for table in tables.values()):
+    if problem.stages or not tolerance or all(len(table.x) <= SHORT for table in tables.values()):
         return tables
     known = {name: value for name, value in problem.parameters.items() if is_number(value)}
     known["t"] = np.linspace(0, problem.time.end, 1001)

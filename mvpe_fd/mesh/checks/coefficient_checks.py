@@ -28,14 +28,23 @@ from ...physics.hyperelastic_laws import StatedEnergy
 from ...physics.mechanical_conditions import spring_axes
 from ...physics.regional_law import solid_of
 from ...physics.solid_law import SolidLaw, law_of_branches, viscosity
+from ..meshed_problem import MeshedProblem
 from .coefficient_samples import OF_BRANCHES, CoefficientSamples
 from .well_posedness import check_unique
+
+
+def check_all_stages(meshed: MeshedProblem) -> None:
+    """Raise InputError unless each stage can start, as far as NumPy can tell."""
+    for own in meshed.stages:
+        with own.problem.stage.naming_it_in_errors():
+            CoefficientChecks(own).check_start()
 
 
 class CoefficientChecks(CoefficientSamples):
     """Samples the coefficients, and raises InputError on all ranks if one is out of its range."""
 
     _massive: np.ndarray | None = None  # the pieces of the mesh with inertia, at the last check
+    is_sealed = False  # whether no flow out of the body depends on the pressure
 
     def check_start(self) -> None:
         """Raise InputError unless the first step has physical data and a unique solution."""
@@ -85,7 +94,7 @@ class CoefficientChecks(CoefficientSamples):
                 if name == "fluid_source" and depends_on(value, ["p"]):
                     drains.append(vertices)
         check_unique(meshed, massive, springs, drains)
-        self._massive = massive
+        self._massive, self.is_sealed = massive, not any(map(len, drains))
 
     def _permeable_facets(self, t: float) -> np.ndarray:
         """Return the mask of the boundary facets that a drain could take fluid through."""

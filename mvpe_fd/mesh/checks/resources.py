@@ -61,11 +61,15 @@ def describe(meshed: MeshedProblem) -> str:
     problem, dimension = meshed.problem, meshed.geometry.dimension
     cells = len(meshed.geometry.cells)
     # Base64 of doubles: 10 for each vertex, and 22 and the corners for each cell.
+    frames = sum(
+        count_frames(own.problem.time, problem.output) if own.problem.stage.takes_time else 1
+        for own in meshed.stages
+    )
     frame = 4 / 3 * 8 * cells * (10 * _VERTICES_PER_CELL[dimension] + 25 + dimension)
     return (
         f"about {size_text(memory(problem, dimension, cells))} of memory on one rank "
         f"({size_text(_memory_limit())} here), and "
-        f"{size_text(frame * count_frames(problem))} of disk for the ParaView series"
+        f"{size_text(frame * frames)} of disk for the ParaView series"
     )
 
 

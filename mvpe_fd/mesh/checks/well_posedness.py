@@ -7,6 +7,7 @@ import numpy as np
 
 from ...case.expressions.parser import AXES
 from ...case.no_fluid import has_fluid
+from ...case.stage_info import EQUILIBRIUM
 from ...errors import InputError, point_text
 from ...physics.extensions import is_extension
 from ..geometry import Geometry
@@ -52,6 +53,11 @@ def check_unique(
         )
         is_ring = geometry.is_axisymmetric
         if label not in massive and (motions := _free_motions(points, restraints[inside], is_ring)):
+            if meshed.problem.stage.kind == EQUILIBRIUM:
+                raise InputError(
+                    f"nothing holds {body} against {motions}, so it has no one equilibrium. "
+                    f"Prescribe a motion, or add a spring.{hint}"
+                )
             raise InputError(
                 f"boundary: with material.rho = 0 nothing holds {body} against {motions}, so there "
                 f"is no unique solution. Prescribe a motion, add a spring, or set rho > 0.{hint}"

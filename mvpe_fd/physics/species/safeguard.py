@@ -83,14 +83,14 @@ class KeepsTheSign(Safeguard):
     def growth_rate(self, name: str) -> np.ndarray:
         """Return ∂R/∂z at each vertex, for the workspace's unknown."""
         weighted = self._weighted_rates()[self._slices[name]]
-        return (weighted / self._vertex_volumes - 1) / float(self._model.coefficients.dt)
+        return (weighted / self._vertex_volumes - 1) / self._model.work.step.dt
 
     def _largest(self, values: np.ndarray) -> float:
         return largest(self._model.comm, abs(values))
 
     def _outgrows_the_step(self, name: str) -> np.ndarray:
         """Return whether Δt ∂R/∂z > 1, at each vertex."""
-        return float(self._model.coefficients.dt) * self.growth_rate(name) > 1
+        return self._model.work.step.dt * self.growth_rate(name) > 1
 
     @cached_property
     def _weighted_rates(self) -> Vector:
@@ -101,7 +101,7 @@ class KeepsTheSign(Safeguard):
             f = model.constitutive.fields({**model.forms.new.state, name: z})
             reaction = self._term.in_state(name, f).reaction
             # The 1 keeps the form from being empty. It is taken off again.
-            rate = 1 + model.coefficients.dt * ufl.diff(reaction, z)
+            rate = 1 + model.forms.rate.slow_dt * ufl.diff(reaction, z)
             forms.append(rate * test[name] * model.rule.lumped)
         return Vector(model.spaces.unknown, sum(forms[1:], forms[0]))
 

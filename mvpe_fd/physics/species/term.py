@@ -97,7 +97,7 @@ class AllSpecies(Term):
 
     def mass_and_diffusion(self, field: str, f: Fields) -> tuple[Expr, Expr]:
         """The reaction is left out, as a root's slope has no bound."""
-        return 1 / self.model.coefficients.dt, self.in_state(field, f).diffusion
+        return 1 / self.model.coefficients.dt, f.pace * self.in_state(field, f).diffusion
 
     def safeguard(self, equations: NonlinearSystem) -> Safeguard:
         from .safeguard import KeepsTheSign  # it needs Firedrake

@@ -54,11 +54,11 @@ class Transport:
             lambda f: f.volume_ratio * f.species[self._name], J * terms.reaction
         )
         storage = change * psi * self._rule.lumped
-        return storage if vanishes(flux) else storage + J * flux * self._rule.at_centres
+        return storage if vanishes(flux) else storage + f.pace * J * flux * self._rule.at_centres
 
     def carried_out(self, inflow: Expr) -> Expr:
         """a z max(−g, 0) ψ: what the fluid takes along through a side whose `inflow` g is known."""
-        return max_value(-self._terms.drift * inflow, 0) * self._z * self._psi
+        return self._f.pace * max_value(-self._terms.drift * inflow, 0) * self._z * self._psi
 
     def drained_out(self, drained: Expr, inflows: Sequence[tuple[Expr, Any]]) -> Form:
         """Let out of each `drained` vertex, at its value of z, all the fluid that it receives.
@@ -77,6 +77,7 @@ class Transport:
         outwards = f.grad(drained)
         size = sqrt(dot(v, v) * dot(outwards, outwards) + supply**2 + (_STILL / rate.dt) ** 2)
         is_leaving = max_value(0, min_value((dot(v, outwards) + supply / 2) / (_GRAZING * size), 1))
+        is_leaving = f.pace * is_leaving
         leaving = is_leaving * drained * z * psi
         form = J * is_leaving * along_edges * self._rule.at_centres
         form += J * supply * leaving * self._rule.lumped

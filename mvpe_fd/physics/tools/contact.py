@@ -138,11 +138,13 @@ class Contact:
     def bonds(self) -> Symbols:
         """The bonds after this step. A point is glued where it first touches."""
         name, found = self.tool.name, {}
-        if sticks(self.tool.stated):
+        if BOND + name in self._state:
             place = list(self._f.x), list(self._f.displacement)
             found[BOND + name] = self.is_pressed * self.tool.body.can_hold(*place)
         if self.tool.stated.contact == "glued":
             found[ANCHOR + name] = self.if_bonded(self._state[ANCHOR + name], self.slip)
+        elif ANCHOR + name in self._state:
+            found[ANCHOR + name] = self.slip
         return found
 
     def _glue(self, slip: Expr) -> Expr:

@@ -61,7 +61,9 @@ class ContactMonitor:
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
-        if self._has_seen_the_start and not self._count:
+        if self._count:  # it may rest in the other stages
+            self._warnings.silence(f"{self._key} it never ")
+        elif self._has_seen_the_start and self._model.problem.stage.is_last:
             self._warn("it never touches the tissue. Check its tip, its direction and its sides.")
         if self._has_seen_the_start and self._count:
             self._check_resolution(np.concatenate(from_all(self._model.comm, self._widest)))

@@ -49,7 +49,7 @@ class KeepsInContact(Safeguard):
         for nodes in self._nodes:
             (old, _), (new, normals) = nodes.gaps(before.state), nodes.gaps(state)
             is_kept = (old < 0) & (abs(new - old) < 0.2 * nodes.heights)
-            speeds = is_kept * (old - new) / step.dt
+            speeds = is_kept * (old - new) / (step.dt * self._model.work.dilation)
             self._model.spaces.at_nodes("w", guess)[nodes.rows] += speeds[:, None] * normals
         return guess
 

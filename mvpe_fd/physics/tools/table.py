@@ -18,7 +18,7 @@ from ...case.quantities import (
     is_zero,
 )
 from ...case.sections import Section
-from ...errors import InputError
+from ...errors import InputError, conflict
 from .shapes import SHAPES
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ SLIDING_FORCE = Key(
 # These start the names of a tool's fields. A node that sticks to the tool has a bond of 1, and if
 # it is glued, an anchor: its displacement beside the tool's.
 TRAVEL, BOND, ANCHOR = "travel.", "bond.", "anchor."
+ORIGIN = "origin.tools."  # the travel from which a stage's displacement counts
 STEP = "step"  # the length of the step that led to a state, on which the drainage at tools depends
 STIFFNESS = "stiffness"  # the tangent modulus at the start of that step, which sized the penalty
 DRIVES = ("displacement", "force")
@@ -123,7 +124,7 @@ def _check_settings(prefix: str, tool: Tool) -> None:
     if tool.touches is None or not sides_of(tool):
         raise InputError(f"{prefix}.touches: name at least one side.")
     if tool.force is not None and tool.displacement is not None:
-        raise InputError(f"{prefix}.force conflicts with {prefix}.displacement: give only one.")
+        raise conflict(f"{prefix}.force", f"{prefix}.displacement")
 
 
 def _check_sizes(prefix: str, tool: Tool) -> None:

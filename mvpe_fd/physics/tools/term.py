@@ -29,6 +29,7 @@ from .table import (
     BOND,
     DRIVES,
     KEYS,
+    ORIGIN,
     SLIDING_FORCE,
     STEP,
     STIFFNESS,
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 
     from ...case.quantities import Key
     from ...case.sections import Method
+    from ...case.stage_info import StageInfo
     from ...case.unchecked_problem import UncheckedProblem
     from ...fem.spaces import Symbols
     from ...mesh.placed_tools import PlacedTool
@@ -67,15 +69,16 @@ class Tools(Term):
     table, section, keys = "tools", Tool, KEYS
     is_nonlinear = loads_the_start = False
 
-    def __init__(self, tools: Mapping[str, Tool], method: Method) -> None:
+    def __init__(self, tools: Mapping[str, Tool], method: Method, stage: StageInfo) -> None:
         super().__init__()
+        self._stage = stage
         self._tools, self._motion = tools, ("CG", degree_of(method))
         self._has_tangent = method.stiffness == "tangent"
         self.penalties = {"w": _PENALTY[method.stiffness], "p": _DRAINAGE_PENALTY}
 
     @classmethod
     def of(cls, problem: UncheckedProblem) -> list[Term]:
-        return [cls(problem.tools, problem.method)] if problem.tools else []
+        return [cls(problem.tools, problem.method, problem.stage)] if problem.tools else []
 
     @classmethod
     def check(cls, problem: UncheckedProblem) -> None:
@@ -91,9 +94,13 @@ class Tools(Term):
         rows = [(name, UPDATED, SCALAR, DG0) for name in [STEP] + [STIFFNESS] * self._has_tangent]
         for name, tool in self._tools.items():
             rows.append((TRAVEL + name, UPDATED if tool.force is None else NUMBER, SCALAR, DG0))
-            if sticks(tool):
+            if self._stage.name:
+                rows.append((ORIGIN + name, UPDATED, SCALAR, DG0))
+            # A stage may make it stick, and must then know where it touches.
+            may_change = self._stage.changes(f"tools.{name}.contact")
+            if sticks(tool) or may_change:
                 rows.append((BOND + name, UPDATED, SCALAR, self._motion))
-            if tool.contact == "glued":
+            if tool.contact == "glued" or may_change:
                 rows.append((ANCHOR + name, UPDATED, VECTOR, self._motion))
         return [StateField(*row, is_result=False) for row in rows]
 
@@ -132,11 +139,21 @@ class Tools(Term):
         """The points that touch at t = 0 are bonded."""
         bonds = {}
         for name, tool in self._in_ufl.items():
-            if sticks(tool.stated):
+            if BOND + name in f.state:
                 gap, _ = tool.body.gap(list(f.x), [0] * len(f.x), 0)
                 bond = ufl.conditional(gap < TOUCHING * tool.body.extent, 1.0, 0.0)
                 bonds[BOND + name] = OnFacets(BOND + name, bond, tool.indicator)
         return bonds
+
+    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
+        """A displacement that has been set since counts from where the tool now is."""
+        slices = self.model.spaces.slices
+        for name, tool in self._tools.items():
+            if name not in before.problem.tools and BOND + name in slices:
+                state[slices[BOND + name]] = 0
+            is_new = self._stage.is_set_since(f"tools.{name}.displacement", before.problem.stage)
+            if self._stage.name and (tool.displacement is None or is_new):
+                state[slices[ORIGIN + name]] = state[slices[TRAVEL + name]]
 
     def residual(self, f: Fields, test: Symbols, rate: Rates) -> Form:
         return self.contacts(f).loads(test, self.iterate)
@@ -151,6 +168,9 @@ class Tools(Term):
         if tangents.are_kept:
             updates[STIFFNESS] = tangents.mean_modulus(rate.past[0])
         for name, goal in self._drives.items():
+            if self._stage.name:
+                updates[ORIGIN + name] = rate.past[0].state[ORIGIN + name]
+                goal = goal + updates[ORIGIN + name]
             if self._tools[name].force is None:
                 start = rate.start_of(TRAVEL + name)
                 lag = rate.retardation / (rate.dt + rate.retardation) * (goal - start)

@@ -13,6 +13,7 @@ from ...mesh.meshed_problem import MeshedProblem
 from .field_drawing import Painter, new_figure
 from .labels import Labels, literal
 from .panels import moments_figure
+from .stage_axis import stage_axis
 
 History = Mapping[str, Sequence[float]]
 _SYMBOLS = {"method.beta": "β", "tv": "TV"}  # as the paper writes them
@@ -24,10 +25,11 @@ def history_figure(
     chosen: Sequence[str] = (),
     against: str = "t",
     renamed: Mapping[str, str] | None = None,
+    stages: Sequence[str] = (),
 ) -> Figure:
     """Plot the chosen columns, or else the main ones, `against` another column.
 
-    `renamed` has the user's labels for some of the columns.
+    `renamed` has the user's labels for some of the columns. `stages` are the names of the run's.
     """
     renamed = renamed or {}
     panels = _panels(history, labels, chosen, against)
@@ -37,7 +39,9 @@ def history_figure(
     figure = new_figure(5 * across, 3.3 * rows)
     for index, (label, curves) in enumerate(panels, 1):
         axes, first = figure.add_subplot(rows, across, index, ylabel=label), 0
-        if against == "t":
+        if against == "t" and stages:
+            x = stage_axis(axes, history, stages, labels)
+        elif against == "t":
             first = time_axis(axes, x, labels)
         else:
             axes.set_xlabel(column_label(against, labels))
@@ -81,7 +85,7 @@ def _without_zeros(curves: History) -> History:
 
 def time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
     """Set up the time axis, logarithmic if most steps are early. Return the first row to plot."""
-    is_logarithmic = len(t) > 3 and np.median(t) < 0.1 * t[-1]
+    is_logarithmic = len(t) > 3 and 0 < np.median(t) < 0.1 * t[-1]
     axes.set(xlabel=labels.axis("t"), xscale="log" if is_logarithmic else "linear")
     axes.grid(alpha=0.3)
     return 1 if is_logarithmic else 0  # a logarithmic axis cannot show t = 0
@@ -213,7 +217,15 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
         axes = figure.add_subplot(grid[2 * row, column], ylabel=column_label(c.column, labels))
         below = figure.add_subplot(grid[2 * row + 1, column], sharex=axes)
         below.set_ylabel(column_label(c.column, labels, "data − fit"))
-        shown = slice(time_axis(below, np.sort(c.data_times), labels), None)
+        shown = slice(None)
+        if c.against == "t":
+            shown = slice(time_axis(below, np.sort(c.data_times), labels), None)
+        else:
+            below.set(
+                xlabel=column_label(c.against, labels),
+                xscale="log" if c.against == "frequency" else "linear",
+            )
+            below.grid(alpha=0.3)
         dots: dict[str, Any] = {"markersize": 4 if len(c.data) < 200 else 1.5, "rasterized": True}
         axes.plot(c.data_times, c.data, "k.", label=literal(c.experiment) or "data", **dots)
         axes.plot(c.times[shown], c.fit[shown], color="C3", label="fit")
@@ -222,7 +234,9 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
         axes.fill_between(c.times[shown], low[shown], high[shown], label="95% band", **band)
         below.fill_between(c.times[shown], -c.band[shown], c.band[shown], **band)
         below.plot(c.data_times, c.data - np.interp(c.data_times, c.times, c.fit), "k.", **dots)
-        if axes.get_xscale() == "log":  # the first steps may be decades before any measurement
+        if (
+            c.against == "t" and axes.get_xscale() == "log"
+        ):  # the first steps may be decades before any measurement
             axes.set_xlim(c.data_times[c.data_times > 0].min() / 2, 1.5 * c.times[-1])
         axes.tick_params(labelbottom=False)
         axes.grid(alpha=0.3)

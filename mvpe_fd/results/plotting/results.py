@@ -23,6 +23,8 @@ class Results:
         Each column of history.csv as an array. `pandas.DataFrame` accepts it.
     times : array
         The times at which fields were stored.
+    oscillations : dict
+        The table of each oscillation, by the name of its stage.
 
     Examples
     --------
@@ -35,6 +37,7 @@ class Results:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._run = StoredRun(Path(folder))
         self.history = {name: np.array(values) for name, values in self._run.history.items()}
+        self.oscillations = self._run.oscillations
         self.times = self.history["t"][list(self._run.files)]
 
     def __repr__(self) -> str:
@@ -45,7 +48,7 @@ class Results:
         """Return the fields at one of the `times`, by default the last, with that time as "t"."""
         if not len(self.times):
             raise InputError(f"{self._run.folder}: it holds no fields yet.")
-        index = len(self.times) - 1 if t is None else int(abs(self.times - t).argmin())
+        index = len(self.times) - 1 - (0 if t is None else int(abs(self.times - t)[::-1].argmin()))
         nearest = float(self.times[index])
         if t is not None and not np.isclose(nearest, t, rtol=1e-9, atol=0):
             raise InputError(f"t: no fields were stored at {t:g}. The nearest are at {nearest!r}.")

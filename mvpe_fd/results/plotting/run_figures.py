@@ -20,6 +20,7 @@ from .derived_quantities import Quantity, further_quantities, quantities
 from .field_drawing import Painter, new_figure
 from .graphs import history_figure
 from .labels import literal
+from .oscillation_figure import oscillation_figure
 from .panels import moments_figure
 from .stored_run import StoredRun
 from .tool_drawing import contact_window
@@ -56,13 +57,18 @@ def draw_run(
             raise unknown_name(option, "column", name, list(run.history))
     if (c.fields or c.times or c.limits or c.window or c.region) and not run.files:
         raise InputError(f"{run.folder}: it holds no fields to draw.")
-    figures = {"history": history_figure(run.history, run.labels, c.columns, c.x, c.renamed)}
+    figures = {
+        "history": history_figure(run.history, run.labels, c.columns, c.x, c.renamed, run.stages)
+    }
+    if run.oscillations:
+        drives = {name: run.drive_of(name) for name in run.stages if name in run.oscillations}
+        figures["oscillation"] = oscillation_figure(run.oscillations, drives, run.labels, c.columns)
     if run.files:
         steps = _nearest_steps(run, c.times) if c.times else _default_steps(run)
         figures["tissue"] = _tissue_figure(run, steps, c)
-        moments = {run.labels.moment(run.times[step]): run.arrays(step) for step in steps}
-        has_pressure = all("contact_pressure" in arrays for arrays in moments.values())
-        if run.tools.outlines and has_pressure and run.labels.dimension == 2:
+        moments = {run.title(step): run.arrays(step) for step in steps}
+        moments = {title: own for title, own in moments.items() if "contact_pressure" in own}
+        if run.tools.outlines and moments and run.labels.dimension == 2:
             figures["contact"] = contact_figure(run.tools.outlines, moments, run.labels)
     files = {out / f"{name}.{suffix}": figure for name, figure in figures.items()}
     folder.write_figures(files, run.folder, overwrite)
@@ -94,7 +100,7 @@ def animate(run: StoredRun, out: Path) -> None:
             scale.add_bar([axes], height=3.7)
         sides = zip("xyz", box if len(box) > 1 else [*box, limits], strict=False)
         axes.set(**{f"{letter}lim": pair for letter, pair in sides})
-        axes.set_title(run.labels.moment(run.times[step]))
+        axes.set_title(run.title(step))
         figure.savefig(picture := io.BytesIO(), dpi=100)
         frames.append(Image.open(picture).convert("RGB"))
     options: dict[str, Any] = {"duration": 125, "loop": 0, "comment": folder.mark_of(out)}
@@ -120,7 +126,7 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Fi
     only = None if choices.region is None else run.region(choices.region)
     focus = max((arrays["p"] for arrays in moments), key=np.ptp)
     painter = Painter(run.labels, run.regions, focus, tools, window, only)
-    titles = [run.labels.moment(run.times[step]) for step in steps]
+    titles = [run.title(step) for step in steps]
     return moments_figure(painter, list(zip(titles, moments, strict=True)), fields, limits)
 
 
@@ -160,6 +166,11 @@ def _window(ends: Sequence[float], dimension: int) -> np.ndarray:
 def _default_steps(run: StoredRun) -> list[int]:
     """Choose the steps of most deformation and pressure range, the last, and some between."""
     steps = np.array([step for step in run.files if step or len(run.files) == 1])
+    if len(run.stages) > 1:  # then their ends tell most
+        stages = np.array(run.history["stage"])[steps]
+        ends = steps[np.diff(stages, append=-1) != 0].tolist()
+        if len(ends) > 1:
+            return _evenly_spaced(ends, _MOMENTS[run.labels.dimension] + 1)
     history = {name: np.array(values)[steps] for name, values in run.history.items()}
     pressure, energy = history["p_max"] - history["p_min"], history["strain_energy"]
     candidates = {*_evenly_spaced(steps.tolist(), _CANDIDATES), int(steps[energy.argmax()])}
@@ -173,6 +184,7 @@ def _default_steps(run: StoredRun) -> list[int]:
 
 def _nearest_steps(run: StoredRun, times: Sequence[float]) -> list[int]:
     steps = np.array(list(run.files))
+    steps = steps[::-1]  # a time that has several rows means the last of them
     nearest = [int(steps[abs(run.times[steps] - t).argmin()]) for t in times]
     for t, found in zip(times, run.times[nearest], strict=True):
         if not np.isclose(t, found, rtol=1e-6, atol=0):

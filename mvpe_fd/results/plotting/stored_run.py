@@ -18,7 +18,7 @@ from ...data.text import read_text
 from ...errors import InputError, unknown_name
 from .. import csv_tables, paraview
 from ..tool_surfaces import ToolSurfaces
-from .labels import Labels
+from .labels import Labels, literal
 
 
 class StoredRun:
@@ -56,13 +56,38 @@ class StoredRun:
 
     @cached_property
     def labels(self) -> Labels:
-        with _reading(path := self.folder / "resolved.toml"):
-            stated = tomllib.loads(read_text(path)) if path.exists() else {}
+        stated = self._resolved
+        with _reading(self.folder / "resolved.toml"):
             units = Units(**stated.get("units", {}))
         dimension = self.arrays(max(self.files))["X"].shape[1] if self.files else 0
         dimension = dimension or len(stated.get("mesh", {}).get("cells", "xyz"))
         is_axisymmetric = self._run_json.get("axisymmetric", False)
         return Labels(units, dimension, self._kinds(stated, dimension), is_axisymmetric)
+
+    @cached_property
+    def stages(self) -> list[str]:
+        """The names of the stages, if there are any."""
+        return list(self._resolved.get("stages", ()))
+
+    @cached_property
+    def oscillations(self) -> dict[str, dict[str, np.ndarray]]:
+        with _reading(self.folder / "oscillation.*.csv"):
+            return csv_tables.read_oscillations(self.folder)
+
+    def drive_of(self, stage: str) -> str:
+        return self._resolved["stages"][stage]["drive"]
+
+    def title(self, step: int) -> str:
+        """Return the time of a step, after the name of its stage."""
+        stage = (
+            f"{self.stages[int(self.history['stage'][step]) - 1]}: " if self.stages and step else ""
+        )
+        return literal(stage) + self.labels.moment(self.times[step])
+
+    @cached_property
+    def _resolved(self) -> dict:
+        with _reading(path := self.folder / "resolved.toml"):
+            return tomllib.loads(read_text(path)) if path.exists() else {}
 
     @cached_property
     def regions(self) -> list[np.ndarray]:

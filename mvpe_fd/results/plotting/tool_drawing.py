@@ -17,6 +17,8 @@ _WINDOW = 3  # contact radii
 
 def draw_tools(axes: Any, tools: Sequence[Outline], travels: Any, with_names: bool = False) -> None:
     for tool, travel in zip(tools, travels, strict=False):
+        if np.isnan(travel):  # this stage lacks it
+            continue
         points, cells = tool.surface(travel)
         tip = tool.tip + travel * tool.direction
         if len(tip) == 1:

@@ -17,7 +17,8 @@ class Convergence:
 
     An error in one field spreads to the others. So each field's residual must be small beside the
     smallest field, or else as small as round-off lets it be, which `round_off` estimates. `floor`
-    is the size of any large terms that cancel in the residual, whatever the solution.
+    is the size of any large terms that cancel in the residual, whatever the solution. No entry of
+    the solution counts as smaller than in `least`.
     """
 
     def __init__(
@@ -26,9 +27,10 @@ class Convergence:
         tolerance: float,
         round_off: Callable[[float], np.ndarray],
         floor: float,
+        least: np.ndarray,
     ) -> None:
         self._scaling, self._tolerance, self._round_off = scaling, tolerance, round_off
-        self._floor = floor
+        self._floor, self._least = floor, least
         self._excesses: list[float] = []
         self.linear_goal = 0.0
 
@@ -38,7 +40,7 @@ class Convergence:
         norms = scaling.norms(residual)
         if not norms.any():
             return True
-        targets = self._tolerance * scaling.residuals_as_large_as(x)
+        targets = self._tolerance * scaling.residuals_as_large_as(np.maximum(abs(x), self._least))
         stall_limits, forces = targets, scaling.norms(reactions, with_mean=False)
         largest_noise = _STALL * _ROUND_OFF * math.hypot(*scaling.norms(x), *forces, self._floor)
         if ((targets < norms) & (norms <= largest_noise)).any():

@@ -87,7 +87,7 @@ class Newton:
         speeds = self._unit_strain / float(self._model.coefficients.dt.dat.data_ro[0])
         floor = self._norm(speeds * columns[self._model.spaces.slices["w"]])
         self._convergence = Convergence(
-            self._scaling, self.tolerance, weakly(self._round_off), floor
+            self._scaling, self.tolerance, weakly(self._round_off), floor, self._least() * columns
         )
         self.residuals, self._damped = [], 0
         self._is_solved = self.is_linearised = False
@@ -171,6 +171,14 @@ class Newton:
             self._snes.ksp.setTolerances(rtol=1e-2, atol=0)
             self.linear.solve(self._rhs, self._x, False)
         return self._x.array_r * (self._snes.ksp.getConvergedReason() > 0)
+
+    def _least(self) -> np.ndarray:
+        """An equilibrium is judged by its whole displacement, as its last step may add nothing."""
+        model, least = self._model, np.zeros(len(self.equations.constrained))
+        if model.work.dilation != 1:
+            u = get_values(model.work.state)[model.spaces.slices["u"]]
+            least[model.spaces.slices["w"]] = abs(u) / model.coefficients.dt.dat.data_ro[0]
+        return least
 
     def _damped_guess(self, guess: np.ndarray) -> np.ndarray:
         """Shorten a guess's motion as an update's: it could also carry a law past a pole."""

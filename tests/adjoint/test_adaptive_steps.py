@@ -229,3 +229,8 @@ def test_a_fit_states_the_bias_of_fixed_steps():
         abs(fit.parameters["parameters.k"] - 0.5), 0.2
     )
     assert "parameters.k: the time steps leave an error" in str(fit.warnings)
+
+
+def test_the_peak_of_a_run_at_rest_has_the_derivative_of_the_first_dose():
+    result = mv.sensitivity(dosed("switch", {"parameters.size": 0}), "peak.left", "parameters.size")
+    assert result.gradient["parameters.size"] == pytest.approx(-math.expm1(-0.2 * K) / K, rel=0.01)

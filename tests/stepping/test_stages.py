@@ -191,7 +191,8 @@ def test_the_first_resonance_of_a_bar():
 
 
 def test_a_moving_state_and_a_thin_layer_are_warned_of(caplog):
-    final(column({"press": {"duration": 1, "set": {PISTON: ["-0.01 * t"]}}, "shake": shake([1e4])}))
+    stages = {"press": {"duration": 1, "set": {PISTON: ["-0.01 * t"]}}, "shake": shake([1e4])}
+    final(column(stages, {"material.mu1": 0}))
     assert "stages.shake: it oscillates about a state that is still moving" in caplog.text
     assert "thicker than the layer that drains in a cycle" in caplog.text
 

@@ -19,12 +19,14 @@ nav:
   - Tutorials:
       - tutorials/first-run.md
       - tutorials/cartilage.md
+      - tutorials/dynamic.md
       - tutorials/nanoindentation.md
       - tutorials/creep.md
       - tutorials/skin-strip.md
       - tutorials/burn.md
       - tutorials/burn-error-bars.md
       - tutorials/embedded.md
+      - tutorials/artery.md
       - tutorials/dosing.md
       - tutorials/own-mesh.md
       - tutorials/python.md
@@ -38,6 +40,7 @@ nav:
       - how-to/time.md
       - how-to/elements.md
       - how-to/laboratory.md
+      - how-to/stages.md
       - how-to/tools.md
       - how-to/species.md
       - how-to/laws.md
@@ -63,6 +66,7 @@ nav:
       - explanation/stabilisation.md
       - explanation/theory.md
       - explanation/time-stepping.md
+      - explanation/stages.md
       - explanation/transport.md
       - explanation/contact.md
       - explanation/solver.md

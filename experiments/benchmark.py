@@ -33,7 +33,8 @@ def size(cells: list[int]) -> str:
 
 
 def job(name: str, ranks: int = 1, **arguments: Any) -> tuple[Cost, Any]:
-    cost = measure(JOBS / "workloads.py", name, json.dumps(arguments), ranks=ranks)
+    path = f"{JOBS.parent}:{JOBS.parents[1]}"  # the experiments, and the package
+    cost = measure(JOBS / "workloads.py", name, json.dumps(arguments), ranks=ranks, PYTHONPATH=path)
     return cost, json.loads(cost.output)
 
 
@@ -266,6 +267,13 @@ def gradients() -> None:
     )
 
 
+def stages() -> None:
+    found = job("stage_costs", cells=[24, 12])[1]
+    table("A plug of 24×12 cells", "time", "in time", "times as fast", "they differ by")
+    for name, (own, in_time, difference) in found.items():
+        row(name, f"{own:.1f} s", f"{in_time:.1f} s", f"{in_time / own:.0f}", f"{difference:.2%}")
+
+
 def memory() -> None:
     peaks = job("forward", cells=[48, 48], steps=1000)[1]["memory"]
     say(f"\nPeak MB at 48×48 after 100 and 1,000 steps: {peaks[100]:.0f}, {peaks[1000]:.0f}")
@@ -394,8 +402,8 @@ def start_up() -> None:
 
 PARTS = [
     speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, large_meshes,
-    gradients, estimate, species, laws, drains, tools, many_runs, start_up, memory, reading,
-    iterations, hard_cases,
+    gradients, estimate, stages, species, laws, drains, tools, many_runs, start_up, memory,
+    reading, iterations, hard_cases,
 ]  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""Makes the measurements of the bundled case `cartilage`, as a testing machine would save them."""
+"""Makes the measurements of the bundled cases `cartilage` and `dynamic`, as a machine would."""
 
 from pathlib import Path
 
@@ -25,5 +25,18 @@ def main(out: Path) -> None:
     say(f"Wrote {out / 'cartilage.csv'}")
 
 
+def sweep(out: Path) -> None:
+    """The stiffness gets a noise of 0.3% of its amplitude."""
+    table = mv.Simulation(mv.load_case("dynamic", TRUTH)).solve().oscillations["shake"]
+    parts = np.array([table[f"{part}.force.top.y"] for part in ("in_phase", "out_of_phase")])
+    parts += 0.003 * np.hypot(*parts) * np.random.default_rng(0).normal(size=parts.shape)
+    lines = ["Made by experiments/cartilage.py, not measured"]
+    lines.append('"Frequency, Hz","Storage, N/mm","Loss, N/mm"')
+    lines += [f"{f:g},{a:.3f},{b:.3f}" for f, a, b in zip(table["frequency"], *parts, strict=True)]
+    out.mkdir(parents=True, exist_ok=True)
+    (out / "dynamic.csv").write_text("\n".join(lines) + "\n")
+    say(f"Wrote {out / 'dynamic.csv'}")
+
+
 if __name__ == "__main__":
-    launch(main, __doc__)
+    launch(lambda out: (main(out), sweep(out)), __doc__)

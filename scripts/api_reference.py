@@ -25,7 +25,7 @@ MEMBERS = {
     "Hyperelastic": "stress",
     "PrescribedDisplacement": "displacement",
     "Problem": "replace tables",
-    "Rates": "before fast slow",
+    "Rates": "slow_dt before fast slow",
     "Results": "arrays",
     "Simulation": "solve history",
     "SolidLaw": "energy stress strain_source update moduli relaxing_moduli requirements",

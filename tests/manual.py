@@ -15,8 +15,8 @@ from mvpe_fd.cli.arguments import make_parser
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These pages compile large forms of their own, so the quick test only checks their cases.
 SLOW = (
-    "burn", "creep", "dosing", "embedded", "indentation", "nanoindentation", "own-mesh",
-    "skin-strip", "spheroid", "tumour",
+    "artery", "burn", "creep", "dosing", "dynamic", "embedded", "indentation", "nanoindentation",
+    "own-mesh", "skin-strip", "spheroid", "stages", "tumour",
 )  # fmt: skip
 # The bundled cases are large; here they only show that the commands work.
 SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None, "spheroid": None}
@@ -31,7 +31,9 @@ def run_blocks(blocks, only_check=False):
     names = {}
     for language, code in blocks:
         if language == "python" and not re.match(r"# \w+\.py\n", code):
-            exec(code, names)
+            program = compile(code, "example", "exec")
+            if not only_check:
+                exec(program, names)
         elif language in ("python", "toml", "csv", "inp"):
             Path(re.match(r"[#*]+ (\S+)", code)[1]).write_text(code)
         elif language == "pycon":

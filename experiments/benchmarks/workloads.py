@@ -1,4 +1,4 @@
-"""The measured jobs. `python workloads.py JOB JSON_ARGUMENTS` prints the job's result as JSON."""
+"""The measured jobs. With the arguments JOB JSON_ARGUMENTS, it prints the job's result as JSON."""
 
 import dataclasses
 import json
@@ -14,6 +14,7 @@ from typing import Any
 
 import meshio
 import numpy as np
+from verification import protocols
 
 import mvpe_fd as mv
 from mvpe_fd.cli.common import checked
@@ -165,6 +166,48 @@ def checked_gradient_cost(cells: list[int]) -> dict[str, float]:
         job(problem)
         seconds[name] = time.perf_counter() - start
     return seconds
+
+
+def stage_costs(cells: list[int]) -> dict[str, tuple[float, float, float]]:
+    """The seconds of a stage and of the same in time, and the relative difference of their forces.
+
+    Of the 20 frequencies, two are run in time, each for 4 cycles of 40 fixed steps.
+    """
+    frequencies, force, top = np.logspace(-2, 1, 20), "force.top.y", "boundary.top.displacement_y"
+    plug = {
+        "mesh": mv.Box(cells, axisymmetric=True),
+        "material": mv.Material(law="neo-hookean", mu=1, lambda_=1, kappa=0.1),
+        "boundary": {"bottom": mv.Boundary(displacement=[0, 0]), "right": mv.Boundary(pressure=0)},
+        "parameters": {"wiggle": 0},
+        "method": mv.Method(degree=1),
+    }
+    squeeze = mv.Stage(kind="equilibrium", set={top: -0.2})
+
+    def timed(**stages: mv.Stage) -> tuple[float, list[mv.State]]:
+        problem = mv.Problem(**plug, stages=stages)
+        mv.Simulation(problem.replace({"mesh.cells": [2, 2]})).solve()  # compiles its forms
+        simulation, start = mv.Simulation(problem), time.perf_counter()
+        states = list(simulation)
+        return time.perf_counter() - start, states
+
+    at_once, (*_, rest) = timed(squeeze=squeeze)
+    slowly, (*_, late) = timed(squeeze=mv.Stage(duration=10, set={top: "-0.2 * min(t, 1)"}))
+    sweeping, (*_, swept) = timed(
+        squeeze=squeeze, shake=mv.Stage(**protocols.shake(frequencies, top, "wiggle"))
+    )
+    cycling, misses = 0.0, []
+    for index in (5, 14):
+        f, changes = frequencies[index], {"time.order": 2, "time.estimate": False}
+        changes |= {top: f"1e-4 * sin(2 * pi * {f} * t)", "time.step": 1 / (40 * f)}
+        seconds, states = timed(squeeze=squeeze, cycles=mv.Stage(duration=4 / f, set=changes))
+        rows = {name: np.array([own.measures[name] for own in states]) for name in ("t", force)}
+        in_time = 1e4 * protocols.cycles_in_time(rows, force, f)
+        misses.append(abs(in_time / protocols.response(swept, force)[index] - 1))
+        cycling += 10 * (seconds - at_once)
+    return {
+        "an equilibrium": (at_once, slowly, abs(late.measures[force] / rest.measures[force] - 1)),
+        "20 frequencies": (sweeping - at_once, cycling, max(misses)),
+    }
 
 
 def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:

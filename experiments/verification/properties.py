@@ -23,8 +23,10 @@ import numpy as np
 import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
 from mvpe_fd.case.history_columns import history_columns
+from mvpe_fd.case.quantities import given
 
-from .random_problems import HELD, Choose, Draft, Units
+from .protocols import cycles_in_time, response
+from .random_problems import HELD, STOPS, Choose, Draft, Units
 
 History = dict[str, np.ndarray]
 _MOST_ROWS = {1: 1500, 2: 600, 3: 200}  # by dimension
@@ -348,6 +350,66 @@ def halving_the_cells_changes_little(draft: Draft, choose: Choose) -> None:
     assert change <= allowed or "cells" in str(plain.warnings), f"{name} changes by {change:.2g}"
 
 
+def _in_stages(problem: mv.Problem, **stages: mv.Stage) -> mv.Problem:
+    changes = {f"stages.{name}": given(stage) for name, stage in stages.items()}
+    return problem.replace(changes | {"time.end": None})
+
+
+def stages_change_nothing(draft: Draft, choose: Choose) -> None:
+    """The run is cut in two where a step ends anyway."""
+    problem = draft.problem()
+    cut = choose(STOPS) if problem.time.tolerance else choose([1, 2, 3]) * problem.time.step
+    stages = {"a": mv.Stage(duration=cut), "b": mv.Stage(duration=1 - cut)}
+    plain, other = run(problem), run(_in_stages(problem, **stages))
+    found = differences(plain.history, other.history)
+    for name, size in sizes(draft, plain.history).items():
+        stated = sum(own.errors.get(name, 0) for own in (plain, other))
+        allowed = 3 * max((problem.time.tolerance or 3e-3) * size, stated)
+        assert found[name] <= allowed, f"cut at {cut}: {name} by {found[name] / size:.2g}"
+
+
+def _without_slow_processes(draft: Draft) -> mv.Problem:
+    """Return its problem under a load that stays."""
+    changes = {"material.alpha": 0, "load.growth": 0, "material.rho": 0, "parameters.course": "1"}
+    if draft.numbers["is_sealed"] and "no fluid" not in draft.layout.features:
+        changes["load.fluid_source"] = 0
+    problem = draft.problem()
+    steps = {"time.step": None, "time.stops": None, "time.order": None, "time.tolerance": 3e-3}
+    return problem.replace(changes | steps)
+
+
+def an_equilibrium_ends_a_long_transient(draft: Draft, choose: Choose) -> None:
+    if draft.layout.drive == "velocity" or draft.problem().species:
+        return
+    problem, name, n = _without_slow_processes(draft), _result(draft), draft.numbers
+    end = 1e4 * max(1 / n["kappa"], n["viscosity"], 100 * n["delay"])
+    ramp = {"time.end": end, "parameters.course": f"min(t / {end / 2}, 1)"}
+    slow = run(problem.replace(ramp)).history
+    found = run(_in_stages(problem, rest=mv.Stage(kind="equilibrium"))).history[name][-1]
+    miss = abs(found - slow[name][-1]) / sizes(draft, slow)[name]
+    assert miss <= 1e-2, f"{name} is {found:.6g}, and in the long run {slow[name][-1]:.6g}"
+
+
+def an_oscillation_equals_small_cycles(draft: Draft, choose: Choose) -> None:
+    """About a loaded state, and after so many cycles that those in time repeat."""
+    if draft.layout.drive == "velocity" or draft.problem().species or draft.numbers["size"] < 1e-3:
+        return
+    problem, name, frequency = _without_slow_processes(draft), _result(draft), choose([1, 0.03, 30])
+    problem = problem.replace({"parameters.course": "1 + wiggle", "parameters.wiggle": 0})
+    steps = {"time.step": 1 / (40 * frequency), "time.order": 2, "time.estimate": False}
+    steps["parameters.wiggle"] = f"1e-3 * sin(2 * pi * {frequency} * stage_time)"
+    stages = {
+        "rest": mv.Stage(kind="equilibrium"),
+        "shake": mv.Stage(kind="oscillation", frequencies=[frequency], drive="parameters.wiggle"),
+        "cycles": mv.Stage(duration=6 / frequency, set=steps, remove=["time.tolerance"]),
+    }
+    states = list(mv.Simulation(_in_stages(problem, **stages)))
+    rows = {own: np.array([state.measures[own] for state in states]) for own in ("t", name)}
+    found, in_time = response(states[-1], name)[0], 1e3 * cycles_in_time(rows, name, frequency)
+    allowed = 0.02 * abs(in_time) + 1e-3 * abs(rows[name][1])
+    assert abs(found - in_time) <= allowed, f"at {frequency}: {name} {found:.4g}, for {in_time:.4g}"
+
+
 Property = Callable[[Draft, Choose], None]
 QUICK: list[Property] = [
     finer_steps_stay_within_the_stated_error,
@@ -366,6 +428,9 @@ OTHERS: list[Property] = [
     a_gradient_equals_differences,
     a_gradient_stays_within_its_error,
     a_fit_and_a_replay_agree,
+    stages_change_nothing,
+    an_equilibrium_ends_a_long_transient,
+    an_oscillation_equals_small_cycles,
 ]
 
 

@@ -51,6 +51,15 @@ def response(state: mv.State, name: str, stage: str = "shake") -> np.ndarray:
     return table[f"in_phase.{name}"] + 1j * table[f"out_of_phase.{name}"]
 
 
+def cycles_in_time(rows: dict[str, np.ndarray], name: str, frequency: float) -> complex:
+    """Return a column's complex amplitude in the last cycle, beside a drift."""
+    t = np.linspace(rows["t"][-1] - 1 / frequency, rows["t"][-1], 200)
+    angle = 2 * np.pi * frequency * t
+    basis = np.transpose([np.sin(angle), np.cos(angle), t - t[0], 1 + 0 * t])
+    sine, cosine, *_ = np.linalg.lstsq(basis, np.interp(t, rows["t"], rows[name]), rcond=None)[0]
+    return sine + 1j * cosine
+
+
 def ring(a: float, b: float, cells: tuple[int, int] = (3, 24)) -> mv.Problem:
     """Half a ring with radii 1 and 1.25, whose circles grow by the factor a + b/r, and is then cut.
 

@@ -82,7 +82,9 @@ def find_controls(
             controls[given] = given
     used, seen = {protocol.by_key.get(f"parameters.{name}") for name in parameters}, set()
     for model, forms in zip(protocol.models, functionals, strict=True):
-        used |= used_by(model, controls, forms)
+        own = {key: model.coefficients.own(function) for key, function in controls.items()}
+        found = used_by(model, own, forms)
+        used |= {controls[key] for key in controls if own[key] in found}
     for key, function in controls.items():
         if function not in used:
             raise UnusedKey(f"{label_of(key)}: nothing in the problem uses it.")
@@ -117,13 +119,15 @@ def _under(protocol: Protocol, key: str) -> fd.Function:
         raise InputError(
             f"{key}: only a number, a Function or a Constant can be differentiated by."
         )
-    if getattr(function, "was_read", False):
+    if protocol.was_read(function):
         raise InputError(
             f"{key}: a law or the functional takes it for a number, as math.exp does, which a "
             "derivative would miss. Use the functions of ufl."
         )
     models = [
-        model for model in protocol.models if model.coefficients.by_key.get(inner) is function
+        model
+        for model in protocol.models
+        if model.coefficients.by_key.get(inner) is model.coefficients.own(function)
     ]
     for one, other in (pair for model in models for pair in model.meshed.duplicate_keys.items()):
         if inner == one or inner.startswith(f"{one}."):

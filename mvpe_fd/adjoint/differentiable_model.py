@@ -54,9 +54,14 @@ class DifferentiableProtocol:
 
     def moves_a_switch(self) -> list[bool]:
         """Return for each control whether it stands in a jump of the loads, or in a duration."""
-        return [
-            any(own.moves(control) for own in self.stages) for control in self.controls.values()
+        return [any(own.moves(key) for own in self.stages) for key in self.controls]
+
+    def stuck(self, switches: Sequence[MovingSwitches]) -> list[Wanted]:
+        """Return the controls that may move a switch, which the steps would not follow."""
+        pairs = [
+            (stage.controls, own.stuck()) for stage, own in zip(self.stages, switches, strict=True)
         ]
+        return [key for key in self.controls if any(own[key] in stuck for own, stuck in pairs)]
 
     def switches(self, span: Span = WHOLE) -> list[MovingSwitches]:
         """Return those of each stage, in a run that begins now."""
@@ -67,8 +72,9 @@ class DifferentiableModel:
     """One stage's derivatives by the `controls`. `parts` has the forms of each quantity."""
 
     def __init__(self, stepper: Stepper, parts: Parts, controls: dict[Wanted, Any]) -> None:
-        self.stepper, self.controls = stepper, controls
+        self.stepper = stepper
         self.model = model = stepper.model
+        self.controls = controls = {key: model.coefficients.own(f) for key, f in controls.items()}
         forms, functions = _joined(parts), list(controls.values())
         self._moving, self._clocks = moving_switches(model, self.controls), []
         of_steps, given = [], model.coefficients
@@ -87,9 +93,9 @@ class DifferentiableModel:
         """Return those of a run that begins now, and is asked for some `stops`."""
         return MovingSwitches(self.model, self._moving, stops)
 
-    def moves(self, control: Any) -> bool:
+    def moves(self, key: Wanted) -> bool:
         """Whether a control stands in a jump of the loads."""
-        return bool(self._moving.get(control))
+        return bool(self._moving.get(self.controls[key]))
 
     def observation(
         self,

@@ -62,6 +62,7 @@ class Oscillation:
         with self._model.problem.stage.naming_it_in_errors():
             level = self._taken_over(accepted, accepted.level.state)
             self._warn_of_motion(level, max(accepted.t, 1 / self.frequencies.min()))
+            self._warn_of_a_kink(level)
             return self._response(level)
 
     @no_annotations
@@ -168,6 +169,17 @@ class Oscillation:
                     "for this moment. Put an equilibrium before it, and let it change no load "
                     "itself.",
                 )
+
+    def _warn_of_a_kink(self, level: TimeLevel) -> None:
+        model = self._model
+        if largest(model.comm, abs(level.state[model.spaces.slices["strain"]])) > 1e-9:
+            return
+        for table in (term.table for term in model.terms if term.has_a_kink_at_rest):
+            self._stepper.warnings(
+                f"kink {self.name}",
+                f"without a load, the {table} act in only one half of each cycle, so the tissue "
+                "has no linear response. Put a stage before it that loads the tissue.",
+            )
 
     def _warn_of_thin_layers(self, omegas: np.ndarray, dt: float) -> None:
         model, geometry, cells = self._model, self._model.geometry, self._stepper.scaling.cells

@@ -240,8 +240,7 @@ class Recorder:
             own: Peak(breaks_of(self.protocol), times, histories[own.quantity]) for own in summaries
         }
         if any(peak.is_at_a_switch for peak in peaks.values()):
-            stuck = [c for own in self._differentiable.switches() for c in own.stuck()]
-            for key in (key for key, own in self.working.items() if own in stuck):
+            for key in self._differentiable.stuck(self._differentiable.switches()):
                 raise InputError(f"{label_of(key)}: {AT_A_KINK}")
         return {summary: peak.weights for summary, peak in peaks.items()}
 

@@ -5,6 +5,7 @@ Each number costs one linear solve per step. Unlike the adjoint, this stores no 
 
 import numpy as np
 
+from ..fem.assembly import Values
 from ..model.workspace import Step, TimeLevel
 from ..stepping.protocol_driver import Span
 from ..stepping.transfer import Transfer
@@ -24,7 +25,6 @@ class Tangents:
 
     def __init__(self, differentiable: DifferentiableProtocol, span: Span) -> None:
         self.controls, self._stages = differentiable.controls, differentiable.stages
-        self._seeds = {key: {f: np.ones(1)} for key, f in self.controls.items()}
         self.switches, self._index = differentiable.switches(span), 0
         self._recent: tuple[TimeLevel, ...] = ()
         self._past: list[Slopes] = []  # the latest first
@@ -32,6 +32,10 @@ class Tangents:
     @property
     def of_the_state(self) -> Slopes:
         return self._past[0]
+
+    @property
+    def _seeds(self) -> dict[Wanted, Values]:
+        return {key: {f: np.ones(1)} for key, f in self._stages[self._index].controls.items()}
 
     def enter(self, stage: int, transfer: Transfer, level: TimeLevel) -> None:
         """Take the derivatives into another stage, which starts from `level`."""
@@ -63,7 +67,8 @@ class Tangents:
         """Return the derivatives of a step's end and of its length, in two rows."""
         switches = self.switches[self._index]
         slopes = switches.slopes(lambda s: [s.time(step.t), s.factor(step) * step.length])
-        return np.transpose([slopes.get(control, (0.0, 0.0)) for control in self.controls.values()])
+        controls = self._stages[self._index].controls.values()
+        return np.transpose([slopes.get(control, (0.0, 0.0)) for control in controls])
 
     def _state_slopes(self, step: Step | None, level: TimeLevel) -> Slopes:
         """Return the derivatives of the state after `step`, from those of the past states."""

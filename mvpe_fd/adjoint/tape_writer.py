@@ -41,6 +41,9 @@ class TapeWriter:
     def _start_stage(self, index: int) -> None:
         self._stage, self._own_switches = self._differentiable.stages[index], self._switches[index]
         self._model = self._stage.model
+        self._controls = {
+            self._model.coefficients.own(f): own for f, own in self._variables.items()
+        }
         # The past states, the latest first. A step reuses the Function of the oldest.
         self._past = [fd.Function(self._model.spaces.state) for _ in self._model.work.past]
 
@@ -81,7 +84,7 @@ class TapeWriter:
         with temporarily(inputs | {state: level.state}):
             self._totals[summary] = total = AdjFloat(operation.evaluate() + float(before or 0.0))
         read = {state: self._past[0]} | ({} if before is None else {TOTAL: before})
-        self._add_block(OperationBlock(operation, read | self._variables, inputs), total)
+        self._add_block(OperationBlock(operation, read | self._controls, inputs), total)
 
     def functional(self) -> AdjFloat:
         """Record the result's formula, and return its value."""
@@ -121,7 +124,7 @@ class TapeWriter:
         operation = self._stage.transition(step, self._own_switches)
         past = dict(zip(self._model.work.past, self._past, strict=True)) if step else {}
         for _ in range(1 if step else len(self._past)):
-            block = OperationBlock(operation, past | self._variables, inputs)
+            block = OperationBlock(operation, past | self._controls, inputs)
             self._past.insert(0, self._past.pop())
             self._add_block(block, set_values(self._past[0], level.state))
         self._latest = level

@@ -133,6 +133,7 @@ class Coefficients:
             problem.definitions.trees.values()
         )
         self._real_space = fd.FunctionSpace(mesh, "R", 0)
+        self._own: dict[fd.Function, fd.Function] = {}
         self.timed: dict[fd.Function, Node] = {}
         self.values: dict[str, Expr] = {}
         self.by_key: dict[str, fd.Function] = {}
@@ -160,6 +161,22 @@ class Coefficients:
         function = Number(self._real_space, val=float(value))
         self.reals.add(function)
         return function
+
+    def _shared_number(self, source: str, value: float) -> fd.Function:
+        """Return a Function of this stage's own, whose memory is that of the earlier stages'.
+
+        UFL sorts Functions by age. With an older one in it, a form would be compiled again.
+        """
+        if source not in self.shared:
+            return self.shared.setdefault(source, self.real(value))
+        first = self.shared[source]
+        self._own[first] = own = Number(self._real_space, val=first.dat)
+        self.reals.add(own)
+        return own
+
+    def own(self, control: Any) -> Any:
+        """Return what stands for a control in this stage's forms."""
+        return self._own.get(control, control)
 
     def end(self) -> float:
         """Return the end of the steps, at the present numbers."""
@@ -217,8 +234,7 @@ class Coefficients:
             return placeholder
         _, source = self.problem.stage.source_of(key or "")
         if is_number(value):
-            value = self.shared.setdefault(source, self.real(value)) if key else self.real(value)
-            self.reals.add(value)
+            value = self._shared_number(source, value) if key else self.real(value)
         elif not isinstance(value, Expr):
             value = self.call(key or "a function", value, self.x, self.time)
         if any(domain is not self.mesh for domain in extract_domains(value)):

@@ -31,7 +31,7 @@ class Protocol:
 
     `maps` and `wrt` are the coefficients and the keys that will be differentiated by. `changing`
     are any further keys whose numbers may change. It takes the mesh of a model that comes `before`
-    it. `by_key` has the Function of each number, which all stages that inherit it share.
+    it. `by_key` has the Function of each number, whose value all stages that inherit it share.
     """
 
     @no_annotations
@@ -57,11 +57,10 @@ class Protocol:
             with stage.problem.stage.naming_it_in_errors():
                 self.models.append(Model(stage, mesh, self._may_grow, maps, apart, shared))
         self.mesh, self.comm = mesh, mesh.comm
-        self.by_key = {
-            model.problem.stage.source_of(key)[1]: function
-            for model in self.models
-            for key, function in model.coefficients.by_key.items()
-        }
+        self.by_key: dict[str, Any] = {}
+        for model in self.models:
+            for key, function in model.coefficients.by_key.items():
+                self.by_key.setdefault(model.problem.stage.source_of(key)[1], function)
 
     @property
     def problem(self) -> Problem:
@@ -72,6 +71,10 @@ class Protocol:
         own = {item for model in self.models for item in model.own_functions()}
         forms = [form for model in self.models for form in model.all_forms()]
         return self.models[0].user_inputs([*forms, *more], own)
+
+    def was_read(self, function: Any) -> bool:
+        """Whether a user's code has taken one of `by_key` for a plain number."""
+        return any(getattr(m.coefficients.own(function), "was_read", False) for m in self.models)
 
     def can_vary(self, keys: Sequence[str]) -> bool:
         """False if these keys would make a hyperelastic solid grow, for which it has no field."""
@@ -99,7 +102,7 @@ class Protocol:
             return False
         for key, value in keys.items():
             before = self.problem[key] if key in self.by_key else None
-            if not is_number(before) or self.by_key[key].was_read:
+            if not is_number(before) or self.was_read(self.by_key[key]):
                 return False
             if before != value and {before, value} & {0, math.inf}:
                 return False

@@ -54,6 +54,7 @@ class FibreTerm(Term):
     """One family of fibres. Its modulus is zero outside its region."""
 
     table, section = "fibres", Fibres
+    has_a_kink_at_rest = True
     keys = {
         "direction": DIRECTION,
         "modulus": non_negative(None, may_use_stress=False),

@@ -94,6 +94,7 @@ class Term:
     section: ClassVar[Any]  # the `Section` that holds one table. By default it follows from `keys`.
     is_nonlinear = True  # Newton's method is then damped, and the quadrature finer
     loads_the_start = True  # whether its residual counts in the reactions at t = 0
+    has_a_kink_at_rest = False  # as what acts only in tension, or only in compression, has
 
     def __init_subclass__(cls) -> None:
         if "table" not in vars(cls):  # a base for other terms, or a part of every problem

@@ -86,7 +86,9 @@ class Ranges:
         """Return a share of each column's range, but no less than its noise in a recent `level`."""
         noise = self._noise(level)
         scales = dict.fromkeys(self._bounds, 0.0) | self._scales(self._bounds)
-        return {name: max(share * own, noise[name]) for name, own in scales.items() if name in noise}
+        return {
+            name: max(share * own, noise[name]) for name, own in scales.items() if name in noise
+        }
 
     def amounts(self) -> dict[str, float]:
         """Return the largest value so far of each volume, and of each total that began nonzero."""

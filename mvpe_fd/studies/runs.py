@@ -209,11 +209,9 @@ class Runs:
         peak = Peak(breaks, times, rows[:, 0])
         taken = np.array([*peak.weights.values()]) @ rows[[*peak.weights]]
         if tangents and self.differentiable and peak.is_at_a_switch:
-            stuck = [control for own in tangents.switches for control in own.stuck()]
-            for index, (key, control) in enumerate(self.differentiable.controls.items(), 1):
-                if control in stuck:
-                    self.warnings(key, f"{key}: {AT_A_KINK}")
-                    taken[index] = math.nan
+            for key in self.differentiable.stuck(tangents.switches):
+                self.warnings(str(key), f"{key}: {AT_A_KINK}")
+                taken[1 + list(tangents.controls).index(key)] = math.nan
         return taken
 
     def _noise(self, column: str, values: np.ndarray, extremes: Mapping[int, np.ndarray]) -> float:

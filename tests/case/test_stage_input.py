@@ -72,7 +72,10 @@ def test_the_resolved_case_and_the_check_have_the_protocol(case, capsys):
         ("stages.last.set.species.c.diffusion=1", "values in species, but not their list"),
         ("stages.last.set.load.active_stress=ramp", "stage_time counts from the start of the run"),
         ("stages.last.set.load.active_stress=2*", "stages.last.set.load.active_stress: '2.*valid"),
-        ("stages.second.set.material.kappa=1-stage_time", "stages.second: .* at stage_time = 1"),
+        (
+            "stages.second.set.material.kappa=abs(stage_time-1)-0.5",
+            "stages.second: .* at stage_time = 0.5",
+        ),
         ("stages.last.remove=[boundary.botom]", "stages.last: .*Did you mean 'bottom'"),
         ("stages.last.remove=[boundary.bottom,tools.wall]", "stages.last: .*no one equilibrium"),
         ('stages.last={kind="oscillation",frequencies=[0],drive="a.b"}', "must be positive"),

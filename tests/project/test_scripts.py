@@ -41,6 +41,13 @@ def test_the_bundled_compression_is_that_which_its_script_makes(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_bundled_sweep_is_that_which_its_script_makes(tmp_path):
+    cartilage.sweep(tmp_path)
+    made, bundled = made_and_bundled("dynamic.csv", tmp_path)
+    assert made == pytest.approx(bundled, abs=0.002)
+
+
+@pytest.mark.slow
 def test_the_bundled_indentation_is_that_which_its_script_makes(tmp_path):
     nanoindentation.main(tmp_path)
     made, bundled = made_and_bundled("nanoindentation.csv", tmp_path)

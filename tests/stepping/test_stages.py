@@ -8,9 +8,11 @@ import pytest
 from helpers import final, history
 from scipy.optimize import brentq
 from verification import protocols
-from verification.protocols import KAPPA, column, confined_stress, response, shake
+from verification.protocols import KAPPA, column, confined_stress, cycles_in_time, response, shake
 
 import mvpe_fd as mv
+from mvpe_fd.fem.domain import mesh_problem
+from mvpe_fd.model.protocol import Protocol
 
 PISTON, FORCE = "boundary.right.displacement", "force.right.x"
 
@@ -157,15 +159,6 @@ def test_the_dynamic_stiffness_over_five_decades(solver, caplog):
     assert table["amplitude.top.ux"] == pytest.approx(1) and (state.t, state.step) == (0, 0)
 
 
-def cycles_in_time(rows, name, frequency, start):
-    """Return the complex amplitude in the last cycle, beside a drift."""
-    t = np.linspace(rows["t"][-1] - 1 / frequency, rows["t"][-1], 200)
-    angle = 2 * np.pi * frequency * (t - start)
-    basis = np.transpose([np.sin(angle), np.cos(angle), t - t[0], 1 + 0 * t])
-    sine, cosine, *_ = np.linalg.lstsq(basis, np.interp(t, rows["t"], rows[name]), rcond=None)[0]
-    return sine + 1j * cosine
-
-
 def test_an_oscillation_about_a_squeeze_equals_small_cycles():
     steps = {"time.step": 0.05, "time.order": 2, "time.estimate": False}
     stages = {
@@ -176,7 +169,7 @@ def test_an_oscillation_about_a_squeeze_equals_small_cycles():
     states = list(mv.Simulation(column(stages)))
     rows = {name: np.array([s.measures[name] for s in states]) for name in states[0].measures}
     for name in (FORCE, "base.p"):
-        in_time = cycles_in_time(rows, name, 0.2, 0) / 1e-4
+        in_time = cycles_in_time(rows, name, 0.2) / 1e-4
         assert response(states[-1], name)[0] == pytest.approx(in_time, rel=0.01)
 
 
@@ -218,3 +211,47 @@ def test_a_script_carries_a_state_into_another_problem():
     assert rows[FORCE] == pytest.approx(confined_stress(0.7), rel=1e-5)
     with pytest.raises(mv.InputError, match="start: .* another mesh"):
         mv.Simulation(held.replace({"mesh.cells": [7]}), start=squeezed)
+
+
+def test_stages_that_change_only_numbers_have_the_same_forms():
+    stages = {
+        "a": {"duration": 1, "set": {PISTON: ["-0.1 * stage_time"]}},
+        "b": {"duration": 2, "set": {"material.kappa": 3}},
+        "c": settle({PISTON: [0.1], "material.mu": 1, "relaxation.fast.time": 5}),
+        "d": settle(duration=1),
+    }
+    models = Protocol(mesh_problem(column(stages))).models
+    assert len({tuple(form.signature() for form in own.all_forms()) for own in models}) == 1
+
+
+def test_a_platen_that_is_glued_on_then_pulls_and_one_that_is_removed_lets_go():
+    platen = {"shape": "plane", "tip": [1], "direction": [-1], "touches": "right", "porous": True}
+    stages = {
+        "swell": settle({"load.active_stress": -0.1}, remove=[PISTON]),
+        "touch": settle({"tools.platen": platen | {"force": 0.01}}),
+        "pull": settle({"tools.platen.contact": "glued", "tools.platen.displacement": -0.2}),
+        "free": settle(remove=["tools.platen"]),
+    }
+    rows = history(column(stages))
+    swollen, touched = (brentq(lambda s, f=f: confined_stress(s) - f, 1, 2) for f in (0.1, 0.09))
+    lengths = [swollen, touched, touched + 0.2, swollen]
+    assert 1 + ends(rows, "top.ux") == pytest.approx(lengths, rel=1e-4)
+    pulling = 0.1 - confined_stress(touched + 0.2)
+    assert rows["force.platen"][2:4] == pytest.approx([0.01, pulling], rel=1e-3)
+
+
+def test_an_oscillation_under_a_sphere_equals_small_cycles():
+    ball = {"shape": "sphere", "radius": 2, "tip": [0, 1], "direction": [0, -1], "touches": "top"}
+    key, steps = "tools.ball.displacement", {"time.step": 0.025, "time.order": 2}
+    stages = {
+        "press": settle({key: 0.08}),
+        "shake": shake([1], key, "wiggle"),
+        "cycles": {"duration": 4, "set": {key: "1e-5 * sin(2 * pi * stage_time)"}},
+    }
+    changes = {"tools.platen": None, "tools.ball": ball, "parameters.wiggle": 0, **steps}
+    states = list(
+        mv.Simulation(plug(stages, changes | {"mesh.cells": [6, 4], "time.estimate": False}))
+    )
+    rows = {name: np.array([s.measures[name] for s in states]) for name in ("t", "force.ball")}
+    in_time = cycles_in_time(rows, "force.ball", 1) / 1e-5
+    assert response(states[-1], "force.ball")[0] == pytest.approx(in_time, rel=0.01)

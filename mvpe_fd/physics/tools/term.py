@@ -71,7 +71,7 @@ class Tools(Term):
 
     def __init__(self, tools: Mapping[str, Tool], method: Method, stage: StageInfo) -> None:
         super().__init__()
-        self._stage = stage
+        self._stage, self.has_a_kink_at_rest = stage, not all(map(sticks, tools.values()))
         self._tools, self._motion = tools, ("CG", degree_of(method))
         self._has_tangent = method.stiffness == "tangent"
         self.penalties = {"w": _PENALTY[method.stiffness], "p": _DRAINAGE_PENALTY}

@@ -13,12 +13,13 @@ from ..case.no_fluid import has_fluid
 from ..errors import InputError
 from ..fem.assembly import get_values, temporarily
 from ..model.measures import UnknownEnergy, measure_of
+from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import largest, total
 from ..solver.failure import StepFailure
 from ..stepping.driver import Accepted
 from ..stepping.protocol_driver import ProtocolDriver
-from .controls import Wanted, used_by
+from .controls import Wanted, in_comparisons, used_by
 from .differentiable_model import DifferentiableModel, forms_by_quantity
 from .shifted_gmres import solve_shifted
 
@@ -36,18 +37,14 @@ class Oscillation:
         self, driver: ProtocolDriver, index: int, columns: Collection[str] | None = None
     ) -> None:
         self._driver, self._index = driver, index
-        self._stepper, self._model = (
-            driver.drivers[index].stepper,
-            (model := driver.drivers[index].model),
-        )
+        self._stepper = driver.drivers[index].stepper
+        self._model = model = self._stepper.model
         self.name, known = model.problem.stage.name, model.meshed.columns
         stated = driver.protocol.problem.stages[self.name]
         self.frequencies = np.array(stated.frequencies, dtype=float)
         if columns is None:
             columns = {own.arguments[0]: None for own in response_columns(known).values()}
-            columns = [
-                n for n in columns if not isinstance(measure_of(model, known[n]), UnknownEnergy)
-            ]
+            columns = [name for name in columns if _has_a_derivative(model, name)]
         parts, key = forms_by_quantity(model, columns), dotted_keys.normal(str(stated.drive))
         self._drive = model.coefficients.by_key[key]
         with model.problem.stage.naming_it_in_errors():
@@ -198,10 +195,15 @@ class Oscillation:
                 f"layer {self.name}",
                 f"above the frequency {_THICKEST**2 / (2 * np.pi * slowest):.2g}, the cells on the "
                 "drained sides are thicker than the layer that drains in a cycle. Phases and "
-                "outflows "
-                "may be far off there, and in a confined sample all results. Grade the mesh, to "
-                f"cells that are {np.ceil(factor):.0f} times as thin.",
+                "outflows may be far off there, and in a confined sample all results. Grade the "
+                f"mesh, to cells that are {np.ceil(factor):.0f} times as thin.",
             )
+
+
+def _has_a_derivative(model: Model, column: str) -> bool:
+    if isinstance(measure_of(model, model.meshed.columns[column]), UnknownEnergy):
+        return False
+    return model.work.state not in in_comparisons(model, forms_by_quantity(model, [column])[column])
 
 
 def part_of(part: str, response: np.ndarray, slopes: list[np.ndarray]) -> np.ndarray:

@@ -228,7 +228,8 @@ class Tools(Term):
         kappa = ufl.tr(kappa * ufl.Identity(f.dimension)) / f.dimension
         storage = h * dt / (dt * effective_viscosity(f.solid, dt) + f.material.rho * h**2)
         conductance = kappa / h + (LEAST_EXCHANGE if self.model.drain.names else 1) * storage
-        return _DRAINAGE_PENALTY * ufl.conditional(dt > 0, conductance, 0)  # no step led to t = 0
+        is_start = is_below(dt, 1e-300)  # no step led to t = 0
+        return _DRAINAGE_PENALTY * ufl.conditional(is_start, 0, conductance)
 
     def _balance(self, name: str, f: Fields) -> Form:
         """Return the force that the tissue bears, less the force that drives the tool."""

@@ -5,7 +5,7 @@ A `Transition` gives the next state, a `Selection` carries a state into the next
 working Functions. `cotangent` is the derivative of the final functional by an operation's result.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,6 @@ from ..model.workspace import Step, TimeLevel
 from ..solver.stepper import Stepper
 from ..stepping.integrator import repeat_step
 from ..stepping.plans import Stretch
-from ..stepping.transfer import Transfer
 from .lagrangian import Lagrangian
 from .moving_switches import MovingSwitches, WithMovingSwitches
 
@@ -137,31 +136,29 @@ class Observation:
 
 @dataclass
 class Selection:
-    """The operation that takes some entries of a state, and adds `constants`.
+    """The operation that takes some entries of some states, and adds them to `constants`.
 
     Their `places` count from 1, and 0 stands for zero.
     """
 
-    state: fd.Function
-    places: np.ndarray
+    places: Mapping[fd.Function, np.ndarray]
     constants: np.ndarray | float = 0.0
 
-    @classmethod
-    def of(cls, transfer: Transfer) -> "Selection":
-        return cls(transfer.before.work.state, transfer.places, transfer.constants)
-
     def evaluate(self) -> np.ndarray:
-        return self.tangent({self.state: get_values(self.state)}) + self.constants
+        return self.tangent({state: get_values(state) for state in self.places}) + self.constants
 
     def linearise(self, _result: Any) -> "Selection":
         return self
 
     def tangent(self, tangents: Values) -> np.ndarray:
-        return np.append(0, tangents[self.state])[self.places]
+        moved = [state for state in self.places if state in tangents]
+        return np.sum([np.append(0, tangents[own])[self.places[own]] for own in moved], axis=0)
 
     def adjoint(self, cotangent: np.ndarray, _wanted: Any) -> Values:
-        size = len(get_values(self.state))
-        return {self.state: np.bincount(self.places, cotangent, 1 + size)[1:]}
+        return {
+            state: np.bincount(places, cotangent, 1 + len(get_values(state)))[1:]
+            for state, places in self.places.items()
+        }
 
     def second_order(self, *_arguments: Any) -> Values:
         return {}

@@ -16,6 +16,7 @@ from ..model.measures import UnknownEnergy, measure_of
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import largest, total
+from ..physics.state_fields import STEP
 from ..solver.failure import StepFailure
 from ..stepping.driver import Accepted
 from ..stepping.protocol_driver import ProtocolDriver
@@ -107,22 +108,22 @@ class Oscillation:
         """A step maps x° to x = A x° + b, and x° = (1 − iωΔt) x makes its rates exactly iω x."""
         model, differentiable = self._model, self._differentiable
         work, switches, omegas = model.work, differentiable.switches(), 2 * np.pi * self.frequencies
-        work.load(level)
-        gradients = {
-            str(name): differentiable.observation(name, level, switches)
-            .linearise(None)
-            .adjoint(1.0, [work.state, self._drive])
-            for name in differentiable.functionals
-        }
-        response = {name: np.zeros(len(omegas), dtype=complex) for name in gradients}
+        response = {str(n): np.zeros(len(omegas), complex) for n in differentiable.functionals}
         # Any Δt would do, but one near 1/ω takes the fewest iterations. So each decade has one.
         steps = 10.0 ** -np.log10(omegas).round()
         for dt in np.unique(steps)[::-1]:
+            if STEP in model.spaces.slices:
+                level.state[model.spaces.slices[STEP]] = dt
+            work.load(level)
+            gradients = {
+                name: differentiable.observation(name, level, switches)
+                .linearise(None)
+                .adjoint(1.0, [work.state, self._drive])
+                for name in response
+            }
             work.load_past((level,))
-            step, rows = (
-                differentiable.transition(Step(dt, dt), switches).linearise(level.state),
-                np.flatnonzero(steps == dt),
-            )
+            step = differentiable.transition(Step(dt, dt), switches).linearise(level.state)
+            rows = np.flatnonzero(steps == dt)
             states = solve_shifted(
                 lambda x, step=step: step.tangent({work.state: x}),  # type: ignore[misc]
                 step.tangent({self._drive: np.ones(1)}),
@@ -151,15 +152,16 @@ class Oscillation:
             later = self._stepper.step((level,), Step(time, time), is_tentative=True).state
         except StepFailure:
             later = np.inf + level.state
-        units = {"u": model.geometry.extent} | dict.fromkeys(["strain", *spaces.eliminated], 1.0)
-        for group in (units, *({name: 1.0} for name in spaces.in_block)):
-            change, size = (
-                max(
-                    largest(model.comm, abs(values[spaces.slices[n]])) / u for n, u in group.items()
-                )
-                for values in (later - level.state, level.state)
+
+        def size(state: np.ndarray, scales: Mapping[str, float]) -> float:
+            return max(
+                largest(model.comm, abs(state[spaces.slices[n]])) / scales[n] for n in scales
             )
-            if change > _MOVING * size + 1e-9 * (group is units):
+
+        # The displacement and the strains are judged together, and each species by itself.
+        strains = dict.fromkeys(["strain", *spaces.eliminated], 1.0) | {"u": model.geometry.extent}
+        for scales, round_off in [(strains, 1e-9), *(({n: 1.0}, 0.0) for n in spaces.in_block)]:
+            if size(later - level.state, scales) > _MOVING * size(level.state, scales) + round_off:
                 self._stepper.warnings(
                     f"moving {self.name}",
                     "it oscillates about a state that is still moving, so its response holds only "

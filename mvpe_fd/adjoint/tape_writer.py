@@ -57,7 +57,7 @@ class TapeWriter:
         self._begin(accepted)
         if accepted.entry:
             self._enter(accepted.stage, *accepted.entry)
-        summaries = self._result.summaries * self._model.problem.stage.takes_time
+        summaries = self._result.summaries if self._model.problem.stage.takes_time else []
         integrals = [
             s for s in summaries if s.when == "integral" and s.quantity in self._stage.functionals
         ]
@@ -112,10 +112,11 @@ class TapeWriter:
                 self._add_block(CarryBlock(state), state)
 
     def _enter(self, stage: int, transfer: Transfer, level: TimeLevel) -> None:
-        operation, before = Selection.of(transfer), self._past[0]
+        working, before = transfer.before.work.state, self._past[0]
+        operation = Selection({working: transfer.places}, transfer.constants)
         self._start_stage(stage)
         for state in self._past:
-            block = OperationBlock(operation, {operation.state: before}, {})
+            block = OperationBlock(operation, {working: before}, {})
             self._add_block(block, set_values(state, level.state))
         self._latest = level
 

@@ -21,6 +21,7 @@ from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
 from ..stepping.driver import Accepted, Driver
 from ..stepping.protocol_driver import ProtocolDriver
+from ..stepping.transfer import Transfer
 from .blocks import OperationBlock
 from .controls import IN_A_SWITCH, in_comparisons, label_of
 from .functionals import functional_of
@@ -66,10 +67,11 @@ class UserTape:
             if accepted.entry:
                 transfer, level = accepted.entry
                 state = TapedState(stage, level, self._versions() if is_on else {})
-                if is_on and self._past:
-                    state.add_transfer(Selection.of(transfer), self._past[0])
+                if is_on:
+                    state.add_transfer(transfer, self._past[0] if self._past else None)
                 self._past = [state] * depth
-            for step, level in accepted.steps or [(None, accepted.level)] * (not accepted.entry):
+            is_initial = not (accepted.steps or accepted.entry)
+            for step, level in [(None, accepted.level)] if is_initial else accepted.steps:
                 state = TapedState(stage, level, self._versions() if is_on else {})
                 if is_on:
                     past = dict(zip(stage.model.work.past, self._past, strict=False))
@@ -173,9 +175,27 @@ class TapedState:
         variables = {working: state.variable for working, state in states.items()}
         return self._add_block(operation, {**variables, **self._inputs}, output)
 
-    def add_transfer(self, operation: Selection, before: "TapedState") -> None:
-        """Record that this state was taken over from one of another model."""
-        self._add_block(operation, {operation.state: before.variable}, self.variable)
+    def add_transfer(self, transfer: Transfer, before: "TapedState | None") -> None:
+        """Record that this state was taken over from one of another model, if that is on the tape.
+
+        Fields that are new come from the initial state.
+        """
+        places, variables, taken = {}, {}, np.zeros(len(transfer.places), dtype=bool)
+        if before:
+            working = transfer.before.work.state
+            places[working], variables[working] = transfer.places, before.variable
+            taken |= transfer.places > 0
+        if transfer.initial:
+            initial, working = (
+                TapedState(self._run, transfer.initial, self._inputs),
+                self._model.work.state,
+            )
+            variables[working] = initial.add(self._run.transition(None), {}, initial.variable)
+            places[working] = transfer.is_new * (1 + np.arange(len(taken)))
+            taken |= transfer.is_new
+        if places:
+            others = np.where(taken, 0, self._level.state)
+            self._add_block(Selection(places, others), variables, self.variable)
 
     def _add_block(self, operation: Any, inputs: Mapping[Any, Any], output: Any) -> Any:
         with set_working_tape(self._tape), stop_annotating():
@@ -188,7 +208,7 @@ class TapedState:
         """Record that a Function holds one of the state's fields."""
         spaces, working = self._model.spaces, self._model.work.state
         places = spaces.rows(name, 1.0 + np.arange(spaces.size)).values.ravel().astype(int)
-        return self._add_block(Selection(working, places), {working: self.variable}, function)
+        return self._add_block(Selection({working: places}), {working: self.variable}, function)
 
     def add_measure(self, column: str, value: float) -> float:
         """Record that a column of the history has this value."""

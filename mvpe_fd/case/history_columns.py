@@ -68,7 +68,9 @@ def response_columns(columns: Columns) -> Columns:
     smooth = [c for c in columns.values() if not c.why_no_derivative and c.kind != VARIATION]
     found = {}
     for column in smooth:
-        kind = column.kind and column.kind._replace(is_relative=False)
+        kind = column.kind and column.kind._replace(
+            label=f"response of the {column.kind.label}", is_relative=False
+        )
         for part in RESPONSE_PARTS:
             name = f"{part}.{column.name}"
             found[name] = Column(name, PHASE if part == "phase" else kind, part, (column.name,))

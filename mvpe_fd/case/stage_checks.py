@@ -17,6 +17,7 @@ _SOLVER = ("method.solver", "method.tolerance", "method.petsc")
 
 
 def check_stages(problem: UncheckedProblem) -> None:
+    tools = set(problem.tools)
     for name, stage in problem.stages.items():
         prefix = f"stages.{name}"
         check_label(prefix, name)
@@ -27,11 +28,12 @@ def check_stages(problem: UncheckedProblem) -> None:
         _check_keys_of_its_kind(prefix, stage)
         duration_of(problem, name)
         for key in removed_by(prefix, stage.remove):
-            _require_changeable(problem, f"{prefix}.remove: {key}", key)
+            _require_changeable(problem, f"{prefix}.remove: {key}", key, tools)
         for key, value in (stage.set or {}).items():
-            _require_changeable(problem, f"{prefix}.set.{key}", key)
+            _require_changeable(problem, f"{prefix}.set.{key}", key, tools)
             for entry_key, text in texts_in(f"{prefix}.set.{key}", value):
                 _check_clocks(problem, stage, entry_key, text)
+        tools |= {dotted_keys.split(key)[1] for key in stage.set or () if key.startswith("tools.")}
 
 
 def duration_of(problem: UncheckedProblem, name: str) -> float:
@@ -56,7 +58,9 @@ def removed_by(prefix: str, remove: Any) -> list[str]:
     """Return the keys in the entry `remove` of a stage or an experiment."""
     keys = [remove] if isinstance(remove, str) else remove or []
     if not (is_list(keys) and all(isinstance(key, str) and "." in key for key in keys)):
-        raise InputError(f'{prefix}.remove: must be a list of keys, such as ["boundary.top"].')
+        raise InputError(
+            f'{prefix}.remove: must be a list of dotted keys, such as ["boundary.top"].'
+        )
     return list(map(dotted_keys.normal, keys))
 
 
@@ -94,7 +98,7 @@ def _check_keys_of_its_kind(prefix: str, stage: Stage) -> None:
             raise InputError(f'{prefix}.drive: must be a dotted key, such as "parameters.wiggle".')
 
 
-def _require_changeable(problem: UncheckedProblem, where: str, key: str) -> None:
+def _require_changeable(problem: UncheckedProblem, where: str, key: str, tools: set[str]) -> None:
     table, *path = dotted_keys.split(key)
     is_law = table in ("material", "regions") and path[-1] in ("law", "energy", "where")
     is_of_the_start = key == "time.end" or (path[-1] == "initial" and table != "parameters")
@@ -106,14 +110,20 @@ def _require_changeable(problem: UncheckedProblem, where: str, key: str) -> None
         raise unknown_name(where, table.removesuffix("s"), path[0], getattr(problem, table))
     if table == "parameters" and path[0] in parameters_of_durations(problem):
         raise InputError(f"{where}: a duration uses it, so no stage can change it.")
-    is_placed = table == "tools" and path[0] in problem.tools and len(path) > 1
+    is_placed = table == "tools" and path[0] in tools and len(path) > 1
     if is_placed and path[1] in ("shape", "tip", "direction", "radius", "angle"):
         raise InputError(f"{where}: a tool is rigid. Remove it, and set one of another name.")
 
 
 def _check_clocks(problem: UncheckedProblem, stage: Stage, key: str, text: str) -> None:
     """Refuse a `stage_time` that would count from an earlier start than the user may think."""
-    for name in problem.definitions.named_in([text], key) & problem.definitions.texts.keys():
+    names = problem.definitions.named_in([text], key)
+    if not stage.duration and STAGE_TIME in problem.definitions.clocks_in(text):
+        raise InputError(
+            f"{key}: {STAGE_TIME} stays zero in a stage that has no duration. Give the final "
+            "value, or give an equilibrium a duration."
+        )
+    for name in names & problem.definitions.texts.keys():
         is_earlier = f"parameters.{name}" not in (stage.set or {})
         if is_earlier and STAGE_TIME in problem.definitions.clocks_in(problem.parameters[name]):
             raise InputError(

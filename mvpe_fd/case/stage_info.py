@@ -20,8 +20,10 @@ class StageInfo:
 
     Attributes
     ----------
-    name, index, kind, is_last
+    name, index, kind
         Its place in the protocol, counted from 0.
+    is_last : bool
+        Whether no stage follows, other than oscillations.
     start, duration : float
         On the run's clock. If it takes no time, its own time only counts its increments.
     clocks : dict
@@ -29,11 +31,14 @@ class StageInfo:
     end : str
         Its duration as an expression of parameters, if a study varies that.
     sources : dict
-        For each key that a stage has set: that stage's index, and the user's name for the key.
+        For each key that a stage has set or removed: that stage's index, and the user's name for
+        the key.
     changed : set
         The keys that any stage of the protocol sets.
     has_equilibria : bool
         Whether any stage of the protocol is an equilibrium.
+    highest_frequency : float
+        Of all oscillations of the protocol.
     """
 
     name: str = ""
@@ -47,6 +52,7 @@ class StageInfo:
     sources: Mapping[str, tuple[int, str]] = field(default_factory=dict)
     changed: frozenset[str] = frozenset()
     has_equilibria: bool = False
+    highest_frequency: float = 0.0
 
     @property
     def takes_time(self) -> bool:
@@ -57,12 +63,15 @@ class StageInfo:
         return float(f"{self.start + t * self.takes_time:.15g}") if self.name else t
 
     def source_of(self, key: str) -> tuple[int, str]:
-        """Return the entry of `sources` for a key or an entry of a list. The case's own has -1."""
+        """Return the entry of `sources` for a key, or for its list or table. The case's has -1."""
         whole = key
-        while whole not in self.sources and whole.rpartition(".")[2].isdecimal():
+        while whole not in self.sources and "." in whole:
             whole = whole.rpartition(".")[0]
         index, name = self.sources.get(whole, (-1, whole))
         return index, name + key.removeprefix(whole)
+
+    def is_of_the_case(self, key: str) -> bool:
+        return self.source_of(key)[0] < 0
 
     def is_set_since(self, key: str, before: "StageInfo") -> bool:
         """Whether a stage after that one has set a key. `before` may be another problem's."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, TypeVar
 
 from ..errors import Conflict, InputError
@@ -19,6 +19,7 @@ from .stage_info import EQUILIBRIUM, OSCILLATION, STAGE_TIME, TRANSIENT, StageIn
 T = TypeVar("T")
 # The run's clock lags by round-off, so that a switch at a stage's end does not fall before it.
 _EARLY = 1 - 4e-16
+_LOAD = re.compile(r"boundary\.(?P<side>.+)\.(?P<name>traction|normal_traction|inflow)")
 
 
 def is_a_duration(problem: Problem, key: str) -> bool:
@@ -34,20 +35,29 @@ def stages_of(problem: Problem, place: Callable[[Problem], T], durations_vary: b
     If the `durations_vary`, they stand in its clocks as parameters, and not as numbers.
     """
     protocol = _Protocol(problem, durations_vary)
+
+    def placed(index: int) -> T:
+        stage = list(problem.stages.values())[index]
+        while True:
+            try:
+                own = protocol.problem_of(index)
+                _require_the_same_fields(problem, own)
+                if stage.kind == OSCILLATION:
+                    _require_a_drive(own, str(stage.drive))
+                return place(own)
+            except Conflict as conflict:
+                protocol.drop_the_older(conflict, index)
+
     for index, (name, stage) in enumerate(problem.stages.items()):
         with protocol.info(index).naming_it_in_errors():
+            releases = protocol.zero_loads(stage)
             protocol.apply(index, name, stage)
-            while True:
-                try:
-                    own = protocol.problem_of(index)
-                    _require_the_same_fields(problem, own)
-                    if stage.kind == OSCILLATION:
-                        _require_a_drive(own, str(stage.drive))
-                    placed = place(own)
-                    break
-                except Conflict as conflict:
-                    protocol.drop_the_older(conflict, index)
-        yield placed
+            if releases:  # a zero conflicts with nothing, so find what a one would drop
+                protocol.set(index, {key: _ones(value) for key, value in releases.items()})
+                placed(index)
+                protocol.set(index, releases)
+            own = placed(index)
+        yield own
 
 
 class _Protocol:
@@ -69,11 +79,28 @@ class _Protocol:
     def apply(self, index: int, name: str, stage: Stage) -> None:
         for key in removed_by(f"stages.{name}", stage.remove):
             dotted_keys.get(self._tables, key)  # a misspelt key would quietly stay
-            self._put(key, None)
-        for key, value in (stage.set or {}).items():
+            self._remove(key, index)
+        self.set(index, stage.set or {})
+
+    def set(self, index: int, values: Mapping[str, Any]) -> None:
+        name, _ = self._stages[index]
+        for key, value in values.items():
             if STAGE_TIME not in self._problem.parameters and any(texts_in(key, value)):
                 value = _with_clock(value, f"_time_{index}")
             self._put(key, value, (index, f"stages.{name}.set.{key}"))
+
+    def zero_loads(self, stage: Stage) -> dict[str, Any]:
+        """Return the loads that a stage sets to zero on a side that did not bear them.
+
+        They mean to let the side go, or to seal it.
+        """
+        found = {}
+        for key, value in (stage.set or {}).items():
+            if (load := _LOAD.fullmatch(key)) and _is_all_zero(value):
+                before = self._tables["boundary"].get(load["side"], {}).get(load["name"], 0)
+                if _is_all_zero(before):
+                    found[key] = value
+        return found
 
     def drop_the_older(self, conflict: Conflict, index: int) -> None:
         """Settle a conflict within one table in favour of what this stage sets, or raise it."""
@@ -89,13 +116,13 @@ class _Protocol:
         if not set_in(old) < set_in(new) == index:
             raise conflict
         value, axis = dotted_keys.get(self._tables, old), re.search(r"_([xyz])$", new)
-        self._put(old, None)
+        self._remove(old, index)
         if not (axis and is_list(value)):
             return
         # A condition on one axis leaves the other entries of a vector as they are.
         is_traction = old.endswith(".traction")
         if is_traction:
-            self._put(old, [0] * len(value), (index, f"{new}.nothing"))
+            self._put(old, [0] * len(value), self._sources[old])
         for place, entry in enumerate(value):
             if AXES[place] != axis[1]:
                 key = f"{old}.{place}" if is_traction else f"{old}_{AXES[place]}"
@@ -109,7 +136,7 @@ class _Protocol:
             name=name,
             index=index,
             kind=stage.kind,
-            is_last=index == len(stages) - 1,
+            is_last=all(own.kind == OSCILLATION for own in stages[index + 1 :]),
             start=self._start(index),
             duration=self._durations[index],
             clocks=clocks,
@@ -117,6 +144,7 @@ class _Protocol:
             sources=dict(self._sources),
             changed=frozenset(key for own in stages for key in own.set or ()),
             has_equilibria=any(own.kind == EQUILIBRIUM for own in stages),
+            highest_frequency=max((f for own in stages for f in own.frequencies or ()), default=0),
         )
 
     def problem_of(self, index: int) -> Problem:
@@ -156,15 +184,29 @@ class _Protocol:
     def _time_since(self, first: int, index: int) -> str:
         """Return the time since the start of the stage `first`, in that of the stage `index`."""
         passed, takes_time = self._start(index) - self._start(first), bool(self._durations[index])
-        parts = [repr(passed * _EARLY if takes_time else passed)] * bool(passed)
+        parts = ["t"] if takes_time else []
         if self._vary:
-            parts = [f"_duration_{own}" for own in range(first, index) if self._durations[own]]
-        return " + ".join(["t"] * takes_time + parts) or "0"
+            parts += [f"_duration_{own}" for own in range(first, index) if self._durations[own]]
+        elif passed:
+            parts.append(repr(passed * _EARLY if takes_time else passed))
+        return " + ".join(parts) or "0"
 
-    def _put(self, key: str, value: Any, source: tuple[int, str] | None = None) -> None:
+    def _remove(self, key: str, index: int) -> None:
+        """The default that takes the key's place is this stage's number, and not the case's."""
+        self._put(key, None, (index, f"stages.{self._stages[index][0]}.remove.{key}"))
+
+    def _put(self, key: str, value: Any, source: tuple[int, str]) -> None:
         dotted_keys.put(self._tables, key, value)
         kept = (pair for pair in self._sources.items() if not f"{pair[0]}.".startswith(f"{key}."))
-        self._sources = dict(kept) | ({key: source} if source else {})
+        self._sources = dict(kept) | {key: source}
+
+
+def _is_all_zero(value: Any) -> bool:
+    return all(is_zero(entry) for _, entry in components("", value))
+
+
+def _ones(value: Any) -> Any:
+    return [1] * len(value) if is_list(value) else 1
 
 
 def _are_of_one_table(key: str, other_key: str) -> bool:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from ..errors import InputError, unknown_name
+from .columns import OUTFLOW
 from .expressions.parser import Node
 from .history_columns import differentiable_column, response_columns
 from .quantities import is_number
-from .stage_info import OSCILLATION
+from .stage_info import EQUILIBRIUM, OSCILLATION
 
 if TYPE_CHECKING:
     from ..mesh.meshed_problem import MeshedProblem
@@ -169,6 +170,13 @@ class Result:
                 f"{where}: a peak or an integral is over the whole run, and not a stage."
             )
         index = names.index(named[1]) if named else index
+        if when == "integral" and column in self._columns and self._columns[column].kind == OUTFLOW:
+            for own in stages:
+                if own.problem.stage.kind == EQUILIBRIUM and column in own.columns:
+                    raise InputError(
+                        f"{where}: it would miss the fluid that leaves in the equilibrium "
+                        f"stages.{own.problem.stage.name}. Use the change of the volume."
+                    )
         if column not in self._columns:
             stage = stages[index]
             if not (named and stage.problem.stage.kind == OSCILLATION) or "ratio." in prefixes:

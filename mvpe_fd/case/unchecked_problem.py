@@ -163,6 +163,10 @@ class UncheckedProblem:
             for group, section in getattr(self, name).items():
                 if section.where is not None:
                     yield f"{name}.{group}.where", section.where
+        for name, stage in self.stages.items():
+            for key, text in (stage.set or {}).items():
+                if key.startswith("boundary.") and key.endswith(".where"):
+                    yield f"stages.{name}.set.{key}", text
 
 
 def named_sections() -> dict[str, type[Section]]:

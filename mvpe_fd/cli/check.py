@@ -11,6 +11,7 @@ from ..case.no_fluid import has_fluid
 from ..case.output_times import TimeGrid, first_step
 from ..case.problem import Problem, varied
 from ..case.sections import Material, Time, order_of
+from ..case.stage_checks import removed_by
 from ..case.stage_info import TRANSIENT
 from ..errors import InputError, point_text, shortened
 from ..mesh.checks import resources
@@ -205,7 +206,10 @@ def _stages(meshed: MeshedProblem) -> str:
             when += f", of {stage.drive} at {len(frequencies)} frequencies"
             when += f" from {min(frequencies):g} to {max(frequencies):g}"
         lines.append(f"{info.index + 1}. {name}: {stage.kind}, {when}")
-        lines += [f"   without {key}" for key in sorted(before - keys) if not key.endswith(".rho")]
+        # A key that has a default stays among the quantities.
+        gone = {key for key in before - keys if not key.endswith(".rho")}
+        gone |= before.intersection(removed_by(name, stage.remove))
+        lines += [f"   without {key}" for key in sorted(gone)]
         lines += [f"   {key} = {shortened(value, 60)}" for key, value in (stage.set or {}).items()]
         before = keys
     return "\n".join(lines)

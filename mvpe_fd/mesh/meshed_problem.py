@@ -410,6 +410,8 @@ class MeshedProblem:
     def _refuse_wasted_loads(self) -> None:
         """Refuse a load along a prescribed motion, as it would have no effect."""
         motions = [condition for condition in self.conditions if self.constrained_axes(condition)]
+        # Blame the one that the latest stage has set.
+        motions.sort(key=lambda motion: -self.problem.stage.source_of(motion.key)[0])
         for load in self.conditions:
             wasted = load.is_wasted(self.constrained, self.geometry.facet_normals) & load.facets
             for motion in motions:

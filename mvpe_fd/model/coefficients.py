@@ -170,6 +170,7 @@ class Coefficients:
         if source not in self.shared:
             return self.shared.setdefault(source, self.real(value))
         first = self.shared[source]
+        assert first.dat.data_ro[0] == value, source
         self._own[first] = own = Number(self._real_space, val=first.dat)
         self.reals.add(own)
         return own

@@ -50,7 +50,8 @@ class Protocol:
             mesh = distribute(meshed.geometry, comm or fd.COMM_WORLD)
         self._durations_vary = any(is_a_duration(problem, key) for key in keys)
         stages, has_grown = self._stages_of(meshed), before and "inelastic" in before.spaces.fields
-        self._may_grow = bool(has_grown) or any(grows(s.problem, [*maps, *keys]) for s in stages)
+        varying = [*maps, *keys, *(own.drive for own in problem.stages.values() if own.drive)]
+        self._may_grow = bool(has_grown) or any(grows(own.problem, varying) for own in stages)
         self.models: list[Model] = []
         apart, shared = keys_that_share(problem, wrt), dict[str, fd.Function]()
         for stage in stages:

@@ -68,15 +68,17 @@ class Sides(Term):
             *(StateField(name, UPDATED, VECTOR, self._motion, is_result=False) for name in origins),
         ]
 
-    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
+    def take_over(self, places: np.ndarray, before: Model, old_places: np.ndarray) -> None:
         """A displacement that has been set since counts from where the side now is."""
-        model, u = self.model, before.spaces.at_nodes("u", old)
+        model, u = self.model, before.spaces.at_nodes("u", old_places)
         for key, name in self._origins.items():
-            condition, origin = model.meshed.condition(key), model.spaces.at_nodes(name, state)
+            condition, origin = model.meshed.condition(key), model.spaces.at_nodes(name, places)
             for axis in model.meshed.constrained_axes(condition):
                 entry = f"{key}.{axis}" if is_list(condition.value) else key
                 if model.problem.stage.is_set_since(entry, before.problem.stage):
                     origin[:, axis] = u[:, axis]
+                elif model.problem.stage.is_of_the_case(entry):
+                    origin[:, axis] = 0
 
     def updates(self, f: Fields, rate: Rates) -> Symbols:
         return {name: rate.past[0].state[name] for name in self._origins.values()}

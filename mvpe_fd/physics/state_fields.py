@@ -11,6 +11,7 @@ INNER = "inner"  # the pressure within one material, at the vertices where it ma
 NUMBER = "number"  # one unknown for the whole body, with a constraint. Each cell holds a copy.
 # What the surroundings must supply at each node to keep a prescribed motion or pressure.
 REACTIONS = {"w": "force", "p": "inflow"}
+STEP = "step"  # the length of the step that led to a state, for terms that need it
 # The pressure as the results have it, if it jumps between materials.
 BROKEN_PRESSURE = "p.broken"
 # Among test and trial functions, that of the field "p" itself, which is continuous.

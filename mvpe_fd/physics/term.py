@@ -262,10 +262,12 @@ class Term:
         """
         return {}
 
-    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
-        """Set its fields in the first `state` of a stage, from the `old` one of the model `before`.
+    def take_over(self, places: np.ndarray, before: Model, old_places: np.ndarray) -> None:
+        """Say which entries of the last state of the model `before` its fields start from.
 
-        Those that both models have are already copied. It may only copy entries, or set zeros.
+        Both arrays are laid out as states, but hold the numbers of the old state's entries, from 1.
+        Copy from `old_places` into `places`, or set 0 for the value zero. Fields that both models
+        have are already copied.
         """
 
     def safeguard(self, equations: NonlinearSystem) -> Safeguard | None:

@@ -88,15 +88,16 @@ class WeakDrain(Term):
             {} if pressure is None else {n: where(self._has_side[n], pressure) for n in self.names}
         )
 
-    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
+    def take_over(self, places: np.ndarray, before: Model, old_places: np.ndarray) -> None:
         """Where a stage opens a drain, the inner pressure starts as the continuous one."""
         spaces, vertices = self.model.spaces, self.model.domain.ids(self.model.spaces["p"])
         for colour, name in enumerate(self.names):
-            own, is_used = state[spaces.slices[name]], self.model.meshed.interfaces.sides[vertices]
+            own, is_used = places[spaces.slices[name]], self.model.meshed.interfaces.sides[vertices]
             was_used = (
                 name in before.drain.names and before.meshed.interfaces.sides[vertices, colour]
             )
-            own[:] = is_used[:, colour] * np.where(was_used, own, old[before.spaces.slices["p"]])
+            continuous = old_places[before.spaces.slices["p"]]
+            own[:] = is_used[:, colour] * np.where(was_used, own, continuous)
 
     def unused(self, test: Symbols) -> Form:
         """Return a form that is positive in the rows of the inner fields that no cell uses."""

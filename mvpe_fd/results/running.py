@@ -92,7 +92,9 @@ def run_protocol(
         rows = driver.run(resumed)
         last = next(rows)
         if resumed:
-            state_of.tables = on_root(protocol.comm, lambda: read_oscillations(out))
+            tables = on_root(protocol.comm, lambda: read_oscillations(out))
+            passed = list(protocol.problem.stages)[: resumed.stage + 1]
+            state_of.tables = {name: tables[name] for name in passed if name in tables}
         state = state_of(last)
         writer.open(last, is_resumed=bool(resumed))
         try:

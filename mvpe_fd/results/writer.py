@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from ..case.case_file import case_text
-from ..case.stage_info import OSCILLATION
 from ..errors import WriteError
 from ..model.protocol import Protocol
 from ..parallel import on_root, warn
@@ -167,6 +166,8 @@ class RunWriter:
         stale = [out / "last_good.npz"]
         if not self._is_last(resumed):
             stale += [out / name for name in ("final.npz", *folder.PICTURES_OF_A_RUN)]
+        later = list(self._protocol.problem.stages)[resumed.stage + 1 :]
+        stale += [out / f"oscillation.{name}.csv" for name in later]
         for kind in ("fields", "moments", "tools"):
             stale += [p for step, p in paraview.stored_steps(out, kind).items() if step >= rows]
         for path in stale:
@@ -175,10 +176,8 @@ class RunWriter:
         paraview.index_stored_frames(out, self._times())
 
     def _is_last(self, accepted: Accepted) -> bool:
-        later = self._protocol.models[accepted.stage + 1 :]
-        return accepted.ends_its_stage and all(
-            own.problem.stage.kind == OSCILLATION for own in later
-        )
+        stage = self._protocol.models[accepted.stage].problem.stage
+        return accepted.ends_its_stage and stage.is_last
 
     def _draw(self) -> None:
         from .plotting import run_figures

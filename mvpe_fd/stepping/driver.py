@@ -124,6 +124,7 @@ class Driver:
             return Replay(self.stepper, plan)
         time, stepper = self.model.problem.time, self.stepper
         kind = AdaptiveSteps if time.tolerance else FixedSteps
+        stops = stops if time.tolerance else ()  # fixed steps must be those of a plain run
         integrator = (kind if self.model.problem.stage.takes_time else Increments)(stepper, stops)
         if time.estimate and self.measures:
             integrator.estimate_errors(self.measure, restart)

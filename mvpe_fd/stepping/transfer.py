@@ -24,9 +24,10 @@ class Transfer:
             places[after.spaces.slices[name]] = old[before.spaces.slices[name]]
         for term in after.terms:
             term.take_over(places, before, old)
-        self.places, self.constants = places.clip(min=0), np.zeros(len(places))
-        if after.spaces.slices.keys() - before.spaces.slices.keys():
-            self.constants = np.where(places == _FRESH, initial().state, 0)
+        self.places, self.is_new = places.clip(min=0), places == _FRESH
+        has_new_fields = after.spaces.slices.keys() - before.spaces.slices.keys()
+        self.initial = initial() if has_new_fields else None
+        self.constants = np.where(self.is_new, self.initial.state if self.initial else 0.0, 0.0)
 
     def __call__(self, level: TimeLevel) -> TimeLevel:
         return TimeLevel(self.change(level.state) + self.constants)

@@ -125,15 +125,13 @@ class _Experiment:
         sigmas: Mapping[Any, float],
         comm: Comm | None,
     ) -> None:
-        self._specimen, (self._name, self._meshed, self._data, self._stage, against) = (
-            specimen,
-            specimen,
-        )
+        self._specimen = specimen
+        self._name, self._meshed, self._data, self._stage, against = specimen
         prefix = (
             "" if self._stage is None else f"at.{list(self._meshed.problem.stages)[self._stage]}."
         )
         # Only its history counts, but a result is refused unless the stage that it names has it.
-        columns = [*self._data.values, *[against] * (against not in ("t", FREQUENCY))]
+        columns = [*self._data.values, *({against} - {"t", FREQUENCY})]
         self._names = {
             name: (prefix or _at_a_stage_with(self._meshed, name)) + name for name in columns
         }
@@ -217,14 +215,15 @@ class _Experiment:
             return record.times[rows] - start, rows, None
         rows = rows[np.isfinite(curves[against][rows, 0])]
         values = curves[against][rows, 0]
-        rows, values = (own if values[-1] >= values[0] else own[::-1] for own in (rows, values))
+        order = 1 if values[-1] >= values[0] else -1
+        values = order * values
         reached, size = np.maximum.accumulate(values), np.ptp(values)
         if not size or (reached - values).max() > _SETBACK * size:
             raise SimulationError(
                 f"data.{self._name}.against: {against} must rise, or fall, throughout the stage, "
                 "but it does not. Make a stage of the part that was measured."
             )
-        rows = rows[np.diff(reached, prepend=-np.inf) > 1e-9 * size]
+        rows = rows[np.diff(reached, prepend=-np.inf) > 1e-9 * size][::order]  # a hold's first row
         return curves[against][rows, 0], rows, curves[against][rows, 1:]
 
 

@@ -75,7 +75,7 @@ def test_ufl_gives_the_same_values():
     ]
     texts += [random_expression(rng, 3) for _ in range(20)]
     problem = mv.Problem(mesh=mesh, time=mv.Time(step=1, end=1), parameters={"k": POINT["k"]})
-    coefficients = Coefficients(mesh_problem(problem), mesh)
+    coefficients = Coefficients(mesh_problem(problem), mesh, (), {})
     values = coefficients.convert(None, texts)
     coefficients.set_time(POINT["t"])
     at_centre = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(texts))).interpolate(

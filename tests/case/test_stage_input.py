@@ -1,5 +1,6 @@
 """The problem of each stage, and the mistakes that show before any is solved."""
 
+import dataclasses
 import re
 
 import pytest
@@ -7,7 +8,9 @@ from helpers import mvpe
 
 import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
+from mvpe_fd.case.quantities import given
 from mvpe_fd.cli.common import checked
+from mvpe_fd.fem.domain import mesh_problem
 
 CASE = """
 mesh = {cells = [2, 2]}
@@ -17,6 +20,7 @@ boundary.bottom.displacement = [0, 0]
 boundary.top.traction = [0.1, -0.2]
 tools.wall = {shape = "plane", tip = [1, 1], direction = [-1, 0], touches = "upper", force = 1}
 boundary.upper.where = "x > 0.99 and y > 0.5"
+boundary.left.pressure = 0
 
 [stages.first]
 duration = "long"
@@ -70,12 +74,16 @@ def test_the_resolved_case_and_the_check_have_the_protocol(case, capsys):
         ("stages.last.set.parameters.long=1", "a duration uses it"),
         ("stages.last.set.tools.wall.tip=[2,0]", "a tool is rigid"),
         ("stages.last.set.species.c.diffusion=1", "values in species, but not their list"),
-        ("stages.last.set.load.active_stress=ramp", "stage_time counts from the start of the run"),
+        (
+            "stages.second.set.load.active_stress=ramp",
+            "stage_time counts from the start of the run",
+        ),
         ("stages.last.set.load.active_stress=2*", "stages.last.set.load.active_stress: '2.*valid"),
         (
             "stages.second.set.material.kappa=abs(stage_time-1)-0.5",
             "stages.second: .* at stage_time = 0.5",
         ),
+        ("stages.last.set.load.active_stress=stage_time", "stage_time stays zero"),
         ("stages.last.remove=[boundary.botom]", "stages.last: .*Did you mean 'bottom'"),
         ("stages.last.remove=[boundary.bottom,tools.wall]", "stages.last: .*no one equilibrium"),
         ('stages.last={kind="oscillation",frequencies=[0],drive="a.b"}', "must be positive"),
@@ -92,9 +100,30 @@ def test_a_mistake_in_any_stage_is_found_at_once(case, setting, message, capsys)
     [
         ("at.secnd.volume", "Did you mean 'second'"),
         ("at.first.peak.volume", "over the whole run"),
+        ("integral.outflow.left", "the fluid that leaves in the equilibrium"),
         ("phase.volume", "at.STAGE.phase.volume, for an oscillation"),
     ],
 )
 def test_a_result_of_no_stage_is_refused(case, of, message, capsys):
     assert mvpe("sensitivity", case, "--of", of, "--wrt", "material.mu") == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("loads", "left"),
+    [
+        ([{"displacement_y": 0.1}, {"normal_traction": 0}], {"normal_traction"}),
+        ([{"displacement_y": 0.1}, {"traction": [0, 0]}], {"displacement_y"}),
+        ([{"pressure": 0}, {"inflow": 0}], {"inflow"}),
+        ([{"displacement_x": 0}, {"displacement_y": 0}], {"displacement_x", "displacement_y"}),
+    ],
+)
+def test_what_stays_on_a_side(case, loads, left):
+    """A zero lets go, unless it only ends the load that the side bore along a roller."""
+    stages = {
+        f"s{index}": mv.Stage(duration=1, set={f"boundary.top.{k}": v for k, v in load.items()})
+        for index, load in enumerate(loads)
+    }
+    problem = dataclasses.replace(mv.load_case(case), stages=stages)
+    last = mesh_problem(problem).stages[-1].problem
+    assert set(given(last.boundary["top"])) - {"traction"} == left

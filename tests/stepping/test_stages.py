@@ -255,3 +255,28 @@ def test_an_oscillation_under_a_sphere_equals_small_cycles():
     rows = {name: np.array([s.measures[name] for s in states]) for name in ("t", "force.ball")}
     in_time = cycles_in_time(rows, "force.ball", 1) / 1e-5
     assert response(states[-1], "force.ball")[0] == pytest.approx(in_time, rel=0.01)
+
+
+def test_a_removed_key_returns_to_its_default():
+    stages = {"on": settle(), "off": settle(remove=["load.active_stress"])}
+    rows = history(column(stages, {"load.active_stress": 0.05}))
+    assert ends(rows, FORCE) == pytest.approx([0.05, 0], abs=1e-7)
+
+
+def test_the_displacements_of_a_case_count_from_the_initial_mesh_after_a_start():
+    twice = final(column({"a": settle({PISTON: [-0.1]}), "b": settle({PISTON: [-0.1]})}))
+    later = column({"a": settle(), "b": settle({PISTON: [-0.1]})}, {PISTON: [-0.3]})
+    rows = mv.Simulation(later, start=twice).history()
+    assert ends(rows, "top.ux") == pytest.approx([-0.3, -0.4])
+
+
+def test_a_porous_platen_shakes_a_very_viscous_column_as_a_piston_does():
+    frequencies, platen = np.array([0.01, 1, 100]), "tools.platen.displacement"
+    tool = {"shape": "plane", "tip": [1], "direction": [-1], "touches": "right", "porous": True}
+    changes = {"material.mu1": 100, "method.drain": "strong"}
+    piston = column({"a": settle({PISTON: [-0.1]}), "shake": shake(frequencies)}, changes)
+    stages = {"a": settle({platen: 0.1}), "shake": shake(frequencies, platen, "wiggle")}
+    pressed = final(column(stages, changes | {"boundary.right": None, "tools.platen": tool}))
+    assert response(pressed, "force.platen") == pytest.approx(response(final(piston), FORCE), 0.01)
+    lost = -2j * np.pi * frequencies * response(pressed, "volume")
+    assert response(pressed, "outflow.platen") == pytest.approx(lost, rel=1e-3)

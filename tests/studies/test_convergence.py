@@ -126,7 +126,7 @@ def test_a_finer_run_that_fails_leaves_the_other_results(case, tmp_path, monkeyp
     run = Runs.__call__
 
     def fail_on_the_finest(self, plan=None):
-        if len(self.model.geometry.cells) == 40:
+        if len(self.protocol.meshed.geometry.cells) == 40:
             raise mv.SimulationError("It diverged.")
         return run(self, plan)
 

@@ -181,3 +181,24 @@ def test_an_optimum_an_error_bar_and_a_band(case, tmp_path):
     uncertain = fixed({f"uncertain.{DEPTH}": {"uniform": [0.09, 0.11]}})
     band = mv.uncertainty(uncertain, rest, runs=8).results[rest]
     assert band["mean"] == pytest.approx(at_rest(), rel=0.005)
+
+
+def test_a_sweep_moves_the_side_that_a_stage_selects():
+    pad = {"boundary.pad.where": "abs(x - a) < 0.1", "boundary.pad.pressure": 0.01}
+    problem = column({"wet": {"kind": "equilibrium", "set": pad}}, {"parameters.a": 0.99})
+    with pytest.raises(mv.InputError, match="stages.wet.set.boundary.pad.where uses it"):
+        mv.sensitivity(problem, "base.p", ["parameters.a"])
+
+
+def test_a_users_tape_has_the_initial_value_of_a_new_field():
+    mesh = mv.make_mesh(fixed().mesh)
+    amount = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=2)
+    first = dataclasses.replace(fixed(), mesh=mesh, stages={}, time=mv.Time(step=0.5, end=0.5))
+    second = first.replace({"species.n.initial": amount, "measures.n_all.integral": "n"})
+    start = final(first)
+    with pyadjoint.set_working_tape(), pyadjoint.stop_annotating():
+        pyadjoint.continue_annotation()
+        total = mv.Simulation(second, start=start).solve().measures["n_all"]
+        pyadjoint.pause_annotation()
+        reduced = pyadjoint.ReducedFunctional(total, pyadjoint.Control(amount))
+        assert reduced.derivative().dat.data_ro[0] == pytest.approx(1)

@@ -32,7 +32,7 @@ def made(monkeypatch):
         failing = (np.inf, np.inf)
 
     def noted(self):
-        kappas.append(kappa := self.model.problem["material.kappa"])
+        kappas.append(kappa := self.protocol.problem["material.kappa"])
         if kappas.failing[0] < kappa < kappas.failing[1]:
             raise mv.SimulationError("It diverged.")
         return run(self)

@@ -47,7 +47,6 @@ SLIDING_FORCE = Key(
 # it is glued, an anchor: its displacement beside the tool's.
 TRAVEL, BOND, ANCHOR = "travel.", "bond.", "anchor."
 ORIGIN = "origin.tools."  # the travel from which a stage's displacement counts
-STEP = "step"  # the length of the step that led to a state, on which the drainage at tools depends
 STIFFNESS = "stiffness"  # the tangent modulus at the start of that step, which sized the penalty
 DRIVES = ("displacement", "force")
 _SIZES = {"plane": None, "sphere": "radius", "punch": "radius", "cone": "angle"}

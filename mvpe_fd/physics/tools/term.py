@@ -18,7 +18,7 @@ from ..balances import where
 from ..flow_conditions import Pressure
 from ..scalar_functions import is_below
 from ..solid_law import effective_viscosity, step_moduli
-from ..state_fields import CONTINUOUS, DG0, LEAST_EXCHANGE, NUMBER, UPDATED, StateField
+from ..state_fields import CONTINUOUS, DG0, LEAST_EXCHANGE, NUMBER, STEP, UPDATED, StateField
 from ..term import OnFacets, Term
 from .contact import NO_LIMIT, Contacts, Iterate, Penalties, SideFunctions, ToolInUFL
 from .monitor import ContactMonitor
@@ -31,7 +31,6 @@ from .table import (
     KEYS,
     ORIGIN,
     SLIDING_FORCE,
-    STEP,
     STIFFNESS,
     TRAVEL,
     Tool,
@@ -128,6 +127,7 @@ class Tools(Term):
         self._in_ufl = {name: self._convert(tool) for name, tool in model.meshed.tools.items()}
         self._sides = self._side_functions()
         self.last_iterate = model.domain.work_function(model.spaces.state)
+        self._omega = model.coefficients.real(2 * np.pi * self._stage.highest_frequency)
         limit = model.coefficients.real(NO_LIMIT)
         self.iterate = Iterate(model.spaces.symbols(self.last_iterate), limit)
 
@@ -145,15 +145,19 @@ class Tools(Term):
                 bonds[BOND + name] = OnFacets(BOND + name, bond, tool.indicator)
         return bonds
 
-    def take_over(self, state: np.ndarray, before: Model, old: np.ndarray) -> None:
+    def take_over(self, places: np.ndarray, before: Model, old_places: np.ndarray) -> None:
         """A displacement that has been set since counts from where the tool now is."""
-        slices = self.model.spaces.slices
+        slices, stage = self.model.spaces.slices, self._stage
         for name, tool in self._tools.items():
             if name not in before.problem.tools and BOND + name in slices:
-                state[slices[BOND + name]] = 0
-            is_new = self._stage.is_set_since(f"tools.{name}.displacement", before.problem.stage)
-            if self._stage.name and (tool.displacement is None or is_new):
-                state[slices[ORIGIN + name]] = state[slices[TRAVEL + name]]
+                places[slices[BOND + name]] = 0
+            if not stage.name:
+                continue
+            key, origin = f"tools.{name}.displacement", slices[ORIGIN + name]
+            if tool.displacement is None or stage.is_set_since(key, before.problem.stage):
+                places[origin] = places[slices[TRAVEL + name]]
+            elif stage.is_of_the_case(key):
+                places[origin] = 0
 
     def residual(self, f: Fields, test: Symbols, rate: Rates) -> Form:
         return self.contacts(f).loads(test, self.iterate)
@@ -214,12 +218,16 @@ class Tools(Term):
         """Return about the most that the cells can have resisted a strain with, up to now.
 
         The viscosity counts over the time so far. With Δt, a change of step would move the nodes.
+        So would a change between stages, and that is why an oscillation counts from the start.
         """
         if not self._has_tangent:
             return _modulus_at_rest(f)
         constitutive = self.model.constitutive  # f may have the viscosity that retards a jump
         mu = sum(constitutive.in_state(constitutive.values[key], f) for key in ("mu1", "mu2"))
-        return _modulus_at_rest(f) + f.state[STIFFNESS] + ufl.conditional(f.t > 0, mu / f.t, 0)
+        viscous = ufl.conditional(f.t > 0, mu / f.t, 0)
+        if self._stage.highest_frequency:
+            viscous += mu * self._omega
+        return _modulus_at_rest(f) + f.state[STIFFNESS] + viscous
 
     def _drainage_penalty(self, f: Fields) -> Expr:
         """Under a weak drain, the vertices that it acts on store next to no fluid."""

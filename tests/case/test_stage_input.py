@@ -124,6 +124,6 @@ def test_what_stays_on_a_side(case, loads, left):
         f"s{index}": mv.Stage(duration=1, set={f"boundary.top.{k}": v for k, v in load.items()})
         for index, load in enumerate(loads)
     }
-    problem = dataclasses.replace(mv.load_case(case), stages=stages)
+    problem = dataclasses.replace(mv.load_case(case), stages=stages, tools={})
     last = mesh_problem(problem).stages[-1].problem
     assert set(given(last.boundary["top"])) - {"traction"} == left

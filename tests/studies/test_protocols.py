@@ -183,11 +183,11 @@ def test_an_optimum_an_error_bar_and_a_band(case, tmp_path):
     assert band["mean"] == pytest.approx(at_rest(), rel=0.005)
 
 
-def test_a_sweep_moves_the_side_that_a_stage_selects():
-    pad = {"boundary.pad.where": "abs(x - a) < 0.1", "boundary.pad.pressure": 0.01}
-    problem = column({"wet": {"kind": "equilibrium", "set": pad}}, {"parameters.a": 0.99})
+def test_a_parameter_that_selects_a_side_in_a_stage_has_no_derivative():
+    pad = {"boundary.pad.where": "abs(x - wiggle) < 0.1", "boundary.pad.pressure": 0.01}
+    problem = column({"wet": {"kind": "equilibrium", "set": pad}})
     with pytest.raises(mv.InputError, match="stages.wet.set.boundary.pad.where uses it"):
-        mv.sensitivity(problem, "base.p", ["parameters.a"])
+        mv.sensitivity(problem, "base.p", ["parameters.wiggle"])
 
 
 def test_a_users_tape_has_the_initial_value_of_a_new_field():

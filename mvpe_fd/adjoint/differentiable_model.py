@@ -42,7 +42,7 @@ class DifferentiableProtocol:
         self.driver, self.protocol = driver, (protocol := driver.protocol)
         self.quantities = _quantities(results)
         parts = [forms_by_quantity(model, self.quantities) for model in protocol.models]
-        forms = [_joined(own) for own in parts]
+        forms = [joined(own) for own in parts]
         self.controls = find_controls(protocol, wanted, forms, _parameters(results))
         self.controls |= protocol.models[0].constitutive.perturbations
         inputs = protocol.user_inputs([form for own in forms for form in own])
@@ -75,7 +75,7 @@ class DifferentiableModel:
         self.stepper = stepper
         self.model = model = stepper.model
         self.controls = controls = {key: model.coefficients.own(f) for key, f in controls.items()}
-        forms, functions = _joined(parts), list(controls.values())
+        forms, functions = joined(parts), list(controls.values())
         self._moving, self._clocks = moving_switches(model, self.controls), []
         of_steps, given = [], model.coefficients
         if self._moving and not has_plain_steps(model.problem):
@@ -114,7 +114,7 @@ def usable_keys(
     protocol: Protocol, results: Sequence[Result], keys: Sequence[str], refusal: type[InputError]
 ) -> list[str]:
     """Return the keys to differentiate `results` by, leaving out those that raise `refusal`."""
-    forms = [_joined(forms_by_quantity(model, _quantities(results))) for model in protocol.models]
+    forms = [joined(forms_by_quantity(model, _quantities(results))) for model in protocol.models]
     usable = []
     for key in keys:
         with contextlib.suppress(refusal):
@@ -129,7 +129,7 @@ def forms_by_quantity(model: Model, quantities: Iterable[Quantity]) -> Parts:
     return {quantity: _forms(model, quantity) for quantity in own}
 
 
-def _joined(parts: Parts) -> list[Form]:
+def joined(parts: Parts) -> list[Form]:
     return [form for part in parts.values() for form in part]
 
 

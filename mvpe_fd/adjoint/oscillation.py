@@ -21,7 +21,7 @@ from ..solver.failure import StepFailure
 from ..stepping.driver import Accepted
 from ..stepping.protocol_driver import ProtocolDriver
 from .controls import Wanted, in_comparisons, used_by
-from .differentiable_model import DifferentiableModel, forms_by_quantity
+from .differentiable_model import DifferentiableModel, forms_by_quantity, joined
 from .shifted_gmres import solve_shifted
 
 Response = dict[str, np.ndarray]  # by column: a complex amplitude for each frequency
@@ -49,8 +49,7 @@ class Oscillation:
         parts, key = forms_by_quantity(model, columns), dotted_keys.normal(str(stated.drive))
         self._drive = model.coefficients.by_key[key]
         with model.problem.stage.naming_it_in_errors():
-            forms = [form for part in parts.values() for form in part]
-            if self._drive not in used_by(model, {key: self._drive}, forms):
+            if self._drive not in used_by(model, {key: self._drive}, joined(parts)):
                 raise InputError(f"drive: nothing in this stage uses {key}, so nothing would move.")
         self._differentiable = DifferentiableModel(self._stepper, parts, {key: self._drive})
 

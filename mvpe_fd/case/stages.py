@@ -48,10 +48,10 @@ def stages_of(problem: Problem, place: Callable[[Problem], T], durations_vary: b
             except Conflict as conflict:
                 protocol.drop_the_older(conflict, index)
 
-    for index, (name, stage) in enumerate(problem.stages.items()):
+    for index, stage in enumerate(problem.stages.values()):
         with protocol.info(index).naming_it_in_errors():
             releases = protocol.zero_loads(stage)
-            protocol.apply(index, name, stage)
+            protocol.apply(index)
             if releases:  # a zero conflicts with nothing, so find what a one would drop
                 protocol.set(index, {key: _ones(value) for key, value in releases.items()})
                 placed(index)
@@ -76,7 +76,8 @@ class _Protocol:
             dotted_keys.put(self._tables, f"parameters._duration_{index}", stage.duration or 0)
             self._sources[f"parameters._duration_{index}"] = -1, f"stages.{name}.duration"
 
-    def apply(self, index: int, name: str, stage: Stage) -> None:
+    def apply(self, index: int) -> None:
+        name, stage = self._stages[index]
         for key in removed_by(f"stages.{name}", stage.remove):
             dotted_keys.get(self._tables, key)  # a misspelt key would quietly stay
             self._remove(key, index)

@@ -171,7 +171,8 @@ def checked_gradient_cost(cells: list[int]) -> dict[str, float]:
 def stage_costs(cells: list[int]) -> dict[str, tuple[float, float, float]]:
     """The seconds of a stage and of the same in time, and the relative difference of their forces.
 
-    Of the 20 frequencies, two are run in time, each for 4 cycles of 40 fixed steps.
+    The transient ends when it is within 0.1% of the equilibrium. Of the 20 frequencies, two are run
+    in time, each for 4 cycles of 40 fixed steps.
     """
     frequencies, force, top = np.logspace(-2, 1, 20), "force.top.y", "boundary.top.displacement_y"
     plug = {
@@ -191,7 +192,10 @@ def stage_costs(cells: list[int]) -> dict[str, tuple[float, float, float]]:
         return time.perf_counter() - start, states
 
     at_once, (*_, rest) = timed(squeeze=squeeze)
-    slowly, (*_, late) = timed(squeeze=mv.Stage(duration=10, set={top: "-0.2 * min(t, 1)"}))
+    ramp = {top: "-0.2 * min(t, 1)"}
+    _, states = timed(squeeze=mv.Stage(duration=10, set=ramp))
+    end = max(own.t for own in states if abs(own.measures[force] / rest.measures[force] - 1) > 1e-3)
+    slowly, (*_, late) = timed(squeeze=mv.Stage(duration=end, set=ramp))
     sweeping, (*_, swept) = timed(
         squeeze=squeeze, shake=mv.Stage(**protocols.shake(frequencies, top, "wiggle"))
     )

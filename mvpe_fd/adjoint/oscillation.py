@@ -20,6 +20,7 @@ from ..physics.state_fields import STEP
 from ..solver.failure import StepFailure
 from ..stepping.driver import Accepted
 from ..stepping.protocol_driver import ProtocolDriver
+from ..stepping.transfer import Transfer
 from .controls import Wanted, in_comparisons, used_by
 from .differentiable_model import DifferentiableModel, forms_by_quantity, joined
 from .shifted_gmres import solve_shifted
@@ -57,7 +58,7 @@ class Oscillation:
     def about(self, accepted: Accepted) -> Response:
         """Return the response about a state of the run, and warn of any reason to doubt it."""
         with self._model.problem.stage.naming_it_in_errors():
-            level = self._taken_over(accepted, accepted.level.state)
+            level = self._at_rest(self._transfer(accepted), accepted.level.state)
             self._warn_of_motion(level, max(accepted.t, 1 / self.frequencies.min()))
             self._warn_of_a_kink(level)
             return self._response(level)
@@ -72,6 +73,7 @@ class Oscillation:
     ) -> list[Response]:
         """Return its derivative by each control, as a difference along that of the state."""
         found, relative = [], max(_CHANGE, self._stepper.newton.tolerance**0.5)
+        transfer = self._transfer(accepted)
         for key, control in controls.items():
             value = get_values(control)
             change = relative * (abs(value[0]) or 1.0)
@@ -79,7 +81,7 @@ class Oscillation:
             for _ in range(1 if value[0] else 4):
                 with temporarily({control: value + change}):
                     state = accepted.level.state + change * of_the_state[key]
-                    moved = self._response(self._taken_over(accepted, state))
+                    moved = self._response(self._at_rest(transfer, state))
                 slopes = {name: (moved[name] - own) / change for name, own in response.items()}
                 effects = [
                     abs(slopes[n]).max() / (abs(own).max() or np.inf) for n, own in response.items()
@@ -97,9 +99,11 @@ class Oscillation:
             table |= {f"{part}.{name}": part_of(part, own, [])[:, 0] for part in RESPONSE_PARTS}
         return table
 
-    def _taken_over(self, accepted: Accepted, state: np.ndarray) -> TimeLevel:
-        before = self._driver.drivers[accepted.stage].model
-        level = self._driver.transfer(before, self._index)(TimeLevel(state))
+    def _transfer(self, accepted: Accepted) -> Transfer:
+        return self._driver.transfer(self._driver.drivers[accepted.stage].model, self._index)
+
+    def _at_rest(self, transfer: Transfer, state: np.ndarray) -> TimeLevel:
+        level = transfer(TimeLevel(state))
         level.state[self._model.spaces.slices["w"]] = 0
         return level
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from ..errors import Conflict, InputError
 from . import dotted_keys
+from .defaults import has_own_stiffness
 from .expressions.parser import AXES
 from .output_times import CLOSE, requested_times
 from .problem import Problem, from_tables
@@ -233,6 +234,8 @@ def _require_the_same_fields(problem: Problem, stage: Problem) -> None:
     before, after = lists(problem), lists(stage)
     for table in (name for name in before | after if before.get(name) != after.get(name)):
         raise InputError(f"it may change values in {table}, but not their list.")
+    if has_own_stiffness(problem) and not has_own_stiffness(stage):
+        raise InputError("it removes the moduli. Set others in their place.")
 
 
 def _require_a_drive(problem: Problem, key: str) -> None:
@@ -240,6 +243,8 @@ def _require_a_drive(problem: Problem, key: str) -> None:
     values = {
         entry for own, _, value in problem.quantities() for entry, _ in components(own, value)
     }
+    if table == "stages":
+        raise InputError('drive: name the key as the case has it, such as "boundary.top.pressure".')
     if not is_number(problem[key]):
         raise InputError(f"drive: {key} must hold one number, and not {problem[key]!r}.")
     has_code = bool(given(problem.laws) or extensions_of(problem))  # it may read any parameter

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from operator import attrgetter
@@ -162,9 +163,15 @@ def read_identity(path: Path) -> dict[str, Any]:
 
 def require_same(before: Mapping[str, Any], now: Mapping[str, Any], out: Path, t: float) -> None:
     """Raise InputError unless the fingerprint is as it was `before`, at time t of the run."""
+    stages = [{key for key in own if re.fullmatch(r"stages\.[^. ]+", key)} for own in (before, now)]
+    for key in sorted(stages[0] ^ stages[1]):
+        raise InputError(
+            f"--resume: {key} was added or removed since the work in {out} was stored. Only the "
+            "last stage can be made longer. Run the new protocol from its start."
+        )
     for key in changed_keys(upgraded_identity(before, now), now):
         advice = "Only [time], [output], [units] and the solver's settings may change."
-        if any(name.startswith("stages.") for name in before):
+        if stages[0]:
             advice += " So may the duration of the last stage."
         if isinstance(now.get(key), list):
             advice += f" What a script sets between steps must be as it left it after t = {t:g}."

@@ -21,8 +21,7 @@ def why_no_equilibrium(model: Model) -> str:
         return ""
     return (
         f"there is no equilibrium, as {supplies[0]} goes on changing the volume of a sealed body. "
-        "Drain a side, or make the stage a transient. If as much fluid leaves as enters, give the "
-        "outlet a pressure in place of its inflow."
+        "Drain a side, or make the stage a transient."
     )
 
 

@@ -230,7 +230,13 @@ class Newton:
         shift[u] = (factors[u] - 1) * self._unit_strain
         with temporarily({level: get_values(level) * factors[::-1] + shift for level in past}):
             perturbed = self._with_prescribed_rows(x, self._evaluate(x))
-        return (perturbed - self._snes.getFunction()[0].array_r) * size / _PERTURBATION
+        noise = (perturbed - self._snes.getFunction()[0].array_r) / _PERTURBATION
+        # No perturbation shows the round-off in the sum of inflows and outflows that balance.
+        x[spaces.pressure] = 0
+        noise[spaces.pressure] += abs(self._with_prescribed_rows(x, self._evaluate(x)))[
+            spaces.pressure
+        ]
+        return size * noise
 
     @cached_property
     def _unit_strain(self) -> np.ndarray | float:

@@ -84,6 +84,11 @@ def test_the_resolved_case_and_the_check_have_the_protocol(case, capsys):
             "stages.second: .* at stage_time = 0.5",
         ),
         ("stages.last.set.load.active_stress=stage_time", "stage_time stays zero"),
+        ("stages.last.remove=[material.mu,material.lambda]", "it removes the moduli"),
+        (
+            'stages.last={kind="oscillation",frequencies=[1],drive="stages.first.duration"}',
+            "as the case has it",
+        ),
         ("stages.last.remove=[boundary.botom]", "stages.last: .*Did you mean 'bottom'"),
         ("stages.last.remove=[boundary.bottom,tools.wall]", "stages.last: .*no one equilibrium"),
         ('stages.last={kind="oscillation",frequencies=[0],drive="a.b"}', "must be positive"),
@@ -127,3 +132,10 @@ def test_what_stays_on_a_side(case, loads, left):
     problem = dataclasses.replace(mv.load_case(case), stages=stages, tools={})
     last = mesh_problem(problem).stages[-1].problem
     assert set(given(last.boundary["top"])) - {"traction"} == left
+
+
+def test_a_tool_that_a_stage_adds_is_rigid_in_later_ones(case):
+    ball = {"shape": "sphere", "radius": 1, "tip": [0.5, 1], "direction": [0, -1], "touches": "top"}
+    changes = {"stages.second.set.tools.ball": ball, "stages.last.set.tools.ball.radius": 2}
+    with pytest.raises(mv.InputError, match="a tool is rigid"):
+        mv.load_case(case, changes)

@@ -280,3 +280,18 @@ def test_a_porous_platen_shakes_a_very_viscous_column_as_a_piston_does():
     assert response(pressed, "force.platen") == pytest.approx(response(final(piston), FORCE), 0.01)
     lost = -2j * np.pi * frequencies * response(pressed, "volume")
     assert response(pressed, "outflow.platen") == pytest.approx(lost, rel=1e-3)
+
+
+def test_a_sealed_column_through_which_as_much_leaves_as_enters():
+    flow = {"boundary.left.inflow": 1e-4, "boundary.right.inflow": -1e-4}
+    for stage in (settle(flow), {"duration": 1000, "set": flow}):
+        found = final(column({"flow": stage | {"remove": [PISTON]}})).measures
+        assert found["volume"] == pytest.approx(1, abs=1e-9)
+        assert found["base.p"] == pytest.approx(0.5e-4 / KAPPA, rel=1e-2)
+
+
+def test_a_growth_that_is_zero_can_drive_an_oscillation():
+    """A free, drained column has d(length)/dt = Γ."""
+    stage = {"kind": "oscillation", "frequencies": [1e-4], "drive": "load.growth"}
+    state = final(column({"shake": stage | {"remove": [PISTON]}}))
+    assert response(state, "volume")[0] == pytest.approx(1 / (2e-4j * np.pi), rel=0.02)

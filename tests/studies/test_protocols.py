@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 
 import firedrake as fd
 import numpy as np
@@ -83,9 +84,14 @@ def test_a_run_resumes_in_any_stage(tmp_path, monkeypatch):
 
         with pytest.raises(Stop):
             mv.run(protocol(), tmp_path, progress=stop, **options)
+        if row == 2:  # as if the run had gone on past its last checkpoint
+            (tmp_path / "oscillation.shake.csv").write_text("frequency\n7\n")
     with pytest.raises(mv.InputError, match="stages.press.duration has changed"):
         mv.run(protocol({"stages.press.duration": 3}), tmp_path, **options)
+    with pytest.raises(mv.InputError, match="stages.more was added"):
+        mv.run(protocol({"stages.more.duration": 3}), tmp_path, **options)
     assert "shake" in mv.run(protocol(), tmp_path, **options).oscillations
+    assert mv.Results(tmp_path).oscillations["shake"]["frequency"].tolist() == [0.01, 0.1]
     resumed = mv.Results(tmp_path).history
     for name in ("t", FORCE, "base.p"):
         assert resumed[name] == pytest.approx(whole[name], rel=1e-9, abs=1e-12)
@@ -202,3 +208,34 @@ def test_a_users_tape_has_the_initial_value_of_a_new_field():
         pyadjoint.pause_annotation()
         reduced = pyadjoint.ReducedFunctional(total, pyadjoint.Control(amount))
         assert reduced.derivative().dat.data_ro[0] == pytest.approx(1)
+
+
+def test_a_sweep_moves_a_side_that_a_stage_selects():
+    pad = {"boundary.pad.where": "abs(x - wiggle) < 0.1", "boundary.pad.inflow": 0.01}
+    problem = column({"wet": {"duration": 0.1, "set": pad}}, {"boundary.right.pressure": None})
+    problem = problem.replace({PISTON: None})
+    swept = mv.sweep(problem, "parameters.wiggle", [0, 1], of="base.p")
+    runs = [final(problem.replace({"parameters.wiggle": x})).measures["base.p"] for x in (0, 1)]
+    assert swept["base.p"] == pytest.approx(runs) and runs[0] > 100 * abs(runs[1])
+
+
+def test_data_against_a_column_that_falls_and_is_then_held(tmp_path):
+    """They belong to the ramp, so the relaxation that follows must not change the fit."""
+    stages = {"press": {"duration": 4, "set": {PISTON: ["-0.1 * min(stage_time, 1)"]}}}
+    problem = column(stages, FIXED)
+    rows = history(problem)
+    table = np.column_stack([rows["top.ux"], rows[FORCE]])[1:5]
+    np.savetxt(tmp_path / "a.csv", table, delimiter=",", header=f"top.ux,{FORCE}", comments="")
+    changes = {"data.a": {"file": tmp_path / "a.csv", "against": "top.ux"}, "material.mu": 0.4}
+    fit = mv.fit(problem.replace(changes), None, ["material.mu"])
+    assert fit.parameters["material.mu"] == pytest.approx(problem["material.mu"], rel=1e-4)
+
+
+def test_phases_in_degrees_do_not_drown_small_amplitudes_in_a_fit(tmp_path):
+    """Only the amplitudes tell the modulus of an elastic column, whose phases are all but zero."""
+    elastic = {"relaxation.fast": None, "material.kappa": math.inf, "material.lambda": 0}
+    rows = f"frequency,amplitude.{FORCE},phase.top.ux\n1,2e-6,1\n2,2e-6,-1\n"
+    (tmp_path / "a.csv").write_text(rows)
+    changes = {"material.mu": 3e-6, "material.mu1": 0, "data.a.file": tmp_path / "a.csv"}
+    problem = column({"shake": shake([1])}, elastic | changes | {"data.a.stage": "shake"})
+    assert mv.fit(problem, None, ["material.mu"]).parameters["material.mu"] == pytest.approx(1e-6)

@@ -27,6 +27,7 @@ from .fem.assembly import Values, copy_of, temporarily
 from .fem.cell_values import CellValues
 from .fem.domain import mesh_problem
 from .fem.form_derivatives import with_fixed_quadrature
+from .mesh.geometry import labels_of
 from .mesh.meshed_problem import MeshedProblem
 from .model.model import Model
 from .model.protocol import Protocol
@@ -168,6 +169,10 @@ class State:
             if isinstance(quantity, fd.Function) and quantity.function_space() == model.spaces["p"]:
                 return model.domain.gather(quantity)
             return CellValues(model.domain, quantity).whole()
+
+    def cell_labels(self) -> np.ndarray:
+        """Return a number for each cell, which is equal for those of the same regions."""
+        return labels_of(self._model.meshed.parts, len(self._model.geometry.cells))
 
     @no_annotations
     def arrays(self) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ufl import Form
 
-from ..case.columns import FORCE, OUTFLOW
+from ..case.columns import OF_REACTIONS
 from ..case.history_columns import differentiable_column
 from ..case.summaries import Result
 from ..case.unchecked_problem import has_plain_steps
@@ -86,7 +86,7 @@ class DifferentiableModel:
         inputs = [model.work.state, *functions, *self._clocks]
         self.functionals = {key: functional_of(part, inputs) for key, part in parts.items()}
         kinds = {model.meshed.columns[name].kind for name in parts if isinstance(name, str)}
-        with_reactions = bool(kinds & {FORCE, OUTFLOW})
+        with_reactions = bool(kinds & OF_REACTIONS)
         self.transition = Transitions(self.stepper, functions, with_reactions, of_steps)
 
     def switches(self, stops: Iterable[float] = ()) -> MovingSwitches:

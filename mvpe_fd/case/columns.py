@@ -25,12 +25,14 @@ DISPLACEMENT = Kind("displacement", Unit(length=1))
 ENERGY = Kind("strain energy", Unit(stress=1, volume=1))
 VARIATION = Kind("total variation of the pressure", Unit(stress=1, volume=1, length=-1))
 FORCE = Kind("force", Unit(stress=1, volume=1, length=-1))
+TORQUE = Kind("torque", Unit(stress=1, volume=1))
 OUTFLOW = Kind("outflow", Unit(volume=1, time=-1))
 AREA = Kind("contact area", Unit(volume=1, length=-1))
 PHASE = Kind("phase, in degrees", Unit())
 RESPONSE_PARTS = ("in_phase", "out_of_phase", "amplitude", "phase")  # of a column that oscillates
+OF_REACTIONS = {FORCE, TORQUE, OUTFLOW}  # the kinds that may read the reactions
 # In the order of the graphs.
-KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, AREA, OUTFLOW, ENERGY, VARIATION)
+KINDS = (VOLUME, PRESSURE, DISPLACEMENT, FORCE, TORQUE, AREA, OUTFLOW, ENERGY, VARIATION)
 
 
 class Column(NamedTuple):

@@ -14,6 +14,7 @@ from .columns import (
     PHASE,
     PRESSURE,
     RESPONSE_PARTS,
+    TORQUE,
     VARIATION,
     VOLUME,
     Column,
@@ -59,7 +60,8 @@ def history_columns(problem: Problem, dimension: int) -> Columns:
         reduction = next(key for key in given(measure) if key != "over")  # integral, mean, …
         text = given(measure)[reduction]
         why = "the place of an extremum jumps; use a mean" if reduction in ("min", "max") else ""
-        columns[name] = Column(name, Kind(name, Unit()), reduction, (name, text), why)
+        kind = TORQUE if reduction == "torque" else Kind(name, Unit())
+        columns[name] = Column(name, kind, reduction, (name, text), why)
     return columns
 
 

@@ -33,7 +33,7 @@ class Box(Section):
     ----------
     cells, size : list
         The number of cells and the length along each of 1, 2 or 3 axes. Lengths default to 1.
-    axisymmetric, scale, refine
+    axisymmetric, scale, refine, conform
         As for `MeshFile`.
     grading : list
         Along each axis, the last cell's length over the first's. The lengths between change by a
@@ -50,6 +50,7 @@ class Box(Section):
     scale: float | None = None
     refine: int | None = None
     grading: Sequence[float] | None = None
+    conform: bool | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,6 +71,8 @@ class MeshFile(Section):
     curved : bool
         Whether curved cells are split at their mid-side nodes, which is the default. If not, they
         are read by their corners.
+    conform : bool
+        Whether to move the nearest vertices onto the edge of each region's `where`.
 
     Examples
     --------
@@ -82,6 +85,7 @@ class MeshFile(Section):
     refine: int | None = None
     merge: bool | None = None
     curved: bool | None = None
+    conform: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -110,7 +114,7 @@ class Material(Section):
     stiffening, exponent : value
         The β of "holmes-mow", and the a of "ogden".
     energy : str or function of `Fields`
-        A strain energy in I1, I2 and Je, in place of a law and its moduli.
+        A strain energy in I1, I2, Je and stretch_sum(a), in place of a law and its moduli.
     extra : dict
         The values of the keys that a law of your own declares.
 
@@ -235,6 +239,9 @@ class Measure(Section):
     ----------
     integral, mean, min, max : str
         Give one of these: the expression to take it of.
+    torque : "x", "y", "z" or vector
+        In place of those: the axis, through the origin, about which to take the moment of the
+        forces on a side.
     over : str
         A region or a side; by default the whole body.
 
@@ -247,6 +254,7 @@ class Measure(Section):
     mean: str | None = None
     min: str | None = None
     max: str | None = None
+    torque: str | Sequence[float] | None = None
     over: str | None = None
 
 
@@ -375,6 +383,8 @@ class Output(Section):
     ----------
     every, times : float, list
         The time between frames, and single times. Without either, every step is written.
+    smooth : bool
+        Whether the files also get the stress and the volume ratio at the vertices.
 
     Examples
     --------
@@ -383,6 +393,7 @@ class Output(Section):
 
     every: float | None = None
     times: Sequence[float] | None = None
+    smooth: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

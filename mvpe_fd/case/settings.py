@@ -62,7 +62,7 @@ def check_count(key: str, cells: int) -> None:
 
 def check_mesh(mesh: Any) -> None:
     if isinstance(mesh, Box | MeshFile):
-        for name in ("axisymmetric", "merge", "curved"):
+        for name in ("axisymmetric", "merge", "curved", "conform"):
             if getattr(mesh, name, None) not in (None, True, False):
                 raise InputError(f"mesh.{name}: must be true or false.")
         if mesh.scale is not None:
@@ -143,6 +143,8 @@ def check_output(output: Output, end: float) -> None:
                 f"output.every: this makes more than the limit of {MAX_STEPS:,} frames."
             )
     _check_times("output.times", output.times)
+    if output.smooth not in (None, True, False):
+        raise InputError("output.smooth: must be true or false.")
 
 
 def _check_times(key: str, times: Any) -> None:

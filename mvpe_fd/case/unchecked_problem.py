@@ -8,6 +8,7 @@ from typing import Any
 
 from ..physics.boundary_condition import CONDITIONS, BoundaryCondition
 from ..physics.term import TERMS, Term, names_of
+from .dotted_keys import flattened
 from .expressions.definitions import Definitions
 from .quantities import (
     STATE_NAMES,
@@ -128,14 +129,20 @@ class UncheckedProblem:
         """Yield (dotted key, text) for every expression string."""
         found = [entry for key, _, value in self.quantities() for entry in components(key, value)]
         for name, measure in self.measures.items():
-            found += [(f"measures.{name}.{k}", v) for k, v in given(measure).items() if k != "over"]
+            stated = given(measure).items()
+            found += [(f"measures.{name}.{k}", v) for k, v in stated if k not in ("over", "torque")]
         yield from ((key, text) for key, text in found if isinstance(text, str))
         yield from self.selections()
 
     def used_parameters(self) -> list[str]:
         """Return the parameters that some expression string uses."""
         of_stages = [[own.duration, *(own.set or {}).values()] for own in self.stages.values()]
-        texts = (text for _, text in components("", of_stages) if isinstance(text, str))
+        of_data = [
+            [*flattened(own.columns).values()]
+            for own in self.data.values()
+            if isinstance(own.columns, Mapping)
+        ]
+        texts = (text for _, text in components("", of_stages + of_data) if isinstance(text, str))
         words = {word for text in texts for word in re.findall(r"\w+", text)} & {*self.parameters}
         names = self.definitions.named_in([*words, *(text for _, text in self.expressions())])
         return [name for name in self.parameters if name in names]

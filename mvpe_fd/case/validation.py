@@ -113,6 +113,19 @@ def check_dimension(problem: UncheckedProblem, dimension: int, is_axisymmetric: 
             )
     for name, point in problem.probes.items():
         check_shape(f"probes.{name}", point, VECTOR, dimension)
+    for name, measure in problem.measures.items():
+        if measure.torque is not None:
+            _check_axis(f"measures.{name}.torque", measure.torque, dimension, is_axisymmetric)
+
+
+def _check_axis(key: str, axis: Any, dimension: int, is_axisymmetric: bool) -> None:
+    is_vector = is_list(axis) and len(axis) == 3 and all(map(is_number, axis)) and any(axis)
+    if not (is_vector or (isinstance(axis, str) and axis in [*AXES])):
+        raise InputError(f'{key}: must be "x", "y", "z" or a direction, such as [0, 0, 1].')
+    if dimension == 1 or is_axisymmetric:
+        raise InputError(f"{key}: a 1D or axisymmetric body cannot twist. Use a 3D mesh.")
+    if dimension == 2 and (any(axis[:2]) if is_vector else axis != "z"):
+        raise InputError(f'{key}: in 2D, a torque is about "z".')
 
 
 def check_expression(problem: UncheckedProblem, dimension: int, key: str, text: str) -> None:
@@ -253,7 +266,8 @@ def _check_measure(name: str, measure: Measure) -> None:
     if name[0] in "=+-@":
         raise InputError(f"{key}: a name cannot start with = + - @.")
     if len(stated.keys() - {"over"}) != 1:
-        raise InputError(f"{key}: give one of integral, mean, min and max.")
+        raise InputError(f"{key}: give one of integral, mean, min, max and torque.")
+    stated.pop("torque", None)  # its check needs the dimension
     for entry, text in stated.items():
         if not (isinstance(text, str) or entry == "over" and is_number(text)):
             raise InputError(f"{key}.{entry}: must be in quotes.")

@@ -177,6 +177,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--window", metavar="END", type=float, help="XMIN XMAX [YMIN YMAX [ZMIN ZMAX]]", **several
     )
     plot.add_argument("--region", metavar="NAME", help="draw only this region")
+    plot.add_argument(
+        "--no-smooth", dest="smooth", action="store_false", help="draw each cell's own stress"
+    )
     plot.add_argument("--times", metavar="T", type=float, help="the moments to show", **several)
     plot.add_argument("--format", choices=SUFFIXES, default="png")
     plot.add_argument("--out", type=Path, metavar="DIR", help="default: the run's folder")

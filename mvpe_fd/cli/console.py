@@ -9,9 +9,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .. import compiling
+
 # The rank and size come from the launcher's variables, because asking MPI would start it.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_COMPILING = "compiling forms: "
+_FIRST_FORECAST = 0.2  # the share of the work after which the time left is shown
 _last_words: list[str] = []
 
 
@@ -86,29 +90,52 @@ def abort(message: str) -> int:
     return 1
 
 
-def progress_bar(total: float | None, unit: str, **style: Any) -> Any:
+@contextmanager
+def progress_bar(total: float | None, done: str = "{n} runs", **style: Any) -> Iterator[Any]:
+    """Yield a tqdm bar, which also shows when forms compile. `done` words the progress so far."""
     from tqdm import tqdm
 
-    pause = 0.1 if sys.stderr.isatty() else 30  # a job's log needs only a line now and then
-    return tqdm(
-        total=total, unit=unit, mininterval=pause, miniters=0, disable=not is_first_rank(), **style
+    class Bar(tqdm):
+        @property
+        def format_dict(self) -> dict[str, Any]:
+            own = super().format_dict
+            # The first steps are far shorter than the rest, and would foretell weeks.
+            is_known = total and own["rate"] and _FIRST_FORECAST * total <= self.n < total
+            left = self.format_interval((total - self.n) / own["rate"]) if is_known else ""
+            return own | {"left": left and f", {left} left"}
+
+    is_log = not sys.stderr.isatty()  # a job's log needs only a line now and then
+    layout = (
+        "{desc}" + "{percentage:3.0f}%|{bar}| " * bool(total) + done + " [{elapsed}{left}{postfix}]"
     )
+    style |= {"bar_format": layout, "mininterval": 30 if is_log else 0.1, "miniters": 0}
+    with Bar(total=total, desc=_COMPILING, disable=not is_first_rank(), **style) as bar:
+        began = shown = time.time()
+
+        def show(is_compiling: bool) -> None:
+            nonlocal began, shown
+            now = time.time()
+            bar.set_description_str(_COMPILING * is_compiling, refresh=False)
+            if not is_compiling:  # so that this time does not count in the forecast
+                bar.last_print_t += now - began
+            if not is_log or (is_compiling and now > shown + bar.mininterval):
+                shown = now
+                bar.refresh()
+            began = now
+
+        compiling.listeners[:] = [] if bar.disable else [show]
+        try:
+            yield bar
+        finally:
+            compiling.listeners.clear()
 
 
 @contextmanager
 def clock(end: float, unit: str | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function that shows the simulated time on a bar, labelled "compiling" until then."""
-    layout = "{desc}{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:g}{unit} "
-    layout = layout + "[{elapsed}<{remaining}]" if end else "{desc}[{elapsed}]"
-    with progress_bar(end, f" {unit or ''}", bar_format=layout, desc="compiling ") as bar:
-
-        def show(t: float) -> None:
-            is_first = not bar.disable and bar.desc
-            bar.update(t - bar.n)
-            if is_first:
-                bar.set_description_str("")
-
-        yield show
+    """Yield a function that shows the simulated time on a bar."""
+    done = "t = {n:.4g} of {total:g}{unit}" if end else "t = 0"
+    with progress_bar(end or None, done, unit=f" {unit}" if unit else "") as bar:
+        yield lambda t: bar.update(t - bar.n)
 
 
 class WarningPrinter(logging.Handler):

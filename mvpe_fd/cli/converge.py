@@ -25,7 +25,7 @@ def main(options: Namespace) -> None:
     from ..studies.convergence import converge
 
     with occupying(options):
-        with progress_bar(5, "run") as bar:
+        with progress_bar(5) as bar:
             results = converge(problem, options.of, progress=bar.update)
 
         def write() -> None:

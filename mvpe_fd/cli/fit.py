@@ -38,7 +38,7 @@ def main(options: Namespace) -> None:
     with occupying(options):
         files, comm = _FitFiles(options, problem, unknowns), world()
         earlier = [Trial(**entry) for entry in on_root(comm, lambda: files.open(found))]
-        with progress_bar(None, "run") as bar:
+        with progress_bar(None) as bar:
 
             def report(trial: Trial) -> None:
                 on_root(comm, lambda: files.add(trial._asdict()))

@@ -35,7 +35,7 @@ def main(options: Namespace) -> None:
     with occupying(options):
         files, comm = _Files(options, meshed, goal), world()
         points = [Point(**entry) for entry in on_root(comm, lambda: files.open(unknowns))]
-        with progress_bar(None, "run") as bar:
+        with progress_bar(None) as bar:
 
             def report(point: Point) -> None:
                 points.append(point)

@@ -26,6 +26,7 @@ def main(options: Namespace) -> None:
         limits={name: _limits(name, low, high) for name, low, high in options.limits},
         window=options.window,
         region=options.region,
+        smooth=options.smooth,
         columns=[name for name, _ in columns],
         x=x[0],
         renamed={name: label for name, label in (x, *columns) if label},

@@ -9,10 +9,12 @@ from ..mesh.checks.resources import saving_of_degree_1
 from ..mesh.meshed_problem import MeshedProblem
 from ..results import folder
 from ..results.csv_tables import read_history
+from ..results.round_off import RoundOff, is_constant, scales_of
 from .common import checked, claim, read_problem
 from .console import clock, is_first_rank, say
 
 _MOST_LINES = 20
+History = dict[str, list[float]]
 
 
 def main(options: Namespace) -> None:
@@ -29,11 +31,13 @@ def main(options: Namespace) -> None:
     flags = {n: getattr(options, n) for n in ("resume", "overwrite", "plots", "fields", "animate")}
     unit = meshed.problem.units.time
     with clock(meshed.time.end, unit) as show:
-        state = run_protocol(Protocol(meshed), out, **flags, progress=lambda state: show(state.t))
+        protocol = Protocol(meshed)
+        state = run_protocol(protocol, out, **flags, progress=lambda state: show(state.t))
+    scales = scales_of(protocol)
     if is_first_rank():
         history = read_history(out / "history.csv")
         report = _ends_of_stages if meshed.problem.stages else _main_results
-        say(report(meshed, history, state.time_errors))
+        say(report(meshed, history, _changing(meshed, history, scales), state.time_errors))
         for name, table in state.oscillations.items():
             say(
                 f"oscillation.{name}.csv has the response at {len(table['frequency'])} frequencies."
@@ -41,19 +45,26 @@ def main(options: Namespace) -> None:
     say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")
 
 
+def _changing(meshed: MeshedProblem, history: History, scales: dict[str, float]) -> list[str]:
+    """Return the columns that change by more than round-off, with the user's own measures first."""
+    kinds = {name: own.kind for name, own in meshed.columns.items() if own.kind and name in history}
+    names = [*(name for name in meshed.problem.measures if name in kinds), *kinds]
+    round_off = RoundOff(history, kinds, scales).columns
+    changing = (name for name in names if not is_constant(np.nan_to_num(history[name])))
+    return [name for name in dict.fromkeys(changing) if name not in round_off]
+
+
 def _main_results(
-    meshed: MeshedProblem, history: dict[str, list[float]], errors: dict[str, float]
+    _meshed: MeshedProblem, history: History, names: list[str], errors: dict[str, float]
 ) -> str:
-    """Return a table of the columns that change, with the user's own measures first."""
+    """Return a table of some columns, at the start, at the end and at their peaks."""
     lines = []
-    names = dict.fromkeys([*meshed.problem.measures, *history])
-    for name in (name for name in names if meshed.columns[name].kind):
+    for name in names:
         values = np.array(history[name])
-        if _changes(name, history, meshed):
-            index = peak_index(values)
-            peak = f"{values[index]:14.6g}{history['t'][index]:12.4g}"
-            error = f"{errors[name]:14.2g}" if name in errors else ""
-            lines.append(f"{name:<32}{values[0]:14.6g}{values[-1]:14.6g}{peak}{error}")
+        index = peak_index(values)
+        peak = f"{values[index]:14.6g}{history['t'][index]:12.4g}"
+        error = f"{errors[name]:14.2g}" if name in errors else ""
+        lines.append(f"{name:<32}{values[0]:14.6g}{values[-1]:14.6g}{peak}{error}")
     if not lines:
         return "Nothing changes in this run."
     more = (
@@ -65,13 +76,11 @@ def _main_results(
 
 
 def _ends_of_stages(
-    meshed: MeshedProblem, history: dict[str, list[float]], errors: dict[str, float]
+    meshed: MeshedProblem, history: History, names: list[str], errors: dict[str, float]
 ) -> str:
-    """Return a table of the columns that change, at the start and at the end of each stage."""
+    """Return a table of some columns, at the start and at the end of each stage."""
     stages = list(meshed.problem.stages)
     rows = {"start": 0} | {stages[int(n) - 1]: row for row, n in enumerate(history["stage"]) if row}
-    known = dict.fromkeys([*(n for n in meshed.problem.measures if n in history), *history])
-    names = [n for n in known if meshed.columns[n].kind and _changes(n, history, meshed)]
     lines = [
         f"{'':<32}" + "".join(f"{name:>14}" for name in (*rows, *["time error"] * bool(errors)))
     ]
@@ -81,13 +90,3 @@ def _ends_of_stages(
             f"{name:<32}{''.join(cells)}" + (f"{errors[name]:14.2g}" if name in errors else "")
         )
     return "\n".join(lines) if names else "The state does not change in this run."
-
-
-def _changes(name: str, history: dict[str, list[float]], meshed: MeshedProblem) -> bool:
-    """Whether a column changes by more than round-off, beside the others of its kind."""
-    alike = [
-        history[n]
-        for n, column in meshed.columns.items()
-        if column.kind == meshed.columns[name].kind
-    ]
-    return bool(np.ptp(np.nan_to_num(history[name])) > 1e-9 * abs(np.nan_to_num(alike)).max())

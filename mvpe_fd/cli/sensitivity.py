@@ -10,6 +10,7 @@ import numpy as np
 from ..case.differentiable_keys import control_keys, keys_of_numbers, map_name
 from ..case.problem import Problem
 from ..case.quantities import components
+from ..case.sections import Output
 from ..case.summaries import Result, require_curves, require_derivatives
 from ..errors import InputError, SimulationError
 from ..mesh.meshed_problem import MeshedProblem
@@ -68,7 +69,9 @@ def _gradient(options: Namespace, meshed: MeshedProblem) -> None:
             folder.write_json(out / "sensitivity.json", {"of": of, **content})
             if maps:
                 rows = {name: Rows(np.arange(len(v)), v) for name, v in maps.items()}
-                Grid(geometry, None, is_packed=False).write(out / "maps.vtu", {}, rows)
+                Grid(geometry, None, Output(), np.zeros(len(geometry.cells), int)).write(
+                    out / "maps.vtu", {}, rows
+                )
 
         on_root(protocol.comm, write)
         if result.relative:

@@ -50,7 +50,7 @@ def main(options: Namespace) -> None:
         files, comm = _SweepFiles(options, settings, meshed_problems), world()
         files.found = on_root(comm, files.open)
         wanted = {i: setting for i, setting in enumerate(settings) if i not in files.found}
-        with progress_bar(len(wanted), "run") as bar:
+        with progress_bar(len(wanted)) as bar:
             for part in outcomes(wanted, meshed_problems.__getitem__, options.of, comm):
                 files.found |= part
                 on_root(comm, lambda part=part: files.add(part))  # type: ignore[misc]

@@ -28,7 +28,7 @@ def main(options: Namespace) -> None:
         files, comm = _StudyFiles(options, draws), world()
         found = {number: Run(*run) for number, run in on_root(comm, files.open).items()}
         wanted = [number for number in range(options.runs) if number not in found]
-        with progress_bar(options.runs, "run", initial=len(found)) as bar:
+        with progress_bar(options.runs, initial=len(found)) as bar:
             for part in make_runs(draws, wanted, comm):
                 found |= part
                 on_root(comm, lambda part=part: files.add(part))  # type: ignore[misc]

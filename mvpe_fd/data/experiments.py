@@ -1,5 +1,6 @@
 """Reading a case's [data] tables, whose files have headings and units of their own."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,9 +12,10 @@ from ..case.columns import Columns
 from ..case.dotted_keys import flattened
 from ..case.history_columns import differentiable_column
 from ..case.quantities import is_list
-from ..case.sections import Experiment
 from ..case.settings import check_number
+from ..case.unchecked_problem import UncheckedProblem
 from ..errors import InputError, unknown_name
+from .conversions import Conversion
 from .data_files import Part, Sheet, read_columns
 from .measurements import Measurements, measurements_of, merged, read_measurements
 
@@ -24,15 +26,15 @@ class _Source(NamedTuple):
     """Where a measured value is: factor × cell + offset, with one heading for each replicate."""
 
     headings: list[str | int]
-    factor: float = 1.0
-    offset: float = 0.0
+    conversion: Conversion
     sd: str | float | None = None
 
 
 def read_experiment(
-    key: str, experiment: Experiment, columns: Columns, end: float, against: str
+    key: str, problem: UncheckedProblem, columns: Columns, end: float, against: str
 ) -> Measurements:
-    """Read its file. The column `against` stands in the place of t."""
+    """Read the file of the table `key`. The column `against` stands in the place of t."""
+    experiment = problem.data[key.removeprefix("data.")]
     if not isinstance(experiment.file, str | os.PathLike):
         raise InputError(f"{key}.file: must be a path in quotes.")
     part = Part(experiment.sheet, experiment.block)
@@ -45,7 +47,9 @@ def read_experiment(
         raise InputError(
             f"{key}.columns: must be a table that has {against}, such as {{{example}}}."
         )
-    sources = {name: _source(f"{key}.columns.{name}", entry) for name, entry in stated.items()}
+    sources = {
+        name: _source(f"{key}.columns.{name}", entry, problem) for name, entry in stated.items()
+    }
     sources["t"] = sources.pop(against)
     for name in sources.keys() - {"t"}:
         differentiable_column(columns, name, f"{key}.columns")
@@ -57,7 +61,8 @@ def read_experiment(
 
     def replicate(index: int) -> Sheet:
         found = []
-        for name, (headings, factor, offset, sd) in sources.items():
+        for name, (headings, conversion, sd) in sources.items():
+            factor, offset = conversion.numbers({})
             if index < len(headings) or name == "t":
                 values = cells[headings[min(index, len(headings) - 1)]]
                 found.append((name, factor * values + offset))
@@ -75,12 +80,14 @@ def read_experiment(
         raise InputError(
             f"{key}.columns.t: needs one heading, or one for each of {count} replicates."
         )
-    return merged(
-        [measurements_of(replicate(i), key, columns, end, True, against) for i in range(count)]
-    )
+    conversions = {name: own.conversion for name, own in sources.items() if own.conversion.keys}
+    # If the start of the test is unknown, the rows before it may turn out to belong to it.
+    start = -np.inf if "t" in conversions else 0.0
+    parts = [measurements_of(replicate(i), key, columns, end, start, against) for i in range(count)]
+    return dataclasses.replace(merged(parts), conversions=conversions)
 
 
-def _source(key: str, entry: Any) -> _Source:
+def _source(key: str, entry: Any, problem: UncheckedProblem) -> _Source:
     table = dict(entry) if isinstance(entry, Mapping) else {"heading": entry}
     if unknown := [name for name in table if name not in _FIELDS]:
         raise unknown_name(f"{key}.{unknown[0]}", "key", unknown[0], sorted(_FIELDS))
@@ -90,7 +97,6 @@ def _source(key: str, entry: Any) -> _Source:
         raise InputError(
             f"{key}: needs a heading in quotes or a column's number, or a list for replicates."
         )
-    for name, value in table.items():
-        if not (name == "sd" and isinstance(value, str)):
-            check_number(f"{key}.{name}", value, positive=name == "sd")
-    return _Source(headings, **table)
+    if not isinstance(sd := table.pop("sd", None), str | None):
+        check_number(f"{key}.sd", sd, positive=True)
+    return _Source(headings, Conversion.of(key, table, problem), sd)

@@ -3,13 +3,14 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ..case.columns import Columns
 from ..errors import InputError, shortened, unknown_name
+from .conversions import Conversion
 from .data_files import WHOLE, Part, Sheet, read_sheet
 
 Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
@@ -21,12 +22,16 @@ _DEVIATION = re.compile(r"(.+?)[ ._](?:sd|std|sigma)", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Measurements:
-    """Measured values by history column, with NaN where missing. `notes` say what was left out."""
+    """Measured values by history column, with NaN where missing. `notes` say what was left out.
+
+    `conversions` are those of t and of the columns that depend on parameters.
+    """
 
     t: np.ndarray
     values: dict[str, np.ndarray]
     deviations: dict[str, np.ndarray]
     notes: list[str]
+    conversions: Mapping[str, Conversion] = field(default_factory=dict)
 
 
 def read_measurements(
@@ -59,12 +64,13 @@ def measurements_of(
     source: str,
     columns: Columns,
     end: float,
-    drop_late: bool = False,
+    start: float | None = None,
     against: str = "t",
 ) -> Measurements:
-    """Check a sheet's columns. Rows after the end time are refused, unless `drop_late` is set.
+    """Check a sheet's columns. Rows before t = 0 are left out, and those after the end are refused.
 
-    Its column "t" stands for the one that it is `against`.
+    With a `start`, all outside these two times are left out. Its column "t" stands for the one that
+    it is `against`.
     """
 
     def refuse(rows: np.ndarray, message: str) -> None:
@@ -88,7 +94,8 @@ def measurements_of(
         raise InputError(f"{source}: there is no column {against!r}.")
     t = values.pop("t")
     refuse(np.isnan(t), f"{against} is missing")
-    start, end = (0, end) if against == "t" else (-np.inf, np.inf)
+    drop_late = start is not None
+    start, end = (start or 0.0, end) if against == "t" else (-np.inf, np.inf)
     is_late = t > end * (1 + 1e-9)
     if not drop_late:
         refuse(is_late, f"t is not between 0 and time.end = {end:g}")

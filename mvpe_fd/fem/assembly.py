@@ -30,6 +30,7 @@ from pyop2.global_kernel import compile_global_kernel
 from ufl import Form
 from ufl.classes import Zero
 
+from ..compiling import compiling
 from ..parallel import total
 
 Values = dict[Any, np.ndarray]  # for some Functions, a flat array of this rank's values of each
@@ -135,6 +136,7 @@ class _Kernels:
         self._forms, self._tensor = [form for form in forms if not is_empty(form)], tensor
 
     @cached_property
+    @compiling()
     def loops(self) -> list[Any]:
         loops = []
         for form in self._forms:
@@ -271,6 +273,7 @@ class Scalar:
         return [loop.arguments[0].data.data for loop in self._kernels.loops]
 
 
+@compiling()
 def _compile(loop: Any) -> Callable[..., Any]:
     """Return the C function of a parallel loop, from the cache on disk if it is there."""
     if loop.comm.size == fd.COMM_WORLD.size:

@@ -19,7 +19,7 @@ from ..mesh.joints import unjoined
 from ..mesh.meshed_problem import MeshedProblem
 from ..mesh.nodes import Nodes
 from ..mesh.reading import read_geometry
-from ..parallel import Rows
+from ..parallel import Rows, warn
 from .assembly import (
     get_values,
     global_nodes,
@@ -45,12 +45,13 @@ _geometries: WeakKeyDictionary[Any, Geometry] = WeakKeyDictionary()
 
 
 @no_annotations
-def make_mesh(mesh: Box | MeshFile, comm: Comm | None = None) -> Any:
+def make_mesh(mesh: Box | MeshFile | Problem, comm: Comm | None = None) -> Any:
     """Make a Firedrake mesh to build Functions on. In a `Problem` it keeps its groups' names.
 
     Parameters
     ----------
-    mesh : Box or MeshFile
+    mesh : Box, MeshFile or Problem
+        For `conform`, pass the problem, which has the regions.
     comm : MPI communicator
         By default all ranks.
 
@@ -60,8 +61,13 @@ def make_mesh(mesh: Box | MeshFile, comm: Comm | None = None) -> Any:
     >>> mesh = mv.make_mesh(mv.Box([8, 8]))
     >>> stiffness = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     """
+    comm = comm or fd.COMM_WORLD
+    if isinstance(mesh, Problem):
+        return distribute(mesh_problem(mesh).geometry, comm)
     check_mesh(mesh)
-    return distribute(read_geometry(mesh), comm or fd.COMM_WORLD)
+    if mesh.conform:
+        warn(comm, "mesh.conform: it needs the regions, so pass make_mesh the whole problem.")
+    return distribute(read_geometry(mesh), comm)
 
 
 @no_annotations

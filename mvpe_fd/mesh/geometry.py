@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -42,6 +43,7 @@ class Geometry:
     remarks: list[str] = field(default_factory=list)  # warnings about its file
     notes: list[str] = field(default_factory=list)  # what was changed or left out of its file
     coarser: "Geometry | None" = None
+    moved_from: "tuple[Geometry, Any] | None" = None  # before `mesh.conform`, and what that used
 
     @property
     def dimension(self) -> int:
@@ -230,6 +232,14 @@ def search_tree(points: np.ndarray) -> Any:
 
     # Balancing the tree crashes once compiled kernels have switched off denormal numbers.
     return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def labels_of(masks: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """Return a number for each of `count` items, which is equal for those in the same masks."""
+    labels = np.zeros(count, dtype=int)
+    for mask in masks:
+        labels = np.unique(2 * labels + mask, return_inverse=True)[1]
+    return labels
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:

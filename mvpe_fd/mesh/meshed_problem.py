@@ -1,7 +1,7 @@
 """A problem on its mesh: the cells, facets and points that its regions, sides and probes mean."""
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ from ..case.validation import check_dimension, refuse_a_normal
 from ..errors import InputError, conflict, point_text, unknown_name
 from ..physics.boundary_condition import BoundaryCondition, DirichletCondition
 from ..physics.solid_law import SolidLaw
-from ..physics.tools.table import DRIVES, SLIDING_FORCE, sides_of, sticks
+from ..physics.tools.table import OF_THE_MACHINE, SLIDING_FORCE, sides_of, sticks
+from .conforming import conformed
 from .geometry import Geometry, Group
 from .interfaces import Interfaces
 from .nodes import Nodes
@@ -82,7 +83,10 @@ class MeshedProblem:
             )
         self.stated_curves = {n: load_table(f"tables.{n}", t) for n, t in problem.curves.items()}
         self.curves = smoothed_tables(problem, self.stated_curves)
-        self.problem, self.geometry = problem, geometry
+        self.problem = problem
+        if getattr(problem.mesh, "conform", None) and not problem.stage.name:
+            geometry = self._conformed(geometry)
+        self.geometry = geometry
         self.columns = history_columns(problem, geometry.dimension)
         self.regions = {
             name: self._select(
@@ -130,6 +134,8 @@ class MeshedProblem:
             name: self._place(f"measures.{name}.over", measure.over, has_sides=True)
             for name, measure in problem.measures.items()
         }
+        for name in (name for name, own in problem.measures.items() if own.torque is not None):
+            self._check_side_of_a_torque(f"measures.{name}.over", *self.measures[name])
         for key, text in problem.expressions():
             name = key.removeprefix("measures.").rpartition(".")[0]
             if key.startswith("measures.") and not self.measures[name][0]:
@@ -144,6 +150,29 @@ class MeshedProblem:
 
     def stages_with(self, durations_vary: bool) -> list["MeshedProblem"]:
         return list(stages_of(self.problem, self._place_stage, durations_vary))
+
+    def _conformed(self, geometry: Geometry) -> Geometry:
+        """A study passes its last mesh on. That serves again unless some `where` has changed."""
+        texts = dict(self.problem.selections())
+        trees = [self.problem.definitions.parse(text) for text in texts.values()]
+        numbers = {name: self._numbers.get(name) for tree in trees for name in tree.names}
+        tables = [
+            np.ravel([self.curves[n].x, self.curves[n].y]).tolist() for t in trees for n in t.tables
+        ]
+        used = texts, numbers, tables, self.problem.definitions.texts
+        unmoved, last_used = geometry.moved_from or (geometry, None)
+        if used == last_used:
+            return geometry
+        conditions = {key: partial(self.holds, text) for key, text in texts.items()}
+        regions = {key: conditions.pop(key) for key in texts if key.startswith("regions.")}
+        geometry = conformed(unmoved, regions, list(conditions.values()))
+        geometry.moved_from = unmoved, used
+        return geometry
+
+    def holds(self, where: str, points: np.ndarray) -> np.ndarray:
+        """Return whether a condition holds at each of some points."""
+        found = self.problem.definitions.parse(where).evaluate(self.variables_at(points))
+        return np.broadcast_to(found != 0, len(points))
 
     def _place_stage(self, problem: Problem) -> "MeshedProblem":
         meshed = MeshedProblem(problem, self.geometry)
@@ -164,6 +193,11 @@ class MeshedProblem:
             order=min(map(order_of, times)),
             tolerance=min((own.tolerance for own in times if own.tolerance), default=None),
         )
+
+    @property
+    def parts(self) -> list[np.ndarray]:
+        """The masks of the regions and of the terms' places, between which the stress may jump."""
+        return [*self.regions.values(), *self.places.values()]
 
     @cached_property
     def open_facets(self) -> np.ndarray:
@@ -259,7 +293,7 @@ class MeshedProblem:
         """
         areas = self.geometry.facet_areas * constrained
         whole = np.maximum(nodes.sum_on_facets(areas), 1e-300)
-        return nodes.sum_on_facets(areas * self.boundaries[side]) / whole
+        return nodes.sum_on_facets(areas * self.side("boundary", side)) / whole
 
     def _place(self, key: str, name: str | None, has_sides: bool) -> tuple[bool, np.ndarray]:
         """Find a region or side by name. Return whether it is a side, and its mask.
@@ -291,6 +325,15 @@ class MeshedProblem:
         section, mask = found.popitem()
         return section == "boundary", mask
 
+    def _check_side_of_a_torque(self, key: str, is_side: bool, facets: np.ndarray) -> None:
+        if not is_side:
+            raise InputError(f"{key}: a torque needs the side on which it acts.")
+        for tool in (tool for tool in self.tools.values() if (tool.facets & facets).any()):
+            raise InputError(
+                f"{key}: tools.{tool.name} touches this side, and its part would be missing. Take "
+                "the torque on the side that holds the sample."
+            )
+
     def _place_tool(self, name: str) -> PlacedTool:
         key, stated, geometry = f"tools.{name}", self.problem.tools[name], self.geometry
         if any(group.name == name for group in geometry.facet_groups):
@@ -303,7 +346,7 @@ class MeshedProblem:
             is_flow = condition.field == "p" and not isinstance(condition, DirichletCondition)
             if is_flow and (shared := condition.facets & facets).any():
                 raise self._conflict(key, condition.key, shared)
-        numbers = {k: self._number(v) for k, _, v in entries(stated) if k not in DRIVES}
+        numbers = {k: self._number(v) for k, _, v in entries(stated) if k not in OF_THE_MACHINE}
         follows = self.problem.method.stiffness == "tangent"
         tool = PlacedTool.on(geometry, name, stated, numbers, facets, follows)
         tool.check(geometry, self.constrained)
@@ -383,8 +426,7 @@ class MeshedProblem:
                 )
             mask[group.members] = True
         if where is not None:
-            variables = self.variables_at(centres)
-            mask &= self.problem.definitions.parse(where).evaluate(variables) != 0
+            mask &= self.holds(where, centres)
         if not mask.any():
             if not where:
                 raise InputError(f"{key}: the group has no {entity}.")

@@ -36,6 +36,7 @@ from ..case.sections import Value
 from ..case.solid_laws import key_definition
 from ..errors import InputError
 from ..mesh.meshed_problem import MeshedProblem
+from ..physics.scalar_functions import sum_of_powers
 from ..physics.species.powers import SpeciesPowers
 
 
@@ -63,6 +64,7 @@ _OPERATIONS: dict[str, Callable[..., Expr]] = {
     "log": ufl.ln,
     "abs": abs,
     "floor": _floor,
+    "stretch_sum": lambda a, I1, I2, Je: sum_of_powers(I1, I2, Je**2, a / 2),
     "min": ufl.min_value,
     "max": ufl.max_value,
     "where": lambda test, yes, no: ufl.conditional(ufl.ne(test, 0), yes, no),

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
 from ..case.columns import Column
+from ..case.expressions.parser import AXES
 from ..case.solid_laws import has_nonlinear_term
 from ..errors import InputError
 from ..fem.assembly import Scalar, Vector
@@ -134,14 +135,19 @@ class NodalSum:
 
     @cached_property
     def form(self) -> Form:
-        """The same sum as a form, for derivatives: nodal quadrature against discrete deltas."""
-        model, nodes = self._model, self._model.spaces.nodes(self._field)
-        around = nodes.sum(model.geometry.volumes / len(nodes.places))
-        space = fd.FunctionSpace(model.domain.mesh, model.spaces.element(self._field))
-        deltas = model.domain.fixed_function(space, self._weights / around)
-        field = model.old.state[self._field]
+        """The same sum as a form, for derivatives."""
+        field = self._model.old.state[self._field]
         entry = field[self._component] if field.ufl_shape else field
-        return deltas * entry * model.rule.at_nodes(nodes.degree) + self._integral
+        return _sum_at_nodes(self._model, self._field, self._weights, entry) + self._integral
+
+
+def _sum_at_nodes(model: Model, field: str, weights: np.ndarray, value: Expr) -> Form:
+    """Return Σ weight × value over a field's nodes: nodal quadrature against discrete deltas."""
+    nodes = model.spaces.nodes(field)
+    around = nodes.sum(model.geometry.volumes / len(nodes.places))
+    space = fd.FunctionSpace(model.domain.mesh, model.spaces.element(field))
+    deltas = model.domain.fixed_function(space, weights / around)
+    return deltas * value * model.rule.at_nodes(nodes.degree)
 
 
 def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
@@ -153,16 +159,33 @@ def probe(model: Model, name: str, field: str, component: int = 0) -> NodalSum:
 
 def force(model: Model, side: str, axis: int) -> NodalSum:
     """∫ (σ − pI) n da: the side's share of the reactions, and the loads on it."""
+    return NodalSum(model, "force", axis, *_parts_of_a_force(model, side, axis, 1))
+
+
+def torque(model: Model, name: str, axis: Any) -> Integral:
+    """∫ e·(x × (σ − pI) n) da: the work of a side's forces in a turn e × x of the deformed body."""
+    f, side, form = model.old, str(model.problem.measures[name].over), Form([])
+    e = np.eye(3)[AXES.index(axis)] if isinstance(axis, str) else np.divide(axis, math.hypot(*axis))
+    place = ufl.as_vector([*(f.x + f.displacement), 0][:3])
+    turn = ufl.cross(model.coefficients.convert(None, e), place)
+    for own in range(model.geometry.dimension):
+        shares, integral = _parts_of_a_force(model, side, own, turn[own])
+        form += _sum_at_nodes(model, "force", shares, turn[own] * f.state["force"][own]) + integral
+    return Integral(form)
+
+
+def _parts_of_a_force(model: Model, side: str, axis: int, lever: Any) -> tuple[np.ndarray, Form]:
+    """Return a side's shares of the reactions along an axis, and `lever` times its other forces."""
     f, constrained = model.old, model.meshed.constrained[:, axis]
-    along = ufl.Identity(model.geometry.dimension)[axis, :]
+    along = lever * ufl.Identity(model.geometry.dimension)[axis, :]
     shares = model.meshed.reaction_share(side, constrained, model.spaces.nodes("w"))
     integral = _loads(model, side, {"w": -along, "p": 0})
     if (weight := _corner_weight(model, side, constrained, "w", shares)) is not None:
         total_stress = f.stress - f.pressure * ufl.Identity(f.dimension)
         n_da = _area_vector(model)
-        integral += weight * dot(total_stress[axis, :], n_da) * model.rule.ds(f.x)
+        integral += lever * weight * dot(total_stress[axis, :], n_da) * model.rule.ds(f.x)
         integral += model.sides.loads(f, {"w": weight * along, "p": 0})
-    return NodalSum(model, "force", axis, shares, integral)
+    return shares, integral
 
 
 def outflow(model: Model, side: str) -> NodalSum:
@@ -203,7 +226,7 @@ def _corner_weight(
     a side gains its cells' traction, and loses its share of that of all. None if it meets no other.
     """
     domain, nodes = model.domain, model.spaces.nodes(field)
-    own = constrained & model.meshed.boundaries[side]
+    own = constrained & model.meshed.side("boundary", side)
     if model.geometry.is_axisymmetric:  # the axis has no area, and so bears nothing
         constrained = constrained & ~model.geometry.on_axis[model.geometry.facets].all(axis=1)
     if not shares[nodes.sum_on_facets(constrained & ~own) > 0].any():
@@ -221,7 +244,7 @@ def _area_vector(model: Model) -> Expr:
 
 def _loads(model: Model, side: str, test: dict[str, Any]) -> Form:
     """Return the loads that act on a side, with constants in place of the test functions."""
-    f, facets = model.old, model.meshed.boundaries[side]
+    f, facets = model.old, model.meshed.side("boundary", side)
     test = {name: f.boundary(side) * value for name, value in test.items()}
     return model.sides.loads(f, test, facets)
 
@@ -291,7 +314,9 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "extreme": extreme,
     "probe": probe,
     "force": force,
+    "torque": torque,
     "outflow": outflow,
+    "own": lambda model, measure_in: measure_in(model),
     "form": lambda model, form_of: Integral(form_of(model)),
     "number": UniformField,
     "integral": integral,

@@ -5,7 +5,8 @@ from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
-from ..case.output_times import is_thinned, wants_frame
+from ..case.output_times import wants_frame
+from ..mesh.geometry import labels_of
 from ..model.protocol import Protocol
 from ..parallel import on_root, spread
 from ..stepping.driver import Accepted
@@ -98,6 +99,9 @@ class FieldOutput:
 
     def _grid_of(self, stage: int) -> Grid:
         model = self._models[stage]
-        colours = model.meshed.interfaces.colours if model.arrays.has_jumps else None
-        # Compression costs more than a small step, so it is used only when output is thinned.
-        return Grid(model.geometry, model.comm, is_thinned(self._output), colours)
+        masks = list(model.meshed.parts) if self._output.smooth else []
+        if model.arrays.has_jumps:
+            colours = model.meshed.interfaces.colours
+            masks += [colours == colour for colour in range(colours.max() + 1)][::-1]
+        labels = labels_of(masks, len(model.geometry.cells))
+        return Grid(model.geometry, model.comm, self._output, labels)

@@ -11,6 +11,7 @@ from .folder import write_text, writing
 Arrays = Mapping[str, np.ndarray]
 # If the pressure jumps: the vertex of each point in a file, and once read, its values by corner.
 VERTEX, CORNER_PRESSURES = "mesh.vertex", "p.corners"
+SMOOTH = ".smooth"  # ends the name of a cell array's values at the points
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
 _TAIL = "  </Collection>\n</VTKFile>\n"
 
@@ -30,7 +31,8 @@ def read_vtu(path: Path) -> dict[str, np.ndarray]:
 
     mesh = meshio.vtu.read(path)
     cells = mesh.cells[0].data
-    arrays = {"X": mesh.points, **mesh.point_data, **{n: v[0] for n, v in mesh.cell_data.items()}}
+    at_points = {n: values for n, values in mesh.point_data.items() if not n.endswith(SMOOTH)}
+    arrays = {"X": mesh.points, **at_points, **{n: v[0] for n, v in mesh.cell_data.items()}}
     for name, values in arrays.items():
         if values.ndim > 1 and values.shape[1] == 9:
             arrays[name] = values.reshape(-1, 3, 3)
@@ -39,7 +41,7 @@ def read_vtu(path: Path) -> dict[str, np.ndarray]:
     if (vertices := arrays.pop(VERTEX, None)) is None:
         return arrays | {"cells": cells}
     p, copies = arrays["p"], np.bincount(vertices)
-    arrays |= {n: arrays[n][: len(copies)] for n in ("X", *mesh.point_data) if n != VERTEX}
+    arrays |= {n: arrays[n][: len(copies)] for n in ("X", *at_points) if n != VERTEX}
     merged = {"p": np.bincount(vertices, p) / copies, "cells": vertices[cells]}
     return arrays | merged | {CORNER_PRESSURES: p[cells]}
 

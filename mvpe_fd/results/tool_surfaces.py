@@ -39,6 +39,11 @@ class Outline(NamedTuple):
         profile = tool.body.profile(1.1 * reach or geometry.extent)
         return cls(tool.name, tip, direction, profile, geometry.is_axisymmetric)
 
+    def travel(self, row: Mapping[str, float]) -> float:
+        """Return how far its tip has moved in a row of the history, or NaN if it is absent."""
+        of_the_tip = row.get(f"tip.{self.name}", np.nan)
+        return row[f"displacement.{self.name}"] if np.isnan(of_the_tip) else of_the_tip
+
     def surface(self, travel: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Return points and cells: a line in 1D, a filled polygon in 2D, and a surface in 3D."""
         (radii, behind), dimension = self.profile.T, len(self.tip)
@@ -85,14 +90,14 @@ class ToolSurfaces(NamedTuple):
 
         points: list[np.ndarray] = []
         cells, motions = [], []
-        present = [own for own in self.outlines if np.isfinite(row[f"displacement.{own.name}"])]
+        present = [own for own in self.outlines if np.isfinite(own.travel(row))]
         if not present:  # in this stage
             return
         for outline in present:
             own, own_cells = outline.surface()
             cells.append(own_cells + sum(map(len, points)))
             points.append(own)
-            motions.append(0 * own + row[f"displacement.{outline.name}"] * outline.direction)
+            motions.append(0 * own + outline.travel(row) * outline.direction)
         X, u = (np.pad(np.vstack(a), [(0, 0), (0, 3 - own.shape[1])]) for a in (points, motions))
         kind = "line" if own.shape[1] == 1 else "triangle"
         path = paraview.step_path(folder, step, "tools")

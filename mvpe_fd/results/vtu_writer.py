@@ -10,10 +10,13 @@ from typing import Any
 import meshio
 import numpy as np
 
+from ..case.output_times import is_thinned
+from ..case.sections import Output
 from ..mesh.geometry import Geometry
 from ..parallel import Comm, Rows, on_root
 from .folder import replacing
-from .paraview import VERTEX
+from .paraview import SMOOTH, VERTEX
+from .smoothing import smoothed, split_vertices
 
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 
@@ -21,17 +24,15 @@ _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 class Grid:
     """A writer of fields on one mesh. The first rank gathers and writes them.
 
-    If the pressure jumps between cells of different `colours`, a vertex there has a point for each.
-    The further points come last, and the array `VERTEX` tells the vertex of every point.
+    If fields jump between cells of different `labels`, a vertex there has a point for each. The
+    further points come last, and the array `VERTEX` tells the vertex of every point.
     """
 
     def __init__(
-        self, geometry: Geometry, comm: Comm | None, is_packed: bool, colours: Any = None
+        self, geometry: Geometry, comm: Comm | None, output: Output, labels: np.ndarray
     ) -> None:
-        self._geometry, self._comm, self._is_packed = geometry, comm, is_packed
-        self._vertices, self._corners = np.arange(len(geometry.points)), geometry.cells
-        if colours is not None:
-            self._vertices, self._corners = _split(geometry.cells, colours)
+        self._geometry, self._comm, self._output = geometry, comm, output
+        self._vertices, self._corners = split_vertices(geometry.cells, labels)
 
     def write(
         self,
@@ -50,18 +51,26 @@ class Grid:
     def _write(
         self, path: Path, point_data: Mapping[str, Any], cell_data: Mapping[str, Any], jumping: Any
     ) -> None:
+        point_data = {name: values[self._vertices] for name, values in point_data.items()}
         if jumping is not None:
-            point_data = {name: values[self._vertices] for name, values in point_data.items()}
-            point_data["p"][self._corners.ravel()], point_data[VERTEX] = jumping, self._vertices
+            point_data["p"][self._corners.ravel()] = jumping
+        if len(self._vertices) > len(self._geometry.points):
+            point_data[VERTEX] = self._vertices
+        split = Geometry(self._geometry.points[self._vertices], self._corners)
+        for name in ("stress", "volume_ratio") if self._output.smooth else ():
+            point_data[name + SMOOTH] = smoothed(split, cell_data[name])
         mesh = meshio.Mesh(
-            _in_3d(self._geometry.points[self._vertices]),
+            _in_3d(split.points),
             [(_CELL_TYPES[self._geometry.dimension], self._cells)],
             {name: _in_3d(values) for name, values in point_data.items()},
             {name: [_in_3d(values)] for name, values in cell_data.items()},
         )
         with replacing(path) as partial:
             path.parent.mkdir(exist_ok=True)
-            meshio.vtu.write(partial, mesh, compression="zlib" if self._is_packed else None)
+            # Compression costs more than a small step, so it is used only when output is thinned.
+            meshio.vtu.write(
+                partial, mesh, compression="zlib" if is_thinned(self._output) else None
+            )
 
     @cached_property
     def _cells(self) -> np.ndarray:
@@ -70,16 +79,6 @@ class Grid:
         inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
         cells[inverted, :2] = cells[inverted, 1::-1]
         return cells
-
-
-def _split(cells: np.ndarray, colours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the vertex of each point, and the points of each cell."""
-    pairs, corners = np.unique(
-        cells * (count := colours.max() + 1) + colours[:, None], return_inverse=True
-    )
-    vertices = pairs // count
-    order = np.argsort(np.diff(vertices, prepend=-1) == 0, kind="stable")
-    return vertices[order], order.argsort()[corners].reshape(cells.shape)
 
 
 def _in_3d(values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..case.case_file import case_text
 from ..errors import WriteError
+from ..mesh.geometry import labels_of
 from ..model.protocol import Protocol
 from ..parallel import on_root, warn
 from ..simulation import State, Tables
@@ -18,6 +19,7 @@ from . import csv_tables, folder, paraview
 from .checkpoint import save_checkpoint
 from .field_output import FieldOutput
 from .fingerprint import Fingerprint
+from .round_off import scales_of
 from .tool_surfaces import ToolSurfaces
 
 _SHORTEST_PAUSE = 2.0  # seconds between checkpoints
@@ -55,6 +57,7 @@ class RunWriter:
         described = {
             "identity": self._identity(),
             "kinds": {name: c.kind.label for name, c in meshed.columns.items() if c.kind},
+            "scales": scales_of(self._protocol),
             "axisymmetric": meshed.geometry.is_axisymmetric,
         }
         if (tools := ToolSurfaces.of(meshed)).outlines:
@@ -68,7 +71,8 @@ class RunWriter:
             folder.write_json(out / "run.json", described, folder.RESUME_FORMAT)
             folder.write_text(out / "resolved.toml", resolved)
             with folder.replacing(out / "regions.npz") as path:
-                np.savez_compressed(path, *meshed.regions.values())
+                labels = labels_of(meshed.parts, len(meshed.geometry.cells))
+                np.savez_compressed(path, *meshed.regions.values(), labels=labels)
             if is_resumed:
                 self._rewind(accepted)
 

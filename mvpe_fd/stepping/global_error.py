@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ..case.columns import FORCE, OUTFLOW, PRESSURE, VARIATION
+from ..case.columns import OF_REACTIONS, PRESSURE, VARIATION
 from ..case.sections import order_of
 from ..case.unchecked_problem import has_stabilisation
 from ..fem.assembly import temporarily
@@ -24,7 +24,7 @@ from .user_inputs import UserInputs
 _SPOILT = 0.02  # the error of fixed steps that is warned of
 _MISSED = 3  # an error of so many times the tolerance is warned of
 _BATCH = 64  # fixed steps are followed so many at a time, as a change of length costs a new set-up
-_OF_RATES = (FORCE, OUTFLOW, PRESSURE, VARIATION)
+_OF_RATES = (*OF_REACTIONS, PRESSURE, VARIATION)
 _UNRESOLVED = 0.1  # the bend of a load within a step, over its range
 _SETTLING = 10  # steps after a switch, in which forces and flows may have no bound
 

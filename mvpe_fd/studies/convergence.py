@@ -110,7 +110,8 @@ def _warn_of_unseen_errors(protocol: Protocol, plan: Plan) -> None:
         warn(
             protocol.comm,
             f"{key}: its edge runs through cells, so each mesh moves it by up to half a cell. The "
-            "estimates may miss that error. Put the edge on the lines of the mesh.",
+            "estimates may miss that error. Put the edge on the lines of the mesh"
+            + (", as mesh.conform = true does." if key.startswith("regions") else "."),
         )
     for index, model in enumerate(protocol.models):
         times = [row[-1].t for row in of_stage(plan, index)]

@@ -70,7 +70,7 @@ def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tup
     if section != "parameters" and name == "poisson":
         low, high = min(-0.99, start), max(0.499, start)
     elif section != "parameters" and (
-        name in (*MATERIAL, "beta", "modulus", "diffusion", "radius", "duration")
+        name in (*MATERIAL, "beta", "modulus", "diffusion", "radius", "compliance", "duration")
     ):
         low = 0.0 if start >= 0 else low
     logarithmic = low == 0 and start > 0

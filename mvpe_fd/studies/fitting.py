@@ -247,11 +247,11 @@ class _Calibration:
                 f"The fit did not converge in {self._trials.count} runs; these are the best values "
                 f"so far. {advice}."
             )
-        against_columns = converged and any(own.against != "t" for own in self._specimens)
+        may_leave = any(own.against != "t" or own.data.conversions for own in self._specimens)
         notes += [
             f"{part.experiment}: the run covers {part.against} only from {part.times[0]:.4g} to "
             f"{part.times[-1]:.4g}, and is extrapolated to the other data. Let it go further."
-            for part in (self._series_of(best) if against_columns else ())
+            for part in (self._series_of(best) if converged and may_leave else ())
             if part.leaves_the_run
         ]
         by_steps = self._errors_of_the_steps(best) if converged else np.full(len(x), math.nan)

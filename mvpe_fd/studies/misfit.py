@@ -51,6 +51,8 @@ class Series(NamedTuple):
     def differences(self) -> np.ndarray:
         """Return model − measured and its derivatives, interpolated linearly to each datum."""
         times, wanted = self.times, self.data_times
+        is_early = (wanted < times[0]) & (self.against == "t")  # nothing moves before the start
+        wanted = np.where(is_early, times[0], wanted)
         # A time that has several rows means the last of them.
         after = times.searchsorted(wanted + 1e-12 * abs(wanted), "right").clip(1, len(times) - 1)
         spans = times[after] - times[after - 1]
@@ -65,7 +67,10 @@ class Series(NamedTuple):
 
         rows = between(self.modelled)
         if self.shifts is not None:
-            slopes = (self.modelled[after, 0] - self.modelled[after - 1, 0]) / spans
+            rises = self.modelled[after, 0] - self.modelled[after - 1, 0]
+            slopes = np.divide(
+                rises, spans, out=np.zeros(len(spans)), where=(spans > 0) & ~is_early
+            )
             rows[:, 1:] -= slopes[:, None] * between(self.shifts)
         rows[:, 0] -= self.data
         if self.column.startswith("phase."):
@@ -76,9 +81,9 @@ class Series(NamedTuple):
     def leaves_the_run(self) -> bool:
         """Whether some data lie well outside the range of the times."""
         margin = 0.01 * np.ptp(self.times) + 1e-9 * abs(self.times[-1])
+        first = -np.inf if self.against == "t" else self.times[0]
         return bool(
-            abs(self.data_times - self.data_times.clip(self.times[0], self.times[-1])).max()
-            > margin
+            abs(self.data_times - self.data_times.clip(first, self.times[-1])).max() > margin
         )
 
 
@@ -140,6 +145,10 @@ class _Experiment:
         )
         first = self.evaluations.runs({key: self._meshed.problem[key] for key in keys})
         self._sigmas, self.keys, self.comm = sigmas, first.keys, first.protocol.comm
+        self.keys = [
+            *self.keys,
+            *(key for own in self._data.conversions.values() for key in own.keys),
+        ]
         self._last: tuple[Mapping[str, float], Record] | None = None
 
     def freeze_steps(self, numbers: Mapping[str, float]) -> bool:
@@ -156,9 +165,9 @@ class _Experiment:
     def series(self, numbers: Mapping[str, float]) -> Iterator[Series]:
         runs, replayed = self.evaluations.runs(numbers), self.evaluations.replay(numbers)
         self._last = numbers, (record := replayed or runs())
-        return self._compared(
-            record, [list(numbers).index(k) for k in runs.keys], len(numbers), bool(replayed)
-        )
+        used = [list(numbers).index(key) for key in runs.keys]
+        compared = self._compared(record, used, len(numbers), bool(replayed))
+        return (self._converted(series, numbers) for series in compared)
 
     def with_halved_steps(self, numbers: Mapping[str, float]) -> Iterator[Series]:
         if not (self._last and self._last[0] == numbers):
@@ -166,7 +175,31 @@ class _Experiment:
         assert self._last
         plan = halved(self._last[1].plan, order_of(self._meshed.time))
         record = self.evaluations.runs(numbers)(plan, with_slopes=False)
-        return self._compared(record, [], 0)
+        return (self._converted(own, numbers) for own in self._compared(record, [], len(numbers)))
+
+    def _converted(self, series: Series, numbers: Mapping[str, float]) -> Series:
+        """Convert the data with these numbers, and count their changes against the model's.
+
+        σ scales with the factor, or a fit would shrink the data to nothing.
+        """
+        if own := self._data.conversions.get(series.column):
+            modelled, scale = series.modelled.copy(), own.numbers(numbers)[0] / own.numbers({})[0]
+            modelled[:, 1:] -= own.slopes(modelled[:, 0], numbers)
+            data, deviations = own.again(series.data, numbers), abs(scale) * series.deviations
+            series = series._replace(data=data, deviations=deviations, modelled=modelled)
+        if own := self._data.conversions.get("t"):
+            shifts = (0 if series.shifts is None else series.shifts) - own.slopes(
+                series.times, numbers
+            )
+            series = series._replace(
+                data_times=own.again(series.data_times, numbers), shifts=shifts
+            )
+        if not (is_finite := np.isfinite(series.differences()).all(axis=1)).all():
+            place = f"{series.against} = {series.data_times[is_finite.argmin()]:g}"
+            raise SimulationError(
+                f"{series.column}: it or its derivative is not finite at {place}."
+            )
+        return series
 
     def _compared(
         self, record: Record, used: list[int], count: int, is_replay: bool = False
@@ -188,11 +221,7 @@ class _Experiment:
             sigma = data.deviations.get(name, np.full(len(known), default))[known]
             points = data.t[known], measured[known], sigma
             flags = has_parts(record.plan), is_replay
-            series = Series(self._name, name, *points, times, modelled, *flags, against, shifts)
-            if not (is_finite := np.isfinite(series.differences()).all(axis=1)).all():
-                place = f"{against} = {series.data_times[is_finite.argmin()]:g}"
-                raise SimulationError(f"{name}: it or its derivative is not finite at {place}.")
-            yield series
+            yield Series(self._name, name, *points, times, modelled, *flags, against, shifts)
 
     def _curve(self, record: Record, name: str) -> np.ndarray:
         if self._specimen.against == FREQUENCY:
@@ -212,6 +241,9 @@ class _Experiment:
             rows = np.arange(max(rows[0] - 1, 0), rows[-1] + 1)
             start = record.times[rows[0]]
         if against == "t":
+            has_a_past = all(np.isfinite(own[1 : rows[0] + 1, 0]).all() for own in curves.values())
+            if "t" in self._data.conversions and has_a_past:  # data may begin before their stage
+                rows = np.arange(rows[-1] + 1)
             return record.times[rows] - start, rows, None
         rows = rows[np.isfinite(curves[against][rows, 0])]
         values = curves[against][rows, 0]
@@ -235,7 +267,7 @@ def _at_a_stage_with(meshed: MeshedProblem, column: str) -> str:
 def _span_of(specimen: Specimen) -> Span:
     """Return the part of the run that an experiment needs, with stops at its times."""
     times, index = np.unique(specimen.data.t).tolist(), specimen.stage
-    if specimen.against != "t":
+    if specimen.against != "t" or "t" in specimen.data.conversions:
         return Span(last=math.inf if index is None else index)
     stops = times if len(times) <= _MOST_STOPS else times[-1:]
     if not specimen.meshed.problem.stages:

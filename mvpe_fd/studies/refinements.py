@@ -62,14 +62,13 @@ def staircases(meshed: MeshedProblem) -> list[str]:
     """Return the keys `where` whose edge runs through cells or facets, and not between them."""
     geometry, found = meshed.geometry, []
     for key, text in meshed.problem.selections():
-        corners = geometry.points[geometry.cells if key.startswith("regions") else geometry.facets]
+        is_region = key.startswith("regions")
+        corners = geometry.points[geometry.cells if is_region else geometry.facets]
         centres = corners.mean(axis=1)
         near_corners = 0.99 * corners.transpose(1, 0, 2) + 0.01 * centres
-        condition = meshed.problem.definitions.parse(text)
-        at_centres, *others = (
-            condition.evaluate(meshed.variables_at(points)) != 0
-            for points in (centres, *near_corners)
-        )
-        if any(np.any(other != at_centres) for other in others):
+        at_centres, *others = (meshed.holds(text, points) for points in (centres, *near_corners))
+        if any(np.any(own != at_centres) for own in others) and not (
+            is_region and geometry.moved_from
+        ):
             found.append(key)
     return found

@@ -75,7 +75,9 @@ def _specimen(
         raise InputError(f"{key}: {error}") from None
     stage, against = _place_of(key, experiment, meshed)
     end = meshed.time.end if stage is None else meshed.stages[stage].problem.stage.duration
-    measured = read_experiment(key, experiment, _columns(meshed, stage), end or 0.0, against)
+    measured = read_experiment(key, meshed.problem, _columns(meshed, stage), end or 0.0, against)
+    if against == FREQUENCY and (own := measured.conversions.get("t")) and own.keys & {*fitted}:
+        raise InputError(f"{key}.columns.frequency: it cannot depend on a fitted key.")
     return _at_its_frequencies(Specimen(name, meshed, measured, stage, against), mesh_problem)
 
 

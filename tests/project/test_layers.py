@@ -14,8 +14,8 @@ PACKAGE = ROOT / "mvpe_fd"
 # A term brings what it needs from every layer, and the migrations stand beside them all.
 BESIDE = ("physics", "migrations")
 LAYERS = [
-    "errors", "parallel", "case data", "mesh", "laws fem", "model", "solver", "stepping", "adjoint",
-    "simulation", "studies results theory", "cli", "__main__",
+    "errors", "parallel compiling", "case data", "mesh", "laws fem", "model", "solver", "stepping",
+    "adjoint", "simulation", "studies results theory", "cli", "__main__",
 ]  # fmt: skip
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())

@@ -92,7 +92,7 @@ def test_a_colour_bar_shows_the_true_range_and_suits_any_shape(size, count):
     box = box_geometry(mv.Box([20, 20], size))
     arrays = {"X": box.points, "cells": box.cells, "u": 0 * box.points}
     values = np.append(np.linspace(-20, 1, len(box.points) - 1), 100)
-    painter = Painter(Labels(mv.Units(), 2, {}), [], values)
+    painter = Painter(Labels(mv.Units(), 2, {}), [])
     figure = moments_figure(painter, [("t", arrays)] * count, {"p": [values] * count})
     figure.draw_without_rendering()
     bar = figure.axes[-1]
@@ -168,6 +168,6 @@ def test_a_thin_3d_body_is_seen_to_stretch():
     start = {"X": mesh.points, "cells": mesh.cells, "u": 0 * mesh.points}
     moments = [("a", start), ("b", start | {"u": mesh.points * [0.25, 0, 0]})]
     x = mesh.points[:, 0]
-    first, second = moments_figure(Painter(labels, [], x), moments, {"x": [x, x]}).axes[:2]
+    first, second = moments_figure(Painter(labels, []), moments, {"x": [x, x]}).axes[:2]
     assert first.get_w_lims() == second.get_w_lims() and first.get_xlim()[1] >= 37.5
     assert len(np.unique(first.collections[0].get_facecolor(), axis=0)) > 20  # a smooth field

@@ -96,3 +96,38 @@ def test_a_sweep_of_any_columns(tmp_path):
     assert rows["force.right.x"][1] == pytest.approx(alone.value)
     assert rows["dforce.right.x"][1] == pytest.approx(alone.gradient["material.kappa"])
     assert rows["p_max"][1] == history(plug())["p_max"][-1] and np.isnan(rows["dp_max"]).all()
+
+
+def raw_record(tmp_path, columns):
+    """A record whose test starts at 3.3 s, from a load cell with a gain of 2 and a zero of 0.01."""
+    t = np.linspace(0, 20, 81)
+    table = np.column_stack([t, 2 * record(0.05, t - 3.3) + 0.01])
+    np.savetxt(tmp_path / "a.csv", table, delimiter=",", header="s,N", comments="")
+    numbers = {"parameters.start": 2.5, "parameters.gain": 1.5, "parameters.zero": 0}
+    stated = {
+        "t": {"heading": "s", "offset": "-start"},
+        "force.right.x": {"heading": "N", "factor": "1 / gain", "offset": "-zero / gain"},
+    }
+    return plug(numbers | {"data.a": {"file": tmp_path / "a.csv", "columns": stated | columns}})
+
+
+@pytest.mark.parametrize("of_the_model", [{}, {"material.kappa": 0.02}])
+def test_a_start_a_gain_and_a_baseline_are_fitted(tmp_path, of_the_model):
+    truth = {"parameters.start": 3.3, "parameters.gain": 2, "parameters.zero": 0.01} | of_the_model
+    problem = raw_record(tmp_path, {}).replace(dict.fromkeys(of_the_model, 0.03))
+    fit = mv.fit(problem, None, list(truth))
+    assert fit.converged and fit.parameters == pytest.approx(truth, rel=1e-5) and fit.runs < 15
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ({"offset": "-strat"}, "offset: unknown parameter 'strat'. Did you mean 'start'"),
+        ({"offset": "2 * t"}, "offset: unknown parameter 't'"),
+        ({"factor": "zero"}, "factor: it is zero"),
+        ({"factor": "1 / zero"}, "factor: must be a finite number"),
+    ],
+)
+def test_a_mistake_in_a_conversion(tmp_path, entry, message):
+    with pytest.raises(mv.InputError, match=f"data.a.columns.t.{message}"):
+        mv.fit(raw_record(tmp_path, {"t": {"heading": "s"} | entry}), None, ["material.mu"])

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ...errors import InputError
-from .parser import MAX_DEPTH, MAX_LENGTH, Node, normal_name, parse
+from ..quantities import INVARIANTS
+from .parser import LATER_FUNCTIONS, MAX_DEPTH, MAX_LENGTH, Node, normal_name, parse
 
 
 class Definitions:
@@ -33,7 +34,8 @@ class Definitions:
                         f"{prefix}{name}: expressions cannot tell this name from {other}. "
                         "Rename one."
                     )
-        self._has_other_names = "floor" in self._tables or any(
+        self._hidden = INVARIANTS.keys() & self._spellings
+        self._has_other_names = bool(LATER_FUNCTIONS & self._tables or self._hidden) or any(
             normal != name for normal, name in self._spellings.items()
         )
         self.texts = {name: text for name, text in parameters.items() if isinstance(text, str)}
@@ -74,8 +76,10 @@ class Definitions:
         if node.operation == "name" and node.name in self._clocks:
             return self._clocks[node.name]
         operands = tuple(map(self._respelt, node.operands))
-        if node.operation == "floor" and node.name in self._tables:
-            return Node("table", operands, name="floor")
+        if node.operation in LATER_FUNCTIONS & self._tables:
+            return Node("table", operands[:1], name=node.operation)
+        if node.operation == "stretch_sum" and self._hidden:
+            raise InputError(f"{min(self._hidden)}: stretch_sum needs this name. Rename yours.")
         return Node(node.operation, operands, node.value, self._spellings.get(node.name, node.name))
 
     def named_in(self, texts: Iterable[str], key: str = "expression") -> set[str]:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, unknown_name
+from ..quantities import INVARIANTS
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
@@ -25,6 +26,17 @@ AXES = "xyz"
 def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a test so that it returns 1.0 or 0.0, since NumPy cannot subtract booleans."""
     return lambda *operands: 1.0 * test(*operands)
+
+
+def _stretch_sum(a: Any, I1: Any, I2: Any, Je: Any) -> Any:
+    """Σ λᵢᵃ, where the λᵢ² are the eigenvalues of a companion matrix with these invariants.
+
+    Equal ones come out with complex errors, which cancel in the sum.
+    """
+    first = np.stack(np.broadcast_arrays(I1, -I2, Je**2), axis=-1)[..., None, :]
+    matrices = np.nan_to_num(np.eye(3, k=-1) + np.eye(3, 1) * first, posinf=0, neginf=0)
+    squares = np.linalg.eigvals(matrices) + 0j
+    return (squares ** (np.asarray(a)[..., None] / 2)).sum(axis=-1).real + 0 * (I1 + I2 + Je)
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -37,6 +49,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "sign": np.sign,
     "floor": lambda a: np.floor(a + 4e-16 * np.abs(a)),  # so that 0.3/0.1 counts as 3
+    "stretch_sum": _stretch_sum,
     "min": np.minimum,
     "max": np.maximum,
     "where": lambda test, yes, no: np.where(test != 0, yes, no),
@@ -82,8 +95,9 @@ _SYMBOLS: dict[type, str] = {
     ast.NotEq: "!=",
 }
 FUNCTION_NAMES = (*_FUNCTIONS, "mod")
-# Cases that are older than floor and mod may use those names for something of their own.
-RESERVED_NAMES = frozenset({"t", "pi", *AXES, *_FUNCTIONS, *_ALIASES}) - {"floor"}
+# Cases that are older than these, or than mod, may use their names for something of their own.
+LATER_FUNCTIONS = frozenset({"floor", "stretch_sum"})
+RESERVED_NAMES = frozenset({"t", "pi", *AXES, *_FUNCTIONS, *_ALIASES}) - LATER_FUNCTIONS
 
 
 def normal_name(name: str) -> str:
@@ -232,6 +246,8 @@ def _convert(syntax: ast.AST, shown: str) -> Node:
                 return chain(name, operands)
             if len(operands) != wanted:
                 raise InputError(f"{shown}: {name} takes {wanted} argument(s).")
+            if name == "stretch_sum":
+                operands += tuple(Node("name", name=invariant) for invariant in INVARIANTS)
             return Node(name, operands, name=name)
         case ast.Tuple():
             raise InputError(f"{shown}: unexpected comma. Decimals are written with a point.")

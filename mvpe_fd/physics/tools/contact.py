@@ -130,6 +130,10 @@ class Contact:
             traction -= self._glue(self.slip - self._state[ANCHOR + self.tool.name])
         return traction
 
+    def push(self, iterate: Iterate | None = None) -> Expr:
+        """The part of the traction that acts along the tool's direction."""
+        return dot(self.traction(iterate), self.direction)
+
     def resistance(self, motion: Expr) -> Expr:
         """The force with which the penalty resists a further motion, for the preconditioner."""
         force = self.is_pressed * self.k * dot(self.normal, motion) * self.normal
@@ -194,19 +198,13 @@ class Contacts:
         drop = contact.if_pressed(contact.if_bonded(p, ufl.min_value(limit, p)))
         return where(self._sides.sealed, -self._L * drop)
 
-    def force(self, name: str, iterate: Iterate | None = None) -> Form:
+    def force(self, name: str) -> Form:
         """The force of a tool along its direction."""
-        contact = self.of[name]
-        return dot(contact.traction(iterate), contact.direction) * self._rule.contact
+        return self.of[name].push() * self._rule.contact
 
     def outflow(self, name: str) -> Form:
         """The fluid that leaves through a porous tool."""
         return -self.inflow_through(name) * self._rule.seepage
-
-    def area(self, name: str) -> Form:
-        """The current area in which a tool touches."""
-        area = deformed_surface(self._f, self._rule.mesh).area
-        return self.of[name].is_pressed * area * self._rule.seepage
 
     def pressure_and_area(self, psi: Expr) -> tuple[Form, Form]:
         """The normal force and the current area of the tools' facets, each weighted by ψ."""

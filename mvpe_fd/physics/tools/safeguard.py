@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from ...solver.nonlinear_system import NonlinearSystem
     from .term import Tools
 
+_FAR = 1000  # a drained node has about 1e-5 of the pressure beside it
+
 
 class KeepsInContact(Safeguard):
     """The safeguard of all tools."""
@@ -30,13 +32,26 @@ class KeepsInContact(Safeguard):
         self._term, self._equations, self._model = term, equations, model
         self._nodes = [ContactNodes(model, name) for name in model.meshed.tools]
         facets = np.any([tool.facets for tool in model.meshed.tools.values()], axis=0)
+        porous = [tool.facets for tool in model.meshed.tools.values() if tool.stated.porous]
+        on_porous = np.isin(
+            model.domain.ids(model.spaces["p"]),
+            model.geometry.facets[np.any(porous, axis=0) & facets],
+        )
+        self._drained = model.spaces.slices["p"].start + np.flatnonzero(on_porous)
+        self._is_kept = np.zeros(len(self._drained), dtype=bool)
         self.penalties = [Penalty(field, facets, size) for field, size in term.penalties.items()]
-        # The stiffness that each tool under a force meets. It is zero while it touches nothing.
+        # The slope of the equation of each unknown travel. While a tool touches nothing, that is 0
+        # under a force, and 1 on a spring.
         one = model.coefficients.real(1.0)
         self._stiffnesses = {
             field: Scalar(*derivatives([scheme.constraints[field]], travel, one))
             for field, travel in scheme.numbers.items()
             if field.startswith(TRAVEL)
+        }
+        self._on_springs = {
+            TRAVEL + name: Scalar(scheme.constraints[TRAVEL + name])
+            for name, tool in model.problem.tools.items()
+            if tool.compliance is not None and tool.force is None
         }
 
     def correct_guess(self, guess: np.ndarray, before: TimeLevel, step: Step) -> np.ndarray:
@@ -44,6 +59,7 @@ class KeepsInContact(Safeguard):
 
         They are so little inside it that any guess would open half of them.
         """
+        self._is_kept[:] = False
         set_values(self._model.work.unknown, guess)
         state, guess = self._equations.updates(), guess.copy()
         for nodes in self._nodes:
@@ -54,11 +70,28 @@ class KeepsInContact(Safeguard):
         return guess
 
     def correct_numbers(self) -> bool:
-        """Advance each tool that touches nothing until it does."""
-        apart = [field for field, stiffness in self._stiffnesses.items() if stiffness() == 0]
-        for field in apart:
-            self._advance(field)
-        return bool(apart)
+        """Move each tool that touches nothing, as the tissue's residual cannot tell where it is.
+
+        Under a force it advances until it touches. On a spring, it goes where its base is.
+        """
+        has_moved = False
+        for field, stiffness in self._stiffnesses.items():
+            if (slope := stiffness()) == 0:
+                self._advance(field)
+                has_moved = True
+            elif field in self._on_springs and abs(slope - 1) < 1e-12:
+                self._equations.scheme.numbers[field].dat.data[0] -= self._on_springs[field]()
+                has_moved = True
+        return has_moved
+
+    def limit_update(self, x: np.ndarray, decrement: np.ndarray, residual: np.ndarray) -> None:
+        """Keep a drained pressure for one iteration, where seepage would make it far below zero.
+
+        Such a node presses on its tool. From a suction, it would go back to seeping, without end.
+        """
+        p, change = x[self._drained], decrement[self._drained]
+        self._is_kept = (p > 0) & (change > _FAR * p) & ~self._is_kept
+        decrement[self._drained[self._is_kept]] = 0
 
     def approximate_jacobian(self, is_on: bool) -> None:
         self._term.iterate.limit.dat.data[0] = 1.0 if is_on else NO_LIMIT

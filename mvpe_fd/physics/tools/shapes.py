@@ -48,6 +48,10 @@ class RigidTool:
         """Return 1 if the point X + u can stick to it, and else 0."""
         return 1.0
 
+    def covers(self, X: Vector, u: Vector) -> Any:
+        """Return 1 if the point X + u lies in line with its face, and 0 if well beside it."""
+        return 1.0
+
     def coordinates(self, X: Vector, u: Vector, travel: Any) -> tuple[Any, Vector]:
         """Return how far X + u lies ahead of the tip, and its offset from the tool's axis."""
         # The bound keeps the C compiler from adding u to X first, which would lose u's digits.
@@ -84,6 +88,11 @@ class Punch(Plane):
     def can_hold(self, X: Vector, u: Vector) -> Any:
         is_near = is_below(self._overhang(X, u) - self.cell_size / 8, 0)
         return choose(is_near, 1.0, 0.0) if self.follows else 1.0
+
+    def covers(self, X: Vector, u: Vector) -> Any:
+        _, aside = self.coordinates(X, u if self.follows else [0] * len(X), 0)
+        inside = (self.radius - _dot(aside, aside) ** 0.5) / self.cell_size
+        return ufl.max_value(0, ufl.min_value(0.5 + 3 * inside, 1))
 
     def _starts_under(self, X: Vector) -> Any:
         _, aside = self.coordinates(X, [0] * len(X), 0)

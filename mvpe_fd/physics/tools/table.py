@@ -16,6 +16,7 @@ from ...case.quantities import (
     is_list,
     is_symbolic,
     is_zero,
+    non_negative,
 )
 from ...case.sections import Section
 from ...errors import InputError, conflict
@@ -33,6 +34,7 @@ KEYS = {
     "tip": Key(rank=VECTOR, may_use_state=False),
     "direction": DIRECTION,
     **dict.fromkeys(["displacement", "force"], Key(may_use_state=False)),
+    "compliance": non_negative(None, may_use_state=False),
     "radius": Key(is_legal=lambda r: r > 0, rule="positive", may_use_state=False),
     "angle": Key(
         is_legal=lambda a: (a > 0) & (a < 90), rule="between 0 and 90", may_use_state=False
@@ -46,9 +48,11 @@ SLIDING_FORCE = Key(
 # These start the names of a tool's fields. A node that sticks to the tool has a bond of 1, and if
 # it is glued, an anchor: its displacement beside the tool's.
 TRAVEL, BOND, ANCHOR = "travel.", "bond.", "anchor."
-ORIGIN = "origin.tools."  # the travel from which a stage's displacement counts
+DRIVE = "drive."  # the travel of a compliant tool's base, which its tip lags behind
+ORIGIN = "origin.tools."  # the drive's travel from which a stage's displacement counts
 STIFFNESS = "stiffness"  # the tangent modulus at the start of that step, which sized the penalty
 DRIVES = ("displacement", "force")
+OF_THE_MACHINE = (*DRIVES, "compliance")  # the keys that may change in time
 _SIZES = {"plane": None, "sphere": "radius", "punch": "radius", "cone": "angle"}
 
 
@@ -68,6 +72,9 @@ class Tool(Section):
         The sides that it may touch.
     displacement, force : value
         One of these drives it along its direction. Without either it is at rest.
+    compliance : value
+        A length per force. `displacement` is then that of the machine's drive or the cantilever's
+        base, and the tip lags behind it by compliance × force.
     contact : "sliding", "roller" or "glued"
         The tissue may lift off, which is the default; or it slides and stays; or it sticks.
     porous : bool
@@ -88,6 +95,7 @@ class Tool(Section):
     touches: Any
     displacement: Value = None
     force: Value = None
+    compliance: Value = None
     contact: str | None = None
     porous: bool | None = None
 
@@ -105,6 +113,10 @@ def is_at_rest(tool: Tool) -> bool:
     return tool.force is None and (tool.displacement is None or is_zero(tool.displacement))
 
 
+def has_unknown_travel(tool: Tool) -> bool:
+    return tool.force is not None or tool.compliance is not None
+
+
 def check_tools(problem: UncheckedProblem) -> None:
     for name, tool in problem.tools.items():
         prefix = f"tools.{name}"
@@ -114,7 +126,7 @@ def check_tools(problem: UncheckedProblem) -> None:
         _check_sizes(prefix, tool)
         for key, _, value in entries(tool):
             for entry_key, entry in components(f"{prefix}.{key}", value):
-                _check_uniform(problem, entry_key, entry, may_change=key in DRIVES)
+                _check_uniform(problem, entry_key, entry, may_change=key in OF_THE_MACHINE)
     if problem.tools and "contact_pressure" in problem.species:
         raise InputError("species.contact_pressure: with tools, a result has this name.")
 

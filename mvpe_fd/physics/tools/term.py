@@ -27,14 +27,17 @@ from .shapes import SHAPES, TOUCHING, unit
 from .table import (
     ANCHOR,
     BOND,
+    DRIVE,
     DRIVES,
     KEYS,
+    OF_THE_MACHINE,
     ORIGIN,
     SLIDING_FORCE,
     STIFFNESS,
     TRAVEL,
     Tool,
     check_tools,
+    has_unknown_travel,
     sides_of,
     sticks,
 )
@@ -55,15 +58,17 @@ if TYPE_CHECKING:
     from ..fields import Fields
     from ..rates import Rates
     from ..safeguards import Monitor, Safeguard
+    from .area import ContactArea
 
 # By method.stiffness: the penalty on the depth, over the stiffness of the cell behind a facet.
 _PENALTY = {"tangent": 1e4, "moduli": 1e3}
 _DRAINAGE_PENALTY = 1e5  # over that cell's conductance
 _RESTING = 1e-10  # the strain under a facet with which a tool without force rests on the tissue
+_NOT_SMOOTH = "it has a kink at every node"
 
 
 class Tools(Term):
-    """The tools of a problem. The travel of each that a force drives is an unknown number."""
+    """The tools of a problem. Under a force, or with a compliance, a tip's travel is unknown."""
 
     table, section, keys = "tools", Tool, KEYS
     is_nonlinear = loads_the_start = False
@@ -92,7 +97,11 @@ class Tools(Term):
     def fields(self) -> list[StateField]:
         rows = [(name, UPDATED, SCALAR, DG0) for name in [STEP] + [STIFFNESS] * self._has_tangent]
         for name, tool in self._tools.items():
-            rows.append((TRAVEL + name, UPDATED if tool.force is None else NUMBER, SCALAR, DG0))
+            rows.append(
+                (TRAVEL + name, NUMBER if has_unknown_travel(tool) else UPDATED, SCALAR, DG0)
+            )
+            if tool.compliance is not None:
+                rows.append((DRIVE + name, UPDATED, SCALAR, DG0))
             if self._stage.name:
                 rows.append((ORIGIN + name, UPDATED, SCALAR, DG0))
             # A stage may make it stick, and must then know where it touches.
@@ -107,15 +116,18 @@ class Tools(Term):
         drained = [side for side, stated in problem.boundary.items() if stated.pressure is not None]
         columns = []
         for name, tool in self._tools.items():
-            force, area, outflow = (
-                (partial(_measured, method, name),)
-                for method in (Contacts.force, Contacts.area, Contacts.outflow)
+            force, outflow = (
+                (partial(_measured, m, name),) for m in (Contacts.force, Contacts.outflow)
             )
             columns += [
                 Column(f"force.{name}", FORCE, "form", force, is_controlled=True),
-                Column(f"displacement.{name}", DISPLACEMENT, "number", (TRAVEL + name,)),
-                Column(f"area.{name}", AREA, "form", area, "it grows node by node", is_rough=True),
+                Column(f"displacement.{name}", DISPLACEMENT, "number", (self._drive_of(name),)),
+                Column(
+                    f"area.{name}", AREA, "own", (partial(_area, name),), _NOT_SMOOTH, is_rough=True
+                ),
             ]
+            if tool.compliance is not None:
+                columns.append(Column(f"tip.{name}", DISPLACEMENT, "number", (TRAVEL + name,)))
             # The outflow of a side with a pressure includes that under a porous tool.
             if tool.porous and has_fluid(problem) and set(sides_of(tool)).difference(drained):
                 columns.append(Column(f"outflow.{name}", OUTFLOW, "form", outflow, is_rough=True))
@@ -124,6 +136,7 @@ class Tools(Term):
     def set_up(self, model: Model) -> None:
         super().set_up(model)
         self._drives: dict[str, Expr] = {}
+        self._compliances: dict[str, Expr] = {}
         self._in_ufl = {name: self._convert(tool) for name, tool in model.meshed.tools.items()}
         self._sides = self._side_functions()
         self.last_iterate = model.domain.work_function(model.spaces.state)
@@ -151,11 +164,14 @@ class Tools(Term):
         for name, tool in self._tools.items():
             if name not in before.problem.tools and BOND + name in slices:
                 places[slices[BOND + name]] = 0
+            drive = slices[self._drive_of(name)]
+            if DRIVE + name not in before.spaces.slices:
+                places[drive] = places[slices[TRAVEL + name]]
             if not stage.name:
                 continue
             key, origin = f"tools.{name}.displacement", slices[ORIGIN + name]
             if tool.displacement is None or stage.is_set_since(key, before.problem.stage):
-                places[origin] = places[slices[TRAVEL + name]]
+                places[origin] = places[drive]
             elif stage.is_of_the_case(key):
                 places[origin] = 0
 
@@ -163,7 +179,7 @@ class Tools(Term):
         return self.contacts(f).loads(test, self.iterate)
 
     def constraints(self, f: Fields, rate: Rates) -> dict[str, Form]:
-        driven = [name for name, tool in self._tools.items() if tool.force is not None]
+        driven = [name for name, tool in self._tools.items() if has_unknown_travel(tool)]
         return {TRAVEL + name: self._balance(name, f) for name in driven}
 
     def updates(self, f: Fields, rate: Rates) -> dict[str, Expr | OnFacets]:
@@ -175,10 +191,16 @@ class Tools(Term):
             if self._stage.name:
                 updates[ORIGIN + name] = rate.past[0].state[ORIGIN + name]
                 goal = goal + updates[ORIGIN + name]
+            drive = self._drive_of(name)
             if self._tools[name].force is None:
-                start = rate.start_of(TRAVEL + name)
-                lag = rate.retardation / (rate.dt + rate.retardation) * (goal - start)
-                updates[TRAVEL + name] = goal - lag
+                lag = (
+                    rate.retardation / (rate.dt + rate.retardation) * (goal - rate.start_of(drive))
+                )
+                updates[drive] = goal - lag
+            elif name in self._compliances:
+                stated = self._drives[name]
+                pushing = stated if sticks(self._tools[name]) else ufl.max_value(stated, 0)
+                updates[drive] = f.state[TRAVEL + name] + self._compliances[name] * pushing
         travels = {TRAVEL + name: f.state[TRAVEL + name] for name in self._tools}
         moved = f.replace(state={**rate.past[0].state, **travels, **updates})
         for contact in self.contacts(moved).of.values():
@@ -239,24 +261,43 @@ class Tools(Term):
         is_start = is_below(dt, 1e-300)  # no step led to t = 0
         return _DRAINAGE_PENALTY * ufl.conditional(is_start, 0, conductance)
 
+    def _drive_of(self, name: str) -> str:
+        """Return the field with the travel of a tool's drive, which is the tip's if it is rigid."""
+        return (TRAVEL if self._tools[name].compliance is None else DRIVE) + name
+
     def _balance(self, name: str, f: Fields) -> Form:
-        """Return the force that the tissue bears, less the force that drives the tool."""
-        meshed, real = self.model.meshed, self.model.coefficients.real
-        areas = meshed.geometry.true_facet_areas[meshed.tools[name].facets]
-        force, tool = self._drives[name], self._in_ufl[name]
-        if not sticks(tool.stated):  # without any force, it could be anywhere
-            force = ufl.max_value(force, real(_RESTING * areas.min()) * _modulus_at_rest(f))
-        spread = tool.indicator * force / real(areas.sum())
-        return self.contacts(f).force(name, self.iterate) - spread * self.model.rule.contact
+        """Return the equation for a tip's travel s: F = the stated force, or c F = drive − s."""
+        if self._tools[name].force is not None:
+            factor, goal = 1, self._force(name, f)
+        else:
+            factor, goal = self._compliances[name], f.state[DRIVE + name] - f.state[TRAVEL + name]
+        spread = self._in_ufl[name].indicator / self.model.coefficients.real(
+            self._areas(name).sum()
+        )
+        borne = self.contacts(f).of[name].push(self.iterate)
+        return (factor * borne - goal * spread) * self.model.rule.contact
+
+    def _force(self, name: str, f: Fields) -> Expr:
+        """Return the stated force. A sliding tool keeps a trace, or it could be anywhere."""
+        if sticks(self._tools[name]):
+            return self._drives[name]
+        least = self.model.coefficients.real(_RESTING * self._areas(name).min())
+        return ufl.max_value(self._drives[name], least * _modulus_at_rest(f))
+
+    def _areas(self, name: str) -> np.ndarray:
+        return self.model.geometry.true_facet_areas[self.model.meshed.tools[name].facets]
 
     def _convert(self, tool: PlacedTool) -> ToolInUFL:
         coefficients, stated = self.model.coefficients, tool.stated
         values = coefficients.section(f"tools.{tool.name}", stated)
         self._drives[tool.name] = ufl.zero()
-        for key in values.keys() & DRIVES:
-            self._drives[tool.name] = drive = values.pop(key)
-            if self.model.rule.varies_within_cells(drive):
+        for key in values.keys() & OF_THE_MACHINE:
+            if self.model.rule.varies_within_cells(values[key]):
                 raise InputError(f"tools.{tool.name}.{key}: must be the same everywhere.")
+        if "compliance" in values:
+            self._compliances[tool.name] = values.pop("compliance")
+        for key in values.keys() & DRIVES:
+            self._drives[tool.name] = values.pop(key)
         tip = list(values.pop("tip"))
         direction = unit(list(values.pop("direction"))[: len(tip)])
         extent, cell_size = map(coefficients.real, (tool.body.extent, tool.body.cell_size))
@@ -290,6 +331,16 @@ def _modulus_at_rest(f: Fields) -> Expr:
     return step_moduli(f.solid, 0).confined + sum(fibres.modulus for fibres in f.fibres)
 
 
-def _measured(method: Callable[[Contacts, str], Form], name: str, model: Model) -> Form:
+def _contacts(model: Model) -> Contacts:
     (tools,) = (term for term in model.terms if isinstance(term, Tools))
-    return method(tools.contacts(model.old), name)
+    return tools.contacts(model.old)
+
+
+def _measured(method: Callable[[Contacts, str], Form], name: str, model: Model) -> Form:
+    return method(_contacts(model), name)
+
+
+def _area(name: str, model: Model) -> ContactArea:
+    from .area import ContactArea  # it needs Firedrake
+
+    return ContactArea(model, _contacts(model).of[name])

@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from ..round_off import is_constant
+
 Limits = tuple[float, float]
 _BAR_WIDTH = 0.13  # inches
 
@@ -20,7 +22,8 @@ class Scale:
         whole = np.concatenate(values, axis=None)
         low, high = np.nanmin(whole), np.nanmax(whole)
         self.label, self._is_stated = label, limits is not None
-        self.limits = _widened(*(limits or (low, high)))
+        self._is_uniform = is_constant(whole)
+        self.limits = widened(*(limits or (low, high)))
         self.colours = _colours(*self.limits)
         # An arrow on the bar shows that values lie beyond it.
         if low < self.limits[0]:
@@ -31,7 +34,7 @@ class Scale:
     def label_curves(self, axes: Any) -> None:
         """Put the scale on the vertical axis, for the curves of a 1D field."""
         axes.set_ylabel(self.label)
-        if self._is_stated:
+        if self._is_stated or self._is_uniform:
             axes.set_ylim(self.limits)
 
     def add_bar(self, panels: Sequence[Any], height: float) -> None:
@@ -53,10 +56,9 @@ class Scale:
         bar.formatter.set_useOffset(False)
 
 
-def _widened(low: float, high: float) -> Limits:
+def widened(low: float, high: float) -> Limits:
     """Give the range of a uniform field some width."""
-    size = max(-low, high)
-    margin = (size or 1) / 100 if high - low <= 1e-12 * size else 0
+    margin = (max(-low, high) or 1) / 100 if is_constant(np.array([low, high])) else 0
     return low - margin, high + margin
 
 

@@ -10,7 +10,10 @@ from ...case.expressions.parser import AXES
 from ...case.quantities import TENSOR_PARTS, Unit
 from ...mesh.geometry import Geometry
 from ..paraview import CORNER_PRESSURES, Arrays
+from ..smoothing import CELL_LABELS, at_corners
 from .labels import literal
+
+_SMOOTHED = ("stress", "strain", "darcy_flux")
 
 
 class Quantity(NamedTuple):
@@ -20,6 +23,20 @@ class Quantity(NamedTuple):
     unit: Unit
     source: str
     values: Callable[[Arrays], np.ndarray]
+
+    def at_corners(self, arrays: Arrays, labels: np.ndarray) -> np.ndarray:
+        """Do as `values`, but smooth a stress, a strain or J within the cells of each label."""
+        cells, own = arrays["cells"], {"volume_ratio": _volume_ratio(arrays)}
+        if self.source not in _SMOOTHED and self.values is not _volume_ratio:
+            return self.values(arrays)
+        if self.source in _SMOOTHED:
+            own = {self.source: arrays[self.source], "p.cells": _cell_pressures(arrays)}
+        if any(len(values) != len(cells) for values in own.values()):  # as P1 strain is not
+            return self.values(arrays)
+        flat = {
+            name: at_corners(arrays, labels, v).reshape(-1, *v.shape[1:]) for name, v in own.items()
+        }
+        return self.values(flat).reshape(cells.shape)
 
 
 def quantities(dimension: int) -> dict[str, Quantity]:
@@ -58,7 +75,7 @@ def quantities(dimension: int) -> dict[str, Quantity]:
 def further_quantities(arrays: Arrays) -> dict[str, Quantity]:
     """Return a quantity for each other scalar array, such as a species."""
     known = {quantity.source for quantity in quantities(arrays["X"].shape[1]).values()}
-    known |= {"volume_ratio", "travels", "p.cells"}
+    known |= {"volume_ratio", "travels", "p.cells", CELL_LABELS}
     shapes = [(len(arrays["X"]),), (len(arrays["cells"]),)]
     names = [n for n, v in arrays.items() if n not in known and v.shape in shapes]
     plain = {name.removeprefix("species."): name for name in names}

@@ -1,5 +1,6 @@
 """Draws one field on the deformed tissue, in 1D, 2D and 3D."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from ..paraview import Arrays
 from ..tool_surfaces import Outline
 from .colour_scale import Scale
 from .labels import Labels
-from .solid_drawing import behind_the_peak, paint_solid
+from .solid_drawing import around_the_peak, paint_solid
 from .tool_drawing import draw_tools
 
 
@@ -31,22 +32,28 @@ class Painter:
     ----------
     regions : list of masks of cells
         They are outlined.
-    focus : array on the vertices
-        A 3D tissue is cut open where this peaks, unless `window` or `only` is given.
     tools
         They are drawn at the "travels" of the arrays.
     window : array, optional
         The lower and the upper corner of the part of space to show.
     only : mask of cells, optional
         The part of the tissue to show.
+    uncut : mask of cells, optional
+        What is left of a 3D tissue that is cut open. See `cut_for`.
     """
 
     labels: Labels
     regions: Sequence[np.ndarray]
-    focus: np.ndarray
     tools: Sequence[Outline] = ()
     window: np.ndarray | None = None
     only: np.ndarray | None = None
+    uncut: np.ndarray | None = None
+
+    def cut_for(self, moments: Sequence[Arrays], values: Sequence[np.ndarray]) -> "Painter":
+        """Return a painter that cuts a whole 3D tissue open where a field is ever largest."""
+        if moments[0]["X"].shape[1] < 3 or self.window is not None or self.only is not None:
+            return self
+        return dataclasses.replace(self, uncut=around_the_peak(moments[0], max(values, key=np.ptp)))
 
     def paint(
         self, axes: Any, arrays: Arrays, values: np.ndarray, scale: Scale, **line: Any
@@ -58,7 +65,7 @@ class Painter:
         elif dimension == 2:
             self._paint_2d(axes, arrays, values, shown, scale)
         else:
-            kept = behind_the_peak(arrays, self.focus) if shown.all() else shown
+            kept = shown if self.uncut is None else self.uncut
             paint_solid(axes, arrays, values, scale, kept, self.regions)
         draw_tools(axes, self.tools, arrays.get("travels", ()))
         for axis, letter in enumerate("xyz"[:dimension]):

@@ -1,7 +1,7 @@
 """Plots of histories, sweeps, sensitivities and fits."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from ...case.columns import KINDS
 from ...case.quantities import is_number
 from ...mesh.meshed_problem import MeshedProblem
+from ..round_off import is_constant
+from .colour_scale import widened
 from .field_drawing import Painter, new_figure
 from .labels import Labels, literal
 from .panels import moments_figure
@@ -26,13 +28,15 @@ def history_figure(
     against: str = "t",
     renamed: Mapping[str, str] | None = None,
     stages: Sequence[str] = (),
+    left_out: Collection[str] = (),
 ) -> Figure:
     """Plot the chosen columns, or else the main ones, `against` another column.
 
     `renamed` has the user's labels for some of the columns. `stages` are the names of the run's.
+    Unless they are chosen, the columns that are `left_out` are not drawn.
     """
     renamed = renamed or {}
-    panels = _panels(history, labels, chosen, against)
+    panels = _panels(history, labels, chosen, against, left_out)
     across = min(len(panels), 2 if len(panels) <= 6 else 3)
     rows = math.ceil(len(panels) / across)
     x = np.array(history[against])
@@ -52,19 +56,21 @@ def history_figure(
             style = ".-" if len(x) < 30 else "-"
             axes.plot(x[first:], values[first:], style, label=literal(renamed.get(name, name)))
         axes.ticklabel_format(useOffset=False, axis="y")
+        if is_constant(whole := np.array([*curves.values()])):
+            axes.set_ylim(widened(np.nanmin(whole), np.nanmax(whole)))
         legend_above(axes)
     return figure
 
 
 def _panels(
-    history: History, labels: Labels, chosen: Sequence[str], against: str
+    history: History, labels: Labels, chosen: Sequence[str], against: str, left_out: Collection[str]
 ) -> list[tuple[str, History]]:
     """Return the label and the curves of a panel for each kind of quantity."""
     panels: dict[str, Any] = {}
     for kind in dict.fromkeys([*(k for k in labels.kinds.values() if k not in KINDS), *KINDS]):
         curves = {n: history[n] for n in chosen or history if labels.kinds.get(n) == kind}
         if not chosen:
-            curves = {n: values for n, values in _without_zeros(curves).items() if n != against}
+            curves = {n: values for n, values in curves.items() if n not in (against, *left_out)}
         if kind.is_relative:
             relative = {name: np.divide(values, values[0]) for name, values in curves.items()}
             panels[f"{kind.label} / initial {kind.label}"] = relative
@@ -75,12 +81,6 @@ def _panels(
     own = len(set(labels.kinds.values()).difference(KINDS))  # the kinds of measures and species
     shown = shown[: None if chosen else max(6, 3 * math.ceil(own / 3 + 1))]
     return shown or [(column_label(against, labels), {against: history[against]})]
-
-
-def _without_zeros(curves: History) -> History:
-    """Leave out the curves that are zero throughout, or round-off beside the others."""
-    sizes = {name: np.abs(np.nan_to_num(values)).max() for name, values in curves.items()}
-    return {name: curves[name] for name in curves if sizes[name] > 1e-9 * max(sizes.values())}
 
 
 def time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
@@ -196,11 +196,10 @@ def curves_figure(
 
 def maps_figure(of: str, meshed: MeshedProblem, maps: Mapping[str, np.ndarray]) -> Figure:
     """Draw the L2 gradient with respect to each coefficient, per cell of the initial mesh."""
-    geometry, focus = meshed.geometry, np.zeros(len(meshed.geometry.points))
-    np.maximum.at(focus, geometry.cells, abs(next(iter(maps.values())))[:, None])
+    geometry = meshed.geometry
     arrays = {"X": geometry.points, "cells": geometry.cells, "u": 0 * geometry.points}
     fields = {f"gradient by {name}, per volume": [values] for name, values in maps.items()}
-    painter = Painter(Labels.of(meshed), list(meshed.regions.values()), focus)
+    painter = Painter(Labels.of(meshed), list(meshed.regions.values()))
     figure = moments_figure(painter, [("", arrays)], fields)
     figure.suptitle(f"Where each coefficient matters to {of}", parse_math=False)
     return figure

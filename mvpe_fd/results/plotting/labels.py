@@ -1,7 +1,10 @@
 """The words on a picture's axes, with the user's units."""
 
-from collections.abc import Mapping
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ...case.columns import Kind
 from ...case.quantities import Unit
@@ -11,6 +14,7 @@ from ...mesh.meshed_problem import MeshedProblem
 # The powers of ten. Micro is written in three ways.
 _PREFIXES = {"p": -12, "n": -9, "µ": -6, "μ": -6, "u": -6, "m": -3, "c": -2, "": 0}
 _PREFIXES |= {"k": 3, "M": 6, "G": 9}
+_FACTOR = r"([^\W\d_]+)\^?(-?\d)?"  # a unit and its power, once ² has become 2
 
 
 def literal(text: str) -> str:
@@ -41,7 +45,11 @@ class Labels:
         if (force := _force_unit(self.units)) and unit.stress == 1 and unit.volume:
             names, exponents = (force, *names[1:]), (1, exponents[1] - 2, unit.time)
         powers = [(name, power) for name, power in zip(names, exponents, strict=True) if power]
-        if not powers or not all(name for name, _ in powers):
+        if not all(name for name, _ in powers):
+            return text
+        if len(powers) > 1:
+            powers = _reduced(powers)
+        if not powers:
             return text
         parts = [_raised(str(name), power, len(powers) == 1) for name, power in powers]
         return f"{text} [{'·'.join(parts)}]"
@@ -62,6 +70,22 @@ def _force_unit(units: Units) -> str | None:
         return None
     power = stresses[units.stress] + 2 * lengths[units.length]
     return next((f"{p}N" for p, own in _PREFIXES.items() if own == power and p != "c"), None)
+
+
+def _reduced(powers: Sequence[tuple[Any, int]]) -> list[tuple[Any, int]]:
+    """Multiply out units such as N/cm², if some factor then cancels or combines."""
+    factors: list[tuple[str, int]] = []
+    for name, power in powers:
+        plain = unicodedata.normalize("NFKC", name).replace("−", "-").replace("**", "^")
+        if not re.fullmatch(f"{_FACTOR}(?:[ ·⋅*]{_FACTOR})*(?: ?/ ?{_FACTOR})?", plain):
+            factors.append((name, power))
+            continue
+        for sign, part in zip((1, -1), plain.split("/"), strict=False):
+            factors += [
+                (base, sign * power * int(own or 1)) for base, own in re.findall(_FACTOR, part)
+            ]
+    totals = {base: sum(p for other, p in factors if other == base) for base, _ in factors}
+    return [pair for pair in totals.items() if pair[1]] if len(totals) < len(factors) else [*powers]
 
 
 def _raised(name: str, power: int, is_alone: bool) -> str:

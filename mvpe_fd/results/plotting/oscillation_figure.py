@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...case.columns import DISPLACEMENT, FORCE, KINDS, PRESSURE
+from ...case.columns import DISPLACEMENT, FORCE, KINDS, PRESSURE, TORQUE
 from ...case.quantities import Unit
 from .field_drawing import new_figure
 from .graphs import column_label, legend_above
@@ -59,6 +59,7 @@ def _columns(table: Table, labels: Labels, chosen: Sequence[str]) -> list[str]:
     kinds = [
         *(labels.kinds[n] for n in names if labels.kinds[n] not in KINDS),
         FORCE,
+        TORQUE,
         DISPLACEMENT,
         PRESSURE,
     ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..paraview import Arrays
 from .colour_scale import Limits, Scale
@@ -39,20 +40,24 @@ def moments_figure(
     figure = new_figure(across * block[0], rows * block[1])
     if dimension == 3:  # the layout does not see the labels of 3D axes
         figure.set_layout_engine("constrained", h_pad=0.2)
-    blocks = figure.subfigures(rows, across, squeeze=False).flat
-    for own, (label, values) in zip(blocks, fields.items(), strict=False):
+    places = figure.add_gridspec(rows * grid[1], across * grid[0])  # one for all, so they line up
+    for index, (label, values) in enumerate(fields.items()):
         seen = [painter.seen(a, v) for (_, a), v in zip(moments, values, strict=True)]
         scale = Scale(label, seen, (limits or {}).get(label))
-        style = {"projection": "3d"} if dimension == 3 else {}
-        panels = list(own.subplots(grid[1], grid[0], squeeze=False, subplot_kw=style).flat)
+        first = np.array(divmod(index, across)) * grid[::-1]
+        panels = [
+            figure.add_subplot(places[*first + place], projection="3d" if dimension == 3 else None)
+            for place in np.ndindex(*grid[::-1])
+        ]
         if dimension == 1:
             _draw_curves(panels[0], painter, moments, values, scale)
             continue
+        cut = painter.cut_for([arrays for _, arrays in moments], values)
         for axes, (title, arrays), at_moment in zip(panels, moments, values, strict=True):
-            painter.paint(axes, arrays, at_moment, scale)
+            cut.paint(axes, arrays, at_moment, scale)
             axes.set_title(title, fontsize="medium")
         if dimension == 2:
-            _frame(panels, corners, is_stated=painter.window is not None)
+            _frame(panels, corners, painter.window is not None, is_stacked=grid[1] > 1)
         else:
             share_view_3d(panels)
         scale.add_bar(panels, block[1] - _MARGINS[1] - _TITLE)
@@ -75,7 +80,7 @@ def _grid(extent: np.ndarray, moments: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array([moments, 1]), np.array([max(height / aspect, 0.9), height])
 
 
-def _frame(panels: Sequence[Any], corners: np.ndarray, is_stated: bool) -> None:
+def _frame(panels: Sequence[Any], corners: np.ndarray, is_stated: bool, is_stacked: bool) -> None:
     """Give 2D panels the same limits, and leave axis labels only on the outer ones."""
     (low, high), margin = corners, 0.0
     if not is_stated:  # make room for any tools, and leave a margin
@@ -86,7 +91,17 @@ def _frame(panels: Sequence[Any], corners: np.ndarray, is_stated: bool) -> None:
     for axes in panels:
         axes.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
         axes.set_aspect(np.clip(aspect, 1 / _MOST_SLENDER, _MOST_SLENDER) / aspect)
-        axes.label_outer()
+        # A thin side has room for only a few numbers.
+        for axis, is_thin in ((axes.xaxis, aspect > 2.5), (axes.yaxis, aspect < 0.2)):
+            if is_thin:
+                axis.set_major_locator(MaxNLocator(1, steps=[1, 2, 5], min_n_ticks=2))
+    for axes in panels[:-1] if is_stacked else ():
+        axes.set_xlabel("")
+        axes.tick_params(labelbottom=False)
+    for axes in panels:
+        if axes is not panels[len(panels) // 2 if is_stacked else 0]:
+            axes.set_ylabel("")
+            axes.tick_params(labelleft=is_stacked)
     if not 1 / _MOST_SLENDER <= aspect <= _MOST_SLENDER:
         panels[0].figure.suptitle("not to scale", fontsize="small")
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ..smoothing import CELL_LABELS
 from .stored_run import StoredRun
 
 
@@ -52,4 +53,5 @@ class Results:
         nearest = float(self.times[index])
         if t is not None and not np.isclose(nearest, t, rtol=1e-9, atol=0):
             raise InputError(f"t: no fields were stored at {t:g}. The nearest are at {nearest!r}.")
-        return self._run.read(list(self._run.files)[index]) | {"t": np.array(nearest)}
+        more = {"t": np.array(nearest), CELL_LABELS: self._run.cell_labels}
+        return self._run.read(list(self._run.files)[index]) | more

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from .stored_run import StoredRun
 from .tool_drawing import contact_window
 
 _MOMENTS = {1: 5, 2: 4, 3: 3}  # by dimension
+_ALIKE = 0.97  # a moment with a rounder time serves for a peak if it has this much of it
 _CANDIDATES, _MAX_FRAMES = 12, 100
 
 
@@ -38,6 +40,7 @@ class Choices:
     limits: Mapping[str, Limits] = field(default_factory=dict)
     window: Sequence[float] = ()
     region: str | None = None
+    smooth: bool = True
     columns: Sequence[str] = ()
     x: str = "t"
     renamed: Mapping[str, str] = field(default_factory=dict)  # the labels of `columns` and `x`
@@ -58,7 +61,9 @@ def draw_run(
     if (c.fields or c.times or c.limits or c.window or c.region) and not run.files:
         raise InputError(f"{run.folder}: it holds no fields to draw.")
     figures = {
-        "history": history_figure(run.history, run.labels, c.columns, c.x, c.renamed, run.stages)
+        "history": history_figure(
+            run.history, run.labels, c.columns, c.x, c.renamed, run.stages, run.round_off.columns
+        )
     }
     if run.oscillations:
         drives = {name: run.drive_of(name) for name in run.stages if name in run.oscillations}
@@ -86,7 +91,10 @@ def animate(run: StoredRun, out: Path) -> None:
     margin = 0.03 * np.where(high > low, high - low, 1)
     *box, limits = zip(low - margin, high + margin, strict=True)
     scale = Scale(run.labels(quantity.label, quantity.unit), [np.array(limits)], limits)
-    painter = Painter(run.labels, run.regions, arrays["p"], run.tools.outlines)
+    painter = Painter(run.labels, run.regions, run.tools.outlines)
+    painter = painter.cut_for(
+        [arrays], [quantity.values(run.arrays(step)) for step in _default_steps(run)]
+    )
     figure, frames = new_figure(6, 4.5), []
     figure.set_layout_engine("constrained", rect=(0, 0, 0.95, 1))
     for step in steps:
@@ -115,7 +123,12 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Fi
     labels |= {name: literal(label) for name, label in choices.fields.items() if label}
     if len(set(labels.values())) < len(labels):
         raise InputError("--fields: give each field a label of its own.")
-    fields = {labels[name]: [own.values(a) for a in moments] for name, own in shown.items()}
+    fields = {
+        labels[name]: [
+            own.at_corners(a, run.cell_labels) if choices.smooth else own.values(a) for a in moments
+        ]
+        for name, own in shown.items()
+    }
     limits = {labels[name]: pair for name, pair in choices.limits.items()}
 
     tools, window = run.tools.outlines, None
@@ -124,8 +137,7 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Fi
     elif choices.region is None:
         window = contact_window(tools, moments)
     only = None if choices.region is None else run.region(choices.region)
-    focus = max((arrays["p"] for arrays in moments), key=np.ptp)
-    painter = Painter(run.labels, run.regions, focus, tools, window, only)
+    painter = Painter(run.labels, run.regions, tools, window, only)
     titles = [run.title(step) for step in steps]
     return moments_figure(painter, list(zip(titles, moments, strict=True)), fields, limits)
 
@@ -145,13 +157,15 @@ def _quantities_to_show(
                     f"{option}: {run.folder} does not hold {name} in full at these times."
                 )
     usual = [*species, *_usual_fields(run)[: max(2, 6 - len(species))]]
+    if all(np.abs(a.get("stress", np.inf)).max() < run.round_off.stress for a in moments):
+        usual = [name for name in usual if name != "stress" or "p" in usual]
     usual += ["contact_pressure"] if run.labels.dimension == 3 else []
     names = [*(choices.fields or usual), *choices.limits]
     return {name: known[name] for name in names if name in stored}
 
 
 def _usual_fields(run: StoredRun) -> list[str]:
-    has_pressure = any(run.history["p_min"]) or any(run.history["p_max"])
+    has_pressure = not {"p_min", "p_max"} <= run.round_off.columns
     return ["p"] * has_pressure + ["u", "stress", "volume_ratio"]
 
 
@@ -175,11 +189,31 @@ def _default_steps(run: StoredRun) -> list[int]:
     pressure, energy = history["p_max"] - history["p_min"], history["strain_energy"]
     candidates = {*_evenly_spaced(steps.tolist(), _CANDIDATES), int(steps[energy.argmax()])}
     candidates |= {step for step in steps.tolist() if step not in run.series}
-    peak = max(sorted(candidates, reverse=True), key=lambda s: run.read(s)["u"].var(axis=0).sum())
-    chosen = {peak, int(steps[-1]), int(steps[pressure.argmax()])}
+    ranges = dict(zip(steps.tolist(), pressure, strict=True))
+    deformation = cache(lambda step: run.read(step)["u"].var(axis=0).sum() ** 0.5)
+    chosen = {int(steps[-1])}
+    for size, among in (
+        (deformation, sorted(candidates, reverse=True)),
+        (ranges.__getitem__, ranges),
+    ):
+        peak = max(among, key=size)
+        near = _roundest_first(run, steps[abs(steps - peak) <= steps[-1] / 10], peak)
+        chosen.add(next(step for step in near if size(step) >= _ALIKE * size(peak)))
     while len(chosen) < min(_MOMENTS[run.labels.dimension], len(steps)):
-        chosen.add(int(steps[abs(steps[:, None] - [0, *chosen]).min(axis=1).argmax()]))
+        gaps = abs(steps[:, None] - [0, *chosen]).min(axis=1)
+        middle = steps[gaps.argmax()]
+        chosen.add(_roundest_first(run, steps[abs(steps - middle) <= gaps.max() / 2], middle)[0])
     return sorted(chosen)
+
+
+def _roundest_first(run: StoredRun, steps: np.ndarray, wanted: int) -> list[int]:
+    """Sort steps by the number of digits in their times, and then by their distance from one."""
+
+    def digits(step: int) -> float:
+        text = np.format_float_scientific(run.times[step], 9, trim="-").partition("e")[0]
+        return len(text) - 0.5 * text.endswith("5")
+
+    return sorted(steps.tolist(), key=lambda step: (digits(step), abs(step - wanted)))
 
 
 def _nearest_steps(run: StoredRun, times: Sequence[float]) -> list[int]:

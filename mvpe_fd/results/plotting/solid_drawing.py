@@ -10,12 +10,14 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from ...mesh.geometry import Geometry, row_keys
 from ..paraview import Arrays
+from ..round_off import is_constant
 from .colour_scale import Scale
 
 _EYE = np.array([0.38, -0.85, 0.37])  # towards the viewer
+_IN_SIGHT = 0.7  # of a field's peak
 _SHARP = 0.7  # the cosine between the normals of two facets that meet in a drawn edge
 _THINNEST_FRAME = 0.4  # over the longest side
-_FEWEST_TRIANGLES = 1000  # that show a smooth field, as each has one colour
+_FEWEST_TRIANGLES = 6000  # that show a smooth field, as each has one colour
 
 
 def set_view_3d(axes: Any, points: np.ndarray, elevation: float, azimuth: float) -> None:
@@ -43,14 +45,27 @@ def share_view_3d(panels: Sequence[Any]) -> None:
         axes.set_zlabel("")
 
 
-def behind_the_peak(arrays: Arrays, focus: np.ndarray) -> np.ndarray:
-    """Mask the cells behind the plane y = const through the peak of `focus`, to see it inside.
+def around_the_peak(arrays: Arrays, values: np.ndarray) -> np.ndarray:
+    """Mask the cells that stay when the viewer's corner is cut out, as far as a field's peak.
 
-    All cells are kept if there is no clear peak, or if little would be left.
+    The peak is where it differs most from what the surface shows. If that is in sight, all stay.
     """
-    y, is_high = arrays["X"][:, 1], abs(focus) >= 0.9 * abs(focus).max()
-    is_behind = y[arrays["cells"]].mean(axis=1) > y[is_high].mean()
-    return is_behind | (is_high.mean() > 0.3 or not 0.25 < is_behind.mean() < 0.9)
+    body = Geometry(arrays["X"], arrays["cells"])
+    if values.ndim == 2 or len(values) != len(body.points):
+        at_corners = np.broadcast_to(values.reshape(len(body.cells), -1), body.cells.shape)
+        values = np.bincount(body.cells.ravel(), at_corners.ravel()) / np.bincount(
+            body.cells.ravel()
+        )
+    in_sight = body.facets[body.facet_normals @ _EYE > 0.1]
+    contrast = abs(values - np.median(values[in_sight]))
+    if not contrast[in_sight].max() < _IN_SIGHT * contrast.max() or is_constant(values):
+        return np.ones(len(body.cells), dtype=bool)
+    high = body.points[contrast >= 0.9 * contrast.max()]
+    peak = high[np.linalg.norm(high - high.mean(axis=0), axis=1).argmin()]
+    ahead = (body.centres - peak) * np.sign(_EYE)
+    if (is_cut := (ahead > 0).all(axis=1)).mean() > 0.6:  # the peak is at the far corner
+        is_cut = (ahead > ahead.max(axis=0) / 5).all(axis=1)
+    return ~is_cut
 
 
 def paint_solid(

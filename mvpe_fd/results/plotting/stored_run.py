@@ -16,7 +16,9 @@ from ...case.quantities import Unit
 from ...case.sections import Units
 from ...data.text import read_text
 from ...errors import InputError, unknown_name
+from ...mesh.geometry import labels_of
 from .. import csv_tables, paraview
+from ..round_off import RoundOff
 from ..tool_surfaces import ToolSurfaces
 from .labels import Labels, literal
 
@@ -45,8 +47,8 @@ class StoredRun:
         if np.isnan(stress).any() or migrations.has_a_false_stress(stress, self._run_json):
             del arrays["stress"]
         if self.tools.outlines:
-            names = (f"displacement.{outline.name}" for outline in self.tools.outlines)
-            arrays["travels"] = np.array([self.history[name][step] for name in names])
+            row = {name: values[step] for name, values in self.history.items()}
+            arrays["travels"] = np.array([outline.travel(row) for outline in self.tools.outlines])
         return arrays
 
     @cached_property
@@ -94,9 +96,22 @@ class StoredRun:
         """A mask of cells for each region."""
         if (path := self.folder / "regions.npz").exists():
             with _reading(path):
-                return list(np.load(path).values())
+                return [mask for name, mask in np.load(path).items() if name != "labels"]
         case = partial(load_case, self.folder / "resolved.toml")
         return migrations.regions_of_format_1(case, len(self.arrays(max(self.files))["cells"]))
+
+    @cached_property
+    def cell_labels(self) -> np.ndarray:
+        """A number for each cell, which is equal for those of the same regions."""
+        with _reading(path := self.folder / "regions.npz"):
+            if path.exists() and "labels" in (stored := np.load(path)):
+                return stored["labels"]
+        return labels_of(self.regions, len(self.arrays(max(self.files))["cells"]))
+
+    @cached_property
+    def round_off(self) -> RoundOff:
+        with _reading(self.folder / "run.json"):
+            return RoundOff(self.history, self.labels.kinds, self._run_json.get("scales"))
 
     def region(self, name: str) -> np.ndarray:
         """Return the mask of one region's cells."""

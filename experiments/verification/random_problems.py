@@ -160,6 +160,18 @@ def _region(draft: Draft, end: str, units: Units) -> dict[str, Any]:
     return {"regions.cap": {"where": where, "young": contrast * units.stress}}
 
 
+def _layer(draft: Draft, end: str, units: Units) -> dict[str, Any]:
+    where = f"{draft.axis} < {0.4 * units.length}"
+    return {"mesh.conform": True, "regions.layer": {"where": where, "young": 2 * units.stress}}
+
+
+def _compliance(draft: Draft, end: str, units: Units) -> dict[str, Any]:
+    """A platen on a spring, which is by its `delay` softer than the body."""
+    (L, S, _), d = units, draft.layout.dimension + (draft.layout.shape == "ring")
+    spring = {"tools.platen.compliance": draft.numbers["delay"] / (S * L ** (d - 2))}
+    return spring if "platen" in draft.layout.drive else {}
+
+
 def _fibres(draft: Draft, end: str, units: Units) -> dict[str, Any]:
     modulus = draft.numbers["contrast"] * units.stress
     return {"fibres.collagen": {"direction": [1, 0, 0], "modulus": modulus}}
@@ -204,6 +216,8 @@ def _drag(draft: Draft, end: str, units: Units) -> dict[str, Any]:
 
 FEATURES: dict[str, Callable[[Draft, str, Units], dict[str, Any]]] = {
     "region": _region,
+    "layer": _layer,
+    "compliance": _compliance,
     "fibres": _fibres,
     "relaxation": _relaxation,
     "growth": _growth,

@@ -344,3 +344,31 @@ def test_a_platen_that_is_pulled_a_little_lets_go():
 def test_no_warning_of_relaxation_where_nothing_drains(caplog):
     final(indented({"mesh.cells": [16, 8], "material.kappa": 0, "boundary.top.pressure": None}))
     assert "time of relaxation" not in caplog.text
+
+
+def test_the_area_of_a_contact_follows_hertz_between_the_nodes():
+    """The sphere is so large that the strains are tiny. A node adds a fifth to the area."""
+    changes = {
+        "tools.probe.radius": 1e4,
+        "tables.ramp": [[0, 0.005], [1, 0.01]],
+        "material.kappa": 1e6,
+    }
+    steps = {"time.end": 1, "time.step": 0.05, "time.tolerance": None, "time.estimate": False}
+    rows = history(mv.load_case("nanoindentation", changes | steps))
+    area, hertz = rows["area.probe"][1:], np.pi * 1e4 * rows["displacement.probe"][1:]
+    assert area == pytest.approx(hertz, rel=0.06)
+    assert np.diff(area).max() < 2 * np.diff(hertz).max()
+
+
+def test_the_area_of_a_punch_is_its_face():
+    problem = half_space("punch")
+    assert final(problem).measures["area.probe"] == pytest.approx(
+        np.pi * problem["tools.probe.radius"] ** 2, rel=0.02
+    )
+
+
+def test_a_porous_sphere_sinks_in_without_a_failed_step(caplog):
+    changes = {"mesh.cells": [60, 16], "tables.ramp": [[0, 0], [3, 1]], "boundary.top": None}
+    steps = {"time.end": 1.6, "time.step": 0.04, "time.tolerance": None, "time.estimate": False}
+    rows = history(mv.load_case("nanoindentation", changes | steps | {"tools.probe.porous": True}))
+    assert "diverged" not in caplog.text and rows["t"][-1] == 1.6

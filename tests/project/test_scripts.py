@@ -50,8 +50,9 @@ def test_the_bundled_sweep_is_that_which_its_script_makes(tmp_path):
 @pytest.mark.slow
 def test_the_bundled_indentation_is_that_which_its_script_makes(tmp_path):
     nanoindentation.main(tmp_path)
-    made, bundled = made_and_bundled("nanoindentation.csv", tmp_path)
-    assert made == pytest.approx(bundled, abs=0.1 * nanoindentation.NOISE / 1000)
+    for name in ("nanoindentation.csv", "cantilever.csv"):
+        made, bundled = made_and_bundled(name, tmp_path)
+        assert made == pytest.approx(bundled, abs=0.1 * nanoindentation.NOISE / 1000)
 
 
 @pytest.mark.slow

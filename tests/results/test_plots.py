@@ -60,7 +60,7 @@ def test_moments_share_their_scales_and_regions_are_outlined(figures, tmp_path):
 
 def test_plot_takes_limits_a_window_a_region_and_another_abscissa(figures, tmp_path):
     mv.run(mv.load_case("wound", {"mesh.cells": [8, 8], "time.step": 10}), tmp_path)
-    arrays, plot = mv.Results(tmp_path).arrays(20), ["plot", tmp_path, "--times", 20]
+    arrays, plot = mv.Results(tmp_path).arrays(20), ["plot", tmp_path, "--no-smooth", "--times", 20]
     assert (
         mvpe(*plot, "--fields", "stress_xy", "--limits", "ux", -1, 2, "--window", 2, 8, 4, 6) == 0
     )

@@ -317,4 +317,8 @@ def test_the_series_is_thinned(changes, frames, tmp_path):
 def test_the_bar_follows_the_time_once_it_has_compiled(tmp_path, capsys):
     assert run(tmp_path, "--no-plots", "--set=units.time=s") == 0
     first, *_, last = capsys.readouterr().err.strip().split("\r")
-    assert first.startswith("compiling   0%") and "t = 0.3 of 0.3 s" in last and "comp" not in last
+    assert (
+        first.startswith("compiling forms:   0%")
+        and "t = 0.3 of 0.3 s" in last
+        and "comp" not in last
+    )

@@ -12,7 +12,7 @@ from .contact import Contact
 
 # Hertz's pressure rises as the root of the distance from the edge. A vertex whose share of the
 # surface is just covered then has about this much of the pressure of its inner neighbour.
-_WHOLLY_COVERED = 0.7
+_WHOLLY_COVERED = 0.6
 
 
 class ContactArea:

@@ -11,6 +11,7 @@ from ..round_off import is_constant
 
 Limits = tuple[float, float]
 _BAR_WIDTH = 0.13  # inches
+_LETTERS = 14  # of a label, in an inch
 
 
 class Scale:
@@ -44,7 +45,9 @@ class Scale:
         bar = panels[0].figure.colorbar(
             self.colours,
             ax=panels,
-            label=self.label,
+            label=self.label.replace(" [", "\n[")
+            if len(self.label) > _LETTERS * height
+            else self.label,
             extend=self._arrows,
             shrink=shrink,
             aspect=shrink * height / _BAR_WIDTH,

@@ -17,6 +17,7 @@ from .colour_scale import Scale
 from .labels import Labels
 from .solid_drawing import around_the_peak, paint_solid
 from .tool_drawing import draw_tools
+from .triangles import by_corner, subdivided
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -128,16 +129,10 @@ class Painter:
     ) -> None:
         cells, deformed = arrays["cells"], arrays["X"] + arrays["u"]
         style = {"cmap": scale.colours.cmap, "norm": scale.colours.norm, "rasterized": True}
-        used, triangles = np.unique(cells[shown], return_inverse=True)
-        style["triangles"] = triangles.reshape(-1, 3)
-        if values.ndim == 2:
-            style["triangles"] = np.arange(triangles.size).reshape(-1, 3)
-            x, y = deformed[cells[shown].ravel()].T
-            axes.tripcolor(x, y, values[shown].ravel(), shading="gouraud", **style)
-        elif len(values) == len(deformed):
-            axes.tripcolor(*deformed[used].T, values[used], shading="gouraud", **style)
-        else:
-            axes.tripcolor(*deformed[used].T, facecolors=values[shown], **style)
+        triangles = subdivided(np.dstack([deformed[cells], by_corner(arrays, values)])[shown])
+        x, y, at_corners = triangles.reshape(-1, 3).T
+        corners = np.arange(len(x)).reshape(-1, 3)
+        axes.tripcolor(x, y, at_corners, triangles=corners, shading="gouraud", **style)
         facets = Geometry(deformed, cells if self.only is None else cells[self.only]).facets
         outlines = self._outlines(deformed, cells)
         for outline in outlines:  # a white halo, so that it shows on dark colours too
@@ -145,7 +140,7 @@ class Painter:
         lines = deformed[np.concatenate([facets, *outlines])]
         axes.add_collection(LineCollection(arrays["X"][facets], colors="0.6", lw=0.6, zorder=0))
         axes.add_collection(LineCollection(lines, colors="k", lw=0.6))
-        low, high = deformed[used].min(axis=0), deformed[used].max(axis=0)
+        low, high = (x.min(), y.min()), (x.max(), y.max())
         if self.labels.is_axisymmetric and low[0] < 0.3 * high[0]:
             ends = [[(0, low[1]), (0, high[1])]]
             axes.add_collection(LineCollection(ends, colors="C3", lw=1, linestyles="dashdot"))

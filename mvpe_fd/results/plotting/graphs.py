@@ -56,7 +56,7 @@ def history_figure(
             style = ".-" if len(x) < 30 else "-"
             axes.plot(x[first:], values[first:], style, label=literal(renamed.get(name, name)))
         axes.ticklabel_format(useOffset=False, axis="y")
-        if is_constant(whole := np.array([*curves.values()])):
+        if is_constant(whole := np.array([*curves.values()])[:, first:]):
             axes.set_ylim(widened(np.nanmin(whole), np.nanmax(whole)))
         legend_above(axes)
     return figure

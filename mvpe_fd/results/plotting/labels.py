@@ -59,7 +59,10 @@ class Labels:
         return self(f"{meaning}${letter}$", Unit(time=1) if letter == "t" else Unit(length=1))
 
     def moment(self, t: float) -> str:
-        return f"$t$ = {t:.4g} {literal(self.units.time or '')}".rstrip()
+        value = (
+            f"= {t:.6g}" if float(f"{t:.5g}") == float(f"{t:.10g}") else f"≈ {float(f'{t:.3g}'):g}"
+        )
+        return f"$t$ {value} {literal(self.units.time or '')}".rstrip()
 
 
 def _force_unit(units: Units) -> str | None:

@@ -12,12 +12,12 @@ from ...mesh.geometry import Geometry, row_keys
 from ..paraview import Arrays
 from ..round_off import is_constant
 from .colour_scale import Scale
+from .triangles import by_corner, subdivided
 
 _EYE = np.array([0.38, -0.85, 0.37])  # towards the viewer
 _IN_SIGHT = 0.7  # of a field's peak
 _SHARP = 0.7  # the cosine between the normals of two facets that meet in a drawn edge
 _THINNEST_FRAME = 0.4  # over the longest side
-_FEWEST_TRIANGLES = 6000  # that show a smooth field, as each has one colour
 
 
 def set_view_3d(axes: Any, points: np.ndarray, elevation: float, azimuth: float) -> None:
@@ -51,11 +51,8 @@ def around_the_peak(arrays: Arrays, values: np.ndarray) -> np.ndarray:
     The peak is where it differs most from what the surface shows. If that is in sight, all stay.
     """
     body = Geometry(arrays["X"], arrays["cells"])
-    if values.ndim == 2 or len(values) != len(body.points):
-        at_corners = np.broadcast_to(values.reshape(len(body.cells), -1), body.cells.shape)
-        values = np.bincount(body.cells.ravel(), at_corners.ravel()) / np.bincount(
-            body.cells.ravel()
-        )
+    corners = body.cells.ravel()
+    values = np.bincount(corners, by_corner(arrays, values).ravel()) / np.bincount(corners)
     in_sight = body.facets[body.facet_normals @ _EYE > 0.1]
     contrast = abs(values - np.median(values[in_sight]))
     if not contrast[in_sight].max() < _IN_SIGHT * contrast.max() or is_constant(values):
@@ -85,16 +82,10 @@ def paint_solid(
     is_cut = Geometry(points, cells).find_facets(facets) < 0
     light = 0.8 + 0.2 * normals @ LightSource(azdeg=150, altdeg=55).direction
     light[is_cut] = 1  # so that a cut through uneven cells looks flat
-    if values.ndim == 2:  # by cell and corner
-        is_on_facet = np.arange(4) != part.facet_owners[1][is_seen, None]
-        at_corners = values[owners][is_on_facet].reshape(-1, 3)
-    else:
-        at_corners = (
-            values[facets] if len(values) == len(points) else values[owners, None] * [1, 1, 1]
-        )
-    triangles = np.dstack([points[facets], at_corners])
-    while 0 < len(triangles) < _FEWEST_TRIANGLES:
-        triangles, light = _quartered(triangles), light.repeat(4)
+    is_on_facet = np.arange(4) != part.facet_owners[1][is_seen, None]
+    at_corners = by_corner(arrays, values)[owners][is_on_facet].reshape(-1, 3)
+    triangles = subdivided(np.dstack([points[facets], at_corners]))
+    light = light.repeat(len(triangles) // max(len(light), 1))
     shaded = scale.colours.to_rgba(triangles[..., 3].mean(axis=1))[:, :3] * light[:, None]
     style = {"facecolors": shaded, "edgecolors": shaded, "lw": 0.2, "rasterized": True}
     axes.add_collection3d(Poly3DCollection(triangles[..., :3], **style))
@@ -108,13 +99,6 @@ def paint_solid(
             drawn = Line3DCollection(points[edges[mask]], colors=colour, lw=0.6, zorder=3)
             axes.add_collection3d(drawn)
     set_view_3d(axes, points[facets.ravel()], elevation=22, azimuth=-66)
-
-
-def _quartered(triangles: np.ndarray) -> np.ndarray:
-    """Split each triangle into four. The array is triangles × corners × values."""
-    with_midpoints = np.hstack([triangles, (triangles + triangles[:, [1, 2, 0]]) / 2])
-    children = with_midpoints[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]]
-    return children.reshape(-1, *triangles.shape[1:])
 
 
 def _shared_edges(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from .physics.solid_law import SolidLaw
     from .physics.species.table import Species
     from .physics.state_fields import StateField
+    from .physics.swelling import Swelling
     from .physics.term import Term
     from .physics.tools.table import Tool
     from .results.plotting.draw import draw
@@ -75,6 +76,7 @@ _HOMES = {
     "physics.fields": "Fields",
     "physics.fibres": "Fibres",
     "physics.relaxation": "Relaxation",
+    "physics.swelling": "Swelling",
     "physics.species.table": "Species",
     "physics.tools.table": "Tool",
     "physics.term": "Term",
@@ -104,10 +106,11 @@ __all__ = [
     "Initial", "InputError", "Key", "Laws", "Load", "Material", "Measure", "MeshFile", "Method",
     "Optimum", "Output", "PrescribedDisplacement", "Problem", "Rates", "Region", "Relaxation",
     "Results", "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species", "Stage",
-    "State", "StateField", "Term", "Time", "Tool", "Uncertainty", "Units", "choose_beta",
-    "converge", "draw", "fit", "grid_total_variation", "laws", "load_case", "make_mesh", "optimise",
-    "reduced_functional", "run", "sensitivity", "sensitivity_over_time", "sweep", "theory",
-    "total_variation", "uncertainty",
+    "State", "StateField", "Swelling", "Term", "Time", "Tool", "Uncertainty", "Units",
+    "choose_beta", "converge", "draw", "fit", "grid_total_variation", "laws", "load_case", "
+    ""make_mesh",
+    "optimise", "reduced_functional", "run", "sensitivity", "sensitivity_over_time", "sweep",
+    "theory", "total_variation", "uncertainty",
 ]  # fmt: skip
 
 

@@ -55,6 +55,8 @@ class Problem(UncheckedProblem):
         By the name or number of a group of the mesh. The sides of a `Box` are "left" and "right",
         "bottom" and "top", "back" and "front". A new name needs a `where`.
     fibres, relaxation, species : dict of Fibres, dict of Relaxation, dict of Species
+    swelling : dict of Swelling
+        Osmotic pressures, which add up.
     tools : dict of Tool
         Rigid platens and indenters. The table of a `Term` of your own is likewise an argument: a
         dict with, for each name, a dict of its keys.

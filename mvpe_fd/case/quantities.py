@@ -76,6 +76,9 @@ MATERIAL = {
     "mu2": non_negative(1, may_use_stress=False),
     "kappa": dataclasses.replace(non_negative(1e-6), rank=TENSOR),
     "alpha": Key(default=1),
+    "solid_fraction": Key(
+        is_legal=lambda phi: (phi >= 0) & (phi < 1), rule="from 0 to below 1", may_use_state=False
+    ),
 }
 LOAD = {
     "body_force": Key(rank=VECTOR, default=0),
@@ -105,7 +108,7 @@ STRESS_NAMES = ("mean_stress", "von_mises", *(f"stress_{part}" for part in TENSO
 VELOCITY_NAMES, FLUX_NAMES, NORMAL_NAMES = (tuple(v + axis for axis in "xyz") for v in "wqn")
 VECTOR_NAMES = (*VELOCITY_NAMES, *FLUX_NAMES, *NORMAL_NAMES)
 STATE_NAMES = tuple(
-    dict.fromkeys([*RESERVED_STATE_NAMES, *VECTOR_NAMES, *STRAIN_NAMES, *STRESS_NAMES])
+    dict.fromkeys([*RESERVED_STATE_NAMES, *VECTOR_NAMES, *STRAIN_NAMES, *STRESS_NAMES, "porosity"])
 )
 BETA_CHOICES = ("auto", "paper")
 

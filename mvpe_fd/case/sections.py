@@ -108,9 +108,12 @@ class Material(Section):
         `math.inf` the fluid plays no part, and the pressure is zero.
     alpha : value
         The rate at which elastic strain becomes permanent.
+    solid_fraction : value
+        The solid's share of the unstressed volume. With it, a run stops if its pores close.
     law : str
-        "linear", the paper's; "neo-hookean", "holmes-mow" or "ogden" for large strains; or the name
-        of a `SolidLaw` of your own. Without a law, your own stiffness is linear, up to 15% strain.
+        "linear", the paper's; "neo-hookean", "holmes-mow", "ogden" or "ehlers-eipper" for large
+        strains; or the name of a `SolidLaw` of your own. Without a law, your own stiffness is
+        linear, up to 15% strain.
     stiffening, exponent : value
         The β of "holmes-mow", and the a of "ogden".
     energy : str or function of `Fields`
@@ -132,6 +135,7 @@ class Material(Section):
     mu2: Value = None
     kappa: Value = None
     alpha: Value = None
+    solid_fraction: Value = None
     law: str | None = None
     stiffening: Value = None
     exponent: Value = None

@@ -45,9 +45,14 @@ def unstated_defaults(problem: UncheckedProblem) -> dict[str, float]:
     """Return values to lay the material over, for the keys that may be left to the regions."""
     keys = {"mu": MATERIAL["mu"], "lambda": MATERIAL["lambda"], **law_keys(problem)}
     stated = given(problem.material)
-    return {
-        n: key.default for n, key in keys.items() if key.default is not None and n not in stated
+    defaults = {"solid_fraction": 0} | {
+        n: k.default for n, k in keys.items() if k.default is not None
     }
+    return {name: value for name, value in defaults.items() if name not in stated}
+
+
+def has_solid_fraction(problem: UncheckedProblem) -> bool:
+    return any(name == "solid_fraction" for _, name, _ in problem.quantities())
 
 
 def material_keys(problem: UncheckedProblem) -> dict[str, Key]:

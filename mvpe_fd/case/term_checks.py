@@ -4,6 +4,7 @@ import keyword
 from collections import Counter
 
 from ..errors import InputError, unknown_name
+from ..physics.extensions import is_extension
 from ..physics.species.table import check_species
 from ..physics.state_fields import short_name
 from ..physics.term import TERMS, choices_in, names_of, softens
@@ -62,6 +63,13 @@ def _check_names(problem: UncheckedProblem) -> None:
                     f"{key} must use letters, digits and _, and be no keyword of Python."
                 )
             for owner, names in owners.items():
+                # A parameter hides a value of the package's own, as it does the rest of the state.
+                if (
+                    names is problem.parameters
+                    and name in term.values()
+                    and not is_extension(type(term))
+                ):
+                    continue
                 if name in names or normal_name(name) in names:
                     raise InputError(f"{key} clashes with that of {owner}. Rename it.")
             if fields[name] and name in term.values():

@@ -38,7 +38,7 @@ from .settings import (
     check_shape,
     check_time,
 )
-from .solid_laws import check_keys_of_laws, key_definition, law_keys
+from .solid_laws import check_keys_of_laws, has_solid_fraction, key_definition, law_keys
 from .stage_checks import check_stages
 from .term_checks import check_tables_of_terms
 from .unchecked_problem import UncheckedProblem, conditions_on
@@ -222,6 +222,9 @@ def _check_entry(key: str, name: str, definition: Key, entry: Value) -> None:
 def _check_names(problem: UncheckedProblem, key: str, entry: Value, known: Collection[str]) -> None:
     if not isinstance(entry, str):
         return
+    uses_porosity = "porosity" in problem.state_names(entry) - {*problem.value_names}
+    if uses_porosity and not has_solid_fraction(problem):
+        raise InputError(f"{key}: porosity needs material.solid_fraction.")
     if others := [n for n in problem.definitions.as_written(entry, key).names if n not in known]:
         if key.endswith(".energy"):  # it may use no other names of the state
             known = [*INVARIANTS, *problem.parameters]

@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,7 +15,6 @@ from .. import compiling
 # The rank and size come from the launcher's variables, because asking MPI would start it.
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_COMPILING = "compiling forms: "
 _FIRST_FORECAST = 0.2  # the share of the work after which the time left is shown
 _last_words: list[str] = []
 
@@ -104,30 +104,41 @@ def progress_bar(total: float | None, done: str = "{n} runs", **style: Any) -> I
             left = self.format_interval((total - self.n) / own["rate"]) if is_known else ""
             return own | {"left": left and f", {left} left"}
 
-    is_log = not sys.stderr.isatty()  # a job's log needs only a line now and then
+    pause = 0.1 if sys.stderr.isatty() else 30  # a job's log needs only a line now and then
     layout = (
         "{desc}" + "{percentage:3.0f}%|{bar}| " * bool(total) + done + " [{elapsed}{left}{postfix}]"
     )
-    style |= {"bar_format": layout, "mininterval": 30 if is_log else 0.1, "miniters": 0}
-    with Bar(total=total, desc=_COMPILING, disable=not is_first_rank(), **style) as bar:
-        began = shown = time.time()
-
-        def show(is_compiling: bool) -> None:
-            nonlocal began, shown
-            now = time.time()
-            bar.set_description_str(_COMPILING * is_compiling, refresh=False)
-            if not is_compiling:  # so that this time does not count in the forecast
-                bar.last_print_t += now - began
-            if not is_log or (is_compiling and now > shown + bar.mininterval):
-                shown = now
-                bar.refresh()
-            began = now
-
-        compiling.listeners[:] = [] if bar.disable else [show]
+    style |= {"bar_format": layout, "mininterval": pause, "miniters": 0}
+    with Bar(total=total, disable=not is_first_rank(), **style) as bar:
+        compiling.listeners[:] = [] if bar.disable else [notice := _CompilingNotice(bar)]
         try:
             yield bar
         finally:
-            compiling.listeners.clear()
+            if compiling.listeners:
+                compiling.listeners.clear()
+                notice.close()
+
+
+class _CompilingNotice:
+    """Labels a bar while forms compile. Its delays keep cached ones from making it flicker."""
+
+    def __init__(self, bar: Any) -> None:
+        self._bar, self._began = bar, 0.0
+        self._timer = threading.Timer(0, bool)
+
+    def __call__(self, is_compiling: bool) -> None:
+        self._timer.cancel()
+        if not is_compiling:  # so that this time does not count in the forecast
+            self._bar.last_print_t += time.time() - self._began
+        self._began = time.time()
+        if is_compiling != bool(self._bar.desc):
+            delay, label = (0.3, "compiling forms: ") if is_compiling else (3, "")
+            self._timer = threading.Timer(delay, self._bar.set_description_str, [label])
+            self._timer.start()
+
+    def close(self) -> None:
+        self._timer.cancel()
+        self._bar.set_description_str("", refresh=False)
 
 
 @contextmanager

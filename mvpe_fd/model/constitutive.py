@@ -260,7 +260,7 @@ def state_value(fields: Fields, name: str) -> Expr:
         return _vector(fields, name)[AXES.index(name[1])]
     if name in ("J", "dilatation"):
         return fields.volume_ratio if name == "J" else ufl.tr(fields.strain)
-    if name in INVARIANTS:
+    if name in (*INVARIANTS, "porosity"):
         return getattr(fields, name)
     tensor = padded(fields.strain) if name in STRAIN_NAMES else full_stress(fields)
     if tensor is None:

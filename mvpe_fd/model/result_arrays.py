@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 
+from ..case.solid_laws import has_solid_fraction
 from ..fem.assembly import Vector
 from ..fem.cell_values import CellTable
 from ..parallel import Rows
@@ -32,6 +33,8 @@ class ResultArrays:
             for name, forms in term.vertex_results(f, fd.TestFunction(space)).items()
         }
         values = {name: state_value(f, name) for term in f.terms for name in term.values()}
+        if has_solid_fraction(model.problem) and "porosity" not in model.problem.value_names:
+            values["porosity"] = f.porosity
         self._values = CellTable(model.domain, values) if values else dict
 
     def at_vertices(self, level: TimeLevel) -> dict[str, Rows]:

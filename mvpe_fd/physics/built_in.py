@@ -7,6 +7,7 @@ from . import (  # noqa: F401
     linear_law,
     mechanical_conditions,
     relaxation,
+    swelling,
 )
 
 # isort: off

@@ -9,6 +9,7 @@ from ..case.quantities import QUANTITIES, SCALAR, VECTOR, Key, key_names
 from ..case.sections import Boundary, Section
 
 CORE_KEYS = {*QUANTITIES, *Section.settings, *key_names(Boundary), "extra"}
+CORE_KEYS -= {"solid_fraction"}  # a law that needs it declares it
 
 
 def is_extension(kind: type) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ..case.quantities import DIRECTION, non_negative
+from ..case.quantities import DIRECTION, Key, non_negative
 from ..case.sections import Section
 from . import lazy_ufl as ufl
 from .balances import where
@@ -36,6 +36,9 @@ class Fibres(Section):
         Their stiffness in tension, at small strain.
     stiffening : value
         The k in their energy, modulus/(8k) (exp(k (I4 − 1)²) − 1); by default 0.
+    dispersion : value
+        The d of Gasser, Ogden and Holzapfel, from 0 for parallel fibres to 1/3 for all directions
+        alike. I4 then becomes d I1 + (1 − 3d) I4.
     region : str
         Where they lie; by default everywhere.
 
@@ -47,6 +50,7 @@ class Fibres(Section):
     direction: Value
     modulus: Value
     stiffening: Value = None
+    dispersion: Value = None
     region: str | None = None
 
 
@@ -54,11 +58,16 @@ class FibreTerm(Term):
     """One family of fibres. Its modulus is zero outside its region."""
 
     table, section = "fibres", Fibres
-    has_a_kink_at_rest = True
+    has_a_kink_at_rest = remodels = True
     keys = {
         "direction": DIRECTION,
         "modulus": non_negative(None, may_use_stress=False),
         "stiffening": non_negative(None, may_use_stress=False),
+        "dispersion": Key(
+            is_legal=lambda d: (d >= 0) & (d < 1 / 3 + 1e-9),
+            rule="from 0 to 1/3",
+            may_use_stress=False,
+        ),
     }
     is_nonlinear = False
 
@@ -83,12 +92,13 @@ class FibreTerm(Term):
         family, solid = FibreFamily(Fibres(**self.stated), f), step_moduli(f.solid, 0).confined
         felt = family.extension * (1 + self.modulus / (solid + 1e-4 * self.modulus + 1e-100))
         modulus = f.softening * tautness(felt, f.strain) * family.taut_modulus()
-        return modulus * ufl.dot(family.a, L * family.a) * ufl.outer(family.a, family.a)
+        return modulus * ufl.inner(family.structure, L) * family.structure
 
     def data_of_the_stress(self, f: Fields) -> list[Expr]:
         return [
             self.direction,
             self.modulus,
+            self.stated.get("dispersion", 0),
             *([f.strain] if self.model.rule.strain_degree else []),
         ]
 
@@ -96,20 +106,31 @@ class FibreTerm(Term):
 class FibreFamily:
     """One family in the state `f`, with the energy W = modulus/(8k) (exp(k (I4 − 1)²) − 1).
 
-    I4 is the square of the fibres' elastic stretch, and `a` their current direction. A law in the
-    strain ε takes the small-strain limit: 2 a·εa for I4 − 1, and 1 for any other I4 or Je.
+    I4 is the square of the fibres' elastic stretch, and their `structure` is a⊗a, with their
+    current direction a. A law in the strain ε takes the small-strain limit: 2 a·εa for I4 − 1, and
+    1 for any other I4 or Je. A dispersion d mixes I4 with I1, and I4 a⊗a with b.
     """
 
     def __init__(self, fibres: Fibres, f: Fields) -> None:
-        self.a, self.modulus, self._k = f.along(fibres.direction), fibres.modulus, fibres.stiffening
-        self.extension, self._I4, self._Je = 2 * ufl.dot(self.a, f.strain * self.a), 1.0, 1.0
+        a, self.modulus, self._k = f.along(fibres.direction), fibres.modulus, fibres.stiffening
+        self.extension, self._I4, self._Je = 2 * ufl.dot(a, f.strain * a), 1.0, 1.0
         self._stiffening = 0 if self._k is None else self._k
         self._if_large = f.solid.if_hyperelastic
         if f.inelastic is not None:
             I4 = _squared_stretch(fibres.direction, f)
             self.extension = self._if_large(I4 - 1, self.extension)
             self._I4, self._Je = self._if_large(I4, 1.0), self._if_large(f.Je, 1.0)
+        self.structure = ufl.outer(a, a)
+        if fibres.dispersion is not None:
+            self._disperse(fibres.dispersion, f)
         self._x = ufl.max_value(0, self.extension)
+
+    def _disperse(self, d: Expr, f: Fields) -> None:
+        large, I4 = self._if_large, self._I4
+        self.extension = d * large(f.I1 - 3, 2 * ufl.tr(f.strain)) + (1 - 3 * d) * self.extension
+        self._I4 = large(1 + self.extension, 1.0)
+        spread = d * large(f.b, ufl.Identity(f.dimension))
+        self.structure = (spread + (1 - 3 * d) * I4 * self.structure) / self._I4
 
     def energy(self) -> Expr:
         """W per current volume."""
@@ -119,7 +140,7 @@ class FibreFamily:
     def stress(self) -> Expr:
         """σ = (2/Je) I4 ∂W/∂I4 a⊗a"""
         along = tension(self.modulus, self._stiffening, self._x, self._I4, self._Je)
-        return along * ufl.outer(self.a, self.a)
+        return along * self.structure
 
     def taut_modulus(self) -> Expr:
         """The slope of the tension against a further strain along the fibres, if they are taut."""

@@ -147,6 +147,16 @@ class Fields:
         """√det b, the elastic part of J. Growth and remodelling make up the rest."""
         return self._invariants.Je
 
+    @cached_property
+    def elastic_volume_ratio(self) -> Expr:
+        """Je; but under the paper's rate law 1/(1 − tr ε), which is J there without growth."""
+        return self.solid.if_hyperelastic(self.Je, 1 / (1 - ufl.tr(self.strain)))
+
+    @property
+    def porosity(self) -> Expr:
+        """The fluid's share of the present volume."""
+        return 1 - self.material.solid_fraction / self.elastic_volume_ratio
+
     def initial_grad(self, field: Expr) -> Expr:
         """∇₀a, on the initial mesh. In axisymmetry it includes the hoop direction."""
         return ufl.grad(field)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from ..case.quantities import Key, non_negative
+from ..case.quantities import MATERIAL, Key, non_negative
 from . import lazy_ufl as ufl
 from .hyperelastic import Hyperelastic, at_rest
 from .scalar_functions import choose, exponential, is_below, sum_of_powers
@@ -60,6 +60,26 @@ class Ogden(Hyperelastic):
         a, ln_J = self.exponent, ufl.ln(f.Je)
         stretches = sum_of_powers(f.I1, f.I2, f.Je**2, a / 2)
         return 2 * self.mu / a**2 * (stretches - 3 - a * ln_J) + self.lambda_ / 2 * ln_J**2
+
+
+class EhlersEipper(Hyperelastic):
+    """W = μ/2 (I1 − 3) − μ ln Je + λ (1 − φ)² (v − 1 − ln v), which keeps the pores open.
+
+    φ is the `solid_fraction`, and v = (Je − φ)/(1 − φ) the volume of the pores over that at rest.
+    """
+
+    name = "ehlers-eipper"
+    keys = {"solid_fraction": MATERIAL["solid_fraction"]}
+
+    def energy(self, f: Fields) -> Expr:
+        phi = self.solid_fraction
+        pores = (f.Je - phi) / (1 - phi)
+        shape = self.mu / 2 * (f.I1 - 3) - self.mu * ufl.ln(f.Je)
+        return shape + self.lambda_ * (1 - phi) ** 2 * (pores - 1 - ufl.ln(pores))
+
+    def requirements(self, dimension: int) -> Iterator[tuple[str, Any, str]]:
+        yield from super().requirements(dimension)
+        yield "lambda", self.lambda_ >= 0, "a negative one would pull the pores shut under this law"
 
 
 class StatedEnergy(Hyperelastic):

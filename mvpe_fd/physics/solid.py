@@ -36,6 +36,7 @@ class Spring(Term):
     """
 
     is_nonlinear = loads_the_start = False
+    remodels = True
 
     def __init__(self, name: str, stated: Mapping[str, Value], strains: list[StateField]) -> None:
         super().__init__(name, stated)

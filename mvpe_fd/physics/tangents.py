@@ -15,7 +15,6 @@ from ..case.no_fluid import has_fluid
 from ..case.quantities import MODULI, TENSOR
 from ..case.solid_laws import memory_names, stated_laws
 from ..fem.corners import from_the_centre
-from .extensions import is_extension
 from .fields import within_region
 from .matrix_functions import as_matrix, at_least
 from .relaxation import MaxwellBranch
@@ -35,8 +34,8 @@ if TYPE_CHECKING:
     from .rates import Rates
 
 SOFTEST = 0.05  # of the modulus at rest: far in tension, a law may lose its stiffness
-# A spring has the name of its memory in the stabilisation. These are the solid with its fibres, and
-# the stresses that do not remodel with it, such as an active one.
+# A spring has the name of its memory in the stabilisation. These are the solid with its fibres and
+# its swelling, and the stresses that do not remodel with it, such as an active one.
 SOLID, ADDED = "g", "g.added"
 VISCOUS = "viscous"
 _TANGENT = "tangent."  # starts the name of the field with a spring's stiffness
@@ -66,9 +65,7 @@ class Tangents(Term):
         self.names, self._kept = memory_names(problem), []
         is_used = problem.tools or (problem.method.beta == "auto" and has_fluid(problem))
         if is_used and problem.method.stiffness == "tangent" and not _is_hookean(problem):
-            has_terms = any(
-                is_extension(type(t)) and _adds_stress(t) for t in problem.stated_terms()
-            )
+            has_terms = any(_adds_stress(t) and not t.remodels for t in problem.stated_terms())
             self.names += [ADDED] * (has_terms or _feels_the_strain(problem, ["active_stress"]))
             self._kept = [SOLID, *(name for name in self.names[1:] if not name[2:].isdecimal())]
             self._kept += [VISCOUS] * bool(has_terms or problem.laws.stress)
@@ -184,7 +181,7 @@ class Tangents(Term):
             elif (change := before.stress_change(f, L)) is not None:
                 found[SOLID] += change
             elif _adds_stress(term):
-                found[ADDED] += within_region(term, term.stress(new))
+                found[SOLID if term.remodels else ADDED] += within_region(term, term.stress(new))
         return {name: stress for name, stress in found.items() if name in self._kept}
 
     def _stored(self, name: str, f: Fields) -> Expr:

@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import difflib
 import keyword
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from .fields import Fields
     from .rates import Rates
     from .safeguards import ErrorControl, Monitor, Safeguard
+    from .solid_law import SolidLaw
     from .state_fields import StateField
 
 TERMS: dict[str, type[Term]] = {}  # those that have a table of the case file, by its name
@@ -94,6 +95,7 @@ class Term:
     section: ClassVar[Any]  # the `Section` that holds one table. By default it follows from `keys`.
     is_nonlinear = True  # Newton's method is then damped, and the quadrature finer
     loads_the_start = True  # whether its residual counts in the reactions at t = 0
+    remodels = False  # whether its stress follows the solid's elastic strain, and fades with that
     has_a_kink_at_rest = False  # as what acts only in tension, or only in compression, has
 
     def __init_subclass__(cls) -> None:
@@ -190,6 +192,10 @@ class Term:
     def key(cls, name: str, section: Any) -> Key:
         """Return what a key of one of its tables may hold."""
         return cls.keys[name]
+
+    def requirements(self, solid: SolidLaw) -> Iterator[tuple[str, Any, str]]:
+        """Yield what it requires of the material in its cells, as `SolidLaw.requirements` does."""
+        yield from ()
 
     def columns(self, problem: UncheckedProblem) -> list[Column]:
         """Return its columns of the history. By default, each solved field at each probe."""

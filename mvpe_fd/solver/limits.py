@@ -3,7 +3,9 @@
 import numpy as np
 
 from ..case.quantities import components, is_zero
+from ..case.solid_laws import has_solid_fraction
 from ..errors import SimulationError, StrainTooLarge, point_text
+from ..fem.cell_values import CellValues
 from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import TimeLevel
@@ -26,11 +28,25 @@ class Limits:
         self._volumes = None  # of those cells, around each node of the strain
         if cells.any():
             self._volumes = model.spaces.lumping("strain").mass(1.0 * cells[model.domain.own_cells])
+        has_pores = has_solid_fraction(model.problem)
+        self._porosity = CellValues(model.domain, model.old.porosity) if has_pores else None
 
     def check(self, level: TimeLevel) -> None:
+        if self._porosity:
+            self._model.work.load(level)
+            self._check_pores(level, self._porosity())
         self._check_volumes(level)
         if self._volumes is not None:
             self._check_strains(level, self._volumes)
+
+    def _check_pores(self, level: TimeLevel, porosity: np.ndarray) -> None:
+        if anywhere(self._model.comm, porosity <= 0):
+            _, place = self._worst(-porosity, self._model.domain.own.centres)
+            raise SimulationError(
+                f"Stopped at t = {level.t:g}: the pores have closed in the cell that started at "
+                f'{place}. Reduce the load, or use material.law = "ehlers-eipper", which resists '
+                "that."
+            )
 
     def _check_volumes(self, level: TimeLevel) -> None:
         comm, ratios = self._model.comm, self._deformation.volume_ratios(level)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from ..case.solid_laws import has_nonlinear_term, has_rate_law, internal_fields
+from ..case.solid_laws import has_rate_law, internal_fields
 from ..errors import SimulationError
 from ..model.workspace import Step, TimeLevel
 from ..parallel import largest
@@ -59,7 +59,8 @@ class Increments(TimeIntegrator):
     def _depends_on_the_path(self) -> bool:
         """It does under a law of rates, or with a history of any kind, such as that of glue."""
         problem = self._model.problem
-        has_history = bool(internal_fields(problem)) or has_nonlinear_term(problem)
+        has_fields = any(term.is_nonlinear and term.fields() for term in problem.stated_terms())
+        has_history = has_fields or bool(internal_fields(problem))
         is_glued = any(tool.contact == "glued" for tool in problem.tools.values())
         return has_rate_law(problem) or has_history or is_glued
 

@@ -11,6 +11,9 @@ from ..case.problem import Problem
 from ..case.quantities import MATERIAL
 from ..errors import InputError, unknown_name
 
+_RANGES = {"poisson": (-0.99, 0.499), "dispersion": (0, 1 / 3), "solid_fraction": (0, 0.999)}
+_POSITIVE = "beta modulus diffusion radius compliance duration charge bath RT"
+
 
 class FitVariables:
     """Converts between the fitted keys' values and the optimiser's variables x.
@@ -67,13 +70,11 @@ def _describe(key: str, start: float, bounds: tuple[float, float] | None) -> tup
     """Return a key's start, its two bounds, and whether it varies on a logarithmic scale."""
     section, *_, name = dotted_keys.split(dotted_keys.within_its_stage(key))
     low, high = -np.inf, np.inf
-    if section != "parameters" and name == "poisson":
-        low, high = min(-0.99, start), max(0.499, start)
-    elif section != "parameters" and (
-        name in (*MATERIAL, "beta", "modulus", "diffusion", "radius", "compliance", "duration")
-    ):
+    if section != "parameters" and name in _RANGES:
+        low, high = min(_RANGES[name][0], start), max(_RANGES[name][1], start)
+    elif section != "parameters" and name in (*MATERIAL, *_POSITIVE.split()):
         low = 0.0 if start >= 0 else low
-    logarithmic = low == 0 and start > 0
+    logarithmic = low == 0 and start > 0 and high == np.inf
     if bounds:
         low, high = bounds
         if not (low <= start <= high and low < high):

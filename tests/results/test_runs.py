@@ -1,5 +1,6 @@
 import dataclasses
 import resource
+import time
 from xml.etree import ElementTree
 
 import firedrake as fd
@@ -20,6 +21,8 @@ from PIL import Image
 from verification import column, creep, uniform
 
 import mvpe_fd as mv
+from mvpe_fd.cli.console import progress_bar
+from mvpe_fd.compiling import compiling
 from mvpe_fd.results import paraview, writer
 
 
@@ -314,11 +317,15 @@ def test_the_series_is_thinned(changes, frames, tmp_path):
     assert np.array_equal(meshio.read(series(tmp_path)[900]).point_data["p"], state.arrays()["p"])
 
 
-def test_the_bar_follows_the_time_once_it_has_compiled(tmp_path, capsys):
+def test_the_bar_follows_the_time(tmp_path, capsys):
     assert run(tmp_path, "--no-plots", "--set=units.time=s") == 0
-    first, *_, last = capsys.readouterr().err.strip().split("\r")
-    assert (
-        first.startswith("compiling forms:   0%")
-        and "t = 0.3 of 0.3 s" in last
-        and "comp" not in last
-    )
+    last = capsys.readouterr().err.strip().split("\r")[-1]
+    assert "t = 0.3 of 0.3 s" in last and "compiling" not in last
+
+
+def test_a_bar_says_when_forms_compile_and_foretells_nothing_at_first(capsys):
+    with progress_bar(1000) as bar:
+        with compiling():
+            time.sleep(1)
+        bar.update()
+        assert "compiling forms: " in capsys.readouterr().err and "left" not in str(bar)

@@ -239,6 +239,7 @@ class CoefficientChecks(CoefficientSamples):
         rules.append(("kappa", ~(solid.kappa < 0), "it is negative in some direction"))
         rules += self._rules_of_branches(solid)
         rules += self._rules_of_bulk_stiffness(solid)
+        rules += self._rules_of_terms(solid)
         if not problem.time.tolerance:
             reason = (
                 "time.step is too long for this negative alpha: 1 + alpha × step must be positive"
@@ -266,6 +267,15 @@ class CoefficientChecks(CoefficientSamples):
         yield "energy", resists | ~by_energy, f"{fault}. Add a term such as d*log(Je)^2"
         if self.meshed.geometry.dimension > 1:
             yield "lambda", resists, f"{fault}. Make lambda + 2 mu/3 positive"
+
+    def _rules_of_terms(self, solid: SolidLaw) -> Iterator[tuple[str, Any, str]]:
+        for term in self._terms:
+            for key, holds, reason in term.requirements(solid):
+                yield (
+                    key,
+                    holds | ~self.meshed.places[f"{term.table}.{term.name}"][self._own],
+                    reason,
+                )
 
     def _rules_of_branches(self, solid: SolidLaw) -> Iterator[tuple[str, Any, str]]:
         """Yield the requirements of each Maxwell branch's law, with their dotted keys."""

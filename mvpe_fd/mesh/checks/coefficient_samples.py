@@ -86,6 +86,9 @@ class CoefficientSamples:
         else:
             self._unknown.add("p")
         self._guess_the_species()
+        self._terms = problem.stated_terms()
+        if "porosity" not in problem.value_names:
+            self._guess_the_porosity()
 
         self._changing = {
             key: (name, value)
@@ -201,6 +204,13 @@ class CoefficientSamples:
                 self._state[species] = np.where(cells, self._in_cells(value, 0.0), before)
             else:
                 self._unknown.add(species)
+
+    def _guess_the_porosity(self) -> None:
+        self._state["porosity"] = 1.0
+        for key, name, value in self.meshed.problem.quantities():
+            if name == "solid_fraction" and (is_number(value) or self._is_plain(value)):
+                cells, before = self.meshed.cells_of(key)[self._own], self._state["porosity"]
+                self._state["porosity"] = np.where(cells, 1 - self._in_cells(value, 0.0), before)
 
     def _may_change(self, entry: Value) -> bool:
         if self._is_plain(entry):

@@ -135,11 +135,15 @@ class MaterialCurves(CoefficientSamples):
             stress = sum(
                 2 * s.mu * strain + s.lambda_ * strain.trace() * one for s in self._springs
             )
-        for direction, modulus, k in self._fibres:
-            I4 = float(np.linalg.norm(F @ direction) ** 2)
-            a = F @ direction / np.sqrt(I4)
-            state = (I4 - 1, I4, J) if self._is_hyperelastic else (2 * a @ strain @ a, 1, 1)
-            stress += tension(modulus, k, max(0.0, float(state[0])), *state[1:]) * np.outer(a, a)
+        for direction, modulus, k, d in self._fibres:
+            a = F @ direction
+            if self._is_hyperelastic:
+                mixed = d * b + (1 - 3 * d) * np.outer(a, a)
+                extension, Je = mixed.trace() - 1, J
+            else:
+                mixed = d * one + (1 - 3 * d) * np.outer(a, a) / (a @ a)
+                extension, Je = 2 * (mixed * strain).sum(), 1
+            stress += tension(modulus, k, max(0.0, float(extension)), 1, Je) * mixed
         return stress
 
     def _energy(self, invariants: np.ndarray) -> float:
@@ -151,12 +155,13 @@ class MaterialCurves(CoefficientSamples):
         state = self._state | {"I1": f.I1, "I2": f.I2, "Je": f.Je}
         return self._evaluate(text, self._geometry.centres, self._t, state).item()
 
-    def _family(self, name: str) -> tuple[np.ndarray, float, float]:
-        """Return the unit direction, the modulus and the stiffening of some fibres."""
-        stated: dict[str, Any] = {"stiffening": 0} | given(self.meshed.problem.fibres[name])
-        entries = [stated["modulus"], stated["stiffening"], *stated["direction"], 0, 0]
-        modulus, k, *direction = (self._in_cells(entry, self._t).item() for entry in entries[:5])
-        return np.array(direction) / np.linalg.norm(direction), modulus, k
+    def _family(self, name: str) -> tuple[np.ndarray, float, float, float]:
+        """Return the unit direction, the modulus, the stiffening and the dispersion of fibres."""
+        stated = given(self.meshed.problem.fibres[name])
+        entries = [stated.get(key, 0) for key in ("modulus", "stiffening", "dispersion")]
+        entries += [*stated["direction"], 0, 0][:3]
+        modulus, k, d, *direction = (self._in_cells(entry, self._t).item() for entry in entries)
+        return np.array(direction) / np.linalg.norm(direction), modulus, k, d
 
 
 def _advanced(strain: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -107,10 +107,9 @@ __all__ = [
     "Optimum", "Output", "PrescribedDisplacement", "Problem", "Rates", "Region", "Relaxation",
     "Results", "Sensitivity", "Simulation", "SimulationError", "SolidLaw", "Species", "Stage",
     "State", "StateField", "Swelling", "Term", "Time", "Tool", "Uncertainty", "Units",
-    "choose_beta", "converge", "draw", "fit", "grid_total_variation", "laws", "load_case", "
-    ""make_mesh",
-    "optimise", "reduced_functional", "run", "sensitivity", "sensitivity_over_time", "sweep",
-    "theory", "total_variation", "uncertainty",
+    "choose_beta", "converge", "draw", "fit", "grid_total_variation", "laws", "load_case",
+    "make_mesh", "optimise", "reduced_functional", "run", "sensitivity", "sensitivity_over_time",
+    "sweep", "theory", "total_variation", "uncertainty",
 ]  # fmt: skip
 
 

@@ -1,6 +1,6 @@
 import dataclasses
 import resource
-import time
+from time import sleep
 from xml.etree import ElementTree
 
 import firedrake as fd
@@ -326,6 +326,6 @@ def test_the_bar_follows_the_time(tmp_path, capsys):
 def test_a_bar_says_when_forms_compile_and_foretells_nothing_at_first(capsys):
     with progress_bar(1000) as bar:
         with compiling():
-            time.sleep(1)
+            sleep(1)
         bar.update()
         assert "compiling forms: " in capsys.readouterr().err and "left" not in str(bar)

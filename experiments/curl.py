@@ -27,7 +27,8 @@ def timoshenko(chi: float) -> float:
 
 def curvature(chi: float) -> float:
     """That of the circle through three points of the interface."""
-    problem = mv.load_case("curl", {"stages.soak": None, "swelling.upper.chi": chi})
+    at_rest = {"time.end": None, "stages.rest.kind": "equilibrium"}
+    problem = mv.load_case("curl", at_rest | {"swelling.upper.chi": chi})
     found = mv.Simulation(problem).solve().measures
     a, b, c = (
         complex(*point) + complex(found[f"{name}.ux"], found[f"{name}.uy"])

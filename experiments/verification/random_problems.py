@@ -177,6 +177,16 @@ def _fibres(draft: Draft, end: str, units: Units) -> dict[str, Any]:
     return {"fibres.collagen": {"direction": [1, 0, 0], "modulus": modulus}}
 
 
+def _dispersed_fibres(draft: Draft, end: str, units: Units) -> dict[str, Any]:
+    return {"fibres.net": _fibres(draft, end, units)["fibres.collagen"] | {"dispersion": 0.2}}
+
+
+def _swelling(draft: Draft, end: str, units: Units) -> dict[str, Any]:
+    """Charges whose pressure is about that of the loads, in a bath that follows their course."""
+    own = {"law": "donnan", "charge": 1, "bath": "1 + abs(course)", "RT": f"size * {units.stress}"}
+    return {"swelling.charges": own, "material.solid_fraction": 0.1}
+
+
 def _relaxation(draft: Draft, end: str, units: Units) -> dict[str, Any]:
     mu, time = draft.numbers["contrast"] * units.stress, draft.numbers["delay"] * units.time
     return {"relaxation.fast": {"mu": mu, "time": time}}
@@ -219,6 +229,8 @@ FEATURES: dict[str, Callable[[Draft, str, Units], dict[str, Any]]] = {
     "layer": _layer,
     "compliance": _compliance,
     "fibres": _fibres,
+    "dispersed fibres": _dispersed_fibres,
+    "swelling": _swelling,
     "relaxation": _relaxation,
     "growth": _growth,
     "no fluid": _no_fluid,

@@ -11,31 +11,52 @@ Condition = Callable[[np.ndarray], np.ndarray]  # whether it holds at each of so
 # The share of its volume that a cell must keep: at first, and where no such move is found.
 _LEAST_VOLUMES = (0.4, 0.15)
 _BEND = 0.05  # a vertex may slide along a side or an interface that turns by about 6° there
-_HALVINGS = 40
-_ON_IT = 1e-9  # of an edge's length
-_UNREACHED = 0.05  # the share of a region's edge that may stay inside cells without a warning
+_HALVINGS, _ROUNDS = 40, 3
+_ON_IT = 1e-9  # of the smallest cell's size
+_SAMPLES = np.linspace(1e-6, 1 - 1e-6, 11)  # along an edge, which a thin layer may cut twice
+_LARGEST_ERROR = 0.05  # of a region's volume, without a warning
 
 
 def conformed(
-    geometry: Geometry, regions: Mapping[str, Condition], sides: Sequence[Condition]
+    geometry: Geometry, regions: Mapping[str, Sequence[Condition]], sides: Sequence[Condition]
 ) -> Geometry:
     """Return the mesh with vertices on the edge of each of the `regions`, which are by their keys.
 
-    The body, the mesh's groups and the `sides` keep their shapes.
+    A region has its comparisons, so that a corner gets a vertex, and then its whole condition. The
+    body, the mesh's groups and the `sides` keep their shapes.
     """
     points, remarks = geometry.points.copy(), list(geometry.remarks)
     in_cells = [np.isin(np.arange(len(geometry.cells)), g.members) for g in geometry.cell_groups]
     on_facets = [np.isin(np.arange(len(geometry.facets)), g.members) for g in geometry.facet_groups]
     on_facets += [holds(geometry.facet_centres) for holds in sides]
-    for key, holds in regions.items():
-        cells, facets = _Stars(geometry.cells, in_cells), _Stars(geometry.facets, on_facets)
-        if (share := _move_onto(holds, points, geometry, cells, facets)) > _UNREACHED:
+    edges = _edges(geometry.cells)
+    for conditions in regions.values():
+        for holds in conditions:
+            stars = _Stars(geometry.cells, in_cells), _Stars(geometry.facets, on_facets)
+            for least in _LEAST_VOLUMES:
+                for _ in range(_ROUNDS):
+                    if not _move_onto(holds, points, geometry, edges, least, *stars):
+                        break
+            in_cells.append(holds(points[geometry.cells].mean(axis=1)))
+    moved = dataclasses.replace(geometry, points=points, remarks=remarks, coarser=None)
+    for key, (*_, holds) in regions.items():
+        true, taken = _true_volume(holds, moved), moved.volumes @ holds(moved.centres)
+        if abs(taken - true) > _LARGEST_ERROR * true > 0:
             remarks.append(
-                f"mesh.conform: {share:.0%} of the edge of {key} still runs through cells, as no "
-                "vertex there can move. Refine or grade the mesh there."
+                f"{key}: even with mesh.conform, its cells have {taken / true:.0%} of its volume. "
+                "Refine or grade the mesh there."
             )
-        in_cells.append(holds(points[geometry.cells].mean(axis=1)))
-    return dataclasses.replace(geometry, points=points, remarks=remarks, coarser=None)
+    return moved
+
+
+def _true_volume(holds: Condition, geometry: Geometry) -> float:
+    """Estimate it from random points in each cell."""
+    corners, random = geometry.points[geometry.cells], np.random.default_rng(0)
+    count, inside = max(8, min(200_000 // len(corners), 2000)), 0
+    for _ in range(count):
+        weights = random.dirichlet(np.ones(corners.shape[1]), len(corners))
+        inside += geometry.volumes @ holds(np.einsum("ck,ckd->cd", weights, corners))
+    return inside / count
 
 
 class _Stars:
@@ -59,36 +80,46 @@ class _Stars:
 
 
 def _move_onto(
-    holds: Condition, points: np.ndarray, before: Geometry, cells: _Stars, facets: _Stars
-) -> float:
-    """Slide one end of each edge that is cut to the cut, the shortest moves first.
-
-    Return the share of these edges of which neither end could move.
-    """
-    edges = _cut_edges(before.cells, holds(points))
-    targets = _crossings(holds, *points[edges.T])
-    lengths = np.linalg.norm(np.subtract(*points[edges.T]), axis=1)
-    distances = np.linalg.norm(points[edges] - targets[:, None], axis=2)
-    is_placed = np.zeros(len(points), dtype=bool)
-    is_placed[edges[distances < _ON_IT * lengths[:, None]]] = True
+    holds: Condition,
+    points: np.ndarray,
+    before: Geometry,
+    edges: np.ndarray,
+    least: float,
+    cells: _Stars,
+    facets: _Stars,
+) -> bool:
+    """Slide one end of each cut edge to the cut, nearest first. Return whether any has moved."""
+    shifts = _ON_IT * before.diameters.min() * np.eye(before.dimension)
+    is_placed = np.any([holds(points + own) != holds(points - own) for own in shifts], axis=0)
+    moves, targets = _moves(holds, points, edges[~is_placed[edges].all(axis=1)])
+    moves, targets = moves[~is_placed[moves[:, 0]]], targets[~is_placed[moves[:, 0]]]
     # In single precision, round-off does not decide between the two ends of a halved edge.
-    order = np.lexsort([np.tile([1, 0], len(edges)), distances.astype(np.float32).ravel()])
-    for least in _LEAST_VOLUMES:
-        for edge, end in zip(*np.divmod(order, 2), strict=True):
-            if not is_placed[edges[edge]].any():
-                vertex, target = edges[edge, end], targets[edge]
-                if _may_move(vertex, target, points, before.points, least, cells, facets):
-                    points[vertex], is_placed[vertex] = target, True
-    return float((~is_placed[edges].any(axis=1)).sum() / max(len(edges), 1))
+    distances = np.linalg.norm(targets - points[moves[:, 0]], axis=1).astype(np.float32)
+    has_moved = np.zeros(len(points), dtype=bool)
+    for index in np.lexsort([holds(points[moves[:, 0]]), distances]):
+        (vertex, _), target = moves[index], targets[index]
+        is_as_it_was = not has_moved[moves[index]].any()
+        if is_as_it_was and _may_move(vertex, target, points, before.points, least, cells, facets):
+            points[vertex], has_moved[vertex] = target, True
+    return bool(has_moved.any())
 
 
-def _cut_edges(cells: np.ndarray, is_inside: np.ndarray) -> np.ndarray:
-    """Return the edges whose first end is inside, and whose second is not."""
-    cut = cells[is_inside[cells].any(axis=1) & ~is_inside[cells].all(axis=1)]
-    ends = np.argwhere(~np.eye(cells.shape[1], dtype=bool))
-    edges = cut[:, ends].reshape(-1, 2)
-    edges = edges[is_inside[edges[:, 0]] & ~is_inside[edges[:, 1]]]
+def _edges(cells: np.ndarray) -> np.ndarray:
+    edges = cells[:, np.transpose(np.triu_indices(cells.shape[1], 1))].reshape(-1, 2)
     return edges[np.unique(row_keys(edges), return_index=True)[1]]
+
+
+def _moves(
+    holds: Condition, points: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each edge that is cut, in both directions, and the first cut along it."""
+    starts, ends = points[edges.T]
+    found = np.column_stack([holds(starts + s * (ends - starts)) for s in _SAMPLES])
+    is_cut = found.any(axis=1) & ~found.all(axis=1)
+    edges, found = (np.vstack([own[is_cut], own[is_cut, ::-1]]) for own in (edges, found))
+    beyond, (starts, ends) = (found != found[:, :1]).argmax(axis=1), points[edges.T]
+    inner, outer = (_SAMPLES[beyond - (found[:, 0] == side), None] for side in (True, False))
+    return edges, _crossings(holds, *(starts + s * (ends - starts) for s in (inner, outer)))
 
 
 def _crossings(holds: Condition, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:

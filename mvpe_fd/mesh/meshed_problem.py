@@ -9,7 +9,7 @@ import numpy as np
 from ..case import dotted_keys
 from ..case.defaults import require_a_whole_material
 from ..case.expressions.lookup_tables import load_table
-from ..case.expressions.parser import AXES
+from ..case.expressions.parser import AXES, Node
 from ..case.expressions.smoothing import smoothed_tables
 from ..case.history_columns import history_columns
 from ..case.no_fluid import has_fluid
@@ -163,15 +163,21 @@ class MeshedProblem:
         unmoved, last_used = geometry.moved_from or (geometry, None)
         if used == last_used:
             return geometry
-        conditions = {key: partial(self.holds, text) for key, text in texts.items()}
-        regions = {key: conditions.pop(key) for key in texts if key.startswith("regions.")}
-        geometry = conformed(unmoved, regions, list(conditions.values()))
+        regions, sides = {}, []
+        for key, tree in zip(texts, trees, strict=True):
+            if key.startswith("regions."):
+                regions[key] = [
+                    partial(self.holds, own) for own in dict.fromkeys([*tree.comparisons, tree])
+                ]
+            else:
+                sides.append(partial(self.holds, tree))
+        geometry = conformed(unmoved, regions, sides)
         geometry.moved_from = unmoved, used
         return geometry
 
-    def holds(self, where: str, points: np.ndarray) -> np.ndarray:
+    def holds(self, where: Node, points: np.ndarray) -> np.ndarray:
         """Return whether a condition holds at each of some points."""
-        found = self.problem.definitions.parse(where).evaluate(self.variables_at(points))
+        found = where.evaluate(self.variables_at(points))
         return np.broadcast_to(found != 0, len(points))
 
     def _place_stage(self, problem: Problem) -> "MeshedProblem":
@@ -426,7 +432,7 @@ class MeshedProblem:
                 )
             mask[group.members] = True
         if where is not None:
-            mask &= self.holds(where, centres)
+            mask &= self.holds(self.problem.definitions.parse(where), centres)
         if not mask.any():
             if not where:
                 raise InputError(f"{key}: the group has no {entity}.")

@@ -40,15 +40,28 @@ def smoothed(geometry: Geometry, values: np.ndarray) -> np.ndarray:
         sums = [np.bincount(cells.ravel(), own.repeat(cells.shape[1]), count) for own in columns]
         return np.column_stack(sums).reshape(count, *of_cells.shape[1:])
 
-    volumes = summed(np.ones((len(cells), 1)))
-    centroids, means = (
-        summed(v) / volumes for v in (geometry.centres, values.reshape(len(cells), -1))
+    def means_of(of_cells: np.ndarray) -> np.ndarray:
+        return np.einsum("p...,p->p...", summed(of_cells), 1 / volumes)
+
+    def in_two_rings(of_cells: np.ndarray) -> np.ndarray:
+        return means_of(means_of(of_cells)[cells].mean(axis=1))
+
+    def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        products = in_two_rings(a[:, :, None] * b[:, None])
+        return products - in_two_rings(a)[:, :, None] * in_two_rings(b)[:, None]
+
+    volumes, origin = summed(np.ones(len(cells))), geometry.points.mean(axis=0)
+    x, flat = (
+        geometry.centres - origin,
+        values.reshape(len(cells), -1) - values.mean(axis=0).ravel(),
     )
-    offsets = centroids[cells] - centroids[cells].mean(axis=1, keepdims=True)
-    moments, products = (summed(offsets.transpose(0, 2, 1) @ v) for v in (offsets, means[cells]))
-    # A part that is one cell thick has no slope across it, which the shift then leaves at zero.
+    centroids, means = means_of(geometry.centres), means_of(flat)
+    # The slope is fitted to two rings of cells. A thin part may have none across it.
     spans = geometry.points[cells] - geometry.centres[:, None]
-    shift = 1e-6 * summed(spans.transpose(0, 2, 1) @ spans)
-    slopes = np.linalg.solve(moments + shift, products)
+    shift = 1e-6 * means_of(spans.transpose(0, 2, 1) @ spans)
+    slopes = np.linalg.solve(covariance(x, x) + shift, products := covariance(x, flat))
+    # It counts by the share of the variance that it explains, so that noise is not extrapolated.
+    variances = (in_two_rings(flat**2) - in_two_rings(flat) ** 2).clip(min=1e-300)
+    slopes *= np.minimum((slopes * products).sum(axis=1), variances)[:, None] / variances[:, None]
     found = means + np.einsum("pi,pij->pj", geometry.points - centroids, slopes)
-    return found.reshape(count, *values.shape[1:])
+    return found.reshape(count, *values.shape[1:]) + values.mean(axis=0)

@@ -148,6 +148,8 @@ class Newton:
                 self.linear.linearise(new_step=True)
                 ksp.setOperators(operator)
                 self.is_linearised = True
+            if isinstance(self.linear, DirectSolver):  # so that a run resumes to the bit
+                guess = None
             if guess is not None:
                 solution += guess / unscale
             if guess is None or not residual_norm() < self._norm(load):

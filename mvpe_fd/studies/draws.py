@@ -65,7 +65,9 @@ class Draws:
             f"{key}: it selects whole cells or facets, so the runs have only {count} different "
             "shape(s). The effect of moving its edge is missed or rough. Refine the mesh there."
             for key, text in problem.selections()
-            if uncertain & problem.definitions.parse(text).names and count < _FEWEST_SHAPES
+            if uncertain & problem.definitions.parse(text).names
+            and count < _FEWEST_SHAPES
+            and not (key.startswith("regions.") and self.central.geometry.moved_from)
         ]
 
     def meshed(self, setting: Mapping[str, float]) -> MeshedProblem:

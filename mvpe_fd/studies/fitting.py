@@ -85,6 +85,7 @@ class Comparison(NamedTuple):
     times: np.ndarray
     fit: np.ndarray
     band: np.ndarray
+    residuals: np.ndarray
     against: str = "t"
 
 
@@ -291,7 +292,11 @@ class _Calibration:
         for part in self._series_of(best):
             values, slopes = part.modelled[:, 0], part.modelled[:, 1:]
             band = 1.96 * np.sqrt(abs(np.einsum("ti,ij,tj->t", slopes, covariance, slopes)))
-            compared.append(Comparison(*part[:4], part.times, values, band, part.against))
+            compared.append(
+                Comparison(
+                    *part[:4], part.times, values, band, -part.differences()[:, 0], part.against
+                )
+            )
         return compared
 
     def _series_of(self, trial: Trial) -> list[Series]:

@@ -47,12 +47,20 @@ class Series(NamedTuple):
     is_replay: bool = False  # whether it took the steps that were frozen
     against: str = "t"
     shifts: np.ndarray | None = None
+    falls: bool = False  # whether the run starts at the last of the times
+
+    def with_a_baseline(self) -> Series:
+        """Extend the state at the start over all data that come before it."""
+        assert self.shifts is not None
+        rows = np.arange(self.times.searchsorted(self.times[0], "right") - 1, len(self.times))
+        rows = np.append(rows, rows[-1]) if self.falls else np.append(rows[0], rows)
+        times, every = self.times[rows], np.append(self.times, self.data_times)
+        times[-1 if self.falls else 0] = every.max() if self.falls else every.min()
+        return self._replace(times=times, modelled=self.modelled[rows], shifts=self.shifts[rows])
 
     def differences(self) -> np.ndarray:
         """Return model − measured and its derivatives, interpolated linearly to each datum."""
         times, wanted = self.times, self.data_times
-        is_early = (wanted < times[0]) & (self.against == "t")  # nothing moves before the start
-        wanted = np.where(is_early, times[0], wanted)
         # A time that has several rows means the last of them.
         after = times.searchsorted(wanted + 1e-12 * abs(wanted), "right").clip(1, len(times) - 1)
         spans = times[after] - times[after - 1]
@@ -68,9 +76,7 @@ class Series(NamedTuple):
         rows = between(self.modelled)
         if self.shifts is not None:
             rises = self.modelled[after, 0] - self.modelled[after - 1, 0]
-            slopes = np.divide(
-                rises, spans, out=np.zeros(len(spans)), where=(spans > 0) & ~is_early
-            )
+            slopes = np.divide(rises, spans, out=np.zeros(len(spans)), where=spans > 0)
             rows[:, 1:] -= slopes[:, None] * between(self.shifts)
         rows[:, 0] -= self.data
         if self.column.startswith("phase."):
@@ -81,9 +87,9 @@ class Series(NamedTuple):
     def leaves_the_run(self) -> bool:
         """Whether some data lie well outside the range of the times."""
         margin = 0.01 * np.ptp(self.times) + 1e-9 * abs(self.times[-1])
-        first = -np.inf if self.against == "t" else self.times[0]
         return bool(
-            abs(self.data_times - self.data_times.clip(first, self.times[-1])).max() > margin
+            abs(self.data_times - self.data_times.clip(self.times[0], self.times[-1])).max()
+            > margin
         )
 
 
@@ -194,6 +200,7 @@ class _Experiment:
             series = series._replace(
                 data_times=own.again(series.data_times, numbers), shifts=shifts
             )
+            series = series if series.against == FREQUENCY else series.with_a_baseline()
         if not (is_finite := np.isfinite(series.differences()).all(axis=1)).all():
             place = f"{series.against} = {series.data_times[is_finite.argmin()]:g}"
             raise SimulationError(
@@ -221,7 +228,17 @@ class _Experiment:
             sigma = data.deviations.get(name, np.full(len(known), default))[known]
             points = data.t[known], measured[known], sigma
             flags = has_parts(record.plan), is_replay
-            yield Series(self._name, name, *points, times, modelled, *flags, against, shifts)
+            yield Series(
+                self._name,
+                name,
+                *points,
+                times,
+                modelled,
+                *flags,
+                against,
+                shifts,
+                rows[0] > rows[-1],
+            )
 
     def _curve(self, record: Record, name: str) -> np.ndarray:
         if self._specimen.against == FREQUENCY:

@@ -62,11 +62,12 @@ def staircases(meshed: MeshedProblem) -> list[str]:
     """Return the keys `where` whose edge runs through cells or facets, and not between them."""
     geometry, found = meshed.geometry, []
     for key, text in meshed.problem.selections():
+        where = meshed.problem.definitions.parse(text)
         is_region = key.startswith("regions")
         corners = geometry.points[geometry.cells if is_region else geometry.facets]
         centres = corners.mean(axis=1)
         near_corners = 0.99 * corners.transpose(1, 0, 2) + 0.01 * centres
-        at_centres, *others = (meshed.holds(text, points) for points in (centres, *near_corners))
+        at_centres, *others = (meshed.holds(where, points) for points in (centres, *near_corners))
         if any(np.any(own != at_centres) for own in others) and not (
             is_region and geometry.moved_from
         ):

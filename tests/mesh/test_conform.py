@@ -45,6 +45,22 @@ def test_a_film_has_its_thickness(cells, thickness):
     assert volume(meshed) == pytest.approx(thickness, rel=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("where", "exact", "tolerance"),
+    [
+        ("0.49 < y < 0.53", 0.04, 1e-9),
+        ("0.495 < y < 0.54", 0.045, 1e-9),
+        ("abs(y - 0.55) < 0.02", 0.04, 1e-9),
+        ("0.23 < x < 0.67 and 0.34 < y < 0.58", 0.44 * 0.24, 1e-9),
+        ("x + y < 1", 0.5, 1e-9),
+        ("0.5^2 < x^2 + y^2 < 0.55^2", np.pi / 4 * (0.55**2 - 0.5**2), 0.05),
+    ],
+)
+def test_thin_layers_and_corners(where, exact, tolerance):
+    meshed = checked(body([10, 10], where))
+    assert volume(meshed) == pytest.approx(exact, rel=tolerance) and not meshed.geometry.remarks
+
+
 def test_sides_and_earlier_regions_keep_their_shapes():
     changes = {"regions.band.where": "x + y < 0.93", "boundary.pad.where": "y > 0.99 and x < 0.5"}
     meshed = checked(body([10, 10], "x < 0.53", changes | {"boundary.pad.pressure": 0}))
@@ -53,9 +69,12 @@ def test_sides_and_earlier_regions_keep_their_shapes():
     assert volume(meshed, "band") == pytest.approx(0.93**2 / 2, abs=0.005)
 
 
-def test_an_edge_that_no_vertex_can_reach_is_warned_of():
-    meshed = checked(body([4, 4], "y < 0.99"))
-    assert "100% of the edge of regions.part.where still runs" in meshed.geometry.remarks[0]
+@pytest.mark.parametrize(
+    "where", ["0.5 < y < 0.505 or x + y < 0.06", "(x - 0.5)^2 + (y - 0.5)^2 < 0.02"]
+)
+def test_a_region_that_the_mesh_cannot_follow_is_warned_of(where):
+    (remark,) = checked(body([10, 10], where)).geometry.remarks
+    assert "regions.part.where: even with mesh.conform, its cells have" in remark
 
 
 def test_a_study_and_a_script_get_the_mesh_of_their_own_radius():

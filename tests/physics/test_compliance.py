@@ -55,3 +55,9 @@ def test_a_stage_holds_the_base_and_not_the_tip():
     found = final(springs("force", stages | {"time.end": None})).measures
     assert found["displacement.platen"] == pytest.approx(2e-5, rel=1e-4)
     assert found["force.platen"] == pytest.approx(2e-5 / 1.75, rel=1e-4)
+
+
+def test_a_sliding_tool_has_a_derivative_by_a_plain_force():
+    problem = springs("force", {"tools.platen.force": 1e-5, C: None})
+    slopes = mv.sensitivity(problem, "volume", ["tools.platen.force"]).gradient
+    assert slopes["tools.platen.force"] == pytest.approx(-0.5, rel=1e-3)

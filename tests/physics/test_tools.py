@@ -362,7 +362,7 @@ def test_the_area_of_a_contact_follows_hertz_between_the_nodes():
 
 def test_the_area_of_a_punch_is_its_face():
     problem = half_space("punch")
-    assert final(problem).measures["area.probe"] == pytest.approx(
+    assert history(problem)["area.probe"] == pytest.approx(
         np.pi * problem["tools.probe.radius"] ** 2, rel=0.02
     )
 

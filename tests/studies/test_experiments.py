@@ -131,3 +131,16 @@ def test_a_start_a_gain_and_a_baseline_are_fitted(tmp_path, of_the_model):
 def test_a_mistake_in_a_conversion(tmp_path, entry, message):
     with pytest.raises(mv.InputError, match=f"data.a.columns.t.{message}"):
         mv.fit(raw_record(tmp_path, {"t": {"heading": "s"} | entry}), None, ["material.mu"])
+
+
+def test_a_point_of_contact_is_fitted_against_a_displacement_that_falls(tmp_path):
+    problem = plug({"time.end": 10, "time.step": 1, "material.kappa": 1e6})
+    rows, recorded = history(problem), np.linspace(0, -0.06, 31)
+    force = np.interp(-recorded - 0.013, -rows["tip.ux"], rows["force.right.x"])
+    table = np.column_stack([recorded, force])
+    np.savetxt(tmp_path / "a.csv", table, delimiter=",", header="mm,N", comments="")
+    columns = {"tip.ux": {"heading": "mm", "offset": "gap"}, "force.right.x": "N"}
+    data = {"file": tmp_path / "a.csv", "against": "tip.ux", "columns": columns}
+    start = {"parameters.gap": 0.02, "material.mu": 0.8}
+    fit = mv.fit(problem.replace(start | {"data.a": data}), None, list(start))
+    assert list(fit.parameters.values()) == pytest.approx([0.013, 0.5], rel=1e-4)

@@ -141,6 +141,13 @@ class Node:
     def is_condition(self) -> bool:
         return self.operation in _TESTS
 
+    @property
+    def comparisons(self) -> list["Node"]:
+        """The parts of a condition that "and", "or" and "not" join."""
+        if self.operation not in ("and", "or", "not"):
+            return [self]
+        return [part for operand in self.operands for part in operand.comparisons]
+
     def evaluate(self, variables: Mapping[str, Any]) -> Any:
         """Return the value for numbers or arrays. It is NaN or infinite where it is undefined."""
         if self.operation == "number":

@@ -30,6 +30,7 @@ class ContactArea:
                 for form in (
                     contact.pressure * psi * rule.contact,
                     (1 - contact.is_pressed) * psi * rule.seepage,
+                    psi * rule.seepage,
                     psi * rule.contact,
                     facing * area * psi * rule.ds(f.x),
                 )
@@ -43,9 +44,13 @@ class ContactArea:
 
     def __call__(self, _level: TimeLevel) -> float:
         own = np.column_stack([vector()[self._rows] for vector in self._sums])
-        forces, open_areas, weights, areas = Rows(self._ids, own).on_all_ranks(self._comm).T
+        forces, open_areas, seeping, weights, areas = (
+            Rows(self._ids, own).on_all_ranks(self._comm).T
+        )
         pressures, is_open = abs(forces) / weights, open_areas > 1e-9 * weights
-        shares = pressures / (_WHOLLY_COVERED * self._most_around(pressures) + 1e-300)
+        highest = self._most_around(pressures)
+        touching = 1 - open_areas / seeping.clip(min=1e-300)  # serves where nothing presses yet
+        shares = np.divide(pressures, _WHOLLY_COVERED * highest, out=touching, where=highest > 0)
         return float(areas @ np.where(self._most_around(is_open), np.minimum(shares, 1), 1))
 
     def _most_around(self, values: np.ndarray) -> np.ndarray:

@@ -186,7 +186,7 @@ class Contacts:
         for contact in self._sealed():
             leak = ufl.max_value(suction - _SEAL * contact.k * contact.depth, 0)
             covered = contact.if_pressed(contact.if_bonded(0.0, leak), otherwise=suction)
-            suction = where(contact.tool.seals, covered, suction)
+            suction = ufl.conditional(is_below(contact.tool.seals, 0.5), suction, covered)
         return where(self._sides.covered, self._L * suction)
 
     def inflow_through(self, name: str) -> Expr:

@@ -13,7 +13,8 @@ from ..paraview import CORNER_PRESSURES, Arrays
 from ..smoothing import CELL_LABELS, at_corners
 from .labels import literal
 
-_SMOOTHED = ("stress", "strain", "darcy_flux")
+_SMOOTHED = ("stress", "strain", "darcy_flux", "osmotic_pressure", "porosity")
+_NAMED = {"osmotic_pressure": ("osmotic pressure $π$", Unit(stress=1))}
 
 
 class Quantity(NamedTuple):
@@ -80,7 +81,7 @@ def further_quantities(arrays: Arrays) -> dict[str, Quantity]:
     names = [n for n, v in arrays.items() if n not in known and v.shape in shapes]
     plain = {name.removeprefix("species."): name for name in names}
     return {
-        p: Quantity(literal(p), Unit(), name, partial(_magnitude, name))
+        p: Quantity(*_NAMED.get(name, (literal(p), Unit())), name, partial(_magnitude, name))
         for p, name in plain.items()
     }
 

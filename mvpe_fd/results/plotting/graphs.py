@@ -85,7 +85,7 @@ def _panels(
 
 def time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
     """Set up the time axis, logarithmic if most steps are early. Return the first row to plot."""
-    is_logarithmic = len(t) > 3 and 0 < np.median(t) < 0.1 * t[-1]
+    is_logarithmic = len(t) > 3 and t[0] >= 0 and 0 < np.median(t) < 0.1 * t[-1]
     axes.set(xlabel=labels.axis("t"), xscale="log" if is_logarithmic else "linear")
     axes.grid(alpha=0.3)
     return 1 if is_logarithmic else 0  # a logarithmic axis cannot show t = 0
@@ -232,7 +232,7 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
         low, high = c.fit - c.band, c.fit + c.band
         axes.fill_between(c.times[shown], low[shown], high[shown], label="95% band", **band)
         below.fill_between(c.times[shown], -c.band[shown], c.band[shown], **band)
-        below.plot(c.data_times, c.data - np.interp(c.data_times, c.times, c.fit), "k.", **dots)
+        below.plot(c.data_times, c.residuals, "k.", **dots)
         if (
             c.against == "t" and axes.get_xscale() == "log"
         ):  # the first steps may be decades before any measurement

@@ -51,13 +51,16 @@ def around_the_peak(arrays: Arrays, values: np.ndarray) -> np.ndarray:
     The peak is where it differs most from what the surface shows. If that is in sight, all stay.
     """
     body = Geometry(arrays["X"], arrays["cells"])
-    corners = body.cells.ravel()
-    values = np.bincount(corners, by_corner(arrays, values).ravel()) / np.bincount(corners)
-    in_sight = body.facets[body.facet_normals @ _EYE > 0.1]
-    contrast = abs(values - np.median(values[in_sight]))
-    if not contrast[in_sight].max() < _IN_SIGHT * contrast.max() or is_constant(values):
+    at_corners, (owners, opposite) = by_corner(arrays, values), body.facet_owners
+    is_on_facet = (np.arange(4) != opposite[:, None]) & (body.facet_normals @ _EYE > 0.1)[:, None]
+    in_sight = at_corners[owners][is_on_facet]
+    contrast, seen = (abs(own - np.median(in_sight)) for own in (at_corners, in_sight))
+    # One corner of the surface, such as that of a clamp, shows nothing of the inside.
+    if not np.quantile(seen, 0.98) < _IN_SIGHT * np.quantile(contrast, 0.998) or is_constant(
+        values
+    ):
         return np.ones(len(body.cells), dtype=bool)
-    high = body.points[contrast >= 0.9 * contrast.max()]
+    high = body.points[np.unique(body.cells[contrast >= 0.6 * np.quantile(contrast, 0.998)])]
     peak = high[np.linalg.norm(high - high.mean(axis=0), axis=1).argmin()]
     ahead = (body.centres - peak) * np.sign(_EYE)
     if (is_cut := (ahead > 0).all(axis=1)).mean() > 0.6:  # the peak is at the far corner

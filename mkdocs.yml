@@ -20,6 +20,8 @@ nav:
       - tutorials/first-run.md
       - tutorials/cartilage.md
       - tutorials/dynamic.md
+      - tutorials/baths.md
+      - tutorials/curl.md
       - tutorials/nanoindentation.md
       - tutorials/creep.md
       - tutorials/skin-strip.md
@@ -44,6 +46,7 @@ nav:
       - how-to/tools.md
       - how-to/species.md
       - how-to/laws.md
+      - how-to/swelling.md
       - how-to/extending.md
       - how-to/notebooks.md
       - how-to/sensitivity.md

@@ -327,6 +327,20 @@ def laws() -> None:
             )
 
 
+def swelling() -> None:
+    table(
+        "A step", "with swelling, over one without", "dispersed fibres, over parallel", "over none"
+    )
+    for cells, degree in (([48, 48], 2), (CUBE, 1)):
+        t = job("swelling", cells=cells, degree=degree)[1]
+        ratios = (
+            t["swelling"] / t["plain"],
+            t["dispersed"] / t["fibres"],
+            t["dispersed"] / t["plain"],
+        )
+        row(f"{size(cells)} of degree {degree}", *(f"{ratio:.2f}" for ratio in ratios))
+
+
 def drains() -> None:
     table("Weak over strong", "Time", "Iterations", "Time, two materials", "Iterations")
     for cells, degree, solver in (
@@ -402,8 +416,8 @@ def start_up() -> None:
 
 PARTS = [
     speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, large_meshes,
-    gradients, estimate, stages, species, laws, drains, tools, many_runs, start_up, memory,
-    reading, iterations, hard_cases,
+    gradients, estimate, stages, species, laws, swelling, drains, tools, many_runs, start_up,
+    memory, reading, iterations, hard_cases,
 ]  # fmt: skip
 
 

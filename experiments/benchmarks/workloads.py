@@ -325,6 +325,29 @@ def laws(cells: list[int], steps: int = 10) -> dict[str, float]:
     return seconds
 
 
+def swelling(cells: list[int], degree: int, steps: int = 8) -> dict[str, float]:
+    """The seconds for a step of the paper's problem with a neo-Hookean solid, by what is added."""
+    plain = {"material.law": "neo-hookean", "material.alpha": 0, "method.degree": degree}
+    plain |= {"method.beta": "auto", "material.solid_fraction": 0.2}
+    fibres = {"direction": [1, 1, 0], "modulus": 3}
+    added = {
+        "plain": {"material.solid_fraction": None},
+        "swelling": {"swelling.own": {"law": "donnan", "charge": 150, "bath": 300, "RT": 2.5e-3}},
+        "fibres": {"fibres.own": fibres},
+        "dispersed": {"fibres.own": fibres | {"dispersion": 0.2}},
+    }
+    runs = {
+        n: iter(mv.Simulation(paper(cells, steps).replace(plain | own))) for n, own in added.items()
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(steps + 1):  # in turns, as the machine's speed drifts
+        for name, states in runs.items():
+            start = time.perf_counter()
+            next(states)
+            seconds[name].append(time.perf_counter() - start)
+    return {name: float(np.mean(own[3:])) for name, own in seconds.items()}
+
+
 def drains(cells: list[int], degree: int, solver: str, steps: int = 8) -> dict[str, list[float]]:
     """The seconds and the iterations of a step of the paper's problem, by drain and materials."""
     method = {"method.beta": "auto", "method.degree": degree, "method.solver": solver}

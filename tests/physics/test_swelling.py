@@ -87,7 +87,10 @@ def test_the_pressure_does_not_overshoot_where_osmosis_is_a_hundred_times_as_sti
 
 def test_growth_and_a_species_and_the_linear_law():
     """The laws count per grown volume, and the bath is a species that has reached 150."""
-    changes = {"material.kappa": math.inf, "species.salt": {"initial": 150}}
+    changes = {
+        "material.kappa": math.inf,
+        "species.salt": {"initial": 300, "reaction": "1e4 * (150 - salt)"},
+    }
     changes |= {"swelling.own.bath": "salt", "load.growth": "0.3 * (t > 0.5)", "time.end": 1.5}
     free = brentq(lambda J: 0.1 * (J - 1 / J) - donnan(J, bath=150), 1, 9)
     column = {"swelling.own": swelling.DONNAN, "material.solid_fraction": 0.2, "material.mu": 0.1}

@@ -3,6 +3,7 @@
 import beta_choice
 import burn
 import calibration
+import curl
 import inclusion
 import numpy as np
 import pytest
@@ -96,3 +97,8 @@ def test_beta_by_gradient_meets_its_threshold(tmp_path):
     assert np.log(low / high) / (0.002 * beta) * choices["sharp β*"] == pytest.approx(
         0.05, rel=0.02
     )
+
+
+@pytest.mark.slow
+def test_the_strip_curls_as_timoshenko_says():
+    assert curl.curvature(0.41) == pytest.approx(curl.timoshenko(0.41), rel=0.02)

@@ -49,7 +49,7 @@ class ContactArea:
         )
         pressures, is_open = abs(forces) / weights, open_areas > 1e-9 * weights
         highest = self._most_around(pressures)
-        touching = 1 - open_areas / seeping.clip(min=1e-300)  # serves where nothing presses yet
+        touching = 1.0 * (open_areas < 0.999 * seeping)  # serves where nothing presses yet
         shares = np.divide(pressures, _WHOLLY_COVERED * highest, out=touching, where=highest > 0)
         return float(areas @ np.where(self._most_around(is_open), np.minimum(shares, 1), 1))
 

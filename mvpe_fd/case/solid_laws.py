@@ -45,9 +45,8 @@ def unstated_defaults(problem: UncheckedProblem) -> dict[str, float]:
     """Return values to lay the material over, for the keys that may be left to the regions."""
     keys = {"mu": MATERIAL["mu"], "lambda": MATERIAL["lambda"], **law_keys(problem)}
     stated = given(problem.material)
-    defaults = {"solid_fraction": 0} | {
-        n: k.default for n, k in keys.items() if k.default is not None
-    }
+    defaults = {name: key.default for name, key in keys.items() if key.default is not None}
+    defaults.setdefault("solid_fraction", 0)
     return {name: value for name, value in defaults.items() if name not in stated}
 
 

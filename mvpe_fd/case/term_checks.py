@@ -62,13 +62,10 @@ def _check_names(problem: UncheckedProblem) -> None:
                 raise InputError(
                     f"{key} must use letters, digits and _, and be no keyword of Python."
                 )
+            # A parameter hides a value of the package's own, as it does the rest of the state.
+            may_be_hidden = name in term.values() and not is_extension(type(term))
             for owner, names in owners.items():
-                # A parameter hides a value of the package's own, as it does the rest of the state.
-                if (
-                    names is problem.parameters
-                    and name in term.values()
-                    and not is_extension(type(term))
-                ):
+                if may_be_hidden and names is problem.parameters:
                     continue
                 if name in names or normal_name(name) in names:
                     raise InputError(f"{key} clashes with that of {owner}. Rename it.")

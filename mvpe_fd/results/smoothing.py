@@ -50,11 +50,9 @@ def smoothed(geometry: Geometry, values: np.ndarray) -> np.ndarray:
         products = in_two_rings(a[:, :, None] * b[:, None])
         return products - in_two_rings(a)[:, :, None] * in_two_rings(b)[:, None]
 
-    volumes, origin = summed(np.ones(len(cells))), geometry.points.mean(axis=0)
-    x, flat = (
-        geometry.centres - origin,
-        values.reshape(len(cells), -1) - values.mean(axis=0).ravel(),
-    )
+    # Without their means, little cancels in the covariances.
+    x, mean = geometry.centres - geometry.points.mean(axis=0), values.mean(axis=0)
+    volumes, flat = summed(np.ones(len(cells))), (values - mean).reshape(len(cells), -1)
     centroids, means = means_of(geometry.centres), means_of(flat)
     # The slope is fitted to two rings of cells. A thin part may have none across it.
     spans = geometry.points[cells] - geometry.centres[:, None]
@@ -64,4 +62,4 @@ def smoothed(geometry: Geometry, values: np.ndarray) -> np.ndarray:
     variances = (in_two_rings(flat**2) - in_two_rings(flat) ** 2).clip(min=1e-300)
     slopes *= np.minimum((slopes * products).sum(axis=1), variances)[:, None] / variances[:, None]
     found = means + np.einsum("pi,pij->pj", geometry.points - centroids, slopes)
-    return found.reshape(count, *values.shape[1:]) + values.mean(axis=0)
+    return found.reshape(count, *values.shape[1:]) + mean

@@ -23,19 +23,14 @@ class ContactArea:
         psi = contact.tool.indicator * fd.TestFunction(space)
         area = deformed_surface(f, rule.mesh).area
         facing = contact.tool.body.covers(list(f.x), list(f.displacement))
-        self._comm, self._sums = (
-            model.comm,
-            [
-                Vector(space, form)
-                for form in (
-                    contact.pressure * psi * rule.contact,
-                    (1 - contact.is_pressed) * psi * rule.seepage,
-                    psi * rule.seepage,
-                    psi * rule.contact,
-                    facing * area * psi * rule.ds(f.x),
-                )
-            ],
-        )
+        forms = [
+            contact.pressure * psi * rule.contact,
+            psi * rule.contact,
+            (1 - contact.is_pressed) * psi * rule.seepage,
+            psi * rule.seepage,
+            facing * area * psi * rule.ds(f.x),
+        ]
+        self._comm, self._sums = model.comm, [Vector(space, form) for form in forms]
         facets = model.geometry.facets[model.meshed.tools[contact.tool.name].facets]
         vertices, corners = np.unique(facets, return_inverse=True)
         self._facets, own = corners.reshape(facets.shape), model.domain.ids(space)
@@ -44,9 +39,8 @@ class ContactArea:
 
     def __call__(self, _level: TimeLevel) -> float:
         own = np.column_stack([vector()[self._rows] for vector in self._sums])
-        forces, open_areas, seeping, weights, areas = (
-            Rows(self._ids, own).on_all_ranks(self._comm).T
-        )
+        whole = Rows(self._ids, own).on_all_ranks(self._comm)
+        forces, weights, open_areas, seeping, areas = whole.T
         pressures, is_open = abs(forces) / weights, open_areas > 1e-9 * weights
         highest = self._most_around(pressures)
         touching = 1.0 * (open_areas < 0.999 * seeping)  # serves where nothing presses yet

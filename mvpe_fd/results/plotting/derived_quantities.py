@@ -27,11 +27,13 @@ class Quantity(NamedTuple):
 
     def at_corners(self, arrays: Arrays, labels: np.ndarray) -> np.ndarray:
         """Do as `values`, but smooth a stress, a strain or J within the cells of each label."""
-        cells, own = arrays["cells"], {"volume_ratio": _volume_ratio(arrays)}
-        if self.source not in _SMOOTHED and self.values is not _volume_ratio:
-            return self.values(arrays)
+        cells = arrays["cells"]
         if self.source in _SMOOTHED:
             own = {self.source: arrays[self.source], "p.cells": _cell_pressures(arrays)}
+        elif self.values is _volume_ratio:
+            own = {"volume_ratio": _volume_ratio(arrays)}
+        else:
+            return self.values(arrays)
         if any(len(values) != len(cells) for values in own.values()):  # as P1 strain is not
             return self.values(arrays)
         flat = {

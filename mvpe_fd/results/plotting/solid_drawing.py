@@ -55,12 +55,11 @@ def around_the_peak(arrays: Arrays, values: np.ndarray) -> np.ndarray:
     is_on_facet = (np.arange(4) != opposite[:, None]) & (body.facet_normals @ _EYE > 0.1)[:, None]
     in_sight = at_corners[owners][is_on_facet]
     contrast, seen = (abs(own - np.median(in_sight)) for own in (at_corners, in_sight))
-    # One corner of the surface, such as that of a clamp, shows nothing of the inside.
-    if not np.quantile(seen, 0.98) < _IN_SIGHT * np.quantile(contrast, 0.998) or is_constant(
-        values
-    ):
+    # By quantiles, as one corner, such as that of a clamp, shows nothing of the inside.
+    top = np.quantile(contrast, 0.998)
+    if is_constant(values) or not np.quantile(seen, 0.98) < _IN_SIGHT * top:
         return np.ones(len(body.cells), dtype=bool)
-    high = body.points[np.unique(body.cells[contrast >= 0.6 * np.quantile(contrast, 0.998)])]
+    high = body.points[np.unique(body.cells[contrast >= 0.6 * top])]
     peak = high[np.linalg.norm(high - high.mean(axis=0), axis=1).argmin()]
     ahead = (body.centres - peak) * np.sign(_EYE)
     if (is_cut := (ahead > 0).all(axis=1)).mean() > 0.6:  # the peak is at the far corner

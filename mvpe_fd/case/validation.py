@@ -235,8 +235,8 @@ def _check_use_of_state(problem: UncheckedProblem, key: str, name: str, value: V
     used, definition = problem.state_names(value), key_definition(problem, key, name)
     if used and not definition.may_use_state:
         raise InputError(
-            f"{key}: cannot depend on {min(used)}. Only the material, the loads, tractions, "
-            "inflows and the terms of species can depend on the state."
+            f"{key}: cannot depend on {min(used)}. Only the material's moduli and rates, the "
+            "loads, tractions, inflows and the terms of species can depend on the state."
         )
     if not key.startswith("boundary."):
         refuse_a_normal(problem, key, value)

@@ -54,7 +54,7 @@ def _draw(options: Namespace, meshed: MeshedProblem, with_material: bool = True)
     if is_first_rank():
         out = folder_of(options)
         figures = {out / "mesh.png": mesh_figure(meshed)}
-        if with_material and (figure := material_figure(meshed)):
+        if with_material and (figure := material_figure(meshed.stages[0])):
             figures[out / "material.png"] = figure
         folder.write_figures(figures, locate(options.case), options.overwrite)
         say("\n".join(f"Drew {path}" for path in figures))

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..case.quantities import Key, given, non_negative
 from ..case.sections import Section
-from ..errors import InputError
+from ..errors import InputError, SimulationError
+from ..parallel import anywhere
 from . import lazy_ufl as ufl
 from .term import Term
 
@@ -17,7 +18,10 @@ if TYPE_CHECKING:
 
     from ..case.sections import Value
     from ..case.unchecked_problem import UncheckedProblem
+    from ..model.workspace import Step, TimeLevel
+    from ..solver.stepper import Stepper
     from .fields import Fields
+    from .safeguards import Monitor
     from .solid_law import SolidLaw
 
 _KEYS_OF_LAWS = {
@@ -112,3 +116,24 @@ class Osmosis(Term):
 
     def data_of_the_stress(self, f: Fields) -> list[Expr]:
         return [self.pressure_in(f)]
+
+    def monitors(self, stepper: Stepper) -> list[Monitor]:
+        return [] if self.stated.get("law") == "donnan" else [_Spinodal(stepper, self.name)]
+
+
+class _Spinodal:
+    """Stops a run in which π rises with the volume, by more than the network resists."""
+
+    def __init__(self, stepper: Stepper, name: str) -> None:
+        self._stepper, self._name = stepper, name
+
+    def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
+        if anywhere(self._stepper.model.comm, self._stepper.scaling.cells["along the axis"] < 0):
+            raise SimulationError(
+                f"Stopped at t = {before.t:g}. swelling.{self._name}: its pressure rises as the "
+                "tissue swells, so the tissue would part into wet and dry spots of the size of "
+                "the cells. Start from a drier state, or lower chi."
+            )
+
+    def finish(self) -> None:
+        """It has no warnings."""

@@ -15,6 +15,7 @@ from ..fem.cell_values import CellValues
 from ..model.model import Model
 from ..parallel import anywhere, largest
 from ..physics.solid_law import effective_viscosity
+from .poles import Poles
 
 _LARGEST_CHANGE = 0.1  # of a cell's volume, in one iteration
 _LARGEST_STRAIN = 0.2  # likewise, with a penalty
@@ -43,7 +44,7 @@ class NewtonDamping:
             G, trace = new.G, ufl.tr(new.G)
             second = [trace**2 - ufl.inner(G, G)] if new.dimension == 3 else []
             least = reduce(ufl.min_value, [least, trace, *second, ufl.det(G)])
-        rule = model.rule
+        self.poles, rule = Poles(model), model.rule
         # The balance of a further field may take its volumes at the vertices.
         inside = rule.at_nodes(2) if rule.degree == 2 and model.spaces.in_block else rule.inside
         self._inverted = CellValues(model.domain, ufl.conditional(least > 0, 0, 1), inside)
@@ -62,7 +63,7 @@ class NewtonDamping:
 
     def safe_fraction(self, start: np.ndarray, change: np.ndarray) -> float:
         """Return the fraction of a change of the unknown that can safely be taken."""
-        comm, fraction = self._model.comm, 1.0
+        comm, fraction = self._model.comm, 1 / max(1, self.poles.excess(start, start + change))
         if self._strain_bound(change) < _NEGLIGIBLE:
             return fraction
         volumes, stresses = self._cells_at(start)
@@ -70,6 +71,7 @@ class NewtonDamping:
             new_volumes, new_stresses = self._cells_at(start + fraction * change)
             swelling = np.nan_to_num(abs(new_volumes / volumes - 1), nan=0.0)
             excess = largest(comm, swelling) / _LARGEST_CHANGE
+            excess = max(excess, 0.95 * self.poles.excess(start, start + fraction * change))
             if self._limits_strain:
                 strains = np.nan_to_num(abs(new_stresses - stresses), posinf=0)
                 sizes = np.maximum(_LARGEST_STRAIN, abs(stresses).max(axis=1, keepdims=True))

@@ -44,8 +44,8 @@ class Limits:
             _, place = self._worst(-porosity, self._model.domain.own.centres)
             raise SimulationError(
                 f"Stopped at t = {level.t:g}: the pores have closed in the cell that started at "
-                f'{place}. Reduce the load, or use material.law = "ehlers-eipper", which resists '
-                "that."
+                f'{place}. Reduce the load, or use material.law = "ehlers-eipper" with a positive '
+                "lambda, which resists that."
             )
 
     def _check_volumes(self, level: TimeLevel) -> None:

@@ -60,6 +60,7 @@ class Newton:
         self._first_residual: np.ndarray | None = None  # kept until SNES asks for it
         self._safeguards = safeguards
         self._penalties = [penalty for own in safeguards for penalty in own.penalties]
+        self._stiffest = max([1, *(p.size for p in self._penalties if p.field == "w")])
         self.damping = NewtonDamping(model, bool(self._penalties))
         self.border = Border(equations) if equations.scheme.numbers else None
         self._x, self._rhs, self._change = (equations.new_vector() for _ in range(3))
@@ -85,7 +86,7 @@ class Newton:
         constrained, columns = self.equations.constrained, self._scaling.columns
         self._prescribed_values = self.equations.prescribed()[constrained]
         speeds = self._unit_strain / float(self._model.coefficients.dt.dat.data_ro[0])
-        floor = self._norm(speeds * columns[self._model.spaces.slices["w"]])
+        floor = self._stiffest * self._norm(speeds * columns[self._model.spaces.slices["w"]])
         self._convergence = Convergence(
             self._scaling, self.tolerance, weakly(self._round_off), floor, self._least() * columns
         )
@@ -109,7 +110,7 @@ class Newton:
             raise StepFailure(Cause.NOT_FINITE)
         if self.damping.has_negative_permeability():
             raise StepFailure(Cause.NEGATIVE_PERMEABILITY)
-        if not self._is_solved:  # whatever reason PETSc gives
+        if not self._is_solved or self.damping.poles.are_crossed():  # whatever PETSc says
             raise StepFailure(Cause.DIVERGED)
         for safeguard in self._safeguards:
             safeguard.check_solution(solution, self.tolerance)
@@ -132,7 +133,7 @@ class Newton:
         load = rhs / scaling.columns if transposed else rhs * scaling.rows
         goal = (tolerance or self.tolerance) * self._norm(load) * scaling.without_penalties(load)
         solution, change = np.zeros_like(rhs), self._change
-        round_off = _ROUND_OFF * max([1, *(p.size for p in self._penalties if p.field == "w")])
+        round_off = _ROUND_OFF * self._stiffest
         if goal == 0:
             return solution
         unscale = scaling.rows if transposed else 1 / scaling.columns

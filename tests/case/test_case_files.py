@@ -147,7 +147,7 @@ main(["--help"])
     assert result.returncode == 0, result.stderr
     assert all(
         text in result.stdout
-        for text in ("UNSTABLE", "wound: 196 cells", "mvpe converge", "sensitivity")
+        for text in ("UNSTABLE", "wound: 200 cells", "mvpe converge", "sensitivity")
     )
 
 

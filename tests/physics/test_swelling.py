@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import final, history
+from helpers import final, history, mvpe
 from scipy.optimize import brentq
 from verification import swelling
 from verification.swelling import GEL_MATERIAL, donnan, flory_huggins, gel_layer, plug
@@ -152,3 +152,44 @@ def test_parameters_keep_the_names_of_the_new_values():
         pytest.approx(0.7),
         pytest.approx(0.01),
     )
+
+
+def column(swelling, changes):
+    solid = mv.Material(law="neo-hookean", mu=0.04, lambda_=0, kappa=0.01, solid_fraction=0.5)
+    held = {"left": mv.Boundary(displacement=[0]), "right": mv.Boundary(pressure=0)}
+    problem = mv.Problem(
+        mesh=mv.Box([8]), material=solid, swelling={"own": swelling}, boundary=held, time={"end": 1}
+    )
+    return problem.replace(changes)
+
+
+AT_REST = {"time.end": None, "stages.rest": REST}
+PLATEN = {"shape": "plane", "tip": [1], "direction": [-1], "touches": "right", "porous": True}
+GEL = {"law": "flory-huggins", "chi": 0.4, "modulus": 40}
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_no_step_jumps_over_the_pole_of_a_users_pressure(power):
+    own = {"pressure": f"1e-4 / (J - 0.6)^{power}"}
+    state = final(column(own, AT_REST | {"boundary.right.normal_traction": -5}))
+    exact = brentq(lambda J: 0.04 * (J - 1 / J) - 1e-4 / (J - 0.6) ** power + 5, 0.6 + 1e-9, 1)
+    assert state.measures["volume"] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_gel_lifts_a_light_platen_and_presses_on_a_fixed_one(caplog):
+    lifted = final(column(GEL, AT_REST | {"tools.lid": PLATEN | {"force": 0.01}}))
+    exact = brentq(lambda J: 0.04 * (J - 1 / J) - flory_huggins(J) + 0.01, 1, 9)
+    assert lifted.measures["volume"] == pytest.approx(exact, rel=1e-4)
+    held = final(column(GEL, AT_REST | {"tools.lid": PLATEN | {"displacement": 0}}))
+    assert held.measures["force.lid"] == pytest.approx(flory_huggins(1.0), rel=1e-3)
+    assert not caplog.messages
+
+
+def test_a_gel_that_would_separate_into_phases_is_stopped():
+    with pytest.raises(mv.SimulationError, match="wet and dry spots"):
+        final(column(GEL | {"chi": 1.5}, {"time.step": 0.5}))
+
+
+def test_the_material_of_a_protocol_is_drawn(tmp_path):
+    assert mvpe("check", "baths", "--plot", "--out", tmp_path) == 0
+    assert (tmp_path / "material.png").exists()

@@ -1,14 +1,20 @@
 """The area in which a tool touches, with the part of each cell that its edge runs through."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import firedrake as fd
 import numpy as np
 
 from ...fem.assembly import Vector
-from ...model.model import Model
-from ...model.workspace import TimeLevel
 from ...parallel import Rows
 from ..balances import deformed_surface
 from .contact import Contact
+
+if TYPE_CHECKING:
+    from ...model.model import Model
+    from ...model.workspace import TimeLevel
 
 # Hertz's pressure rises as the root of the distance from the edge. A vertex whose share of the
 # surface is just covered then has about this much of the pressure of its inner neighbour.

@@ -10,6 +10,7 @@ from ...case.no_fluid import has_fluid
 from ...errors import SimulationError
 from ...parallel import from_all, largest, total
 from ..boundary_condition import cannot_give_way
+from ..solid_law import elastic_moduli
 from .nodes import ContactNodes
 from .table import BOND, sticks
 
@@ -56,8 +57,8 @@ class ContactMonitor:
             touches |= model.spaces.at_nodes(BOND + nodes.tool.name, after.state)[nodes.rows, 0] > 0
         if (count := total(comm, touches.sum())) > self._count:
             self._widest, self._count = nodes.ids[touches], count
-        if not step.is_sudden:
-            self._deepest = max(self._deepest, largest(comm, -gaps))
+        if not step.is_sudden and (depth := largest(comm, -gaps)) > self._deepest:
+            self._deepest, self._deepest_level = depth, after
 
     def finish(self) -> None:
         """Give the warnings that need the whole run."""
@@ -68,11 +69,22 @@ class ContactMonitor:
         if self._has_seen_the_start and self._count:
             self._check_resolution(np.concatenate(from_all(self._model.comm, self._widest)))
         if self._deepest > _SUNKEN * self._displacement > 0:
+            self._displacement = max(self._displacement, self._motion_held_back())
+        if self._deepest > _SUNKEN * self._displacement > 0:
             self._warn(
                 f"the tissue enters it by {self._deepest / self._displacement:.1%} of its largest "
                 "displacement, so the results are off by about that. The tissue is too stiff "
                 "for the contact: it is confined and sealed, or very viscous, or loaded too fast."
             )
+
+    def _motion_held_back(self) -> float:
+        """Return about how far the tissue would swell or grow, if nothing held it."""
+        model, state = self._model, self._model.old.state
+        zero = model.coefficients.real(0.0)
+        f = model.constitutive.fields({**state, "u": zero * state["u"], "w": zero * state["w"]})
+        model.work.load(self._deepest_level)
+        strains = model.cell_table({"": f.stress / elastic_moduli(f.solid).confined})()[""]
+        return model.geometry.extent * min(largest(model.comm, np.nan_to_num(abs(strains))), 1)
 
     def _check_resolution(self, touching: np.ndarray) -> None:
         model, tool, nodes = self._model, self._nodes.tool, self._model.spaces.nodes("w")

@@ -158,7 +158,11 @@ def column(swelling, changes):
     solid = mv.Material(law="neo-hookean", mu=0.04, lambda_=0, kappa=0.01, solid_fraction=0.5)
     held = {"left": mv.Boundary(displacement=[0]), "right": mv.Boundary(pressure=0)}
     problem = mv.Problem(
-        mesh=mv.Box([8]), material=solid, swelling={"own": swelling}, boundary=held, time={"end": 1}
+        mesh=mv.Box([8]),
+        material=solid,
+        swelling={"own": swelling},
+        boundary=held,
+        time=mv.Time(end=1),
     )
     return problem.replace(changes)
 

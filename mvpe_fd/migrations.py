@@ -35,7 +35,13 @@ if TYPE_CHECKING:
     from .solver.stepper import Stepper
 
 # The method up to release 0.3.
-_FIRST_METHOD = {"degree": 1, "drain": "strong", "stiffness": "moduli", "steps": "plain"}
+_FIRST_METHOD = {
+    "degree": 1,
+    "drain": "strong",
+    "stiffness": "moduli",
+    "steps": "plain",
+    "buckling": "ignore",
+}
 # What `with_first_defaults` adds to an identity without changing the solution.
 _RESTATED = {
     r"mesh\.(merge|curved|axisymmetric)": False,
@@ -93,7 +99,7 @@ def as_stored(problem: Problem, out: Path, command: str) -> Problem:
     except (OSError, ValueError, KeyError, TypeError, AttributeError):  # resuming will tell
         return problem
     first = {f"method.{name}": value for name, value in _FIRST_METHOD.items()}
-    unstated = first.keys() & {*problem.inherited, "method.stiffness"}
+    unstated = first.keys() & {*problem.inherited, "method.stiffness", "method.buckling"}
     kept = [key for key in unstated if stored.get(key, first[key]) == first[key]]
     problem = problem.replace({key: first[key] for key in kept})
     return problem if CASE_FORMAT in stored else with_first_defaults(problem)

@@ -65,6 +65,8 @@ class State:
         The name of its stage, if the problem has any.
     oscillations : dict
         For each oscillation so far, by the name of its stage: the columns of its table, as arrays.
+    onsets : list of float
+        The times at which the tissue has buckled or snapped so far.
     measures : dict
         This state's row of history.csv, by column name.
     time_errors : dict
@@ -91,6 +93,7 @@ class State:
         self.step, self.t = accepted.number, accepted.t
         self.stage, self.oscillations = model.problem.stage.name, oscillations or {}
         self._row, self._taped = accepted.measures, taped
+        self.onsets = [onset.t for onset in accepted.level.stability.onsets]
         self.time_errors = dict(accepted.errors)
 
     def __repr__(self) -> str:

@@ -152,7 +152,7 @@ class Oscillation:
         """See how far the state would move in so much time, if the loads stayed as they are."""
         model, spaces = self._model, self._model.spaces
         try:
-            later = self._stepper.step((level,), Step(time, time), is_tentative=True).state
+            later = self._stepper.solve((level,), Step(time, time), is_tentative=True).state
         except StepFailure:
             later = np.inf + level.state
 

@@ -444,6 +444,9 @@ class Method(Section):
     steps : "corrected" or "plain"
         Corrected fixed steps end on the switches of the loads, take a large strain in parts, and
         integrate a constant growth exactly. They are the default with beta = "auto".
+    buckling : "follow" or "ignore"
+        Whether a tissue that turns unstable goes on to its buckled shape, or stays as it is,
+        unchecked.
 
     Examples
     --------
@@ -459,6 +462,7 @@ class Method(Section):
     drain: str | None = None
     stiffness: str = "tangent"
     steps: str | None = None
+    buckling: str = "follow"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -164,6 +164,7 @@ def check_method(method: Method, parameters: Collection[str]) -> None:
         "drain": ["weak", "strong"],
         "stiffness": ["tangent", "moduli"],
         "steps": ["corrected", "plain"],
+        "buckling": ["follow", "ignore"],
     }
     is_word = isinstance(method.beta, str) and method.beta.isidentifier()
     if is_word and method.beta not in (*parameters, *AXES):

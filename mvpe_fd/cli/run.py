@@ -42,6 +42,8 @@ def main(options: Namespace) -> None:
             say(
                 f"oscillation.{name}.csv has the response at {len(table['frequency'])} frequencies."
             )
+    if state.onsets:
+        say(f"The tissue buckles or snaps at t = {', '.join(f'{t:.4g}' for t in state.onsets)}.")
     say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")
 
 

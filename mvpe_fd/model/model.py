@@ -127,6 +127,10 @@ class Model:
     def comm(self) -> Comm:
         return self.domain.comm
 
+    @property
+    def follows_buckling(self) -> bool:
+        return self.problem.method.buckling == "follow" and self.geometry.dimension > 1
+
     def _only(self, kind: type[T]) -> T:
         return next(term for term in self.terms if isinstance(term, kind))
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..fem.assembly import set_values
 from ..fem.spaces import Spaces
 from .coefficients import Coefficients
+from .stability import Perturbation, Stability
 
 
 class TimeLevel(NamedTuple):
@@ -17,6 +18,7 @@ class TimeLevel(NamedTuple):
     t: float = 0.0
     newton: int = 0
     ends_on_switch: bool = False
+    stability: Stability = Stability()
 
     @property
     def time_of_data(self) -> float:
@@ -35,7 +37,7 @@ class Step(NamedTuple):
 
     A step `is_trial` if the next one `is_repeat` of it, with the stiffness that it has found. An
     extrapolation of −1 takes the repeat back to the trial's start. `stage` is the index of its
-    stage, in whose own time t counts.
+    stage, in whose own time t counts. A `push` is added to its result, to start a buckle.
     """
 
     t: float
@@ -48,6 +50,7 @@ class Step(NamedTuple):
     is_trial: bool = False
     is_repeat: bool = False
     stage: int = 0
+    push: Perturbation | None = None
 
     @property
     def dt(self) -> float:

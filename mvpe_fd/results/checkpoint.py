@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..fem.spaces import Spaces
 from ..migrations import checkpoint_of_format_1, header_of_format_1
 from ..model.model import Model
+from ..model.stability import Stability
 from ..model.workspace import TimeLevel
 from ..parallel import on_root
 from ..physics.stabilisation import FINE_VELOCITY
@@ -25,6 +26,7 @@ from .folder import RESUME_FORMAT, replacing, require_readable
 
 _GROUP = "/mvpe_fd"
 _COARSE_TIMES = "coarse times"  # of the run that estimates the error; older checkpoints have none
+_STABILITY = "stability"  # of the last level; older checkpoints have none
 _STAGE = "stage"  # its index. All times are that stage's own.
 
 
@@ -54,6 +56,7 @@ def save_checkpoint(
         if levels
     }
     notes = restart.notes | {_COARSE_TIMES: [level.t for level in restart.coarse]}
+    notes[_STABILITY] = restart.recent[-1].stability.notes()
     if model.problem.stage.name:
         notes[_STAGE] = model.problem.stage.index
 
@@ -100,6 +103,8 @@ def load_checkpoint(path: Path, header: Header, drivers: Sequence[Driver]) -> Ac
                     ("coarse", header.notes.get(_COARSE_TIMES, [])),
                 )
             )
+    if notes := header.notes.get(_STABILITY):
+        recent = (*recent[:-1], recent[-1]._replace(stability=Stability.from_notes(notes)))
     return driver.resumed(RestartState(recent, header.notes, coarse), header.step)
 
 

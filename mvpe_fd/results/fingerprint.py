@@ -86,7 +86,7 @@ class _OfOneStage:
         values = [(key, value) for key, _, value in problem.quantities()]
         values += [(f"parameters.{name}", value) for name, value in problem.parameters.items()]
         values += [(f"probes.{name}", point) for name, point in problem.probes.items()]
-        method = ("strain", "beta", "degree", "drain", "stiffness", "steps")
+        method = ("strain", "beta", "degree", "drain", "stiffness", "steps", "buckling")
         values += [(f"method.{name}", getattr(problem.method, name)) for name in method]
         groups = {f"regions.{name}": mask for name, mask in meshed.regions.items()}
         groups |= {f"boundary.{name}": mask for name, mask in meshed.boundaries.items()}

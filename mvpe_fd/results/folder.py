@@ -20,7 +20,7 @@ RESUME_FORMAT = 2  # of checkpoint.h5 and run.json
 _MARK = "Drawn by mvpe_fd"
 _STILLS = [
     f"{name}.{suffix}"
-    for name in ("tissue", "history", "contact", "oscillation")
+    for name in ("tissue", "history", "contact", "oscillation", "modes")
     for suffix in SUFFIXES
 ]
 PICTURES_OF_A_RUN = [*_STILLS, "animation.gif"]
@@ -29,7 +29,7 @@ FILES = {
     "run": [
         "final.npz", "checkpoint.h5", "history.csv", "last_good.npz", "resolved.toml", "fields.pvd",
         "fields/step_*.vtu", "moments/step_*.vtu", "regions.npz", *PICTURES_OF_A_RUN, "tools.pvd",
-        "tools/step_*.vtu", "oscillation.*.csv", "run.json",
+        "tools/step_*.vtu", "oscillation.*.csv", "buckling.json", "modes/onset_*.vtu", "run.json",
     ],
     "sweep": ["sweep.csv", "sweep.png", "sweep.resolved.toml", "sweep.journal"],
     "sensitivity": [

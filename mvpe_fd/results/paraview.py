@@ -20,6 +20,11 @@ def step_path(folder: Path, step: int, kind: str = "fields") -> Path:
     return folder / kind / f"step_{step:06d}.vtu"
 
 
+def mode_path(folder: Path, number: int) -> Path:
+    """Return the file of the mode of an onset of buckling, counted from 1."""
+    return folder / "modes" / f"onset_{number}.vtu"
+
+
 def stored_steps(folder: Path, kind: str) -> dict[int, Path]:
     paths = {p.stem.removeprefix("step_"): p for p in folder.glob(f"{kind}/step_*.vtu")}
     return dict(sorted((int(number), p) for number, p in paths.items() if number.isdecimal()))

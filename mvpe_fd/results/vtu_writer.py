@@ -57,7 +57,7 @@ class Grid:
         if len(self._vertices) > len(self._geometry.points):
             point_data[VERTEX] = self._vertices
         split = Geometry(self._geometry.points[self._vertices], self._corners)
-        for name in ("stress", "volume_ratio") if self._output.smooth else ():
+        for name in ("stress", "volume_ratio") if self._output.smooth and cell_data else ():
             point_data[name + SMOOTH] = smoothed(split, cell_data[name])
         mesh = meshio.Mesh(
             _in_3d(split.points),

@@ -19,6 +19,7 @@ from . import csv_tables, folder, paraview
 from .checkpoint import save_checkpoint
 from .field_output import FieldOutput
 from .fingerprint import Fingerprint
+from .onsets import OnsetOutput
 from .round_off import scales_of
 from .tool_surfaces import ToolSurfaces
 
@@ -46,6 +47,7 @@ class RunWriter:
         self._identity, self._plots, self._animate = identity, plots, animate
         self._comm = protocol.comm
         self._frames = FieldOutput(protocol, out, series=fields) if fields or plots else None
+        self._onsets = OnsetOutput(protocol, out, fields or plots)
         self._history, self._checkpoint = out / "history.csv", out / "checkpoint.h5"
         self._unsaved: Accepted | None = None
         self._due, self._oscillations = 0.0, set[str]()
@@ -79,7 +81,9 @@ class RunWriter:
         on_root(self._comm, prepare)
         if not is_resumed:
             self.add(accepted)
-        elif self._frames:
+            return
+        self._add_onsets(accepted)
+        if self._frames:
             self._frames.resume(accepted)
             if missing := on_root(self._comm, self._missing_frames):
                 warn(self._comm, missing)
@@ -91,6 +95,7 @@ class RunWriter:
         row = {name: value if name in own else None for name, value in accepted.measures.items()}
         on_root(self._comm, lambda: csv_tables.append_row(self._history, row))
         self._write_frames(FieldOutput.add, accepted)
+        self._add_onsets(accepted)
 
     def add_oscillations(self, tables: Tables) -> None:
         for name in (name for name in tables if name not in self._oscillations):
@@ -137,6 +142,10 @@ class RunWriter:
             if part not in self._failures:
                 warn(self._comm, f"{error} The run goes on without it.")
             self._failures[part] = str(error)
+
+    def _add_onsets(self, accepted: Accepted) -> None:
+        with self._tolerating_failure("onsets"):
+            self._onsets.add(accepted)
 
     def _write_frames(self, method: Callable[..., None], accepted: Accepted) -> None:
         if self._frames:

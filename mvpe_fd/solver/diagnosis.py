@@ -3,12 +3,15 @@
 import numpy as np
 import ufl
 
-from ..case.quantities import is_zero
+from ..case.quantities import components, is_zero
 from ..case.stage_info import EQUILIBRIUM
 from ..errors import point_text
 from ..fem.cell_values import CellValues
 from ..model.model import Model
+from ..parallel import from_all
 from .failure import Cause, StepFailure
+
+_LOADS = ("normal_traction", "traction", "force", "body_force", "pressure", "active_stress")
 
 
 def why_no_equilibrium(model: Model) -> str:
@@ -25,10 +28,33 @@ def why_no_equilibrium(model: Model) -> str:
     )
 
 
+def past_the_limit(model: Model, t: float, failure: StepFailure) -> str:
+    """Return why a tissue has no stable state after the time t, with the loads at that time."""
+    if str(failure) != failure.cause.value:
+        return f"{failure}."
+    problem = model.problem
+    loads = [
+        (key, text)
+        for whole, name, value in problem.quantities()
+        for key, text in components(whole, value)
+        if name in _LOADS and isinstance(text, str) and not problem.state_names(text)
+    ]
+    values = {key: from_all(model.comm, model.sample(text, t)) for key, text in loads}
+    sizes = [f"{key} = {max(np.concatenate(own), key=abs):.4g}" for key, own in values.items()]
+    return (
+        f"the tissue has reached its limit load{', ' * bool(sizes)}{' and '.join(sizes)}. Beyond "
+        "it, "
+        f"it bursts or collapses: {failure}. Prescribe a displacement or an inflow in place of the "
+        "force, or let the tissue stiffen with strain."
+    )
+
+
 def diagnose(model: Model, t: float, failure: StepFailure, dt: float) -> str:
     """Return the message for a failed step, whose start and last iterate the model holds."""
     if failure.cause is Cause.ILLEGAL_VALUE:
         return f"Stopped at t = {t:g}. {failure}"
+    if failure.cause is Cause.NO_STABLE_STATE:
+        return f"Stopped at t = {t:g}: {past_the_limit(model, t, failure)}"
     old, new = model.old, model.forms.new
     probes = ufl.as_vector([old.volume_ratio, ufl.tr(old.strain), new.volume_ratio])
     volume, dilation, attempted = CellValues(model.domain, probes).whole().T

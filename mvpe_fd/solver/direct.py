@@ -26,7 +26,7 @@ class DirectSolver:
         }
 
     def __init__(self, equations: NonlinearSystem, scaling: Scaling, ksp: PETSc.KSP) -> None:
-        self._scaling, self._ksp = scaling, ksp
+        self._equations, self._scaling, self._ksp = equations, scaling, ksp
         model = equations.model
         self._jacobian = Matrix(*derivatives(model.forms.step.residual, model.work.unknown))
         self._jacobian.leave_out(model.unused, model.unused)
@@ -43,7 +43,10 @@ class DirectSolver:
         if self._ksp.pc.getFailedReason():  # MUMPS does not recover from a singular matrix
             self._ksp.pc.reset()
         self._rows.array[:], self._columns.array[:] = scaling.rows, 1 / scaling.columns
-        self._jacobian().diagonalScale(self._rows, self._columns)
+        self._jacobian()
+        if self._equations.damping:
+            self._equations.damping.add_matrix(self.operator)
+        self.operator.diagonalScale(self._rows, self._columns)
         self.operator.zeroRows(self._constrained_rows, 1.0)
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:

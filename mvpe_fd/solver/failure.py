@@ -12,6 +12,8 @@ class Cause(Enum):
     NEGATIVE_PERMEABILITY = "the permeability is negative"
     DIVERGED = "Newton's method diverged"
     ILLEGAL_VALUE = "a value has left its range"
+    UNSTABLE = "the tissue buckles within the step"
+    NO_STABLE_STATE = "no stable state lies within reach"
 
 
 class StepFailure(Exception):

@@ -6,6 +6,7 @@ from ..case.quantities import components, is_zero
 from ..case.solid_laws import has_solid_fraction
 from ..errors import SimulationError, StrainTooLarge, point_text
 from ..fem.cell_values import CellValues
+from ..mesh.self_intersection import facet_inside_the_body
 from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import TimeLevel
@@ -36,6 +37,8 @@ class Limits:
             self._model.work.load(level)
             self._check_pores(level, self._porosity())
         self._check_volumes(level)
+        if self._model.follows_buckling:
+            self._check_surface(level)
         if self._volumes is not None:
             self._check_strains(level, self._volumes)
 
@@ -60,6 +63,16 @@ class Limits:
                 f"Stopped at t = {level.t:g}: the cell that started at {place} is crushed to "
                 f"{-ratio:.2g} of its volume. Reduce the load, or the remodelling by which the "
                 "tissue gives way to it."
+            )
+
+    def _check_surface(self, level: TimeLevel) -> None:
+        geometry = self._model.geometry
+        u = self._model.spaces.plain_rows("u", level.state).on_all_ranks(self._model.comm)
+        if (facet := facet_inside_the_body(geometry, geometry.points + u)) is not None:
+            raise SimulationError(
+                f"Stopped at t = {level.t:g}: the surface has passed through itself, where it "
+                f"started at {point_text(geometry.facet_centres[facet])}. The tissue cannot touch "
+                'itself. End the run earlier, or allow the overlap with method.buckling = "ignore".'
             )
 
     def _growing_cells(self) -> np.ndarray:

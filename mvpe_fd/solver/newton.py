@@ -165,16 +165,6 @@ class Newton:
                     break
         raise StepFailure(Cause.LINEAR_SOLVER)
 
-    def solve_roughly(self, load: np.ndarray) -> np.ndarray:
-        """Solve for a scaled load with the Jacobian of the last iteration, to about 1%."""
-        if not self._snes.its:  # there is no such Jacobian
-            return np.zeros_like(load)
-        self._rhs.array[:] = load
-        with self._options.in_use():
-            self._snes.ksp.setTolerances(rtol=1e-2, atol=0)
-            self.linear.solve(self._rhs, self._x, False)
-        return self._x.array_r * (self._snes.ksp.getConvergedReason() > 0)
-
     def _least(self) -> np.ndarray:
         """An equilibrium is judged by its whole displacement, as its last step may add nothing."""
         model, least = self._model, np.zeros(len(self.equations.constrained))
@@ -211,7 +201,10 @@ class Newton:
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         """Return the scaled residual, with the reactions still in the prescribed rows."""
         self._load(x)
-        return self.equations.residual() * self._scaling.free_rows
+        residual = self.equations.residual()
+        if self.equations.damping:
+            self.equations.damping.add_force(x / self._scaling.columns, residual)
+        return residual * self._scaling.free_rows
 
     def _with_prescribed_rows(self, x: np.ndarray, evaluated: np.ndarray) -> np.ndarray:
         """Return the residual with x − g in the rows whose value g is prescribed."""

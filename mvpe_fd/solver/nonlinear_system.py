@@ -8,6 +8,7 @@ from ..fem.assembly import Vector, set_values
 from ..model.model import Model
 from ..model.scheme import Explicit, Scheme
 from ..physics.state_fields import REACTIONS
+from .buckling.geometric_stiffness import Damping
 
 
 class ExplicitRows:
@@ -30,6 +31,7 @@ class NonlinearSystem:
     """Assembles a scheme's residual, prescribed values and updates.
 
     `constrained` masks the prescribed rows. Reactions are taken there, or in `with_reactions`.
+    Newton's method adds the artificial `damping`, while there is one.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class NonlinearSystem:
         self.prescribed = ExplicitRows(spaces.unknown, scheme.prescribed)
         self.updates = ExplicitRows(spaces.state, scheme.updates)
         self.constrained = self.prescribed.rows
+        self.damping: Damping | None = None
         with_reactions = self.constrained if with_reactions is None else with_reactions
         # The rows of the residual that are reactions, and their places in the state.
         own = {name: np.flatnonzero(with_reactions[spaces.slices[name]]) for name in REACTIONS}

@@ -15,6 +15,8 @@ from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
 from ..parallel import WarnOnce, anywhere
+from .buckling.following import Buckling, StableStep
+from .buckling.geometric_stiffness import Damping
 from .direct import DirectSolver
 from .failure import Cause, StepFailure
 from .initial_guess import MEMORY, extrapolate, predict
@@ -62,6 +64,7 @@ class Stepper:
         self._linearised_step = Step(0.0, 1.0)
         self.deformation = Deformation(model)
         self.limits = Limits(model, self.deformation)
+        self.buckling = Buckling(self) if model.follows_buckling else None
 
     def initial(self) -> TimeLevel:
         model, solution = self.model, self.model.spaces.solved
@@ -74,8 +77,30 @@ class Stepper:
         self._check_state(level._replace(t=first_step(model.problem.time)))
         return level
 
-    def step(self, recent: RecentLevels, step: Step, is_tentative: bool = False) -> TimeLevel:
-        """Return the state after a step, or raise StepFailure.
+    def step(
+        self, recent: RecentLevels, step: Step, is_tentative: bool = False, locates: bool = False
+    ) -> TimeLevel:
+        """Return the stable state after a step, or raise StepFailure.
+
+        A step that `locates` the onset of buckling fails if it is too long for that.
+        """
+        if not self.buckling:
+            return self.solve(recent, step, is_tentative)
+        level = StableStep(self, recent, step, locates).solve(is_tentative)
+        if push := step.push or level.stability.push:
+            stability = level.stability._replace(push=push)
+            return level._replace(state=level.state + push.change, stability=stability)
+        return level
+
+    def solve(
+        self,
+        recent: RecentLevels,
+        step: Step,
+        is_tentative: bool = False,
+        guess: TimeLevel | None = None,
+        damping: Damping | None = None,
+    ) -> TimeLevel:
+        """Return a solution of a step's equations, stable or not, or raise StepFailure.
 
         If the iterative solver fails, the direct one takes over for good, unless the step
         `is_tentative`.
@@ -88,10 +113,16 @@ class Stepper:
 
         def solve() -> int:
             if self.newton.border:
-                self.newton.border.load(recent, step.t)
+                self.newton.border.load([guess] if guess else recent, step.t)
+            if guess:
+                return self.newton.solve([guess.state[self.model.spaces.solved]])
             return self.newton.solve(self._corrected(g, recent[-1], step) for g in guesses)
 
-        iterations = solve() if is_tentative else self._with_fallback(solve)
+        self.equations.damping = damping
+        try:
+            iterations = solve() if is_tentative else self._with_fallback(solve)
+        finally:
+            self.equations.damping = None
         state = self.equations.complete(
             get_values(self.model.work.unknown), self.newton.reactions()
         )
@@ -101,20 +132,23 @@ class Stepper:
         except InputError as error:
             raise StepFailure(Cause.ILLEGAL_VALUE, str(error)) from None
         self._check_axis(new)
-        self._equal_steps = [*self._equal_steps, (step.length, new)][-MEMORY:]
+        self._equal_steps = [] if guess else [*self._equal_steps, (step.length, new)][-MEMORY:]
         return new
 
-    def take(self, recent: RecentLevels, step: Step, is_tentative: bool = False) -> Taken:
+    def take(
+        self, recent: RecentLevels, step: Step, is_tentative: bool = False, locates: bool = False
+    ) -> Taken:
         """Do as `step`. If it has met another stiffness than it began with, repeat it."""
-        level = self.step(recent[-step.levels :], step, is_tentative=is_tentative)
+        level = self.step(recent[-step.levels :], step, is_tentative, locates)
         if step.ratio or not self.model.tangents.have_changed(recent[-1], level, self.deformation):
             return [(step, level)]
         repeat = step._replace(is_repeat=True)
-        again = self.step((recent[-1], level), repeat, is_tentative=is_tentative)
+        again = self.step((recent[-1], level), repeat, is_tentative, locates)
         return [(step._replace(is_trial=True), level), (repeat, again)]
 
     def linearise(self, step: Step, result: np.ndarray) -> None:
         """Make `solve_linear` use the Jacobian of this step, whose past is in the workspace."""
+        result = result - step.push.change if step.push else result
         self._prepare(step, result, is_solved=True)
         set_values(self.model.work.unknown, result[self.model.spaces.solved])
         if self.newton.border:
@@ -132,6 +166,19 @@ class Stepper:
             return self._solve_or_stop(load, transposed, guess)
 
         return np.concatenate(self.newton.border.solve(solution, rhs[size:], solve, transposed))
+
+    def respond(self, load: np.ndarray, tolerance: float) -> np.ndarray:
+        """Solve roughly with the Jacobian for a load on the fields, or raise StepFailure."""
+
+        def solve(rhs: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+            return self._with_fallback(
+                lambda: self.newton.solve_linear(rhs, False, guess, tolerance)
+            )
+
+        response = solve(load, None)
+        if border := self.newton.border:
+            return border.solve(response, 0 * border.numbers, solve, transposed=False)[0]
+        return response
 
     def _solve_for_fixed_numbers(self, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         guess, adjoints = None, self._adjoints if transposed and self.is_iterative else []
@@ -176,7 +223,7 @@ class Stepper:
         """Load a step into the workspace, and scale the equations for it."""
         self.model.work.load_step(step)
         self.scaling.update(state[self.model.spaces.solved], is_solved, self.is_iterative)
-        if self.scaling.hides_the_mean_pressure:
+        if self.scaling.hides_the_mean_pressure and not is_solved:
             self.warnings(
                 "sealed",
                 "kappa: it is so large that round-off hides the mean pressure of this sealed body, "

@@ -16,7 +16,7 @@ from ..case.unchecked_problem import has_inertia
 from ..errors import InputError, SimulationError
 from ..model.workspace import Step, TimeLevel
 from ..parallel import least, spread
-from ..solver.failure import StepFailure
+from ..solver.failure import Cause, StepFailure
 from ..solver.stepper import RecentLevels, Taken, local_tolerance
 from .error_estimate import ErrorEstimator
 from .integrator import AcceptedStep, RestartState, TimeIntegrator
@@ -123,8 +123,19 @@ class AdaptiveSteps(TimeIntegrator):
             taken = self._start_afresh(latest, is_smooth=not (is_switch or is_changed))
         else:
             taken = self._next_step(recent)
+        if not taken[-1][1].stability.is_smooth:
+            *smooth, last = taken
+            jump = self._across_an_onset(smooth[-1][1] if smooth else latest, last)
+            self._recent, self._length = (jump[-1][1],), last[0].length
+            return [*([one] for one in smooth), jump]
         self._recent = (*recent, *(level for _, level in taken))[-_STARTING_STEPS:]
         return [[one] for one in taken]
+
+    def _across_an_onset(self, start: TimeLevel, taken: tuple[Step, TimeLevel]) -> Taken:
+        try:
+            return self._gradually(start, [taken])
+        except StepFailure as failure:
+            raise self._give_up((start,), taken[0], failure) from None
 
     def _restart_state(self) -> RestartState:
         notes = {"length": self._length, "doubt": self._rejected, "spent": self._spent}
@@ -181,6 +192,8 @@ class AdaptiveSteps(TimeIntegrator):
         """Test the error of a step, and choose the length of the next step or attempt."""
         errors, levels, t = self._errors, [*recent, level], recent[-1].t
         errors.widen(level)
+        if not level.stability.is_smooth:  # it is short, and no shorter one would be smooth
+            return True
         stretch = min(errors.stretch(levels, step), errors.stretch_of_forces(levels, step))
         self._length = step.length * min(max(_SAFETY * stretch, 1 / _LARGEST_CUT), _LARGEST_GROWTH)
         if stretch >= 1:
@@ -206,6 +219,8 @@ class AdaptiveSteps(TimeIntegrator):
         while True:
             if not (taken := self._equal_steps(start, is_smooth)):
                 continue
+            if not taken[-1][1].stability.is_smooth:
+                return taken
             levels, step = [start, *(level for _, level in taken)], taken[-1][0]
             stretch = self._errors.stretch(levels, step)
             if is_smooth and step.length > self._jump_steps.shortest_length(start.t):
@@ -230,7 +245,8 @@ class AdaptiveSteps(TimeIntegrator):
                 return []
             self._errors.widen(new, with_forces=is_smooth or level is not start)
             taken.append((step, new))
-            level = new
+            if not (level := new).stability.is_smooth:
+                break
         return taken
 
     def _warn_of_a_large_jump(self, levels: list[TimeLevel]) -> None:
@@ -256,10 +272,11 @@ class AdaptiveSteps(TimeIntegrator):
         try:
             level = self._attempt(recent, step)
             # A very short step may deform a lot, because a sudden load acts at once.
-            if step.length < 1e-3 * scale or not self._deforms_too_much(recent[-1], level):
+            is_sudden = step.length < 1e-3 * scale or level.stability.has_jumped
+            if is_sudden or not self._deforms_too_much(recent[-1], level):
                 return level
         except StepFailure as failure:
-            if step.length < 1e3 * _SHORTEST * scale:
+            if step.length < 1e3 * _SHORTEST * scale or failure.cause is Cause.NO_STABLE_STATE:
                 raise self._give_up(recent, step, failure) from None
         self._length = step.length / _LARGEST_CUT
         return None
@@ -310,7 +327,7 @@ class AdaptiveSteps(TimeIntegrator):
             with contextlib.suppress(StepFailure, InputError):
                 if not model.samples.uses_state:
                     model.samples.check_changes(step.time_of_data)
-                new = self._stepper.step((level,), step, is_tentative=True)
+                new = self._stepper.solve((level,), step, is_tentative=True)
                 if not self._deforms_too_much(level, new):
                     self._errors.widen(new, with_forces=level.t > 0)
                     if self.estimate:

@@ -64,6 +64,8 @@ class CoarseRun:
                 yield self.recent[-1], row
 
     def _may_join(self, first: Step, second: Step) -> bool:
+        if first.push:
+            return False
         if first.is_sudden or second.is_sudden:  # those after a jump must clear its impulse
             return first.retardation > 0
         if first.ends_on_switch:  # as between the rows of a table, where that saves three steps
@@ -90,7 +92,7 @@ class CoarseRun:
         if len(steps) == 1 and self._is_at_a_switch and not (joined.is_sudden or ratio):
             with contextlib.suppress(StepFailure):  # as when a shorter step crushes a drained cell
                 level = self._with_twice_the_error(joined, level)
-        self.recent, self.last = (self.recent[-1], level), joined
+        self.recent, self.last = (self.recent[-1], level), joined._replace(push=None)
         for step in steps:
             reach = max(self._smooth_for, step.length / step.ratio) if step.ratio else -step.length
             self._smooth_for = reach + step.length
@@ -101,6 +103,6 @@ class CoarseRun:
         Two half steps have half its error, and so tell it.
         """
         half = step._replace(length=step.length / 2)
-        first = half._replace(t=step.t - half.length, ends_on_switch=False)
+        first = half._replace(t=step.t - half.length, ends_on_switch=False, push=None)
         finer = self._solve((self._solve(self.recent[-1:], first),), half)
         return level._replace(state=level.state + 2 * (level.state - finer.state))

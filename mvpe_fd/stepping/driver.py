@@ -90,7 +90,10 @@ class Driver:
                     return
                 newton = sum(level.newton for _, level in accepted.steps)
                 level = accepted.steps[-1][1]._replace(newton=newton)
-                steps = [(step._replace(stage=index), own) for step, own in accepted.steps]
+                steps = [
+                    (step._replace(stage=index, push=own.stability.push), own)
+                    for step, own in accepted.steps
+                ]
                 row = self._row(level, number)._replace(steps=steps, restart=accepted.restart)
                 is_last = row.ends_its_stage or level.t >= until
                 if integrator.estimate:

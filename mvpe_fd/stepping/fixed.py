@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from ..case.output_times import CLOSE, TimeGrid
 from ..model.model import Model
-from ..model.workspace import Step
-from ..solver.failure import StepFailure
+from ..model.workspace import Step, TimeLevel
+from ..solver.failure import Cause, StepFailure
 from ..solver.stepper import RecentLevels, Taken
+from .gradual_jump import largest_turn
 from .integrator import AcceptedStep, RestartState, TimeIntegrator
 from .load_schedule import LoadSchedule
 
@@ -52,7 +53,7 @@ class FixedSteps(TimeIntegrator):
 
     def _cover(self, recent: RecentLevels, interval: _Interval) -> tuple[Taken, RecentLevels]:
         """Cross the interval. Return its steps, and the levels on which the next one may build."""
-        start, taken, order = recent[-1].t, [], self._order
+        start, taken, order = recent[-1].t, [], self._usual_order(recent[-1])
         done, share = 0.0, 1.0  # fractions of the interval; powers of two add up exactly
         refused = math.inf  # the strain of a longer step from the same state
         if order == 2 and not self._step(recent, interval.end, interval.length, order).ratio:
@@ -64,27 +65,33 @@ class FixedSteps(TimeIntegrator):
                 continue
             step = self._step(recent, t, share * interval.length, order)
             try:
-                parts = self._take(recent, step)
+                parts = self._gradually(recent[-1], self._take(recent, step))
                 strain = self._strain(recent, parts)
-                is_jump = strain > max(_LARGEST_STRAIN, _SUDDEN * refused)
+                is_jump = strain > max(1, _SUDDEN * refused)
                 if is_jump:
                     parts = self._retarded(recent, step, _parts_for(strain))
             except StepFailure as failure:
                 self._allow_a_retry(recent, step, failure, share)
                 share /= 2
                 continue
-            order = self._order_of_parts if strain > _LARGEST_STRAIN / 4 else self._order
-            if strain > _LARGEST_STRAIN and not is_jump:
+            order = self._order_of_parts if strain > 1 / 4 else self._usual_order(parts[-1][1])
+            if strain > 1 and not is_jump:
                 refused, share = strain, share / _parts_for(strain)
                 continue
             self._monitor(step, recent[-1], parts[-1][1])
             # BDF2 may reach back neither over a jump, nor over a trial that was repeated.
-            recent = (parts[-1][1],) if len(parts) > 1 else (recent[-1], parts[-1][1])
+            level = parts[-1][1]
+            is_smooth = len(parts) == 1 and level.stability.is_smooth
+            recent = (recent[-1], level) if is_smooth else (level,)
             taken += parts
             done, refused = done + share, math.inf
-            if done % (2 * share) == 0 and (is_jump or strain < 0.4 * _LARGEST_STRAIN):
+            if done % (2 * share) == 0 and (is_jump or strain < 0.4):
                 share *= 2  # both halves are done, so try the longer step again
         return taken, recent
+
+    def _usual_order(self, level: TimeLevel) -> int:
+        has_buckled = self._model.splits_steps and level.stability.onsets
+        return self._order_of_parts if has_buckled else self._order
 
     @property
     def _order_of_parts(self) -> int:
@@ -96,10 +103,12 @@ class FixedSteps(TimeIntegrator):
         return self._are_corrected and self._schedule.bend(start, end) > LARGEST_BEND
 
     def _strain(self, recent: RecentLevels, parts: Taken) -> float:
-        """Return the strain and rotation of a step, or 0 if it may have any."""
-        if not self._model.splits_steps:
+        """Return the strain and rotation of a step, over the most that it may have."""
+        level = parts[-1][1]
+        if not self._model.splits_steps or level.stability.has_jumped:
             return 0.0
-        return self._stepper.deformation.typical_change(recent[-1], parts[-1][1])
+        change = self._stepper.deformation.typical_change(recent[-1], level)
+        return change / min(_LARGEST_STRAIN, largest_turn(level))
 
     def _retarded(self, recent: RecentLevels, step: Step, count: int) -> Taken:
         """Take a jump in so many equal strains. `jumps` explains the retardation."""
@@ -114,13 +123,15 @@ class FixedSteps(TimeIntegrator):
                 retardation=left * length,
             )
             levels = [levels[-1], self._attempt(tuple(levels[-part.levels :]), part)]
-            taken.append((part, levels[-1]))
+            taken += self._gradually(levels[0], [(part, levels[-1])])
         return taken
 
     def _allow_a_retry(
         self, recent: RecentLevels, step: Step, failure: StepFailure, share: float
     ) -> None:
-        if share <= 0.5**_MAX_HALVINGS:
+        if failure.cause is Cause.UNSTABLE:  # a shorter step locates the onset
+            return
+        if share <= 0.5**_MAX_HALVINGS or failure.cause is Cause.NO_STABLE_STATE:
             raise self._give_up(recent, step, failure) from None
         reason = str(failure).rstrip(".")
         self._stepper.warnings(
@@ -172,5 +183,5 @@ def _intervals(
 
 
 def _parts_for(strain: float) -> int:
-    """Return the power of two by which to divide a step that strains too much."""
-    return 2 ** math.ceil(math.log2(strain / _LARGEST_STRAIN))
+    """Return the power of two by which to divide a step that strains so many times too much."""
+    return 2 ** math.ceil(math.log2(strain))

@@ -100,8 +100,9 @@ class GlobalError:
             if order_of(self._model.problem.time) == 1:
                 self.errors = _larger(self.errors, self._spikes.errors)
         batch = 2 if tolerance else _BATCH
-        if may_follow and len(self._coarse.waiting) >= batch:
-            self._catch_up(is_last=False)
+        has_a_push = any(own.step.push for own in self._coarse.waiting)  # which no checkpoint holds
+        if may_follow and (has_a_push or len(self._coarse.waiting) >= batch):
+            self._catch_up(is_last=has_a_push)
 
     def finish(self) -> None:
         """Complete the estimate, and warn if the error is large."""

@@ -11,6 +11,7 @@ from ..solver.failure import StepFailure
 from ..solver.stepper import RecentLevels, Stepper, Taken
 from .coarse_run import Row
 from .global_error import GlobalError
+from .gradual_jump import GradualJump
 from .load_schedule import LoadSchedule
 from .monitor import StepMonitor
 
@@ -64,11 +65,14 @@ class TimeIntegrator:
 
     def _attempt(self, recent: RecentLevels, step: Step) -> TimeLevel:
         self._check_coefficients(recent, step)
-        return self._stepper.step(recent, step)
+        return self._stepper.step(recent, step, locates=True)
 
     def _take(self, recent: RecentLevels, step: Step) -> Taken:
         self._check_coefficients(recent, step)
-        return self._stepper.take(recent, step)
+        return self._stepper.take(recent, step, locates=True)
+
+    def _gradually(self, start: TimeLevel, taken: Taken) -> Taken:
+        return GradualJump(self._stepper, self._attempt)(start, taken)
 
     def _check_coefficients(self, recent: RecentLevels, step: Step) -> None:
         """Check them at the new time. Those that depend on the state are checked after a solve."""

@@ -16,6 +16,7 @@ from ..model.workspace import Step, TimeLevel
 from ..solver.failure import Cause, StepFailure
 from ..solver.stepper import RecentLevels, Stepper, Taken, local_tolerance
 from .error_estimate import ErrorEstimator
+from .gradual_jump import GradualJump
 from .load_schedule import LoadSchedule
 
 _SHORT = 1e-3  # of the run's length times the tolerance, and of the time to the next stop
@@ -39,6 +40,7 @@ class JumpSteps:
     ) -> None:
         self._stepper, self._model, self._attempt = stepper, stepper.model, attempt
         self._take, self._schedule, self._errors = take, schedule, errors
+        self._gradually = GradualJump(stepper, attempt)
         self._tolerance = float(self._model.problem.time.tolerance or 0)
 
     def usual_length(self, t: float) -> float:
@@ -128,10 +130,13 @@ class JumpSteps:
             retardation = (duration - reached) / 2
             step = Step(start.t + reached, length, ratio, retardation=retardation, is_sudden=True)
             try:
-                level = self._attempt((start, *(level for _, level in taken[-2:]))[-2:], step)
+                recent = (start, *(level for _, level in taken[-2:]))[-2:]
+                level = self._attempt(recent, step)
                 self._errors.widen(level, with_forces=False)
                 levels = [*timed[-3:], level._replace(t=reached)]
                 stretch = self._errors.stretch_of_shape(levels, step) if len(levels) > 3 else 1.2
+                if not level.stability.is_smooth:  # which only the last step can be
+                    return taken + self._gradually(recent[-1], [(step, level)])
             except StepFailure:
                 if length < shortest:
                     raise

@@ -5,20 +5,19 @@ from functools import cached_property
 import numpy as np
 
 from ..case.no_fluid import has_fluid
-from ..case.output_times import CLOSE
 from ..case.stage_info import EQUILIBRIUM
 from ..case.unchecked_problem import has_stabilisation
 from ..mesh.checks.cautions import locking
 from ..mesh.checks.oscillations import may_ring, shortfall, thin_layer
+from ..model.stability import Onset
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
 from ..physics.safeguards import Monitor
-from ..solver.buckling import SoftestMode
 from ..solver.stepper import Stepper
 from .closing_pores import ClosingPores
 from .drainage import DrainedHalfCells, ThinLayers
 
-_STEPS_PER_CHECK = 5  # of the stability, with the iterative solver, for which a check is costly
+_FEWEST_NODES = 7  # in a wavelength, as `Onset.cells` counts them
 
 
 class StepMonitor:
@@ -28,8 +27,7 @@ class StepMonitor:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
         self._last_checked: tuple | None = None
         self._is_new_material = True
-        self._softest_mode = SoftestMode(self._model, stepper.equations.constrained)
-        self._count = 0
+        self._onsets: tuple[Onset, ...] = ()
         self._parts: list[Monitor] = []
         model = self._model
         self._parts += [part for term in model.terms for part in term.monitors(stepper)]
@@ -57,11 +55,7 @@ class StepMonitor:
         is_own = has_fluid(model.problem) and model.problem.method.beta != "auto"
         if is_own and "beta" not in self._warnings.topics and (message := self._shortfall(step)):
             self._warnings("beta", message)
-        is_last = after.t >= model.problem.time.end * (1 - CLOSE)
-        self._count += 1
-        if not step.is_sudden:
-            is_due = is_last or self._count % _STEPS_PER_CHECK == 0
-            self._check_stability(step, after, is_due)
+        self._onsets = after.stability.onsets
         for part in self._parts:
             part.add(step, before, after)
 
@@ -69,23 +63,18 @@ class StepMonitor:
         """Give the warnings that need the whole run."""
         for part in self._parts:
             part.finish()
+        self._check_wavelengths()
 
-    def _check_stability(self, step: Step, level: TimeLevel, is_due: bool) -> None:
-        if self._model.geometry.dimension == 1 or "unstable" in self._warnings.topics:
-            return
-        mode = self._softest_mode
-        stiffer_by = self._stepper.scaling.cells["stiffer_by"]
-        if self._stepper.is_iterative and not (
-            is_due and mode.may_be_negative(step, level, stiffer_by)
-        ):
-            return
-        if mode.is_negative(self._stepper.newton):
-            self._warnings(
-                "unstable",
-                f"At about t = {level.t:g} the tissue is unstable: it would buckle or snap, but "
-                "the steps keep it on the unstable branch. Give it a larger imperfection, such as "
-                "a small load across it, or some viscosity and shorter steps.",
-            )
+    def _check_wavelengths(self) -> None:
+        problem = self._model.problem
+        for onset in (own for own in self._onsets if own.stage == problem.stage.index):
+            if onset.cells * self._model.rule.degree < _FEWEST_NODES:
+                self._warnings(
+                    "folds",
+                    f"At t = {onset.t - problem.stage.start:.4g} the tissue buckles in a fold or "
+                    f"crease only {onset.cells:.1f} cells wide, so the mesh sets its size and its "
+                    "onset. Refine the mesh. If it shrinks with the cells, give the tissue a skin.",
+                )
 
     def _check_material(self, step: Step) -> None:
         model, material = self._model, self._model.samples.material(step.t)

@@ -40,18 +40,18 @@ def _halves(before: Step, step: Step, after: Step, order: int) -> list[Step]:
     if step.is_trial or step.is_repeat:  # it holds a jump, whatever its length
         return [step]
     half = step._replace(length=step.length / 2)
-    first = half._replace(t=step.t - half.length, ends_on_switch=False)
+    first = half._replace(t=step.t - half.length, ends_on_switch=False, push=None)
     if before.stage != step.stage:
         before = _START
     if step.lag or before.lag:
         first = first._replace(lag=step.lag + LAG * half.length)
     if step.retardation:  # it falls in a straight line, to zero at the end of the jump
         fall = (step.retardation - after.retardation) / after.length
-        first = first._replace(retardation=step.retardation + fall * half.length)
+        first = first._replace(retardation=step.retardation + max(fall, 0) * half.length)
     elif step.is_sudden and step.ratio:  # the last of those
         first = first._replace(retardation=half.length)
     # The backward Euler steps with which BDF2 starts must cover less time, to keep its order.
-    is_smooth = not (before.ends_on_switch or before.is_sudden or step.is_sudden)
+    is_smooth = not (before.ends_on_switch or before.is_sudden or before.push or step.is_sudden)
     return [first, half._replace(ratio=float(step.ratio > 0 or (order == 2 and is_smooth)))]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..model.model import Model
+from ..model.stability import Stability
 from ..model.workspace import TimeLevel
 
 _FRESH = -1
@@ -30,7 +31,9 @@ class Transfer:
         self.constants = np.where(self.is_new, self.initial.state if self.initial else 0.0, 0.0)
 
     def __call__(self, level: TimeLevel) -> TimeLevel:
-        return TimeLevel(self.change(level.state) + self.constants)
+        return TimeLevel(
+            self.change(level.state) + self.constants, stability=Stability(level.stability.onsets)
+        )
 
     def change(self, of_the_old: np.ndarray) -> np.ndarray:
         """Return the change of the new state, for a change of the old one."""

@@ -29,11 +29,13 @@ def history_figure(
     renamed: Mapping[str, str] | None = None,
     stages: Sequence[str] = (),
     left_out: Collection[str] = (),
+    onsets: Sequence[float] = (),
 ) -> Figure:
     """Plot the chosen columns, or else the main ones, `against` another column.
 
     `renamed` has the user's labels for some of the columns. `stages` are the names of the run's.
-    Unless they are chosen, the columns that are `left_out` are not drawn.
+    Unless they are chosen, the columns that are `left_out` are not drawn. The `onsets` of
+    buckling are marked, at these rows of the history.
     """
     renamed = renamed or {}
     panels = _panels(history, labels, chosen, against, left_out)
@@ -55,6 +57,8 @@ def history_figure(
         for name, values in curves.items():
             style = ".-" if len(x) < 30 else "-"
             axes.plot(x[first:], values[first:], style, label=literal(renamed.get(name, name)))
+        for number, place in enumerate(np.interp(onsets, np.arange(len(x)), x)):
+            axes.axvline(place, color="0.3", ls=":", label=None if number or index > 1 else "onset")
         axes.ticklabel_format(useOffset=False, axis="y")
         if is_constant(whole := np.array([*curves.values()])[:, first:]):
             axes.set_ylim(widened(np.nanmin(whole), np.nanmax(whole)))

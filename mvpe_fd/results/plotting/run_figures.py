@@ -28,6 +28,7 @@ from .tool_drawing import contact_window
 
 _MOMENTS = {1: 5, 2: 4, 3: 3}  # by dimension
 _ALIKE = 0.97  # a moment with a rounder time serves for a peak if it has this much of it
+_SLOPE = 0.4  # with which a mode is drawn
 _CANDIDATES, _MAX_FRAMES = 12, 100
 
 
@@ -60,11 +61,14 @@ def draw_run(
             raise unknown_name(option, "column", name, list(run.history))
     if (c.fields or c.times or c.limits or c.window or c.region) and not run.files:
         raise InputError(f"{run.folder}: it holds no fields to draw.")
+    hidden, onsets = run.round_off.columns, [onset["row"] for onset in run.onsets]
     figures = {
         "history": history_figure(
-            run.history, run.labels, c.columns, c.x, c.renamed, run.stages, run.round_off.columns
+            run.history, run.labels, c.columns, c.x, c.renamed, run.stages, hidden, onsets
         )
     }
+    if modes := run.modes():
+        figures["modes"] = _modes_figure(run, modes[: _MOMENTS[run.labels.dimension]])
     if run.oscillations:
         drives = {name: run.drive_of(name) for name in run.stages if name in run.oscillations}
         figures["oscillation"] = oscillation_figure(run.oscillations, drives, run.labels, c.columns)
@@ -140,6 +144,18 @@ def _tissue_figure(run: StoredRun, steps: Sequence[int], choices: Choices) -> Fi
     painter = Painter(run.labels, run.regions, tools, window, only)
     titles = [run.title(step) for step in steps]
     return moments_figure(painter, list(zip(titles, moments, strict=True)), fields, limits)
+
+
+def _modes_figure(run: StoredRun, modes: Sequence[tuple[str, Arrays]]) -> Figure:
+    """Draw each mode on the shape that it would give the tissue, at a size that shows."""
+    moments = []
+    for title, arrays in modes:
+        corners = (own[arrays["cells"]] for own in (arrays["X"], arrays["mode"]))
+        edges, changes = (np.linalg.norm(own - np.roll(own, 1, 1), axis=2) for own in corners)
+        size = _SLOPE / (changes / edges).max()
+        moments.append((title, {**arrays, "u": arrays["u"] + size * arrays["mode"]}))
+    sizes = [np.linalg.norm(arrays["mode"], axis=1) for _, arrays in modes]
+    return moments_figure(Painter(run.labels, run.regions), moments, {"size of the mode": sizes})
 
 
 def _quantities_to_show(

@@ -76,6 +76,28 @@ class StoredRun:
         with _reading(self.folder / "oscillation.*.csv"):
             return csv_tables.read_oscillations(self.folder)
 
+    @cached_property
+    def onsets(self) -> list[dict]:
+        """The entries of buckling.json, each with its "row" of the history, which is not whole."""
+        with _reading(path := self.folder / "buckling.json"):
+            onsets = json.loads(read_text(path))["onsets"] if path.exists() else []
+            stages = np.array(self.history.get("stage", 0 * self.times))
+            for onset in onsets:
+                number = self.stages.index(onset["stage"]) + 1 if self.stages else 0
+                rows = np.arange(max((stages >= number).argmax() - 1, 0), (stages <= number).sum())
+                onset["row"] = np.interp(onset["t"], self.times[rows], rows)
+        return onsets
+
+    def modes(self) -> list[tuple[str, dict[str, np.ndarray]]]:
+        """Return the title and the arrays of each onset whose mode is stored."""
+        found = []
+        for number, onset in enumerate(self.onsets, 1):
+            if (path := paraview.mode_path(self.folder, number)).exists():
+                with _reading(path):
+                    title = f"onset {number}: {self.labels.moment(onset['t'])}"
+                    found.append((title, paraview.read_vtu(path)))
+        return found
+
     def drive_of(self, stage: str) -> str:
         return self._resolved["stages"][stage]["drive"]
 

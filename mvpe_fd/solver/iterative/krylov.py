@@ -93,7 +93,10 @@ class IterativeSolver:
             return
         scaling, constrained, values = self._scaling, self._equations.constrained, x.array_r
         set_values(self._direction, values / scaling.columns)
-        y.array[:] = np.where(constrained, values, scaling.rows * self._action())
+        action = self._action()
+        if self._equations.damping:
+            self._equations.damping.add_action(values / scaling.columns, action)
+        y.array[:] = np.where(constrained, values, scaling.rows * action)
 
     def multTranspose(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         scaling, constrained, values = self._scaling, self._equations.constrained, x.array_r

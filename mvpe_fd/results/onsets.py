@@ -1,0 +1,50 @@
+"""The files that tell of a run's instabilities: buckling.json, and the mode of each."""
+
+from pathlib import Path
+
+from ..model.protocol import Protocol
+from ..model.stability import Onset, Perturbation
+from ..model.workspace import TimeLevel
+from ..parallel import Rows, largest, on_root
+from ..stepping.driver import Accepted
+from . import folder
+from .paraview import mode_path
+from .vtu_writer import Grid
+
+
+class OnsetOutput:
+    """Keeps those files up to date. The modes are written only if the run `has_fields`."""
+
+    def __init__(self, protocol: Protocol, out: Path, has_fields: bool) -> None:
+        self._protocol, self._out, self._has_fields = protocol, out, has_fields
+        self._listed: tuple[Onset, ...] | None = None
+
+    def add(self, accepted: Accepted) -> None:
+        if self._protocol.problem.method.buckling == "ignore":
+            return
+        for _, level in accepted.steps if self._has_fields else ():
+            if level.stability.is_onset and level.stability.mode:
+                self._write_mode(accepted.stage, level, level.stability.mode)
+        if (onsets := accepted.level.stability.onsets) != self._listed:
+            on_root(self._protocol.comm, lambda: self._write_list(onsets))
+            self._listed = onsets
+
+    def _write_list(self, onsets: tuple[Onset, ...]) -> None:
+        """It also deletes the modes of later onsets, which a resumed run may find there."""
+        stages, entries = list(self._protocol.problem.stages), []
+        for onset in onsets:
+            stage = {"stage": stages[onset.stage]} if stages else {}
+            entries.append({"t": onset.t, **stage, "cells_per_wave": round(onset.cells, 1)})
+        kept = {mode_path(self._out, number) for number in range(1, len(onsets) + 1)}
+        for path in set(self._out.glob("modes/onset_*.vtu")) - kept:
+            path.unlink()
+        folder.write_json(self._out / "buckling.json", {"onsets": entries})
+
+    def _write_mode(self, stage: int, level: TimeLevel, mode: Perturbation) -> None:
+        model = self._protocol.models[stage]
+        ids, shape = model.spaces.plain_rows("u", mode.change)
+        arrays = {"mode": Rows(ids, shape / (largest(model.comm, abs(shape)) or 1))}
+        arrays["u"] = model.spaces.plain_rows("u", level.state)
+        one_label = 0 * model.geometry.cells[:, 0]
+        grid = Grid(model.geometry, model.comm, model.problem.output, one_label)
+        grid.write(mode_path(self._out, len(level.stability.onsets)), arrays, {})

@@ -61,6 +61,14 @@ class NewtonDamping:
         directions = np.linalg.eigvalsh(np.nan_to_num(kappa + kappa.transpose(0, 2, 1)))
         return anywhere(self._model.comm, directions[:, 0] < -1e-12 * abs(directions[:, -1]))
 
+    def safe_guess(self, guess: np.ndarray) -> np.ndarray:
+        """Shorten a guess's motion as an update's: it could also carry a law past a pole."""
+        if not self.is_needed:
+            return guess
+        motion, velocity = np.zeros_like(guess), self._model.spaces.slices["w"]
+        motion[velocity] = guess[velocity]
+        return guess - (1 - self.safe_fraction(guess - motion, motion)) * motion
+
     def safe_fraction(self, start: np.ndarray, change: np.ndarray) -> float:
         """Return the fraction of a change of the unknown that can safely be taken."""
         comm, fraction = self._model.comm, 1 / max(1, self.poles.excess(start, start + change))

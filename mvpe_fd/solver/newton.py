@@ -173,19 +173,11 @@ class Newton:
             least[model.spaces.slices["w"]] = abs(u) / model.coefficients.dt.dat.data_ro[0]
         return least
 
-    def _damped_guess(self, guess: np.ndarray) -> np.ndarray:
-        """Shorten a guess's motion as an update's: it could also carry a law past a pole."""
-        if not self.damping.is_needed:
-            return guess
-        motion, velocity = np.zeros_like(guess), self._model.spaces.slices["w"]
-        motion[velocity] = guess[velocity]
-        return guess - (1 - self.damping.safe_fraction(guess - motion, motion)) * motion
-
     def _start_from(self, guesses: Iterable[np.ndarray]) -> None:
         """Take the guess with the least residual. If the first is very good, try no other."""
         trials, norms = [], []
         for guess in guesses:
-            x = self._damped_guess(guess) * self._scaling.columns
+            x = guess * self._scaling.columns
             trials.append((x, self._evaluate(x)))
             norms.append(self._norm(self._with_prescribed_rows(*trials[-1])))
             if norms[0] < _GOOD_GUESS * self._norm(x):

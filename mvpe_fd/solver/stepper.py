@@ -253,7 +253,7 @@ class Stepper:
     def _corrected(self, guess: np.ndarray, before: TimeLevel, step: Step) -> np.ndarray:
         for safeguard in self.safeguards.values():
             guess = safeguard.correct_guess(guess, before, step)
-        return guess
+        return self.newton.damping.safe_guess(guess)
 
     def _with_fallback(self, solve: Callable[[], T]) -> T:
         try:

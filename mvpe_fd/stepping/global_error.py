@@ -83,7 +83,9 @@ class GlobalError:
     def add(self, steps: Sequence[Step], level: TimeLevel, row: Row, may_follow: bool) -> None:
         """Note a row. The solver is used only if it `may_follow`."""
         before = self._inputs.values
-        if self._inputs.have_changed():  # by a script, at a moment that longer steps would miss
+        # Longer steps would miss the moment at which a script changes an input, and could take a
+        # sudden buckle to its mirror image.
+        if self._inputs.have_changed() or any(step.is_sudden and step.push for step in steps):
             with temporarily(before):
                 self._catch_up(is_last=False)
             self._start_from(level)

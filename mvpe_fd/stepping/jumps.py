@@ -125,7 +125,7 @@ class JumpSteps:
         while done < duration:
             is_last = done + length >= duration * (1 - 1e-9)
             length = duration - done if is_last else min(length, (duration - done) / 2)
-            ratio = length / taken[-1][0].length if taken and time.order != 1 else 0.0
+            ratio = length / taken[-1][0].length if len(timed) > 1 and time.order != 1 else 0.0
             reached = duration if is_last else done + length
             retardation = (duration - reached) / 2
             step = Step(start.t + reached, length, ratio, retardation=retardation, is_sudden=True)
@@ -134,16 +134,21 @@ class JumpSteps:
                 level = self._attempt(recent, step)
                 self._errors.widen(level, with_forces=False)
                 levels = [*timed[-3:], level._replace(t=reached)]
-                stretch = self._errors.stretch_of_shape(levels, step) if len(levels) > 3 else 1.2
-                if not level.stability.is_smooth:  # which only the last step can be
+                is_judged = len(levels) > 3 and level.stability.is_smooth
+                stretch = self._errors.stretch_of_shape(levels, step) if is_judged else 1.2
+                if is_last and not level.stability.is_smooth:
                     return taken + self._gradually(recent[-1], [(step, level)])
             except StepFailure:
                 if length < shortest:
                     raise
                 stretch = 0.0
+            if stretch and level.stability.onsets != start.stability.onsets:
+                # A buckle grows as a power of the time that is left, and so only near the end.
+                shortest = max(1e-4 * (duration - done), _SHORTEST**1.5 * step.t)
+                stretch = max(stretch, 1.2) if length < 2 * shortest else stretch
             if stretch >= 1:
                 taken.append((step, level))
-                timed, done = levels, reached
+                timed, done = levels if level.stability.is_smooth else levels[-1:], reached
             elif length < shortest:
                 raise StepFailure(Cause.INVERTED_CELL, "a cell is crushed")
             length *= min(max(0.9 * stretch, 0.2), 2)

@@ -40,17 +40,6 @@ def test_sides_that_meet_take_their_own_outflows():
     assert [end[f"outflow.{s}"] for s in ("left", "bottom")] == pytest.approx([-1, 0], abs=1e-7)
 
 
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
-@pytest.mark.parametrize("share", [0.8, 2])
-def test_a_strip_that_should_buckle_is_told(share, solver, caplog):
-    """It is clamped at both ends, and grows to a share of Euler's strain, π²/3 (h/L)²."""
-    changes = {"mesh.cells": [80, 4], "mesh.size": [10, 0.5], "material.kappa": 1e3}
-    changes |= {"boundary.bottom": None, "boundary.top.pressure": 0, "initial.pressure": 0}
-    changes |= {"load.growth": share * np.pi**2 / 3 * 0.05**2, "time.step": 0.25}
-    final(chamber(changes | {"method.solver": solver}))
-    assert ("the tissue is unstable" in caplog.text) == (share > 1)
-
-
 def test_one_cell_between_glued_plates_is_told():
     def told(changes):
         return "one cell spans two glued sides" in str(

@@ -134,7 +134,9 @@ def test_the_results_keep_a_jump(tmp_path):
 
     for source in (state, read):
         mv.draw(axes := Figure().add_subplot(), source)
-        assert np.array(axes.collections[0].get_array()) == pytest.approx(exact.ravel(), rel=0.005)
+        drawn = np.sort(axes.collections[0].get_array())  # on triangles that divide the cells
+        wanted = np.sort(exact.ravel()).repeat(len(drawn) // exact.size)
+        assert np.array(drawn) == pytest.approx(wanted, rel=0.005)
 
 
 def test_a_region_that_only_measures_changes_nothing():

@@ -42,6 +42,11 @@ class Mode(NamedTuple):
     def is_unstable(self) -> bool:
         return self.margin < -_NEUTRAL
 
+    @property
+    def is_at_its_limit(self) -> bool:
+        """Whether it has next to no stiffness left, under compression or tension."""
+        return self.stiffness < 0.1
+
     def towards(self, sign: float) -> Mode:
         """Return the mode, or its mirror image if `sign` is negative."""
         if sign >= 0:

@@ -9,7 +9,6 @@ from ...case.output_times import first_step
 from ...fem.assembly import get_values, temporarily
 from ...model.stability import Onset, Stability
 from ...model.workspace import Step, TimeLevel
-from ...parallel import anywhere
 from ..failure import Cause, StepFailure
 from .check import Mode, StabilityCheck
 from .descent import Descent
@@ -52,11 +51,15 @@ class StableStep:
             if is_tentative or not (mode := self._limit_point(failure)):
                 raise
             return self._snap(mode)
+        if not is_tentative and (mode := self._left_behind(level)):
+            if self._locates and not self._is_shortest:
+                raise StepFailure(Cause.UNSTABLE)
+            if mode.is_at_its_limit:
+                return self._snap(mode)
         earlier = self._before.stability
-        if self._step.retardation:  # which holds the tissue back on purpose
-            return level._replace(stability=Stability(earlier.onsets, earlier.margin))
+        is_free = not self._step.retardation  # which holds the tissue back on purpose
         mode = self._mode_if_due(level)
-        if mode and not mode.is_unstable and (other := self._unflipped(level, mode)):
+        if mode and is_free and not mode.is_unstable and (other := self._unflipped(level, mode)):
             level, mode = other, self._mode_if_due(other)
         stability = self._stability(level, mode)
         is_long = self._locates and not self._is_short(level)
@@ -65,7 +68,8 @@ class StableStep:
         if not (mode and mode.is_unstable):
             return level._replace(stability=stability)
         # Implicit steps follow a mode well if it needs three of them to grow e-fold.
-        if (fast := self._check(level, (3 if is_long else 1) * self._step.dt)).is_unstable:
+        duration = (3 if is_long else 1) * self._step.dt
+        if is_free and (fast := self._check(level, duration)).is_unstable:
             if is_long:
                 raise StepFailure(Cause.UNSTABLE)
             return self._jump(level, fast)
@@ -73,12 +77,12 @@ class StableStep:
             stability = stability._replace(push=stability.mode)
         return level._replace(stability=stability)
 
-    def _check(self, level: TimeLevel, duration: float) -> Mode:
-        """Return the softest mode, and leave the workspace as the step has left it."""
+    def _check(self, level: TimeLevel, duration: float, result: TimeLevel | None = None) -> Mode:
+        """Return the softest mode, and leave the workspace at the step's `result`, or at `level`."""
         assert self._stepper.buckling
         mode = self._stepper.buckling.check(self._stepper, level, duration)
         self._model.work.load_past(self._recent)
-        self._stepper.linearise(self._step._replace(push=None), level.state)
+        self._stepper.linearise(self._step._replace(push=None), (result or level).state)
         return mode
 
     def _mode_if_due(self, level: TimeLevel) -> Mode | None:
@@ -171,13 +175,27 @@ class StableStep:
 
     def _limit_point(self, failure: StepFailure) -> Mode | None:
         """Return the mode of the state before a failed step, if that has no stiffness left."""
-        stress, comm = self._stresses.at(self._before), self._model.comm
         may_be_last = self._is_shortest or not self._locates
-        if not (may_be_last and failure.cause in _SOLVER_FAILURES and anywhere(comm, stress.size)):
+        is_stressed = self._stresses.strain(self._before) > 0
+        if not (may_be_last and is_stressed and failure.cause in _SOLVER_FAILURES):
             return None
         with temporarily({self._model.work.unknown: get_values(self._model.work.unknown)}):
             mode = self._check(self._before, self._step.dt)  # a diagnosis needs the last iterate
-        return mode if min(mode.stiffness / 2, mode.margin) < _NEARLY_CRITICAL else None
+        return mode if mode.is_at_its_limit else None
+
+    def _left_behind(self, level: TimeLevel) -> Mode | None:
+        """Return the mode of the state before the step, if Newton's method may have leapt from it.
+
+        A body that has snapped through has turned far, and has quite another stress.
+        """
+        before, strain = self._before, self._stresses.strain(self._before)
+        turn = self._stepper.deformation.typical_change(before, level)
+        if self._step.is_sudden or not 0 < strain < 4 * turn**2:
+            return None
+        if self._stresses.relative_change(before, level) < 0.7:
+            return None
+        mode = self._check(before, self._step.dt, level)
+        return mode if mode.margin < 2 else None
 
     def _snap(self, mode: Mode) -> TimeLevel:
         level = self._descend(self._unmoved(), 0.1)

@@ -72,6 +72,12 @@ class Stresses:
         self._recent.append((level.state, CellStress(tensor, size, bound, mu, damaged)))
         return self._recent[-1][1]
 
+    def strain(self, level: TimeLevel) -> float:
+        """Return the typical stress over the modulus, by the energy, or 0 if that is round-off."""
+        stress, integral = self.at(level), self._deformation.integral
+        strain = integral(stress.size**2 / stress.modulus) / (integral(stress.size) or 1.0)
+        return strain if strain > _ROUND_OFF else 0.0
+
     def relative_change(self, before: TimeLevel, after: TimeLevel) -> float:
         """Return the change of the stress over its size, both in the norm of the energy."""
         old, new = self.at(before), self.at(after)
@@ -93,7 +99,7 @@ class Stresses:
     def is_due(self, level: TimeLevel, duration: float, stiffer_by: np.ndarray) -> bool:
         """Whether the stress has grown, or the stiffness fallen, too much since the last check."""
         comm, problem, stress = self._model.comm, self._model.problem, self.at(level)
-        if largest(comm, stress.size / stress.modulus) < _ROUND_OFF:
+        if not self.strain(level):
             return False
         if not (last := self._checked):
             return True

@@ -1,0 +1,165 @@
+"""Bodies that buckle or snap, against the theories of beams, plates and films."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from helpers import final, history, mvpe, python, read_csv
+from verification import buckling
+from verification.buckling import STRIP_ONSET, film, plate, rise_of_the_strip, strip
+
+import mvpe_fd as mv
+from mvpe_fd.case.case_file import case_text
+from mvpe_fd.results.paraview import read_vtu
+
+ADAPTIVE = {"time.step": None, "time.tolerance": 0.01}
+AT_REST = {"time.end": None, "time.step": None, "stages.rest": {"kind": "equilibrium"}}
+PUSHED = {"parameters.rate": 0, "parameters.push": 3e-3}
+LINEAR = {"material.law": "linear"}
+
+
+def rise(state):
+    return state.measures["middle.uy"]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"time.step": 3}, ADAPTIVE, {"method.solver": "iterative"}, LINEAR, LINEAR | ADAPTIVE],
+    ids=str,
+)
+def test_a_growing_strip_buckles_as_eulers(changes):
+    state = final(strip(changes))
+    assert state.onsets == pytest.approx([STRIP_ONSET / 1e-3], rel=0.01)
+    assert abs(rise(state)) == pytest.approx(rise_of_the_strip(3e-3), rel=0.01)
+
+
+@pytest.mark.parametrize("changes", [{}, AT_REST, LINEAR, LINEAR | AT_REST], ids=str)
+def test_a_sudden_load_far_past_the_onset(changes, caplog):
+    state = final(strip(PUSHED | changes))
+    assert state.onsets == pytest.approx([0], abs=1e-3)
+    assert abs(rise(state)) == pytest.approx(rise_of_the_strip(3e-3), rel=0.01)
+    assert not [message for message in caplog.messages if "error" in message]
+
+
+def test_a_viscous_strip_folds_at_the_rate_of_its_theory():
+    """Its mode grows as exp ∫ (ε/ε₀ − 1)/τ dt, from 1% of about its thickness."""
+    viscous = {"material.mu1": 0.4, "material.mu2": 0.2, "time.step": 0.025, "time.order": 2}
+    rows = history(strip(viscous | {"parameters.rate": 0, "parameters.push": 2 * STRIP_ONSET}))
+    early, late = (abs(np.interp(t, rows["t"], rows["middle.uy"])) for t in (0.2, 0.5))
+    assert 0.003 < early < 0.03
+    assert math.log(late / early) == pytest.approx(0.3 / 0.2, rel=0.05)
+
+
+@pytest.mark.parametrize(("weight", "step"), [(1e-9, 0.5), (-1e-9, 0.5), (-3e-8, 0.15)])
+def test_the_smallest_load_picks_the_side(weight, step):
+    state = final(strip({"parameters.weight": weight, "time.step": step}))
+    assert rise(state) == pytest.approx(-np.sign(weight) * rise_of_the_strip(3e-3), rel=0.01)
+    assert state.onsets == pytest.approx([STRIP_ONSET / 1e-3] * len(state.onsets), rel=0.05)
+
+
+@pytest.mark.parametrize("changes", [{}, LINEAR], ids=str)
+def test_the_key_changes_nothing_below_the_onset_and_all_above_it(changes):
+    stable = strip(changes | {"time.end": 1.2, "time.step": 0.3})
+    followed, ignored = history(stable), history(stable.replace({"method.buckling": "ignore"}))
+    assert all(np.array_equal(followed[name], ignored[name]) for name in followed)
+    flat = final(strip(changes | {"method.buckling": "ignore"}))
+    assert abs(rise(flat)) < 1e-6 and not flat.onsets
+
+
+@pytest.mark.parametrize("changes", [{}, ADAPTIVE], ids=str)
+def test_a_film_wrinkles_with_the_right_number_of_waves(changes, caplog):
+    state = final(film(changes=changes))
+    onset, wavelength = buckling.wrinkles(50)
+    waves, amplitude = buckling.waves_and_amplitude(state)
+    assert state.onsets == pytest.approx([onset / 0.01], rel=0.1)
+    assert waves == round(64 / wavelength) / 2
+    assert amplitude == pytest.approx(math.sqrt(0.07 / onset - 1), rel=0.1)
+    assert not [message for message in caplog.messages if "cells wide" in message]
+
+
+def test_waves_of_a_few_cells_are_the_meshs(caplog):
+    final(film(changes={"mesh.cells": [5, 4], "time.end": 9}))
+    assert "so the mesh sets its size" in caplog.text
+
+
+@pytest.mark.parametrize("is_round", [False, True])
+def test_a_clamped_plate_buckles_as_kirchhoffs(is_round):
+    state = final(plate(is_round))
+    assert state.onsets == pytest.approx([buckling.onset_of_the_plate(is_round) / 1e-3], rel=0.05)
+    assert abs(state.arrays()["u"][:, -1]).max() > 0.3
+
+
+def arch(changes):
+    """The strip is pushed into an arch, and then loaded against its rise."""
+    return strip(PUSHED | {"parameters.weight": -1e-8, "parameters.load": 4e-6} | changes)
+
+
+def test_an_arch_snaps_through_at_one_load_whatever_the_steps():
+    states = [final(arch(steps)) for steps in ({"time.step": 1.5}, {"time.step": 0.3}, ADAPTIVE)]
+    snaps = [state.onsets[-1] for state in states]
+    assert snaps[0] > 0.5 and snaps == pytest.approx([snaps[0]] * 3, rel=0.01)
+    assert [rise(state) for state in states] == pytest.approx([rise(states[0])] * 3, rel=1e-6)
+    assert rise(states[0]) < -rise_of_the_strip(3e-3)
+
+
+def test_a_balloon_stops_at_its_limit_load(tmp_path):
+    limit = buckling.limit_of_the_balloon()
+    with pytest.raises(mv.SimulationError, match="limit load") as error:
+        final(buckling.balloon(tmp_path))
+    named = float(str(error.value).split("normal_traction = ")[1].split(". ")[0])
+    assert -named == pytest.approx(limit, rel=3e-3)
+
+
+def test_a_thin_flap_on_a_stocky_body_with_the_iterative_solver(tmp_path):
+    state = final(buckling.flap(tmp_path).replace({"method.solver": "iterative"}))
+    assert state.onsets == pytest.approx([1], rel=0.05)
+    assert abs(state.measures["tip.ux"]) > 0.5
+
+
+def test_a_surface_that_passes_through_itself_stops_the_run(tmp_path):
+    """A strip whose upper half grows rolls up, and closes at about t = 1."""
+    curl = {"boundary.right": None, "load.growth": [["0.17 * (y > 0.5)", 0], [0, 0]]}
+    problem = strip(curl | {"time.step": 0.02, "time.end": 1.5})
+    with pytest.raises(mv.SimulationError, match="passed through itself"):
+        mv.run(problem, tmp_path, plots=False)
+    tip = np.load(tmp_path / "last_good.npz")
+    assert np.linalg.norm((tip["X"] + tip["u"])[tip["X"][:, 0] == 50], axis=1).min() < 2
+
+
+@pytest.mark.parametrize("changes", [{}, {"material.mu1": 0.05}, LINEAR], ids=str)
+def test_the_gradient_of_the_amplitude(changes):
+    problem = strip(changes | {"time.step": 0.5})
+    result = mv.sensitivity(problem, "middle.uy", ["parameters.rate"], verify=True)
+    assert result.taylor["parameters.rate"] == pytest.approx(2, abs=0.1)
+    slope = 3 * result.value / (2 * (3e-3 - STRIP_ONSET))
+    assert result.gradient["parameters.rate"] == pytest.approx(slope, rel=0.05)
+
+
+def test_a_fit_from_one_side_of_the_onset_stays_on_its_branch(tmp_path):
+    truth = history(strip({"parameters.rate": 8e-4}))
+    rows = "".join(f"{t},{u}\n" for t, u in zip(truth["t"], truth["middle.uy"], strict=True))
+    (tmp_path / "rise.csv").write_text("t,middle.uy\n" + rows)
+    problem = strip({"data.test": {"file": str(tmp_path / "rise.csv")}})
+    assert mv.fit(problem, ["parameters.rate"]).values["parameters.rate"] == pytest.approx(8e-4)
+
+
+@pytest.mark.parametrize("changes", [{}, {"material.mu1": 0.05}], ids=str)
+def test_the_files_after_a_resume_and_on_two_ranks(changes, tmp_path):
+    (case := tmp_path / "strip.toml").write_text(case_text(strip(changes), {}))
+    assert mvpe("run", case, "--out", tmp_path / "whole") == 0
+    for end, flags in ((1, []), (1.5, ["--resume"]), (3, ["--resume"])):
+        assert mvpe("run", case, "--out", tmp_path / "parts", f"--set=time.end={end}", *flags) == 0
+    ran = python("-m", "mvpe_fd", "run", case, "--out", tmp_path / "ranks", "--no-plots", ranks=2)
+    assert "buckles or snaps at t = 1.3" in ran.stdout, ran.stderr
+
+    folders = [tmp_path / name for name in ("whole", "parts", "ranks")]
+    whole, *others = (read_csv(own / "history.csv")["middle.uy"] for own in folders)
+    assert all(own == pytest.approx(whole, rel=1e-5, abs=1e-9) for own in others)
+    (onset,), *others = (json.loads((f / "buckling.json").read_text())["onsets"] for f in folders)
+    assert others == [[onset]] * 2 and onset["t"] == pytest.approx(STRIP_ONSET / 1e-3, rel=0.02)
+    for folder in folders:
+        mode = read_vtu(folder / "modes/onset_1.vtu")
+        eulers = np.sin(np.pi * mode["X"][:, 0] / 50) ** 2
+        assert abs(mode["mode"][:, 1]) == pytest.approx(eulers, abs=0.01)
+    assert (tmp_path / "parts/modes.png").exists()

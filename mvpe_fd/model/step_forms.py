@@ -81,7 +81,8 @@ class StepForms:
 
     def _rates(self, new: Fields) -> Rates:
         given = self._model.coefficients
-        return Rates(new, self._past, given.dt, given.extrapolation, self._retardation)
+        corrects = self._model.problem.method.steps == "corrected" and new.dimension > 1
+        return Rates(new, self._past, given.dt, given.extrapolation, self._retardation, corrects)
 
     def _fields(self, state: Symbols) -> Fields:
         return _retarded(self._model.constitutive.fields(state), self._retardation)

@@ -62,7 +62,7 @@ def swelling_rate(new: Fields, rate: Rates) -> Expr:
         motion += weight * (latest - older[0])
         before = volume_change(older[0], latest - older[0])
     exact = (volume_change(latest, motion) - weight * before) / dt
-    return new.solid.if_hyperelastic(exact, new.volume_ratio * tr(new.strain_rate))
+    return new.solid.if_hyperelastic(exact, new.volume_ratio * tr(rate.objective().strain_rate))
 
 
 def fluid_balance(

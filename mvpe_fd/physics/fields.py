@@ -75,6 +75,7 @@ class Fields:
     invariants: Invariants | None = None  # to take the place of those of b
     driving_pressure: Expr | None = None  # the continuous one, if `pressure` jumps
     relaxation_rate: Expr = 0  # 1/τ, if these are the fields of a branch
+    turning: Expr | None = None  # what `Rates.objective` adds to D
     pace: Expr = 1  # of the slow processes, such as growth. It is next to zero in an equilibrium.
 
     def replace(self, **fields: Expr) -> Fields:
@@ -168,7 +169,8 @@ class Fields:
     @cached_property
     def strain_rate(self) -> Expr:
         """D = sym ∇w"""
-        return ufl.sym(self.grad(self.velocity))
+        D = ufl.sym(self.grad(self.velocity))
+        return D if self.turning is None else D + self.turning
 
     @cached_property
     def spin(self) -> Expr:

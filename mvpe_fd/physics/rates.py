@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from . import lazy_ufl as ufl
+
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
@@ -24,6 +26,8 @@ class Rates(NamedTuple):
         BDF2 is a backward Euler step of length `dt` from y° + `extrapolation` (y° − y°°). The
         `retardation` time is that of the extra viscosity with which a large jump is taken. In an
         equilibrium, `dt` is so long that all fast processes end, and the clock moves by far less.
+    corrects_turns : bool
+        Whether `objective` does.
 
     Examples
     --------
@@ -36,6 +40,7 @@ class Rates(NamedTuple):
     dt: Expr
     extrapolation: Expr
     retardation: Expr
+    corrects_turns: bool = False
 
     @property
     def slow_dt(self) -> Expr:
@@ -55,6 +60,22 @@ class Rates(NamedTuple):
         """dy/dt in a process that comes to rest, such as viscosity, storage or conduction."""
         before = self.before(y)
         return (y(self.new) - before) / self.dt
+
+    def objective(self) -> Fields:
+        """The `new` fields, with a D that stays zero in a body that only turns.
+
+        A step that turns it by θ has Δt sym ∇w = θ²/2, which is as much as the strain of a slender
+        body. To take off the rate of θ²/2 leaves θ⁴/8.
+        """
+        new = self.new
+
+        def half_the_square(f: Fields) -> Expr:
+            turn = ufl.skew(f.deformation_gradient * ufl.inv(new.deformation_gradient))
+            return turn.T * turn / 2
+
+        if not self.corrects_turns:
+            return new
+        return new.replace(turning=-self.before(half_the_square) / self.dt)
 
     def slow(self, y: Callable[[Fields], Expr], rate: Expr) -> Expr:
         """The residual of dy/dt = `rate` in a process that follows the clock, such as growth."""

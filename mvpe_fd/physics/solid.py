@@ -86,7 +86,7 @@ class Spring(Term):
         f, rule = rate.new, self.model.rule
         J, alpha = f.volume_ratio, f.pace * f.material.alpha + f.relaxation_rate
         change = rate.fast(lambda own: own.volume_ratio * (strain if own is f else own.strain))
-        evolution = change - J * f.solid.strain_source(f)
+        evolution = change - J * f.solid.strain_source(rate.objective())
         following = J * (1 / rate.dt + alpha) * (strain - f.strain)
         dx = rule.dx(2 * rule.strain_degree, alpha, f.load.growth, uses_laws=True)
         return inner(f.solid.if_hyperelastic(following, evolution), zeta) * dx

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 from ..case.output_times import CLOSE, TimeGrid
 from ..model.model import Model
-from ..model.workspace import Step, TimeLevel
+from ..model.workspace import Step
 from ..solver.failure import Cause, StepFailure
 from ..solver.stepper import RecentLevels, Taken
-from .gradual_jump import largest_turn
 from .integrator import AcceptedStep, RestartState, TimeIntegrator
 from .load_schedule import LoadSchedule
 
@@ -53,7 +52,7 @@ class FixedSteps(TimeIntegrator):
 
     def _cover(self, recent: RecentLevels, interval: _Interval) -> tuple[Taken, RecentLevels]:
         """Cross the interval. Return its steps, and the levels on which the next one may build."""
-        start, taken, order = recent[-1].t, [], self._usual_order(recent[-1])
+        start, taken, order = recent[-1].t, [], self._order
         done, share = 0.0, 1.0  # fractions of the interval; powers of two add up exactly
         refused = math.inf  # the strain of a longer step from the same state
         if order == 2 and not self._step(recent, interval.end, interval.length, order).ratio:
@@ -74,7 +73,7 @@ class FixedSteps(TimeIntegrator):
                 self._allow_a_retry(recent, step, failure, share)
                 share /= 2
                 continue
-            order = self._order_of_parts if strain > 1 / 4 else self._usual_order(parts[-1][1])
+            order = self._order_of_parts if strain > 1 / 4 else self._order
             if strain > 1 and not is_jump:
                 refused, share = strain, share / _parts_for(strain)
                 continue
@@ -89,13 +88,9 @@ class FixedSteps(TimeIntegrator):
                 share *= 2  # both halves are done, so try the longer step again
         return taken, recent
 
-    def _usual_order(self, level: TimeLevel) -> int:
-        has_buckled = self._model.splits_steps and level.stability.onsets
-        return self._order_of_parts if has_buckled else self._order
-
     @property
     def _order_of_parts(self) -> int:
-        """Backward Euler strains a body that only turns. But it alone keeps a species positive."""
+        """Order 2 suits a large strain, but only backward Euler keeps a species positive."""
         return self._order if self._model.spaces.in_block else 2
 
     def _would_miss_a_load(self, start: float, end: float) -> bool:
@@ -107,8 +102,7 @@ class FixedSteps(TimeIntegrator):
         level = parts[-1][1]
         if not self._model.splits_steps or level.stability.has_jumped:
             return 0.0
-        change = self._stepper.deformation.typical_change(recent[-1], level)
-        return change / min(_LARGEST_STRAIN, largest_turn(level))
+        return self._stepper.deformation.typical_change(recent[-1], level) / _LARGEST_STRAIN
 
     def _retarded(self, recent: RecentLevels, step: Step, count: int) -> Taken:
         """Take a jump in so many equal strains. `jumps` explains the retardation."""

@@ -1,7 +1,8 @@
 """Takes the jump to a buckled shape in many short steps, as a law of rates needs.
 
-Such a law strains a body that turns by θ in one step by θ²/2 too much. In a slender body, that is
-as much as the strain that makes it buckle. So the jump is retarded, as those of `jumps` are.
+Such a law strains a body that turns by θ in one step by θ⁴/8 too much, or by θ²/2 in plain steps.
+That may be as much as the strain that makes it buckle. So the jump is retarded, as those of `jumps`
+are.
 """
 
 from collections.abc import Callable
@@ -11,15 +12,10 @@ from ..model.workspace import Step, TimeLevel
 from ..solver.failure import Cause, StepFailure
 from ..solver.stepper import RecentLevels, Stepper, Taken
 
-_ERROR = 0.02  # of the elastic strain, that one step may add
+_ERROR = 0.005  # of the elastic strain, that one step may add
 _PARTS, _MOST_PARTS = 20, 256
 _SHARE = 1 / 16  # of the step, at its end, in which the tissue moves
 _FROZEN = 1e3  # a retardation, in steps
-
-
-def largest_turn(level: TimeLevel) -> float:
-    """Return by how much a buckled tissue may turn in one step, under a law of rates."""
-    return min((2 * _ERROR * onset.strain for onset in level.stability.onsets), default=1) ** 0.5
 
 
 class GradualJump:
@@ -54,8 +50,11 @@ class GradualJump:
         return [*parts, (last, level._replace(stability=jumped.stability))]
 
     def _is_too_far(self, before: TimeLevel, after: TimeLevel) -> bool:
-        has_jumped = after.stability.has_jumped and has_rate_law(self._problem)
-        return has_jumped and self._change(before, after) > largest_turn(after)
+        if not (after.stability.has_jumped and has_rate_law(self._problem)):
+            return False
+        turn, strain = self._change(before, after), after.stability.onsets[-1].strain
+        error = turn**4 / 8 if self._problem.method.steps == "corrected" else turn**2 / 2
+        return error > _ERROR * strain
 
     def _slide(self, start: TimeLevel, jumped: TimeLevel, length: float) -> Taken:
         """Choose the retardation of each step, so that all move the tissue about equally."""

@@ -45,8 +45,9 @@ def test_a_sudden_load_far_past_the_onset(changes, caplog):
 def test_a_viscous_strip_folds_at_the_rate_of_its_theory():
     """Its mode grows as exp ∫ (ε/ε₀ − 1)/τ dt, from 1% of about its thickness."""
     viscous = {"material.mu1": 0.4, "material.mu2": 0.2, "time.step": 0.025, "time.order": 2}
+    viscous |= {"time.end": 0.5}
     rows = history(strip(viscous | {"parameters.rate": 0, "parameters.push": 2 * STRIP_ONSET}))
-    early, late = (abs(np.interp(t, rows["t"], rows["middle.uy"])) for t in (0.2, 0.5))
+    early, late = (abs(np.interp(t, rows["t"], rows["middle.uy"])) for t in (0.15, 0.45))
     assert 0.003 < early < 0.03
     assert math.log(late / early) == pytest.approx(0.3 / 0.2, rel=0.05)
 
@@ -141,7 +142,8 @@ def test_a_fit_from_one_side_of_the_onset_stays_on_its_branch(tmp_path):
     rows = "".join(f"{t},{u}\n" for t, u in zip(truth["t"], truth["middle.uy"], strict=True))
     (tmp_path / "rise.csv").write_text("t,middle.uy\n" + rows)
     problem = strip({"data.test": {"file": str(tmp_path / "rise.csv")}})
-    assert mv.fit(problem, ["parameters.rate"]).values["parameters.rate"] == pytest.approx(8e-4)
+    fitted = mv.fit(problem, None, ["parameters.rate"])
+    assert fitted.parameters["parameters.rate"] == pytest.approx(8e-4)
 
 
 @pytest.mark.parametrize("changes", [{}, {"material.mu1": 0.05}], ids=str)

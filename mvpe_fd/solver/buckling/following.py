@@ -78,7 +78,7 @@ class StableStep:
         return level._replace(stability=stability)
 
     def _check(self, level: TimeLevel, duration: float, result: TimeLevel | None = None) -> Mode:
-        """Return the softest mode, and leave the workspace at the step's `result`, or at `level`."""
+        """Return the softest mode. Leave the workspace at the step's `result`, or at `level`."""
         assert self._stepper.buckling
         mode = self._stepper.buckling.check(self._stepper, level, duration)
         self._model.work.load_past(self._recent)

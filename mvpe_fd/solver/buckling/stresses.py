@@ -19,6 +19,7 @@ from ...physics.solid_law import step_moduli
 _FLOOR = 0.1  # of the largest strain: the bound leaves room for a stress where there is none yet
 _ROUND_OFF = 1e-9  # a strain
 _MUCH = 0.2  # a strain, or the relative change of a species
+_LASTING = 3  # a stress that is not falling lasts so many times as long as it took to rise
 _LARGEST_STIFFNESS = 30  # that is trusted, as fibres may go slack and tools let go
 
 
@@ -88,13 +89,14 @@ class Stresses:
     def lifetime(self, before: TimeLevel, after: TimeLevel, step: Step) -> float:
         """Return about how long a state lasts. A mode that grows more slowly is of no account."""
         spaces, comm = self._model.spaces, self._model.comm
-        changes = [self.relative_change(before, after)]
+        old, new = (self._deformation.integral(self.at(own).size) for own in (before, after))
+        changes = [self.relative_change(before, after) / (_LASTING if new >= old else 1)]
         changes.append(self._deformation.typical_change(before, after) / _MUCH)
         for name in spaces.in_block:
-            old, new = (level.state[spaces.slices[name]] for level in (before, after))
-            size = largest(comm, abs(old) + abs(new)) / 2
-            changes.append(largest(comm, abs(new - old)) / (_MUCH * size or math.inf))
-        return max(step.dt, min(after.t, step.length / max(*changes, 1e-100)))
+            first, last = (level.state[spaces.slices[name]] for level in (before, after))
+            size = largest(comm, abs(first) + abs(last)) / 2
+            changes.append(largest(comm, abs(last - first)) / (_MUCH * size or math.inf))
+        return max(step.dt, min(_LASTING * after.t, step.length / max(*changes, 1e-100)))
 
     def is_due(self, level: TimeLevel, duration: float, stiffer_by: np.ndarray) -> bool:
         """Whether the stress has grown, or the stiffness fallen, too much since the last check."""

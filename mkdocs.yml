@@ -28,6 +28,7 @@ nav:
       - tutorials/burn.md
       - tutorials/burn-error-bars.md
       - tutorials/embedded.md
+      - tutorials/cortex.md
       - tutorials/artery.md
       - tutorials/dosing.md
       - tutorials/own-mesh.md
@@ -47,6 +48,7 @@ nav:
       - how-to/species.md
       - how-to/laws.md
       - how-to/swelling.md
+      - how-to/buckling.md
       - how-to/extending.md
       - how-to/notebooks.md
       - how-to/sensitivity.md
@@ -73,6 +75,7 @@ nav:
       - explanation/transport.md
       - explanation/contact.md
       - explanation/solver.md
+      - explanation/buckling.md
       - explanation/verification.md
       - explanation/paper.md
       - explanation/performance.md

@@ -303,6 +303,12 @@ def estimate() -> None:
         row(label, *(f"{on / off:.2f}" for off, on in zip(*found, strict=True)))
 
 
+def stability() -> None:
+    table('With `buckling = "follow"`, over `"ignore"`', "time", "steps")
+    for name, ratios in job("stability")[1].items():
+        row(name, *(f"{ratio:.2f}" for ratio in ratios))
+
+
 def species() -> None:
     counts = [32, 64, 128]
     table("Cells a side", "Step without", "With four species", "Ratio", "Newton", "Outer", "Inner")
@@ -416,8 +422,8 @@ def start_up() -> None:
 
 PARTS = [
     speed, accuracy, cartilage_block, small_steps, assembly, scaling, ranks, large_meshes,
-    gradients, estimate, stages, species, laws, swelling, drains, tools, many_runs, start_up,
-    memory, reading, iterations, hard_cases,
+    gradients, estimate, stability, stages, species, laws, swelling, drains, tools, many_runs,
+    start_up, memory, reading, iterations, hard_cases,
 ]  # fmt: skip
 
 

@@ -14,9 +14,10 @@ from typing import Any
 
 import meshio
 import numpy as np
-from verification import protocols
+from verification import buckling, protocols
 
 import mvpe_fd as mv
+from benchmarks import cartilage_block
 from mvpe_fd.cli.common import checked
 from mvpe_fd.fem.domain import mesh_problem
 from mvpe_fd.mesh.reading import read_geometry
@@ -414,6 +415,32 @@ def estimate(case: str, changes: dict[str, Any]) -> list[tuple[float, int]]:
 
     rounds = [(run(False), run(True)) for _ in range(2)]  # the first may have compiled
     return [min(runs) for runs in zip(*rounds, strict=True)]
+
+
+def stability() -> dict[str, tuple[float, float]]:
+    """The seconds and the solved steps of some runs, over those with `buckling = "ignore"`."""
+    block = {"method.beta": "auto", "material.law": "neo-hookean"}
+    problems = {
+        "a film that wrinkles": buckling.film(changes={"mesh.cells": [40, 8], "time.step": 0.25}),
+        "`cortex`": mv.load_case("cortex"),
+        "`wound`, stable": mv.load_case("wound"),
+        "`nanoindentation`, stable": mv.load_case("nanoindentation"),
+        "the block on 12³ cells, stable": cartilage_block.block(12, 1, 60),
+        "the paper's on 48² cells of degree 2, stable": paper([48, 48], 20).replace(block),
+    }
+
+    def run(problem: mv.Problem, key: str) -> tuple[float, int]:
+        start = time.perf_counter()
+        driver = ProtocolDriver(Protocol(mesh_problem(problem.replace({"method.buckling": key}))))
+        steps = sum(len(accepted.plan) for accepted in driver.run())
+        return time.perf_counter() - start, steps
+
+    found = {}
+    for name, problem in problems.items():
+        rounds = [(run(problem, "follow"), run(problem, "ignore")) for _ in range(2)]
+        followed, ignored = (min(runs) for runs in zip(*rounds, strict=True))  # one has compiled
+        found[name] = followed[0] / ignored[0], followed[1] / ignored[1]
+    return found
 
 
 def uncertain_runs(runs: int, steps: int) -> dict[str, Any]:

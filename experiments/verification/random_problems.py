@@ -104,7 +104,8 @@ class Draft(NamedTuple):
     def strain(self) -> float:
         """About the largest strain that the loads cause."""
         growth = self.numbers["growth"] * ("growth" in self.layout.features)
-        return self.numbers["size"] + abs(growth)
+        growth = abs(growth) + 0.2 * abs(self.numbers["growth"]) * ("skin" in self.layout.features)
+        return self.numbers["size"] + growth
 
     def problem(self, units: Units = Units()) -> mv.Problem:  # noqa: B008
         layout, n, (L, S, T), d = self.layout, self.numbers, units, self.layout.dimension
@@ -196,6 +197,14 @@ def _growth(draft: Draft, end: str, units: Units) -> dict[str, Any]:
     return {"load.growth": draft.numbers["growth"] / units.time}
 
 
+def _skin(draft: Draft, end: str, units: Units) -> dict[str, Any]:
+    """A stiff layer that grows along the loaded side. It bends the body, and may buckle."""
+    growth = np.zeros((draft.layout.dimension + (draft.layout.shape == "ring"),) * 2)
+    growth[0, 0] = 0.2 * abs(draft.numbers["growth"]) / units.time
+    skin = {"where": f"{draft.axis} > {0.85 * units.length}", "young": 100 * units.stress}
+    return {"mesh.conform": True, "regions.skin": skin | {"growth": growth.tolist()}}
+
+
 def _no_fluid(draft: Draft, end: str, units: Units) -> dict[str, Any]:
     return {"material.kappa": math.inf, "load.fluid_source": None}
 
@@ -233,6 +242,7 @@ FEATURES: dict[str, Callable[[Draft, str, Units], dict[str, Any]]] = {
     "swelling": _swelling,
     "relaxation": _relaxation,
     "growth": _growth,
+    "skin": _skin,
     "no fluid": _no_fluid,
     "drag": _drag,
     "oxygen": _species("oxygen", "1", "-k * oxygen / (0.05 + oxygen)", supply=1),

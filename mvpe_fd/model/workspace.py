@@ -37,7 +37,8 @@ class Step(NamedTuple):
 
     A step `is_trial` if the next one `is_repeat` of it, with the stiffness that it has found. An
     extrapolation of −1 takes the repeat back to the trial's start. `stage` is the index of its
-    stage, in whose own time t counts. A `push` is added to its result, to start a buckle.
+    stage, in whose own time t counts. A `push` is added to its result, to start a buckle. A
+    recorded step notes whether its result `was_stable`.
     """
 
     t: float
@@ -51,6 +52,7 @@ class Step(NamedTuple):
     is_repeat: bool = False
     stage: int = 0
     push: Perturbation | None = None
+    was_stable: bool = False
 
     @property
     def dt(self) -> float:

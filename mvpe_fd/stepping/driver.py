@@ -90,10 +90,7 @@ class Driver:
                     return
                 newton = sum(level.newton for _, level in accepted.steps)
                 level = accepted.steps[-1][1]._replace(newton=newton)
-                steps = [
-                    (step._replace(stage=index, push=own.stability.push), own)
-                    for step, own in accepted.steps
-                ]
+                steps = [(_recorded(step, own, index), own) for step, own in accepted.steps]
                 row = self._row(level, number)._replace(steps=steps, restart=accepted.restart)
                 is_last = row.ends_its_stage or level.t >= until
                 if integrator.estimate:
@@ -137,6 +134,12 @@ class Driver:
     def measure(self, level: TimeLevel) -> dict[str, float]:
         self.model.work.load(level)
         return {name: measure(level) for name, measure in self.measures.items()}
+
+
+def _recorded(step: Step, result: TimeLevel, stage: int) -> Step:
+    """Return a step with what its replay needs."""
+    stability = result.stability
+    return step._replace(stage=stage, push=stability.push, was_stable=stability.margin > 0)
 
 
 def _with_errors(row: Accepted, estimate: GlobalError, is_last: bool) -> Accepted:

@@ -35,9 +35,9 @@ class Increments(TimeIntegrator):
         except StepFailure as failure:
             raise SimulationError(
                 why_no_equilibrium(self._model)
-                or f"no equilibrium was found: {str(failure).rstrip('.')}, even in small "
-                "increments. The load may be past the limit at which the tissue tears, snaps or is "
-                "crushed. A transient shows what happens."
+                or f"no equilibrium was found: {str(failure).rstrip('.')}. The load may be past "
+                "the limit at which the tissue bursts or is crushed. Ramp it up in a transient to "
+                "find that limit."
             ) from None
         self._require_rest(start, taken[-2][1], taken[-1][1])
         yield AcceptedStep(taken, RestartState((taken[-1][1],), {}))

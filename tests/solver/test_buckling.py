@@ -3,6 +3,7 @@
 import json
 import math
 
+import firedrake as fd
 import numpy as np
 import pytest
 from helpers import final, history, mvpe, python, read_csv
@@ -135,6 +136,14 @@ def test_the_gradient_of_the_amplitude(changes):
     assert result.taylor["parameters.rate"] == pytest.approx(2, abs=0.1)
     slope = 3 * result.value / (2 * (3e-3 - STRIP_ONSET))
     assert result.gradient["parameters.rate"] == pytest.approx(slope, rel=0.05)
+
+
+def test_a_replay_past_an_onset_that_its_record_lacks():
+    problem = strip({"material.mu1": 0.05})
+    below = problem.replace({"parameters.rate": 3e-4})
+    replay = mv.reduced_functional(below, "middle.uy", ["parameters.rate"])
+    rate = fd.Function(replay.controls[0].function_space(), val=1e-3)
+    assert abs(replay([rate])) == pytest.approx(rise_of_the_strip(3e-3), rel=0.02)
 
 
 def test_a_fit_from_one_side_of_the_onset_stays_on_its_branch(tmp_path):

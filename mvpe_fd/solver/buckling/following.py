@@ -73,8 +73,11 @@ class StableStep:
             if is_long:
                 raise StepFailure(Cause.UNSTABLE)
             return self._jump(level, fast)
-        if stability.is_onset and self._locates and abs(self._share(level, mode)) < 1:
-            stability = stability._replace(push=stability.mode)
+        if abs(self._share(level, mode)) < 1:
+            if stability.is_onset and self._locates:
+                stability = stability._replace(push=stability.mode)
+            elif self._step.was_stable and mode.margin < -_NEARLY_CRITICAL and not is_tentative:
+                raise StepFailure(Cause.UNSTABLE)  # a replay, whose record has no push for it
         return level._replace(stability=stability)
 
     def _check(self, level: TimeLevel, duration: float, result: TimeLevel | None = None) -> Mode:

@@ -7,7 +7,7 @@ For i In {0:2}
   r = radii[i]; n = 10 * (i + 1);
   Point(n) = {r, 0, 0};  Point(n + 1) = {0, r, 0};  Point(n + 2) = {-r, 0, 0};
   Circle(n) = {n, 1, n + 1};  Circle(n + 1) = {n + 1, 1, n + 2};
-  Transfinite Curve{n, n + 1} = 33;
+  Transfinite Curve{n, n + 1} = 49;
 EndFor
 
 Line(1) = {20, 10};  Line(2) = {22, 12};  Line(3) = {20, 30};  Line(4) = {22, 32};

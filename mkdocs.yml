@@ -16,6 +16,7 @@ validation:
 
 nav:
   - index.md
+  - gallery.md
   - Tutorials:
       - tutorials/first-run.md
       - tutorials/cartilage.md
@@ -27,16 +28,13 @@ nav:
       - tutorials/skin-strip.md
       - tutorials/burn.md
       - tutorials/burn-error-bars.md
-      - tutorials/embedded.md
+      - tutorials/tumours.md
       - tutorials/cortex.md
       - tutorials/artery.md
       - tutorials/dosing.md
       - tutorials/own-mesh.md
       - tutorials/python.md
       - tutorials/wound.md
-      - tutorials/tumour.md
-      - tutorials/spheroid.md
-      - tutorials/indentation.md
   - How-to:
       - how-to/install.md
       - how-to/upgrading.md

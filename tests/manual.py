@@ -15,8 +15,8 @@ from mvpe_fd.cli.arguments import make_parser
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These pages compile large forms of their own, so the quick test only checks their cases.
 SLOW = (
-    "artery", "baths", "burn", "cortex", "creep", "curl", "dosing", "dynamic", "embedded",
-    "indentation", "nanoindentation", "own-mesh", "skin-strip", "spheroid", "stages", "tumour",
+    "artery", "baths", "burn", "cortex", "creep", "curl", "dosing", "dynamic", "nanoindentation",
+    "own-mesh", "skin-strip", "stages", "tumours",
 )  # fmt: skip
 # The bundled cases are large; here they only show that the commands work.
 SHRUNK = {"wound": "[12, 12]", "tumour": "[4, 4, 4]", "indentation": None, "spheroid": None}

@@ -6,7 +6,10 @@ import pytest
 from helpers import ROOT
 from manual import PAGES, SLOW, blocks_of, run_blocks
 
-WITH_SNIPPETS = [page for page in PAGES if page.stem != "api"]  # test_examples.py runs that one
+from mvpe_fd.case.case_file import bundled_cases
+
+# test_examples.py runs the API's page, and the tutorials run the gallery's commands.
+WITH_SNIPPETS = [page for page in PAGES if page.stem not in ("api", "gallery")]
 
 
 @pytest.mark.parametrize("page", WITH_SNIPPETS, ids=lambda page: page.stem)
@@ -21,6 +24,11 @@ def test_snippets(page, tmp_path, monkeypatch):
 def test_slow_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_blocks(blocks_of(page.read_text()))
+
+
+def test_the_gallery_has_each_bundled_case():
+    text = (ROOT / "docs/gallery.md").read_text()
+    assert sorted(re.findall(r"mvpe (?:run|fit) (\w+)", text)) == sorted(bundled_cases())
 
 
 def test_the_links_of_the_readme():

@@ -17,6 +17,7 @@ UPGRADES = {
         (">>> math.ceil", ">>> import math\n>>> math.ceil"),
     ],
 }
+MERGED = ("embedded", "indentation", "spheroid", "tumour")  # slow pages that had these names
 
 
 def released_examples():
@@ -32,7 +33,7 @@ def released_examples():
             blocks = blocks_of(text)
             for example in [[block] for block in blocks] if page == "api" else [blocks]:
                 if not today.issuperset(example):
-                    yield pytest.param(example, page in SLOW, id=f"{path.stem}-{page}")
+                    yield pytest.param(example, page in (*SLOW, *MERGED), id=f"{path.stem}-{page}")
 
 
 @pytest.mark.parametrize(("blocks", "only_check"), list(released_examples()))

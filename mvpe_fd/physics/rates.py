@@ -27,7 +27,7 @@ class Rates(NamedTuple):
         `retardation` time is that of the extra viscosity with which a large jump is taken. In an
         equilibrium, `dt` is so long that all fast processes end, and the clock moves by far less.
     corrects_turns : bool
-        Whether `objective` does.
+        Whether `objective` removes the error of a turn.
 
     Examples
     --------
@@ -65,13 +65,17 @@ class Rates(NamedTuple):
         """The `new` fields, with a D that stays zero in a body that only turns.
 
         A step that turns it by θ has Δt sym ∇w = θ²/2, which is as much as the strain of a slender
-        body. To take off the rate of θ²/2 leaves θ⁴/8.
+        body. To take off the rate of θ²/2 leaves 3θ⁴/8. A simple shear turns too, but has no such
+        error, so the correction fades as the step's strain nears its turn.
         """
         new = self.new
 
         def half_the_square(f: Fields) -> Expr:
-            turn = ufl.skew(f.deformation_gradient * ufl.inv(new.deformation_gradient))
-            return turn.T * turn / 2
+            step = f.deformation_gradient * ufl.inv(new.deformation_gradient)
+            turn, strain = ufl.skew(step), ufl.sym(step) - ufl.Identity(f.dimension)
+            turned, strained = ufl.inner(turn, turn), ufl.inner(strain, strain)
+            share = ufl.conditional(turned > strained + 1e-30, (1 - strained / turned) ** 2, 0)
+            return share * turn.T * turn / 2
 
         if not self.corrects_turns:
             return new

@@ -84,9 +84,11 @@ class Stepper:
 
         A step that `locates` the onset of buckling fails if it is too long for that.
         """
-        if not self.buckling:
+        if not self.buckling or (is_tentative and not self.buckling.has_an_onset):
             return self.solve(recent, step, is_tentative)
         level = StableStep(self, recent, step, locates).solve(is_tentative)
+        if not is_tentative:
+            self.buckling.has_an_onset = bool(level.stability.onsets)
         if push := step.push or level.stability.push:
             stability = level.stability._replace(push=push)
             return level._replace(state=level.state + push.change, stability=stability)

@@ -1,8 +1,8 @@
 """Takes the jump to a buckled shape in many short steps, as a law of rates needs.
 
-Such a law strains a body that turns by θ in one step by θ⁴/8 too much, or by θ²/2 in plain steps.
-That may be as much as the strain that makes it buckle. So the jump is retarded, as those of `jumps`
-are.
+Such a law strains a body that turns by θ in one step by 3θ⁴/8 too much, or by θ²/2 in plain
+steps. That may be as much as the strain that makes it buckle. So the jump is retarded, as those of
+`jumps` are.
 """
 
 from collections.abc import Callable
@@ -53,7 +53,7 @@ class GradualJump:
         if not (after.stability.has_jumped and has_rate_law(self._problem)):
             return False
         turn, strain = self._change(before, after), after.stability.onsets[-1].strain
-        error = turn**4 / 8 if self._problem.method.steps == "corrected" else turn**2 / 2
+        error = 3 * turn**4 / 8 if self._problem.method.steps == "corrected" else turn**2 / 2
         return error > _ERROR * strain
 
     def _slide(self, start: TimeLevel, jumped: TimeLevel, length: float) -> Taken:

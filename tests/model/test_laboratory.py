@@ -80,7 +80,8 @@ def test_an_axisymmetric_run_agrees_with_a_3d_one():
 
 @pytest.mark.parametrize("changes", [{}, {"method.solver": "iterative"}], ids=str)
 def test_forces_and_outflows_balance(changes):
-    *_, before, state = mv.Simulation(layered(changes=changes))
+    plain = {"method.steps": "plain"}  # whose rate of swelling is exactly J div w
+    *_, before, state = mv.Simulation(layered(changes=changes | plain))
     m, dt = state.measures, state.t - before.t
     for axis, letter in enumerate("xy"):
 

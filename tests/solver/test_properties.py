@@ -69,8 +69,8 @@ def test_a_sealed_body_swells_by_its_source_or_the_run_fails(kappa, solver, capl
     is_hidden = kappa >= 1  # the mean pressure is below the round-off of the matrix
     lengths, step = [], Stepper.step
 
-    def noted(self, recent, taken, **options):
-        level = step(self, recent, taken, **options)
+    def noted(self, recent, taken, *options):
+        level = step(self, recent, taken, *options)
         lengths.append(taken.length)
         return level
 

@@ -22,7 +22,8 @@ REGIMES = {
 
 def iterate(problem):
     """The fields, and the inner Krylov iterations per Newton iteration."""
-    driver = driver_of(problem.replace({"method.solver": "iterative", "time.estimate": False}))
+    steps_alone = {"time.estimate": False, "method.buckling": "ignore"}
+    driver = driver_of(problem.replace({"method.solver": "iterative"} | steps_alone))
     states = [mv.State(driver.model, accepted) for accepted in driver.run()]
     newton = sum(state.measures["newton"] for state in states)
     return states[-1].arrays(), driver.stepper.newton.linear.iterations / newton

@@ -21,17 +21,22 @@ if TYPE_CHECKING:
 _SHORT = 0.005  # of the time and of the stress: a step that adds no more locates an onset
 _SHORTEST = 1e-3  # of the usual step
 _NEARLY_CRITICAL = 0.05  # the margin at which an imperfect body counts as buckling
+_AT_REST = 1e-5  # of the displacement: a smaller motion may reverse by round-off
 _MOST_MODES = 10  # that are left in turn, in one step
 _SEED = 0.1  # of a perturbation, with which a descent starts
 _SOLVER_FAILURES = (Cause.DIVERGED, Cause.INVERTED_CELL, Cause.NOT_FINITE, Cause.LINEAR_SOLVER)
 
 
 class Buckling:
-    """What a stepper keeps between steps, to check their stability."""
+    """What a stepper keeps between steps, to check their stability.
+
+    Until the run `has_an_onset`, the tentative steps that estimate its error need no check.
+    """
 
     def __init__(self, stepper: Stepper) -> None:
         self.stresses = Stresses(stepper.model, stepper.deformation)
         self.check = StabilityCheck(stepper, self.stresses)
+        self.has_an_onset = False
 
 
 class StableStep:
@@ -160,7 +165,12 @@ class StableStep:
         old, new = self._before.state, level.state
         if mode.margin > 0.5 or min(G.cosine(old[own], new[own]) for own in (w, u)) > -0.3:
             return None
-        other = self._descend(self._unmoved(), max(mode.stiffness, 0.01))
+        if self._step.dt * self._model.work.dilation * G.norm(new[w]) < _AT_REST * G.norm(new[u]):
+            return None
+        try:
+            other = self._descend(self._unmoved(), max(mode.stiffness, 0.01))
+        except StepFailure:  # the solution at hand is stable, and no other was found
+            return None
         return other if G.norm(other.state[w] - new[w]) > 0.1 * G.norm(new[w]) else None
 
     def _jump(self, unstable: TimeLevel, first: Mode) -> TimeLevel:

@@ -82,8 +82,7 @@ class Stresses:
     def relative_change(self, before: TimeLevel, after: TimeLevel) -> float:
         """Return the change of the stress over its size, both in the norm of the energy."""
         old, new = self.at(before), self.at(after)
-        change = ((new.tensor - old.tensor) ** 2).sum(axis=(1, 2))
-        squares = [self._deformation.integral(own / new.modulus) for own in (change, new.size**2)]
+        squares = [self._product(S, S, new.modulus) for S in (new.tensor - old.tensor, new.tensor)]
         return math.sqrt(squares[0] / (squares[1] or math.inf))
 
     def lifetime(self, before: TimeLevel, after: TimeLevel, step: Step) -> float:
@@ -105,7 +104,11 @@ class Stresses:
             return False
         if not (last := self._checked):
             return True
-        change = np.linalg.norm(stress.tensor - last.stress.tensor, axis=(1, 2)) / last.stress.bound
+        # Any share of a stable stress is stable too, so only the rest counts as a change.
+        new, old = stress.tensor, last.stress.tensor
+        along, whole = (self._product(own, old, stress.modulus) for own in (new, old))
+        share = np.clip(along / (whole or 1), 0, 1)
+        change = np.linalg.norm(new - share * old, axis=(1, 2)) / last.stress.bound
         softer = largest(comm, last.stiffness / self._stiffness(level, duration, stiffer_by))
         longer = max(duration / last.duration, 1)
         if has_fluid(problem):  # drainage about halves the stiffness, unless a layer is confined
@@ -119,8 +122,12 @@ class Stresses:
     ) -> None:
         """Note that no mode of a state has a stiffness under `least`, in units of the bound."""
         stiffness = self._stiffness(level, duration, stiffer_by)
-        allowed = min(max(least, 0), _LARGEST_STIFFNESS) * min(0.7, 5 * least)
+        allowed = min(max(least, 0), _LARGEST_STIFFNESS) * min(1, 5 * least)
         self._checked = _Checked(self.at(level), duration, stiffness, allowed)
+
+    def _product(self, one: np.ndarray, other: np.ndarray, modulus: np.ndarray) -> float:
+        """Return the inner product of two stresses that gives their energy."""
+        return self._deformation.integral(np.einsum("cij,cij->c", one, other) / modulus)
 
     def _stiffness(self, level: TimeLevel, duration: float, stiffer_by: np.ndarray) -> np.ndarray:
         """Return the shear modulus over some time, with the viscosity and after relaxation."""

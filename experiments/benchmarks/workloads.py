@@ -419,14 +419,12 @@ def estimate(case: str, changes: dict[str, Any]) -> list[tuple[float, int]]:
 
 def stability() -> dict[str, tuple[float, float]]:
     """The seconds and the solved steps of some runs, over those with `buckling = "ignore"`."""
-    block = {"method.beta": "auto", "material.law": "neo-hookean"}
     problems = {
         "a film that wrinkles": buckling.film(changes={"mesh.cells": [40, 8], "time.step": 0.25}),
-        "`cortex`": mv.load_case("cortex"),
         "`wound`, stable": mv.load_case("wound"),
         "`nanoindentation`, stable": mv.load_case("nanoindentation"),
         "the block on 12³ cells, stable": cartilage_block.block(12, 1, 60),
-        "the paper's on 48² cells of degree 2, stable": paper([48, 48], 20).replace(block),
+        "the paper's on 96² cells, stable": paper([96, 96], 20),
     }
 
     def run(problem: mv.Problem, key: str) -> tuple[float, int]:

@@ -84,7 +84,8 @@ class StoredRun:
             stages = np.array(self.history.get("stage", 0 * self.times))
             for onset in onsets:
                 number = self.stages.index(onset["stage"]) + 1 if self.stages else 0
-                rows = np.arange(max((stages >= number).argmax() - 1, 0), (stages <= number).sum())
+                first = max(np.count_nonzero(stages < number) - 1, 0)
+                rows = np.arange(len(stages))[first : np.count_nonzero(stages <= number)]
                 onset["row"] = np.interp(onset["t"], self.times[rows], rows)
         return onsets
 

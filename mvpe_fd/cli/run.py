@@ -42,8 +42,8 @@ def main(options: Namespace) -> None:
             say(
                 f"oscillation.{name}.csv has the response at {len(table['frequency'])} frequencies."
             )
-    if state.onsets:
-        say(f"The tissue buckles or snaps at t = {', '.join(f'{t:.4g}' for t in state.onsets)}.")
+        for onset in folder.read_onsets(out):
+            say(_onset(onset))
     say(f"Reached t = {state.t:g}{f' {unit}' if unit else ''}. The results are in {out}")
 
 
@@ -92,3 +92,10 @@ def _ends_of_stages(
             f"{name:<32}{''.join(cells)}" + (f"{errors[name]:14.2g}" if name in errors else "")
         )
     return "\n".join(lines) if names else "The state does not change in this run."
+
+
+def _onset(onset: dict) -> str:
+    stage = f", in the stage {onset['stage']}" if "stage" in onset else ""
+    margin = onset["margin"]
+    what = f"comes within {margin:.1%} of buckling" if margin > 0.01 else "buckles or snaps"
+    return f"The tissue {what} at t = {onset['t']:.4g}{stage}."

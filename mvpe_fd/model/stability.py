@@ -11,13 +11,15 @@ class Onset(NamedTuple):
     """A loss of stability, at the time t of the run's clock.
 
     `strain` is the stress over the shear modulus in the cells that its mode bends, and `cells`
-    about the number of them in one wavelength.
+    about the number of them in one wavelength. A body with an imperfection keeps a `margin`, as in
+    `Stability`.
     """
 
     t: float
     stage: int
     strain: float
     cells: float
+    margin: float
 
 
 @dataclass(frozen=True, eq=False)

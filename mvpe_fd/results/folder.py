@@ -260,3 +260,9 @@ def require_readable(path: Path, version: Any, newest: int = RESUME_FORMAT) -> N
         raise InputError(
             f"--resume: {path} has format {version}; this release reads up to {newest}."
         )
+
+
+def read_onsets(out: Path) -> list[dict[str, Any]]:
+    """Return the entries of buckling.json. A run that has not checked its stability has none."""
+    path = out / "buckling.json"
+    return json.loads(path.read_bytes())["onsets"] if path.exists() else []

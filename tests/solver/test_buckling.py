@@ -105,6 +105,50 @@ def test_an_arch_snaps_through_at_one_load_whatever_the_steps():
     assert rise(states[0]) < -rise_of_the_strip(3e-3)
 
 
+def column(changes):
+    """A cantilever that is pushed along its axis by f times Euler's load."""
+    problem = mv.Problem(
+        mesh=mv.Box([20, 2], [20, 1]),
+        material=buckling.SOLID,
+        parameters={"f": 0, "w": 0, "crit": math.pi**2 * (8 / 3) / (48 * 20**2)},
+        boundary={
+            "left": mv.Boundary(displacement=[0, 0]),
+            "right": mv.Boundary(traction=["-f*crit", "w*crit"]),
+        },
+        time=mv.Time(end=1),
+        probes={"tip": [20, 0.5]},
+    )
+    return problem.replace(changes)
+
+
+def test_a_column_that_straightens_has_no_further_onset():
+    stages = {
+        "stages.load": {"kind": "equilibrium", "set": {"parameters.f": 1.1}},
+        "stages.half": {"kind": "equilibrium", "set": {"parameters.f": 0.5}},
+    }
+    state = final(column({"time.end": None} | stages))
+    assert state.onsets == [0] and abs(state.measures["tip.uy"]) < 1e-3
+
+
+def test_a_slow_fold_grows_with_its_load():
+    """Its start must not depend on the slight bend that the mesh gives."""
+    wet = {"mesh.cells": [16, 4], "material.kappa": 0.0338, "time.end": 4}
+    loads = (f"{f} * min(t / 0.01, 1)" for f in (1.19, 1.195, 1.2))
+    tips = [abs(final(column(wet | {"parameters.f": f})).measures["tip.uy"]) for f in loads]
+    assert tips == sorted(tips) and tips[1] == pytest.approx(math.sqrt(tips[0] * tips[2]), rel=0.03)
+
+
+def test_a_column_tips_over_on_a_platen_whatever_the_steps(caplog):
+    platen = {"shape": "plane", "tip": [20, 0.5], "direction": [-1, 0], "touches": "right"}
+    problem = column({"boundary.right": None, "tools.platen": platen | {"displacement": "0.5 * t"}})
+    adaptive, fixed = final(problem), final(problem.replace({"time.step": 0.1}))
+    assert fixed.onsets == pytest.approx(adaptive.onsets, rel=0.02)
+    assert abs(fixed.measures["tip.uy"]) == pytest.approx(abs(adaptive.measures["tip.uy"]), 1e-3)
+    assert "passes through" not in caplog.text
+    final(problem.replace({"tools.platen": platen | {"force": "0.008 * t"}}))
+    assert "tools.platen: it passes through the tissue" in caplog.text
+
+
 def test_a_balloon_stops_at_its_limit_load(tmp_path):
     limit = buckling.limit_of_the_balloon()
     with pytest.raises(mv.SimulationError, match="limit load") as error:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...case.no_fluid import has_fluid
-from ...errors import SimulationError
+from ...errors import SimulationError, point_text
 from ...parallel import from_all, largest, total
 from ..boundary_condition import cannot_give_way
 from ..solid_law import elastic_moduli
@@ -39,6 +39,7 @@ class ContactMonitor:
         self._widest, self._count = self._nodes.ids[:0], 0  # the nodes of the largest contact
         self._deepest, self._displacement = 0.0, 0.0
         self._has_seen_the_start = False
+        self._other_nodes = ContactNodes(self._model, nodes.tool.name, on_its_sides=False)
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         model, comm, nodes = self._model, self._model.comm, self._nodes
@@ -52,6 +53,7 @@ class ContactMonitor:
                 raise SimulationError(
                     f"Stopped at t = {after.t:g}. {nodes.tool.conflict(points[0])}"
                 )
+        self._check_other_sides(before, after)
         touches = gaps <= 0
         if sticks(nodes.tool.stated):
             touches |= model.spaces.at_nodes(BOND + nodes.tool.name, after.state)[nodes.rows, 0] > 0
@@ -76,6 +78,18 @@ class ContactMonitor:
                 "displacement, so the results are off by about that. The tissue is too stiff "
                 "for the contact: it is confined and sealed, or very viscous, or loaded too fast."
             )
+
+    def _check_other_sides(self, before: TimeLevel, after: TimeLevel) -> None:
+        """Warn when a point of a side that the tool does not touch goes a cell deep into it."""
+        others = self._other_nodes
+        (old, _), (new, _) = others.gaps(before.state), others.gaps(after.state)
+        has_entered = (old > -others.heights) & (new <= -others.heights)
+        for points in from_all(self._model.comm, others.X[has_entered][:1]):
+            if len(points):
+                self._warn(
+                    f"it passes through the tissue at t = {after.t:g}, near the initial point "
+                    f"{point_text(points[0])}. Add that side to its `touches`."
+                )
 
     def _motion_held_back(self) -> float:
         """Return about how far the tissue would swell or grow, if nothing held it."""

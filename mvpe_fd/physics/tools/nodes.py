@@ -14,20 +14,21 @@ if TYPE_CHECKING:
 
 
 class ContactNodes:
-    """This rank's nodes of the motion on the facets of one tool.
+    """This rank's nodes of the motion on the facets of one tool, or else on all other facets.
 
     `rows` are their places among the rank's nodes, `ids` their numbers in the whole mesh, `X` their
     initial positions, and `heights` those of the cells behind them.
     """
 
-    def __init__(self, model: Model, name: str) -> None:
+    def __init__(self, model: Model, name: str, on_its_sides: bool = True) -> None:
         self._model, self._name = model, name
         nodes, ids = model.spaces.nodes("w"), model.domain.ids(model.spaces["w"])
-        counts = nodes.sum_on_facets(1.0 * self.tool.facets)
+        facets = self.tool.facets == on_its_sides
+        counts = nodes.sum_on_facets(1.0 * facets)
         self.rows = np.flatnonzero(counts[ids])
         self.ids = ids[self.rows]
         self.X = nodes.points[self.ids]
-        heights = nodes.sum_on_facets(self.tool.facets * model.geometry.facet_heights)
+        heights = nodes.sum_on_facets(facets * model.geometry.facet_heights)
         self.heights = heights[self.ids] / counts[self.ids]
 
     @property

@@ -48,7 +48,7 @@ def history_figure(
         if against == "t" and stages:
             x = stage_axis(axes, history, stages, labels)
         elif against == "t":
-            first = time_axis(axes, x, labels)
+            first = time_axis(axes, x, labels, may_be_logarithmic=not onsets)
         else:
             axes.set_xlabel(column_label(against, labels))
             axes.grid(alpha=0.3)
@@ -87,9 +87,10 @@ def _panels(
     return shown or [(column_label(against, labels), {against: history[against]})]
 
 
-def time_axis(axes: Any, t: np.ndarray, labels: Labels) -> int:
+def time_axis(axes: Any, t: np.ndarray, labels: Labels, may_be_logarithmic: bool = True) -> int:
     """Set up the time axis, logarithmic if most steps are early. Return the first row to plot."""
-    is_logarithmic = len(t) > 3 and t[0] >= 0 and 0 < np.median(t) < 0.1 * t[-1]
+    is_early = len(t) > 3 and t[0] >= 0 and 0 < np.median(t) < 0.1 * t[-1]
+    is_logarithmic = may_be_logarithmic and is_early
     axes.set(xlabel=labels.axis("t"), xscale="log" if is_logarithmic else "linear")
     axes.grid(alpha=0.3)
     return 1 if is_logarithmic else 0  # a logarithmic axis cannot show t = 0

@@ -18,6 +18,7 @@ from ...data.text import read_text
 from ...errors import InputError, unknown_name
 from ...mesh.geometry import labels_of
 from .. import csv_tables, paraview
+from ..folder import read_onsets
 from ..round_off import RoundOff
 from ..tool_surfaces import ToolSurfaces
 from .labels import Labels, literal
@@ -79,8 +80,8 @@ class StoredRun:
     @cached_property
     def onsets(self) -> list[dict]:
         """The entries of buckling.json, each with its "row" of the history, which is not whole."""
-        with _reading(path := self.folder / "buckling.json"):
-            onsets = json.loads(read_text(path))["onsets"] if path.exists() else []
+        with _reading(self.folder / "buckling.json"):
+            onsets = read_onsets(self.folder)
             stages = np.array(self.history.get("stage", 0 * self.times))
             for onset in onsets:
                 number = self.stages.index(onset["stage"]) + 1 if self.stages else 0
@@ -96,6 +97,7 @@ class StoredRun:
             if (path := paraview.mode_path(self.folder, number)).exists():
                 with _reading(path):
                     title = f"onset {number}: {self.labels.moment(onset['t'])}"
+                    title += f", {literal(onset['stage'])}" if "stage" in onset else ""
                     found.append((title, paraview.read_vtu(path)))
         return found
 

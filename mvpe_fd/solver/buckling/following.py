@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ...case.output_times import first_step
 from ...fem.assembly import get_values, temporarily
-from ...model.stability import Onset, Stability
+from ...model.stability import Onset, Perturbation, Stability
 from ...model.workspace import Step, TimeLevel
 from ..failure import Cause, StepFailure
 from .check import Mode, StabilityCheck
@@ -22,6 +22,7 @@ _SHORT = 0.005  # of the time and of the stress: a step that adds no more locate
 _SHORTEST = 1e-3  # of the usual step
 _NEARLY_CRITICAL = 0.05  # the margin at which an imperfect body counts as buckling
 _AT_REST = 1e-5  # of the displacement: a smaller motion may reverse by round-off
+_CLEAR_SHARE = 0.1  # of a perturbation in a state; less may come from the mode's own error
 _MOST_MODES = 10  # that are left in turn, in one step
 _SEED = 0.1  # of a perturbation, with which a descent starts
 _SOLVER_FAILURES = (Cause.DIVERGED, Cause.INVERTED_CELL, Cause.NOT_FINITE, Cause.LINEAR_SOLVER)
@@ -78,9 +79,10 @@ class StableStep:
             if is_long:
                 raise StepFailure(Cause.UNSTABLE)
             return self._jump(level, fast)
-        if abs(self._share(level, mode)) < 1:
-            if stability.is_onset and self._locates:
-                stability = stability._replace(push=stability.mode)
+        if abs(share := self._share(level, mode)) < 1:
+            if stability.mode and stability.is_onset and self._locates:
+                lacking = 1 - (abs(share) if abs(share) > _CLEAR_SHARE else share)
+                stability = stability._replace(push=Perturbation(lacking * stability.mode.change))
             elif self._step.was_stable and mode.margin < -_NEARLY_CRITICAL and not is_tentative:
                 raise StepFailure(Cause.UNSTABLE)  # a replay, whose record has no push for it
         return level._replace(stability=stability)
@@ -125,11 +127,11 @@ class StableStep:
         if mode is None or mode.margin > _NEARLY_CRITICAL:
             return Stability(earlier.onsets)
         share = self._share(level, mode)
-        if abs(share) > 0.1:  # else it may come from the mode's own error
+        if abs(share) > _CLEAR_SHARE:
             mode = mode.towards(share)
         if mode.is_unstable:
             return self._noting(mode, mode.margin)
-        if abs(share) > 0.1 and self._G.cosine(mode.w, level.state[self._w]) > 0.7:
+        if abs(share) > _CLEAR_SHARE and self._G.cosine(mode.w, level.state[self._w]) > 0.7:
             return self._noting(mode, max(mode.margin, 1e-6))
         return Stability(earlier.onsets)
 
@@ -139,7 +141,7 @@ class StableStep:
         if earlier < 0 or margin > max(earlier - 1e-3, 0):
             return Stability(onsets, margin, mode=mode.perturbation)
         t = stage.time_of_run(self._step.t - self._step.length / 2)
-        onset = Onset(t, stage.index, mode.strain, mode.cells)
+        onset = Onset(t, stage.index, mode.strain, mode.cells, max(margin, 0))
         is_recent = onsets and t - onsets[-1].t <= 4 * _SHORT * (t - stage.start)
         if onsets and onsets[-1].stage == stage.index and (earlier < math.inf or is_recent):
             onsets = onsets[:-1]
@@ -187,14 +189,17 @@ class StableStep:
         raise StepFailure(Cause.NO_STABLE_STATE)
 
     def _limit_point(self, failure: StepFailure) -> Mode | None:
-        """Return the mode of the state before a failed step, if that has no stiffness left."""
+        """Return the mode of the state before a failed step, if the tissue may be about to snap.
+
+        It then has no stiffness left. One that has buckled may also tip over on a tool, at once.
+        """
         may_be_last = self._is_shortest or not self._locates
         is_stressed = self._stresses.strain(self._before) > 0
         if not (may_be_last and is_stressed and failure.cause in _SOLVER_FAILURES):
             return None
         with temporarily({self._model.work.unknown: get_values(self._model.work.unknown)}):
             mode = self._check(self._before, self._step.dt)  # a diagnosis needs the last iterate
-        return mode if mode.is_at_its_limit else None
+        return mode if mode.is_at_its_limit or self._before.stability.onsets else None
 
     def _left_behind(self, level: TimeLevel) -> Mode | None:
         """Return the mode of the state before the step, if Newton's method may have leapt from it.
@@ -216,4 +221,14 @@ class StableStep:
             return level._replace(stability=self._noting(mode, -1e-3))
         if (next_mode := self._check(level, self._step.dt)).is_unstable:
             level = self._jump(level, next_mode)
-        return level._replace(stability=self._noting(mode, -1e-3)._replace(has_jumped=True))
+        stability = self._noting(mode, -1e-3)
+        if self._has_straightened(level, mode):
+            stability = Stability(self._before.stability.onsets)
+        return level._replace(stability=stability._replace(has_jumped=True))
+
+    def _has_straightened(self, level: TimeLevel, mode: Mode) -> bool:
+        """Whether a buckle that was far from its limit has only shrunk, along with its load."""
+        before = self._before
+        has_shrunk = abs(self._share(level, mode)) < abs(self._share(before, mode))
+        was_stable = _NEARLY_CRITICAL < mode.margin < math.inf
+        return bool(before.stability.onsets) and has_shrunk and was_stable

@@ -177,6 +177,8 @@ class Stepper:
                 lambda: self.newton.solve_linear(rhs, False, guess, tolerance)
             )
 
+        if isinstance(linear := self.newton.linear, IterativeSolver):
+            linear.linearisations += 1  # or the checks alone would make multigrid seem slow
         response = solve(load, None)
         if border := self.newton.border:
             return border.solve(response, 0 * border.numbers, solve, transposed=False)[0]

@@ -78,8 +78,9 @@ def paper_changes(cells: list[int], steps: int) -> dict[str, Any]:
 
 
 def paper(cells: list[int], steps: int) -> mv.Problem:
-    """That problem, without the estimate of the steps' error, which `estimate` measures."""
-    return mv.load_case("paper", paper_changes(cells, steps) | {"time.estimate": False})
+    """That problem, without the extras that `estimate` and `stability` measure."""
+    steps_alone = {"time.estimate": False, "method.buckling": "ignore"}
+    return mv.load_case("paper", paper_changes(cells, steps) | steps_alone)
 
 
 def peak_megabytes() -> float:

@@ -171,9 +171,8 @@ def other_units_change_nothing(draft: Draft, choose: Choose) -> None:
 def a_turned_or_shifted_mesh_changes_nothing(draft: Draft, choose: Choose) -> None:
     """It turns about the axis of the load in 3D, and in 2D if the load follows the surface."""
     problem, layout, d = draft.problem(), draft.layout, draft.layout.dimension
-    if {"region", "layer", "fibres", "dispersed fibres", "cells", "dye"} & set(
-        layout.features
-    ):  # these are placed in x
+    placed_in_space = {"region", "layer", "skin", "fibres", "dispersed fibres", "cells", "dye"}
+    if placed_in_space & set(layout.features):
         return
     may_turn = layout.shape == "block" or (layout.shape, layout.drive) == ("plane", "traction")
     turn, shift, angle = np.eye(d), np.eye(d)[-1] * choose([1, -300]), choose([0.4, 2.0])

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..data.text import read_text
 from ..errors import InputError, WriteError
 from ..parallel import Comm, logger, on_root
 from . import CASE_FORMAT, RESUMABLE, SUFFIXES
@@ -265,4 +266,4 @@ def require_readable(path: Path, version: Any, newest: int = RESUME_FORMAT) -> N
 def read_onsets(out: Path) -> list[dict[str, Any]]:
     """Return the entries of buckling.json. A run that has not checked its stability has none."""
     path = out / "buckling.json"
-    return json.loads(path.read_bytes())["onsets"] if path.exists() else []
+    return json.loads(read_text(path))["onsets"] if path.exists() else []

@@ -33,6 +33,13 @@ def past_the_limit(model: Model, t: float, failure: StepFailure) -> str:
     if str(failure) != failure.cause.value:
         return f"{failure}."
     problem = model.problem
+    stated = (value for _, name, value in problem.quantities() if name in _LOADS)
+    if all(map(is_zero, stated)):
+        return (
+            f"the tissue is unstable, and {failure}. It necks or creases, perhaps only because its "
+            "law does not suit this strain. Choose a law that stiffens, or keep the unstable shape "
+            'with method.buckling = "ignore".'
+        )
     loads = [
         (key, text)
         for whole, name, value in problem.quantities()
@@ -41,13 +48,6 @@ def past_the_limit(model: Model, t: float, failure: StepFailure) -> str:
     ]
     values = {key: from_all(model.comm, model.sample(text, t)) for key, text in loads}
     sizes = [f"{key} = {max(np.concatenate(own), key=abs):.4g}" for key, own in values.items()]
-    stated = (value for _, name, value in problem.quantities() if name in _LOADS)
-    if all(map(is_zero, stated)):
-        return (
-            f"the tissue is unstable, and {failure}. It necks or creases, perhaps only because its "
-            "law does not suit this strain. Choose a law that stiffens, or keep the unstable shape "
-            'with method.buckling = "ignore".'
-        )
     return (
         f"the tissue has reached its limit load{', ' * bool(sizes)}{' and '.join(sizes)}. Beyond "
         f"it, it bursts or collapses: {failure}. Prescribe a displacement or an inflow in place of "

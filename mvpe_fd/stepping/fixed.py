@@ -66,15 +66,15 @@ class FixedSteps(TimeIntegrator):
             try:
                 parts = self._gradually(recent[-1], self._take(recent, step))
                 strain = self._strain(recent, parts)
-                is_jump = strain > max(1, _SUDDEN * refused)
+                is_jump = strain > max(_LARGEST_STRAIN, _SUDDEN * refused)
                 if is_jump:
                     parts = self._retarded(recent, step, _parts_for(strain))
             except StepFailure as failure:
                 self._allow_a_retry(recent, step, failure, share)
                 share /= 2
                 continue
-            order = self._order_of_parts if strain > 1 / 4 else self._order
-            if strain > 1 and not is_jump:
+            order = self._order_of_parts if strain > _LARGEST_STRAIN / 4 else self._order
+            if strain > _LARGEST_STRAIN and not is_jump:
                 refused, share = strain, share / _parts_for(strain)
                 continue
             self._monitor(step, recent[-1], parts[-1][1])
@@ -84,7 +84,7 @@ class FixedSteps(TimeIntegrator):
             recent = (recent[-1], level) if is_smooth else (level,)
             taken += parts
             done, refused = done + share, math.inf
-            if done % (2 * share) == 0 and (is_jump or strain < 0.4):
+            if done % (2 * share) == 0 and (is_jump or strain < 0.4 * _LARGEST_STRAIN):
                 share *= 2  # both halves are done, so try the longer step again
         return taken, recent
 
@@ -98,11 +98,11 @@ class FixedSteps(TimeIntegrator):
         return self._are_corrected and self._schedule.bend(start, end) > LARGEST_BEND
 
     def _strain(self, recent: RecentLevels, parts: Taken) -> float:
-        """Return the strain and rotation of a step, over the most that it may have."""
+        """Return the strain and rotation of a step, or 0 if it may have any."""
         level = parts[-1][1]
         if not self._model.splits_steps or level.stability.has_jumped:
             return 0.0
-        return self._stepper.deformation.typical_change(recent[-1], level) / _LARGEST_STRAIN
+        return self._stepper.deformation.typical_change(recent[-1], level)
 
     def _retarded(self, recent: RecentLevels, step: Step, count: int) -> Taken:
         """Take a jump in so many equal strains. `jumps` explains the retardation."""
@@ -177,5 +177,5 @@ def _intervals(
 
 
 def _parts_for(strain: float) -> int:
-    """Return the power of two by which to divide a step that strains so many times too much."""
-    return 2 ** math.ceil(math.log2(strain))
+    """Return the power of two by which to divide a step that strains too much."""
+    return 2 ** math.ceil(math.log2(strain / _LARGEST_STRAIN))

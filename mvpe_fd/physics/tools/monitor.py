@@ -48,11 +48,8 @@ class ContactMonitor:
         motion = largest(comm, abs(after.state[model.spaces.slices["u"]]))
         self._displacement = max(self._displacement, motion)
         is_stuck = cannot_give_way(self._constrained, normals) & (gaps < -1e-9 * self._displacement)
-        for points in from_all(comm, nodes.X[is_stuck][:1]):
-            if len(points):
-                raise SimulationError(
-                    f"Stopped at t = {after.t:g}. {nodes.tool.conflict(points[0])}"
-                )
+        if (point := nodes.first_point(is_stuck)) is not None:
+            raise SimulationError(f"Stopped at t = {after.t:g}. {nodes.tool.conflict(point)}")
         self._check_other_sides(before, after)
         touches = gaps <= 0
         if sticks(nodes.tool.stated):
@@ -84,12 +81,11 @@ class ContactMonitor:
         others = self._other_nodes
         (old, _), (new, _) = others.gaps(before.state), others.gaps(after.state)
         has_entered = (old > -others.heights) & (new <= -others.heights)
-        for points in from_all(self._model.comm, others.X[has_entered][:1]):
-            if len(points):
-                self._warn(
-                    f"it passes through the tissue at t = {after.t:g}, near the initial point "
-                    f"{point_text(points[0])}. Add that side to its `touches`."
-                )
+        if (point := others.first_point(has_entered)) is not None:
+            self._warn(
+                f"it passes through the tissue at t = {after.t:g}, near the initial point "
+                f"{point_text(point)}. Add that side to its `touches`."
+            )
 
     def _motion_held_back(self) -> float:
         """Return about how far the tissue would swell or grow, if nothing held it."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...parallel import from_all
 from .table import TRAVEL
 
 if TYPE_CHECKING:
@@ -34,6 +35,11 @@ class ContactNodes:
     @property
     def tool(self) -> PlacedTool:
         return self._model.meshed.tools[self._name]
+
+    def first_point(self, mask: np.ndarray) -> np.ndarray | None:
+        """Return the initial position of a masked node, if any rank has one. All must call it."""
+        found = from_all(self._model.comm, self.X[mask][:1])
+        return next((points[0] for points in found if len(points)), None)
 
     def displacements(self, state: np.ndarray) -> np.ndarray:
         return self._model.spaces.at_nodes("u", state)[self.rows]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..case.quantities import components, is_zero
+from ..case.sections import Box
 from ..case.solid_laws import has_solid_fraction
 from ..errors import SimulationError, StrainTooLarge, point_text
 from ..fem.cell_values import CellValues
@@ -14,6 +15,7 @@ from ..parallel import anywhere, from_all, total
 
 _CRUSHED = 1e-2  # of a cell's initial volume
 _SHRUNKEN = 1e-4  # likewise where growth is stated, which may shrink the tissue on purpose
+_STEEP = 0.7  # |∇u| at a cell's centre, which leaves room for its corners
 _LARGE_STRAIN = 0.15  # there the linear law's stress is about a tenth off a neo-Hookean one
 # The strain in a corner has no bound, so a few cells may exceed it: these shares of the volume,
 # and of ∫ |ε|². The second finds a large strain in a small part, as under an indenter.
@@ -66,7 +68,11 @@ class Limits:
             )
 
     def _check_surface(self, level: TimeLevel) -> None:
-        geometry = self._model.geometry
+        geometry, slopes = self._model.geometry, self._deformation.gradient("u", level)
+        # Two points of a convex body cannot meet while |∇u| < 1 on the line between them.
+        is_steep = anywhere(self._model.comm, (slopes**2).sum(axis=(1, 2)) > _STEEP**2)
+        if isinstance(self._model.problem.mesh, Box) and not is_steep:
+            return
         u = self._model.spaces.plain_rows("u", level.state).on_all_ranks(self._model.comm)
         if (facet := facet_inside_the_body(geometry, geometry.points + u)) is not None:
             raise SimulationError(

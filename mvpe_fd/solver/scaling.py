@@ -56,8 +56,8 @@ class Scaling:
     """The scales of one step. Scaled unknowns are `columns × z`, and equations `rows × residual`.
 
     `free_rows` scales every row as an equation, even a prescribed one. `version` counts how often
-    the scales of w, p and ε have changed. `cells` has the values of `step_coefficients` in each
-    cell.
+    the scales of w, p and ε have changed, and `velocity_version` how often that has changed the
+    scaled matrix of w. `cells` has the values of `step_coefficients` in each cell.
     """
 
     def __init__(self, equations: NonlinearSystem, penalties: Sequence[Penalty]) -> None:
@@ -70,7 +70,8 @@ class Scaling:
         self._coefficients, self._penalties = StepCoefficients(model), self._in_rows(penalties)
         self.cells: dict[str, np.ndarray] = {}
         self._parts: dict[str, _FieldScales] = {}
-        self.version = 0
+        self.version = self.velocity_version = 0
+        self._velocity_profile = np.array(np.inf)
 
     def update(self, unknown: np.ndarray, is_solved: bool, may_lag: bool) -> None:
         """Compute the scales for the workspace's step, from its `unknown` or a guess of it.
@@ -103,6 +104,7 @@ class Scaling:
         if may_lag and not anywhere(model.comm, [self._has_drifted(*p) for p in parts.items()]):
             return False
         self._parts, self.version = self._parts | parts, self.version + 1
+        self._note_the_velocity(parts["w"])
         self._viscosity = average(model.comm, self.cells["mu_eff"])
         self.flow_is_local = self._is_local("p", whole, cells["p"], 10)
         is_sealed = not model.meshed.drained_facets.any()
@@ -114,6 +116,14 @@ class Scaling:
         w, length = cells["w"], model.geometry.extent
         self.inertia_dominates = anywhere(model.comm, w.mass * length**2 > 50 * w.diffusion)
         return True
+
+    def _note_the_velocity(self, w: _FieldScales) -> None:
+        """A new Δt changes all scales of an elastic body alike, and so leaves its scaled matrix."""
+        comm, logarithms = self._model.comm, 2 * np.log([w.columns, w.reach])
+        logarithms[0] -= average(comm, logarithms[0])
+        if anywhere(comm, abs(logarithms - self._velocity_profile) > _DRIFT):
+            self._velocity_profile = logarithms
+            self.velocity_version += 1
 
     def _stiffnesses(self) -> dict[str, Stiffness]:
         """Return the `Stiffness` of w, p and each eliminated strain."""

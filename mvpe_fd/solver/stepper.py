@@ -177,8 +177,6 @@ class Stepper:
                 lambda: self.newton.solve_linear(rhs, False, guess, tolerance)
             )
 
-        if isinstance(linear := self.newton.linear, IterativeSolver):
-            linear.linearisations += 1  # or the checks alone would make multigrid seem slow
         response = solve(load, None)
         if border := self.newton.border:
             return border.solve(response, 0 * border.numbers, solve, transposed=False)[0]
@@ -275,7 +273,7 @@ class Stepper:
         linear, model = self.newton.linear, self.model
         if not isinstance(linear, IterativeSolver) or model.problem.method.petsc:
             return False
-        cost = cost_of_factorising(model.geometry.dimension, model.size)
+        cost = cost_of_factorising(model.geometry.dimension, model.spaces["w"].dim())
         # Ten factorisations more pay for the direct solver's set-up.
         return linear.iterations > 2 * cost * (linear.linearisations + 10)
 

@@ -11,8 +11,9 @@ from ...case.sections import Box
 from ...errors import InputError
 from ..meshed_problem import MeshedProblem
 
-# In unknowns, by dimension: above the first multigrid is faster, above the second LU is too large.
-DIRECT_IS_FASTER = {1: math.inf, 2: 15_000, 3: 8_000}
+# In unknowns, by dimension. Above the first, multigrid is several times as fast; below it, LU is
+# fast enough and needs fewer kernels. Above the second, LU is too large.
+DIRECT_IS_FASTER = {1: math.inf, 2: 5_000, 3: 2_500}
 DIRECT_FITS = {1: math.inf, 2: 3_000_000, 3: 400_000}
 # In bytes, from the peaks in docs/explanation/performance.md.
 _PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 300e6, 400, 7000
@@ -30,12 +31,12 @@ def memory(problem: Problem, dimension: int, cells: int, ranks: int = 1) -> floa
     return _PER_PROCESS + _PER_CELL_OF_THE_WHOLE * cells + own / ranks
 
 
-def cost_of_factorising(dimension: int, unknowns: int) -> float:
+def cost_of_factorising(dimension: int, velocities: int) -> float:
     """Estimate how many of multigrid's iterations take as long as one LU factorisation.
 
-    They break even at `DIRECT_IS_FASTER`, with about ten iterations.
+    It is fitted to boxes with 400 to 7,000 unknown `velocities`. The strains cost LU little.
     """
-    return 10 * (unknowns / DIRECT_IS_FASTER[dimension]) ** (0.25 if dimension == 2 else 0.75)
+    return 2.5 * velocities**0.25 if dimension == 2 else 1.1 * velocities**0.5
 
 
 def require_memory(problem: Problem, ranks: int, dimension: int, cells: int) -> None:

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from ..stepper import Stepper
 
 _NEUTRAL = 2e-3  # the margin of a rigid turn, or of a wave that may slide, lies within this
-_TOLERANCE = 1e-4  # of the linear solves
 _PERTURBATION = 0.01  # the slope, over the root of the strain: about that share of a thickness
 
 
@@ -63,6 +62,8 @@ class StabilityCheck:
     def __init__(self, stepper: Stepper, stresses: Stresses) -> None:
         self._model, self._stresses = stepper.model, stresses
         self._is_free = ~stepper.equations.constrained
+        # A linear solve must not lose any one mode, whose share in the random load is 1/√size.
+        self._tolerance = min(1e-3, 0.1 / math.sqrt(stepper.model.size))
         self.G = GeometricStiffness(stepper.model)
 
     def __call__(self, stepper: Stepper, level: TimeLevel, duration: float) -> Mode:
@@ -79,7 +80,7 @@ class StabilityCheck:
 
         noise = as_load(self._random_load())
         z, stiffness, least = softest_mode(
-            lambda load: stepper.respond(load, _TOLERANCE),
+            lambda load: stepper.respond(load, self._tolerance),
             lambda z: as_load(self.G(z[w])),
             noise,
             model.comm,

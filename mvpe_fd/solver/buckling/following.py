@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _SHORT = 0.005  # of the time and of the stress: a step that adds no more locates an onset
 _SHORTEST = 1e-3  # of the usual step
 _NEARLY_CRITICAL = 0.05  # the margin at which an imperfect body counts as buckling
+_SAFE = 0.5  # a margin that is far from any instability
 _AT_REST = 1e-5  # of the displacement: a smaller motion may reverse by round-off
 _CLEAR_SHARE = 0.1  # of a perturbation in a state; less may come from the mode's own error
 _MOST_MODES = 10  # that are left in turn, in one step
@@ -32,12 +33,13 @@ class Buckling:
     """What a stepper keeps between steps, to check their stability.
 
     Until the run `has_an_onset`, the tentative steps that estimate its error need no check.
+    It `looks_ahead` to the drained tissue, until that comes near an instability.
     """
 
     def __init__(self, stepper: Stepper) -> None:
         self.stresses = Stresses(stepper.model, stepper.deformation)
         self.check = StabilityCheck(stepper, self.stresses)
-        self.has_an_onset = False
+        self.has_an_onset, self.looks_ahead = False, True
 
 
 class StableStep:
@@ -46,6 +48,7 @@ class StableStep:
     def __init__(self, stepper: Stepper, recent: RecentLevels, step: Step, locates: bool) -> None:
         assert stepper.buckling
         self._stepper, self._recent, self._step, self._locates = stepper, recent, step, locates
+        self._buckling = stepper.buckling
         self._model, self._w = stepper.model, stepper.model.spaces.slices["w"]
         self._stresses, self._G = stepper.buckling.stresses, stepper.buckling.check.G
         self._before = recent[0 if step.is_repeat else -1]
@@ -89,8 +92,7 @@ class StableStep:
 
     def _check(self, level: TimeLevel, duration: float, result: TimeLevel | None = None) -> Mode:
         """Return the softest mode. Leave the workspace at the step's `result`, or at `level`."""
-        assert self._stepper.buckling
-        mode = self._stepper.buckling.check(self._stepper, level, duration)
+        mode = self._buckling.check(self._stepper, level, duration)
         self._model.work.load_past(self._recent)
         self._stepper.linearise(self._step._replace(push=None), (result or level).state)
         return mode
@@ -102,6 +104,14 @@ class StableStep:
         stiffer_by = cells["stiffest"] / cells["at rest"]
         if not stresses.is_due(level, duration, stiffer_by):
             return None
+        # In a hold each state lasts longer than the last. One check may cover them all.
+        if self._buckling.looks_ahead and (
+            ahead := stresses.until_drained(level, duration, stiffer_by)
+        ):
+            if (mode := self._check(level, ahead)).margin > _SAFE:
+                stresses.note_check(level, ahead, stiffer_by, mode.least)
+                return None
+            self._buckling.looks_ahead = False
         mode = self._check(level, duration)
         least = mode.least if mode.margin > 2 * _NEARLY_CRITICAL else 0.0
         stresses.note_check(level, duration, stiffer_by, least)
@@ -165,7 +175,7 @@ class StableStep:
         """Return another solution, if Newton's method has flipped a buckle to its mirror image."""
         G, w, u = self._G, self._w, self._model.spaces.slices["u"]
         old, new = self._before.state, level.state
-        if mode.margin > 0.5 or min(G.cosine(old[own], new[own]) for own in (w, u)) > -0.3:
+        if mode.margin > _SAFE or min(G.cosine(old[own], new[own]) for own in (w, u)) > -0.3:
             return None
         if self._step.dt * self._model.work.dilation * G.norm(new[w]) < _AT_REST * G.norm(new[u]):
             return None

@@ -117,6 +117,14 @@ class Stresses:
             softer *= longer**2
         return max(softer, 1) * (1 + largest(comm, change)) >= 1 + last.allowed
 
+    def until_drained(self, level: TimeLevel, duration: float, stiffer_by: np.ndarray) -> float:
+        """Return the longest `lifetime` in the run, or 0 if more than drainage acts over it."""
+        problem = self._model.problem
+        longest = max(duration, _LASTING * problem.time.end)
+        now, then = (self._stiffness(level, own, stiffer_by) for own in (duration, longest))
+        stays_stiff = largest(self._model.comm, now / then) < 2
+        return longest if stays_stiff and has_fluid(problem) and not has_inertia(problem) else 0.0
+
     def note_check(
         self, level: TimeLevel, duration: float, stiffer_by: np.ndarray, least: float
     ) -> None:

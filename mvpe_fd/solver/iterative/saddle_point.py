@@ -92,7 +92,8 @@ class SaddleSolver:
             self._coarsening = Coarsening(equations, scaling, self._pcs["velocity"], prefix)
             self._pcs["velocity"] = self._coarsening.pc
         self._may_factorise = self._w_in.size <= DIRECT_FITS[equations.model.geometry.dimension] / 3
-        self._built_for, self._is_multigrid_tested = 0, False
+        self._built_for = self._velocity_built_for = 0  # versions of the scales
+        self._is_multigrid_tested = False
         self._digits_gained, self._recent_iterations, self._best_rate = 0.0, 0, np.inf
         self.iterations = 0
 
@@ -106,19 +107,15 @@ class SaddleSolver:
         if self._built_for and not (is_stale or self.is_worn) and self.blocks.are_recent():
             return
         self.blocks.assemble()
-        rate = (
-            self._recent_iterations / self._digits_gained
-            if self._digits_gained > 0
-            else self._best_rate
-        )
-        self._digits_gained, self._recent_iterations, self._best_rate = (
-            0.0,
-            0,
-            min(self._best_rate, rate),
-        )
-        slowed = rate > _SLOWDOWN_BEFORE_REBUILD * self._best_rate
-        if slowed or self._built_for != self._scaling.version:
-            self._rebuild()
+        digits, iterations = self._digits_gained, self._recent_iterations
+        rate = iterations / digits if digits > 0 else self._best_rate
+        self._digits_gained, self._recent_iterations = 0.0, 0
+        self._best_rate = min(self._best_rate, rate)
+        has_slowed = rate > _SLOWDOWN_BEFORE_REBUILD * self._best_rate
+        if has_slowed or self._velocity_built_for != self._scaling.velocity_version:
+            self._set_up_for_the_velocity()
+        if has_slowed or self._built_for != self._scaling.version:
+            self._set_up_for_the_pressure()
 
     def solve(
         self, w_load: np.ndarray, p_load: np.ndarray, transposed: bool
@@ -129,7 +126,7 @@ class SaddleSolver:
         ksp.solve(self._rhs, self._solution)
         self.iterations += ksp.its
         if ksp.reason < 0 and ksp.reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-            self._built_for = 0
+            self._built_for = self._velocity_built_for = 0
             return np.nan * w_load, np.nan * p_load  # so that the outer solver fails too
         if ksp.its and ksp.norm > 0:
             self._recent_iterations += ksp.its
@@ -165,16 +162,19 @@ class SaddleSolver:
             self._pcs["velocity"], self._coarsening = self._pcs["factors"], None
             self._may_factorise = False
             self._digits_gained, self._recent_iterations = 0.0, 0
-            self._rebuild()
+            self._set_up_for_the_velocity()
 
-    def _rebuild(self) -> None:
-        scaling, blocks, self._is_multigrid_tested = self._scaling, self.blocks, False
-        self._built_for, self._best_rate = scaling.version, np.inf
-        self._schur = "storage" if scaling.flow_is_local else "pressure"
+    def _set_up_for_the_velocity(self) -> None:
+        blocks, self._velocity_built_for = self.blocks, self._scaling.velocity_version
+        self._best_rate, self._is_multigrid_tested = np.inf, False
         if self._coarsening:
             self._coarsening.set_up(blocks.K, blocks.rigid_modes())
         else:
             set_up(self._pcs["velocity"], blocks.K, blocks.rigid_modes())
+
+    def _set_up_for_the_pressure(self) -> None:
+        scaling, blocks, self._built_for = self._scaling, self.blocks, self._scaling.version
+        self._schur = "storage" if scaling.flow_is_local else "pressure"
         set_up(self._pcs[self._schur], blocks.schur, blocks.constant_mode())
         self._left_out: np.ndarray | None = None
         if scaling.inertia_dominates:

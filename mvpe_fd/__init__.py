@@ -9,7 +9,7 @@ load on first use, as Firedrake is slow to.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import errors
+from . import compiling, errors
 
 __version__ = "0.4.0"
 
@@ -115,7 +115,8 @@ __all__ = [
 
 def _load(module: str) -> Any:
     try:
-        return importlib.import_module(f".{module}", __name__)
+        with compiling.rare_collections():
+            return importlib.import_module(f".{module}", __name__)
     except ModuleNotFoundError as error:
         if errors.lacks_firedrake(error):
             raise ModuleNotFoundError(errors.NO_FIREDRAKE, name="firedrake") from None

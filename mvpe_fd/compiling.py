@@ -1,5 +1,6 @@
-"""Tells a display when forms are being compiled, which can take minutes."""
+"""What surrounds the compiling of forms, which can take minutes."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,10 +9,23 @@ listeners: list[Callable[[bool], None]] = []  # each gets True at the start, and
 
 @contextmanager
 def compiling() -> Iterator[None]:
+    """Tell the `listeners`, such as a progress bar, that forms are being compiled."""
     for listener in listeners:
         listener(True)
     try:
-        yield
+        with rare_collections():
+            yield
     finally:
         for listener in listeners:
             listener(False)
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Hold back the garbage collector, while Firedrake makes millions of objects that stay alive."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)

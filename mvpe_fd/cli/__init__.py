@@ -46,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         raise
     finally:
         logger.removeHandler(printer)
+        if arguments is None:
+            gc.freeze()  # or Python spends seconds on taking Firedrake's objects apart at its exit
     return 0
 
 

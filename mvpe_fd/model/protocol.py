@@ -17,6 +17,7 @@ from ..case.quantities import is_number
 from ..case.sections import Box, MeshFile
 from ..case.solid_laws import grows, has_hyperelastic_law
 from ..case.stages import is_a_duration
+from ..compiling import rare_collections
 from ..errors import InputError
 from ..fem.domain import distribute
 from ..mesh.meshed_problem import MeshedProblem
@@ -35,6 +36,7 @@ class Protocol:
     """
 
     @no_annotations
+    @rare_collections()
     def __init__(
         self,
         meshed: MeshedProblem,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,11 +18,12 @@ def predict(solutions: Sequence[np.ndarray], scales: np.ndarray, comm: Comm) -> 
     once more. That is exact for a few decaying or oscillating modes, which a polynomial follows
     badly.
     """
-    changes = np.diff(solutions, axis=0)
-    scaled = changes * scales
-    gram = comm.allreduce(scaled @ scaled.T)
+    changes = np.empty((len(solutions) - 1, len(scales)))  # filled in place, to save memory
+    for change, (earlier, later) in zip(changes, pairwise(solutions), strict=True):
+        change[:] = (later - earlier) * scales
+    gram = comm.allreduce(changes @ changes.T)
     blend = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-14)[0]
-    return solutions[-1] + blend @ changes[1:]
+    return solutions[-1] + blend @ changes[1:] / scales
 
 
 def extrapolate(times: Sequence[float], solutions: Sequence[np.ndarray], t: float) -> np.ndarray:

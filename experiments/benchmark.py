@@ -293,14 +293,8 @@ def memory() -> None:
 
 def estimate() -> None:
     table("With the estimate of the error, over without", "time", "steps")
-    for label, case, changes in (
-        ("the paper's, 96×96, 20 fixed steps", "paper", paper_changes([96, 96], STEPS)),
-        ("`wound`, fixed steps", "wound", {}),
-        ("`cartilage`, adaptive", "cartilage", {}),
-        ("`spheroid`, adaptive", "spheroid", {}),
-    ):
-        found = job("estimate", case=case, changes=changes)[1]
-        row(label, *(f"{on / off:.2f}" for off, on in zip(*found, strict=True)))
+    for name, ratios in job("estimate")[1].items():
+        row(name, *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def stability() -> None:

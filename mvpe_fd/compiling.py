@@ -22,7 +22,7 @@ def compiling() -> Iterator[None]:
 
 @contextmanager
 def rare_collections() -> Iterator[None]:
-    """Hold back the garbage collector, while Firedrake makes millions of objects that stay alive."""
+    """Collect garbage rarely, while Firedrake makes millions of objects that stay alive."""
     usual = gc.get_threshold()
     gc.set_threshold(100_000)
     try:

@@ -405,41 +405,40 @@ def tools(cells: list[int], steps: int = 10) -> dict[str, list[float]]:
     return seconds
 
 
-def estimate(case: str, changes: dict[str, Any]) -> list[tuple[float, int]]:
-    """The seconds and the steps of a run, without and with the estimate of the steps' error."""
-    problem = mv.load_case(case, changes)
+def cost_of_a_key(problem: mv.Problem, key: str, on: Any, off: Any) -> tuple[float, float]:
+    """The seconds and the solved steps of a run with a key's value `on`, over those with `off`."""
 
-    def run(is_on: bool) -> tuple[float, int]:
+    def run(value: Any) -> tuple[float, int]:
         start = time.perf_counter()
-        steps = mv.Simulation(problem.replace({"time.estimate": is_on})).solve().step
+        driver = ProtocolDriver(Protocol(mesh_problem(problem.replace({key: value}))))
+        steps = sum(len(accepted.plan) for accepted in driver.run())
         return time.perf_counter() - start, steps
 
-    rounds = [(run(False), run(True)) for _ in range(2)]  # the first may have compiled
-    return [min(runs) for runs in zip(*rounds, strict=True)]
+    rounds = [(run(on), run(off)) for _ in range(2)]  # the first may have compiled
+    more, less = (min(runs) for runs in zip(*rounds, strict=True))
+    return more[0] / less[0], more[1] / less[1]
+
+
+def estimate() -> dict[str, tuple[float, float]]:
+    problems = {
+        "the paper's on 96² cells, fixed steps": paper([96, 96], 20),
+        "`wound`, fixed steps": mv.load_case("wound"),
+        "`cartilage`, adaptive": mv.load_case("cartilage"),
+        "`spheroid`, adaptive": mv.load_case("spheroid"),
+    }
+    return {n: cost_of_a_key(own, "time.estimate", True, False) for n, own in problems.items()}
 
 
 def stability() -> dict[str, tuple[float, float]]:
-    """The seconds and the solved steps of some runs, over those with `buckling = "ignore"`."""
     problems = {
-        "a film that wrinkles": buckling.film(changes={"mesh.cells": [40, 8], "time.step": 0.25}),
         "`wound`, stable": mv.load_case("wound"),
         "`nanoindentation`, stable": mv.load_case("nanoindentation"),
         "the block on 12³ cells, stable": cartilage_block.block(12, 1, 60),
         "the paper's on 96² cells, stable": paper([96, 96], 20),
+        "a film that wrinkles": buckling.film(changes={"mesh.cells": [40, 8], "time.step": 0.25}),
     }
-
-    def run(problem: mv.Problem, key: str) -> tuple[float, int]:
-        start = time.perf_counter()
-        driver = ProtocolDriver(Protocol(mesh_problem(problem.replace({"method.buckling": key}))))
-        steps = sum(len(accepted.plan) for accepted in driver.run())
-        return time.perf_counter() - start, steps
-
-    found = {}
-    for name, problem in problems.items():
-        rounds = [(run(problem, "follow"), run(problem, "ignore")) for _ in range(2)]
-        followed, ignored = (min(runs) for runs in zip(*rounds, strict=True))  # one has compiled
-        found[name] = followed[0] / ignored[0], followed[1] / ignored[1]
-    return found
+    key = "method.buckling"
+    return {n: cost_of_a_key(own, key, "follow", "ignore") for n, own in problems.items()}
 
 
 def uncertain_runs(runs: int, steps: int) -> dict[str, Any]:

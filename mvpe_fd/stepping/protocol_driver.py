@@ -36,20 +36,29 @@ WHOLE = Span()
 
 
 class ProtocolDriver:
-    """Has a `Driver` for each stage. They measure at least some `columns`; by default all."""
+    """Has a `Driver` for each stage. They measure at least some `columns`; by default all.
+
+    If it varies a problem that has been run, it takes over that run's `warnings`, and repeats none.
+    """
 
     @no_annotations
-    def __init__(self, protocol: Protocol, columns: Iterable[str] | None = None) -> None:
-        self.protocol, self.warnings = protocol, WarnOnce(protocol.comm)
+    def __init__(
+        self,
+        protocol: Protocol,
+        columns: Iterable[str] | None = None,
+        warnings: WarnOnce | None = None,
+    ) -> None:
+        self.protocol, self.warnings = protocol, warnings or WarnOnce(protocol.comm)
         names = None if columns is None else list(columns)
         self.drivers = [
             Driver(Stepper(own, self.warnings.topics), names) for own in protocol.models
         ]
         known = {name for driver in self.drivers for name in driver.measures}
         self._absent = {name: math.nan for name in protocol.meshed.columns if name in known}
-        found = (text for model in protocol.models for text in cautions(model.meshed))
-        for caution in dict.fromkeys(found):
-            warn(protocol.comm, caution)
+        if not warnings:
+            found = (text for model in protocol.models for text in cautions(model.meshed))
+            for caution in dict.fromkeys(found):
+                warn(protocol.comm, caution)
 
     def run(
         self, start: Accepted | None = None, plan: Plan | None = None, span: Span = WHOLE

@@ -78,7 +78,7 @@ def converge(
     require_results(names, meshed, "of")
     forecast(meshed, comm.size)
     protocol = Protocol(meshed, comm)
-    base = Runs(protocol, names)()
+    base = (run := Runs(protocol, names))()
     _warn_of_unseen_errors(protocol, base.plan)
     runs: dict[str, list[Record | None]] = {"mesh": [base], "time": [base]}
     # Shorter steps would be split into the same parts, so the parts themselves are divided. So are
@@ -98,7 +98,8 @@ def converge(
         for kind, (own, plans) in finer.items():
             if progress:
                 progress()
-            runs[kind].append(_attempt(own, names, plans, comm, _KINDS[kind][0]))
+            run = Runs(Protocol(mesh_problem(own), comm), names, warnings=run.warnings)
+            runs[kind].append(_attempt(run, plans, _KINDS[kind][0]))
     if progress:
         progress()
     return {name: _judge(name, runs, problem, comm) for name in names}
@@ -125,11 +126,8 @@ def _warn_of_unseen_errors(protocol: Protocol, plan: Plan) -> None:
             warn(protocol.comm, model.problem.stage.worded(message))
 
 
-def _attempt(
-    problem: Problem, names: list[str], plans: list[Plan | None], comm: Comm, label: str
-) -> Record | None:
-    """Run a problem, with the first of the `plans` that works. If none does, warn."""
-    run = Runs(Protocol(mesh_problem(problem), comm), names)
+def _attempt(run: Runs, plans: list[Plan | None], label: str) -> Record | None:
+    """Run with the first of the `plans` that works. If none does, warn."""
     for steps in plans:
         try:
             return run(steps)
@@ -137,7 +135,8 @@ def _attempt(
             raise
         except SimulationError as error:
             failure = error
-    warn(comm, f"One of the runs with {label} has failed, so that error is unknown. {failure}")
+    message = f"One of the runs with {label} has failed, so that error is unknown. {failure}"
+    run.warnings(f"failed with {label}", message)
     return None
 
 

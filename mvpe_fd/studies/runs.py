@@ -69,11 +69,17 @@ class Runs:
     """Calling it runs a protocol over a `span` at its present numbers, and records some results.
 
     They are differentiated by the `keys`. A result that has no derivatives gets NaN for them.
+    `warnings` are as for `ProtocolDriver`.
     """
 
     @no_annotations
     def __init__(
-        self, protocol: Protocol, names: Sequence[str], keys: Sequence[str] = (), span: Span = WHOLE
+        self,
+        protocol: Protocol,
+        names: Sequence[str],
+        keys: Sequence[str] = (),
+        span: Span = WHOLE,
+        warnings: WarnOnce | None = None,
     ) -> None:
         self.protocol, self.keys, self._span = protocol, list(keys), span
         self._results = [Result(name, protocol.meshed) for name in dict.fromkeys(names)]
@@ -81,7 +87,7 @@ class Runs:
         self._summaries = [own for own in summaries if own.when != "response"]
         self._responses = [own for own in summaries if own.when == "response"]
         self.driver = ProtocolDriver(
-            protocol, (name for own in self._results for name in own.columns)
+            protocol, (name for own in self._results for name in own.columns), warnings
         )
         self.warnings = self.driver.warnings
         columns = defaultdict[int, list[str]](list)

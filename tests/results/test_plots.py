@@ -10,6 +10,7 @@ from mvpe_fd.case.columns import FORCE, PRESSURE
 from mvpe_fd.mesh.boxes import box_geometry
 from mvpe_fd.results import folder
 from mvpe_fd.results.plotting.field_drawing import Painter
+from mvpe_fd.results.plotting.graphs import history_figure
 from mvpe_fd.results.plotting.labels import Labels
 from mvpe_fd.results.plotting.panels import moments_figure
 
@@ -171,3 +172,15 @@ def test_a_thin_3d_body_is_seen_to_stretch():
     first, second = moments_figure(Painter(labels, []), moments, {"x": [x, x]}).axes[:2]
     assert first.get_w_lims() == second.get_w_lims() and first.get_xlim()[1] >= 37.5
     assert len(np.unique(first.collections[0].get_facecolor(), axis=0)) > 20  # a smooth field
+
+
+def test_a_loop_shows_its_direction_and_a_plain_curve_has_no_arrows():
+    t = np.linspace(0, 2 * np.pi, 200)
+    history, labels = (
+        {"t": t, "x": np.cos(t), "y": np.sin(t), "rising": t**2},
+        Labels(mv.Units(), 2, {}),
+    )
+    (loop,) = history_figure(history, labels, ["y"], against="x").axes
+    turns = [a.xyann[0] * a.xy[1] - a.xyann[1] * a.xy[0] for a in loop.texts]
+    assert len(turns) == 4 and min(turns) > 0  # anticlockwise
+    assert not history_figure(history, labels, ["y"], against="rising").axes[0].texts

@@ -6,13 +6,15 @@ import math
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import final, history, mvpe, python, read_csv
+from benchmarks.cartilage_block import block
+from helpers import driver_of, final, history, mvpe, python, read_csv
 from verification import buckling
 from verification.buckling import STRIP_ONSET, film, plate, rise_of_the_strip, strip
 
 import mvpe_fd as mv
 from mvpe_fd.case.case_file import case_text
 from mvpe_fd.results.paraview import read_vtu
+from mvpe_fd.solver.buckling.check import StabilityCheck
 
 ADAPTIVE = {"time.step": None, "time.tolerance": 0.01}
 AT_REST = {"time.end": None, "time.step": None, "stages.rest": {"kind": "equilibrium"}}
@@ -155,6 +157,21 @@ def test_a_balloon_stops_at_its_limit_load(tmp_path):
         final(buckling.balloon(tmp_path))
     named = float(str(error.value).split("normal_traction = ")[1].split(". ")[0])
     assert -named == pytest.approx(limit, rel=3e-3)
+
+
+def test_a_squeezed_block_is_checked_seldom_and_keeps_the_iterative_solver(monkeypatch):
+    times, check = [], StabilityCheck.__call__
+
+    def noted(self, stepper, level, duration):
+        times.append(level.t)
+        return check(self, stepper, level, duration)
+
+    monkeypatch.setattr(StabilityCheck, "__call__", noted)
+    driver = driver_of(block(8, 1, 60))
+    *_, last = driver.run()
+    assert last.level.t == 60 and not last.level.stability.onsets
+    assert 0 < len(times) <= 15 and sum(t > 30 for t in times) <= 3
+    assert driver.stepper.is_iterative
 
 
 def test_a_thin_flap_on_a_stocky_body_with_the_iterative_solver(tmp_path):

@@ -199,3 +199,16 @@ def test_the_iterative_solver_on_a_growing_film_that_drains_at_once(caplog):
     )
     assert iterate(problem.replace({"regions.film": film}))[1] < 60
     assert "retried" not in caplog.text
+
+
+@pytest.mark.parametrize("rho", [0, 100])
+def test_multigrid_outlives_a_change_of_the_step_unless_inertia_matters(rho):
+    elastic = {"material.mu1": 0, "material.mu2": 0, "material.alpha": 0, "material.rho": rho}
+    uneven = {"mesh.cells": [32, 32], "time.end": 0.1, "time.stops": [0.01]}
+    problem = small(elastic | uneven | PLAIN_STEPS | {"load.body_force.1": "0.1 * t"})
+    driver = driver_of(problem.replace({"method.solver": "iterative"}))
+    *_, last = driver.run()
+    scaling = driver.stepper.scaling
+    assert scaling.version > 1 and (scaling.velocity_version > 1) == (rho > 0)
+    direct = final(problem.replace({"method.solver": "direct"}))
+    assert_same_fields(mv.State(driver.model, last).arrays(), direct.arrays(), 1e-6)

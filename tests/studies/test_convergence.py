@@ -164,3 +164,11 @@ def test_refusals_come_before_any_run(flags, message, tmp_path, capsys):
 def test_an_error_that_all_runs_may_share_is_warned_of(changes, message, caplog):
     mv.converge(column(changes), "top.ux")
     assert message in caplog.text if message else "may miss" not in caplog.text
+
+
+def test_each_warning_is_given_once(caplog):
+    mv.converge(
+        small({"method.beta": 1e-9, "material.kappa": 1e-8, "time.end": 0.2}), "strain_energy"
+    )
+    keys = [record.getMessage().split()[0] for record in caplog.records]
+    assert keys.count("method.beta") == 1

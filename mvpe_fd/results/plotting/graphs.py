@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ...case.columns import KINDS
 from ...case.quantities import is_number
@@ -18,6 +19,7 @@ from .panels import moments_figure
 from .stage_axis import stage_axis
 
 History = Mapping[str, Sequence[float]]
+_ARROWS = np.array([0.13, 0.37, 0.61, 0.85])  # shares of a curve's length; a loop's halves differ
 _SYMBOLS = {"method.beta": "β", "tv": "TV"}  # as the paper writes them
 
 
@@ -56,7 +58,11 @@ def history_figure(
             axes.set_xlabel(literal(renamed[against]))
         for name, values in curves.items():
             style = ".-" if len(x) < 30 else "-"
-            axes.plot(x[first:], values[first:], style, label=literal(renamed.get(name, name)))
+            (line,) = axes.plot(
+                x[first:], values[first:], style, label=literal(renamed.get(name, name))
+            )
+            if against != "t":
+                _show_direction(axes, line)
         for number, place in enumerate(np.interp(onsets, np.arange(len(x)), x)):
             axes.axvline(place, color="0.3", ls=":", label=None if number or index > 1 else "onset")
         axes.ticklabel_format(useOffset=False, axis="y")
@@ -64,6 +70,21 @@ def history_figure(
             axes.set_ylim(widened(np.nanmin(whole), np.nanmax(whole)))
         legend_above(axes)
     return figure
+
+
+def _show_direction(axes: Any, line: Line2D) -> None:
+    """Put arrowheads on a curve that turns back, such as a loop of loading and unloading."""
+    points = np.array(line.get_xydata())
+    points = points[np.isfinite(points).all(axis=1)]
+    steps = np.diff(points[:, 0])
+    if not ((steps > 0).any() and (steps < 0).any()):
+        return
+    lengths = np.linalg.norm(np.diff(points, axis=0) / (np.ptp(points, axis=0) + 1e-300), axis=1)
+    along = np.append(0, lengths.cumsum())
+    style = {"arrowstyle": "-|>", "color": line.get_color(), "mutation_scale": 14}
+    for place in _ARROWS * along[-1]:
+        tail, head = np.transpose([np.interp([0.999 * place, place], along, p) for p in points.T])
+        axes.annotate("", tuple(head), tuple(tail), arrowprops=style)
 
 
 def _panels(

@@ -2,13 +2,16 @@
 
 import argparse
 import json
+import shlex
 import statistics
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from benchmarks import cartilage_block as block
 from benchmarks.processes import Cost, empty_caches, measure, release, source_build
 from benchmarks.workloads import paper, paper_changes
 from figures import row, say, table
@@ -22,6 +25,14 @@ SQUARE, CUBE, STEPS = [160, 160], [20, 20, 20], 20
 GOAL, BDF2_STEPS = 0.0025, 80
 LAST_RELEASE = "c433239"
 BARE = ["--no-plots", "--no-fields"]
+FIRST_RUNS: dict[str, tuple[str, dict[str, Any]]] = {
+    "`wound`": ("run wound", {}),
+    "`nanoindentation`": ("run nanoindentation", {}),
+    "a fit of `cartilage` as an Ogden solid": (
+        "fit cartilage --for material.young material.kappa",
+        {"material.law": "ogden", "material.exponent": 5},
+    ),
+}
 
 
 def shown(cost: Cost) -> str:
@@ -110,31 +121,41 @@ def accuracy() -> None:
     row("order 2", BDF2_STEPS, f"{error(ours, exact):.2%}", f"{cost.seconds:.1f} s", speed_up)
 
 
+def command_time(command: str, changes: dict[str, Any], environment: dict[str, str]) -> float:
+    """The seconds of an `mvpe` command, without pictures and fields."""
+    flags = [f"--set={key}={json.dumps(value)}" for key, value in changes.items()]
+    flags += BARE if command.startswith("run") else ["--no-plots"]
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = ["-P", "-m", "mvpe_fd", *shlex.split(command), *flags, "--out", folder]
+        return measure(*arguments, **environment).seconds
+
+
+def first_and_second_time(name: str, environment: dict[str, str]) -> list[float]:
+    with empty_caches() as caches:
+        return [command_time(*FIRST_RUNS[name], environment | caches) for _ in range(2)]
+
+
 def compare_with(name: str, other: dict[str, str]) -> None:
     """Some runs, here and in another environment, in turns."""
 
-    def whole_run(cells: list[int], steps: int, environment: dict[str, str]) -> float:
-        flags = [f"--set={key}={json.dumps(v)}" for key, v in paper_changes(cells, steps).items()]
-        with tempfile.TemporaryDirectory() as folder:
-            command = ["-P", "-m", "mvpe_fd", "run", "paper", *flags, *BARE, "--out", folder]
-            return measure(*command, **environment).seconds
+    def paper_run(cells: list[int], steps: int) -> Callable[[dict[str, str]], float]:
+        return partial(command_time, "run paper", paper_changes(cells, steps))
 
-    def block(environment: dict[str, str]) -> float:
-        return measure(JOBS / "cartilage_block.py", '{"cells": 12}', **environment).seconds
+    def block_run(cells: int) -> Callable[[dict[str, str]], float]:
+        return partial(command_time, f"run {shlex.quote(str(block.CASE))}", block.changes(cells, 1))
 
     def column_step(environment: dict[str, str]) -> float:
         return 1e3 * float(job_in(environment, "column", fields=False).output)
 
     jobs = {
-        f"{size(SQUARE)}, {STEPS} steps, s": partial(whole_run, SQUARE, STEPS),
-        f"{size(CUBE)}, {STEPS} steps, s": partial(whole_run, CUBE, STEPS),
-        "20×20, one step, s": partial(whole_run, [20, 20], 1),
-        "the block on 12³ cells, s": block,
+        f"{size(SQUARE)}, {STEPS} steps, s": paper_run(SQUARE, STEPS),
+        "20×20, one step, s": paper_run([20, 20], 1),
+        **{f"the block on {cells}³ cells, s": block_run(cells) for cells in (8, 10, 12, 16)},
         "a step of 40 cells, ms": column_step,
     }
     table("Run", name, "here", "ratio")
     for label, work in jobs.items():
-        rounds = [[work(environment) for environment in (other, {})] for _ in range(3)]
+        rounds = [[work(environment) for environment in (other, {})] for _ in range(2)]
         there, here = map(min, zip(*rounds, strict=True))  # the first may have compiled
         row(label, f"{there:.2f}", f"{here:.2f}", f"{here / there:.2f}")
 
@@ -142,17 +163,23 @@ def compare_with(name: str, other: dict[str, str]) -> None:
 def last_release() -> None:
     with release(LAST_RELEASE) as environment:
         compare_with(LAST_RELEASE, environment)
+        for name in FIRST_RUNS:
+            there, here = (first_and_second_time(name, own)[0] for own in (environment, {}))
+            row(
+                f"{name}, with empty caches, s",
+                f"{there:.0f}",
+                f"{here:.0f}",
+                f"{here / there:.2f}",
+            )
 
 
 def cartilage_block() -> None:
-    def run(**arguments: Any) -> Cost:
-        return measure(JOBS / "cartilage_block.py", json.dumps(arguments))
-
     table("The block", "time", "error")
-    for label, cells, degree in (("12³", 12, 1), ("16³", 16, 1), ("4×4×2 of degree 2", 4, 2)):
-        run(cells=cells, degree=degree, end=5)  # to fill the caches
-        cost = run(cells=cells, degree=degree)
-        row(label, f"{cost.seconds:.1f} s", f"{float(cost.output):.1%}")
+    for cells, degree in ((8, 1), (10, 1), (12, 1), (16, 1), (4, 2), (6, 2), (8, 2)):
+        mvpe_run(block.block(cells, degree, end=2))  # to fill the caches
+        cost, rows = mvpe_run(problem := block.block(cells, degree))
+        label = f"{size(problem.mesh.cells)} of degree {degree}"
+        row(label, f"{cost.seconds:.1f} s", f"{block.error(rows):.1%}")
 
 
 def built_from_source() -> None:
@@ -212,9 +239,9 @@ def ranks() -> None:
         cost, rows = mvpe_run(paper(CUBE, STEPS), count)
         return cost.seconds, rows["tv"][-1]
 
-    def steps(count: int) -> tuple[float, float]:
-        result = job("forward", count, cells=CUBE, steps=STEPS)[1]
-        return STEPS * result["per_step"], result["tv"]
+    def long_run(count: int) -> tuple[float, float]:
+        cost, rows = mvpe_run(paper([30] * 3, 2 * STEPS), count)
+        return cost.seconds, rows["tv"][-1]
 
     def gradient(count: int) -> tuple[float, float]:
         cost, result = job("gradient", count, cells=CUBE, steps=STEPS)
@@ -222,8 +249,12 @@ def ranks() -> None:
 
     job("gradient", 2, cells=CUBE, steps=1)
     mvpe_run(paper(CUBE, 1), 2)
-    table("20×20×20, 20 steps", "one rank", "two ranks", "speed-up", "results differ by")
-    for name, work in (("`mvpe run`", run), ("its steps alone", steps), ("dTV/dβ", gradient)):
+    table("Run", "one rank", "two ranks", "speed-up", "results differ by")
+    for name, work in (
+        ("20³ cells, 20 steps", run),
+        ("dTV/dβ of that", gradient),
+        ("30³ cells, 40 steps", long_run),
+    ):
         (one, serial), (two, parallel) = work(1), work(2)
         row(
             name, f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}",
@@ -404,11 +435,9 @@ def reading() -> None:
 
 
 def start_up() -> None:
-    table("Compiling for a first run", "time")
-    for solver in ("direct", "iterative"):
-        with empty_caches() as caches:
-            cold, warm = (job_in(caches, "first_run", solver=solver) for _ in range(2))
-        row(solver, f"{cold.seconds - warm.seconds:.0f} s")
+    table("Run", "with empty caches", "again")
+    for name in FIRST_RUNS:
+        row(name, *(f"{seconds:.0f} s" for seconds in first_and_second_time(name, {})))
     table("Command", "time")
     for command in ("--help", "check paper"):
         row(f"`mvpe {command}`", f"{measure('-m', 'mvpe_fd', *command.split()).seconds:.2f} s")

@@ -31,15 +31,6 @@ def column(fields: bool) -> float:
     return statistics.fmean(b - a for a, b in zip(clock[10:], clock[11:], strict=False))
 
 
-def first_run(solver: str) -> None:
-    changes = {"method.solver": solver, "time.end": 0.2}
-    problem = mv.load_case(
-        "paper", changes | {"method.strain": "DG0", "method.beta": "auto", "method.degree": 1}
-    )
-    with tempfile.TemporaryDirectory() as out:
-        mv.run(problem, out, plots=False)
-
-
 if __name__ == "__main__":
     job, arguments = globals()[sys.argv[1]], json.loads(sys.argv[2])
     del sys.argv[1:]

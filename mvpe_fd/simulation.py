@@ -70,8 +70,8 @@ class State:
     measures : dict
         This state's row of history.csv, by column name.
     time_errors : dict
-        The largest error that the steps have left in each column. The last state's cover the whole
-        run, and earlier ones lag behind. It is empty after a single step.
+        The largest error that the steps have left in each column. Only in the last state does it
+        cover all steps so far. It is empty after a single step.
     displacement, velocity, pressure, strain : firedrake.Function
         The fields, on the initial mesh.
     species : dict

@@ -74,7 +74,7 @@ class Problem(UncheckedProblem):
     format : int
         That of its case file.
     tables
-        All of these but `mesh` and `time`, by name.
+        The tables above by name, without `mesh` and `time`.
 
     Examples
     --------

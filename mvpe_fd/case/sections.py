@@ -93,7 +93,8 @@ class Material(Section):
     """The properties of the tissue.
 
     One that states a stiffness, here or in a region, must give two moduli and `kappa`. It has no
-    density, viscosity or remodelling unless it states them. Any other is the paper's tissue.
+    density, viscosity or remodelling unless it states them. A material that states no
+    stiffness is the paper's tissue.
 
     Parameters
     ----------
@@ -311,7 +312,7 @@ class Stage(Section):
         A number, or an expression of parameters. An equilibrium needs none.
     set, remove : dict, list
         Values by dotted key, and the tables or keys to take out first. Both stay for later stages.
-        A displacement counts from where the side or the tool is, and `stage_time` from this start.
+        A displacement and `stage_time` both count from the start of the stage.
     frequencies, drive : list, str
         For an oscillation: its cycles per unit of time, and the key whose number it varies.
 
@@ -358,13 +359,13 @@ class Time(Section):
     order : int
         1 for backward Euler, or 2 for BDF2. The default is 2 with a tolerance, and otherwise 1.
     tolerance : float
-        Makes the steps adapt to about this relative error. `step` is then only the first. Without
-        either, it is 1e-3.
+        Makes the steps adapt to about this relative error. `step` is then only the first. If
+        neither is given, the tolerance is 1e-3.
     stops : list
         Times on which a step must end.
     estimate : bool
         Whether to estimate the error that the steps leave in the history, which adds about half to
-        the cost. Without it, errors that add up over the run escape the `tolerance`.
+        the cost. Without it, the `tolerance` limits each step's error, but not their sum.
 
     Examples
     --------
@@ -439,8 +440,8 @@ class Method(Section):
         A weak drain lets fluid out no faster than κ allows, and lets the pressure jump between
         regions. It is the default with beta = "auto".
     stiffness : "tangent" or "moduli"
-        What sizes the stabilisation and the contact: the derivative of the whole stress, or, as in
-        runs that release 0.3 stored, the moduli of the solid and its fibres.
+        The stiffness in the stabilisation and in the contact's penalty: the derivative of the whole
+        stress, or, as in release 0.3, the moduli of the solid and its fibres.
     steps : "corrected" or "plain"
         Corrected fixed steps end on the switches of the loads, take a large strain in parts, and
         integrate a constant growth exactly. They are the default with beta = "auto".

@@ -25,9 +25,9 @@ class Rates(NamedTuple):
     dt, extrapolation, retardation
         BDF2 is a backward Euler step of length `dt` from y° + `extrapolation` (y° − y°°). The
         `retardation` time is that of the extra viscosity with which a large jump is taken. In an
-        equilibrium, `dt` is so long that all fast processes end, and the clock moves by far less.
+        equilibrium, `dt` is so long that all fast processes end, and growth uses `slow_dt`.
     corrects_turns : bool
-        Whether `objective` removes the error of a turn.
+        Whether the rate of the strain is corrected for the rotation within a step.
 
     Examples
     --------
@@ -44,7 +44,7 @@ class Rates(NamedTuple):
 
     @property
     def slow_dt(self) -> Expr:
-        """The length of the step on the clock. It is `dt`, but in an equilibrium."""
+        """The length of the step on the clock. It equals `dt`, except in an equilibrium."""
         return self.new.pace * self.dt
 
     def before(self, y: Callable[[Fields], Expr]) -> Expr:

@@ -28,8 +28,8 @@ class StateField(NamedTuple):
     name : str
         Its name in `f.state`, among the test functions and in the results.
     role : "solved" or "updated"
-        Newton's method solves for it with the rest, which needs a scalar that is linear in each
-        cell; or the term computes it after each step, and it has no unit.
+        Newton's method finds a solved field, which must be a scalar that is linear in each cell.
+        The term's `updates` give an updated field, which must be dimensionless.
     rank : int
         0 for a scalar, 1 for a vector, or 2 for a symmetric tensor.
     element : tuple

@@ -58,7 +58,8 @@ class Term:
 
     Each table [TABLE.NAME] of a case makes one instance, with that `name` and with the values of
     its keys as attributes. In the methods that take the `Fields` f, they are UFL in that state.
-    Every table may also name a `region`, outside which only the term's residual acts.
+    Every table may also name a `region`, to which the term's stress and updates are confined.
+    Its `residual` is not.
 
     Parameters
     ----------
@@ -167,7 +168,7 @@ class Term:
         return None
 
     def updates(self, f: Fields, rate: Rates) -> Mapping[str, Expr | OnFacets]:
-        """Its updated fields after a step, by name. In `f`, these are as at its start."""
+        """Its updated fields after a step, by name. In `f` they still have their old values."""
         return {}
 
     def values(self) -> Mapping[str, Callable[[Fields], Expr]]:

@@ -29,7 +29,7 @@ def choose_beta(problem: Problem, threshold: float = 0.5, *, comm: Comm | None =
 
     β₀ = h²/(4 μ_eff) is the mesh's own scale. The total variation TV falls steeply while β removes
     oscillations, and slowly once it only smooths. So minimising TV itself would smooth too much.
-    It is never under the bound below which a run warns of oscillations.
+    The chosen β is never so small that a run would warn of oscillations.
 
     Parameters
     ----------

@@ -86,7 +86,7 @@ def sensitivity(
     wrt : list
         The dotted keys to differentiate by, and any Functions or Constants that the problem holds.
     maps : list of str
-        The coefficients to differentiate by cell by cell.
+        The coefficients for which to find the gradient in each cell.
     integrate : bool
         Whether to integrate `of` over time. By default it is taken at the end time.
     snapshots : int, optional

@@ -1,5 +1,6 @@
 """`mvpe fit`"""
 
+import math
 from argparse import Namespace
 from typing import Any
 
@@ -55,7 +56,8 @@ def main(options: Namespace) -> None:
             errors = f"{result.standard_errors[key]:16.3g} {result.time_errors[key]:12.2g}"
             say(f"{key:<36} {value:14.7g} {errors}  {correlations}")
         for name, share in result.relative_misfits.items():
-            say(f"{name}: the root mean square misfit is {share:.2%} of the peak")
+            if math.isfinite(share):  # data that are all zero have no peak
+                say(f"{name}: the root mean square misfit is {share:.2%} of the peak")
         content = {name: value for name, value in vars(result).items() if name != "problem"}
         on_root(comm, lambda: files.write(content))
         if options.plots:

@@ -80,14 +80,15 @@ def _main_results(
 def _ends_of_stages(
     meshed: MeshedProblem, history: History, names: list[str], errors: dict[str, float]
 ) -> str:
-    """Return a table of some columns, at the start and at the end of each stage."""
+    """Return a table of some columns, at the start, at the end of each stage and at their peaks."""
     stages = list(meshed.problem.stages)
     rows = {"start": 0} | {stages[int(n) - 1]: row for row, n in enumerate(history["stage"]) if row}
-    lines = [
-        f"{'':<32}" + "".join(f"{name:>14}" for name in (*rows, *["time error"] * bool(errors)))
-    ]
+    heads = [*rows, "peak", *["time error"] * bool(errors)]
+    lines = [f"{'':<32}" + "".join(f"{name:>14}" for name in heads)]
     for name in ("t", *names[:_MOST_LINES]):
-        cells = (f"{history[name][row]:14.6g}".replace("nan", "   ") for row in rows.values())
+        peak = np.nan if name == "t" else history[name][peak_index(np.array(history[name]))]
+        values = [*(history[name][row] for row in rows.values()), peak]
+        cells = (f"{value:14.6g}".replace("nan", "   ") for value in values)
         lines.append(
             f"{name:<32}{''.join(cells)}" + (f"{errors[name]:14.2g}" if name in errors else "")
         )

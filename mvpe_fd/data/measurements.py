@@ -120,7 +120,7 @@ def measurements_of(
             refuse(lacking, f"{name}.sd must be positive")
 
     notes = [f"Left out, as text, empty or without a derivative: {ignored}."] if ignored else []
-    for rows, when in ((t < start, "before t = 0"), (is_late, f"after time.end = {end:g}")):
+    for rows, when in ((t < start, "before t = 0"), (is_late, f"after the end at t = {end:g}")):
         if rows.any():
             notes.append(f"{sheet.places[rows.argmax()]}: {rows.sum()} row(s) {when} are left out.")
     return Measurements(

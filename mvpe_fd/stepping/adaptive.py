@@ -57,6 +57,7 @@ class AdaptiveSteps(TimeIntegrator):
         self._rejected = _Rejected(*notes.get("doubt", ()))
         self._shortening: float = notes.get("shortening", 1.0)
         self._spent: float = notes.get("spent", 0.0)  # the sum of the steps' local tolerances
+        self._is_perturbed: bool = notes.get("perturbed", False)  # by a mode, in the last step
         self._errors = ErrorEstimator(self._stepper, notes.get("bounds", {}))
         self._errors.widen(latest)
         self._errors.accept(latest)
@@ -115,11 +116,15 @@ class AdaptiveSteps(TimeIntegrator):
     def _next_rows(self, is_changed: bool) -> list[Taken]:
         """Take the steps for the next rows of the history. An input that `is_changed` may jump."""
         recent, latest = self._recent, self._recent[-1]
+        is_perturbed, self._is_perturbed = self._is_perturbed, False
         is_switch = latest.t == 0 or self._schedule.is_switch(latest.t)
         if is_switch and (taken := self._jump_steps.after(latest)):
             self._recent = (taken[-1][1],)
             return [taken]
-        if is_switch or is_changed or len(recent) == 1:
+        if is_perturbed:
+            # An added mode is a little out of balance. Short steps would show that as a spike.
+            taken = self._start_afresh(latest, is_smooth=False, check_error=False)
+        elif is_switch or is_changed or len(recent) == 1:
             taken = self._start_afresh(latest, is_smooth=not (is_switch or is_changed))
         else:
             taken = self._next_step(recent)
@@ -127,9 +132,10 @@ class AdaptiveSteps(TimeIntegrator):
             *smooth, last = taken
             jump = self._across_an_onset(smooth[-1][1] if smooth else latest, last)
             self._recent, self._length = (jump[-1][1],), last[0].length
+            self._is_perturbed = bool(jump[-1][1].stability.push)
             return [*([one] for one in smooth), jump]
         self._recent = (*recent, *(level for _, level in taken))[-_STARTING_STEPS:]
-        return [[one] for one in taken]
+        return [taken] if is_perturbed else [[one] for one in taken]
 
     def _across_an_onset(self, start: TimeLevel, taken: tuple[Step, TimeLevel]) -> Taken:
         try:
@@ -140,7 +146,7 @@ class AdaptiveSteps(TimeIntegrator):
     def _restart_state(self) -> RestartState:
         notes = {"length": self._length, "doubt": self._rejected, "spent": self._spent}
         notes |= {"shortening": self._shortening, "bounds": dict(self._errors.bounds)}
-        return RestartState(self._recent, notes)
+        return RestartState(self._recent, notes | {"perturbed": self._is_perturbed})
 
     def _warn_of_rough_motions(self) -> None:
         schedule = self._schedule

@@ -17,6 +17,7 @@ from .coarse_run import Row
 # A column that hardly varies is judged by this share of the largest range of its kind, or of what
 # the deformation could give it.
 _MINOR = 0.2
+_UNSEEN = 1e-6  # of the elastic strain: the least deformation that counts
 _LEAST_STRESS = 0.05  # over the modulus times the deformation, much of which may be free of stress
 
 
@@ -54,7 +55,9 @@ class Ranges:
 
     def widen(self, level: TimeLevel, row: Row) -> None:
         mean = self._stepper.deformation.size(level) / self._model.geometry.true_volumes.sum()
-        self._deformation = min(max(self._deformation, mean), 1.0)
+        # A confined body may grow without any motion, and still leave round-off in its columns.
+        strain = largest(self._model.comm, abs(level.state[self._model.spaces.slices["strain"]]))
+        self._deformation = min(max(self._deformation, mean, _UNSEEN * strain), 1.0)
         self.widen_columns(row)
 
     def widen_columns(self, row: Row) -> None:

@@ -9,7 +9,6 @@ from ..case.stage_info import EQUILIBRIUM
 from ..case.unchecked_problem import has_stabilisation
 from ..mesh.checks.cautions import locking
 from ..mesh.checks.oscillations import may_ring, shortfall, thin_layer
-from ..model.stability import Onset
 from ..model.workspace import Step, TimeLevel
 from ..parallel import anywhere
 from ..physics.safeguards import Monitor
@@ -27,7 +26,7 @@ class StepMonitor:
         self._stepper, self._model, self._warnings = stepper, stepper.model, stepper.warnings
         self._last_checked: tuple | None = None
         self._is_new_material = True
-        self._onsets: tuple[Onset, ...] = ()
+        self._last: TimeLevel | None = None
         self._parts: list[Monitor] = []
         model = self._model
         self._parts += [part for term in model.terms for part in term.monitors(stepper)]
@@ -55,7 +54,7 @@ class StepMonitor:
         is_own = has_fluid(model.problem) and model.problem.method.beta != "auto"
         if is_own and "beta" not in self._warnings.topics and (message := self._shortfall(step)):
             self._warnings("beta", message)
-        self._onsets = after.stability.onsets
+        self._last = after
         for part in self._parts:
             part.add(step, before, after)
 
@@ -63,11 +62,23 @@ class StepMonitor:
         """Give the warnings that need the whole run."""
         for part in self._parts:
             part.finish()
-        self._check_wavelengths()
+        if self._last:
+            self._check_wavelengths(self._last)
+            self._check_slow_folds(self._last)
 
-    def _check_wavelengths(self) -> None:
+    def _check_slow_folds(self, last: TimeLevel) -> None:
+        buckling, stage = self._stepper.buckling, self._model.problem.stage
+        is_open = stage.is_last and stage.kind != EQUILIBRIUM
+        if buckling and is_open and buckling.would_fold_once_drained(self._stepper, last):
+            self._warnings(
+                "slow folds",
+                "The run ends past the onset of buckling of the drained tissue. Its fluid flows so "
+                "slowly that no fold has grown yet. To see the folds, hold the tissue for longer.",
+            )
+
+    def _check_wavelengths(self, last: TimeLevel) -> None:
         problem = self._model.problem
-        for onset in (own for own in self._onsets if own.stage == problem.stage.index):
+        for onset in (own for own in last.stability.onsets if own.stage == problem.stage.index):
             if onset.cells * self._model.rule.degree < _FEWEST_NODES:
                 self._warnings(
                     "folds",

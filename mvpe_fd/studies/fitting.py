@@ -23,7 +23,14 @@ from .least_squares import Trial, search
 from .misfit import Misfit, Series
 from .searches import Trials
 from .specimens import Specimen, specimens
-from .standard_errors import correlated_rows, estimated_noise, excess_misfit, uncertainty
+from .standard_errors import (
+    FEWEST_SPARE,
+    correlated_rows,
+    estimated_noise,
+    excess_misfit,
+    spare_data,
+    uncertainty,
+)
 
 if TYPE_CHECKING:
     from ..parallel import Comm
@@ -255,6 +262,11 @@ class _Calibration:
             for part in (self._series_of(best) if converged and may_leave else ())
             if part.leaves_the_run
         ]
+        notes += [
+            f"{column}: it has too few rows to tell its noise, so the standard errors may be "
+            "several times too small. Give all data an sd."
+            for column in (self._of_unknown_noise(best) if converged else ())
+        ]
         by_steps = self._errors_of_the_steps(best) if converged else np.full(len(x), math.nan)
         time_errors = dict(zip(names, (by_steps * unknowns.slopes(x)).tolist(), strict=True))
         least = 3 * max(problem.time.tolerance or 0, _BIASED) * unknowns.sizes(x)
@@ -305,6 +317,15 @@ class _Calibration:
                 point: self._misfit.series(self._unknowns.values(np.array(trial.x)))
             }
         return self._last_series[point]
+
+    def _of_unknown_noise(self, best: Trial) -> list[str]:
+        """Return the columns that have neither an sd nor enough data to estimate it."""
+        if self._has_deviations or not self._degrees_of_freedom:
+            return []
+        series, x = self._series_of(best), np.array(best.x)
+        spares = spare_data([self._weighted(part, x) for part in series])
+        columns = np.array([part.column for part in series])
+        return [n for n in dict.fromkeys(columns) if spares[columns == n].sum() < FEWEST_SPARE]
 
     def _errors_of_the_steps(self, best: Trial) -> np.ndarray:
         """Return how far the minimum would move with very short steps, by Richardson."""
@@ -364,11 +385,11 @@ class _Calibration:
                 excesses[label] = excess
             if (length := correlated_rows(weighted[-1][:, 0])) > 1:
                 waves[label] = length
-        rows = np.concatenate(weighted)
+        rows, columns = np.concatenate(weighted), [part.column for part in series]
         trial = Trial.of(x, stage, rows[:, 0], rows[:, 1:])
         return trial._replace(
             shares=relative_misfits,
-            noise=estimated_noise(weighted, self._has_deviations).tolist(),
+            noise=estimated_noise(weighted, columns, self._has_deviations).tolist(),
             excesses=excesses,
             opposed=_opposed(series),
             waves=waves,

@@ -78,7 +78,31 @@ def _specimen(
     measured = read_experiment(key, meshed.problem, _columns(meshed, stage), end or 0.0, against)
     if against == FREQUENCY and (own := measured.conversions.get("t")) and own.keys & {*fitted}:
         raise InputError(f"{key}.columns.frequency: it cannot depend on a fitted key.")
+    if stage is None and against == "t" and "t" not in measured.conversions:
+        _require_the_columns(key, measured, meshed)
+    start = meshed.stages[stage].problem.stage.start if stage else 0
+    if start and any("after the end" in note for note in measured.notes):
+        measured.notes.append(
+            f"{key}: its t counts from the start of its stage. If the file has the whole run's "
+            f"clock, give t an offset of {-start:g}."
+        )
     return _at_its_frequencies(Specimen(name, meshed, measured, stage, against), mesh_problem)
+
+
+def _require_the_columns(key: str, measured: Measurements, meshed: MeshedProblem) -> None:
+    """Refuse data from a time at which the run is in a stage that lacks their column."""
+    stages = [own for own in meshed.stages if own.problem.stage.kind != OSCILLATION]
+    owners = np.zeros(len(measured.t), dtype=int)  # a time with several rows means the last
+    for index, own in enumerate(stages):
+        stage = own.problem.stage
+        owners[measured.t > stage.start if stage.takes_time else measured.t >= stage.start] = index
+    for index, own in enumerate(stages):
+        for name, values in measured.values.items():
+            if name not in own.columns and np.isfinite(values[owners == index]).any():
+                raise InputError(
+                    f"{key}: it has {name} at a time in stages.{own.problem.stage.name}, which has "
+                    "no such column. For the force on a free side, give it normal_traction = 0."
+                )
 
 
 def _place_of(key: str, experiment: Experiment, meshed: MeshedProblem) -> tuple[int | None, str]:

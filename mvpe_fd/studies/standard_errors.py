@@ -8,22 +8,23 @@ from scipy.special import chdtrc
 
 from .least_squares import Trial
 
+FEWEST_SPARE = 1.9  # data, from which a noise can be told: two, but for round-off
 _RANK = 1e-7  # directions with a smaller singular value than this, relatively, are undetermined
 
 
-def uncertainty(trial: Trial, spare_data: int | None) -> tuple[np.ndarray, np.ndarray]:
+def uncertainty(trial: Trial, spare: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the standard errors of x, which are infinite where unknown, and their correlations.
 
-    `spare_data` is the number of data less that of the keys, or None if the data state their sd.
+    `spare` is the number of data less that of the keys, or None if the data state their sd.
     """
     _, singular, directions = np.linalg.svd(trial.jacobian, full_matrices=False)
     floor = _RANK * singular[0] or 1e-100
     covariance = (directions.T / np.maximum(singular, floor) ** 2) @ directions
     is_undetermined = (abs(directions[singular < floor]) > 1e-3).any(axis=0)
     variance = 1.0
-    if spare_data is not None:
-        variance = 2 * trial.misfit / spare_data if spare_data else math.inf
-    if spare_data != 0 and np.any(trial.noise):
+    if spare is not None:
+        variance = 2 * trial.misfit / spare if spare else math.inf
+    if spare != 0 and np.any(trial.noise):
         # (JᵀJ)⁻¹ (Σ s² JᵀJ) (JᵀJ)⁻¹, and the pooled variance where the data say nothing.
         seen, unseen = directions[singular >= floor], directions[singular < floor]
         inverse = (seen.T / singular[singular >= floor] ** 2) @ seen
@@ -34,24 +35,40 @@ def uncertainty(trial: Trial, spare_data: int | None) -> tuple[np.ndarray, np.nd
     return errors, covariance / np.outer(deviations, deviations)
 
 
-def estimated_noise(series: Sequence[np.ndarray], has_deviations: bool = False) -> np.ndarray:
-    """Return Σ τ s² JᵀJ, with the variance s² and the `correlated_rows` τ of each series.
+def spare_data(series: Sequence[np.ndarray]) -> np.ndarray:
+    """Return how many data of each series the fit leaves over, to tell the noise from.
 
-    A series has a row for each datum: its residual, and then its row of the Jacobian J. If it
-    `has_deviations`, s² is 1, unless its residuals are correlated and larger.
+    A series has a row for each datum: its residual, and then its row of the Jacobian. The fit uses
+    up the sum of its leverages.
     """
     whole = np.concatenate(series)
     scaled = whole[:, 1:] / np.maximum(np.linalg.norm(whole[:, 1:], axis=0), 1e-100)
     basis, singular, _ = np.linalg.svd(scaled, full_matrices=False)
     leverages = (basis[:, singular > _RANK * singular[0]] ** 2).sum(axis=1)
     ends = np.cumsum([len(rows) for rows in series])
-    # The fit uses up a part of each series' data: the sum of its leverages.
-    spares = [len(own) - own.sum() for own in np.split(leverages, ends[:-1])]
-    squares = [rows[:, 0] @ rows[:, 0] for rows in series]
-    pooled = sum(squares) / max(sum(spares), 1)
-    variances = [
-        s / spare if spare >= 1 else pooled for s, spare in zip(squares, spares, strict=True)
-    ]
+    return np.array([len(own) - own.sum() for own in np.split(leverages, ends[:-1])])
+
+
+def estimated_noise(
+    series: Sequence[np.ndarray], columns: Sequence[str], has_deviations: bool = False
+) -> np.ndarray:
+    """Return Σ τ s² JᵀJ, with the variance s² and the `correlated_rows` τ of each series.
+
+    A short series takes s² from all that measure the same one of the `columns`, or failing that,
+    from all data. If it `has_deviations`, s² is 1, unless its residuals are correlated and larger.
+    """
+    spares, squares = spare_data(series), np.array([rows[:, 0] @ rows[:, 0] for rows in series])
+
+    def variance(index: int) -> float:
+        if spares[index] >= FEWEST_SPARE:
+            return squares[index] / spares[index]
+        alike = np.array(columns) == columns[index]
+        of_alike = squares[alike].sum() / max(spares[alike].sum(), 0.1)
+        if spares[alike].sum() >= FEWEST_SPARE:
+            return of_alike
+        return max(of_alike, squares.sum() / max(spares.sum(), 1))
+
+    variances = list(map(variance, range(len(series))))
     lengths = [correlated_rows(rows[:, 0]) for rows in series]
     variances = [
         max(1.0, v * length * (length > 1)) if has_deviations else v * length

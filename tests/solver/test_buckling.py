@@ -82,6 +82,26 @@ def test_a_film_wrinkles_with_the_right_number_of_waves(changes, caplog):
     assert not [message for message in caplog.messages if "cells wide" in message]
 
 
+def wet_film(end):
+    """It stops growing between the onsets of the drained and of the undrained tissue."""
+    soft = {"material.lambda": 0, "regions.film.lambda": 0, "boundary.top.pressure": 0}
+    slow = {"material.kappa": 1e-3, "regions.film.kappa": 1, "time.end": end}
+    growth = {"regions.film.growth": [["0.01 * (t < 5.8)", 0], [0, 0]]}
+    return film(changes=soft | slow | growth | ADAPTIVE)
+
+
+def test_a_run_that_ends_before_its_tissue_can_fold_warns_of_that_alone(caplog):
+    assert not final(wet_film(30)).onsets
+    assert [message[:27] for message in caplog.messages] == ["The run ends past the onset"]
+
+
+def test_an_added_mode_makes_no_spike():
+    """The fold draws in the most fluid when it grows fastest, long after the onset."""
+    states = list(mv.Simulation(wet_film(3000)))
+    fastest = max(states, key=lambda state: abs(state.measures["outflow.top"]))
+    assert fastest.t > 3 * states[-1].onsets[0]
+
+
 def test_waves_of_a_few_cells_are_the_meshs(caplog):
     final(film(changes={"mesh.cells": [5, 4], "time.end": 9}))
     assert "so the mesh sets its size" in caplog.text

@@ -295,3 +295,14 @@ def test_a_growth_that_is_zero_can_drive_an_oscillation():
     stage = {"kind": "oscillation", "frequencies": [1e-4], "drive": "load.growth"}
     state = final(column({"shake": stage | {"remove": [PISTON]}}))
     assert response(state, "volume")[0] == pytest.approx(1 / (2e-4j * np.pi), rel=0.02)
+
+
+@pytest.mark.parametrize(("pull", "count"), [(0.1, 1), (-0.1, 0)])
+def test_a_tool_that_is_added_inside_the_deformed_tissue(pull, count, caplog):
+    platen = {"shape": "plane", "tip": [1], "direction": [-1], "touches": "right", "porous": True}
+    stages = {
+        "pull": settle({"boundary.right.normal_traction": pull}),
+        "press": settle({"tools.platen": platen | {"displacement": 0.2}}),
+    }
+    assert final(column(stages)).measures["top.ux"] == pytest.approx(-0.2, rel=1e-3)
+    assert caplog.text.count("deep in the deformed tissue") == count

@@ -52,7 +52,7 @@ columns = {t = "s", force.right.x = ["first", "second"]}
     assert mvpe("fit", tmp_path / "case.toml", "--for", *keys, "--out", tmp_path) == 0
     stored = json.loads((tmp_path / "fit.json").read_text())
     assert list(stored["parameters"].values()) == pytest.approx([0.02, 0.5], rel=1e-5)
-    assert stored["runs"] <= 10 and "20000 row(s) after time.end" in str(stored["warnings"])
+    assert stored["runs"] <= 10 and "20000 row(s) after the end" in str(stored["warnings"])
     peak = abs(record(0.1, 10)) + 1e-4
     assert stored["relative_misfits"]["b: force.right.x"] == pytest.approx(1e-4 / peak, rel=1e-2)
     assert (tmp_path / "fit.png").exists()

@@ -239,3 +239,22 @@ def test_phases_in_degrees_do_not_drown_small_amplitudes_in_a_fit(tmp_path):
     changes = {"material.mu": 3e-6, "material.mu1": 0, "data.a.file": tmp_path / "a.csv"}
     problem = column({"shake": shake([1])}, elastic | changes | {"data.a.stage": "shake"})
     assert mv.fit(problem, None, ["material.mu"]).parameters["material.mu"] == pytest.approx(1e-6)
+
+
+def test_a_fit_asks_for_an_sd_where_one_row_cannot_tell_its_noise(tmp_path):
+    (tmp_path / "rest.csv").write_text(f"t,{FORCE}\n0,{at_rest()}\n")
+    (tmp_path / "press.csv").write_text("t,top.ux\n" + "1.5,-0.15\n" * 5)
+    data = {f"data.{n}": {"file": tmp_path / f"{n}.csv", "stage": n} for n in ("rest", "press")}
+    found = mv.fit(fixed(data), None, [DEPTH])
+    assert [note.split(":")[0] for note in found.warnings if "too few rows" in note] == [FORCE]
+
+
+def test_data_that_do_not_suit_their_stage(tmp_path, capsys):
+    (tmp_path / "a.csv").write_text(f"t,{FORCE}\n0,0\n2.5,-0.1\n")
+    untouched = {"kind": "equilibrium", "remove": ["boundary.right.normal_traction"]}
+    free = fixed({"data.a.file": tmp_path / "a.csv", "stages.tare": untouched})
+    (tmp_path / "a.toml").write_text(case_text(free, {}))
+    assert mvpe("check", tmp_path / "a.toml") == 2
+    assert f"it has {FORCE} at a time in stages.tare" in capsys.readouterr().err
+    assert mvpe("check", tmp_path / "a.toml", "--set", "data.a.stage=release") == 0
+    assert "give t an offset of -2.1" in capsys.readouterr().out

@@ -66,7 +66,7 @@ def test_each_column_has_its_own_noise():
     ]
     rows = np.concatenate(series)
     trial = Trial.of(np.zeros(2), 1, rows[:, 0], rows[:, 1:])
-    errors, _ = uncertainty(trial._replace(noise=estimated_noise(series).tolist()), 408)
+    errors, _ = uncertainty(trial._replace(noise=estimated_noise(series, "ab").tolist()), 408)
     assert errors == pytest.approx([r.std(ddof=1) / np.sqrt(len(r)) for r in residuals])
 
 
@@ -181,7 +181,7 @@ def test_standard_errors_allow_for_correlated_residuals():
     series = [np.column_stack([noise - noise.mean(), np.ones(len(noise))])]
     trial = Trial.of(np.zeros(1), 1, series[0][:, 0], series[0][:, 1:])
     for spare in (4999, None):
-        estimated = estimated_noise(series, has_deviations=spare is None)
+        estimated = estimated_noise(series, ["a"] * len(series), has_deviations=spare is None)
         errors, _ = uncertainty(trial._replace(noise=estimated.tolist()), spare)
         assert errors == pytest.approx(np.sqrt(19 / 5000), rel=0.2)
 
@@ -190,3 +190,13 @@ def test_a_model_that_misses_the_data_is_told():
     t = np.linspace(0, 0.8, 161)
     data = {"t": t, "tip.ux": 0.15 * np.sin(np.pi * t) + 0.005 * np.sin(15 * t)}
     assert "the model misses the data" in str(mv.fit(pulse(), data, "material.mu").warnings)
+
+
+def test_files_of_one_row_share_the_noise_of_their_column():
+    """One key is the mean of five forces, each in its own file, beside a long and clean record."""
+    forces = np.array([1.0, -2.0, 0.5, 2.5, -2.0])
+    record = np.column_stack([1e-3 * (-1) ** np.arange(400), np.zeros(400), np.ones(400)])
+    series = [*(np.array([[force, 1, 0]]) for force in forces), record]
+    rows, noise = np.concatenate(series), estimated_noise(series, ["force"] * 5 + ["phase"])
+    trial = Trial.of(np.zeros(2), 1, rows[:, 0], rows[:, 1:])._replace(noise=noise.tolist())
+    assert uncertainty(trial, 403)[0][0] == pytest.approx(forces.std(ddof=1) / np.sqrt(5))

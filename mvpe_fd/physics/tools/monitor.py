@@ -43,7 +43,9 @@ class ContactMonitor:
 
     def add(self, step: Step, before: TimeLevel, after: TimeLevel) -> None:
         model, comm, nodes = self._model, self._model.comm, self._nodes
-        self._has_seen_the_start |= before.t == 0
+        if before.t == 0:
+            self._has_seen_the_start = True
+            self._check_the_start(before)
         gaps, normals = nodes.gaps(after.state)
         motion = largest(comm, abs(after.state[model.spaces.slices["u"]]))
         self._displacement = max(self._displacement, motion)
@@ -74,6 +76,18 @@ class ContactMonitor:
                 f"the tissue enters it by {self._deepest / self._displacement:.1%} of its largest "
                 "displacement, so the results are off by about that. The tissue is too stiff "
                 "for the contact: it is confined and sealed, or very viscous, or loaded too fast."
+            )
+
+    def _check_the_start(self, start: TimeLevel) -> None:
+        """A stage may place a tool where the tissue has moved to by then."""
+        model, nodes = self._model, self._nodes
+        depth = largest(model.comm, -nodes.gaps(start.state)[0])
+        motion = largest(model.comm, abs(start.state[model.spaces.slices["u"]]))
+        is_deep = depth > max(10 * _SUNKEN * motion, 1e-4 * model.geometry.extent)
+        if is_deep and nodes.tool.stated.force is None:
+            self._warn(
+                f"it starts {depth:.3g} deep in the deformed tissue, and pushes that back at once. "
+                "To start at the surface, let it touch with a small force in an earlier stage."
             )
 
     def _check_other_sides(self, before: TimeLevel, after: TimeLevel) -> None:

@@ -241,9 +241,14 @@ def fit_figure(comparisons: Sequence[Any], labels: Labels) -> Figure:
         row, column = divmod(index, across)
         axes = figure.add_subplot(grid[2 * row, column], ylabel=column_label(c.column, labels))
         below = figure.add_subplot(grid[2 * row + 1, column], sharex=axes)
-        below.set_ylabel(column_label(c.column, labels, "data − fit"))
+        below.set_ylabel("data − fit")
         shown = slice(None)
-        if c.against == "t":
+        is_at_rest = c.against == "t" and not np.ptp(c.times)  # an equilibrium, in its last row
+        if is_at_rest:
+            shown = slice(-1, None)
+            below.set(xticks=[], xlabel="in equilibrium")
+            axes.errorbar(c.times[-1], c.fit[-1], c.band[-1], fmt="_", color="C3", markersize=20)
+        elif c.against == "t":
             shown = slice(time_axis(below, np.sort(c.data_times), labels), None)
         else:
             below.set(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from ..failure import Cause, StepFailure
 from .check import Mode, StabilityCheck
 from .descent import Descent
 from .geometric_stiffness import Damping
-from .stresses import Stresses
+from .stresses import LASTING, Stresses
 
 if TYPE_CHECKING:
     from ..stepper import RecentLevels, Stepper
@@ -22,6 +23,7 @@ _SHORT = 0.005  # of the time and of the stress: a step that adds no more locate
 _SHORTEST = 1e-3  # of the usual step
 _NEARLY_CRITICAL = 0.05  # the margin at which an imperfect body counts as buckling
 _SAFE = 0.5  # a margin that is far from any instability
+_FOR_EVER = 1e4  # times the run's length
 _AT_REST = 1e-5  # of the displacement: a smaller motion may reverse by round-off
 _CLEAR_SHARE = 0.1  # of a perturbation in a state; less may come from the mode's own error
 _MOST_MODES = 10  # that are left in turn, in one step
@@ -40,6 +42,17 @@ class Buckling:
         self.stresses = Stresses(stepper.model, stepper.deformation)
         self.check = StabilityCheck(stepper, self.stresses)
         self.has_an_onset, self.looks_ahead = False, True
+
+    def would_fold_once_drained(self, stepper: Stepper, level: TimeLevel) -> bool:
+        """Whether a run's last state is kept from buckling only by a fluid that has yet to flow."""
+        end = stepper.model.problem.time.end
+        if self.looks_ahead or self.has_an_onset:
+            return False
+        if not self.stresses.only_drains(level, end, _FOR_EVER * end):
+            return False
+        with contextlib.suppress(StepFailure):
+            return self.check(stepper, level, _FOR_EVER * end).is_unstable
+        return False
 
 
 class StableStep:
@@ -105,9 +118,8 @@ class StableStep:
         if not stresses.is_due(level, duration, stiffer_by):
             return None
         # In a hold each state lasts longer than the last. One check may cover them all.
-        if self._buckling.looks_ahead and (
-            ahead := stresses.until_drained(level, duration, stiffer_by)
-        ):
+        ahead = max(duration, LASTING * self._model.problem.time.end)
+        if self._buckling.looks_ahead and stresses.only_drains(level, duration, ahead):
             if (mode := self._check(level, ahead)).margin > _SAFE:
                 stresses.note_check(level, ahead, stiffer_by, mode.least)
                 return None

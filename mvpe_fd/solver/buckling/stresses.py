@@ -19,7 +19,7 @@ from ...physics.solid_law import step_moduli
 _FLOOR = 0.1  # of the largest strain: the bound leaves room for a stress where there is none yet
 _ROUND_OFF = 1e-9  # a strain
 _MUCH = 0.2  # a strain, or the relative change of a species
-_LASTING = 3  # a stress that is not falling lasts so many times as long as it took to rise
+LASTING = 3  # a stress that is not falling lasts so many times as long as it took to rise
 _LARGEST_STIFFNESS = 30  # that is trusted, as fibres may go slack and tools let go
 
 
@@ -89,13 +89,13 @@ class Stresses:
         """Return about how long a state lasts. A mode that grows more slowly is of no account."""
         spaces, comm = self._model.spaces, self._model.comm
         old, new = (self._deformation.integral(self.at(own).size) for own in (before, after))
-        changes = [self.relative_change(before, after) / (_LASTING if new >= old else 1)]
+        changes = [self.relative_change(before, after) / (LASTING if new >= old else 1)]
         changes.append(self._deformation.typical_change(before, after) / _MUCH)
         for name in spaces.in_block:
             first, last = (level.state[spaces.slices[name]] for level in (before, after))
             size = largest(comm, abs(first) + abs(last)) / 2
             changes.append(largest(comm, abs(last - first)) / (_MUCH * size or math.inf))
-        return max(step.dt, min(_LASTING * after.t, step.length / max(*changes, 1e-100)))
+        return max(step.dt, min(LASTING * after.t, step.length / max(*changes, 1e-100)))
 
     def is_due(self, level: TimeLevel, duration: float, stiffer_by: np.ndarray) -> bool:
         """Whether the stress has grown, or the stiffness fallen, too much since the last check."""
@@ -117,13 +117,12 @@ class Stresses:
             softer *= longer**2
         return max(softer, 1) * (1 + largest(comm, change)) >= 1 + last.allowed
 
-    def until_drained(self, level: TimeLevel, duration: float, stiffer_by: np.ndarray) -> float:
-        """Return the longest `lifetime` in the run, or 0 if more than drainage acts over it."""
+    def only_drains(self, level: TimeLevel, duration: float, longer: float) -> bool:
+        """Whether little but drainage makes the tissue softer over a `longer` time."""
         problem = self._model.problem
-        longest = max(duration, _LASTING * problem.time.end)
-        now, then = (self._stiffness(level, own, stiffer_by) for own in (duration, longest))
+        now, then = (self._stiffness(level, own, 1.0) for own in (duration, longer))
         stays_stiff = largest(self._model.comm, now / then) < 2
-        return longest if stays_stiff and has_fluid(problem) and not has_inertia(problem) else 0.0
+        return stays_stiff and has_fluid(problem) and not has_inertia(problem)
 
     def note_check(
         self, level: TimeLevel, duration: float, stiffer_by: np.ndarray, least: float
@@ -137,7 +136,9 @@ class Stresses:
         """Return the inner product of two stresses that gives their energy."""
         return self._deformation.integral(np.einsum("cij,cij->c", one, other) / modulus)
 
-    def _stiffness(self, level: TimeLevel, duration: float, stiffer_by: np.ndarray) -> np.ndarray:
+    def _stiffness(
+        self, level: TimeLevel, duration: float, stiffer_by: np.ndarray | float
+    ) -> np.ndarray:
         """Return the shear modulus over some time, with the viscosity and after relaxation."""
         model, stress = self._model, self.at(level)
         solid, dt = model.samples.material(level.time_of_data), duration * model.work.dilation

@@ -251,7 +251,7 @@ def test_a_fit_asks_for_an_sd_where_one_row_cannot_tell_its_noise(tmp_path):
 
 def test_data_that_do_not_suit_their_stage(tmp_path, capsys):
     (tmp_path / "a.csv").write_text(f"t,{FORCE}\n0,0\n2.5,-0.1\n")
-    untouched = {"kind": "equilibrium", "remove": ["boundary.right.normal_traction"]}
+    untouched = {"kind": "equilibrium", "remove": [PISTON]}
     free = fixed({"data.a.file": tmp_path / "a.csv", "stages.tare": untouched})
     (tmp_path / "a.toml").write_text(case_text(free, {}))
     assert mvpe("check", tmp_path / "a.toml") == 2

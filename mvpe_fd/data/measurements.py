@@ -15,6 +15,7 @@ from .data_files import WHOLE, Part, Sheet, read_sheet
 
 Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
 
+LATE = "after the end at t ="
 _TEMPERATURE = re.compile(r"t(?:emp\w*)? ?[(\[] ?(?:[°º]|deg\.?)? ?[CFK℃] ?[)\]]", re.IGNORECASE)
 _UNIT = re.compile(r" ?[(\[][^()\[\]]*[)\]]$")
 _DEVIATION = re.compile(r"(.+?)[ ._](?:sd|std|sigma)", re.IGNORECASE)
@@ -98,7 +99,7 @@ def measurements_of(
     start, end = (start or 0.0, end) if against == "t" else (-np.inf, np.inf)
     is_late = t > end * (1 + 1e-9)
     if not drop_late:
-        refuse(is_late, f"t is not between 0 and time.end = {end:g}")
+        refuse(is_late, f"it lies {LATE} {end:g}")
     kept = (t >= start) & ~is_late
     unusable = [
         n for n, v in values.items() if columns[n].why_no_derivative or np.isnan(v[kept]).all()
@@ -120,7 +121,7 @@ def measurements_of(
             refuse(lacking, f"{name}.sd must be positive")
 
     notes = [f"Left out, as text, empty or without a derivative: {ignored}."] if ignored else []
-    for rows, when in ((t < start, "before t = 0"), (is_late, f"after the end at t = {end:g}")):
+    for rows, when in ((t < start, "before t = 0"), (is_late, f"{LATE} {end:g}")):
         if rows.any():
             notes.append(f"{sheet.places[rows.argmax()]}: {rows.sum()} row(s) {when} are left out.")
     return Measurements(

@@ -54,7 +54,7 @@ def test_files_as_spreadsheets_save_them(content, tmp_path):
         ("t,tv\n1,2 mm\n", "line 2: tv = '2 mm', in column 2"),
         ("t,tip.yu\n1,2\n", "Did you mean 'tip.uy'"),
         ("t,tv,TV\n1,2,3\n", "appears twice"),
-        ("t,tv\n1,2\n11,2\n", "line 3.*time.end"),
+        ("t,tv\n1,2\n11,2\n", "line 3.*after the end"),
         ("t,tv\n1,2\n#DIV/0!,2\n", "line 3: t is missing"),
         ("t,tv\n,2\n", "line 2: t is missing"),
         ("t,tv,tv.sd\n1,2,0\n", "line 2: tv.sd must be positive"),

@@ -256,5 +256,5 @@ def test_data_that_do_not_suit_their_stage(tmp_path, capsys):
     (tmp_path / "a.toml").write_text(case_text(free, {}))
     assert mvpe("check", tmp_path / "a.toml") == 2
     assert f"it has {FORCE} at a time in stages.tare" in capsys.readouterr().err
-    assert mvpe("check", tmp_path / "a.toml", "--set", "data.a.stage=release") == 0
-    assert "give t an offset of -2.1" in capsys.readouterr().out
+    assert mvpe("check", tmp_path / "a.toml", "--set", "data.a.stage=release") == 2
+    assert "give it offset = -2.1" in capsys.readouterr().err

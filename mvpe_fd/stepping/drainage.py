@@ -141,7 +141,7 @@ class ThinLayers(DrainageMonitor):
     def _drained_layers(self, step: Step, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return their thickness, and the share of their loss that leaky vessels do not replace."""
         ages = (self._impulses / np.where(slopes != 0, slopes, np.inf)).clip(min=step.length)
-        resistance = self._resistance(step, ages)
+        resistance = self._resistance(step, ages).clip(min=0)  # a negative α can make it negative
         stored = 1 / (1 + self._in_cells("leak") * resistance)
         return np.sqrt(self._in_cells("least kappa") * resistance * stored).clip(min=1e-100), stored
 

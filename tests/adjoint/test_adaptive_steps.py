@@ -140,7 +140,7 @@ def test_fixed_steps_that_miss_a_keys_effect_are_warned_of(caplog):
     assert not caplog.messages
 
 
-@pytest.mark.parametrize("shape", ["pulse", "switch"])
+@pytest.mark.parametrize("shape", [pytest.param("pulse", marks=pytest.mark.slow), "switch"])
 def test_a_replay_chooses_new_steps_if_the_old_ones_do_not_suit(shape):
     reduced = mv.reduced_functional(dosed(shape, {"parameters.k": 1, "time.end": 4}), "left", TIMES)
     tape, point = reduced.tape, at(reduced, 2, 0.2)

@@ -23,13 +23,16 @@ def test_confined_ramp_and_hold():
         {"material.poisson": 0.2},
         {"parameters.collagen": 3},
         {"parameters.collagen": 3, "method.solver": "iterative", "time.tolerance": 3e-3},
-        {
-            "parameters.collagen": 3,
-            "method.strain": "P1",
-            "time.tolerance": None,
-            "time.step": 1,
-            "time.end": 100,
-        },
+        pytest.param(
+            {
+                "parameters.collagen": 3,
+                "method.strain": "P1",
+                "time.tolerance": None,
+                "time.step": 1,
+                "time.end": 100,
+            },
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=str,
 )

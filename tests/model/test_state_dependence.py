@@ -103,6 +103,7 @@ def spheroid():
     return mv.load_case("spheroid", fixed | {"material.law": "linear"})
 
 
+@pytest.mark.slow
 def test_compression_hinders_the_spheroid():
     problem = spheroid()
     rows = history(problem)

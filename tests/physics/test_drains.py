@@ -31,7 +31,7 @@ def test_unstructured_cells():
     assert settlement < 0.02 and outside < 0.015
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_settlement_is_of_second_order(dimension):
     def error(cells):
         column = drains.bare(dimension, cells)

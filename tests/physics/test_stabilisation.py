@@ -61,7 +61,7 @@ def test_100_steps_in_1d(tissue, strain):
         (2, "unstructured", "two layers", "DG0"),
         (2, "stretched", "both", "P1"),
         (3, "stretched", "remodelling", "DG0"),
-        (3, "unstructured", "15% load", "DG0"),
+        pytest.param(3, "unstructured", "15% load", "DG0", marks=pytest.mark.slow),
     ],
 )
 def test_100_steps_in_2d_and_3d(dimension, kind, tissue, strain):

@@ -59,7 +59,7 @@ def test_a_dispersion_of_zero_gives_parallel_fibres():
     ("changes", "keys"),
     [
         ({}, ["swelling.own.charge", "fibres.net.dispersion", "material.solid_fraction"]),
-        (GEL_MATERIAL, ["swelling.own.chi"]),
+        pytest.param(GEL_MATERIAL, ["swelling.own.chi"], marks=pytest.mark.slow),
     ],
 )
 def test_gradients(changes, keys):

@@ -23,7 +23,9 @@ class Stiffener(mv.Term):
         return swelling * ufl.Identity(f.dimension)
 
 
-@pytest.mark.parametrize("degrees", range(0, 91, 15))
+@pytest.mark.parametrize(
+    "degrees", [0, 30, 75, *(pytest.param(a, marks=pytest.mark.slow) for a in (15, 45, 60, 90))]
+)
 @pytest.mark.parametrize(("aspect", "limit"), [(1 / 4, 0.015), (1, 0.015), (4, 0.025)])
 def test_taut_fibres_at_any_angle(aspect, limit, degrees):
     settlement, outside = drains.errors(drains.with_fibres(2, degrees, aspect))

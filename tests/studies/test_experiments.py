@@ -81,6 +81,7 @@ def test_a_force_of_the_wrong_sign_is_told():
     assert sum("opposite signs" in note for note in fit.warnings) == 1
 
 
+@pytest.mark.slow
 def test_the_bundled_cartilage_finds_the_values_that_made_its_data():
     fit = mv.fit(mv.load_case("cartilage"), None, list(cartilage.TRUTH))
     assert fit.converged and not fit.warnings

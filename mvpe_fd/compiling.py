@@ -4,6 +4,7 @@ import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+RARELY = 100_000  # new objects between two collections of garbage
 listeners: list[Callable[[bool], None]] = []  # each gets True at the start, and False at the end
 
 
@@ -24,7 +25,7 @@ def compiling() -> Iterator[None]:
 def rare_collections() -> Iterator[None]:
     """Collect garbage rarely, while Firedrake makes millions of objects that stay alive."""
     usual = gc.get_threshold()
-    gc.set_threshold(100_000)
+    gc.set_threshold(RARELY)
     try:
         yield
     finally:

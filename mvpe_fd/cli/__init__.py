@@ -6,6 +6,7 @@ import logging
 import sys
 from collections.abc import Sequence
 
+from ..compiling import RARELY
 from ..errors import NO_FIREDRAKE, InputError, SimulationError, WriteError, lacks_firedrake
 from ..results import RESUMABLE
 from .arguments import make_parser
@@ -52,5 +53,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def collect_garbage_rarely() -> None:
-    """Save a tenth of the time: Firedrake and UFL make millions of objects that stay alive."""
-    gc.set_threshold(100_000)
+    """Do as `rare_collections`, for the whole process."""
+    gc.set_threshold(RARELY)

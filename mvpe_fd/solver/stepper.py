@@ -10,7 +10,7 @@ from ..case.output_times import first_step
 from ..case.sections import Time, order_of
 from ..errors import InputError, SimulationError
 from ..fem.assembly import get_values, set_values
-from ..mesh.checks.resources import DIRECT_FITS, DIRECT_IS_FASTER, cost_of_factorising
+from ..mesh.checks.resources import DIRECT_FITS, DIRECT_IS_FAST, cost_of_factorising
 from ..model.deformation import Deformation
 from ..model.model import Model
 from ..model.workspace import Step, TimeLevel
@@ -51,7 +51,7 @@ class Stepper:
         self._penalties = [p for safeguard in self.safeguards.values() for p in safeguard.penalties]
         self.scaling = Scaling(self.equations, self._penalties)
         method, size = model.problem.method, model.size
-        is_small = size <= DIRECT_IS_FASTER[model.geometry.dimension]
+        is_small = size <= DIRECT_IS_FAST[model.geometry.dimension]
         is_direct = method.solver == "direct" or (method.solver == "auto" and is_small)
         self._has_fallback = (
             method.solver == "auto" and size <= DIRECT_FITS[model.geometry.dimension]

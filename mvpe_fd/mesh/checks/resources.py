@@ -13,7 +13,7 @@ from ..meshed_problem import MeshedProblem
 
 # In unknowns, by dimension. Above the first, multigrid is several times as fast; below it, LU is
 # fast enough and needs fewer kernels. Above the second, LU is too large.
-DIRECT_IS_FASTER = {1: math.inf, 2: 5_000, 3: 2_500}
+DIRECT_IS_FAST = {1: math.inf, 2: 5_000, 3: 2_500}
 DIRECT_FITS = {1: math.inf, 2: 3_000_000, 3: 400_000}
 # In bytes, from the peaks in docs/explanation/performance.md.
 _PER_PROCESS, _PER_CELL_OF_THE_WHOLE, _PER_OWN_CELL = 300e6, 400, 7000

@@ -374,6 +374,8 @@ def _without_slow_processes(draft: Draft) -> mv.Problem:
     changes = {"material.alpha": 0, "load.growth": 0, "material.rho": 0, "parameters.course": "1"}
     if draft.numbers["is_sealed"] and "no fluid" not in draft.layout.features:
         changes["load.fluid_source"] = 0
+    if "skin" in draft.layout.features:
+        changes["regions.skin.growth"] = 0
     problem = draft.problem()
     steps = {"time.step": None, "time.stops": None, "time.order": None, "time.tolerance": 3e-3}
     return problem.replace(changes | steps)

@@ -298,13 +298,31 @@ def _choose_compiler() -> None:
 
 
 @cache
+def _gcc() -> Any:
+    """Return PyOP2's description of its compiler, if that is GCC."""
+    name = petsctools.get_petscvariables()["CC"]
+    compiler = (compilation._compiler or compilation.sniff_compiler(name, fd.COMM_SELF))()
+    return compiler if isinstance(compiler, compilation.LinuxGnuCompiler) else None
+
+
+def _avoid_wrong_code() -> None:
+    """Keep GCC 15 from vectorising loops, in all kernels that this process compiles.
+
+    It can turn a sum over the nodes of a cell into code that reads uninitialised memory. Which
+    kernels it spoils depends on the processor. Later versions are not known to be safe, and
+    PyOP2's own remedy, -O2, is not enough.
+    """
+    if (gcc := _gcc()) and gcc._version and gcc._version.major >= 15:
+        fd.parameters["pyop2_options"]["cflags"] += " -fno-tree-loop-vectorize"
+
+
+@cache
 def _precompiled_header_flags() -> str:
     """Precompile petsc.h, which takes longer to compile than most kernels that include it.
 
     GCC falls back on the plain header if the precompiled one is missing or does not fit.
     """
-    compiler = compilation.sniff_compiler(petsctools.get_petscvariables()["CC"], fd.COMM_SELF)()
-    if not isinstance(compiler, compilation.LinuxGnuCompiler):
+    if not (compiler := _gcc()):
         return ""
     includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
     command = [compiler.cc, *compiler.cflags, *includes]
@@ -319,3 +337,6 @@ def _precompiled_header_flags() -> str:
             subprocess.run([*command, "-c", source, "-o", output], check=True)
             output.replace(folder / "petsc.h.gch")
     return shlex.join(["-iquote", str(folder), "-include", "petsc.h"])
+
+
+_avoid_wrong_code()

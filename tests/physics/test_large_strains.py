@@ -52,7 +52,9 @@ def test_the_strain_and_the_energy_are_the_laws_own(law):
 
 @each_law
 def test_a_sealed_body_keeps_its_volume_through_a_sudden_squeeze(law, caplog):
-    assert final(hyperelastic.squeezed(LAWS[law])).measures["volume"] == pytest.approx(1, abs=1e-10)
+    """In a long hold it would crease, which a run warns of by default."""
+    problem = hyperelastic.squeezed(LAWS[law] | {"method.buckling": "ignore"})
+    assert final(problem).measures["volume"] == pytest.approx(1, abs=1e-10)
     assert not caplog.text  # so the step was not split
 
 

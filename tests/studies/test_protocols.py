@@ -234,7 +234,7 @@ def test_data_against_a_column_that_falls_and_is_then_held(tmp_path):
 def test_phases_in_degrees_do_not_drown_small_amplitudes_in_a_fit(tmp_path):
     """Only the amplitudes tell the modulus of an elastic column, whose phases are all but zero."""
     elastic = {"relaxation.fast": None, "material.kappa": math.inf, "material.lambda": 0}
-    rows = f"frequency,amplitude.{FORCE},phase.top.ux\n1,2e-6,1\n2,2e-6,-1\n"
+    rows = f"frequency,amplitude.{FORCE},phase.top.ux\n1,2e-6,1\n2,2e-6,-1\n3,2e-6,1\n"
     (tmp_path / "a.csv").write_text(rows)
     changes = {"material.mu": 3e-6, "material.mu1": 0, "data.a.file": tmp_path / "a.csv"}
     problem = column({"shake": shake([1])}, elastic | changes | {"data.a.stage": "shake"})

@@ -55,7 +55,8 @@ def test_moments_share_their_scales_and_regions_are_outlined(figures, tmp_path):
     assert mvpe("plot", tmp_path, "--fields", "p", "--times", 10, 180) == 0
     first, last, _ = figures["tissue"].axes
     assert first.collections[0].get_clim() == last.collections[0].get_clim()
-    assert first.collections[0].get_clim()[1] == read_csv(tmp_path / "history.csv")["p_max"][1]
+    highest = read_csv(tmp_path / "history.csv")["p_max"][1]
+    assert first.collections[0].get_clim()[1] == pytest.approx(highest, rel=1e-14, abs=0)
     assert len(first.collections[-1].get_segments()) > 4 * 8
 
 

@@ -1,4 +1,4 @@
-"""Measures the figures of docs/explanation/performance.md, in 50 minutes on two idle cores."""
+"""Measures the figures of docs/explanation/performance.md, in an hour on two idle cores."""
 
 import argparse
 import json
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from benchmarks import cartilage_block as block
 from benchmarks.processes import Cost, empty_caches, measure, release, source_build
-from benchmarks.workloads import paper, paper_changes
+from benchmarks.workloads import STEPS_ALONE, paper, paper_changes
 from figures import row, say, table
 
 import mvpe_fd as mv
@@ -174,12 +174,13 @@ def last_release() -> None:
 
 
 def cartilage_block() -> None:
-    table("The block", "time", "error")
+    table("The block", "time", "without the estimate and the check", "error")
     for cells, degree in ((8, 1), (10, 1), (12, 1), (16, 1), (4, 2), (6, 2), (8, 2)):
         mvpe_run(block.block(cells, degree, end=2))  # to fill the caches
         cost, rows = mvpe_run(problem := block.block(cells, degree))
+        bare, _ = mvpe_run(problem.replace(STEPS_ALONE))
         label = f"{size(problem.mesh.cells)} of degree {degree}"
-        row(label, f"{cost.seconds:.1f} s", f"{block.error(rows):.1%}")
+        row(label, f"{cost.seconds:.1f} s", f"{bare.seconds:.1f} s", f"{block.error(rows):.1%}")
 
 
 def built_from_source() -> None:

@@ -24,6 +24,7 @@ from mvpe_fd.mesh.reading import read_geometry
 from mvpe_fd.model.protocol import Protocol
 from mvpe_fd.stepping.protocol_driver import ProtocolDriver
 
+STEPS_ALONE = {"time.estimate": False, "method.buckling": "ignore"}
 TEN_KEYS = [
     "method.beta",
     *(f"material.{name}" for name in ("rho", "mu", "lambda", "mu1", "mu2", "kappa", "alpha")),
@@ -79,8 +80,7 @@ def paper_changes(cells: list[int], steps: int) -> dict[str, Any]:
 
 def paper(cells: list[int], steps: int) -> mv.Problem:
     """That problem, without the extras that `estimate` and `stability` measure."""
-    steps_alone = {"time.estimate": False, "method.buckling": "ignore"}
-    return mv.load_case("paper", paper_changes(cells, steps) | steps_alone)
+    return mv.load_case("paper", paper_changes(cells, steps) | STEPS_ALONE)
 
 
 def peak_megabytes() -> float:
@@ -252,7 +252,7 @@ def hard_cases(cells: list[int]) -> dict[str, tuple[float, float]]:
             "right": mv.Boundary(pressure=0, traction=load),
         },
         time=mv.Time(step=1, end=5, estimate=False),
-        method=mv.Method(degree=2, solver="iterative"),
+        method=mv.Method(degree=2, solver="iterative", buckling="ignore"),
     )
     mv.Simulation(problem.replace({"time.end": 1})).solve()  # to fill the caches
     found = {}
@@ -279,7 +279,7 @@ def burn_problem(cells: int, with_species: bool) -> mv.Problem:
         mesh=mv.Box([cells] * 2, [5, 5]),
         regions={},
         boundary=sides | {"top": sides["right"]},
-        method=mv.Method(solver="iterative"),
+        method=mv.Method(solver="iterative", buckling="ignore"),
         time=mv.Time(step=1, end=10, estimate=False),
     )
     if not with_species:
@@ -322,6 +322,7 @@ def laws(cells: list[int], steps: int = 10) -> dict[str, float]:
     }.items():
         for law in ("linear", "neo-hookean"):
             own = changes | {"material.law": law, "method.beta": "auto", "method.degree": 1}
+            own |= {"method.steps": "plain"}  # or the linear law would take its steps in parts
             clock = [time.perf_counter() for _ in mv.Simulation(paper(cells, steps).replace(own))]
             seconds[f"{law}, {label}"] = (clock[-1] - clock[1]) / (steps - 1)
     return seconds
@@ -389,7 +390,7 @@ def tools(cells: list[int], steps: int = 10) -> dict[str, list[float]]:
         },
         time=mv.Time(step=1 / steps, end=2, estimate=False),
         parameters={"ramp": "min(t, 1)"},
-        method=mv.Method(degree=1),
+        method=mv.Method(degree=1, buckling="ignore"),
     )
     up = np.eye(dimension)[1]
     sphere = {"shape": "sphere", "radius": 5, "tip": up, "direction": -up, "touches": "top"}
@@ -430,12 +431,14 @@ def estimate() -> dict[str, tuple[float, float]]:
 
 
 def stability() -> dict[str, tuple[float, float]]:
+    film = buckling.film(changes={"mesh.cells": [40, 8], "time.step": 0.25})
     problems = {
         "`wound`, stable": mv.load_case("wound"),
         "`nanoindentation`, stable": mv.load_case("nanoindentation"),
         "the block on 12³ cells, stable": cartilage_block.block(12, 1, 60),
         "the paper's on 96² cells, stable": paper([96, 96], 20),
-        "a film that wrinkles": buckling.film(changes={"mesh.cells": [40, 8], "time.step": 0.25}),
+        "a film that wrinkles": film,
+        "the film, with the direct solver": film.replace({"method.solver": "direct"}),
     }
     key = "method.buckling"
     return {n: cost_of_a_key(own, key, "follow", "ignore") for n, own in problems.items()}

@@ -16,6 +16,7 @@ from .. import compiling
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _FIRST_FORECAST = 0.2  # the share of the work after which the time left is shown
+_PATIENCE = 30  # seconds that a rank with an error waits for the first rank to report it
 _last_words: list[str] = []
 
 
@@ -74,11 +75,15 @@ def say(text: str) -> None:
 
 
 def complain(message: str, status: int) -> int:
+    """Report an error that all ranks should have, and return the exit status."""
     last_words()
-    if is_first_rank():
-        print(f"mvpe: error: {message}", file=sys.stderr, flush=True)
-    else:
-        time.sleep(0.5)  # the launcher kills all ranks once one has failed: let the first speak
+    if not is_first_rank():
+        if _world():
+            return status  # MPI's finalisation waits for the first rank
+        # The launcher kills all ranks as soon as one has failed, so the first must fail first.
+        # A rank that outlives this wait may be alone with its error, such as a missing file.
+        time.sleep(_PATIENCE)
+    print(f"mvpe: error: {message}", file=sys.stderr, flush=True)
     return status
 
 

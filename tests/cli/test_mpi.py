@@ -109,6 +109,19 @@ def test_failures_end_all_ranks_with_one_message(setting, status, text, tmp_path
     assert result.stderr.count(text) == 1 and "Traceback" not in result.stderr
 
 
+@pytest.mark.parametrize("start", ["pass", "from mpi4py import MPI"])
+def test_an_error_is_reported_though_the_first_rank_is_late(start):
+    script = f"""
+import sys, time
+from mvpe_fd.cli import console, main
+{start}
+time.sleep(4 * console.is_first_rank())
+sys.exit(main(["run", "paper", "--set", "material.rho=-1"]))
+"""
+    result = python("-c", script, ranks=2)
+    assert result.returncode == 2 and result.stderr.count("mvpe: error: material.rho") == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "output"),

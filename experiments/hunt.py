@@ -19,7 +19,7 @@ from verification import properties
 from verification.random_problems import Draft, Layout
 
 from mvpe_fd.case.case_file import case_text
-from mvpe_fd.cli import collect_garbage_rarely
+from mvpe_fd.compiling import collect_garbage_rarely
 
 SHAPES = ["bar"] * 6 + ["plane", "plane", "ring", "ring", "block"]  # a bar compiles soonest
 

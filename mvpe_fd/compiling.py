@@ -4,7 +4,7 @@ import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-RARELY = 100_000  # new objects between two collections of garbage
+_RARELY = 100_000  # new objects between two collections of garbage
 listeners: list[Callable[[bool], None]] = []  # each gets True at the start, and False at the end
 
 
@@ -21,11 +21,16 @@ def compiling() -> Iterator[None]:
             listener(False)
 
 
+def collect_garbage_rarely() -> None:
+    """Collect garbage rarely, as Firedrake makes millions of objects that stay alive."""
+    gc.set_threshold(_RARELY)
+
+
 @contextmanager
 def rare_collections() -> Iterator[None]:
-    """Collect garbage rarely, while Firedrake makes millions of objects that stay alive."""
+    """Collect garbage rarely within a `with` block, and then restore the user's setting."""
     usual = gc.get_threshold()
-    gc.set_threshold(RARELY)
+    collect_garbage_rarely()
     try:
         yield
     finally:

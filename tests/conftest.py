@@ -2,7 +2,7 @@ import importlib.util
 
 import pytest
 
-from mvpe_fd.cli import collect_garbage_rarely
+from mvpe_fd.compiling import collect_garbage_rarely
 
 collect_garbage_rarely()  # as the command does
 

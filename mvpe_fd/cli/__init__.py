@@ -6,7 +6,7 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from ..compiling import RARELY
+from ..compiling import collect_garbage_rarely
 from ..errors import NO_FIREDRAKE, InputError, SimulationError, WriteError, lacks_firedrake
 from ..results import RESUMABLE
 from .arguments import make_parser
@@ -50,8 +50,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if arguments is None:
             gc.freeze()  # or Python spends seconds on taking Firedrake's objects apart at its exit
     return 0
-
-
-def collect_garbage_rarely() -> None:
-    """Do as `rare_collections`, for the whole process."""
-    gc.set_threshold(RARELY)

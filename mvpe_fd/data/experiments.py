@@ -31,15 +31,18 @@ class _Source(NamedTuple):
 
 
 def read_experiment(
-    key: str, problem: UncheckedProblem, columns: Columns, end: float, against: str
+    key: str, problem: UncheckedProblem, columns: Columns, end: float, against: str, if_late: str
 ) -> Measurements:
-    """Read the file of the table `key`. The column `against` stands in the place of t."""
+    """Read the file of the table `key`. The column `against` stands in the place of t.
+
+    The advice `if_late` follows any message about rows after the end.
+    """
     experiment = problem.data[key.removeprefix("data.")]
     if not isinstance(experiment.file, str | os.PathLike):
         raise InputError(f"{key}.file: must be a path in quotes.")
     part = Part(experiment.sheet, experiment.block)
     if experiment.columns is None:
-        return read_measurements(experiment.file, columns, end, part, against)
+        return read_measurements(experiment.file, columns, end, part, against, if_late)
     is_table = isinstance(experiment.columns, Mapping)
     stated = flattened(experiment.columns, leaf_keys=_FIELDS) if is_table else {}
     if against not in stated:
@@ -83,7 +86,10 @@ def read_experiment(
     conversions = {name: own.conversion for name, own in sources.items() if own.conversion.keys}
     # If the start of the test is unknown, the rows before it may turn out to belong to it.
     start = -np.inf if "t" in conversions else 0.0
-    parts = [measurements_of(replicate(i), key, columns, end, start, against) for i in range(count)]
+    parts = [
+        measurements_of(replicate(i), key, columns, end, start, against, if_late)
+        for i in range(count)
+    ]
     return dataclasses.replace(merged(parts), conversions=conversions)
 
 

@@ -15,7 +15,6 @@ from .data_files import WHOLE, Part, Sheet, read_sheet
 
 Data = str | os.PathLike[str] | Mapping[str, Sequence[float]]
 
-LATE = "after the end at t ="
 _TEMPERATURE = re.compile(r"t(?:emp\w*)? ?[(\[] ?(?:[°º]|deg\.?)? ?[CFK℃] ?[)\]]", re.IGNORECASE)
 _UNIT = re.compile(r" ?[(\[][^()\[\]]*[)\]]$")
 _DEVIATION = re.compile(r"(.+?)[ ._](?:sd|std|sigma)", re.IGNORECASE)
@@ -36,11 +35,17 @@ class Measurements:
 
 
 def read_measurements(
-    data: Data, columns: Columns, end: float, part: Part = WHOLE, against: str = "t"
+    data: Data,
+    columns: Columns,
+    end: float,
+    part: Part = WHOLE,
+    against: str = "t",
+    if_late: str = "",
 ) -> Measurements:
     """Read a file or mapping, for a problem with these history columns and this end time.
 
-    The column `against` may take the place of t, and then has no bounds.
+    The column `against` may take the place of t, and then has no bounds. The advice `if_late`
+    follows any message about rows after the end.
     """
 
     def is_the_abscissa(heading: str) -> bool:
@@ -57,7 +62,7 @@ def read_measurements(
     if against != "t":
         kept = [("t" if is_the_abscissa(n) else n, v) for n, v in sheet.columns if not _is_time(n)]
         sheet = sheet._replace(columns=kept)
-    return measurements_of(sheet, source, columns, end, against=against)
+    return measurements_of(sheet, source, columns, end, against=against, if_late=if_late)
 
 
 def measurements_of(
@@ -67,11 +72,12 @@ def measurements_of(
     end: float,
     start: float | None = None,
     against: str = "t",
+    if_late: str = "",
 ) -> Measurements:
     """Check a sheet's columns. Rows before t = 0 are left out, and those after the end are refused.
 
     With a `start`, all outside these two times are left out. Its column "t" stands for the one that
-    it is `against`.
+    it is `against`. The advice `if_late` follows any message about rows after the end.
     """
 
     def refuse(rows: np.ndarray, message: str) -> None:
@@ -98,8 +104,9 @@ def measurements_of(
     drop_late = start is not None
     start, end = (start or 0.0, end) if against == "t" else (-np.inf, np.inf)
     is_late = t > end * (1 + 1e-9)
-    if not drop_late:
-        refuse(is_late, f"it lies {LATE} {end:g}")
+    late = f"after the end at t = {end:g}"
+    if is_late.any() and not drop_late:
+        raise InputError(f"{sheet.places[is_late.argmax()]}: it lies {late}.{if_late}")
     kept = (t >= start) & ~is_late
     unusable = [
         n for n, v in values.items() if columns[n].why_no_derivative or np.isnan(v[kept]).all()
@@ -121,9 +128,10 @@ def measurements_of(
             refuse(lacking, f"{name}.sd must be positive")
 
     notes = [f"Left out, as text, empty or without a derivative: {ignored}."] if ignored else []
-    for rows, when in ((t < start, "before t = 0"), (is_late, f"{LATE} {end:g}")):
+    for rows, when, advice in ((t < start, "before t = 0", ""), (is_late, late, if_late)):
         if rows.any():
-            notes.append(f"{sheet.places[rows.argmax()]}: {rows.sum()} row(s) {when} are left out.")
+            place = sheet.places[rows.argmax()]
+            notes.append(f"{place}: {rows.sum()} row(s) {when} are left out.{advice}")
     return Measurements(
         np.minimum(t[kept], end),
         {name: entries[kept] for name, entries in values.items()},

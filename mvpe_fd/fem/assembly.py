@@ -299,7 +299,7 @@ def _choose_compiler() -> None:
 
 @cache
 def _gcc() -> Any:
-    """Return PyOP2's description of its compiler, if that is GCC."""
+    """Return PyOP2's description of its compiler, if that is GCC. Any rank may ask alone."""
     name = petsctools.get_petscvariables()["CC"]
     compiler = (compilation._compiler or compilation.sniff_compiler(name, fd.COMM_SELF))()
     return compiler if isinstance(compiler, compilation.LinuxGnuCompiler) else None

@@ -24,11 +24,10 @@ from .misfit import Misfit, Series
 from .searches import Trials
 from .specimens import Specimen, specimens
 from .standard_errors import (
-    FEWEST_SPARE,
     correlated_rows,
     estimated_noise,
     excess_misfit,
-    spare_data,
+    of_unknown_noise,
     uncertainty,
 )
 
@@ -323,9 +322,8 @@ class _Calibration:
         if self._has_deviations or not self._degrees_of_freedom:
             return []
         series, x = self._series_of(best), np.array(best.x)
-        spares = spare_data([self._weighted(part, x) for part in series])
-        columns = np.array([part.column for part in series])
-        return [n for n in dict.fromkeys(columns) if spares[columns == n].sum() < FEWEST_SPARE]
+        weighted = [self._weighted(part, x) for part in series]
+        return of_unknown_noise(weighted, [part.column for part in series])
 
     def _errors_of_the_steps(self, best: Trial) -> np.ndarray:
         """Return how far the minimum would move with very short steps, by Richardson."""

@@ -13,7 +13,7 @@ from ..case.sections import Experiment
 from ..case.stage_checks import changes_in, removed_by
 from ..case.stage_info import OSCILLATION
 from ..data.experiments import read_experiment
-from ..data.measurements import LATE, Data, Measurements, merged, read_measurements
+from ..data.measurements import Data, Measurements, merged, read_measurements
 from ..errors import InputError, unknown_name
 from ..mesh.meshed_problem import MeshedProblem
 
@@ -76,16 +76,9 @@ def _specimen(
     stage, against = _place_of(key, experiment, meshed)
     end = meshed.time.end if stage is None else meshed.stages[stage].problem.stage.duration
     start = meshed.stages[stage].problem.stage.start if stage else 0
-
-    def explained(text: str) -> str:
-        hint = f"t counts from the stage's start. For the run's clock, give it offset = {-start:g}."
-        return f"{text} {hint}" if start and LATE in text else text
-
-    try:
-        measured = read_experiment(key, meshed.problem, _columns(meshed, stage), end or 0, against)
-    except InputError as error:
-        raise InputError(explained(str(error))) from None
-    measured.notes[:] = map(explained, measured.notes)
+    advice = f" t counts from the stage's start. For the run's clock, give it offset = {-start:g}."
+    columns, if_late = _columns(meshed, stage), advice if start else ""
+    measured = read_experiment(key, meshed.problem, columns, end or 0, against, if_late)
     if against == FREQUENCY and (own := measured.conversions.get("t")) and own.keys & {*fitted}:
         raise InputError(f"{key}.columns.frequency: it cannot depend on a fitted key.")
     if stage is None and against == "t" and "t" not in measured.conversions:

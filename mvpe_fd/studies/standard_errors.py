@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from .least_squares import Trial
 
-FEWEST_SPARE = 1.9  # data, from which a noise can be told: two, but for round-off
+_FEWEST_SPARE = 1.9  # data, from which a noise can be told: two, but for round-off
 _RANK = 1e-7  # directions with a smaller singular value than this, relatively, are undetermined
 
 
@@ -35,7 +35,7 @@ def uncertainty(trial: Trial, spare: int | None) -> tuple[np.ndarray, np.ndarray
     return errors, covariance / np.outer(deviations, deviations)
 
 
-def spare_data(series: Sequence[np.ndarray]) -> np.ndarray:
+def _spare_data(series: Sequence[np.ndarray]) -> np.ndarray:
     """Return how many data of each series the fit leaves over, to tell the noise from.
 
     A series has a row for each datum: its residual, and then its row of the Jacobian. The fit uses
@@ -57,14 +57,14 @@ def estimated_noise(
     A short series takes s² from all that measure the same one of the `columns`, or failing that,
     from all data. If it `has_deviations`, s² is 1, unless its residuals are correlated and larger.
     """
-    spares, squares = spare_data(series), np.array([rows[:, 0] @ rows[:, 0] for rows in series])
+    spares, squares = _spare_data(series), np.array([rows[:, 0] @ rows[:, 0] for rows in series])
 
     def variance(index: int) -> float:
-        if spares[index] >= FEWEST_SPARE:
+        if spares[index] >= _FEWEST_SPARE:
             return squares[index] / spares[index]
         alike = np.array(columns) == columns[index]
         of_alike = squares[alike].sum() / max(spares[alike].sum(), 0.1)
-        if spares[alike].sum() >= FEWEST_SPARE:
+        if spares[alike].sum() >= _FEWEST_SPARE:
             return of_alike
         return max(of_alike, squares.sum() / max(spares.sum(), 1))
 
@@ -77,6 +77,12 @@ def estimated_noise(
     return np.sum(
         [v * rows[:, 1:].T @ rows[:, 1:] for v, rows in zip(variances, series, strict=True)], axis=0
     )
+
+
+def of_unknown_noise(series: Sequence[np.ndarray], columns: Sequence[str]) -> list[str]:
+    """Return the columns for which `estimated_noise` has too few data, and so has to guess."""
+    spares, names = _spare_data(series), np.array(columns)
+    return [n for n in dict.fromkeys(columns) if spares[names == n].sum() < _FEWEST_SPARE]
 
 
 def correlated_rows(residuals: np.ndarray) -> float:

@@ -179,7 +179,6 @@ def test_a_balloon_stops_at_its_limit_load(tmp_path):
     assert -named == pytest.approx(limit, rel=3e-3)
 
 
-@pytest.mark.slow
 def test_a_squeezed_block_is_checked_seldom_and_keeps_the_iterative_solver(monkeypatch):
     times, check = [], StabilityCheck.__call__
 

@@ -76,5 +76,8 @@ class Border:
         self._responses[transposed] = responses = list(map(solve, columns, guesses))
         products = total(self._model.comm, np.array(rows) @ np.array([*responses, solution]).T)
         stiffness = np.diag([own() for own in self._by_s]) - products[:, :-1]
-        changes = np.linalg.solve(stiffness, loads - products[:, -1])
+        unbalanced = loads - products[:, -1]
+        # A number whose equation is 0 = 0 stays, as does a tool that has just lost touch.
+        is_idle = ~stiffness.any(axis=1) & (unbalanced == 0)
+        changes = np.linalg.solve(stiffness + np.diag(is_idle), unbalanced)
         return solution - changes @ responses, changes

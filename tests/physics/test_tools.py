@@ -277,6 +277,14 @@ def test_both_solvers_and_their_tangents_agree(changes):
             assert direct[f"d{name}"] == pytest.approx(wanted, rel=1e-4)
 
 
+def test_a_tool_whose_force_passes_through_zero():
+    """It then rests on the tissue so lightly that round-off can lift it."""
+    pushed = {"tools.probe.displacement": None, "tools.probe.force": "3 * abs(path(t))"}
+    problem = indented(LAWS["holmes-mow"] | pushed | {"time.step": 0.5})
+    rows = history(problem)
+    assert rows["t"][-1] == 5 and abs(rows["force.probe"][1:]).min() < 1e-9
+
+
 @slow
 def test_a_porous_tool_drains_a_sealed_side():
     rows = history(indented(SHALLOW | {"tools.probe.porous": True, "boundary.top": None}))

@@ -95,6 +95,24 @@ def test_a_run_that_ends_before_its_tissue_can_fold_warns_of_that_alone(caplog):
     assert [message[:27] for message in caplog.messages] == ["The run ends past the onset"]
 
 
+def test_a_block_that_grows_freely_has_no_false_mode(caplog):
+    """A check over a very long time would find one, and the iterative solver would fail on it."""
+    problem = mv.Problem(
+        mesh=mv.Box([8, 8]),
+        material=mv.Material(young=1, poisson=0.3, kappa=1, mu1=0, mu2=0, rho=0, alpha=0),
+        load=mv.Load(growth=0.03),
+        boundary={
+            "bottom": mv.Boundary(velocity_y=0),
+            "left": mv.Boundary(velocity_x=0),
+            "top": mv.Boundary(pressure=0),
+        },
+        time=mv.Time(step=1, end=10, estimate=False),
+        method=mv.Method(solver="iterative", degree=1),
+    )
+    assert not final(problem).onsets
+    assert not [text for text in caplog.messages if "buckling" in text or "failed" in text]
+
+
 def test_an_added_mode_makes_no_spike():
     """The fold draws in the most fluid when it grows fastest, long after the onset."""
     states = list(mv.Simulation(wet_film(3000)))

@@ -27,6 +27,7 @@ class CellStress(NamedTuple):
     """The total second Piola–Kirchhoff stress, its `size`, and a `bound` of that in each cell.
 
     `modulus` is the shear modulus at rest. `damaged` is what the terms' softening leaves of it.
+    `growth` is the rate at which a rate law's strain is lost.
     """
 
     tensor: np.ndarray
@@ -34,6 +35,7 @@ class CellStress(NamedTuple):
     bound: np.ndarray
     modulus: np.ndarray
     damaged: np.ndarray
+    growth: np.ndarray
 
 
 class _Checked(NamedTuple):
@@ -52,7 +54,10 @@ class Stresses:
         whole = f.stress - f.pressure * ufl.Identity(f.dimension)
         mu = step_moduli(f.solid, 0).mu
         tensor = f.volume_ratio * inverse * whole * inverse.T
-        self._table = model.cell_table({"tensor": tensor, "mu": mu, "damaged": f.softening * mu})
+        growth = f.solid.if_hyperelastic(0.0, ufl.sqrt(ufl.inner(f.growth, f.growth)))
+        self._table = model.cell_table(
+            {"tensor": tensor, "mu": mu, "damaged": f.softening * mu, "growth": ufl.as_ufl(growth)}
+        )
         self._recent: deque[tuple[np.ndarray, CellStress]] = deque(maxlen=2)
         self._checked: _Checked | None = None
 
@@ -63,14 +68,14 @@ class Stresses:
         model, now = self._model, self._model.work.step.time_of_data
         with temporarily({model.work.state: level.state}):
             model.coefficients.set_time(level.time_of_data)
-            tensor, mu, damaged = (
+            tensor, mu, damaged, growth = (
                 np.nan_to_num(v, posinf=0, neginf=0) for v in self._table().values()
             )
             model.coefficients.set_time(now)
         size = np.linalg.norm(tensor, axis=(1, 2))
         mu = mu.clip(min=1e-9 * largest(model.comm, mu + size) or 1.0)
         bound = size + _FLOOR * largest(model.comm, size / mu) * mu
-        self._recent.append((level.state, CellStress(tensor, size, bound, mu, damaged)))
+        self._recent.append((level.state, CellStress(tensor, size, bound, mu, damaged, growth)))
         return self._recent[-1][1]
 
     def strain(self, level: TimeLevel) -> float:
@@ -118,11 +123,16 @@ class Stresses:
         return max(softer, 1) * (1 + largest(comm, change)) >= 1 + last.allowed
 
     def only_drains(self, level: TimeLevel, duration: float, longer: float) -> bool:
-        """Whether little but drainage makes the tissue softer over a `longer` time."""
-        problem = self._model.problem
+        """Whether little but drainage changes the tissue over a `longer` time.
+
+        In so long a step, reactions or a rate law's growth would give the Jacobian false modes.
+        """
+        model = self._model
+        if not has_fluid(model.problem) or has_inertia(model.problem) or model.spaces.in_block:
+            return False
         now, then = (self._stiffness(level, own, 1.0) for own in (duration, longer))
-        stays_stiff = largest(self._model.comm, now / then) < 2
-        return stays_stiff and has_fluid(problem) and not has_inertia(problem)
+        grown = self.at(level).growth * longer * model.work.dilation
+        return largest(model.comm, now / then) < 2 and largest(model.comm, grown) < _MUCH
 
     def note_check(
         self, level: TimeLevel, duration: float, stiffer_by: np.ndarray, least: float

@@ -241,7 +241,7 @@ def ranks() -> None:
         return cost.seconds, rows["tv"][-1]
 
     def long_run(count: int) -> tuple[float, float]:
-        cost, rows = mvpe_run(paper([30] * 3, 2 * STEPS), count)
+        cost, rows = mvpe_run(paper([30] * 3, 3 * STEPS), count)
         return cost.seconds, rows["tv"][-1]
 
     def gradient(count: int) -> tuple[float, float]:
@@ -254,7 +254,7 @@ def ranks() -> None:
     for name, work in (
         ("20³ cells, 20 steps", run),
         ("dTV/dβ of that", gradient),
-        ("30³ cells, 40 steps", long_run),
+        ("30³ cells, 60 steps", long_run),
     ):
         (one, serial), (two, parallel) = work(1), work(2)
         row(

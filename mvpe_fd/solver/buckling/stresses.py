@@ -13,7 +13,7 @@ from ...fem.assembly import temporarily
 from ...model.deformation import Deformation
 from ...model.model import Model
 from ...model.workspace import Step, TimeLevel
-from ...parallel import largest
+from ...parallel import anywhere, largest
 from ...physics.solid_law import step_moduli
 
 _FLOOR = 0.1  # of the largest strain: the bound leaves room for a stress where there is none yet
@@ -132,7 +132,8 @@ class Stresses:
             return False
         now, then = (self._stiffness(level, own, 1.0) for own in (duration, longer))
         grown = self.at(level).growth * longer * model.work.dilation
-        return largest(model.comm, now / then) < 2 and largest(model.comm, grown) < _MUCH
+        is_alike = (then < 2 * now) & (now < 2 * then)  # a negative α would stiffen it
+        return not anywhere(model.comm, ~is_alike | (grown > _MUCH))
 
     def note_check(
         self, level: TimeLevel, duration: float, stiffer_by: np.ndarray, least: float

@@ -41,6 +41,8 @@ class Ranges:
         self._bounds: dict[str, list[float]] = dict(notes.get("bounds", {}))
         self._amounts: list[str] = notes.get("amounts", [])
         self._deformation: float = notes.get("deformation", 0.0)
+        # The largest value so far of each further field. A species may all but vanish later.
+        self._peaks: dict[str, float] = dict(notes.get("peaks", {}))
         model, time = self._model, self._model.problem.time
         solid = model.samples.material(first_step(time))
         self._modulus = least(
@@ -51,13 +53,14 @@ class Ranges:
 
     def notes(self) -> dict[str, Any]:
         numbers = {"amounts": self._amounts, "deformation": self._deformation}
-        return {"bounds": dict(self._bounds), **numbers}
+        return {"bounds": dict(self._bounds), "peaks": dict(self._peaks), **numbers}
 
     def widen(self, level: TimeLevel, row: Row) -> None:
         mean = self._stepper.deformation.size(level) / self._model.geometry.true_volumes.sum()
         # A confined body may grow without any motion, and still leave round-off in its columns.
         strain = largest(self._model.comm, abs(level.state[self._model.spaces.slices["strain"]]))
         self._deformation = min(max(self._deformation, mean, _UNSEEN * strain), 1.0)
+        self._peaks = {name: self._size(name, level) for name in self._model.spaces.in_block}
         self.widen_columns(row)
 
     def widen_columns(self, row: Row) -> None:
@@ -121,13 +124,17 @@ class Ranges:
             strain = max(strain, 1e-4 * has_hyperelastic_law(model.problem)) ** 2
         return _MINOR * float(unit.prod()) * strain
 
+    def _size(self, field: str, level: TimeLevel) -> float:
+        values = abs(level.state[self._model.spaces.slices[field]])
+        return largest(self._model.comm, np.append(values, self._peaks.get(field, 0)))
+
     def _noise(self, level: TimeLevel) -> dict[str, float]:
         """Return how much each column changes with errors that the solver may leave."""
         model, state = self._model, level.state.copy()
         size, random = 100 * self._stepper.newton.tolerance, np.random.default_rng(0)
         for name in model.spaces.names:
             own = state[model.spaces.slices[name]]
-            scale = largest(model.comm, np.append(abs(own), 0))
+            scale = self._size(name, level)
             if name == "u":  # a law in F has the round-off of a strain of 1
                 scale += 1e-13 / size * model.geometry.extent
             own += size * scale * random.normal(size=len(own))

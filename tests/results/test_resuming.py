@@ -10,7 +10,12 @@ from physics.test_tools import indented
 
 import mvpe_fd as mv
 
-FIXED = {"time.tolerance": None, "time.step": 5, "measures.peak.max": "p"}
+FIXED = {
+    "time.tolerance": None,
+    "time.step": 5,
+    "method.solver": "direct",
+    "measures.peak.max": "p",
+}
 PROBLEMS = {
     "every input": (layered, "direct"),
     "no fluid": (block, "direct"),

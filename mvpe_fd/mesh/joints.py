@@ -40,7 +40,9 @@ def _points_in_cells(geometry: Geometry, points: np.ndarray) -> tuple[np.ndarray
     """Return the numbers of the points that lie in a cell, and the numbers of those cells."""
     tree, centres = search_tree(points), geometry.centres
     reach = np.linalg.norm(geometry.points[geometry.cells] - centres[:, None], axis=2).max(axis=1)
-    near = np.flatnonzero(tree.query(centres)[0] <= reach)
+    # Without a bound, the search from deep within the body would visit most of its surface.
+    distances, _ = tree.query(centres, distance_upper_bound=2 * reach.max())
+    near = np.flatnonzero(distances <= reach)
     candidates = tree.query_ball_point(centres[near], reach[near])
     cells = near.repeat([len(found) for found in candidates])
     ids = np.concatenate([[], *candidates]).astype(int)

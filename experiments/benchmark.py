@@ -204,9 +204,9 @@ def assembly() -> None:
 
 def iterations() -> None:
     meshes = [[32] * 2, [256] * 2, [8] * 3, [32] * 3]
-    table("Inner (outer) iterations", *map(size, meshes))
-    for name, pairs in job("iterations", meshes=meshes)[1].items():
-        row(name, *(f"{inner:.1f} ({outer:.1f})" for outer, inner in pairs))
+    table("Inner iterations", *map(size, meshes))
+    for name, counts in job("iterations", meshes=meshes)[1].items():
+        row(name, *(f"{count:.1f}" for count in counts))
 
 
 def hard_cases() -> None:

@@ -216,9 +216,9 @@ def stage_costs(cells: list[int]) -> dict[str, tuple[float, float, float]]:
     }
 
 
-def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:
-    """Outer and inner Krylov iterations per Newton iteration, over two steps of a steady load."""
-    table: dict[str, list[tuple[float, float]]] = {}
+def iterations(meshes: list[list[int]]) -> dict[str, list[float]]:
+    """Inner Krylov iterations per Newton iteration, over two steps of a steady load."""
+    table: dict[str, list[float]] = {}
     for name, regime in REGIMES.items():
         for cells in meshes:
             changes = {
@@ -233,11 +233,9 @@ def iterations(meshes: list[list[int]]) -> dict[str, list[tuple[float, float]]]:
                 "mesh.size": [1e4 if regime is SI else 1] * len(cells),
             }
             simulation = mv.Simulation(paper(cells, 2).replace(changes))
-            solver, newton, outer = simulation._driver.drivers[0].stepper.newton, 0, 0
-            for state in simulation:
-                newton += state.measures["newton"]
-                outer += solver._snes.getLinearSolveIterations()
-            table.setdefault(name, []).append((outer / newton, solver.linear.iterations / newton))
+            solver = simulation._driver.drivers[0].stepper.newton.linear
+            newton = sum(state.measures["newton"] for state in simulation)
+            table.setdefault(name, []).append(solver.iterations / newton)
     return table
 
 

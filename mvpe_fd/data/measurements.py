@@ -80,9 +80,9 @@ def measurements_of(
     it is `against`. The advice `if_late` follows any message about rows after the end.
     """
 
-    def refuse(rows: np.ndarray, message: str) -> None:
+    def refuse(rows: np.ndarray, message: str, advice: str = "") -> None:
         if rows.any():
-            raise InputError(f"{sheet.places[rows.argmax()]}: {message}.")
+            raise InputError(f"{sheet.places[rows.argmax()]}: {message}.{advice}")
 
     values: dict[str, np.ndarray] = {}
     deviations: dict[str, np.ndarray] = {}
@@ -105,8 +105,8 @@ def measurements_of(
     start, end = (start or 0.0, end) if against == "t" else (-np.inf, np.inf)
     is_late = t > end * (1 + 1e-9)
     late = f"after the end at t = {end:g}"
-    if is_late.any() and not drop_late:
-        raise InputError(f"{sheet.places[is_late.argmax()]}: it lies {late}.{if_late}")
+    if not drop_late:
+        refuse(is_late, f"it lies {late}", if_late)
     kept = (t >= start) & ~is_late
     unusable = [
         n for n, v in values.items() if columns[n].why_no_derivative or np.isnan(v[kept]).all()
